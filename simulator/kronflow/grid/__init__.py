@@ -1,0 +1,1 @@
+"""Networks: the pandapower adapter, topology, power flow and sensitivities."""

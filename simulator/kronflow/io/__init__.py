@@ -1,0 +1,1 @@
+"""Reading cases and tables, and writing results."""

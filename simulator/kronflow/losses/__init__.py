@@ -1,0 +1,1 @@
+"""Loss formulas derived from a network, and their accuracy."""

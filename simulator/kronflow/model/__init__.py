@@ -1,0 +1,1 @@
+"""Units, cost curves, loss formulas and results."""

@@ -1,0 +1,56 @@
+"""The verdict of an independent check on a dispatch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from kronflow.model.display import Block, Note
+from kronflow.model.types import Label
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One broken limit.
+
+    `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive or branch.
+    `excess` is how far `value` lies beyond `limit`; `measure` is the unit of all three.
+    """
+
+    kind: str
+    element: Label | None
+    value: float
+    limit: float
+    excess: float
+    measure: str
+    message: str
+    enforced: bool = True
+    period: Label | None = None
+
+    def __str__(self) -> str:
+        when = "" if self.period is None else f"period {self.period}: "
+        return when + self.message + ("" if self.enforced else " (not enforced)")
+
+
+@dataclass(frozen=True)
+class Check:
+    """`ok` covers the balance and every enforced limit. Other broken limits are only listed."""
+
+    balance_error_mw: float
+    """Generation less demand and losses."""
+    violations: tuple[Violation, ...]
+    by: str
+    """What did the checking, in words."""
+    ok: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ok", not any(found.enforced for found in self.violations))
+
+    def blocks(self, most: int = 12) -> list[Block]:
+        verdict = "passed" if self.ok else "FAILED"
+        headline = f"Check {verdict} ({self.by}): balance error {self.balance_error_mw:.2g} MW"
+        ranked = sorted(self.violations, key=lambda found: not found.enforced)
+        blocks: list[Block] = [Note(headline, "good" if self.ok else "error")]
+        blocks += [Note(str(v), "broken" if v.enforced else "warning") for v in ranked[:most]]
+        if len(ranked) > most:
+            blocks.append(Note(f"{len(ranked) - most} more are in check.violations", "warning"))
+        return blocks

@@ -1,0 +1,105 @@
+"""Cost curves of a whole fleet, as arrays with one entry per unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from kronflow.model.types import Bools, Floats, Ints
+
+_Item = TypeVar("_Item")
+_ARRAYS = ("c0", "c1", "c2", "c3", "valve_e", "valve_f", "valve_origin_mw")
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """A piecewise linear cost through two or more points, continued straight past its ends."""
+
+    p_mw: tuple[float, ...]
+    cost: tuple[float, ...]
+
+    @property
+    def slopes(self) -> Floats:
+        return np.diff(self.cost) / np.diff(self.p_mw)
+
+    @property
+    def is_convex(self) -> bool:
+        return all(b >= a - 1e-9 * max(abs(a), 1.0) for a, b in pairwise(self.slopes))
+
+    def segment(self, p_mw: Floats | float) -> Ints:
+        """The segment that holds each output; a breakpoint belongs to the one on its right."""
+        return np.asarray(np.searchsorted(self.p_mw[1:-1], p_mw, side="right"))
+
+    def value(self, p_mw: Floats | float) -> Floats:
+        k = self.segment(p_mw)
+        return np.asarray(np.take(self.cost, k) + self.slopes[k] * (p_mw - np.take(self.p_mw, k)))
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """Cost per hour: c0 + c1 P + c2 P^2 + c3 P^3 + |e sin(f (origin - P))| + a piecewise part.
+
+    The methods take outputs of shape (..., units) and return the same shape.
+    """
+
+    c0: Floats
+    c1: Floats
+    c2: Floats
+    c3: Floats
+    valve_e: Floats
+    valve_f: Floats
+    valve_origin_mw: Floats
+    """The unit's own minimum output. It stays put when ramps or zones narrow the range."""
+    piecewise: Mapping[int, Piecewise] = field(default_factory=dict)
+    """By the unit's position in the fleet."""
+
+    @property
+    def has_valve(self) -> Bools:
+        return np.asarray((self.valve_e != 0) & (self.valve_f != 0))
+
+    def value(self, p_mw: Floats) -> Floats:
+        cost = self.c0 + p_mw * (self.c1 + p_mw * (self.c2 + p_mw * self.c3))
+        if self.valve_e.any():
+            cost += np.abs(self.valve_e * np.sin(self._valve_angle(p_mw)))
+        for unit, curve in self.piecewise.items():
+            cost[..., unit] += curve.value(p_mw[..., unit])
+        return cost
+
+    def slope(self, p_mw: Floats) -> Floats:
+        """Incremental cost. At a kink it is the cost of the next MW."""
+        slope = self.c1 + p_mw * (2 * self.c2 + 3 * p_mw * self.c3)
+        if self.valve_e.any():
+            angle = self._valve_angle(p_mw)
+            side = np.where(np.sin(angle + 1e-9) < 0, -1.0, 1.0)
+            slope += side * np.abs(self.valve_e * self.valve_f) * np.cos(angle)
+        for unit, curve in self.piecewise.items():
+            slope[..., unit] += curve.slopes[curve.segment(p_mw[..., unit])]
+        return slope
+
+    def curvature(self, p_mw: Floats) -> Floats:
+        """Second derivative, away from kinks."""
+        curvature = 2 * self.c2 + 6 * p_mw * self.c3
+        if self.valve_e.any():
+            curvature -= self.valve_f**2 * np.abs(self.valve_e * np.sin(self._valve_angle(p_mw)))
+        return curvature
+
+    def take(self, units: Ints) -> Costs:
+        arrays = {name: getattr(self, name)[units] for name in _ARRAYS}
+        return Costs(**arrays, piecewise=take_by_position(self.piecewise, units))
+
+    def without_valves(self) -> Costs:
+        return replace(self, valve_e=np.zeros_like(self.valve_e))
+
+    def _valve_angle(self, p_mw: Floats) -> Floats:
+        return np.abs(self.valve_f) * (p_mw - self.valve_origin_mw)
+
+
+def take_by_position(items: Mapping[int, _Item], units: Ints) -> dict[int, _Item]:
+    """Renumber a sparse per-unit mapping for a selection of the units."""
+    if not items:
+        return {}
+    return {new: items[old] for new, old in enumerate(units.tolist()) if old in items}

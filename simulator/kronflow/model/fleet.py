@@ -1,0 +1,164 @@
+"""The generating units: their limits, ramps, prohibited zones and costs."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronflow.model.costs import Costs, Piecewise, take_by_position
+from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
+from kronflow.model.types import Bools, Floats, Ints, Label
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """Units in service, as arrays in the user's order. Output is positive for generation."""
+
+    labels: tuple[Label, ...]
+    p_min_mw: Floats
+    p_max_mw: Floats
+    costs: Costs
+    p0_mw: Floats
+    """Output in the period before; NaN where it is not known."""
+    ramp_up_mw_per_h: Floats
+    ramp_down_mw_per_h: Floats
+    zones: Mapping[int, tuple[Interval, ...]] = field(default_factory=dict)
+    """Prohibited open intervals, sorted and disjoint, by the unit's position."""
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        p_min_mw: ArrayLike,
+        p_max_mw: ArrayLike,
+        labels: Iterable[Label] | None = None,
+        c0: ArrayLike = 0.0,
+        c1: ArrayLike = 0.0,
+        c2: ArrayLike = 0.0,
+        c3: ArrayLike = 0.0,
+        valve_e: ArrayLike = 0.0,
+        valve_f: ArrayLike = 0.0,
+        piecewise: Mapping[int, Piecewise] | None = None,
+        p0_mw: ArrayLike = np.nan,
+        ramp_up_mw_per_h: ArrayLike = np.inf,
+        ramp_down_mw_per_h: ArrayLike = np.inf,
+        zones: Mapping[int, tuple[Interval, ...]] | None = None,
+    ) -> Fleet:
+        """A fleet from the columns of a unit table that has been validated."""
+        size = np.size(p_max_mw)
+
+        def column(values: ArrayLike) -> Floats:
+            return np.full(size, values, dtype=float)
+
+        low = column(p_min_mw)
+        costs = Costs(
+            c0=column(c0),
+            c1=column(c1),
+            c2=column(c2),
+            c3=column(c3),
+            valve_e=column(valve_e),
+            valve_f=column(valve_f),
+            valve_origin_mw=np.where(np.isfinite(low), low, 0.0),
+            piecewise=piecewise or {},
+        )
+        return cls(
+            labels=tuple(range(1, size + 1) if labels is None else labels),
+            p_min_mw=low,
+            p_max_mw=column(p_max_mw),
+            costs=costs,
+            p0_mw=column(p0_mw),
+            ramp_up_mw_per_h=column(ramp_up_mw_per_h),
+            ramp_down_mw_per_h=column(ramp_down_mw_per_h),
+            zones=zones or {},
+        )
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def cost(self, p_mw: Floats) -> float:
+        return float(self.costs.value(p_mw).sum())
+
+    def names(self, units: Ints | Bools) -> list[Label]:
+        return [self.labels[unit] for unit in np.arange(len(self))[units]]
+
+    def take(self, units: Ints) -> Fleet:
+        return Fleet(
+            labels=tuple(self.labels[unit] for unit in units),
+            p_min_mw=self.p_min_mw[units],
+            p_max_mw=self.p_max_mw[units],
+            costs=self.costs.take(units),
+            p0_mw=self.p0_mw[units],
+            ramp_up_mw_per_h=self.ramp_up_mw_per_h[units],
+            ramp_down_mw_per_h=self.ramp_down_mw_per_h[units],
+            zones=take_by_position(self.zones, units),
+        )
+
+    def within(self, low_mw: Floats, high_mw: Floats) -> Fleet:
+        """The same units with their ranges narrowed."""
+        return replace(
+            self,
+            p_min_mw=np.maximum(self.p_min_mw, low_mw),
+            p_max_mw=np.minimum(self.p_max_mw, high_mw),
+        )
+
+    def ramp_window(self, hours: float = 1.0) -> Fleet:
+        """The ranges that the units can reach from their initial outputs in this time."""
+        known = ~np.isnan(self.p0_mw)
+        if not known.any():
+            return self
+        window = self.within(
+            np.where(known, self.p0_mw - self.ramp_down_mw_per_h * hours, -np.inf),
+            np.where(known, self.p0_mw + self.ramp_up_mw_per_h * hours, np.inf),
+        )
+        stuck = self.names(window.p_min_mw > window.p_max_mw + 1e-9)
+        if stuck:
+            raise InfeasibleError(
+                f"Unit {name_some(stuck)} cannot ramp from its initial output into its range. "
+                "Correct p0_mw or the ramp rates, or use --ignore ramps.",
+                elements=stuck,
+                diagnosis=Diagnosis("ramp"),
+            )
+        return replace(window, p_min_mw=np.minimum(window.p_min_mw, window.p_max_mw))
+
+    def ignoring(self, features: Collection[str]) -> Fleet:
+        """The fleet without its "ramps", "zones" or "valves"."""
+        fleet = self
+        if "ramps" in features:
+            free = np.full(len(self), np.inf)
+            fleet = replace(fleet, ramp_up_mw_per_h=free, ramp_down_mw_per_h=free)
+        if "zones" in features:
+            fleet = replace(fleet, zones={})
+        if "valves" in features:
+            fleet = replace(fleet, costs=fleet.costs.without_valves())
+        return fleet
+
+    def allowed(self, unit: int) -> list[Interval]:
+        """The closed intervals, perhaps single points, in which a unit may run."""
+        start, end = float(self.p_min_mw[unit]), float(self.p_max_mw[unit])
+        pieces = []
+        for low, high in self.zones.get(unit, ()):
+            if low >= end:
+                break
+            if low >= start:
+                pieces.append((start, low))
+            start = max(start, high)
+        return [*pieces, (start, end)] if start <= end else pieces
+
+    def nonconvex(self) -> dict[str, list[Label]]:
+        """What makes the problem non-convex ("zones", "valves", "costs"), with the units."""
+        movable = self.p_max_mw > self.p_min_mw
+        zoned = np.zeros(len(self), dtype=bool)
+        for unit, zones in self.zones.items():
+            zoned[unit] = any(a < self.p_max_mw[unit] and b > self.p_min_mw[unit] for a, b in zones)
+        smooth = self.costs.without_valves()
+        ends = np.clip([self.p_min_mw, self.p_max_mw], -1e12, 1e12)
+        bent = (smooth.curvature(ends) < 0).any(axis=0)
+        for unit, curve in smooth.piecewise.items():
+            bent[unit] |= not curve.is_convex
+        found = {"zones": zoned, "valves": self.costs.has_valve & movable, "costs": bent & movable}
+        return {feature: self.names(units) for feature, units in found.items() if units.any()}

@@ -1,0 +1,90 @@
+"""What every solver takes and returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from kronflow.model.fleet import Fleet
+from kronflow.model.loss import LossFormula
+from kronflow.model.types import Floats, Status
+
+
+@dataclass(frozen=True, eq=False)
+class FlowLimits:
+    """Linear limits on the outputs: `rows @ p_mw <= upper`."""
+
+    rows: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One period: the cheapest outputs whose sum is the demand plus the loss.
+
+    The fleet's ranges are finite, and already narrowed by its ramps.
+    """
+
+    fleet: Fleet
+    demand_mw: float
+    loss: LossFormula | None = None
+    limits: FlowLimits | None = None
+
+    def loss_mw(self, p_mw: Floats) -> float:
+        return 0.0 if self.loss is None else self.loss.loss_mw(p_mw)
+
+    def mismatch_mw(self, p_mw: Floats) -> float:
+        """Generation less demand and loss."""
+        return float(p_mw.sum() - self.demand_mw - self.loss_mw(p_mw))
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a long run stands. `total` is None when the end is not known."""
+
+    task: str
+    done: float
+    total: float | None = None
+    cost: float | None = None
+    lower_bound: float | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The methods' own options. Each method reads those that concern it."""
+
+    time_limit: float | None = None
+    gap: float = 1e-6
+    seed: int = 0
+    max_rounds: int | None = None
+    sigma: float = 1.0
+    step_mw: float = 1.0
+    nu: float | None = None
+    progress: Callable[[Progress], None] | None = None
+
+
+@dataclass(frozen=True)
+class Round:
+    """One pass of a method. The mismatch is generation less demand and loss."""
+
+    system_lambda: float
+    cost: float
+    loss_mw: float
+    mismatch_mw: float
+    lower_bound: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    p_mw: Floats
+    system_lambda: float
+    status: Status
+    rounds: tuple[Round, ...] = ()
+    lower_bound: float | None = None
+    limit_prices: Floats | None = None
+    """Cost saved per unit of room on each row of the flow limits."""
+    notes: tuple[str, ...] = ()
+
+
+Solver: TypeAlias = Callable[[Problem, Settings], Solution]

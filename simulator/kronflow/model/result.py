@@ -1,0 +1,179 @@
+"""The result of one dispatch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kronflow.model.check import Check
+from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Title
+from kronflow.model.errors import InputError
+from kronflow.model.fleet import Fleet
+from kronflow.model.problem import Round
+from kronflow.model.table import Table
+from kronflow.model.types import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pandapower import pandapowerNet
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Presentable):
+    """A checked dispatch. Costs are per hour and prices per MWh, in the case's own currency."""
+
+    case: str
+    method: str
+    status: Status
+    cost: float
+    lower_bound: float | None
+    demand_mw: float
+    loss_mw: float
+    system_lambda: float
+    check: Check
+    fleet: Fleet
+    """The units as they were dispatched: without what was ignored, before ramps narrowed them."""
+    unit_table: Table
+    history: tuple[Round, ...]
+    bus_table: Table = field(default_factory=lambda: Table({"bus": []}))
+    branch_table: Table = field(default_factory=lambda: Table({"branch": []}))
+    island_table: Table = field(default_factory=lambda: Table({"slack_bus": []}))
+    loss_blind_cost: float | None = None
+    """Cost of dispatching at equal incremental cost, as if losses were a fixed extra load."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    make_net: Callable[[], pandapowerNet] | None = None
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        return self.unit_table.frame()
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        return self.bus_table.frame()
+
+    @cached_property
+    def branches(self) -> pd.DataFrame:
+        return self.branch_table.frame()
+
+    @cached_property
+    def islands(self) -> pd.DataFrame:
+        return self.island_table.frame()
+
+    @cached_property
+    def rounds(self) -> pd.DataFrame:
+        return self.tables()["rounds"].frame()
+
+    @property
+    def gap(self) -> float | None:
+        """How far the cost can be above the optimum, as a share of the cost."""
+        if self.lower_bound is None:
+            return None
+        return max(self.cost - self.lower_bound, 0.0) / max(abs(self.cost), 1e-9)
+
+    @property
+    def saving(self) -> float | None:
+        """Saved per hour against a dispatch that ignores losses."""
+        return None if self.loss_blind_cost is None else self.loss_blind_cost - self.cost
+
+    def to_pandapower(self) -> pandapowerNet:
+        """A new copy of the net, solved at this dispatch, with prices in `res_bus.lam_p`."""
+        if self.make_net is None:
+            raise InputError(f"{self.case} was dispatched without a network, so it has no net.")
+        return self.make_net()
+
+    def tables(self) -> dict[str, Table]:
+        rounds = [{"round": n, **asdict(entry)} for n, entry in enumerate(self.history, 1)]
+        tables = {"units": self.unit_table, "rounds": Table.from_records(rounds, "round")}
+        if len(self.bus_table):
+            tables |= {"buses": self.bus_table, "branches": self.branch_table}
+        return tables
+
+    def _fields(self) -> dict[str, Any]:
+        scalars = (
+            *("case", "method", "status", "cost", "lower_bound", "gap", "demand_mw", "loss_mw"),
+            *("system_lambda", "loss_blind_cost", "saving", "check", "notes", "warnings"),
+        )
+        return {
+            **{name: getattr(self, name) for name in scalars},
+            **self.tables(),
+            "buses": self.bus_table,
+            "branches": self.branch_table,
+            "islands": self.island_table,
+        }
+
+    def blocks(self) -> list[Block]:
+        rounds = f"{len(self.history)} round{'' if len(self.history) == 1 else 's'}"
+        status = self.status.replace("_", " ")
+        return [
+            Title(f"{self.case}: {status} dispatch by {self.method}, {rounds}"),
+            self._unit_listing(),
+            *self._network_listings(),
+            Facts(self._totals()),
+            *self.check.blocks(),
+            *(Note(text, "warning") for text in self.warnings),
+            *(Note(f"Note: {text}") for text in self.notes),
+        ]
+
+    def _unit_listing(self) -> Listing:
+        shown = {
+            "unit": ("unit", ""),
+            "bus": ("bus", ""),
+            "p_mw": ("output MW", ".3f"),
+            "limit": ("limit", ""),
+            "incremental_cost": ("incr. cost /MWh", ".4f"),
+            "penalty_factor": ("penalty factor", ".5f"),
+        }
+        if not len(self.bus_table):
+            del shown["bus"]
+        return Listing(self.unit_table, shown)
+
+    def _network_listings(self) -> list[Block]:
+        listings: list[Block] = []
+        if len(self.island_table) > 1:
+            shown = {
+                "slack_bus": ("slack bus", ""),
+                "demand_mw": ("demand MW", ".3f"),
+                "loss_mw": ("loss MW", ".3f"),
+                "cost": ("cost /h", ".2f"),
+                "system_lambda": ("lambda /MWh", ".4f"),
+            }
+            listings.append(Listing(self.island_table, shown, "Islands, each dispatched alone"))
+        if len(self.branch_table):
+            binding = np.flatnonzero(np.asarray(self.branch_table["shadow_price"]) > 0)
+            shown = {
+                "branch": ("branch", ""),
+                "from_bus": ("from", ""),
+                "to_bus": ("to", ""),
+                "limit": ("limit", ".6g"),
+                "limit_unit": ("in", ""),
+                "shadow_price": ("saving /h per 1 more", ".4f"),
+            }
+            if len(binding):
+                table = self.branch_table.take(binding)
+                listings.append(Listing(table, shown, "Branches at their limits", most=20))
+        return listings
+
+    def _totals(self) -> list[tuple[str, str]]:
+        share = f" ({self.loss_mw / self.demand_mw:.2%} of demand)" if self.demand_mw > 0 else ""
+        totals = [
+            ("Cost", f"{self.cost:.4f} /h"),
+            ("Demand", f"{self.demand_mw:.3f} MW"),
+            ("Loss", f"{self.loss_mw:z.3f} MW{share if abs(self.loss_mw) > 5e-4 else ''}"),
+        ]
+        if np.isfinite(self.system_lambda):
+            totals.append(("Lambda", f"{self.system_lambda:z.4f} /MWh"))
+        if self.lower_bound is not None:
+            totals.append(("Lower bound", f"{self.lower_bound:.4f} /h (gap {self.gap:.1e})"))
+        if len(self.bus_table):
+            prices = np.asarray(self.bus_table["price"], dtype=float)
+            totals.append(("Prices", f"{np.nanmin(prices):z.4f} to {np.nanmax(prices):z.4f} /MWh"))
+        if self.saving is not None:
+            part = self.saving / max(abs(self.cost), 1e-9)
+            against = "against a dispatch that ignores losses"
+            totals.append(("Saving", f"{self.saving:z.4f} /h ({part:z.3%}) {against}"))
+        return totals

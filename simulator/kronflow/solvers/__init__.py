@@ -1,0 +1,1 @@
+"""Dispatch methods. Each sees a fleet, a loss model and linear flow limits, never a network."""
