@@ -1,0 +1,245 @@
+"""Method `exact`: the optimum of a fleet with convex costs, with or without a loss formula.
+
+Without losses, or with linear ones, it is read off the sorted breakpoints. With a quadratic
+formula, Newton steps on the optimality conditions follow, each a small QP in the segments that
+are off their limits or want to be. Every iterate is balanced, so the cost judges each step.
+"""
+
+from __future__ import annotations
+
+import daqp
+import numpy as np
+
+from kronflow.model.errors import ConvergenceError
+from kronflow.model.fleet import Fleet
+from kronflow.model.loss import LossFormula
+from kronflow.model.problem import Problem, Round, Settings, Solution
+from kronflow.model.types import Bools, Floats, Ints
+from kronflow.solvers.merit_order import MeritOrder, Segments
+from kronflow.solvers.reach import balance_toward, balance_within, require_reachable
+
+_EQUALITY = 5  # DAQP's code
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    fleet, loss = problem.fleet, problem.loss
+    ends = require_reachable(problem)
+    segments = Segments.of(fleet)
+    if loss is None:
+        fill, price = MeritOrder(segments).clear(problem.demand_mw - fleet.p_min_mw.sum())
+        p_mw = segments.outputs(fill)
+    elif not loss.b.any() and (loss.b0 < 1).all():
+        p_mw, price = _with_linear_loss(problem, segments, fleet.p_min_mw)
+    else:
+        return _Descent(problem, loss, segments, ends).run(settings.max_rounds or 300)
+    p_mw = np.minimum(p_mw, fleet.p_max_mw)
+    last = round_at(problem, p_mw, price)
+    return Solution(p_mw, price, "optimal", (last,), last.cost)
+
+
+def breakpoints(fleet: Fleet) -> tuple[Floats, Floats, Floats]:
+    """Demands, lambdas and outputs (a row each) at every corner of the lossless cost curve.
+
+    Between rows, lambda and the outputs are linear in the demand, unless a cost is cubic. Where
+    lambda jumps, a demand appears twice.
+    """
+    segments = Segments.of(fleet)
+    order = MeritOrder(segments)
+    first = np.flatnonzero(~order.after)
+    states = np.column_stack([first, first + 1]).ravel()
+    outputs = np.minimum([segments.outputs(fill) for fill in order.fills(states)], fleet.p_max_mw)
+    demands, lambdas = outputs.sum(axis=1), order.prices[states]
+    new = np.append(True, (np.diff(demands) > 0) | (np.diff(lambdas) > 0))
+    return demands[new], lambdas[new], outputs[new]
+
+
+def round_at(problem: Problem, p_mw: Floats, price: float, bound: float | None = None) -> Round:
+    loss_mw = problem.loss_mw(p_mw)
+    mismatch_mw = float(p_mw.sum() - problem.demand_mw - loss_mw)
+    return Round(float(price), problem.fleet.cost(p_mw), loss_mw, mismatch_mw, bound)
+
+
+def _with_linear_loss(problem: Problem, segments: Segments, at_mw: Floats) -> tuple[Floats, float]:
+    """The optimum with the loss replaced by its tangent at these outputs."""
+    assert problem.loss is not None
+    gain = 1 - problem.loss.incremental(at_mw)
+    gain = np.where(gain > 0, gain, 1e-3)
+    total = gain @ (at_mw - segments.base_mw) - problem.mismatch_mw(at_mw)
+    weighted = segments.weighted(gain)
+    fill, price = MeritOrder(weighted).clear(float(total))
+    fill = np.where(fill == weighted.width_mw, segments.width_mw, fill / gain[segments.unit])
+    return segments.outputs(fill), price
+
+
+class _Descent:
+    """Sequential quadratic programming over balanced dispatches."""
+
+    def __init__(
+        self, problem: Problem, loss: LossFormula, segments: Segments, ends: tuple[Floats, Floats]
+    ) -> None:
+        self.problem, self.loss, self.segments, self.ends = problem, loss, segments, ends
+        self.low, self.high = problem.fleet.p_min_mw, problem.fleet.p_max_mw
+
+    def run(self, max_rounds: int) -> Solution:
+        problem, segments = self.problem, self.segments
+        p_mw, price = self._start()
+        rounds: list[Round] = []
+        for _ in range(max_rounds):
+            fill = segments.fill(p_mw)
+            gain = (1 - self.loss.incremental(p_mw))[segments.unit]
+            marginal = segments.marginal(fill)
+            can_rise, can_fall = fill < segments.width_mw - 1e-10, fill > 1e-10
+            price = _fitting_price(marginal, gain, can_rise & can_fall, price)
+            rounds.append(round_at(problem, p_mw, price))
+            reduced = marginal - price * gain
+            regret = np.maximum(-reduced * can_rise, reduced * can_fall)
+            slack = 1e-12 * max(abs(price), np.abs(marginal[can_fall]).max(initial=0), 1e-3)
+            active = np.flatnonzero((regret > slack) | (can_rise & can_fall))
+            if regret.max() > slack:
+                step, price = self._newton_step(fill, gain, reduced, price, active)
+                moved = self._search(p_mw, step, price, 1.0)
+                if moved is None:
+                    break
+                # Rounding may keep the conditions from holding to the last digit.
+                if np.abs(moved - p_mw).max() > 1e-10 or regret.max() > 1e4 * slack:
+                    p_mw = moved
+                    continue
+            if self._is_proved(reduced, price):
+                return Solution(p_mw, price, "optimal", tuple(rounds), rounds[-1].cost)
+            moved = self._leave_saddle(p_mw, fill, gain, price, np.flatnonzero(can_rise & can_fall))
+            if moved is None:
+                note = "The losses make this problem non-convex; method global proves the optimum."
+                return Solution(p_mw, price, "locally_optimal", tuple(rounds), notes=(note,))
+            p_mw = moved
+        raise ConvergenceError(
+            f"Method exact did not settle in {len(rounds)} rounds. Check the loss formula's "
+            "scale, or use method global.",
+            rounds=rounds,
+        )
+
+    def _start(self) -> tuple[Floats, float]:
+        """The cheaper of two guesses: losses as at no output, and as at an even loading."""
+        even = self._balanced(np.clip(0.0, self.low, self.high))
+        guesses = [
+            _with_linear_loss(self.problem, self.segments, at)
+            for at in (even, np.clip(0.0, self.low, self.high))
+        ]
+        balanced = [(self._balanced(p_mw), price) for p_mw, price in guesses]
+        balanced.append((even, guesses[0][1]))
+        return min(balanced, key=lambda guess: self.problem.fleet.cost(guess[0]))
+
+    def _balanced(self, p_mw: Floats) -> Floats:
+        p_mw = np.clip(p_mw, self.low, self.high)
+        low, high = self.low, self.high
+        if len(self.segments.unit) > len(p_mw):  # a unit on a kink stays there
+            fill, width = self.segments.fill(p_mw), self.segments.width_mw
+            low = np.minimum(self.segments.outputs(width * (fill > width - 1e-10)), p_mw)
+            high = np.clip(self.segments.outputs(width * (fill > 1e-10)), p_mw, high)
+        balanced = balance_within(self.problem, p_mw, low, high)
+        if balanced is None:
+            balanced = balance_within(self.problem, p_mw, self.low, self.high)
+        end = self.ends[self.problem.mismatch_mw(p_mw) < 0]
+        if balanced is None:
+            balanced = balance_toward(self.problem, p_mw, end)
+        return end if balanced is None else balanced
+
+    def _hessian(self, fill: Floats, price: float, active: Ints) -> Floats:
+        units = self.segments.unit[active]
+        curvature = 2 * self.segments.c2 + 6 * self.segments.c3 * fill
+        return 2 * price * self.loss.b[np.ix_(units, units)] + np.diag(curvature[active])
+
+    def _newton_step(
+        self, fill: Floats, gain: Floats, reduced: Floats, price: float, active: Ints
+    ) -> tuple[Floats, float]:
+        """The change of each unit's output, and the new price."""
+        hessian, row, width = (
+            self._hessian(fill, price, active),
+            gain[active],
+            self.segments.width_mw,
+        )
+        # A little damping, which fades with the error, settles ties and a singular B.
+        damping = 1e-4 * np.abs(reduced[active]).max() / width[active].max()
+        damping += 1e-9 * np.abs(hessian).max()
+        identity = np.eye(len(active))
+        if not _is_definite(hessian + damping / 2 * identity):
+            along = identity - np.outer(row, row) / max(row @ row, 1e-300)
+            hessian = along @ hessian @ along
+            damping -= 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
+        hessian += damping * identity
+        scale = hessian.max()
+        sense = np.zeros(len(active) + 1, dtype=np.intc)
+        sense[-1] = _EQUALITY
+        up, down = (width - fill)[active], -fill[active]
+        step, _, _, info = daqp.solve(
+            hessian / scale,
+            reduced[active] / scale,
+            row[None],
+            np.append(up, 0.0),
+            np.append(down, 0.0),
+            sense,
+            primal_tol=1e-10,
+            iter_limit=20 * len(active) + 100,
+        )
+        bound = info["lam"][:-1]
+        step = np.where(bound > 0, up, np.where(bound < 0, down, step))
+        by_unit = np.bincount(self.segments.unit[active], step, len(self.low)).astype(float)
+        return by_unit, price - float(info["lam"][-1] * scale)
+
+    def _search(self, p_mw: Floats, step: Floats, price: float, rise: float) -> Floats | None:
+        """The longest part of the step that lowers the cost, to within `rise` roundings."""
+        costs = self.problem.fleet.costs
+        before = costs.value(p_mw)
+        noise = 1e-14 * np.abs(before).sum() + abs(price) * 1e-13 * (np.abs(p_mw).sum() + 1)
+        for halvings in range(40):
+            trial = p_mw + step / 2**halvings
+            trial = np.where(trial > self.high - 1e-10, self.high, trial)
+            trial = self._balanced(np.where(trial < self.low + 1e-10, self.low, trial))
+            if (costs.value(trial) - before).sum() <= rise * noise:
+                return trial
+        return None
+
+    def _leave_saddle(
+        self, p_mw: Floats, fill: Floats, gain: Floats, price: float, free: Ints
+    ) -> Floats | None:
+        """A cheaper dispatch along a direction in which the cost curves down, if there is one."""
+        if len(free) < 2:
+            return None
+        row = gain[free]
+        along = np.eye(len(free)) - np.outer(row, row) / max(row @ row, 1e-300)
+        values, vectors = np.linalg.eigh(along @ self._hessian(fill, price, free) @ along)
+        if values[0] >= -1e-9 * np.abs(values).max():
+            return None
+        step = vectors[:, 0] * self.segments.width_mw[free].max()
+        by_unit = np.bincount(self.segments.unit[free], step, len(p_mw)).astype(float)
+        return self._search(p_mw, by_unit, price, -100.0)
+
+    def _is_proved(self, reduced: Floats, price: float) -> bool:
+        """Whether the Lagrangian lies above a convex function that is least at this dispatch.
+
+        A unit held at a limit or kink with a reduced cost r pays at least r d^2 / range for a
+        move of d, which counts as curvature.
+        """
+        segments, span = self.segments, self.high - self.low
+        units = np.flatnonzero(span > 0)
+        held = np.full(len(span), np.inf)
+        np.minimum.at(held, segments.unit, np.abs(reduced))
+        curvature = self.problem.fleet.costs.curvature(np.array([self.low, self.high])).min(axis=0)
+        hessian = 2 * price * self.loss.b[np.ix_(units, units)]
+        rounding = 1e-11 * np.abs(hessian).max(initial=0) + 1e-300
+        return _is_definite(
+            hessian + np.diag(curvature[units] + 2 * held[units] / span[units] + rounding)
+        )
+
+
+def _fitting_price(marginal: Floats, gain: Floats, free: Bools, otherwise: float) -> float:
+    """The price that best fits the segments that are off their limits."""
+    weight = gain[free] @ gain[free]
+    return float(marginal[free] @ gain[free] / weight) if weight > 0 else otherwise
+
+
+def _is_definite(matrix: Floats) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
