@@ -1,0 +1,131 @@
+"""What one cell means: a number, a label, or yes or no."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+from kronflow.io.reading import shown
+from kronflow.model.types import Label
+
+Cell: TypeAlias = str | float
+"""Trimmed text, empty if the cell is blank, or a number that was stored as one."""
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+"""A spreadsheet runs text that starts so, unless an apostrophe comes first."""
+
+_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
+_EXPONENT = r"(?:[eE][-+]?\d{1,4})?"
+_PLAIN = re.compile(rf"[-+]?\d++{_EXPONENT}")
+_STYLES = {
+    style: re.compile(
+        rf"[-+]?(?:(?:\d++|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})++|[1-9]\d?(?:,\d\d)+,\d{{3}})"
+        rf"(?:[{mark}]\d*+)?|[{mark}]\d++){_EXPONENT}"
+    )
+    for style, mark, group in (("point", ".", ","), ("comma", ",", "."))
+}
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_YES = ("1", "true", "yes", "y", "on", "x", "wahr", "vrai", "verdadero", "ja", "oui")
+_NO = ("0", "false", "no", "n", "off", "falsch", "faux", "falso", "nein", "non")
+
+
+def plain_signs(text: str) -> str:
+    """Text without typographic minus signs, spaces and digits."""
+    if text.isascii():
+        return text
+    text = re.sub(r" ?\u00d7 ?10(?:\^|(?=[\u207b\u2212-]))", "e", text)
+    return unicodedata.normalize("NFKC", re.sub(r"(?<=\d)[²³¹⁰-⁹]", "?", text)).translate(_SIGNS)
+
+
+def is_blank(cell: Cell) -> bool:
+    return cell in ("", "-", "--", "\u2013", "\u2014")
+
+
+def readings(cell: Cell) -> dict[str, float]:
+    """The cell's value with a decimal point and with a decimal comma, where each makes sense."""
+    if not isinstance(cell, str):
+        return dict.fromkeys(_STYLES, cell)
+    text = plain_signs(cell)
+    if _PLAIN.fullmatch(text):
+        return dict.fromkeys(_STYLES, float(text))
+    found = {}
+    digits = text.replace(" ", "").replace("'", "")
+    if _STYLES["point"].fullmatch(text):
+        found["point"] = float(digits.replace(",", ""))
+    if text.count(",") < 2 and _STYLES["comma"].fullmatch(text):
+        found["comma"] = float(digits.replace(".", "").replace(",", "."))
+    if not found and text.lower().lstrip("+-") in ("inf", "infinity", "\u221e"):
+        return dict.fromkeys(_STYLES, float("-inf" if text[0] == "-" else "inf"))
+    return found
+
+
+def decimal_style(cells: Iterable[Cell]) -> str | None:
+    """The decimal mark that the cells prove, if they prove one and not the other."""
+    marked = {cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)}
+    if not any("," in cell for cell in marked):
+        proved = any(list(readings(cell)) == ["point"] for cell in marked)
+        return "point" if proved else None
+    styles = {next(iter(found)) for found in map(readings, marked) if len(found) == 1}
+    return styles.pop() if len(styles) == 1 else None
+
+
+def to_number(cell: Cell, style: str | None) -> float:
+    """The value of a cell; a ValueError says why it has none."""
+    found = readings(cell)
+    values = list(found.values())
+    if not values or values[0] != values[0]:
+        raise ValueError(f"{shown(cell)} is not a number. Write one.")
+    if values[0] == values[-1]:
+        return values[0]
+    if style is None:
+        raise ValueError(
+            f"{shown(cell)} is ambiguous: {values[0]:g} or {values[1]:g}. "
+            "Name the decimal mark with --decimal point or --decimal comma."
+        )
+    return found[style]
+
+
+def to_text(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return cell
+    return str(int(cell)) if float(cell).is_integer() else repr(cell)
+
+
+def to_label(cell: Cell) -> Label:
+    text = unicodedata.normalize("NFC", to_text(cell))
+    if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS):
+        text = text[1:]
+    return int(text) if _INTEGER.fullmatch(text) else text
+
+
+def to_flag(cell: Cell) -> bool:
+    word = re.sub(r"[.,]0+$", "", to_text(cell).lower())
+    if word not in _YES + _NO:
+        raise ValueError(f"{shown(cell)} is neither yes nor no. Write 1 or 0.")
+    return word in _YES
+
+
+class LabelIndex:
+    """Finds a label as it is written, or else in the one spelling that comes close to it."""
+
+    def __init__(self, labels: Sequence[Label]) -> None:
+        self.labels = labels
+        self._exact = {str(label): place for place, label in enumerate(labels)}
+        self._loose: dict[str, int | None] | None = None
+
+    def find(self, label: Label) -> int | None:
+        place = self._exact.get(str(label))
+        if place is not None:
+            return place
+        if self._loose is None:
+            self._loose = {}
+            for place, key in enumerate(map(self._key, self.labels)):
+                self._loose[key] = None if key in self._loose else place
+        return self._loose.get(self._key(label))
+
+    @staticmethod
+    def _key(label: Label) -> str:
+        text = re.sub(r"^(\d+)[.,]0+$", r"\1", str(label).casefold())
+        return re.sub(r"(?<!\d)[\s:_]+|[\s:_]++(?!\d)", "", text)

@@ -1,0 +1,159 @@
+"""The tables and their columns, with the spellings that each heading may have."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+_MW = "mw"
+_MVAR = "mvar"
+_PU = "pu"
+_PER_HOUR = "h hr perh hour"
+_PER_MWH = "mwh mwhr permwh mw"
+_PER_MW2H = "mw2h mw2hr mw2 mwh2 permw2h"
+_RAMP = "mwperh mwh mwhr mwperhour mwhour"
+_CURRENCY = re.compile(r"\b(?:usd|eur|gbp|inr|rs|cny|jpy|chf|aud|cad|rm|in)\b(?=.*[)\]])")
+
+
+def heading_key(heading: str) -> str:
+    """A heading without its case, spaces, punctuation and currency: 'P min (MW)' is pminmw."""
+    text = unicodedata.normalize("NFKC", heading[:200]).casefold().replace("%", "percent")
+    return re.sub(r"[\W_]+", "", _CURRENCY.sub("", text)) or text.strip()
+
+
+@dataclass(frozen=True)
+class Schema:
+    """`columns` maps each name to its other spellings and to the units that may follow them.
+
+    A heading with any other unit, such as 'Pmin (kW)', is unknown, and so is never misread.
+    """
+
+    names: tuple[str, ...]
+    """What its file or sheet may be called."""
+    columns: Mapping[str, tuple[str, str]]
+
+    @cached_property
+    def _by_key(self) -> dict[str, str]:
+        return {
+            stem + unit: name
+            for name, (stems, units) in {**COMMON, **self.columns}.items()
+            for stem in (heading_key(name), *stems.split())
+            for unit in ("", *units.split())
+        }
+
+    def column(self, heading: str) -> str | None:
+        return self._by_key.get(heading_key(heading))
+
+
+COMMON = {"format_version": ("", ""), "note": ("notes comment comments remark remarks", "")}
+_NUMBERED = "no nr number id"
+_UNIT = ("units gen generator plant id no number # genunit generatingunit", _NUMBERED)
+_NAME = ("unitname generatorname genname plantname busname label", "")
+_IN_SERVICE = ("status online", "")
+_PERIOD = ("hour hr h t interval step timestep snapshot", f"{_NUMBERED} h")
+_TIME = ("timestamp datetime start starttime timeofday", "local")
+
+UNITS = Schema(
+    ("units", "unit", "generators", "gens", "gen"),
+    {
+        "unit": _UNIT,
+        "name": _NAME,
+        "p_min_mw": ("pmin pgmin pimin minp min minimum minoutput minimumoutput minpower", _MW),
+        "p_max_mw": (
+            "pmax pgmax pimax maxp max maximum maxoutput maximumoutput maxpower capacity",
+            _MW,
+        ),
+        "c0": ("cp0 cp0eur noloadcost constantcost", _PER_HOUR),
+        "c1": ("cp1 cp1eur linearcost marginalcost", _PER_MWH),
+        "c2": ("cp2 cp2eur quadraticcost", f"{_PER_MW2H} permw2"),
+        "c3": ("cubiccost", "mw3h mw3"),
+        "a": ("ai alpha \u03b1", f"{_PER_HOUR} {_PER_MW2H}"),
+        "b": ("bi beta \u03b2", _PER_MWH),
+        "c": ("ci gamma \u03b3", f"{_PER_HOUR} {_PER_MW2H}"),
+        "piecewise": ("piecewisecost pwl pwlcost costpoints", ""),
+        "valve_e": ("e ei", _PER_HOUR),
+        "valve_f": ("f fi", "radmw radpermw 1mw mw1"),
+        "zones": ("zone prohibitedzones prohibitedzone prohibitedoperatingzones poz", _MW),
+        "p0_mw": ("p0 pi0 pinitial initialoutput initialp pinit", _MW),
+        "ramp_up_mw_per_h": ("rampup ur uri ru upramp rampuprate rampuplimit", _RAMP),
+        "ramp_down_mw_per_h": ("rampdown dr dri rd downramp rampdownrate rampdownlimit", _RAMP),
+        "in_service": _IN_SERVICE,
+        "bus": ("node genbus", _NUMBERED),
+        "vm_pu": ("vm v vg vset voltage setpoint", _PU),
+        "p_mw": ("p pg output", _MW),
+        "q_mvar": ("q qg", _MVAR),
+        "q_min_mvar": ("qmin qgmin minq", _MVAR),
+        "q_max_mvar": ("qmax qgmax maxq", _MVAR),
+        "slack": ("isslack swing reference ref", ""),
+    },
+)
+BUSES = Schema(
+    ("buses", "bus", "nodes"),
+    {
+        "bus": ("node busi id no number #", _NUMBERED),
+        "name": _NAME,
+        "p_load_mw": ("pload pd pl load demand loadp", _MW),
+        "q_load_mvar": ("qload qd ql loadq loadmvar", _MVAR),
+        "p_shunt_mw": ("pshunt gs", _MW),
+        "q_shunt_mvar": ("qshunt bs qsh", _MVAR),
+        "vn_kv": ("vn basekv kv", "kv"),
+        "vm_min_pu": ("vmmin vmin minvm", _PU),
+        "vm_max_pu": ("vmmax vmax maxvm", _PU),
+        "in_service": _IN_SERVICE,
+    },
+)
+BRANCHES = Schema(
+    ("branches", "branch", "lines"),
+    {
+        "branch": ("line id no number #", _NUMBERED),
+        "name": _NAME,
+        "from_bus": ("from fbus busfrom fromnode", ""),
+        "to_bus": ("to tbus busto tonode", ""),
+        "r_pu": ("r resistance", _PU),
+        "x_pu": ("x reactance", _PU),
+        "b_pu": ("b charging susceptance", _PU),
+        "tap": ("ratio tapratio", _PU),
+        "shift_degree": ("shift angle phaseshift", "deg degree degrees"),
+        "limit_mw": ("ratingmw pmax pmaxmw mwlimit", ""),
+        "limit_mva": ("ratingmva ratea rateamva smax smaxmva mvalimit", ""),
+        "in_service": _IN_SERVICE,
+    },
+)
+LOSS = Schema(
+    ("loss", "losses"),
+    {
+        "term": ("coefficient", ""),
+        "i": ("row uniti", ""),
+        "j": ("col column unitj", ""),
+        "value_mw": ("", ""),
+        "value": ("", _PU),
+    },
+)
+PROFILE = Schema(
+    ("profile", "profiles", "demand"),
+    {
+        "period": _PERIOD,
+        "time": _TIME,
+        "date": ("day", ""),
+        "hours": ("duration length periodhours", "h hours"),
+        "demand_mw": ("demand load pd totaldemand totalload pload systemload mw", _MW),
+        "load_scale": ("scale scaling loadfactor", _PU),
+        "q_scale": ("", _PU),
+    },
+)
+DISPATCH = Schema(
+    ("dispatch", "schedule", "units"),
+    {
+        "unit": _UNIT,
+        "period": _PERIOD,
+        "time": _TIME,
+        "p_mw": ("p pg output power dispatch generation poweroutput mw", _MW),
+    },
+)
+CASE = Schema(("case",), {"key": ("setting", ""), "value": ("", "")})
+CASE_KEYS = ("format_version", "title", "source", "note", "demand_mw", "base_mva")
+
+CASE_TABLES = (CASE, UNITS, BUSES, BRANCHES, LOSS, PROFILE)
