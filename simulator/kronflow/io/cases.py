@@ -35,9 +35,7 @@ def read_case(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> CaseData |
         return read_tables("units", {"units": source}, reading)
     if not is_path(source):
         kind = type(source).__name__
-        raise InputError(
-            f"A {kind} is no case. Give a name, a path, a net or a DataFrame of units."
-        )
+        raise InputError(f"A {kind} is no case. Give a name, a path, a net or a table of units.")
     if isinstance(source, str):
         scheme, colon, name = source.partition(":")
         if colon and scheme == "pandapower":

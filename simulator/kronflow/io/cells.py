@@ -95,7 +95,7 @@ def to_text(cell: Cell) -> str:
 
 def to_label(cell: Cell) -> Label:
     text = unicodedata.normalize("NFC", to_text(cell))
-    if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS):
+    if text.startswith("'") and text.lstrip("' ").startswith(FORMULA_STARTS):
         text = text[1:]
     return int(text) if _INTEGER.fullmatch(text) else text
 

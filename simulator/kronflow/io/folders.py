@@ -100,9 +100,7 @@ def read_tables(name: str, tables: Mapping[str, Any], reading: Reading) -> CaseD
         with reading.carrying_on():
             network = _network(tables, units, about, reading)
         if about.demand_mw is not None:
-            problem = (
-                "a network takes its demand from its buses. Remove demand_mw, or use --demand."
-            )
+            problem = "the buses of a network give its demand. Remove demand_mw; use --demand."
             reading.faults.append(Fault(problem, name))
     if "loss" in tables and units:
         with reading.carrying_on():

@@ -181,9 +181,7 @@ class Records:
         scores = [sum(map(self._is_heading, row)) for _, row in rows[:HEADER_WITHIN_ROWS]]
         if not any(scores):
             known = name_some(self.schema.columns)
-            problem = (
-                f"no header row of a {self.schema.names[0]} table was found. Add one: {known}."
-            )
+            problem = f"there is no header row for {self.schema.names[0]}. Add one, from: {known}."
             raise refusal(problem, self.file)
         top = scores.index(max(scores))
         for number, row in rows[:top]:

@@ -148,11 +148,19 @@ DISPATCH = Schema(
     ("dispatch", "schedule", "units"),
     {
         "unit": _UNIT,
+        "name": _NAME,
         "period": _PERIOD,
         "time": _TIME,
+        "date": ("day", ""),
         "p_mw": ("p pg output power dispatch generation poweroutput mw", _MW),
     },
 )
+RESULT_COLUMNS = (
+    *("element", "limit", "cost", "incremental_cost", "penalty_factor", "incremental_loss"),
+    *("shadow_price", "price", "island", "hours", "demand_mw", "loss_mw", "system_lambda"),
+    *("demand", "load", "load_mw", "loss", "ploss", "ploss_mw", "total", "total_mw", "cost_h"),
+)
+"""What may stand beside a dispatch, as may any column of a unit table. An audit recomputes it."""
 CASE = Schema(("case",), {"key": ("setting", ""), "value": ("", "")})
 CASE_KEYS = ("format_version", "title", "source", "note", "demand_mw", "base_mva")
 

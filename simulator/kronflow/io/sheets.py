@@ -186,7 +186,7 @@ def _split(text: str, delimiter: str, file: str, *, strict: bool) -> Iterator[Ro
                 and any(c.count(delimiter) > 2 and "\n" in c for c in row)
             ):
                 raise refusal("a quotation mark is never closed. Close or remove it.", file, line)
-            if cells and not row[0].startswith("# "):
+            if cells and not (len(cells) == 1 and row[0].startswith("# ")):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:

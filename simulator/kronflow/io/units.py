@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.cells import Cell, LabelIndex, plain_signs, to_text
+from kronflow.io.cells import Cell, LabelIndex, plain_signs, to_label, to_text
 from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, shown
 from kronflow.io.records import Records
@@ -24,9 +24,8 @@ from kronflow.model.types import Bools, Floats, Ints, Label
 SITE_COLUMNS = ("bus", "vm_pu", "p_mw", "q_mvar", "q_min_mvar", "q_max_mvar", "slack")
 _POLYNOMIAL = ("c0", "c1", "c2", "c3")
 _RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
-_PAIR = re.compile(
-    r"(-?[\d.,]++(?:[eE][-+]?\d+)?) *+(?:-|:|to|, | ) *+(-?[\d.,]++(?:[eE][-+]?\d+)?)"
-)
+_END = r"(-?[\d.,]++(?:[eE][-+]?\d+)?)"
+_PAIR = re.compile(rf"{_END}(?: ?(?:-|:|to) ?| ){_END}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +174,7 @@ def _check_costs(records: Records) -> Bools:
 
 def _pairs(records: Records, cell: Cell, example: str) -> list[Interval]:
     """Pairs of numbers, as in 210-240;350-380 or [210, 240] [350, 380]."""
-    text = " ".join(plain_signs(to_text(cell)).split())
+    text = " ".join(plain_signs(str(to_label(cell))).split())
     bracketed = re.findall(r"[\[(]([^\[\]()]*)[\])]", text)
     if bracketed and not re.sub(r"[\[(][^\[\]()]*[\])]|[\[\]() ,;]", "", text):
         parts = [

@@ -1,0 +1,239 @@
+"""Results as files. Writing is all or nothing, and what is written reads back exactly."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kronflow.io.cells import FORMULA_STARTS
+from kronflow.model.display import Presentable, printable
+from kronflow.model.errors import InputError, KronflowError, name_some, require_choice
+from kronflow.model.fleet import Fleet
+from kronflow.model.loss import LossFormula
+from kronflow.model.table import FORMAT_VERSION, Column, Table, jsonable
+from kronflow.model.types import Label
+
+LOSS_FORMS = ("csv", "json", "m")
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    write_bytes(path, _encoded(text))
+
+
+def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
+    """Replace the file in one step, or leave it as it was."""
+    write_files(Path(path).parent, {Path(path).name: data}, overwrite=True)
+
+
+def write_files(
+    folder: str | os.PathLike[str], files: Mapping[str, str | bytes], *, overwrite: bool = False
+) -> None:
+    """Write every file, or else leave the folder as it was. Names may have subfolders."""
+    targets = {Path(folder, name): content for name, content in files.items()}
+    made: list[Path] = []
+    moves: list[tuple[Path, Path, Path]] = []
+    try:
+        _require_room(targets, overwrite=overwrite)
+        for target, content in targets.items():
+            _make_folders(target.parent, made)
+            real = Path(os.path.realpath(target))  # A link keeps pointing to its file.
+            new, old = (real.with_name(f".{os.urandom(8).hex()}.{end}") for end in ("new", "old"))
+            moves.append((real, new, old))
+            with new.open("xb") as file:
+                file.write(_encoded(content))
+                file.flush()
+                os.fsync(file.fileno())
+        _swap_in(moves)
+    except BaseException as error:
+        for _, new, _ in moves:
+            _remove(new)
+        for empty in reversed(made):
+            with contextlib.suppress(OSError):
+                empty.rmdir()
+        place = next(iter(targets)) if len(targets) == 1 else folder
+        if isinstance(error, KeyboardInterrupt):
+            raise KronflowError(f"Interrupted: nothing was written to {place}.") from None
+        if isinstance(error, OSError | ValueError):
+            reason = getattr(error, "strerror", None) or error
+            cure = "Nothing was written. Free some space, or choose another place."
+            raise KronflowError(f"Cannot write {place}: {reason}. {cure}") from None
+        raise
+    for _, _, old in moves:
+        _remove(old)
+
+
+def table_csv(table: Table) -> str:
+    """CSV with a last column `format_version`. A name that looks like a formula stays text."""
+    columns = {name: cells for name, cells in table.columns.items() if name != "format_version"}
+    plain = [c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values()]
+    rows = ([*row, FORMAT_VERSION] for row in zip(*plain, strict=True))
+    return _csv([*columns, "format_version"], rows)
+
+
+def result_files(result: Presentable) -> dict[str, str]:
+    tables = {f"{name}.csv": table_csv(table) for name, table in result.tables().items()}
+    return {"result.json": _json(result.to_dict()), **tables}
+
+
+def loss_formula_text(
+    formula: LossFormula, labels: Sequence[Label], form: str = "csv", base_mva: float | None = None
+) -> str:
+    """The formula in MW, or per unit on `base_mva`."""
+    require_choice("format", form, LOSS_FORMS)
+    if base_mva is not None and not 1e-9 < base_mva < 1e9:
+        raise InputError(f"The base must be a positive number of MVA, not {base_mva}.")
+    base = base_mva or 1.0
+    b, b0, b00 = (formula.b * base).tolist(), formula.b0.tolist(), float(formula.b00 / base)
+    if form == "json":
+        fields = {"base_mva": base_mva, "units": list(labels), "b": b, "b0": b0, "b00": b00}
+        return _json({"format_version": FORMAT_VERSION, **fields})
+    if form == "csv":
+        pairs = zip(labels, b, strict=True)
+        rows: list[tuple[Any, ...]] = [
+            ("B", i, j, value) for i, row in pairs for j, value in zip(labels, row, strict=True)
+        ]
+        rows += [("B0", i, None, value) for i, value in zip(labels, b0, strict=True)]
+        rows.append(("B00", None, None, b00))
+        in_pu = f"value_pu_{np.format_float_positional(base, trim='-')}mva"
+        header = ["term", "i", "j", "value_mw" if base_mva is None else in_pu, "format_version"]
+        return _csv(header, ([*row, FORMAT_VERSION] for row in rows))
+    names = ", ".join("'" + printable(label).replace("'", "''") + "'" for label in labels)
+    measure = "MW" if base_mva is None else "per unit on base_mva"
+    lines = [
+        f"% loss = P' * B * P + B0' * P + B00, with the loss and the column P in {measure}",
+        f"format_version = {FORMAT_VERSION};",
+        *([] if base_mva is None else [f"base_mva = {float(base)!r};"]),
+        f"units = {{{names}}};",
+        "B = [",
+        *("  " + " ".join(map(repr, row)) for row in b),
+        "];",
+        f"B0 = [{'; '.join(map(repr, b0))}];",
+        f"B00 = {b00!r};",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def fleet_case_files(
+    fleet: Fleet,
+    demand_mw: float | None,
+    loss: LossFormula | None,
+    base_mva: float | None = None,
+    *,
+    uncosted: Collection[Label] = (),
+) -> dict[str, str]:
+    """The tables of a folder that opens as this fleet. `uncosted` units get empty costs."""
+    costs, units = fleet.costs, range(len(fleet))
+    if moved := fleet.names(costs.has_valve & (costs.valve_origin_mw != fleet.p_min_mw)):
+        raise InputError(
+            f"The valve terms of unit {name_some(moved)} do not start at p_min_mw, so no table "
+            "can hold them. Export the fleet as it was before its ranges were narrowed.",
+            elements=moved,
+        )
+    blank = set(uncosted)
+    costed = np.array([label not in blank for label in fleet.labels])
+    curves = {u: zip(c.p_mw, c.cost, strict=True) for u, c in costs.piecewise.items()}
+    optional: dict[str, Any] = {
+        "c3": np.where(costs.c3 != 0, costs.c3, np.nan),
+        "piecewise": [_pairs(curves.get(unit, ()), ":") for unit in units],
+        "valve_e": np.where(costs.has_valve, costs.valve_e, np.nan),
+        "valve_f": np.where(costs.has_valve, costs.valve_f, np.nan),
+        "p0_mw": fleet.p0_mw,
+        "ramp_up_mw_per_h": np.nan_to_num(fleet.ramp_up_mw_per_h, posinf=np.nan),
+        "ramp_down_mw_per_h": np.nan_to_num(fleet.ramp_down_mw_per_h, posinf=np.nan),
+        "zones": [_pairs(fleet.zones.get(unit, ()), "-") for unit in units],
+    }
+    columns: dict[str, Column] = {
+        "unit": fleet.labels,
+        "p_min_mw": fleet.p_min_mw,
+        "p_max_mw": fleet.p_max_mw,
+        **{name: np.where(costed, getattr(costs, name), np.nan) for name in ("c0", "c1", "c2")},
+        **{name: cells for name, cells in optional.items() if any(map(_cell_text, cells))},
+    }
+    about = [("format_version", FORMAT_VERSION), ("demand_mw", demand_mw)]
+    files = {"case.csv": _csv(["key", "value"], about), "units.csv": table_csv(Table(columns))}
+    if loss is not None:
+        files["loss.csv"] = loss_formula_text(loss, fleet.labels, "csv", base_mva)
+    return files
+
+
+def _require_room(targets: Collection[Path], *, overwrite: bool) -> None:
+    if odd := [path for path in targets if path.exists() and not path.is_file()]:
+        raise InputError(
+            f"Cannot write {name_some(odd)}: it is no plain file. Choose another name."
+        )
+    if not overwrite and (taken := [path for path in targets if path.exists()]):
+        raise InputError(
+            f"Already there: {name_some(taken, 4)}. Choose another place, or use --overwrite."
+        )
+
+
+def _make_folders(folder: Path, made: list[Path]) -> None:
+    for path in reversed([folder, *folder.parents]):
+        if not path.exists():
+            made.append(path)
+            path.mkdir(exist_ok=True)
+
+
+def _swap_in(moves: Sequence[tuple[Path, Path, Path]]) -> None:
+    """Give each new file its name. Of several, the old ones are kept until all are in place."""
+    try:
+        for target, new, old in moves:
+            if target.exists():
+                new.chmod(target.stat().st_mode & 0o777)
+                if len(moves) > 1:
+                    target.replace(old)
+            new.replace(target)
+    except BaseException:
+        for target, new, old in moves:
+            if old.exists():
+                old.replace(target)
+            elif not new.exists() and len(moves) > 1:
+                _remove(target)
+        raise
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError, ValueError):
+        path.unlink()
+
+
+def _encoded(content: str | bytes) -> bytes:
+    return content.encode(errors="backslashreplace") if isinstance(content, str) else content
+
+
+def _json(document: Any) -> str:
+    return json.dumps(jsonable(document), indent=1, allow_nan=False) + "\n"
+
+
+def _pairs(pairs: Iterable[tuple[float, float]], between: str) -> str:
+    return ";".join(f"{float(a)!r}{between}{float(b)!r}" for a, b in pairs)
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell_text, header))
+    writer.writerows(map(_cell_text, row) for row in rows)
+    return text.getvalue()
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, int | float):
+        return repr(value)
+    if isinstance(value, np.ndarray | list | tuple | dict):
+        return json.dumps(jsonable(value))
+    text = str(value).replace("\r", "\n")
+    return "'" + text if text.lstrip("' ").startswith(FORMULA_STARTS) else text
