@@ -16,6 +16,7 @@ from kronflow.model.loss import LossFormula
 from kronflow.model.problem import Problem, Round, Settings, Solution
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.merit_order import MeritOrder, Segments
+from kronflow.solvers.optimality import is_definite, round_at, stationary_solution
 from kronflow.solvers.reach import balance_toward, balance_within, require_reachable
 
 _EQUALITY = 5  # DAQP's code
@@ -51,12 +52,6 @@ def breakpoints(fleet: Fleet) -> tuple[Floats, Floats, Floats]:
     demands, lambdas = outputs.sum(axis=1), order.prices[states]
     new = np.append(True, (np.diff(demands) > 0) | (np.diff(lambdas) > 0))
     return demands[new], lambdas[new], outputs[new]
-
-
-def round_at(problem: Problem, p_mw: Floats, price: float, bound: float | None = None) -> Round:
-    loss_mw = problem.loss_mw(p_mw)
-    mismatch_mw = float(p_mw.sum() - problem.demand_mw - loss_mw)
-    return Round(float(price), problem.fleet.cost(p_mw), loss_mw, mismatch_mw, bound)
 
 
 def _with_linear_loss(problem: Problem, segments: Segments, at_mw: Floats) -> tuple[Floats, float]:
@@ -104,12 +99,13 @@ class _Descent:
                 if np.abs(moved - p_mw).max() > 1e-10 or regret.max() > 1e4 * slack:
                     p_mw = moved
                     continue
-            if self._is_proved(reduced, price):
-                return Solution(p_mw, price, "optimal", tuple(rounds), rounds[-1].cost)
-            moved = self._leave_saddle(p_mw, fill, gain, price, np.flatnonzero(can_rise & can_fall))
+            solution = stationary_solution(problem, p_mw, rounds)
+            if solution.status == "optimal":
+                return solution
+            free = np.flatnonzero(can_rise & can_fall)
+            moved = self._leave_saddle(p_mw, fill, gain, price, free)
             if moved is None:
-                note = "The losses make this problem non-convex; method global proves the optimum."
-                return Solution(p_mw, price, "locally_optimal", tuple(rounds), notes=(note,))
+                return solution
             p_mw = moved
         raise ConvergenceError(
             f"Method exact did not settle in {len(rounds)} rounds. Check the loss formula's "
@@ -161,7 +157,7 @@ class _Descent:
         damping = 1e-4 * np.abs(reduced[active]).max() / width[active].max()
         damping += 1e-9 * np.abs(hessian).max()
         identity = np.eye(len(active))
-        if not _is_definite(hessian + damping / 2 * identity):
+        if not is_definite(hessian + damping / 2 * identity):
             along = identity - np.outer(row, row) / max(row @ row, 1e-300)
             hessian = along @ hessian @ along
             damping -= 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
@@ -213,33 +209,8 @@ class _Descent:
         by_unit = np.bincount(self.segments.unit[free], step, len(p_mw)).astype(float)
         return self._search(p_mw, by_unit, price, -100.0)
 
-    def _is_proved(self, reduced: Floats, price: float) -> bool:
-        """Whether the Lagrangian lies above a convex function that is least at this dispatch.
-
-        A unit held at a limit or kink with a reduced cost r pays at least r d^2 / range for a
-        move of d, which counts as curvature.
-        """
-        segments, span = self.segments, self.high - self.low
-        units = np.flatnonzero(span > 0)
-        held = np.full(len(span), np.inf)
-        np.minimum.at(held, segments.unit, np.abs(reduced))
-        curvature = self.problem.fleet.costs.curvature(np.array([self.low, self.high])).min(axis=0)
-        hessian = 2 * price * self.loss.b[np.ix_(units, units)]
-        rounding = 1e-11 * np.abs(hessian).max(initial=0) + 1e-300
-        return _is_definite(
-            hessian + np.diag(curvature[units] + 2 * held[units] / span[units] + rounding)
-        )
-
 
 def _fitting_price(marginal: Floats, gain: Floats, free: Bools, otherwise: float) -> float:
     """The price that best fits the segments that are off their limits."""
     weight = gain[free] @ gain[free]
     return float(marginal[free] @ gain[free] / weight) if weight > 0 else otherwise
-
-
-def _is_definite(matrix: Floats) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True

@@ -1,0 +1,48 @@
+"""What may be claimed for a dispatch of convex costs that meets the optimality conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kronflow.model.problem import Problem, Round, Solution
+from kronflow.model.types import Floats
+
+
+def round_at(problem: Problem, p_mw: Floats, price: float, bound: float | None = None) -> Round:
+    loss_mw = problem.loss_mw(p_mw)
+    mismatch_mw = float(p_mw.sum() - problem.demand_mw - loss_mw)
+    return Round(float(price), problem.fleet.cost(p_mw), loss_mw, mismatch_mw, bound)
+
+
+def stationary_solution(problem: Problem, p_mw: Floats, rounds: Sequence[Round]) -> Solution:
+    """`optimal` if the Lagrangian at the last round's lambda is least here, over all outputs.
+
+    That holds if it is convex. A unit that a reduced cost r holds at a limit or kink pays at
+    least r d^2 / range for a move of d, which counts as curvature.
+    """
+    fleet, loss, price = problem.fleet, problem.loss, rounds[-1].system_lambda
+    if loss is not None:
+        low, high, costs = fleet.p_min_mw, fleet.p_max_mw, fleet.costs
+        worth = price * (1 - loss.incremental(p_mw))
+        rising = np.where(p_mw < high - 1e-9, costs.slope(p_mw + 1e-9) - worth, np.inf)
+        falling = np.where(p_mw > low + 1e-9, worth - costs.slope(p_mw - 1e-9), np.inf)
+        held = np.maximum(np.minimum(rising, falling), 0)
+        units = np.flatnonzero(np.isfinite(held))
+        curvature = costs.curvature(np.array([low, high])).min(axis=0)[units]
+        curvature += 2 * held[units] / (high - low)[units]
+        hessian = 2 * price * loss.b[np.ix_(units, units)]
+        rounding = 1e-12 * len(units) * np.abs(hessian).max(initial=0) + 1e-300
+        if not is_definite(hessian + np.diag(curvature + rounding)):
+            note = "The losses make this problem non-convex; method global proves the optimum."
+            return Solution(p_mw, price, "locally_optimal", tuple(rounds), notes=(note,))
+    return Solution(p_mw, price, "optimal", tuple(rounds), rounds[-1].cost)
+
+
+def is_definite(matrix: Floats) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
