@@ -157,7 +157,7 @@ class Fleet:
             zoned[unit] = any(a < self.p_max_mw[unit] and b > self.p_min_mw[unit] for a, b in zones)
         smooth = self.costs.without_valves()
         ends = np.clip([self.p_min_mw, self.p_max_mw], -1e12, 1e12)
-        bent = (smooth.curvature(ends) < 0).any(axis=0)
+        bent = np.asarray((smooth.curvature(ends) < 0).any(axis=0))
         for unit, curve in smooth.piecewise.items():
             bent[unit] |= not curve.is_convex
         found = {"zones": zoned, "valves": self.costs.has_valve & movable, "costs": bent & movable}

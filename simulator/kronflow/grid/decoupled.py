@@ -1,0 +1,89 @@
+"""The fast-decoupled power flow (Stott and Alsac's XB, van Amerongen's BX) and the DC start."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from kronflow.grid.circuit import Equations
+from kronflow.grid.linear import Factors
+from kronflow.grid.power_flow import Flow
+from kronflow.model.types import Complexes, Floats, Ints
+
+
+class Decoupled:
+    """The two constant matrices, factorised once. XB drops resistance from B', BX from B''."""
+
+    def __init__(self, equations: Equations, variant: Literal["xb", "bx"] = "xb") -> None:
+        self.equations, self.circuit = equations, equations.circuit
+        series = self.circuit.links.series
+        impedance = 1 / series
+        # A branch that is all but purely resistive must still tie its ends together.
+        resistive = np.abs(impedance.imag) < 0.05 * np.abs(impedance)
+        bare = 1 / np.where(resistive, np.abs(impedance), impedance.imag)
+        full = np.where(resistive, bare, -series.imag)
+        self._for_angles, self._for_magnitudes = (bare, full) if variant == "xb" else (full, bare)
+        order = self.circuit.elimination_order
+        self._turning = order[:-1]
+        self._sagging = order[~equations.holds[order]]
+
+    def dc_start(self, p_mw: Floats) -> Complexes:
+        """Voltages with the DC power flow's angles. The injections should sum to zero."""
+        circuit = self.circuit
+        first, second = circuit.links.ends
+        pushed = self._for_angles * circuit.links.shift_rad
+        p_mw = p_mw + np.bincount(first, pushed, circuit.size)
+        p_mw -= np.bincount(second, pushed, circuit.size)
+        angles = np.full(circuit.size, circuit.reference_angle_rad)
+        if len(self._turning):
+            angles[self._turning] += self._angle_factors.solve(p_mw[self._turning])
+        return np.nanmean(self.equations.vm_set_pu) * np.exp(1j * angles)
+
+    def solve(self, start: Flow, schedule: Complexes, most_iterations: int = 200) -> Flow | None:
+        """The exact power flow with a single slack, or None if it does not converge."""
+        circuit, turning, sagging = self.circuit, self._turning, self._sagging
+        share = np.zeros(circuit.size, dtype=complex)
+        share[circuit.reference] = 1
+        v = start.v.copy()
+        for iteration in range(most_iterations):
+            injections = circuit.injections(v)
+            imbalance_mw = float((injections - schedule)[circuit.reference].real)
+            flow = Flow(self.equations, v, injections, share, imbalance_mw, iteration)
+            mismatch = np.abs(flow.mismatch(schedule))
+            if (mismatch <= self.equations.tolerance_mva).all():
+                return flow
+            if not mismatch.max() < 1e12:
+                break
+            active = (schedule - injections).real / np.abs(v)
+            v[turning] *= np.exp(1j * self._angle_factors.solve(active[turning]))
+            if len(sagging):
+                vm = np.abs(v[sagging])
+                reactive = (schedule - circuit.injections(v)).imag[sagging] / vm
+                v[sagging] *= 1 + self._magnitude_factors.solve(reactive) / vm
+        return None
+
+    @cached_property
+    def _angle_factors(self) -> Factors:
+        return self._factorise(self._for_angles, np.zeros(self.circuit.size), self._turning)
+
+    @cached_property
+    def _magnitude_factors(self) -> Factors:
+        circuit = self.circuit
+        series = np.tile(circuit.links.series.imag, 2)
+        to_ground = np.bincount(circuit.links.ends.ravel(), series, circuit.size)
+        to_ground -= circuit.y[circuit.diagonal].imag
+        return self._factorise(self._for_magnitudes, to_ground, self._sagging)
+
+    def _factorise(self, susceptance: Floats, to_ground: Floats, nodes: Ints) -> Factors:
+        place = np.full(self.circuit.size, -1, dtype=np.int32)
+        place[nodes] = np.arange(len(nodes))
+        first, second = place[self.circuit.links.ends]
+        rows = np.concatenate([first, second, first, second, place])
+        cols = np.concatenate([first, second, second, first, place])
+        values = np.concatenate([susceptance, susceptance, -susceptance, -susceptance, to_ground])
+        kept = (rows >= 0) & (cols >= 0)
+        shape = (len(nodes), len(nodes))
+        return Factors(sparse.csc_array((values[kept], (rows[kept], cols[kept])), shape=shape))

@@ -1,0 +1,126 @@
+"""The one place that touches pandapower's private model: it yields admittances and injections."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+
+from kronflow.grid.circuit import Links
+from kronflow.model.errors import InputError, name_some
+from kronflow.model.types import Complexes, Floats, Ints
+
+_CACHES = ("_ppc", "_ppc0", "_ppc1", "_ppc2", "_ppc_opf", "_is_elements")
+
+
+@dataclass(frozen=True, eq=False)
+class Electrical:
+    """A net as nodes and links, in MVA. What is out of service has the number -1."""
+
+    links: Links
+    shunts: Complexes
+    injections: Complexes
+    converter_mw: Floats
+    """The part of the injections that comes from dclines."""
+    vm_set_pu: Floats
+    """NaN where nothing holds the voltage."""
+    node_of_bus: Ints
+    """By position in `net.bus`."""
+    link_of: dict[str, Ints]
+    """By table, then by position in it; a trafo3w has all hv, then all mv, then all lv links."""
+
+
+def working_copy(net: pandapowerNet, tables: Collection[str] | None = None) -> pandapowerNet:
+    """A net that pandapower may run on. It shares all but `tables` (default: none) with `net`."""
+    clone = copy.copy(net)
+    for name, value in net.items():
+        if name in _CACHES:
+            clone[name] = None
+        elif isinstance(value, dict):
+            clone[name] = dict(value)
+        elif isinstance(value, pd.DataFrame) and (tables is None or name in tables):
+            clone[name] = value if name.startswith("_empty") else value.copy()
+    clone["user_pf_options"] = {}
+    return clone
+
+
+def electrical_model(scratch: pandapowerNet) -> Electrical:
+    """Convert a working copy as `runpp` would, but keep islands that have no slack."""
+    _init_runpp_options(
+        scratch,
+        algorithm="nr",
+        calculate_voltage_angles=True,
+        init="flat",
+        max_iteration="auto",
+        tolerance_mva=1e-8,
+        trafo_model="t",
+        trafo_loading="current",
+        enforce_p_lims=False,
+        enforce_q_lims=False,
+        check_connectivity=False,
+        voltage_depend_loads=False,
+        lightsim2grid=False,
+        numba=False,
+    )
+    _add_auxiliary_elements(scratch)
+    scratch["gen"]["slack"] = True
+    scratch["_pd2ppc_lookups"] = {
+        name: np.array([], dtype=np.int64)
+        for name in ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
+    }
+    with np.errstate(all="ignore"):
+        _, model = _pd2ppc(scratch)
+    bus, gen, base_mva = model["bus"].real, model["gen"].real, model["baseMVA"]
+    lookups, size = scratch["_pd2ppc_lookups"], len(bus)
+
+    in_service = model["internal"]["branch_is"]
+    numbers = np.where(in_service, np.cumsum(in_service) - 1, -1)
+    link_of = {name: numbers[a:b] for name, (a, b) in dict(lookups["branch"]).items()}
+    nodes = lookups["bus"][scratch["bus"].index.to_numpy()]
+    holders = gen[:, idx_gen.GEN_BUS].astype(np.intp)
+    vm_set_pu = np.full(size, np.nan)
+    vm_set_pu[holders] = gen[:, idx_gen.VG]
+    converter_mw = np.bincount(holders, gen[:, idx_gen.PG], size).astype(float)
+    return Electrical(
+        links=_links(model["branch"].real, base_mva, link_of, scratch),
+        shunts=bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS],
+        injections=converter_mw - bus[:, idx_bus.PD] - 1j * bus[:, idx_bus.QD],
+        converter_mw=converter_mw,
+        vm_set_pu=vm_set_pu,
+        node_of_bus=np.where(nodes < size, nodes, -1),
+        link_of=link_of,
+    )
+
+
+def _links(branch: Floats, base_mva: float, link_of: dict[str, Ints], net: pandapowerNet) -> Links:
+    columns = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_B, idx_brch.BR_G]
+    values = branch[:, [*columns, idx_brch.TAP, idx_brch.SHIFT]]
+    unusable = ~np.isfinite(values).all(axis=1) | ~values[:, :2].any(axis=1)
+    if unusable.any():
+        names = []
+        for table, links in link_of.items():
+            index = net[table].index
+            if table == "switch":
+                index = index[net["_impedance_bb_switches"]]
+            for row in np.flatnonzero((links >= 0) & unusable[links]):
+                names.append(f"{table} {index[row % len(index)]}")
+        raise InputError(
+            f"The impedance of {name_some(names)} is zero or not a number. Give it one, or join "
+            "the buses with a closed bus-bus switch.",
+            elements=names,
+        )
+    y_tt, y_ff, y_ft, y_tf = branch_vectors(branch, len(branch))
+    # An asymmetric impedance can hide a further phase shift.
+    declared = np.radians(branch[:, idx_brch.SHIFT])
+    shift_rad = declared + np.angle(y_ft / y_tf * np.exp(-2j * declared)) / 2
+    ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].T.astype(np.intp)
+    own, mutual = base_mva * np.array([y_ff, y_tt]), base_mva * np.array([y_ft, y_tf])
+    return Links(ends, own, mutual, shift_rad)

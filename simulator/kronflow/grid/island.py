@@ -1,0 +1,75 @@
+"""One supplied island: its equations, its loads, and where its units sit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kronflow.grid.circuit import Circuit, Equations
+from kronflow.grid.meters import Meters
+from kronflow.grid.power_flow import Flow, newton_raphson
+from kronflow.model.types import Complexes, Floats, Ints, Label
+
+
+@dataclass(frozen=True, eq=False)
+class Island:
+    """Nodes are electrical: buses joined by closed switches share one, and some are hidden."""
+
+    equations: Equations
+    meters: Meters
+    nodes: Ints
+    """Each node's number in the whole network."""
+    node_labels: tuple[Label | None, ...]
+    """The first bus on each node; None for a hidden node."""
+    units: Ints
+    """Positions in the whole fleet."""
+    unit_node: Ints
+    slack_unit: int
+    """Position among `units`."""
+    stock_mw: Floats
+    load_mva: Complexes
+    """Per node, the loads that a load scale or a profile changes."""
+    fixed_mva: Complexes
+    """Per node, every other injection but the units' MW."""
+    q_min_mvar: Floats
+    q_max_mvar: Floats
+    """Per node, the summed range of the units that hold its voltage."""
+    stored_v: Complexes | None
+    """Voltages that came with the case, if any."""
+
+    @property
+    def circuit(self) -> Circuit:
+        return self.equations.circuit
+
+    @property
+    def slack_bus(self) -> Label | None:
+        return self.node_labels[self.circuit.reference]
+
+    @property
+    def demand_mw(self) -> float:
+        return float(self.load_mva.real.sum() - self.fixed_mva.real.sum())
+
+    def at_nodes(self, per_unit: Floats) -> Complexes:
+        return np.bincount(self.unit_node, per_unit, self.circuit.size).astype(complex)
+
+    def schedule(self, p_mw: Floats) -> Complexes:
+        return self.at_nodes(p_mw) + self.fixed_mva - self.load_mva
+
+    def flow(self, p_mw: Floats, start: Flow, most_factorisations: int = 12) -> Flow | None:
+        return newton_raphson(start, self.schedule(p_mw), most_factorisations)
+
+    def single_slack(self) -> Complexes:
+        """The share that leaves every imbalance to the slack bus."""
+        share = np.zeros(self.circuit.size, dtype=complex)
+        share[self.circuit.reference] = 1
+        return share
+
+    def load_slack(self) -> Complexes:
+        """The share that balances by scaling all loads, P and Q alike."""
+        total_mw = self.load_mva.real.sum()
+        return self.load_mva / total_mw if total_mw > 1e-9 else self.single_slack()
+
+    def held_mvar(self, flow: Flow) -> Floats:
+        """Per node, the Mvar supplied beyond the schedule: that of the voltage holders."""
+        return (flow.injections - self.fixed_mva + self.load_mva).imag

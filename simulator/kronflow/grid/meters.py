@@ -1,0 +1,85 @@
+"""Limited quantities of an island: the flow at a branch end, or the Mvar of a node."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from kronflow.model.types import Bools, Complexes, Floats, Ints
+
+APPARENT, ACTIVE = 0, 1
+REACTIVE_UP, REACTIVE_DOWN = 1j, -1j
+
+
+@dataclass(frozen=True, eq=False)
+class Meters:
+    """Each reads the power S = V[node] conj(currents @ V) along an axis, against a limit.
+
+    A limit on current is one on |S| that grows with the voltage, so all excesses are in MVA.
+    """
+
+    node: Ints
+    currents: sparse.csr_array
+    axis: Complexes
+    limit: Floats
+    by_current: Bools
+    branch: Ints
+    """Position among the network's branches; -1 for a node's Mvar."""
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    def none(self) -> Meters:
+        """An empty set for the same island."""
+        return Meters(*(getattr(self, field.name)[:0] for field in fields(self)))
+
+    def joined(self, other: Meters) -> Meters:
+        arrays = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in ("node", "axis", "limit", "by_current", "branch")
+        }
+        return Meters(currents=sparse.vstack([self.currents, other.currents], "csr"), **arrays)
+
+    def power(self, v: Complexes) -> Complexes:
+        return v[self.node] * (self.currents @ v).conj()
+
+    def allowed(self, v: Complexes) -> Floats:
+        if not self._any_by_current:
+            return self.limit
+        return np.where(self.by_current, self.limit * np.abs(v[self.node]), self.limit)
+
+    def reading(self, power: Complexes) -> Floats:
+        if self._all_apparent:
+            return np.abs(power)
+        return (power * self.direction(power).conj()).real
+
+    def direction(self, power: Complexes) -> Complexes:
+        """The unit vector along which each power presses on its limit."""
+        sign = np.where(power.real < 0, -1.0, 1.0)
+        along = np.divide(power, np.abs(power), out=sign.astype(complex), where=power != 0)
+        return np.where(self.axis == APPARENT, along, np.where(self.axis == ACTIVE, sign, self.axis))
+
+    def excess(self, v: Complexes) -> Floats:
+        if not len(self):
+            return self.limit
+        return self.reading(self.power(v)) - self.allowed(v)
+
+    def terms(self, v: Complexes, meters: Ints) -> tuple[Ints, Ints, Complexes]:
+        """The summands of these meters' powers: which of them, the far node, and the value."""
+        starts = self.currents.indptr[meters]
+        counts = self.currents.indptr[meters + 1] - starts
+        which = np.repeat(np.arange(len(meters)), counts)
+        entries = np.arange(len(which)) + (starts - np.cumsum(counts) + counts)[which]
+        far = self.currents.indices[entries]
+        return which, far, v[self.node[meters]][which] * (self.currents.data[entries] * v[far]).conj()
+
+    @cached_property
+    def _any_by_current(self) -> bool:
+        return bool(self.by_current.any())
+
+    @cached_property
+    def _all_apparent(self) -> bool:
+        return not self.axis.any()

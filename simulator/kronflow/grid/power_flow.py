@@ -1,0 +1,105 @@
+"""The Newton-Raphson power flow, with a slack that any set of nodes can share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from kronflow.grid.circuit import Equations
+from kronflow.grid.linear import Factors, SingularError
+from kronflow.model.types import Complexes
+
+_LONGEST_ANGLE_STEP_RAD = 0.7
+_LONGEST_MAGNITUDE_STEP = 0.25
+_REUSE_FACTORS_BELOW = 0.1
+"""Old factors serve for as long as each step cuts the mismatch to this share."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """Voltages at which each node injects its schedule plus `share * imbalance_mw`."""
+
+    equations: Equations
+    v: Complexes
+    injections: Complexes
+    share: Complexes
+    imbalance_mw: float = 0.0
+    iterations: int = 0
+
+    @classmethod
+    def guess(cls, equations: Equations, v: Complexes, share: Complexes) -> Flow:
+        """A starting point: these voltages, with the set-points imposed."""
+        v = np.where(equations.holds, equations.vm_set_pu * v / np.abs(v), v)
+        return cls(equations, v, equations.circuit.injections(v), share)
+
+    @property
+    def loss_mw(self) -> float:
+        return float(self.injections.real.sum())
+
+    @cached_property
+    def terms(self) -> Complexes:
+        return self.equations.circuit.terms(self.v)
+
+    def jacobian(self) -> sparse.csc_array:
+        diagonal = self.equations.circuit.diagonal
+        by_angle, by_magnitude = -1j * self.terms, self.terms.copy()
+        by_angle[diagonal] += 1j * self.injections
+        by_magnitude[diagonal] += self.injections
+        return self.equations.matrix(by_angle, by_magnitude, -self.equations.pack(self.share))
+
+    @cached_property
+    def factors(self) -> Factors:
+        return Factors(self.jacobian())
+
+    def mismatch(self, schedule: Complexes) -> np.ndarray:
+        return self.equations.pack(schedule + self.share * self.imbalance_mw - self.injections)
+
+
+def newton_raphson(start: Flow, schedule: Complexes, most_factorisations: int = 12) -> Flow | None:
+    """The power flow nearest to `start`, or None if the iteration does not converge."""
+    flow, factors = start, None
+    mismatch = flow.mismatch(schedule)
+    iterations = 0
+    while not (np.abs(mismatch) <= start.equations.tolerance_mva).all():
+        fresh = factors is None
+        if factors is None:
+            most_factorisations -= 1
+            if most_factorisations < 0:
+                return None
+            try:
+                factors = flow.factors
+            except SingularError:
+                return None
+        iterations += 1
+        moved = _advance(flow, factors.solve(mismatch), iterations)
+        if moved is None:
+            return None
+        left = moved.mismatch(schedule)
+        shrink = np.sqrt((left @ left) / (mismatch @ mismatch))
+        if shrink > _REUSE_FACTORS_BELOW:
+            factors = None
+        if fresh or shrink < 1:
+            flow, mismatch = moved, left
+    return flow
+
+
+def _advance(flow: Flow, step: np.ndarray, iterations: int) -> Flow | None:
+    equations = flow.equations
+    change = equations.relative_change(step)
+    length = 1.0
+    largest = np.abs(change.view(float)).max()
+    if not largest <= _LONGEST_MAGNITUDE_STEP:
+        if not np.isfinite(largest):
+            return None
+        # A long step can land on a low-voltage solution, or on none.
+        first, second = equations.circuit.links.ends
+        spread = np.abs(change.imag[first] - change.imag[second]).max(initial=0.0)
+        sag = np.abs(change.real).max()
+        length /= max(1.0, spread / _LONGEST_ANGLE_STEP_RAD, sag / _LONGEST_MAGNITUDE_STEP)
+        change *= length
+    v = flow.v * (1 + change.real) * np.exp(1j * change.imag)
+    imbalance_mw = flow.imbalance_mw + length * float(step[-1])
+    return Flow(equations, v, equations.circuit.injections(v), flow.share, imbalance_mw, iterations)

@@ -1,0 +1,151 @@
+"""First and second derivatives of a solved power flow with respect to injected MW."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kronflow.grid.linear import Factors
+from kronflow.grid.meters import APPARENT, Meters
+from kronflow.grid.power_flow import Flow
+from kronflow.model.types import Complexes, Floats, Ints
+
+
+def delivery(flow: Flow) -> Floats:
+    """MW that the slack saves per MW injected at each node: one over the penalty factor."""
+    return -_adjoint(flow, _imbalance_gradient(flow)).real
+
+
+def decoupled_delivery(flow: Flow) -> Floats:
+    """`delivery` from the P-angle block alone, which leaves out how voltages respond."""
+    equations = flow.equations
+    places = np.sort(equations.angle_at)
+    block = flow.jacobian()[places][:, places]
+    gradient = np.zeros(equations.size)
+    gradient[places] = Factors(block).solve_transposed(_imbalance_gradient(flow)[places])
+    return -gradient[equations.angle_at]
+
+
+def state_response(flow: Flow, nodes: Ints) -> Floats:
+    """A column per node: the change of the voltage unknowns per MW injected there."""
+    injected = np.zeros((flow.equations.size, len(nodes)))
+    injected[flow.equations.angle_at[nodes], np.arange(len(nodes))] = 1
+    response = flow.factors.solve(injected)
+    response[-1] = 0
+    return response
+
+
+def meter_gradients(flow: Flow, meters: Meters, chosen: Ints, direction: Complexes) -> Floats:
+    """A row per chosen meter: its excess along `direction`, per MW injected at each node."""
+    places, which, values = _meter_entries(flow, meters, chosen, direction)
+    by_state = _columns(flow, places, which, values, len(chosen))
+    return flow.factors.solve_transposed(by_state)[flow.equations.angle_at].T
+
+
+def predicted_readings(flow: Flow, meters: Meters, injected: Complexes) -> tuple[Complexes, Floats]:
+    """Each meter's power, and what it is allowed, to first order after a change of injections."""
+    equations, v = flow.equations, flow.v
+    change = equations.relative_change(flow.factors.solve(equations.pack(injected)))
+    near = change[meters.node]
+    power = meters.power(v) * (1 + near) + v[meters.node] * (meters.currents @ (v * change)).conj()
+    return power, meters.allowed(v) * (1 + meters.by_current * near.real)
+
+
+class Lagrangian:
+    """`balance_price * imbalance + meter_prices @ excess`, as a function of the injections."""
+
+    def __init__(
+        self,
+        flow: Flow,
+        balance_price: float = 1.0,
+        meters: Meters | None = None,
+        meter_prices: Floats | None = None,
+    ) -> None:
+        self._flow = flow
+        circuit = flow.equations.circuit
+        gradient = balance_price * _imbalance_gradient(flow)
+        self._extra_terms = np.zeros(len(circuit.y), dtype=complex)
+        self._turns: tuple[Ints, Ints, Floats, Floats] | None = None
+        if meters is not None and meter_prices is not None and meter_prices.any():
+            gradient += self._add_meters(meters, meter_prices)
+        self._node_prices = -_adjoint(flow, gradient)
+
+    @property
+    def prices(self) -> Floats:
+        """What one more MW of load costs at each node."""
+        return self._node_prices.real
+
+    def hessian(self, response: Floats) -> Floats:
+        """Z'WZ, for columns Z of `state_response`."""
+        flow, circuit = self._flow, self._flow.equations.circuit
+        terms = self._node_prices.conj()[circuit.row] * flow.terms + self._extra_terms
+        paired = terms + terms[circuit.mirror].conj()
+        sums = circuit.row_sums(paired)
+        by_angle, by_magnitude = paired.copy(), 1j * paired
+        by_angle[circuit.diagonal] -= sums
+        by_magnitude[circuit.diagonal] += 1j * sums
+        weights = flow.equations.matrix(by_angle, by_magnitude, np.zeros(flow.equations.size))
+        # The matrix is symmetric where it matters, and its transpose multiplies row by row.
+        hessian = response.T @ (weights.T @ response)
+        if self._turns is not None:
+            places, which, values, stiffness = self._turns
+            turning = _columns(flow, places, which, values, len(stiffness)).T @ response
+            hessian += turning.T @ (stiffness[:, None] * turning)
+        return (hessian + hessian.T) / 2
+
+    def _add_meters(self, meters: Meters, all_prices: Floats) -> Floats:
+        """Take in the second derivatives of the priced meters, and return their gradient."""
+        flow, circuit = self._flow, self._flow.equations.circuit
+        chosen = np.flatnonzero(all_prices)
+        prices, near = all_prices[chosen], meters.node[chosen]
+        power = meters.power(flow.v)
+        direction = meters.direction(power)[chosen]
+        which, far, terms = meters.terms(flow.v, chosen)
+        priced = (prices * direction.conj())[which] * terms
+        np.add.at(self._extra_terms, circuit.entry(near[which], far), priced)
+        allowance = prices * (meters.by_current * meters.allowed(flow.v))[chosen]
+        np.add.at(self._extra_terms, circuit.diagonal[near], -allowance / 4)
+
+        # |S| also curves as S turns: by (the change across S)^2 / |S|.
+        size = np.maximum(np.abs(power[chosen]), 0.1 * np.abs(meters.limit[chosen]) + 1e-9)
+        stiffness = np.where(meters.axis[chosen] == APPARENT, prices / size, 0.0)
+        across = _meter_entries(flow, meters, chosen, 1j * direction, with_allowance=False)
+        self._turns = (*across, stiffness)
+
+        places, which, values = _meter_entries(flow, meters, chosen, direction)
+        return _columns(flow, places, 0 * which, prices[which] * values, 1)[:, 0]
+
+
+def _imbalance_gradient(flow: Flow) -> Floats:
+    gradient = np.zeros(flow.equations.size)
+    gradient[-1] = 1
+    return gradient
+
+
+def _adjoint(flow: Flow, gradient: Floats) -> Complexes:
+    """Turn a gradient in the unknowns into one in each node's MW (real) and Mvar (imaginary)."""
+    return flow.equations.unpack(flow.factors.solve_transposed(gradient))
+
+
+def _meter_entries(
+    flow: Flow, meters: Meters, chosen: Ints, direction: Complexes, with_allowance: bool = True
+) -> tuple[Ints, Ints, Floats]:
+    """The gradients of meters in the unknowns, as places, meters and values to be summed."""
+    angle_at, magnitude_at = flow.equations.angle_at, flow.equations.magnitude_at
+    which, far, terms = meters.terms(flow.v, chosen)
+    terms *= direction.conj()[which]
+    node = meters.node[chosen]
+    near = node[which]
+    allowance = with_allowance * (meters.by_current * meters.allowed(flow.v))[chosen]
+    places = [angle_at[near], angle_at[far], magnitude_at[near], magnitude_at[far]]
+    return (
+        np.concatenate([*places, magnitude_at[node]]),
+        np.concatenate([which, which, which, which, np.arange(len(chosen))]),
+        np.concatenate([-terms.imag, terms.imag, terms.real, terms.real, -allowance]),
+    )
+
+
+def _columns(flow: Flow, places: Ints, which: Ints, values: Floats, count: int) -> Floats:
+    size = flow.equations.size
+    kept = places < size - 1  # Neither the reference's angle nor a held magnitude is an unknown.
+    summed = np.bincount(places[kept] * count + which[kept], values[kept], size * count)
+    return summed.reshape(size, count).astype(float, copy=False)

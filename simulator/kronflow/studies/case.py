@@ -1,0 +1,284 @@
+"""A case prepared once, to be solved many times."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack
+
+import numpy as np
+
+from kronflow.io.cases import read_case
+from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
+from kronflow.model.data import CaseData, Profile
+from kronflow.model.errors import InputError, name_some, require_choice, suggest
+from kronflow.model.fleet import Fleet
+from kronflow.model.loss import LossFormula
+from kronflow.model.types import FlowLimitKind, Label
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pandapower import pandapowerNet
+
+    from kronflow.grid.adapter import Prepared
+    from kronflow.grid.network import Network
+
+IGNORABLE = ("losses", "ramps", "zones", "valves")
+FLOW_LIMITS = ("mva", "mw", "current")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Case:
+    """Units and a demand, with a network, a loss formula or neither. It never changes."""
+
+    name: str
+    fleet: Fleet
+    demand_mw: float | None
+    network: Network | None = None
+    loss: LossFormula | None = None
+    profile: Profile | None = None
+    line_limits: bool = True
+    enforce_q_limits: bool = False
+    uncosted: tuple[Label, ...] = ()
+    notes: tuple[str, ...] = ()
+    reading: ReadOptions = DEFAULT_OPTIONS
+    """How to read further tables that go with this case."""
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self.fleet)} units"]
+        if self.network is not None:
+            parts.append(f"{len(self.network.bus_labels)} buses")
+        if self.demand_mw is not None:
+            parts.append(f"{self.demand_mw:.6g} MW")
+        return f"<kronflow case {self.name}: {', '.join(parts)}>"
+
+    def require_network(self, purpose: str) -> Network:
+        if self.network is None:
+            raise InputError(f"{self.name} has no network, and {purpose} needs one.")
+        return self.network
+
+    def require_demand(self) -> float:
+        if self.demand_mw is None:
+            hint = ", or schedule its profile with `kronflow schedule`" if self.profile else ""
+            raise InputError(f"{self.name} has no demand. Give one with --demand MW{hint}.")
+        return self.demand_mw
+
+    def require_costs(self) -> None:
+        if self.uncosted:
+            raise InputError(
+                f"{self.name}: unit {name_some(self.uncosted)} can be dispatched but has no cost. "
+                "Give it one (zero is allowed; --units takes a table), or fix its output.",
+                elements=self.uncosted,
+            )
+
+    def with_network(self, network: Network) -> Case:
+        return replace(self, network=network, demand_mw=network.demand_mw)
+
+
+Source: TypeAlias = "Case | str | os.PathLike[str] | pandapowerNet | pd.DataFrame"
+
+
+class CaseOptions(TypedDict, total=False):
+    """Changes to a case that every study accepts; `load` describes them."""
+
+    demand_mw: float | None
+    load_scale: float | None
+    q_scale: float | None
+    ignore: str | Iterable[str]
+    line_limits: bool | None
+    flow_limit: FlowLimitKind | None
+    enforce_q_limits: bool | None
+
+
+def load(
+    source: Source,
+    *,
+    units: Any = None,
+    loss: Any = None,
+    reading: ReadOptions | None = None,
+    **options: Unpack[CaseOptions],
+) -> Case:
+    """Prepare a case. A net that is passed in is copied, and never changed.
+
+    Args:
+        source: A bundled name, `pandapower:NAME`, `pglib:NAME`, a path, a pandapower net,
+            a DataFrame of units, or a case.
+        units: A table that gives named units zones, valve terms, ramps, limits or costs.
+        loss: A loss formula, or its table or file, to use in place of the case's own losses.
+        reading: Settles what a file leaves open, such as its decimal mark.
+        demand_mw: The total demand. On a network all loads are scaled to it.
+        load_scale: A factor on the P and Q of all loads.
+        q_scale: Another factor for Q.
+        ignore: Any of "losses", "ramps", "zones" and "valves".
+        line_limits: False leaves branch limits unenforced; overloads are still reported.
+        flow_limit: Read every branch rating as a limit on "mva", "mw" or "current".
+        enforce_q_limits: Units at a reactive limit give up their voltage set-point.
+    """
+    for name in options.keys() - CaseOptions.__annotations__.keys():
+        known = ["units", "loss", "reading", *CaseOptions.__annotations__]
+        raise InputError(f"Unknown option '{name}'. {suggest(name, known)}")
+    case = source if isinstance(source, Case) else _open(source, reading or DEFAULT_OPTIONS)
+    if reading is not None:
+        case = replace(case, reading=reading)
+    if units is not None:
+        from kronflow.io.overlay import apply_unit_table
+
+        fleet, costed = apply_unit_table(case.fleet, units, case.reading)
+        uncosted = tuple(label for label in case.uncosted if label not in costed)
+        case = replace(case, fleet=fleet, uncosted=uncosted)
+    case = _at_load(case, options.get("demand_mw"), options.get("load_scale"), options.get("q_scale"))
+    if loss is not None:
+        case = replace(case, network=None, loss=_loss_formula(case, loss))
+    case = _with_limits(case, options)
+    return _ignoring(case, options.get("ignore") or ())
+
+
+def require_number(flag: str, value: float | None, low: float = -math.inf, *, strict: bool = False) -> None:
+    """Refuse an option that is no finite number, or is below (or with `strict` at) `low`."""
+    if value is None:
+        return
+    numeric = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not numeric or not math.isfinite(value) or value < low or (strict and value == low):
+        bound = "" if low == -math.inf else f" {'above' if strict else 'of at least'} {low:g}"
+        raise InputError(f"{flag} must be a finite number{bound}, not {value!r}.")
+
+
+def from_prepared(case: Case, prepared: Prepared) -> Case:
+    """The case on a newly prepared network, without the units that it leaves unsupplied."""
+    fleet = case.fleet.take(prepared.supplied)
+    uncosted = tuple(label for label in case.uncosted if label in fleet.labels)
+    case = replace(case, fleet=fleet, uncosted=uncosted, notes=(*case.notes, *prepared.notes))
+    return case.with_network(prepared.network)
+
+
+def _open(source: Source, reading: ReadOptions) -> Case:
+    pandapower = sys.modules.get("pandapower")
+    if pandapower is not None and isinstance(source, pandapower.pandapowerNet):
+        return _from_net(str(source.get("name") or "net"), source)
+    data = read_case(source, reading)
+    if not isinstance(data, CaseData):
+        return _from_net(str(source) if str(source).startswith("pandapower:") else Path(source).name, data)
+    case = Case(
+        name=data.name,
+        fleet=data.fleet,
+        demand_mw=data.demand_mw,
+        loss=data.loss,
+        profile=data.profile,
+        uncosted=data.uncosted,
+        notes=data.notes,
+    )
+    if data.network is None:
+        return case
+    from kronflow.grid.adapter import prepare
+    from kronflow.grid.builder import build_net
+
+    if data.loss is not None:
+        unused = "the loss table is not used, as the network gives the losses; --loss FILE uses it."
+        case = replace(case, loss=None, notes=(*case.notes, unused))
+    with _naming(data.name):
+        net, sites, names = build_net(data.name, data.network, data.fleet)
+        return from_prepared(case, prepare(net, sites, data.fleet.labels, names, any_gen_is_slack=True))
+
+
+def _from_net(name: str, original: pandapowerNet) -> Case:
+    from kronflow.grid.adapter import prepare
+    from kronflow.grid.internals import working_copy
+    from kronflow.grid.network import Names
+    from kronflow.grid.screen import refuse_unmodelled, things_left_alone
+    from kronflow.grid.units import find_units
+
+    with _naming(name):
+        refuse_unmodelled(original)
+        net = working_copy(original)
+        found = find_units(net)
+        notes = (*things_left_alone(original), *found.notes)
+        case = Case(name, found.fleet, None, uncosted=found.uncosted, notes=notes)
+        return from_prepared(case, prepare(net, found.sites, found.fleet.labels, Names()))
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{name}: {error}",)
+        raise
+
+
+def _at_load(case: Case, demand_mw: float | None, scale: float | None, q_scale: float | None) -> Case:
+    if demand_mw is None and scale is None and q_scale is None:
+        return case
+    require_number("--demand", demand_mw)
+    require_number("--load-scale", scale, 0)
+    require_number("--q-scale", q_scale)
+    if demand_mw is not None and scale is not None:
+        raise InputError("Give --demand or --load-scale, not both.")
+    if case.network is None:
+        if q_scale is not None:
+            case.require_network("--q-scale")
+        return replace(case, demand_mw=demand_mw if scale is None else scale * case.require_demand())
+    if demand_mw is not None:
+        scale = scale_for_demand(case, demand_mw)
+    scale = 1.0 if scale is None else scale
+    return case.with_network(case.network.scaled(scale, scale if q_scale is None else q_scale))
+
+
+def scale_for_demand(case: Case, demand_mw: float) -> float:
+    """The factor on a network's loads that gives this demand."""
+    network = case.require_network("scaling the loads")
+    scalable_mw = float(network.loads.mva.real[network.loads.node >= 0].sum())
+    if scalable_mw <= 0:
+        raise InputError(f"{case.name} has no loads to scale to a demand of {demand_mw:g} MW.")
+    scale = 1 + (demand_mw - network.demand_mw) / scalable_mw
+    if scale < -1e-12:
+        floor = network.demand_mw - scalable_mw
+        raise InputError(f"{case.name} has a demand of {floor:g} MW with no load at all; ask for more.")
+    return scale
+
+
+def _loss_formula(case: Case, source: Any) -> LossFormula:
+    from kronflow.io.loss import read_loss_formula
+
+    formula = getattr(source, "formula", source)
+    if not isinstance(formula, LossFormula):
+        return read_loss_formula(source, case.fleet.labels, case.reading)
+    if tuple(getattr(source, "labels", case.fleet.labels)) != case.fleet.labels or len(formula.b0) != len(case.fleet):
+        raise InputError(f"The loss formula was derived for other units than those of {case.name}.")
+    return formula
+
+
+def _with_limits(case: Case, options: CaseOptions) -> Case:
+    if (kind := options.get("flow_limit")) is not None:
+        require_choice("--flow-limit", kind, FLOW_LIMITS)
+        case = replace(case, network=case.require_network("--flow-limit").limited_by(kind))
+    if (hold := options.get("line_limits")) is not None:
+        case = replace(case, line_limits=bool(hold))
+    if (hold := options.get("enforce_q_limits")) is not None:
+        if hold:
+            from kronflow.grid.screen import refuse_unmodelled_q_limits
+
+            with _naming(case.name):
+                refuse_unmodelled_q_limits(case.require_network("--enforce-q-limits").net)
+        case = replace(case, enforce_q_limits=bool(hold))
+    return case
+
+
+def _ignoring(case: Case, ignore: str | Iterable[str]) -> Case:
+    words = ignore.split(",") if isinstance(ignore, str) else ignore
+    features = [word.strip() for word in words if word.strip()]
+    if not features:
+        return case
+    for feature in features:
+        require_choice("feature to ignore", feature, IGNORABLE)
+    note = f"ignored by option: {', '.join(features)}."
+    case = replace(case, fleet=case.fleet.ignoring(features))
+    if "losses" in features:
+        if case.network is not None:
+            note += " Without losses the network is left out, and its limits with it."
+        case = replace(case, network=None, loss=None, enforce_q_limits=False)
+    return replace(case, notes=(*case.notes, note))

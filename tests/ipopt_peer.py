@@ -1,0 +1,107 @@
+"""The dispatch on the full AC power flow equations, for Ipopt through CasADi.
+
+It takes a case's admittances, loads and limits, and none of kronflow's equations or derivatives.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+
+@dataclass
+class Answer:
+    solved: bool
+    status: str
+    cost: float
+    p_mw: np.ndarray
+    lowest_vm_pu: float
+
+
+class Model:
+    """Add periods and constraints, `build`, then `solve`. Polynomial costs only."""
+
+    def __init__(self):
+        self.variables, self.constraints, self.outputs, self.voltages = [], [], [], []
+        self.cost = 0
+
+    def variable(self, low, high, start):
+        symbol = ca.SX.sym("x", len(low))
+        self.variables.append((symbol, low, high, start))
+        return symbol
+
+    def require(self, expression, low, high):
+        size = expression.shape[0]
+        self.constraints.append((expression, np.full(size, low), np.full(size, high)))
+
+    def add_period(self, case, hours=1.0):
+        """Returns the outputs in MW."""
+        (island,) = case.network.islands
+        fleet, base, circuit = case.fleet, case.network.base_mva, island.circuit
+        assert not fleet.costs.piecewise
+        size, set_point = circuit.size, island.equations.vm_set_pu
+        held = ~np.isnan(set_point)
+        vm = self.variable(
+            np.where(held, set_point, 0.3), np.where(held, set_point, 2), np.where(held, set_point, 1)
+        )
+        swing = np.where(np.arange(size) == circuit.reference, 0, np.inf)
+        va = self.variable(-swing, swing, np.zeros(size))
+        low, high = fleet.p_min_mw, fleet.p_max_mw
+        middle = (np.maximum(low, -1e3) + np.minimum(high, np.maximum(low, 0) + 1e3)) / 2
+        p_mw = base * self.variable(low / base, high / base, middle / base)
+
+        e, f = vm * ca.cos(va), vm * ca.sin(va)
+        p, q = _power(circuit.ybus / base, e, f, e, f)
+        count = len(fleet)
+        at_node = sparse.csc_matrix((np.ones(count), (island.unit_node, range(count))), (size, count))
+        fixed = (island.fixed_mva - island.load_mva) / base
+        self.require(p - ca.DM(at_node) @ p_mw / base - fixed.real, 0.0, 0.0)
+        if not held.all():
+            self.require((q - fixed.imag)[np.flatnonzero(~held).tolist()], 0.0, 0.0)
+        if case.line_limits and len(island.meters):
+            self._add_limits(island.meters, base, e, f, vm)
+        costs = fleet.costs
+        self.cost += hours * ca.sum1(costs.c0 + p_mw * (costs.c1 + p_mw * (costs.c2 + p_mw * costs.c3)))
+        self.outputs.append(p_mw)
+        self.voltages.append(vm)
+        return p_mw
+
+    def _add_limits(self, meters, base, e, f, vm):
+        near = meters.node.tolist()
+        p, q = _power(meters.currents / base, e, f, e[near], f[near])
+        squared = p**2 + (meters.axis == 0).astype(float) * q**2
+        if meters.by_current.any():
+            squared /= vm[near] ** (2.0 * meters.by_current)
+        self.require(squared, -np.inf, (meters.limit / base) ** 2)
+
+    def build(self, tolerance=1e-8, max_seconds=600):
+        x, *self._bounds = zip(*self.variables, strict=True)
+        g, *self._ranges = zip(*self.constraints, strict=True)
+        x = ca.vertcat(*x)
+        ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_cpu_time": max_seconds}
+        ipopt["bound_relax_factor"] = 0
+        problem = {"x": x, "f": self.cost, "g": ca.vertcat(*g)}
+        self._solver = ca.nlpsol("opf", "ipopt", problem, {"ipopt": ipopt, "print_time": False})
+        self._read = ca.Function("read", [x], [ca.horzcat(*self.outputs), ca.vertcat(*self.voltages)])
+        return self
+
+    def solve(self):
+        lbx, ubx, x0 = map(np.concatenate, self._bounds)
+        lbg, ubg = map(np.concatenate, self._ranges)
+        found = self._solver(x0=x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        p_mw, vm = map(np.array, self._read(found["x"]))
+        stats = self._solver.stats()
+        return Answer(stats["success"], stats["return_status"], float(found["f"]), p_mw.T, vm.min())
+
+
+def model_of(case, **settings):
+    model = Model()
+    model.add_period(case)
+    return model.build(**settings)
+
+
+def _power(admittance, e, f, e_near, f_near):
+    g, b = (ca.DM(sparse.csc_matrix(part)) for part in (admittance.real, admittance.imag))
+    real, imaginary = g @ e - b @ f, b @ e + g @ f
+    return e_near * real + f_near * imaginary, f_near * real - e_near * imaginary
