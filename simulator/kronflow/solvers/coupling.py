@@ -97,7 +97,7 @@ class Coupling:
         )
         count = min((want >= 0).sum() + _SPARE_SEGMENTS, np.isfinite(want).sum())
         if not count:
-            return at if band.least <= SNAP_MW and band.most >= -SNAP_MW else None
+            return at if self.holds(at.p_mw) else None
         active = np.argsort(-want)[:count]
         units, up, down = segments.unit[active], (width - fill)[active], -fill[active]
         hessian = np.diag(2 * segments.c2[active])
@@ -165,7 +165,7 @@ class Coupling:
             trial: Floats | None = p_mw
             for _ in range(8):
                 if trial is not None:
-                    trial = self.nearest(trial, *box, [self.balance_row(trial)])
+                    trial = self.nearest(trial, box[0], box[1], [self.balance_row(trial)])
                 if trial is not None and self.holds(trial):
                     return trial
         return None

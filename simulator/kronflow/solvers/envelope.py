@@ -126,7 +126,8 @@ class Curve:
         kinks, c2 = self.kinks, max(self.curvature(p), 0.0) / 2
         first = max(bisect_left(kinks, p - SNAP_MW) - 1, 0)
         last = bisect_right(kinks, p + SNAP_MW) + 1
-        start, edges, slope_before = p, [], -math.inf
+        start, slope_before = p, -math.inf
+        edges: list[Edge] = []
         for a, b in pairwise(kinks[first:last]):
             slope = self.slope(p, (a + b) / 2)
             if a in self.zones and b == self.zones[a]:

@@ -158,7 +158,7 @@ class _Descent:
         damping += 1e-9 * np.abs(hessian).max()
         identity = np.eye(len(active))
         if not is_definite(hessian + damping / 2 * identity):
-            along = identity - np.outer(row, row) / max(row @ row, 1e-300)
+            along = identity - np.outer(row, row) / (row @ row or 1.0)
             hessian = along @ hessian @ along
             damping -= 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
         hessian += damping * identity
@@ -201,7 +201,7 @@ class _Descent:
         if len(free) < 2:
             return None
         row = gain[free]
-        along = np.eye(len(free)) - np.outer(row, row) / max(row @ row, 1e-300)
+        along = np.eye(len(free)) - np.outer(row, row) / (row @ row or 1.0)
         values, vectors = np.linalg.eigh(along @ self._hessian(fill, price, free) @ along)
         if values[0] >= -1e-9 * np.abs(values).max():
             return None
