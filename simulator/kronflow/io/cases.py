@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from kronflow.io.bundled import bundled_names, data_dir
 from kronflow.io.folders import read_tables, tables_in, tables_in_workbook
-from kronflow.io.matpower import read_matpower
 from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, refusal
 from kronflow.io.schema import UNITS
@@ -43,8 +42,7 @@ def read_case(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> CaseData |
 
             return named_net(name)
         if colon and scheme == "pglib":
-            path = _pglib_path(name)
-            return replace(read_matpower(read_bytes(path), path, reading), name=source)
+            return replace(_read_file(_pglib_path(name), reading), name=source)
         if source in bundled_names():
             return _read_bundled(source)
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (it never raises)
@@ -67,6 +65,8 @@ def _read_file(path: Path, reading: Reading) -> CaseData | pandapowerNet:
         cure = "If you trust it, load it yourself and save it with pandapower.to_json."
         raise refusal(f"pickles are refused, since loading one can run code. {cure}", path)
     if ending in (".m", ".mat"):
+        from kronflow.io.matpower import read_matpower
+
         return read_matpower(data, path, reading)
     if ending == ".json":
         from kronflow.io.pandapower_nets import json_net

@@ -19,6 +19,7 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
 _EXPONENT = r"(?:[eE][-+]?\d{1,4})?"
 _PLAIN = re.compile(rf"[-+]?\d++{_EXPONENT}")
+_ORDINARY = re.compile(rf"-?\d++(?:\.\d++)?{_EXPONENT}")
 _STYLES = {
     style: re.compile(
         rf"[-+]?(?:(?:\d++|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})++|[1-9]\d?(?:,\d\d)+,\d{{3}})"
@@ -61,18 +62,25 @@ def readings(cell: Cell) -> dict[str, float]:
     return found
 
 
-def decimal_style(cells: Iterable[Cell]) -> str | None:
+def decimal_style(cells: Iterable[Cell], plausible: float) -> str | None:
     """The decimal mark that the cells prove, if they prove one and not the other."""
     marked = {cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)}
-    if not any("," in cell for cell in marked):
-        proved = any(list(readings(cell)) == ["point"] for cell in marked)
-        return "point" if proved else None
-    styles = {next(iter(found)) for found in map(readings, marked) if len(found) == 1}
-    return styles.pop() if len(styles) == 1 else None
+    has_comma = any("," in cell for cell in marked)
+    proved: set[str] = set()
+    for found in map(readings, marked):
+        if len(found) > 1:
+            found = {style: value for style, value in found.items() if abs(value) < plausible}
+        if len(found) == 1:
+            proved.update(found)
+        if "point" in proved and not has_comma:
+            break
+    return proved.pop() if len(proved) == 1 else None
 
 
 def to_number(cell: Cell, style: str | None) -> float:
     """The value of a cell; a ValueError says why it has none."""
+    if style == "point" and isinstance(cell, str) and _ORDINARY.fullmatch(cell):
+        return float(cell)
     found = readings(cell)
     values = list(found.values())
     if not values or values[0] != values[0]:

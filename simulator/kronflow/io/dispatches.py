@@ -14,11 +14,10 @@ from kronflow.io.cells import Cell, LabelIndex, to_label, to_text
 from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.periods import period_labels
 from kronflow.io.reading import Reading, refusal, require_known_version
-from kronflow.io.records import Records
+from kronflow.io.records import INDEX_HEADING, Records, repeats
 from kronflow.io.schema import DISPATCH, RESULT_COLUMNS, UNITS, heading_key
 from kronflow.io.sheets import Sheet, is_pandas, is_path, open_sheet, values_sheet
 from kronflow.io.text import parse_json, read_text
-from kronflow.io.units import repeats
 from kronflow.model.errors import name_some
 from kronflow.model.types import Floats, Label
 
@@ -52,6 +51,8 @@ def read_dispatch(
     records = Records(
         sheet, DISPATCH, reading, lambda h: extra(h) or ("note" if h in ours else None)
     )
+    if records.headings.get("unit") == INDEX_HEADING and "p_mw" not in records:
+        records.rename("unit", "period")
     long = "unit" in records or "p_mw" in records
     periods, outputs = _long_form(records, index) if long else _wide_form(records, labels)
     reading.raise_faults()
@@ -79,7 +80,7 @@ def _long_form(records: Records, index: LabelIndex) -> tuple[list[Label], Floats
     given.flat[slots[slots >= 0]] = True
     order = list(periods)
     for period in np.flatnonzero(~given.all(axis=1))[:50].tolist():
-        names = name_some(index.labels[unit] for unit in np.flatnonzero(~given[period]))
+        names = name_some(index.labels[unit] for unit in np.flatnonzero(~given[period]).tolist())
         place = f" in period {order[period]}" if timed else ""
         records.fault(f"there is no output for unit {names}{place}. Add it.")
     if all(isinstance(label, int) for label in order):

@@ -133,7 +133,8 @@ def _network(
 
 def _by_role(found: list[tuple[str, str, Any]], place: Path, reading: Reading) -> dict[str, Any]:
     """Sort tables, each with its bare and its full name, by what they hold."""
-    tables, names, unread = {}, {}, []
+    tables, unread = {}, []
+    names: dict[str, str] = {}
     for stem, name, table in found:
         role = _ROLES.get(stem.strip().lower())
         if role is None:
@@ -147,5 +148,5 @@ def _by_role(found: list[tuple[str, str, Any]], place: Path, reading: Reading) -
         others = f" or rename one of {name_some(unread)}" if unread else ""
         raise refusal(f"there is no table called {missing[0]}. Add it{others}.", place)
     if unread:
-        reading.notes.append(f"Not read, as no table has such a name: {name_some(unread)}.")
+        reading.notes.append(f"not read, as no table has such a name: {name_some(unread)}.")
     return tables

@@ -15,7 +15,7 @@ from kronflow.io.cells import Cell, LabelIndex
 from kronflow.io.matlab import parse_matlab
 from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, refusal, require_known_version, shown
-from kronflow.io.records import Records
+from kronflow.io.records import Records, repeats
 from kronflow.io.schema import LOSS, heading_key
 from kronflow.io.sheets import (
     HEADER_WITHIN_ROWS,
@@ -27,11 +27,11 @@ from kronflow.io.sheets import (
     values_sheet,
 )
 from kronflow.io.text import parse_json, read_text
-from kronflow.io.units import repeats
 from kronflow.model.errors import Fault, name_some
 from kronflow.model.loss import LossFormula
 from kronflow.model.types import Bools, Floats, Label
 
+_FACTOR = re.compile(r"10 ?[\^\u207b]|10[-\u2212]\d\b|\d[eE][-\u2212]\d|[\u00d7*] ?\d|0\.0+1")
 _TERMS = {"b": "B", "bij": "B", "b0": "B0", "b0i": "B0", "bi0": "B0", "b00": "B00"}
 
 
@@ -174,7 +174,7 @@ def _long_form(records: Records, labels: Sequence[Label]) -> _Coefficients:
         b0[covered],
         float(values[terms == "B00"].sum()),
         float(column.removeprefix("value_pu_")) if base == 0 else base,
-        [labels[at] for at in covered],
+        [labels[at] for at in covered.tolist()],
     )
 
 
@@ -200,7 +200,12 @@ def _plain_matrix(sheet: Sheet, labels: Sequence[Label], reading: Reading) -> _C
         blank = ~records.filled(str(place + 1)) & (np.arange(len(rows)) <= size)
         records.check(blank, str(place + 1), "this is empty or NaN. Fill it in.")
     index = LabelIndex(labels)
-    named = [names for names in (top, side[:size]) if any(index.find(n) is not None for n in names)]
+
+    def name_units(names: list[Label]) -> bool:
+        known = [index.find(name) is not None for name in names]
+        return any(known) and (all(known) or not _count_rows(names))
+
+    named = list(filter(name_units, (top, side[:size])))
     if len(named) == 2 and named[0] != named[1]:
         raise refusal("rows and columns name different units. Put both in one order.", sheet.file)
     b0 = values[size] if len(rows) > size else np.zeros(size)
@@ -225,14 +230,17 @@ def _matrix_body(
         for number, row in sheet.rows[start:]
         if len(row) > 1 or heading_key(str(row[0])) not in _TERMS
     ]
+    for number, row in sheet.rows[:start]:
+        if _FACTOR.search(" ".join(map(str, row))):
+            problem = "this title gives a factor, which is not applied. Multiply it in; remove it."
+            raise refusal(problem, sheet.file, number)
     margin = min(next(at for at, cell in enumerate(row) if cell != "") for _, row in rows)
     rows = [(number, row[margin:]) for number, row in rows]
     above = sheet.rows[start - 1][1] if start else []
     top: list[Label] = [cells.to_label(cell) for cell in above]
 
     def are_names(found: list[Label]) -> bool:
-        counting = (list(range(first, first + len(found))) for first in (0, 1))
-        return len(found) > 1 and (found in counting or set(found) == set(labels))
+        return len(found) > 1 and (_count_rows(found) or set(found) == set(labels))
 
     first_row = [cells.to_label(cell) for cell in rows[0][1]]
     if len(rows) > 1 and (are_names(first_row) or are_names(first_row[1:])):
@@ -244,6 +252,10 @@ def _matrix_body(
     else:
         side, size = [], size + 1
     return rows, top[-size:] if len(top) >= size else [], side
+
+
+def _count_rows(names: list[Label]) -> bool:
+    return any(names == list(range(first, first + len(names))) for first in (0, 1))
 
 
 def _named_fields(document: Any, source: object) -> _Coefficients:

@@ -20,7 +20,7 @@ _CONTINUED = "\v"
 _GAP = re.compile(r"[\s;,]*+")
 _HEADER = re.compile(r"function\b[^\n;]*")
 _IDLE = re.compile(
-    r"(?:end(?:function)?|return|define_constants|clc|clear(?: all)?"
+    r"(?:end(?:function)?|return|define_constants|clc|clear(?: all)?|mpc ?= ?struct(?:\(\))?"
     r"|\[[\w\s,~]*+\]\s*=\s*idx_\w+)(?=[ \t]*(?:[;,\n]|$))"
 )
 _TARGET = re.compile(r"([A-Za-z]\w*+(?:\.\w++)*+)[ \t\v]*+=[ \t\v]*+")
@@ -45,7 +45,7 @@ class Variable:
 def parse_matlab(text: str, file: str) -> dict[str, Variable]:
     """The literal values that the file assigns, by name, such as mpc.bus."""
     code = _without_remarks(text)
-    variables = {}
+    variables: dict[str, Variable] = {}
     at, line = 0, 1
 
     def advance(to: int) -> None:
@@ -100,7 +100,7 @@ def _code_refusal(code: str, at: int, line: int, file: str) -> InputError:
         )
         at = altering.start()
     statement = shown(code[at : at + 200].split("\n")[0].strip())
-    what = "alters its data in code" if altering else "is not a plain assignment of data"
+    what = "is code that can alter the data" if altering else "is not a plain assignment of data"
     return refusal(
         f"line {line} {what}: {statement}. kronflow never runs a file. Run it in MATLAB or "
         "Octave, and write the result with savecase or save.",

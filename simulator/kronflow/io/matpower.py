@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,8 @@ from kronflow.io import limits
 from kronflow.io.matlab import Variable, parse_matlab
 from kronflow.io.network import ZERO_IMPEDANCE
 from kronflow.io.reading import Reading, refusal
+from kronflow.io.records import repeats
 from kronflow.io.text import decode
-from kronflow.io.units import repeats
 from kronflow.model.costs import Piecewise
 from kronflow.model.data import BranchData, BusData, CaseData, NetworkData, SiteData
 from kronflow.model.errors import Fault, name_some
@@ -100,7 +100,9 @@ def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
 
         variables = parse_mat(data, file)
     else:
-        variables = parse_matlab(decode(data, file, reading.options)[0], file)
+        # Only comments and names, which are not read, depend on the code page.
+        text = decode(data, file, replace(reading.options, encoding="latin-1"))[0]
+        variables = parse_matlab(text, file)
     fields = _case_fields(variables, file)
     base = fields.get("baseMVA", Variable(None)).value
     if not isinstance(base, np.ndarray) or base.size != 1 or not 0 < base.item() < 1e9:
@@ -116,7 +118,7 @@ def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
     live = (gen.column("status") > 0) & buses.in_service[at_bus]
     if not live.any():
         reading.faults.append(Fault("no generator is in service. Put one in.", file))
-    gen.note(~live, "Units out of service: {}.")
+    gen.note(~live, "units out of service: {}.")
     fleet = _fleet(gen, gencost, live)
     sites = _sites(gen, at_bus, kinds[at_bus], live)
     reading.raise_faults()
@@ -170,7 +172,7 @@ def _screen_fields(fields: dict[str, Variable], file: str, reading: Reading) -> 
         elif isinstance(value, np.ndarray) and root not in (*_COLUMNS, *_DESCRIPTIVE):
             unread.append(root)
     if unread:
-        reading.notes.append(f"Fields that were not read: {name_some(dict.fromkeys(unread))}.")
+        reading.notes.append(f"fields that were not read: {name_some(dict.fromkeys(unread))}.")
 
 
 def _buses(bus: _Matrix) -> tuple[BusData, Floats]:
@@ -209,7 +211,7 @@ def _branches(branch: _Matrix, buses: BusData) -> BranchData:
     branch.check(live & (rating < 0), "rateA", "a rating cannot be negative. Write 0 for none.")
     low, high = (branch.column(name, False, finite=False) for name in ("angmin", "angmax"))
     if (live & (((low != 0) & (low > -360)) | ((high != 0) & (high < 360)))).any():
-        branch.reading.notes.append("The branches' angle difference limits are not enforced.")
+        branch.reading.notes.append("the branches' angle difference limits are not enforced.")
     return BranchData(
         labels=tuple(range(1, len(branch) + 1)),
         in_service=live,
@@ -229,14 +231,15 @@ def _fleet(gen: _Matrix, gencost: _Matrix, live: Bools) -> Fleet:
     low, high = (gen.column(name, live, finite=False) for name in ("Pmin", "Pmax"))
     wrong = (low > high) | (low == np.inf) | (high == -np.inf)
     gen.check(live & wrong, "Pmin", "this minimum is above Pmax. Correct one.")
-    reactive = (gen.column("Qmin", False) != 0) | (gen.column("Qmax", False) != 0)
+    # MATPOWER ties a load's Q to its P if one reactive limit is 0; with neither, it is a unit.
+    reactive = (gen.column("Qmin", False) != 0) ^ (gen.column("Qmax", False) != 0)
     gen.check(
         live & (low < 0) & (high == 0) & reactive,
         "Qmin",
         "a dispatchable load with a fixed power factor is not modelled. Set Qmin and Qmax to 0.",
     )
     curved = gen.column("Pc1", False) != gen.column("Pc2", False)
-    gen.note(live & curved, "The capability curves of units {} are not enforced.")
+    gen.note(live & curved, "the capability curves of units {} are not enforced.")
     ramp = np.full(len(gen), np.inf)
     for name, per_hour in (("ramp_agc", 60), ("ramp_10", 6), ("ramp_30", 2)):  # The longest wins.
         rate = gen.column(name, live, finite=False)
@@ -257,13 +260,14 @@ def _fleet(gen: _Matrix, gencost: _Matrix, live: Bools) -> Fleet:
 
 def _costs(gencost: _Matrix, live: Bools) -> tuple[Floats, dict[int, Piecewise]]:
     size = len(live)
-    polynomial, curves = np.zeros((4, size)), {}
+    polynomial = np.zeros((4, size))
+    curves: dict[int, Piecewise] = {}
     if len(gencost) not in (0, size, 2 * size):
         problem = f"mpc.gencost has {len(gencost)} rows for {size} generators. Give each one row."
-        gencost.reading.faults.append(Fault(problem, gencost.file, *gencost.lines[:1]))
+        gencost.reading.faults.append(Fault(problem, gencost.file, next(iter(gencost.lines), None)))
         return polynomial, curves
     if gencost.values[size:, 4:].any():
-        gencost.reading.notes.append("The costs of reactive power are left out.")
+        gencost.reading.notes.append("the costs of reactive power are left out.")
     for at in np.flatnonzero(live[: len(gencost)]).tolist():
         model, _, _, count, *rest = gencost.values[at].tolist()
         needed = count * (2 if model == 1 else 1)
@@ -297,14 +301,14 @@ def _sites(gen: _Matrix, bus: Ints, kinds: Floats, live: Bools) -> SiteData:
     vm = np.full(len(gen), np.nan)
     vm[holds] = asked[[last[place] for place in bus[holds].tolist()]]
     gen.check(holds & (asked <= 0) & (vm <= 0), "Vg", "a set-point must be positive. Correct it.")
-    gen.note(holds & (vm != asked), "Units {} take the set-point of the last unit at their bus.")
+    gen.note(holds & (vm != asked), "units {} take the set-point of the last unit at their bus.")
     slack = live & (kinds == _REFERENCE)
     slack &= ~repeats(np.where(slack, bus, -1))
     low, high = (gen.column(name, False, finite=False) for name in ("Qmin", "Qmax"))
     gen.check(live & (low > high), "Qmin", "this minimum is above Qmax. Correct one.")
     low, high = (np.where(np.isinf(limit), np.nan, limit) for limit in (low, high))
     p, q = gen.column("Pg", False), np.nan_to_num(gen.column("Qg", live & ~holds))
-    return SiteData(*(column[live] for column in (bus, vm, p, q, low, high, slack)))
+    return SiteData(bus[live], vm[live], p[live], q[live], low[live], high[live], slack[live])
 
 
 def _positive(values: Floats) -> Floats:

@@ -99,7 +99,7 @@ def read_sites(units: UnitTable, buses: BusData) -> SiteData:
         records.fault("no unit in service holds a voltage. Give one a set-point.", "vm_pu")
     q_min, q_max = _range(records, "q_min_mvar", "q_max_mvar")
     p, q = records.numbers("p_mw"), records.numbers("q_mvar", 0.0)
-    return SiteData(*(column[live] for column in (bus, vm, p, q, q_min, q_max, slack)))
+    return SiteData(bus[live], vm[live], p[live], q[live], q_min[live], q_max[live], slack[live])
 
 
 def _range(records: Records, lower: str, upper: str) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from kronflow.io import limits
 from kronflow.io.options import ReadOptions
 from kronflow.io.reading import refusal, shown
+from kronflow.io.sheets import is_pandas
 from kronflow.io.text import decode, parse_json
 from kronflow.model.errors import InputError, suggest
 
@@ -86,11 +87,15 @@ def json_net(data: bytes, file: str, options: ReadOptions) -> pandapowerNet:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             net = pandapower.from_json_string(json.dumps(document), convert=True)
-        buses = len(net.bus.index.array)
     except Exception as error:  # pandapower does not check what it loads, and fails in any way.
         problem = f"pandapower cannot load this net: {shown(error)}. Save it again with to_json."
         raise refusal(problem, file) from None
-    limits.require_within(buses, limits.MAX_BUSES, "buses", file)
+    for name, empty in pandapower.create_empty_network(add_stdtypes=False).items():
+        if is_pandas(empty, "DataFrame") and not is_pandas(
+            net.setdefault(name, empty), "DataFrame"
+        ):
+            raise refusal(f"net.{name} is not a table. Save the net again with to_json.", file)
+    limits.require_within(len(net.bus), limits.MAX_BUSES, "buses", file)
     return net
 
 
@@ -115,7 +120,7 @@ def _blank_objects(table: Any, file: str) -> None:
 def _screen(item: Any, file: str, depth: int) -> None:
     limits.require_within(depth, limits.MAX_NESTING, "levels of nesting", file)
     if isinstance(item, str):
-        if item.lstrip().startswith(("{", "[", '"')) and ("_module" in item or "\\" in item):
+        if item.lstrip().startswith(("{", "[", '"')) and ("_module" in item or "\\u" in item):
             _screen(parse_json(item, file), file, depth + 1)
     elif isinstance(item, list):
         for child in item:

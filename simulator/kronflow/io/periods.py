@@ -25,6 +25,8 @@ _CLOCK = re.compile(
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
 _NO_DATE = datetime(1900, 1, 1)
 """The day of a time that comes without one."""
+_SERIAL_ZERO = datetime(1899, 12, 30)
+_SPAN = re.compile(r"(.*\d:\d\d)-(\d\d?:\d\d)")
 _HOUR = timedelta(hours=1)
 
 
@@ -41,6 +43,7 @@ def read_periods(records: Records) -> tuple[tuple[Label, ...], Floats]:
         steps = np.diff(np.array(labels)) if numbered else np.ones(len(labels) - 1)
         if not numbered:
             records.name_rows(column)
+        _check_lengths_are_known(records, column, labels)
     cure = "Put the periods in order, each once."
     if stamps and stamps[0].tzinfo is None:
         cure += " If the clocks change here, use --timezone."
@@ -56,6 +59,21 @@ def read_periods(records: Records) -> tuple[tuple[Label, ...], Floats]:
     return tuple(labels), hours
 
 
+def _check_lengths_are_known(records: Records, column: str, labels: list[Label]) -> None:
+    if "hours" in records:
+        counts = [list(range(first, first + len(labels))) for first in (0, 1)]
+        given = [_number_or_name(cell) for cell in records.columns["hours"]]
+        if column not in records and len(labels) > 2 and any(given == count for count in counts):
+            records.fault(
+                "this gives each period's length. To number them, call it period.", "hours"
+            )
+    elif records.reading.options.period_hours is None and any(
+        isinstance(label, str) and readings(label) and not label.isdigit() for label in labels
+    ):
+        cure = "Write time stamps, or add an hours column, or use --period-hours."
+        records.fault(f"these fractions leave the length of a period open. {cure}", column)
+
+
 def period_labels(
     records: Records, *, repeated: bool = False
 ) -> tuple[list[Label], list[datetime]]:
@@ -63,17 +81,18 @@ def period_labels(
     column = _label_column(records)
     if column not in records:
         return list(range(1, len(records) + 1)), []
+    for name in {"date", "time"} & records.columns.keys():
+        records.columns[name] = [_from_serial(cell) for cell in records.columns[name]]
     if column != "date" and "date" in records:
         _join_date(records, column)
     texts = records.parsed(column, lambda cell: plain_signs(to_text(cell)), required=True)
-    dated = (_CLOCK.search(text[:99]) or len(_date_parts(text)) == 3 for text in texts.values())
-    if not any(dated):
+    texts = _starts(texts)
+    if not any(_CLOCK.search(text[:99]) or len(_date_parts(text)) == 3 for text in texts.values()):
         found = records.parsed(column, _number_or_name)
-        if column == "time" and not all(isinstance(label, int) for label in found.values()):
-            records.fault("these are neither time stamps nor whole numbers. Write either.", column)
         return [found.get(at, at + 1) for at in range(len(records))], []
     order = _date_order(records, column, texts.values())
-    stamps = records.parsed(column, lambda cell: _stamp(plain_signs(to_text(cell)), order))
+    records.columns[column] = [texts.get(at, "") for at in range(len(records))]
+    stamps = records.parsed(column, lambda cell: _stamp(str(cell), order))
     if len(stamps) < len(records):
         return list(range(1, len(records) + 1)), []
     placed = _placed(records, column, list(stamps.values()), repeated=repeated)
@@ -90,6 +109,24 @@ def _label_column(records: Records) -> str:
 def _number_or_name(cell: Cell) -> Label:
     values = set(readings(cell).values())
     return to_label(values.pop() if len(values) == 1 else cell)
+
+
+def _from_serial(cell: Cell) -> Cell:
+    """A spreadsheet's count of days, where the cell has lost its date format."""
+    days = [value for value in readings(cell).values() if 25_000 < value < 75_000]
+    if not days:
+        return cell
+    return (_SERIAL_ZERO + timedelta(minutes=round(days[0] * 1440))).isoformat()
+
+
+def _starts(texts: dict[int, str]) -> dict[int, str]:
+    """Of spans such as 00:00-01:00, the start. An offset looks alike, but hardly ever changes."""
+    texts = {at: text.partition(" - ")[0] if ":" in text else text for at, text in texts.items()}
+    spans = {at: _SPAN.fullmatch(text[:99]) for at, text in texts.items()}
+    ends = {span[2] for span in spans.values() if span}
+    if len(ends) > 2 or not any(_date_parts(span[1]) for span in spans.values() if span):
+        return {at: span[1] if span else texts[at] for at, span in spans.items()}
+    return texts
 
 
 def _join_date(records: Records, column: str) -> None:
@@ -189,8 +226,12 @@ def _placed(
     name = records.reading.options.timezone
     if stamps[0].date() == _NO_DATE.date():
         name = None
-        if stamps[-1].replace(tzinfo=None) == _NO_DATE and len(stamps) > 2 and not repeated:
-            stamps[-1] += 24 * _HOUR  # The midnight that ends the day.
+        clocks = [stamp.replace(tzinfo=None) for stamp in stamps]
+        midnight = next(
+            (at for at, (a, b) in enumerate(pairwise(clocks), 1) if a - b > 12 * _HOUR), 0
+        )
+        if midnight and clocks[-1] < clocks[0] and not repeated:
+            stamps[midnight:] = [stamp + 24 * _HOUR for stamp in stamps[midnight:]]
     if name is None:
         naive = np.array([stamp.tzinfo is None for stamp in stamps])
         if naive.all() or not naive.any():

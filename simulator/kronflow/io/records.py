@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,8 +18,10 @@ from kronflow.model.errors import Fault, name_some, suggest
 from kronflow.model.types import Bools, Floats, Ints, Label
 
 _Value = TypeVar("_Value")
-_WORDY = ("note", "name", "unit", "bus", "branch", "from_bus", "to_bus", "i", "j", "date", "time")
+_WORDY = ("name", "unit", "bus", "branch", "from_bus", "to_bus", "i", "j", "date", "time")
 _MOST_SUGGESTIONS = 20
+_MOST_COMPARED = 5000
+INDEX_HEADING = "1"
 
 
 class Records:
@@ -34,6 +37,7 @@ class Records:
         self.reading = reading
         self.schema = schema
         self._extra = extra
+        self._ignored = set(map(heading_key, reading.options.ignore_columns))
         sheet = open_sheet(source, schema.names, self._is_heading, reading)
         self.file = sheet.file
         self._delimiter = sheet.delimiter
@@ -159,17 +163,20 @@ class Records:
         """Only the first few faults get one, since each costs a pass over all the names."""
         if len(self.reading.faults) > _MOST_SUGGESTIONS:
             return ""
-        if isinstance(word, int):
-            return f"Choose from: {name_some(known)}."
-        return suggest(word[:100], known)
+        names = list(known)
+        if isinstance(word, int) or len(names) > _MOST_COMPARED:
+            return f"Choose from: {name_some(names)}."
+        return suggest(word[:100], names)
 
     @cached_property
     def _style(self) -> str | None:
         numeric = (column for name, column in self.columns.items() if name not in _WORDY)
-        proved = cells.decimal_style(cell for column in numeric for cell in column)
+        proved = cells.decimal_style(chain.from_iterable(numeric), self.schema.plausible)
         return proved or self.reading.options.decimal
 
     def _column(self, heading: str) -> str | None:
+        if self._ignored and heading_key(heading) in self._ignored:
+            return "note"
         return self.schema.column(heading) or self._extra(heading)
 
     def _is_heading(self, cell: Cell) -> bool:
@@ -202,11 +209,12 @@ class Records:
         if len(row) > len(header) or _has_number(row):
             return False
         pairs = [(a, b) for a, b in zip(header, row, strict=False) if not cells.is_blank(b)]
-        return bool(pairs) and all(self._column(f"{a} ({b})") for a, b in pairs)
+        return len(row) > 1 and all(self._column(f"{a} ({b})") for a, b in pairs)
 
     def _take_columns(self, header: list[str], body: list[Row]) -> None:
-        ignored = set(map(heading_key, self.reading.options.ignore_columns))
+        used: set[int] = set()
         for at, (_, row) in enumerate(body):
+            used.update(place for place, cell in enumerate(row) if cell != "")
             if len(row) > len(header):
                 self.fault(
                     f"{len(row)} cells stand under {len(header)} headings. Name every column, "
@@ -214,36 +222,41 @@ class Records:
                     at=at,
                 )
         for place, heading in enumerate(header):
-            column = [row[place] if place < len(row) else "" for _, row in body]
-            name = self._column(heading) if heading else None
-            if heading_key(heading) in ignored:
+            unnamed = not heading or heading.startswith("Unnamed: ")
+            name = None if unnamed else self._column(heading)
+            if name == "note" or (unnamed and place not in used):
                 continue
-            if not heading or heading.startswith("Unnamed: "):
-                self._take_unnamed(place, column, header)
+            if unnamed and place == 0:
+                self._take_index([row[0] for _, row in body], header)
+            elif unnamed:
+                self.fault("this holds data but has no heading. Name or remove it.", str(place + 1))
             elif name is None:
                 cure = self._suggestion(heading, self.schema.columns)
                 problem = f"unknown column. {cure} To leave it unread, use --ignore-columns."
-                self.reading.faults.append(
-                    Fault(problem, self.file, self.header_row or None, shown(heading)[1:-1])
-                )
-            elif name in self and name != "note":
+                row_number, words = self.header_row or None, shown(heading)[1:-1]
+                self.reading.faults.append(Fault(problem, self.file, row_number, words))
+            elif name in self:
                 self.fault(f"column {shown(heading)} repeats it. Remove one.", name)
             else:
-                self.columns[name], self.headings[name] = column, heading
+                self.columns[name] = [row[place] if place < len(row) else "" for _, row in body]
+                self.headings[name] = heading
 
-    def _take_unnamed(self, place: int, column: list[Cell], header: list[str]) -> None:
+    def _take_index(self, column: list[Cell], header: list[str]) -> None:
         """A first column with no heading is an index, as pandas and R write it."""
-        texts = [cells.to_text(cell) for cell in column]
-        if not any(texts):
-            return
+        labels = [cells.to_label(cell) for cell in column]
         first = next(iter(self.schema.columns))
-        counting = [list(map(str, range(start, start + len(texts)))) for start in (0, 1)]
-        if place == 0 and texts in counting:
-            return
-        if place == 0 and first not in map(self._column, header):
-            self.columns[first], self.headings[first] = column, first
-        else:
-            self.fault("this holds data but has no heading. Name or remove it.", str(place + 1))
+        if first not in map(self._column, header):
+            if labels != list(range(len(labels))):
+                self.columns[first], self.headings[first] = column, INDEX_HEADING
+        elif not all(isinstance(label, int) for label in labels):
+            self.fault("this holds data but has no heading. Name or remove it.", INDEX_HEADING)
+
+
+def repeats(positions: Ints) -> Bools:
+    """Which known positions have come before."""
+    again = positions >= 0
+    again[np.unique(positions, return_index=True)[1]] = False
+    return again
 
 
 def _has_number(row: list[Cell]) -> bool:

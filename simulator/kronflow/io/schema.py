@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -34,6 +35,8 @@ class Schema:
     names: tuple[str, ...]
     """What its file or sheet may be called."""
     columns: Mapping[str, tuple[str, str]]
+    plausible: float = math.inf
+    """A larger number shows that what might be a thousands separator is the decimal mark."""
 
     @cached_property
     def _by_key(self) -> dict[str, str]:
@@ -154,6 +157,7 @@ DISPATCH = Schema(
         "date": ("day", ""),
         "p_mw": ("p pg output power dispatch generation poweroutput mw", _MW),
     },
+    plausible=1e5,
 )
 RESULT_COLUMNS = (
     *("element", "limit", "cost", "incremental_cost", "penalty_factor", "incremental_loss"),

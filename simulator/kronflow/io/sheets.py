@@ -97,12 +97,12 @@ def text_sheet(data: bytes, file: str, expected: Callable[[Cell], bool], reading
 
 
 def frame_sheet(frame: Any) -> Sheet:
-    """Rows count from 1. An index that is named, or is not made of integers, is a column."""
+    """Rows count from 1. The index is a column, unless it only counts the rows."""
     limits.require_within(frame.size, limits.MAX_CELLS, "cells", "DataFrame")
     header = list(frame.columns)
     rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     index = frame.index
-    if any(index.names) or index.dtype.kind not in "iu":
+    if any(index.names) or list(index) != list(range(len(index))):
         header = [name or "" for name in index.names] + header
         keys = index if index.nlevels > 1 else ([key] for key in index)
         rows = [[*key, *row] for key, row in zip(keys, rows, strict=True)]

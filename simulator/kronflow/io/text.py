@@ -22,7 +22,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1258), 932, 949, 950)]
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1258), 932, 949, 950)] + [
+    "gb18030"
+]
+_CENTRAL = re.compile(
+    rb"[\x8d\x8f\x9d\x9f]|[\xa3\xa5\xaf][a-z\xe0-\xff]|[a-z][\xea\xf3]?[\xb3\xb9\xbf]"
+)
+_NOT_WESTERN = re.compile(_CENTRAL.pattern + rb"|[\x81\x90]|[\xc0-\xff]{3}|[\x80-\xff]{4}")
 _JSON_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 
 
@@ -52,7 +58,7 @@ def read_text(path: str | os.PathLike[str], options: ReadOptions = DEFAULT_OPTIO
 def decode(data: bytes, file: str, options: ReadOptions) -> tuple[str, str | None]:
     """The text, and the code page if that had to be guessed."""
     encoding = _unicode_encoding(data) or options.encoding
-    guess = None if encoding else _likeliest_code_page(data)
+    guess = None if encoding else _likeliest_code_page(data, file)
     try:
         text = data.decode(encoding or guess or "utf-8")
     except LookupError:
@@ -69,11 +75,10 @@ def decode(data: bytes, file: str, options: ReadOptions) -> tuple[str, str | Non
 
 
 def parse_json(text: str, file: str) -> Any:
-    depth = deepest = 0
-    for bracket in re.findall(r"[\[\]{}]", _JSON_STRING.sub("", text)):
-        depth += 1 if bracket in "[{" else -1
-        deepest = max(deepest, depth)
-    limits.require_within(deepest, limits.MAX_NESTING, "levels of nesting", file)
+    depth = 0
+    for bracket in re.finditer(r"[\[\]{}]", _JSON_STRING.sub("", text)):
+        depth += 1 if bracket[0] in "[{" else -1
+        limits.require_within(depth, limits.MAX_NESTING, "levels of nesting", file)
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -97,13 +102,23 @@ def _unicode_encoding(data: bytes) -> str | None:
     return "utf-8"
 
 
-def _likeliest_code_page(data: bytes) -> str:
-    """Western European, unless the accents crowd together as no western word has them."""
-    words = b" ".join(re.findall(rb"[A-Za-z\x80-\xff]+", data[:100_000]))
-    if not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[a-z][\xa3\xb3\xb9\xbf][a-z]", words):
+def _likeliest_code_page(data: bytes, file: str) -> str:
+    """Letters that no western word has point to another page; statistics alone need more text."""
+    sample = b" ".join(line for line in data.splitlines() if not line.isascii())[:100_000]
+    as_utf8 = sample.decode(errors="replace")
+    broken = as_utf8.count("\ufffd")
+    if sum(not char.isascii() for char in as_utf8) > 3 * broken > 0:
+        line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise refusal(
+            "this is UTF-8 but for a stray byte. Retype it, or use --encoding.", file, line
+        )
+    if not _NOT_WESTERN.search(sample):
         return "cp1252"
+    if _CENTRAL.search(sample) and not re.search(rb"[\x81\x83\x88\x90\x98]|[\x80-\xff]{4}", sample):
+        return "cp1250"
     from charset_normalizer import from_bytes
 
-    foreign = b" ".join(word for word in words.split() if not word.isascii())
-    best = from_bytes(foreign, cp_isolation=[*_CODE_PAGES, "gb18030"]).best()
+    words = re.findall(rb"[@-\xff]+", sample)
+    foreign = b" ".join(word for word in words if not word.isascii())
+    best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"

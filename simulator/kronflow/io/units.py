@@ -1,4 +1,4 @@
-"""Tables of units: a whole fleet, or changes to one."""
+"""The table of units."""
 
 from __future__ import annotations
 
@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.cells import Cell, LabelIndex, plain_signs, to_label, to_text
-from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
+from kronflow.io.cells import Cell, plain_signs, to_label, to_text
 from kronflow.io.reading import Reading, shown
 from kronflow.io.records import Records
 from kronflow.io.schema import UNITS, heading_key
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import name_some
 from kronflow.model.fleet import Fleet, Interval
-from kronflow.model.types import Bools, Floats, Ints, Label
+from kronflow.model.types import Bools, Floats, Ints
 
-SITE_COLUMNS = ("bus", "vm_pu", "p_mw", "q_mvar", "q_min_mvar", "q_max_mvar", "slack")
 _POLYNOMIAL = ("c0", "c1", "c2", "c3")
 _RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
 _END = r"(-?[\d.,]++(?:[eE][-+]?\d+)?)"
@@ -45,48 +43,17 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     records.require("p_min_mw", "p_max_mw")
     low, high = (records.numbers(name, required=True) for name in ("p_min_mw", "p_max_mw"))
     bare = Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high)
-    fleet, costed = _overlay(bare, records, np.arange(len(records)))
+    fleet, costed = overlay(bare, records, np.arange(len(records)))
+    _check_cost_gaps(records)
     in_service = records.flags("in_service", default=True)
     if not in_service.any():
         records.fault("no unit is in service. Put one in.", "in_service")
     elif not in_service.all():
-        reading.notes.append(f"Units out of service: {name_some(fleet.names(~in_service))}.")
+        reading.notes.append(f"units out of service: {name_some(fleet.names(~in_service))}.")
     return UnitTable(records, fleet, in_service, ~costed & (high > low) & in_service)
 
 
-def apply_unit_table(
-    fleet: Fleet, source: Any, options: ReadOptions = DEFAULT_OPTIONS
-) -> tuple[Fleet, tuple[Label, ...]]:
-    """The fleet with what the table says of its units, and those that were given a cost.
-
-    A blank cell changes nothing. Any of c0 to c3 or `piecewise` replaces the unit's whole curve.
-    """
-    reading = Reading(options)
-    records = Records(source, UNITS, reading)
-    key = "name" if "name" in records and "unit" not in records else "unit"
-    records.require(key)
-    records.name_rows(key)
-    units = records.positions(key, LabelIndex(fleet.labels), "unit")
-    records.check(repeats(units), key, "an earlier row names the same unit. Keep one.")
-    for column in SITE_COLUMNS:
-        if column in records:
-            cure = "Change the case itself, or use --ignore-columns."
-            records.fault(f"a table of changes cannot set this. {cure}", column)
-    out = ~records.flags("in_service", default=True)
-    records.check(out, "in_service", "take the unit out of service in the case itself.")
-    changed, costed = _overlay(fleet, records, units)
-    reading.raise_faults()
-    return changed, tuple(fleet.names(units[costed]))
-
-
-def repeats(positions: Ints) -> Bools:
-    """Which known positions have come before."""
-    again = positions >= 0
-    again[np.unique(positions, return_index=True)[1]] = False
-    return again
-
-
-def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]:
+def overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]:
     """Lay each record over the unit at its position; also tell which records give a cost."""
     known = units >= 0
 
@@ -112,11 +79,14 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
         alone &= np.abs(by_record(valve[other])) > 0
         records.check(alone & records.filled(other), name, f"{other} needs this too. Fill it in.")
 
-    costed = _check_costs(records) & known
-    polynomial = {name: getattr(fleet.costs, name).copy() for name in _POLYNOMIAL}
-    for name, values in polynomial.items():
-        values[units[costed]] = records.numbers(name, 0.0)[costed]
-    recosted = set(units[costed].tolist())
+    sloped = np.any([records.filled(name) for name in _POLYNOMIAL[1:]], axis=0) & known
+    stepped = records.filled("piecewise") & known
+    costed = (sloped | stepped | records.filled("c0")) & known
+    kept = ~np.isin(np.arange(len(fleet)), units[stepped])
+    polynomial = {
+        name: laid(np.where(kept, getattr(fleet.costs, name), 0.0), name) for name in _POLYNOMIAL
+    }
+    recosted = set(units[sloped].tolist())
     curves = {unit: c for unit, c in fleet.costs.piecewise.items() if unit not in recosted}
     found = records.parsed("piecewise", partial(_piecewise, records))
     curves |= {int(units[at]): curve for at, curve in found.items() if known[at]}
@@ -156,8 +126,8 @@ def _settle_abc(records: Records) -> None:
         records.rename(old, new)
 
 
-def _check_costs(records: Records) -> Bools:
-    """Which records give a cost. A gap among the coefficients may be a slip, so it is told."""
+def _check_cost_gaps(records: Records) -> None:
+    """A gap among a unit's coefficients may be a slip, so it never passes unremarked."""
     filled = {name: records.filled(name) for name in _POLYNOMIAL}
     polynomial = np.asarray(np.any(list(filled.values()), axis=0))
     piecewise = records.filled("piecewise")
@@ -166,10 +136,9 @@ def _check_costs(records: Records) -> Bools:
         records.check(gap, "c1", "this is empty or NaN. Fill it in; 0 if there is no such term.")
     for name in ("c0", "c2"):
         gaps = np.flatnonzero(polynomial & ~filled[name] & ~piecewise)
-        if name in records and len(gaps) and records.elements:
+        if name in records and len(gaps):
             names = name_some(records.elements[at] for at in gaps)
-            records.reading.notes.append(f"An empty {name} was read as 0 for unit {names}.")
-    return polynomial | piecewise
+            records.reading.notes.append(f"an empty {name} was read as 0 for unit {names}.")
 
 
 def _pairs(records: Records, cell: Cell, example: str) -> list[Interval]:
