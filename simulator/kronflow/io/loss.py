@@ -24,7 +24,6 @@ from kronflow.io.sheets import (
     is_pandas,
     is_path,
     open_sheet,
-    values_sheet,
 )
 from kronflow.io.text import parse_json, read_text
 from kronflow.model.errors import Fault, name_some
@@ -189,8 +188,10 @@ def _plain_matrix(sheet: Sheet, labels: Sequence[Label], reading: Reading) -> _C
     records.headings.clear()
     size = len(rows[0][1])
     lengths = [len(row) for _, row in rows]
-    if lengths not in ([size] * size, [size] * (size + 1), [size] * (size + 1) + [1]) or (
-        len(rows) == size + 1 and heading_key(str(side[-1] if side else "")) not in _TERMS
+    if (
+        lengths not in ([size] * size, [size] * (size + 1), [size] * (size + 1) + [1])
+        or (len(records) < len(rows))
+        or (len(rows) == size + 1 and heading_key(str(side[-1] if side else "")) not in _TERMS)
     ):
         sizes = f"{len(rows)} rows of {name_some(sorted(set(lengths)))} values"
         problem = f"wrong size: {sizes}, for {len(labels)} units. B must be square."
@@ -285,8 +286,7 @@ def _named_fields(document: Any, source: object) -> _Coefficients:
     stated = "formatversion" in fields or fields.get("basemva") is not None
     units = None
     if isinstance(listed := fields.get("units"), list):
-        names = [[unit.get("unit") if isinstance(unit, dict) else unit] for unit in listed]
-        units = [cells.to_label(row[0]) for _, row in values_sheet(file, names).rows]
+        units = [str(unit.get("unit") if isinstance(unit, dict) else unit) for unit in listed]
     b0 = array("b0", np.zeros(len(b))).ravel()
     base = scalar("basemva", 1.0) if stated else None
     return _Coefficients(file, b, b0, scalar("b00", 0.0), base, units)
