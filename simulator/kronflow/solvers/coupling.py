@@ -156,10 +156,9 @@ class Coupling:
     def restore(self, p_mw: Floats, low: Floats, high: Floats) -> Floats | None:
         """Feasible outputs near these, if any are found. It first spares units at a limit."""
         p_mw = np.clip(p_mw, low, high)
-        if self.holds(p_mw):
-            return p_mw
-        if not len(self.upper):
-            return balance_within(self.problem, p_mw, low, high)
+        balanced = balance_within(self.problem, p_mw, low, high)
+        if not len(self.upper) or (balanced is not None and self.holds(balanced)):
+            return balanced
         inside = (p_mw > low) & (p_mw < high)
         for box in ((np.where(inside, low, p_mw), np.where(inside, high, p_mw)), (low, high)):
             trial: Floats | None = p_mw

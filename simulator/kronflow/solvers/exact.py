@@ -109,7 +109,7 @@ class _Descent:
             p_mw = moved
         raise ConvergenceError(
             f"Method exact did not settle in {len(rounds)} rounds. Check the loss formula's "
-            "scale, or use method global.",
+            "scale: where a further MW is lost whole, lambda has no finite value.",
             rounds=rounds,
         )
 
