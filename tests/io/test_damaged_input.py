@@ -17,8 +17,8 @@ from kronflow.io.dispatches import read_dispatch
 from kronflow.io.export import loss_formula_text
 from kronflow.io.loss import read_loss_formula
 from kronflow.io.options import ReadOptions
-from kronflow.io.overlay import apply_unit_table
 from kronflow.io.profiles import read_profile
+from kronflow.io.units import apply_unit_table
 from kronflow.model.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

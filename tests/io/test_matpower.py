@@ -100,7 +100,7 @@ def test_spellings(save, spelling):
         ("mpc.A = [1 0];", 30, "user constraints"),
         ("mpc.if.map = [1 2];", 30, "interface"),
         ("mpc.gencost = [2 0 0 1 1];", 30, "1 rows for 5"),
-        ("mpc.gen = [3 0 0 0 -5 1 100 1 0 -20]; mpc.gencost = [];", 30, "dispatchable load"),
+        ("mpc.gen = [7 0 0 0 -5 1 100 1 0 -20]; mpc.gencost = [];", 30, "dispatchable load"),
     ],
 )
 def test_what_is_refused_is_named_with_its_line(save, refused, code, row, words):
@@ -142,7 +142,7 @@ def test_mat_files_that_cannot_be_read(save, refused, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "buses"), [("case5_pjm", 5), ("case14_ieee__sad", 14), ("case240_pserc__api", 240)]
+    ("name", "buses"), [("case5_pjm", 5), ("case14_ieee__sad", 14), ("case240_pserc", 240)]
 )
 def test_pglib_names(name, buses):
     assert len(read_case(f"pglib:{name}").network.buses.labels) == buses

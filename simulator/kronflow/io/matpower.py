@@ -231,13 +231,6 @@ def _fleet(gen: _Matrix, gencost: _Matrix, live: Bools) -> Fleet:
     low, high = (gen.column(name, live, finite=False) for name in ("Pmin", "Pmax"))
     wrong = (low > high) | (low == np.inf) | (high == -np.inf)
     gen.check(live & wrong, "Pmin", "this minimum is above Pmax. Correct one.")
-    # MATPOWER ties a load's Q to its P if one reactive limit is 0; with neither, it is a unit.
-    reactive = (gen.column("Qmin", False) != 0) ^ (gen.column("Qmax", False) != 0)
-    gen.check(
-        live & (low < 0) & (high == 0) & reactive,
-        "Qmin",
-        "a dispatchable load with a fixed power factor is not modelled. Set Qmin and Qmax to 0.",
-    )
     curved = gen.column("Pc1", False) != gen.column("Pc2", False)
     gen.note(live & curved, "the capability curves of units {} are not enforced.")
     ramp = np.full(len(gen), np.inf)
@@ -307,8 +300,18 @@ def _sites(gen: _Matrix, bus: Ints, kinds: Floats, live: Bools) -> SiteData:
     low, high = (gen.column(name, False, finite=False) for name in ("Qmin", "Qmax"))
     gen.check(live & (low > high), "Qmin", "this minimum is above Qmax. Correct one.")
     low, high = (np.where(np.isinf(limit), np.nan, limit) for limit in (low, high))
+    _screen_dispatchable_loads(gen, live, holds)
     p, q = gen.column("Pg", False), np.nan_to_num(gen.column("Qg", live & ~holds))
     return SiteData(bus[live], vm[live], p[live], q[live], low[live], high[live], slack[live])
+
+
+def _screen_dispatchable_loads(gen: _Matrix, live: Bools, holds: Bools) -> None:
+    """MATPOWER ties their Q to their P. Where the voltage is held, that is only a reactive limit."""
+    tied = live & (gen.column("Pmin", False) < 0) & (gen.column("Pmax", False) == 0)
+    tied &= (gen.column("Qmin", False) != 0) | (gen.column("Qmax", False) != 0)
+    problem = "a dispatchable load with a fixed power factor is not modelled."
+    gen.check(tied & ~holds, "Qmin", f"{problem} Set Qmin and Qmax to 0.")
+    gen.note(tied & holds, "dispatchable loads {} hold their bus voltage, not their power factor.")
 
 
 def _positive(values: Floats) -> Floats:

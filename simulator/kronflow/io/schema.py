@@ -22,7 +22,7 @@ _CURRENCY = re.compile(r"\b(?:usd|eur|gbp|inr|rs|cny|jpy|chf|aud|cad|rm|in)\b(?=
 def heading_key(heading: str) -> str:
     """A heading without its case, spaces, punctuation and currency: 'P min (MW)' is pminmw."""
     text = unicodedata.normalize("NFKC", heading[:200]).casefold().replace("%", "percent")
-    return re.sub(r"[\W_]+", "", _CURRENCY.sub("", text)) or text.strip()
+    return re.sub(r"[\W_]+", "", _CURRENCY.sub("", text)) or ("no" if "#" in text else "")
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Schema:
 
 COMMON = {"format_version": ("", ""), "note": ("notes comment comments remark remarks", "")}
 _NUMBERED = "no nr number id"
-_UNIT = ("units gen generator plant id no number # genunit generatingunit", _NUMBERED)
+_UNIT = ("units gen generator plant id no number genunit generatingunit", _NUMBERED)
 _NAME = ("unitname generatorname genname plantname busname label", "")
 _IN_SERVICE = ("status online", "")
 _PERIOD = ("hour hr h t interval step timestep snapshot", f"{_NUMBERED} h")
@@ -96,7 +96,7 @@ UNITS = Schema(
 BUSES = Schema(
     ("buses", "bus", "nodes"),
     {
-        "bus": ("node busi id no number #", _NUMBERED),
+        "bus": ("node busi id no number", _NUMBERED),
         "name": _NAME,
         "p_load_mw": ("pload pd pl load demand loadp", _MW),
         "q_load_mvar": ("qload qd ql loadq loadmvar", _MVAR),
@@ -111,7 +111,7 @@ BUSES = Schema(
 BRANCHES = Schema(
     ("branches", "branch", "lines"),
     {
-        "branch": ("line id no number #", _NUMBERED),
+        "branch": ("line id no number", _NUMBERED),
         "name": _NAME,
         "from_bus": ("from fbus busfrom fromnode", ""),
         "to_bus": ("to tbus busto tonode", ""),

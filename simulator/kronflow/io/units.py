@@ -1,4 +1,4 @@
-"""The table of units."""
+"""Tables of units: a whole fleet, or changes to one."""
 
 from __future__ import annotations
 
@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.cells import Cell, plain_signs, to_label, to_text
+from kronflow.io.cells import Cell, LabelIndex, plain_signs, to_label, to_text
+from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, shown
-from kronflow.io.records import Records
+from kronflow.io.records import Records, repeats
 from kronflow.io.schema import UNITS, heading_key
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import name_some
 from kronflow.model.fleet import Fleet, Interval
-from kronflow.model.types import Bools, Floats, Ints
+from kronflow.model.types import Bools, Floats, Ints, Label
 
+_SITE_COLUMNS = ("bus", "vm_pu", "p_mw", "q_mvar", "q_min_mvar", "q_max_mvar", "slack")
 _POLYNOMIAL = ("c0", "c1", "c2", "c3")
 _RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
 _END = r"(-?[\d.,]++(?:[eE][-+]?\d+)?)"
@@ -43,7 +45,7 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     records.require("p_min_mw", "p_max_mw")
     low, high = (records.numbers(name, required=True) for name in ("p_min_mw", "p_max_mw"))
     bare = Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high)
-    fleet, costed = overlay(bare, records, np.arange(len(records)))
+    fleet, costed = _overlay(bare, records, np.arange(len(records)))
     _check_cost_gaps(records)
     in_service = records.flags("in_service", default=True)
     if not in_service.any():
@@ -53,7 +55,32 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     return UnitTable(records, fleet, in_service, ~costed & (high > low) & in_service)
 
 
-def overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]:
+def apply_unit_table(
+    fleet: Fleet, source: Any, options: ReadOptions = DEFAULT_OPTIONS
+) -> tuple[Fleet, tuple[Label, ...]]:
+    """The fleet with what the table says of its units, and those that were given a cost.
+
+    A blank cell changes nothing. A piecewise cost replaces a polynomial one, and the reverse.
+    """
+    reading = Reading(options)
+    records = Records(source, UNITS, reading)
+    key = "name" if "name" in records and "unit" not in records else "unit"
+    records.require(key)
+    records.name_rows(key)
+    units = records.positions(key, LabelIndex(fleet.labels), "unit")
+    records.check(repeats(units), key, "an earlier row names the same unit. Keep one.")
+    for column in _SITE_COLUMNS:
+        if column in records:
+            cure = "Change the case itself, or use --ignore-columns."
+            records.fault(f"a table of changes cannot set this. {cure}", column)
+    out = ~records.flags("in_service", default=True)
+    records.check(out, "in_service", "take the unit out of service in the case itself.")
+    changed, costed = _overlay(fleet, records, units)
+    reading.raise_faults()
+    return changed, tuple(fleet.names(units[costed]))
+
+
+def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]:
     """Lay each record over the unit at its position; also tell which records give a cost."""
     known = units >= 0
 
