@@ -43,7 +43,9 @@ class Model:
         size, set_point = circuit.size, island.equations.vm_set_pu
         held = ~np.isnan(set_point)
         vm = self.variable(
-            np.where(held, set_point, 0.3), np.where(held, set_point, 2), np.where(held, set_point, 1)
+            np.where(held, set_point, 0.3),
+            np.where(held, set_point, 2),
+            np.where(held, set_point, 1),
         )
         swing = np.where(np.arange(size) == circuit.reference, 0, np.inf)
         va = self.variable(-swing, swing, np.zeros(size))
@@ -54,7 +56,9 @@ class Model:
         e, f = vm * ca.cos(va), vm * ca.sin(va)
         p, q = _power(circuit.ybus / base, e, f, e, f)
         count = len(fleet)
-        at_node = sparse.csc_matrix((np.ones(count), (island.unit_node, range(count))), (size, count))
+        at_node = sparse.csc_matrix(
+            (np.ones(count), (island.unit_node, range(count))), (size, count)
+        )
         fixed = (island.fixed_mva - island.load_mva) / base
         self.require(p - ca.DM(at_node) @ p_mw / base - fixed.real, 0.0, 0.0)
         if not held.all():
@@ -62,7 +66,9 @@ class Model:
         if case.line_limits and len(island.meters):
             self._add_limits(island.meters, base, e, f, vm)
         costs = fleet.costs
-        self.cost += hours * ca.sum1(costs.c0 + p_mw * (costs.c1 + p_mw * (costs.c2 + p_mw * costs.c3)))
+        self.cost += hours * ca.sum1(
+            costs.c0 + p_mw * (costs.c1 + p_mw * (costs.c2 + p_mw * costs.c3))
+        )
         self.outputs.append(p_mw)
         self.voltages.append(vm)
         return p_mw
@@ -83,7 +89,9 @@ class Model:
         ipopt["bound_relax_factor"] = 0
         problem = {"x": x, "f": self.cost, "g": ca.vertcat(*g)}
         self._solver = ca.nlpsol("opf", "ipopt", problem, {"ipopt": ipopt, "print_time": False})
-        self._read = ca.Function("read", [x], [ca.horzcat(*self.outputs), ca.vertcat(*self.voltages)])
+        self._read = ca.Function(
+            "read", [x], [ca.horzcat(*self.outputs), ca.vertcat(*self.voltages)]
+        )
         return self
 
     def solve(self):

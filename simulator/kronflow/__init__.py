@@ -1,5 +1,65 @@
 """Network-aware economic dispatch, checked by AC power flow."""
 
-__version__ = "0.1.0"
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from kronflow.studies.case import load as load
+if TYPE_CHECKING:
+    from kronflow.io.options import ReadOptions
+    from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
+    from kronflow.model.result import Result
+    from kronflow.studies.audit import audit
+    from kronflow.studies.case import Case, load
+    from kronflow.studies.compare import compare
+    from kronflow.studies.curve import cost_curve
+    from kronflow.studies.dispatch import dispatch
+    from kronflow.studies.factors import penalty_factors
+    from kronflow.studies.loss_formula import loss_formula
+    from kronflow.studies.scenario_run import run
+    from kronflow.studies.schedule import schedule
+
+__version__ = "0.1.0"
+__all__ = [
+    "Case",
+    "ConvergenceError",
+    "InfeasibleError",
+    "InputError",
+    "KronflowError",
+    "ReadOptions",
+    "Result",
+    "audit",
+    "compare",
+    "cost_curve",
+    "dispatch",
+    "load",
+    "loss_formula",
+    "penalty_factors",
+    "run",
+    "schedule",
+]
+
+# Names are imported on first use, so that the command line starts at once.
+_HOMES = {
+    "io.options": ("ReadOptions",),
+    "model.errors": ("ConvergenceError", "InfeasibleError", "InputError", "KronflowError"),
+    "model.result": ("Result",),
+    "studies.audit": ("audit",),
+    "studies.case": ("Case", "load"),
+    "studies.compare": ("compare",),
+    "studies.curve": ("cost_curve",),
+    "studies.dispatch": ("dispatch",),
+    "studies.factors": ("penalty_factors",),
+    "studies.loss_formula": ("loss_formula",),
+    "studies.scenario_run": ("run",),
+    "studies.schedule": ("schedule",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

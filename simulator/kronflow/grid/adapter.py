@@ -109,7 +109,11 @@ def _model_without(
     """The electrical model with the units' MW and the plain loads taken out."""
     scratch = working_copy(net, UNIT_TABLES)
     cleared = [(table, "p_mw", rows) for table, _, rows in sites.rows(net) if table != "ext_grid"]
-    for table, column, rows in [*cleared, ("load", "p_mw", load_rows), ("load", "q_mvar", load_rows)]:
+    for table, column, rows in [
+        *cleared,
+        ("load", "p_mw", load_rows),
+        ("load", "q_mvar", load_rows),
+    ]:
         values = numbers(scratch[table], column, 0.0)
         values[rows] = 0
         scratch[table][column] = values
@@ -190,7 +194,7 @@ def _loads(net: pandapowerNet, rows: Ints, bus_node: Ints, names: Names) -> Load
     labels = names.loads or table.index.tolist()
     mva = (numbers(table, "p_mw") + 1j * numbers(table, "q_mvar")) * numbers(table, "scaling", 1.0)
     node = bus_node[net["bus"].index.get_indexer(table["bus"])]
-    return Loads(tuple(labels[row] for row in rows), rows, node[rows], mva[rows])
+    return Loads(tuple(labels[row] for row in rows), rows, node[rows], mva[rows].astype(complex))
 
 
 def _cut_off(net: pandapowerNet, bus_node: Ints) -> dict[str, float]:
@@ -210,7 +214,9 @@ def _refuse_stranded_dclines(net: pandapowerNet, bus_node: Ints) -> None:
     table = net["dcline"]
     if table.empty:
         return
-    near, far = (bus_node[net["bus"].index.get_indexer(table[e])] < 0 for e in ("from_bus", "to_bus"))
+    near, far = (
+        bus_node[net["bus"].index.get_indexer(table[e])] < 0 for e in ("from_bus", "to_bus")
+    )
     if names := element_names("dcline", table, (near != far) & flags(table, "in_service", True)):
         raise InputError(
             f"{name_some(names)} ends in an island with no slack. Give that island an ext_grid "
@@ -237,8 +243,10 @@ class _IslandMaker:
         self._load_mva = loads.at_nodes(size)
         self._labels = dict(zip(model.node_of_bus.tolist()[::-1], bus_labels[::-1], strict=True))
         holders = sites.holds_voltage
-        self._q_range = [
-            np.bincount(self._unit_node[holders], sites.column(net, column, open_end)[holders], size)
+        self._q_range: list[np.ndarray] = [
+            np.bincount(
+                self._unit_node[holders], sites.column(net, column, open_end)[holders], size
+            )
             for column, open_end in (("min_q_mvar", -np.inf), ("max_q_mvar", np.inf))
         ]
         self._stored_v = _stored_voltages(net, model)

@@ -31,13 +31,14 @@ class Branches:
     link: Ints
     bus: Ints
     """Shape (branches, 2): positions in `net.bus`, or -1 for a star point."""
-    rating_mva: Floats
-    """Infinite where there is no limit."""
+    full_mva: Floats
+    """The flow that counts as a loading of 100 %; NaN where there is none."""
+    limit_percent: Floats
+    """NaN where there is no limit."""
     kind: np.ndarray
     """What the case limits: "current", "mva" or "mw"."""
     current_ratio: Floats
-    """Shape (branches, 2): the MVA that rated current gives at 1 pu, over the rating."""
-    loading_limit_percent: Floats
+    """Shape (branches, 2): the MVA that rated current gives at 1 pu, over `full_mva`."""
 
     def __len__(self) -> int:
         return len(self.label)
@@ -48,10 +49,10 @@ class Branches:
     def kinds(self, override: FlowLimitKind | None) -> np.ndarray:
         return self.kind if override is None else np.full(len(self), override, dtype=object)
 
-    def end_limits(self, override: FlowLimitKind | None) -> Floats:
-        """Shape (branches, 2), in MVA at 1 pu."""
+    def full_at_ends(self, override: FlowLimitKind | None) -> Floats:
+        """Shape (branches, 2), in MVA at 1 pu; NaN at a star point."""
         ratio = np.where((self.kinds(override) == "current")[:, None], self.current_ratio, 1.0)
-        return np.where(self.bus >= 0, self.rating_mva[:, None] * ratio, np.inf)
+        return np.where(self.bus >= 0, self.full_mva[:, None] * ratio, np.nan)
 
 
 def find_branches(
@@ -112,12 +113,13 @@ def _rated(
 ) -> Branches:
     table, count = net[name], len(links)
     percent = numbers(table, "max_loading_percent")
-    rating_mva, kind = full_mva * percent / 100, np.full(count, "current", dtype=object)
+    kind = np.full(count, "current", dtype=object)
+    if "limit_mva" in table or "limit_mw" in table:
+        full_mva = np.where(percent > 0, full_mva, np.nan)  # The builder's placeholders.
     for stated in ("mva", "mw"):
         limit = numbers(table, f"limit_{stated}")
-        rating_mva = np.where(limit > 0, limit, rating_mva)
-        kind[limit > 0] = stated
-        percent[limit > 0] = np.nan
+        full_mva = np.where(limit > 0, limit, full_mva)
+        kind[limit > 0], percent[limit > 0] = stated, 100.0
     labels = [f"{name} {index} {winding}".rstrip() for index in table.index.tolist()]
     return Branches(
         label=np.array(labels, dtype=object),
@@ -126,8 +128,8 @@ def _rated(
         winding=np.full(count, winding, dtype=object),
         link=np.where(flags(table, "in_service", True), links, -1),
         bus=bus,
-        rating_mva=np.where(rating_mva > 0, rating_mva, np.inf),
+        full_mva=np.where(full_mva > 0, full_mva, np.nan),
+        limit_percent=np.where((percent > 0) & (full_mva > 0), percent, np.nan),
         kind=kind,
         current_ratio=ratio,
-        loading_limit_percent=percent,
     )

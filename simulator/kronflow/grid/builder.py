@@ -29,7 +29,9 @@ def build_net(name: str, data: NetworkData, fleet: Fleet) -> tuple[pandapowerNet
         pp.create_loads(net, index[loaded], buses.p_load_mw[loaded], buses.q_load_mvar[loaded])
     shunted = (buses.p_shunt_mw != 0) | (buses.q_shunt_mvar != 0)
     if shunted.any():
-        pp.create_shunts(net, index[shunted], -buses.q_shunt_mvar[shunted], buses.p_shunt_mw[shunted])
+        pp.create_shunts(
+            net, index[shunted], -buses.q_shunt_mvar[shunted], buses.p_shunt_mw[shunted]
+        )
     branch_names = _BranchBuilder(net, data, index, kv).add_all()
     sites = _add_units(net, data, fleet, index)
     _add_costs(net, sites, fleet)
@@ -172,7 +174,9 @@ def _add_costs(net: pandapowerNet, sites: Sites, fleet: Fleet) -> None:
         )
     table = pd.DataFrame(0.0, index=range(plain.sum()), columns=net["poly_cost"].columns)
     table["element"], table["et"] = sites.index[plain], sites.table[plain]
-    for column, values in zip(POLYNOMIAL_COLUMNS, (costs.c0, costs.c1, costs.c2, costs.c3), strict=True):
+    for column, values in zip(
+        POLYNOMIAL_COLUMNS, (costs.c0, costs.c1, costs.c2, costs.c3), strict=True
+    ):
         if column in table or values.any():
             table[column] = values[plain]
     net["poly_cost"] = table

@@ -114,7 +114,9 @@ class Equations:
         change[self.circuit.reference] = 0
         return change
 
-    def matrix(self, by_angle: Complexes, by_magnitude: Complexes, last: Floats) -> sparse.csc_array:
+    def matrix(
+        self, by_angle: Complexes, by_magnitude: Complexes, last: Floats
+    ) -> sparse.csc_array:
         """A matrix with a 2x2 block per admittance entry: real parts in P rows, imaginary in Q."""
         values = np.concatenate([by_angle.view(float), by_magnitude.view(float), last])
         matrix = sparse.csc_array.__new__(sparse.csc_array)

@@ -25,7 +25,8 @@ class Decoupled:
         resistive = np.abs(impedance.imag) < 0.05 * np.abs(impedance)
         bare = 1 / np.where(resistive, np.abs(impedance), impedance.imag)
         full = np.where(resistive, bare, -series.imag)
-        self._for_angles, self._for_magnitudes = (bare, full) if variant == "xb" else (full, bare)
+        self._for_angles: Floats = bare if variant == "xb" else full
+        self._for_magnitudes: Floats = full if variant == "xb" else bare
         order = self.circuit.elimination_order
         self._turning = order[:-1]
         self._sagging = order[~equations.holds[order]]
@@ -73,7 +74,7 @@ class Decoupled:
     def _magnitude_factors(self) -> Factors:
         circuit = self.circuit
         series = np.tile(circuit.links.series.imag, 2)
-        to_ground = np.bincount(circuit.links.ends.ravel(), series, circuit.size)
+        to_ground = np.bincount(circuit.links.ends.ravel(), series, circuit.size).astype(float)
         to_ground -= circuit.y[circuit.diagonal].imag
         return self._factorise(self._for_magnitudes, to_ground, self._sagging)
 

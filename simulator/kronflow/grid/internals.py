@@ -103,7 +103,7 @@ def electrical_model(scratch: pandapowerNet) -> Electrical:
 def _links(branch: Floats, base_mva: float, link_of: dict[str, Ints], net: pandapowerNet) -> Links:
     columns = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_B, idx_brch.BR_G]
     values = branch[:, [*columns, idx_brch.TAP, idx_brch.SHIFT]]
-    unusable = ~np.isfinite(values).all(axis=1) | ~values[:, :2].any(axis=1)
+    unusable = np.asarray(~np.isfinite(values).all(axis=1) | ~values[:, :2].any(axis=1))
     if unusable.any():
         names = []
         for table, links in link_of.items():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Island:
     """Per node, the summed range of the units that hold its voltage."""
     stored_v: Complexes | None
     """Voltages that came with the case, if any."""
+    released_mvar: Floats | float = 0.0
+    """Per node, the part of `fixed_mva` from units that have given up their voltage."""
 
     @property
     def circuit(self) -> Circuit:
@@ -69,6 +71,9 @@ class Island:
         """The share that balances by scaling all loads, P and Q alike."""
         total_mw = self.load_mva.real.sum()
         return self.load_mva / total_mw if total_mw > 1e-9 else self.single_slack()
+
+    def at_load_scale(self, scale: float) -> Island:
+        return replace(self, load_mva=scale * self.load_mva)
 
     def held_mvar(self, flow: Flow) -> Floats:
         """Per node, the Mvar supplied beyond the schedule: that of the voltage holders."""

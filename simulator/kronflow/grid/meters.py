@@ -60,7 +60,9 @@ class Meters:
         """The unit vector along which each power presses on its limit."""
         sign = np.where(power.real < 0, -1.0, 1.0)
         along = np.divide(power, np.abs(power), out=sign.astype(complex), where=power != 0)
-        return np.where(self.axis == APPARENT, along, np.where(self.axis == ACTIVE, sign, self.axis))
+        return np.where(
+            self.axis == APPARENT, along, np.where(self.axis == ACTIVE, sign, self.axis)
+        )
 
     def excess(self, v: Complexes) -> Floats:
         if not len(self):
@@ -74,7 +76,11 @@ class Meters:
         which = np.repeat(np.arange(len(meters)), counts)
         entries = np.arange(len(which)) + (starts - np.cumsum(counts) + counts)[which]
         far = self.currents.indices[entries]
-        return which, far, v[self.node[meters]][which] * (self.currents.data[entries] * v[far]).conj()
+        return (
+            which,
+            far,
+            v[self.node[meters]][which] * (self.currents.data[entries] * v[far]).conj(),
+        )
 
     @cached_property
     def _any_by_current(self) -> bool:

@@ -14,6 +14,7 @@ from kronflow.grid.branches import Branches
 from kronflow.grid.island import Island
 from kronflow.grid.meters import ACTIVE, APPARENT, Meters
 from kronflow.grid.units import Sites
+from kronflow.model.errors import name_some
 from kronflow.model.types import Complexes, Floats, FlowLimitKind, Ints, Label
 
 if TYPE_CHECKING:
@@ -86,9 +87,21 @@ class Network:
         lost = np.flatnonzero((loads.node < 0) & (loads.mva != 0))
         return {f"{word} {loads.labels[k]}": loads.mva[k].real for k in lost} | {**self.cut_off_mw}
 
+    def unsupplied_notes(self) -> list[str]:
+        lost = self.unsupplied_mw
+        return (
+            [f"no slack reaches {name_some(lost)}: {sum(lost.values()):.6g} MW unsupplied."]
+            if lost
+            else []
+        )
+
     @cached_property
     def unit_bus_labels(self) -> list[Label]:
         return [self.bus_labels[bus] for bus in self.unit_bus]
+
+    def load_by_bus_mw(self) -> Floats:
+        bus = self.net["bus"].index.get_indexer(self.net["load"]["bus"])[self.loads.row]
+        return np.bincount(bus, self.loads.mva.real, len(self.bus_labels)).astype(float)
 
     def with_loads(self, mva: Complexes) -> Network:
         loads = replace(self.loads, mva=mva)
@@ -133,7 +146,7 @@ def branch_meters(
     branches: Branches, links: Links, nodes: Ints, kind: FlowLimitKind | None
 ) -> Meters:
     """A meter on each rated end of the branches among these (sorted) nodes."""
-    limits = branches.end_limits(kind)
+    limits = branches.full_at_ends(kind) * branches.limit_percent[:, None] / 100
     branch, end = np.nonzero(np.isfinite(limits) & (branches.link >= 0)[:, None])
     inside = np.isin(links.ends[end, branches.link[branch]], nodes)
     branch, end = branch[inside], end[inside]

@@ -35,6 +35,9 @@ class Flow:
         v = np.where(equations.holds, equations.vm_set_pu * v / np.abs(v), v)
         return cls(equations, v, equations.circuit.injections(v), share)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "factors"}
+
     @property
     def loss_mw(self) -> float:
         return float(self.injections.real.sum())

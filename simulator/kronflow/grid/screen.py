@@ -42,7 +42,9 @@ _POSITIVE = ("vn_kv", "vm_pu", "vm_from_pu", "vm_to_pu")
 def refuse_unmodelled(net: pandapowerNet) -> None:
     found = [*_unmodelled(net), *_bad_values(net)]
     if found:
-        error = InputError.from_faults([Fault(f"{name_some(names)}: {why}") for names, why in found])
+        error = InputError.from_faults(
+            [Fault(f"{name_some(names)}: {why}") for names, why in found]
+        )
         error.elements = tuple(name for names, _ in found for name in names)
         raise error
 
@@ -99,7 +101,7 @@ def refuse_unmodelled_q_limits(net: pandapowerNet) -> None:
     """Reactive limits that `--enforce-q-limits` would otherwise pass over."""
     gen, dcline = net["gen"], net["dcline"]
     columns = [f"{side}_q_{end}_mvar" for side in ("min", "max") for end in ("from", "to")]
-    limited = np.isfinite([numbers(dcline, column) for column in columns]).any(axis=0)
+    limited = np.logical_or.reduce([np.isfinite(numbers(dcline, column)) for column in columns])
     names = _live("gen", gen, flags(gen, "reactive_capability_curve"))
     if names := names + _live("dcline", dcline, limited):
         raise InputError(

@@ -34,6 +34,10 @@ class Sites:
     def holds_voltage(self) -> Bools:
         return (self.table == "gen") | (self.table == "ext_grid")
 
+    @property
+    def consumes(self) -> Bools:
+        return (self.table == "storage") | (self.table == "load")
+
     def take(self, units: Ints) -> Sites:
         return Sites(*(getattr(self, field.name)[units] for field in fields(self)))
 
@@ -72,7 +76,7 @@ def find_units(net: pandapowerNet) -> FoundUnits:
         idle += element_names(name, table, is_unit & ~live)
     labels = [f"{name} {label}" for name, label in zip(tables, index, strict=True)]
     sites = Sites(np.array(tables, dtype=object), np.array(index, dtype=np.intp), np.empty(0))
-    sign = np.where(np.isin(sites.table, CONSUMERS), -1.0, 1.0)
+    sign = np.where(sites.consumes, -1.0, 1.0)
     stock_mw = sign * sites.column(net, "p_mw") * sites.column(net, "scaling", 1.0)
     sites = Sites(sites.table, sites.index, stock_mw)
 
@@ -96,7 +100,14 @@ def find_units(net: pandapowerNet) -> FoundUnits:
         notes.append(f"not units, so their costs are not counted: {name_some(reader.unused)}.")
     c0, c1, c2, c3 = reader.polynomials
     fleet = Fleet.of(
-        labels=labels, p_min_mw=low, p_max_mw=high, c0=c0, c1=c1, c2=c2, c3=c3, piecewise=reader.curves
+        labels=labels,
+        p_min_mw=low,
+        p_max_mw=high,
+        c0=c0,
+        c1=c1,
+        c2=c2,
+        c3=c3,
+        piecewise=reader.curves,
     )
     return FoundUnits(fleet, sites, tuple(fleet.names(~reader.costed & (low < high))), notes)
 

@@ -85,6 +85,8 @@ class Solution:
     limit_prices: Floats | None = None
     """Cost saved per unit of room on each row of the flow limits."""
     notes: tuple[str, ...] = ()
+    interrupted: bool = False
+    """Ctrl-C ended the search. A caller that solves many problems should stop too."""
 
 
 Solver: TypeAlias = Callable[[Problem, Settings], Solution]

@@ -42,10 +42,8 @@ class Result(Presentable):
     bus_table: Table = field(default_factory=lambda: Table({"bus": []}))
     branch_table: Table = field(default_factory=lambda: Table({"branch": []}))
     island_table: Table = field(default_factory=lambda: Table({"slack_bus": []}))
-    loss_blind_cost: float | None = None
-    """Cost of dispatching at equal incremental cost, as if losses were a fixed extra load."""
+    find_loss_blind_cost: Callable[[], float | None] | None = None
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
     make_net: Callable[[], pandapowerNet] | None = None
 
     @cached_property
@@ -75,6 +73,14 @@ class Result(Presentable):
             return None
         return max(self.cost - self.lower_bound, 0.0) / max(abs(self.cost), 1e-9)
 
+    @cached_property
+    def loss_blind_cost(self) -> float | None:
+        """The cost, under the same limits, if losses were taken as a fixed extra load.
+
+        It is worked out when first asked for. None if there are no losses or no such dispatch.
+        """
+        return None if self.find_loss_blind_cost is None else self.find_loss_blind_cost()
+
     @property
     def saving(self) -> float | None:
         """Saved per hour against a dispatch that ignores losses."""
@@ -96,7 +102,7 @@ class Result(Presentable):
     def _fields(self) -> dict[str, Any]:
         scalars = (
             *("case", "method", "status", "cost", "lower_bound", "gap", "demand_mw", "loss_mw"),
-            *("system_lambda", "loss_blind_cost", "saving", "check", "notes", "warnings"),
+            *("system_lambda", "loss_blind_cost", "saving", "check", "notes"),
         )
         return {
             **{name: getattr(self, name) for name in scalars},
@@ -115,7 +121,6 @@ class Result(Presentable):
             *self._network_listings(),
             Facts(self._totals()),
             *self.check.blocks(),
-            *(Note(text, "warning") for text in self.warnings),
             *(Note(f"Note: {text}") for text in self.notes),
         ]
 

@@ -59,7 +59,12 @@ class Subproblem:
     def __init__(
         self, fleet: Fleet, segments: Segments, p_mw: Floats, model: LocalModel, damping: float
     ) -> None:
-        self._model, self._unit, self._damping, self._size = model, segments.unit, damping, len(fleet)
+        self._model, self._unit, self._damping, self._size = (
+            model,
+            segments.unit,
+            damping,
+            len(fleet),
+        )
         fill = segments.fill(p_mw)
         self._down, self._up = -fill, segments.width_mw - fill
         self._can_fall, self._can_rise = fill > _AT_LIMIT_MW, self._up > _AT_LIMIT_MW
@@ -140,7 +145,9 @@ class Subproblem:
             stiff = hessian + stiffness * held.T @ held
             gradient = gradient - stiffness * targets @ held
         low, high = self._down[working], self._up[working]
-        programme = Programme(stiff, gradient, low, high, balance, model.shortfall_mw, rows, model.room)
+        programme = Programme(
+            stiff, gradient, low, high, balance, model.shortfall_mw, rows, model.room
+        )
         return programme, hessian, stiffness
 
     def _last_price(self, working: Ints) -> float:
@@ -153,7 +160,9 @@ class Subproblem:
         return rows, np.append(model.shortfall_mw, model.room[model.binding])
 
     def _unshifted(self, optimum: Optimum, working: Ints, stiffness: float) -> Optimum:
-        return Optimum(optimum.x, optimum.balance_price + self._last_price(working), optimum.row_prices)
+        return Optimum(
+            optimum.x, optimum.balance_price + self._last_price(working), optimum.row_prices
+        )
 
     def _convex_hessian(self, working: Ints, held: Floats, scale: float) -> tuple[Floats, float]:
         """The Hessian, and the stiffness along `held` that makes it positive definite.
@@ -170,7 +179,9 @@ class Subproblem:
         # A little damping, which fades with the error, settles ties among linear costs.
         width = (self._up - self._down)[working]
         floor = 1e-8 * np.abs(hessian[diagonal]).max() + 1e-10 * scale
-        hessian[diagonal] += self._damping + floor + 1e-3 * np.abs(self._reduced[working]) / width.max()
+        hessian[diagonal] += (
+            self._damping + floor + 1e-3 * np.abs(self._reduced[working]) / width.max()
+        )
         stiffness = 0.0
         if not _is_definite(hessian):
             size = float(np.abs(hessian).max())

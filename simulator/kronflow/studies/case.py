@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
 from kronflow.io.cases import read_case
 from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.data import CaseData, Profile
-from kronflow.model.errors import InputError, name_some, require_choice, suggest
+from kronflow.model.errors import InputError, name_some, require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.types import FlowLimitKind, Label
+from kronflow.model.types import Label
+from kronflow.studies.options import CaseOptions, require_known, require_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,18 +81,6 @@ class Case:
 Source: TypeAlias = "Case | str | os.PathLike[str] | pandapowerNet | pd.DataFrame"
 
 
-class CaseOptions(TypedDict, total=False):
-    """Changes to a case that every study accepts; `load` describes them."""
-
-    demand_mw: float | None
-    load_scale: float | None
-    q_scale: float | None
-    ignore: str | Iterable[str]
-    line_limits: bool | None
-    flow_limit: FlowLimitKind | None
-    enforce_q_limits: bool | None
-
-
 def load(
     source: Source,
     *,
@@ -119,33 +105,23 @@ def load(
         flow_limit: Read every branch rating as a limit on "mva", "mw" or "current".
         enforce_q_limits: Units at a reactive limit give up their voltage set-point.
     """
-    for name in options.keys() - CaseOptions.__annotations__.keys():
-        known = ["units", "loss", "reading", *CaseOptions.__annotations__]
-        raise InputError(f"Unknown option '{name}'. {suggest(name, known)}")
+    require_known(options, ["units", "loss", "reading", *CaseOptions.__annotations__])
     case = source if isinstance(source, Case) else _open(source, reading or DEFAULT_OPTIONS)
     if reading is not None:
         case = replace(case, reading=reading)
     if units is not None:
-        from kronflow.io.overlay import apply_unit_table
+        from kronflow.io.units import apply_unit_table
 
         fleet, costed = apply_unit_table(case.fleet, units, case.reading)
         uncosted = tuple(label for label in case.uncosted if label not in costed)
         case = replace(case, fleet=fleet, uncosted=uncosted)
-    case = _at_load(case, options.get("demand_mw"), options.get("load_scale"), options.get("q_scale"))
+    case = _at_load(
+        case, options.get("demand_mw"), options.get("load_scale"), options.get("q_scale")
+    )
     if loss is not None:
         case = replace(case, network=None, loss=_loss_formula(case, loss))
     case = _with_limits(case, options)
     return _ignoring(case, options.get("ignore") or ())
-
-
-def require_number(flag: str, value: float | None, low: float = -math.inf, *, strict: bool = False) -> None:
-    """Refuse an option that is no finite number, or is below (or with `strict` at) `low`."""
-    if value is None:
-        return
-    numeric = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    if not numeric or not math.isfinite(value) or value < low or (strict and value == low):
-        bound = "" if low == -math.inf else f" {'above' if strict else 'of at least'} {low:g}"
-        raise InputError(f"{flag} must be a finite number{bound}, not {value!r}.")
 
 
 def from_prepared(case: Case, prepared: Prepared) -> Case:
@@ -162,7 +138,9 @@ def _open(source: Source, reading: ReadOptions) -> Case:
         return _from_net(str(source.get("name") or "net"), source)
     data = read_case(source, reading)
     if not isinstance(data, CaseData):
-        return _from_net(str(source) if str(source).startswith("pandapower:") else Path(source).name, data)
+        return _from_net(
+            str(source) if str(source).startswith("pandapower:") else Path(str(source)).name, data
+        )
     case = Case(
         name=data.name,
         fleet=data.fleet,
@@ -182,7 +160,9 @@ def _open(source: Source, reading: ReadOptions) -> Case:
         case = replace(case, loss=None, notes=(*case.notes, unused))
     with _naming(data.name):
         net, sites, names = build_net(data.name, data.network, data.fleet)
-        return from_prepared(case, prepare(net, sites, data.fleet.labels, names, any_gen_is_slack=True))
+        return from_prepared(
+            case, prepare(net, sites, data.fleet.labels, names, any_gen_is_slack=True)
+        )
 
 
 def _from_net(name: str, original: pandapowerNet) -> Case:
@@ -210,18 +190,22 @@ def _naming(name: str) -> Iterator[None]:
         raise
 
 
-def _at_load(case: Case, demand_mw: float | None, scale: float | None, q_scale: float | None) -> Case:
+def _at_load(
+    case: Case, demand_mw: float | None, scale: float | None, q_scale: float | None
+) -> Case:
     if demand_mw is None and scale is None and q_scale is None:
         return case
-    require_number("--demand", demand_mw)
-    require_number("--load-scale", scale, 0)
-    require_number("--q-scale", q_scale)
+    require_number("demand_mw", demand_mw)
+    require_number("load_scale", scale, 0)
+    require_number("q_scale", q_scale)
     if demand_mw is not None and scale is not None:
         raise InputError("Give --demand or --load-scale, not both.")
     if case.network is None:
         if q_scale is not None:
             case.require_network("--q-scale")
-        return replace(case, demand_mw=demand_mw if scale is None else scale * case.require_demand())
+        return replace(
+            case, demand_mw=demand_mw if scale is None else scale * case.require_demand()
+        )
     if demand_mw is not None:
         scale = scale_for_demand(case, demand_mw)
     scale = 1.0 if scale is None else scale
@@ -237,7 +221,9 @@ def scale_for_demand(case: Case, demand_mw: float) -> float:
     scale = 1 + (demand_mw - network.demand_mw) / scalable_mw
     if scale < -1e-12:
         floor = network.demand_mw - scalable_mw
-        raise InputError(f"{case.name} has a demand of {floor:g} MW with no load at all; ask for more.")
+        raise InputError(
+            f"{case.name} has a demand of {floor:g} MW with no load at all; ask for more."
+        )
     return scale
 
 
@@ -247,7 +233,9 @@ def _loss_formula(case: Case, source: Any) -> LossFormula:
     formula = getattr(source, "formula", source)
     if not isinstance(formula, LossFormula):
         return read_loss_formula(source, case.fleet.labels, case.reading)
-    if tuple(getattr(source, "labels", case.fleet.labels)) != case.fleet.labels or len(formula.b0) != len(case.fleet):
+    if tuple(getattr(source, "labels", case.fleet.labels)) != case.fleet.labels or len(
+        formula.b0
+    ) != len(case.fleet):
         raise InputError(f"The loss formula was derived for other units than those of {case.name}.")
     return formula
 

@@ -45,7 +45,9 @@ class NetworkModel:
         self._response, self._hessian = np.zeros((self._flow.equations.size, 0)), np.zeros((0, 0))
         if point.meter_prices.any():
             self.add_rows(np.flatnonzero(point.meter_prices), meters.power(point.flow.v))
-            self.binding = np.abs(excess[self.row_meter]) < 0.01 * (1 + meters.limit[self.row_meter])
+            self.binding = np.abs(excess[self.row_meter]) < 0.01 * (
+                1 + meters.limit[self.row_meter]
+            )
 
     def curvature(self, units: Ints) -> Floats:
         nodes = self._island.unit_node[units]
@@ -92,8 +94,12 @@ class NetworkModel:
         self.shortfall_mw = reached.imbalance_mw + float(self.delivery @ move_mw)
         meters = self._meters
         room = self._room_at(reached, self.row_meter, self._row_direction)
-        turn = meters.direction(meters.power(reached.v))[self.row_meter] * self._row_direction.conj()
-        room = np.where(turn.real > _SAME_DIRECTION, -meters.excess(reached.v)[self.row_meter], room)
+        turn = (
+            meters.direction(meters.power(reached.v))[self.row_meter] * self._row_direction.conj()
+        )
+        room = np.where(
+            turn.real > _SAME_DIRECTION, -meters.excess(reached.v)[self.row_meter], room
+        )
         self.room = room + self.rows @ move_mw
 
     def by_meter(self, row_values: Floats) -> Floats:
@@ -103,3 +109,15 @@ class NetworkModel:
     def _room_at(self, flow: Flow, chosen: Ints, direction: Complexes) -> Floats:
         power = self._meters.power(flow.v)[chosen]
         return self._meters.allowed(flow.v)[chosen] - (power * direction.conj()).real
+
+
+class BlindModel(NetworkModel):
+    """The same flow limits, seen by a dispatcher who takes the losses for a constant."""
+
+    def __init__(self, island: Island, meters: Meters, point: Point, excess: Floats) -> None:
+        super().__init__(island, meters, point, excess)
+        self.delivery = np.ones(len(island.units))
+        self.prices = point.balance_price - point.meter_prices[self.row_meter] @ self.rows
+
+    def curvature(self, units: Ints) -> Floats:
+        return np.zeros((len(units), len(units)))

@@ -8,8 +8,9 @@ are damped.
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from kronflow.grid.island import Island
 from kronflow.grid.meters import Meters
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Round
-from kronflow.model.types import Floats
+from kronflow.model.types import Floats, Status
 from kronflow.solvers.merit_order import Segments
 from kronflow.solvers.newton import Step, Subproblem
 from kronflow.studies.local_model import NetworkModel, Point
@@ -36,15 +37,31 @@ class Descent:
     """Where the loop stopped, and why. Only "optimal" is an answer."""
 
     end: End
+    island: Island
+    meters: Meters
     point: Point
     rounds: tuple[Round, ...]
+    status: Status = "locally_optimal"
+    notes: tuple[str, ...] = ()
+    interrupted: bool = False
+
+
+Loop: TypeAlias = Callable[[Island, Fleet, Meters, Point], Descent]
+"""A network method: from a solved flow to where it settles."""
 
 
 def descend(
     island: Island, fleet: Fleet, meters: Meters, start: Point, max_rounds: int | None = None
 ) -> Descent:
     """From a solved flow with outputs within their limits, to a local optimum."""
+    if len(start.meter_prices) != len(meters):
+        start = replace(start, meter_prices=np.zeros(len(meters)))
     return _Loop(island, fleet, meters, start).run(max_rounds or DEFAULT_ROUNDS)
+
+
+def price_scale(fleet: Fleet, p_mw: Floats) -> float:
+    """A typical incremental cost, against which prices count as large or small."""
+    return float(np.abs(fleet.costs.slope(p_mw)).mean()) or 1.0
 
 
 def overload_tolerance(meters: Meters) -> Floats:
@@ -55,8 +72,7 @@ class _Loop:
     def __init__(self, island: Island, fleet: Fleet, meters: Meters, start: Point) -> None:
         self.island, self.fleet, self.meters, self.point = island, fleet, meters, start
         self.segments = Segments.of(fleet)
-        slopes = np.abs(fleet.costs.slope(start.p_mw))
-        self.price_scale = max(float(slopes.mean()), 1e-3 * float(slopes.max())) or 1.0
+        self.price_scale = price_scale(fleet, start.p_mw)
         self.penalty = _FIRST_PENALTY * self.price_scale
         self.damping = 0.0
         self.balance_weight, self.meter_weights = 0.0, np.zeros(len(meters))
@@ -72,7 +88,8 @@ class _Loop:
             problem = Subproblem(self.fleet, self.segments, self.point.p_mw, model, self.damping)
             step = problem.solve(self.penalty, self.price_scale, elastic)
             if step is None:
-                if os.environ.get("KFD"): print("QP failed")
+                if os.environ.get("KFD"):
+                    print("QP failed")
                 self.damping = max(10 * self.damping, 1e-6 * self.penalty)
                 rounds.append(self._round(model))
                 continue
@@ -80,7 +97,11 @@ class _Loop:
             prices = model.by_meter(step.row_prices)
             self.point = replace(self.point, balance_price=step.balance_price, meter_prices=prices)
             rounds.append(self._round(model))
-            if os.environ.get("KFD"): print(len(rounds), f"cost {self.cost:.8g} k {self.point.flow.imbalance_mw:.2g} over {np.maximum(self.excess,0).sum():.6g} move {np.abs(step.move_mw).max():.3g} err {step.price_error:.2g} lam {step.balance_price:.4g} work {problem._working.sum()} rows {len(model.room)} act {(prices>0).sum()} el {elastic} pen {self.penalty:.2g} damp {self.damping:.2g} stiff {problem._convex and problem._convex[2]} vm {np.abs(self.point.flow.v).min():.3f}")
+            if os.environ.get("KFD"):
+                print(
+                    len(rounds),
+                    f"cost {self.cost:.8g} k {self.point.flow.imbalance_mw:.2g} over {np.maximum(self.excess, 0).sum():.6g} move {np.abs(step.move_mw).max():.3g} err {step.price_error:.2g} lam {step.balance_price:.4g} work {problem._working.sum()} rows {len(model.room)} act {(prices > 0).sum()} el {elastic} pen {self.penalty:.2g} damp {self.damping:.2g} stiff {problem._convex and problem._convex[2]} vm {np.abs(self.point.flow.v).min():.3f}",
+                )
             if self._is_stationary(step, model) or not self._move(step, model, problem):
                 end = self._verdict(step)
                 if end != "overloaded" or self.penalty >= _LAST_PENALTY * self.price_scale:
@@ -88,7 +109,7 @@ class _Loop:
                 self.penalty *= 100
                 self.damping *= 100
                 end = "unsettled"
-        return Descent(end, self.point, tuple(rounds))
+        return Descent(end, self.island, self.meters, self.point, tuple(rounds))
 
     def _round(self, model: NetworkModel) -> Round:
         point, slack = self.point, self.island.slack_unit
@@ -162,7 +183,8 @@ class _Loop:
                 model.correct_for(move, trial.point.flow)
                 corrected = problem.solve(self.penalty, self.price_scale, step.elastic)
                 trial = None if corrected is None else self._try(corrected.move_mw)
-            if os.environ.get("KFD"): print("    ", length, expected, trial and before - trial.merit)
+            if os.environ.get("KFD"):
+                print("    ", length, expected, trial and before - trial.merit)
             if trial is not None and trial.merit <= wanted:
                 self.point, self.cost, self.excess = trial.point, trial.cost, trial.excess
                 if length < 1:

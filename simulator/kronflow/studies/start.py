@@ -74,6 +74,26 @@ def first_point(island: Island, fleet: Fleet) -> Point | None:
     return None if flow is None else Point(p_mw, flow, price, np.zeros(0))
 
 
+def move_outputs(island: Island, point: Point, p_mw: Floats) -> Point | None:
+    """The flow at other outputs, from one that is known."""
+    flow = island.flow(p_mw, point.flow) or flow_by_any_means(island, p_mw, point.flow.share)
+    return None if flow is None else replace(point, p_mw=p_mw, flow=flow)
+
+
+def warm_point(island: Island, fleet: Fleet, earlier: Point) -> Point | None:
+    """A start from the optimum of the same island at another load or with other limits."""
+    flow = earlier.flow
+    if flow.equations is not island.equations:
+        flow = Flow.guess(island.equations, flow.v, flow.share)
+    p_mw = np.clip(earlier.p_mw, fleet.p_min_mw, fleet.p_max_mw)
+    # The lossless optimum moves with the load much as the true one does.
+    total_mw = island.demand_mw + flow.loss_mw
+    p_mw += lossless_dispatch(fleet, total_mw)[0] - lossless_dispatch(fleet, p_mw.sum())[0]
+    p_mw = np.clip(p_mw, fleet.p_min_mw, fleet.p_max_mw)
+    reached = island.flow(p_mw, flow, most_factorisations=6)
+    return None if reached is None else replace(earlier, p_mw=p_mw, flow=reached)
+
+
 def follow(
     begin: Island, end: Island, fleet: Fleet, p_mw: Floats, flow: Flow
 ) -> tuple[float, Floats, Flow]:

@@ -1,0 +1,140 @@
+"""The commands. Each only passes its options to the function of the same purpose."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import kronflow
+from kronflow.cli import options
+from kronflow.cli.running import deliver, study
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+_AT = "stock|optimum|FILE"
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"kronflow {kronflow.__version__}")
+        raise typer.Exit
+
+
+@app.callback(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+def overview(
+    context: typer.Context,
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Network-aware economic dispatch, checked by AC power flow. Try: kronflow dispatch ieee30
+
+    Exit codes: 0 done, 1 an audit failed, 2 bad input, 3 infeasible, 4 did not converge.
+    """
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+@app.command("list")
+def list_bundled(
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the lists there.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files.")] = False,
+) -> None:
+    """The bundled systems and scenarios, and the methods."""
+    from kronflow.studies.catalogue import catalogue
+
+    deliver(catalogue(), as_json, out, overwrite)
+
+
+@app.command()
+@study(options.METHOD)
+def dispatch(
+    case: Any,
+    method: options.Method = "auto",
+    jacobian: options.Jacobian = "newton",
+    reference: options.Reference = "slack",
+    **settings: Any,
+) -> Any:
+    """The cheapest dispatch, with its prices and its check."""
+    return kronflow.dispatch(
+        case, method=method, jacobian=jacobian, reference=reference, **settings
+    )
+
+
+@app.command()
+@study()
+def factors(
+    case: Any,
+    at: Annotated[
+        str | None, typer.Option(metavar=_AT, help="The dispatch; stock if the case has one.")
+    ] = None,
+    jacobian: options.Jacobian = "newton",
+    reference: options.Reference = "slack",
+) -> Any:
+    """Penalty factors and incremental losses of every bus."""
+    return kronflow.penalty_factors(case, at=at, jacobian=jacobian, reference=reference)
+
+
+@app.command()
+@study()
+def losses(
+    case: Any,
+    method: Annotated[
+        str, typer.Option(metavar="taylor|kron|fit", help="How to derive it.")
+    ] = "taylor",
+    at: Annotated[str, typer.Option(metavar=_AT, help="The base point.")] = "optimum",
+    spread: Annotated[float, typer.Option(metavar="X", help="Test outputs within 1 +- X.")] = 0.2,
+    samples: Annotated[int, typer.Option(metavar="N", help="Power flows to test against.")] = 200,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of the samples.")] = 0,
+    base_mva: Annotated[
+        float | None, typer.Option(metavar="MVA", help="Print and write per unit on this base.")
+    ] = None,
+) -> Any:
+    """B coefficients of a network, with their accuracy.
+
+    --out writes a fleet case with the formula, and the formula as JSON and MATLAB text.
+    """
+    return kronflow.loss_formula(
+        case, method=method, at=at, spread=spread, samples=samples, seed=seed, base_mva=base_mva
+    )
+
+
+@app.command()
+@study(options.METHOD)
+def audit(
+    case: Any,
+    outputs: Annotated[str, typer.Argument(metavar="DISPATCH", help="A table with unit and p_mw.")],
+    tolerance: Annotated[
+        float | None,
+        typer.Option(metavar="MW", help="What to forgive; by default, printed rounding."),
+    ] = None,
+    **settings: Any,
+) -> Any:
+    """Recompute anyone's dispatch, and list what it breaks."""
+    return kronflow.audit(case, outputs, tolerance_mw=tolerance, **settings)
+
+
+@app.command()
+@study(options.METHOD)
+def compare(
+    case: Any,
+    methods: Annotated[str | None, typer.Option(metavar="LIST", help="Only these methods.")] = None,
+    **settings: Any,
+) -> Any:
+    """Every method that applies, side by side."""
+    chosen = None if methods is None else [name.strip() for name in methods.split(",")]
+    return kronflow.compare(case, methods=chosen, **settings)
+
+
+@app.command()
+@study(options.METHOD)
+def curve(
+    case: Any,
+    method: options.Method = "auto",
+    points: Annotated[int, typer.Option(metavar="N", help="Evenly spaced demands to solve.")] = 41,
+    **settings: Any,
+) -> Any:
+    """Dispatch, cost and lambda for every reachable demand."""
+    return kronflow.cost_curve(case, method=method, points=points, **settings)

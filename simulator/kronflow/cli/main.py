@@ -1,0 +1,81 @@
+"""The entry point: run a command, and turn whatever stops it into one message and an exit code."""
+
+import json
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from kronflow.cli.commands import app
+from kronflow.model.errors import KronflowError
+
+_BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED, _CLOSED_PIPE = 2, 70, 130, 141
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # What pandapower says of its own internals is of no use on a command line.
+    logging.getLogger("pandapower").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module="pandapower")
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit code."""
+    try:
+        code = _invoke(list(arguments))
+        sys.stdout.flush()
+    except OSError as error:
+        # Without this, Python fails again as it flushes on the way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _complain(f"The output could not be written: {error.strerror or error}.")
+        return _CLOSED_PIPE if isinstance(error, BrokenPipeError) else _BAD_INPUT
+    return code
+
+
+def _invoke(arguments: list[str]) -> int:
+    import typer.main
+
+    failure: dict[str, Any]
+    try:
+        command = typer.main.get_command(app)
+        with command.make_context("kronflow", list(arguments)) as context:
+            return int(command.invoke(context) or 0)
+    except typer.Exit as done:
+        return done.exit_code
+    except KronflowError as error:
+        failure, code = error.to_dict(), error.exit_code
+    except KeyboardInterrupt:
+        failure, code = {"status": "interrupted", "error": "Interrupted."}, _INTERRUPTED
+    except MemoryError:
+        failure, code = (
+            {"status": "error", "error": "Out of memory. Try a smaller case."},
+            _BAD_INPUT,
+        )
+    except OSError:
+        raise
+    except Exception as error:
+        if hasattr(error, "format_message"):  # A usage error, from Typer or from Click.
+            words = f"{error.format_message()} See kronflow --help."
+            failure, code = {"status": "bad_input", "error": words}, _BAD_INPUT
+        elif os.environ.get("KRONFLOW_DEBUG"):
+            raise
+        else:
+            words = f"Internal error ({error!r}). Set KRONFLOW_DEBUG=1 for details, and report it."
+            failure, code = {"status": "error", "error": words}, _INTERNAL_ERROR
+    _complain(failure["error"])
+    if "--json" in arguments:
+        print(json.dumps(failure))
+    return code
+
+
+def _complain(message: str) -> None:
+    from kronflow.model.display import printable
+
+    with suppress(OSError):
+        print("kronflow: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)

@@ -1,0 +1,59 @@
+"""A progress bar on standard error, which appears only once a run proves to be long."""
+
+from __future__ import annotations
+
+import time
+from typing import TYPE_CHECKING
+
+from kronflow.model.display import printable
+
+if TYPE_CHECKING:
+    import rich.progress
+
+    from kronflow.model.problem import Progress
+
+_QUIET_SECONDS = 0.5
+
+
+class ProgressBar:
+    def __init__(self) -> None:
+        self._began = time.monotonic()
+        self._bar: rich.progress.Progress | None = None
+
+    def show(self, state: Progress) -> None:
+        if self._bar is None:
+            if time.monotonic() - self._began < _QUIET_SECONDS:
+                return
+            self._bar = _started_bar()
+        words = [printable(state.task)]
+        for name, value in (("best", state.cost), ("bound", state.lower_bound)):
+            if value is not None:
+                words.append(f"{name} {value:.4f}")
+        self._bar.update(
+            self._bar.task_ids[0],
+            description="  ".join(words),
+            completed=state.done,
+            total=state.total,
+        )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+
+def _started_bar() -> rich.progress.Progress:
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=24),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    bar.add_task("", total=None)
+    bar.start()
+    return bar

@@ -1,0 +1,148 @@
+"""Every method that applies to a case, side by side."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Unpack
+
+from kronflow.model.display import Block, Listing, Note, Presentable, Title
+from kronflow.model.errors import InputError, KronflowError, require_choice
+from kronflow.model.table import Table
+from kronflow.solvers.methods import METHODS, fleet_solver
+from kronflow.studies.case import Case, Source, load
+from kronflow.studies.dispatch import dispatch
+from kronflow.studies.options import StudyOptions, split_options
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COLUMNS = (
+    *("method", "status", "cost", "gap_percent", "loss_mw", "system_lambda", "balance_error_mw"),
+    *("overloads", "rounds", "seconds", "reason"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Presentable):
+    """The gap is to the cheapest answer that balances and holds the branch limits."""
+
+    case: str
+    table: Table
+    results: dict[str, Any]
+    """By method, for those that gave an answer."""
+    notes: tuple[str, ...]
+
+    @cached_property
+    def methods(self) -> pd.DataFrame:
+        return self.table.frame()
+
+    def tables(self) -> dict[str, Table]:
+        return {"methods": self.table}
+
+    def _fields(self) -> dict[str, Any]:
+        return {"case": self.case, "methods": self.table, "notes": self.notes}
+
+    def blocks(self) -> list[Block]:
+        shown = {
+            "method": ("method", ""),
+            "status": ("status", ""),
+            "cost": ("cost", ".4f"),
+            "gap_percent": ("gap %", ".5f"),
+            "balance_error_mw": ("balance error MW", ".1e"),
+            "overloads": ("overloads", ".0f"),
+            "rounds": ("rounds", ".0f"),
+            "seconds": ("time s", ".3f"),
+        }
+        if not any(self.table["overloads"]):
+            del shown["overloads"]
+        reasons = zip(self.table["method"], self.table["reason"], strict=True)
+        return [
+            Title(f"{self.case}: methods compared"),
+            Listing(self.table, shown),
+            *(
+                Note(f"{method}: {' '.join(reason.split())}")
+                for method, reason in reasons
+                if reason
+            ),
+            *(Note(f"Note: {text}") for text in self.notes),
+        ]
+
+
+def compare(
+    case: Source, *, methods: Iterable[str] | None = None, **options: Unpack[StudyOptions]
+) -> Comparison:
+    """Run every method that applies, or the given ones. One that fails is a row with its reason.
+
+    The options of `load` and `dispatch` work here too. Times include each result's check.
+    """
+    changes, settings = split_options(options)
+    prepared = load(case, **changes)
+    prepared.require_costs()
+    prepared.require_demand()
+    names = _applicable(prepared) if methods is None else list(methods)
+    for name in names:
+        require_choice("method", name, ["auto", *METHODS])
+    _import_solvers(prepared, names)
+    return side_by_side(
+        prepared, names, lambda name: dispatch(prepared, method=name, **vars(settings))
+    )
+
+
+def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) -> Comparison:
+    rows: list[dict[str, Any]] = []
+    results = {}
+    for name in names:
+        began = time.perf_counter()
+        try:
+            result = results[name] = solve(name)
+        except KronflowError as error:
+            status = "not_applicable" if isinstance(error, InputError) else error.status
+            row = {"status": status, "reason": str(error), "rounds": len(error.rounds) or None}
+        else:
+            row = {
+                key: getattr(result, key, None)
+                for key in ("status", "cost", "loss_mw", "system_lambda")
+            }
+            row["balance_error_mw"], row["rounds"] = (
+                result.check.balance_error_mw,
+                len(result.history),
+            )
+            row["overloads"] = sum(found.kind == "branch" for found in result.check.violations)
+        rows.append({"method": name, **row, "seconds": time.perf_counter() - began})
+    answered = [row for row in rows if "cost" in row]
+    sound = [
+        row["cost"]
+        for row in answered
+        if row["status"] != "approximate" and not (case.line_limits and row["overloads"])
+    ]
+    for row in answered if sound else ():
+        row["gap_percent"] = 100 * (row["cost"] - min(sound)) / (abs(min(sound)) or 1.0)
+    notes = case.notes
+    if (
+        case.line_limits
+        and len(sound) < len(answered)
+        and any(row["overloads"] for row in answered)
+    ):
+        notes += (
+            "a method that leaves overloads can cost less; --no-line-limits evens the field.",
+        )
+    return Comparison(case.name, Table.from_records(rows, *_COLUMNS), results, notes)
+
+
+def _applicable(case: Case) -> list[str]:
+    if case.network is None:
+        return [name for name, method in METHODS.items() if method.fleet_module]
+    names = [name for name, method in METHODS.items() if method.on_network]
+    return names if case.fleet.nonconvex() else [name for name in names if name != "global"]
+
+
+def _import_solvers(case: Case, names: Sequence[str]) -> None:
+    """So that the first method is not charged for the imports."""
+    if case.network is not None:
+        import kronflow.studies.network_result  # noqa: F401
+    for name in names:
+        if name in METHODS and METHODS[name].fleet_module:
+            fleet_solver(name)

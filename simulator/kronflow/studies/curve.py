@@ -1,0 +1,252 @@
+"""Dispatch, cost and lambda for every reachable demand."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from kronflow.model.check import Check
+from kronflow.model.display import Block, Listing, Note, Presentable, Title
+from kronflow.model.errors import InputError, KronflowError
+from kronflow.model.fleet import Fleet
+from kronflow.model.problem import Problem, Progress, Settings
+from kronflow.model.table import Table
+from kronflow.model.types import Floats
+from kronflow.solvers import exact, sequential
+from kronflow.solvers.methods import choose_method, fleet_solver
+from kronflow.solvers.reach import demand_range
+from kronflow.studies.case import Case, Source, load
+from kronflow.studies.dispatch import finite_window
+from kronflow.studies.fleet_check import check_fleet, unit_violations
+from kronflow.studies.options import StudyOptions, require_number, split_options
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kronflow.studies.newton_loop import Descent
+
+_COLUMNS = ("demand_mw", "cost", "system_lambda", "loss_mw", "status", "reason")
+_MOST_UNITS_FOR_BREAKPOINTS = 2000
+"""Every breakpoint has a row of outputs, so memory grows with the square of the units."""
+_MOST_POINTS = 100_000
+_EDGE_BISECTIONS = 10
+_ROWS_SHOWN = 41
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    demand_mw: float
+    status: str
+    p_mw: Floats | None = None
+    system_lambda: float = np.nan
+    check: Check | None = None
+    reason: str = ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CostCurve(Presentable):
+    """A demand that has no dispatch is a row with its reason."""
+
+    case: str
+    method: str
+    fleet: Fleet
+    point_table: Table
+    p_mw: Floats
+    """A row per point and a column per unit; NaN where there is no dispatch."""
+    check: Check
+    """Of all points together, with the largest balance error."""
+    notes: tuple[str, ...]
+
+    @cached_property
+    def points(self) -> pd.DataFrame:
+        return self.point_table.frame()
+
+    @cached_property
+    def outputs(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self.p_mw, self.points.index, list(self.fleet.labels), copy=True)
+
+    def tables(self) -> dict[str, Table]:
+        outputs = {f"p_mw {label}": self.p_mw[:, k] for k, label in enumerate(self.fleet.labels)}
+        return {"curve": Table({**self.point_table.columns, **outputs})}
+
+    def _fields(self) -> dict[str, Any]:
+        points = Table({**self.point_table.columns, "p_mw": self.p_mw})
+        fields = {name: getattr(self, name) for name in ("case", "method", "check", "notes")}
+        return fields | {"units": self.fleet.labels, "points": points}
+
+    def blocks(self) -> list[Block]:
+        count = len(self.point_table)
+        rows = np.unique(np.linspace(0, count - 1, _ROWS_SHOWN).round().astype(np.intp))
+        shown = {
+            "demand_mw": ("demand MW", ".3f"),
+            "cost": ("cost /h", ".2f"),
+            "system_lambda": ("lambda /MWh", ".4f"),
+            "loss_mw": ("loss MW", ".3f"),
+            "status": ("status", ""),
+        }
+        caption = (
+            f"{len(rows)} of {count} points; --json and --out give all" if len(rows) < count else ""
+        )
+        return [
+            Title(f"{self.case}: cost curve by {self.method}"),
+            Listing(self.point_table.take(rows), shown, caption),
+            *self.check.blocks(),
+            *(Note(f"Note: {text}") for text in self.notes),
+        ]
+
+
+def cost_curve(
+    case: Source, *, method: str = "auto", points: int = 41, **options: Unpack[StudyOptions]
+) -> CostCurve:
+    """The dispatch over the whole range of demands. On a network, all loads scale together.
+
+    A convex fleet without losses also gets every breakpoint, between which lambda and the outputs
+    are linear; `sequential` gives every step of its one pass. Otherwise `points` evenly spaced
+    demands are solved. The options of `load` and `dispatch` work here too.
+    """
+    require_number("points", points, 2, whole=True)
+    if points > _MOST_POINTS:
+        raise InputError(f"--points is {points}; the limit is {_MOST_POINTS}.")
+    changes, settings = split_options(options)
+    prepared = load(case, **changes)
+    prepared.require_costs()
+    fleet = prepared.fleet
+    method = choose_method(method, fleet.ramp_window(), prepared.network is not None)
+    if prepared.network is None:
+        found = _on_fleet(prepared, method, points, settings)
+    else:
+        found = _NetworkTracer(prepared, method, settings).trace(points)
+    p_mw = np.array([np.full(len(fleet), np.nan) if p.p_mw is None else p.p_mw for p in found])
+    demand_mw = np.array([point.demand_mw for point in found])
+    columns = (
+        demand_mw,
+        fleet.costs.value(p_mw).sum(axis=1),
+        np.array([point.system_lambda for point in found]),
+        p_mw.sum(axis=1) - demand_mw,
+        [point.status for point in found],
+        [point.reason for point in found],
+    )
+    table = Table(dict(zip(_COLUMNS, columns, strict=True)))
+    return CostCurve(prepared.name, method, fleet, table, p_mw, _joint_check(found), prepared.notes)
+
+
+def _on_fleet(case: Case, method: str, points: int, settings: Settings) -> list[_Point]:
+    window, loss = finite_window(case), case.loss
+
+    def checked(demand_mw: float, status: str, p_mw: Floats, price: float) -> _Point:
+        return _Point(
+            demand_mw, status, p_mw, price, check_fleet(case.fleet, demand_mw, loss, p_mw)
+        )
+
+    def tabulated(status: str, demands: Floats, prices: Floats, outputs: Floats) -> list[_Point]:
+        return [checked(d, status, p, x) for d, x, p in zip(demands, prices, outputs, strict=True)]
+
+    if method == "sequential":
+        return tabulated("feasible", *sequential.sweep(window, loss, settings))
+    found, demands = [], np.unique(np.linspace(*demand_range(window, loss), points))
+    if method == "exact" and loss is None and len(window) <= _MOST_UNITS_FOR_BREAKPOINTS:
+        corners = exact.breakpoints(window)
+        found = tabulated("optimal", *corners)
+        demands = demands[np.abs(demands[:, None] - corners[0]).min(axis=1) > 1e-9]
+    solve, quiet = fleet_solver(method), replace(settings, progress=None)
+    for done, demand_mw in enumerate(demands.tolist()):
+        _report(settings, done, len(demands))
+        try:
+            solution = solve(Problem(window, demand_mw, loss), quiet)
+        except InputError:
+            raise
+        except KronflowError as error:
+            found.append(_Point(demand_mw, error.status, reason=str(error)))
+            continue
+        if solution.interrupted:
+            raise KeyboardInterrupt
+        found.append(checked(demand_mw, solution.status, solution.p_mw, solution.system_lambda))
+    return sorted(found, key=lambda point: point.demand_mw)
+
+
+class _NetworkTracer:
+    """Solves one demand after another, each from the last that had an answer."""
+
+    def __init__(self, case: Case, method: str, settings: Settings) -> None:
+        self._case, self._method, self._settings = case, method, settings
+        self._window = case.fleet.ramp_window()
+        self._warm: Sequence[Descent] = ()
+
+    def trace(self, points: int) -> list[_Point]:
+        network = self._case.require_network("this curve")
+        unloaded_mw = network.scaled(0, 0).demand_mw
+        # Losses let the demand fall a little below the summed minimum outputs.
+        least_mw = float(self._window.p_min_mw.sum())
+        low = max(least_mw - 0.05 * abs(least_mw), unloaded_mw)
+        high = min(
+            float(self._window.p_max_mw.sum()), unloaded_mw + 5 * (network.demand_mw - unloaded_mw)
+        )
+        found = []
+        for done, demand_mw in enumerate(np.linspace(low, max(high, low), points).tolist()):
+            _report(self._settings, done, points)
+            found.append(self._solve(demand_mw))
+        solved = [k for k, point in enumerate(found) if point.p_mw is not None]
+        if not solved:
+            return found
+        first, last = solved[0], solved[-1]
+        above = self._edge(found[last], found[last + 1]) if last + 1 < points else []
+        below = self._edge(found[first], found[first - 1])[::-1] if first else []
+        return [*below, *found[first : last + 1], *above]
+
+    def _edge(self, inside: _Point, outside: _Point) -> list[_Point]:
+        """The last demand that has a dispatch, and the first that has none."""
+        start = inside
+        for _ in range(_EDGE_BISECTIONS):
+            middle = self._solve((inside.demand_mw + outside.demand_mw) / 2)
+            inside, outside = (inside, middle) if middle.p_mw is None else (middle, outside)
+        return [outside] if inside is start else [inside, outside]
+
+    def _solve(self, demand_mw: float) -> _Point:
+        from kronflow.studies.ac_check import check_ac
+        from kronflow.studies.network_dispatch import HOLD_LINE_LIMITS, settle
+
+        case, method = load(self._case, demand_mw=demand_mw), self._method
+        settings = replace(self._settings, progress=None)
+        try:
+            self._warm = descents = settle(case, self._window, method, settings, warm=self._warm)
+            p_mw = case.require_network("this curve").by_unit([d.point.p_mw for d in descents])
+            held = case.line_limits and method in HOLD_LINE_LIMITS
+            check = check_ac(
+                case, descents, unit_violations(case.fleet, p_mw), lines_held=held
+            ).check
+        except InputError:
+            raise
+        except KronflowError as error:
+            return _Point(demand_mw, error.status, reason=str(error))
+        if any(descent.interrupted for descent in descents):
+            raise KeyboardInterrupt
+        return _Point(
+            demand_mw, descents[0].status, p_mw, descents[0].rounds[-1].system_lambda, check
+        )
+
+
+def _report(settings: Settings, done: int, total: int) -> None:
+    if settings.progress is not None:
+        settings.progress(Progress("cost curve", done, total))
+
+
+def _joint_check(points: Sequence[_Point]) -> Check:
+    """Each broken limit is listed once, at the first demand that breaks it."""
+    checks = [(point.demand_mw, point.check) for point in points if point.check is not None]
+    if not checks:
+        return Check(np.nan, (), "no point has a dispatch")
+    first = {
+        (found.kind, found.element): replace(
+            found, message=f"at {demand_mw:.6g} MW, {found.message}"
+        )
+        for demand_mw, check in reversed(checks)
+        for found in check.violations
+    }
+    worst = max((check.balance_error_mw for _, check in checks), key=abs)
+    return Check(worst, tuple(first.values()), f"{checks[0][1].by}, {len(checks)} points")

@@ -1,0 +1,120 @@
+"""The cheapest dispatch of one period."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+
+from kronflow.model.errors import ConvergenceError, InputError, name_some, require_choice
+from kronflow.model.fleet import Fleet
+from kronflow.model.problem import Problem, Settings
+from kronflow.model.result import Result
+from kronflow.model.types import Label
+from kronflow.solvers.methods import choose_method, fleet_solver
+from kronflow.studies import loss_blind
+from kronflow.studies.case import Case, Source, load
+from kronflow.studies.fleet_check import check_fleet
+from kronflow.studies.options import StudyOptions, split_options
+from kronflow.studies.unit_table import unit_table
+
+JACOBIANS = ("newton", "fast-decoupled")
+
+
+def dispatch(
+    case: Source,
+    *,
+    method: str = "auto",
+    jacobian: str = "newton",
+    reference: Label = "slack",
+    **options: Unpack[StudyOptions],
+) -> Result:
+    """The cheapest dispatch, checked by code that shares nothing with the solver.
+
+    Args:
+        case: Anything that `load` takes, whose options (`load_scale`, `ignore`, ...) work here too.
+        method: "auto" takes the best for the case. docs/methods.md compares the others.
+        jacobian: "fast-decoupled" gives `cfs` and `icfs` that power flow and its penalty factors.
+        reference: "slack", "load" or a bus: what penalty factors and price parts are measured from.
+        time_limit: Seconds after which `global` returns the best that it has.
+        gap: The relative gap at which `global` stops.
+        max_rounds: The rounds after which a method gives up.
+        sigma: The factor of `icfs`.
+        step_mw: The step of `sequential`.
+        nu: The factor of `msl`; it is scanned unless given.
+        progress: Called with the state of a long search.
+
+    Raises:
+        InputError, InfeasibleError, ConvergenceError: With the reason in words and as data.
+    """
+    changes, settings = split_options(options)
+    prepared = load(case, **changes)
+    prepared.require_costs()
+    require_choice("--jacobian", jacobian, JACOBIANS)
+    decoupled = jacobian == "fast-decoupled"
+    if decoupled:
+        prepared.require_network("--jacobian")
+        method = "cfs" if method == "auto" else method
+    method = choose_method(method, prepared.fleet.ramp_window(), prepared.network is not None)
+    if decoupled and method not in ("cfs", "icfs"):
+        raise InputError(f"Method {method} needs the full Jacobian. Use --method cfs or icfs.")
+    if prepared.network is None:
+        if reference != "slack":
+            prepared.require_network("--reference")
+        result = _on_fleet(prepared, method, settings)
+    else:
+        from kronflow.studies.network_dispatch import settle
+        from kronflow.studies.network_result import network_result
+        from kronflow.studies.prices import reference_weights
+
+        weights = reference_weights(prepared.network, reference)
+        window = prepared.fleet.ramp_window()
+        descents = settle(prepared, window, method, settings, decoupled=decoupled)
+        result = network_result(prepared, descents, method, weights, decoupled)
+    if not result.check.ok:
+        broken = [violation for violation in result.check.violations if violation.enforced]
+        raise ConvergenceError(
+            f"The answer of method {method} failed the check, so it is withheld: "
+            f"{name_some(broken, 3)}.",
+            elements=[violation.element for violation in broken if violation.element is not None],
+            rounds=result.history,
+        )
+    return result
+
+
+def finite_window(case: Case) -> Fleet:
+    """The units as a fleet solver takes them: narrowed by their ramps, with finite ranges."""
+    window = case.fleet.ramp_window()
+    open_ended = window.names(~np.isfinite(window.p_max_mw - window.p_min_mw))
+    if open_ended:
+        raise InputError(
+            f"{case.name}: without a network, unit {name_some(open_ended)} needs a minimum and a "
+            "maximum output. Give them in the net or with --units.",
+            elements=open_ended,
+        )
+    return window
+
+
+def _on_fleet(case: Case, method: str, settings: Settings) -> Result:
+    problem, fleet = Problem(finite_window(case), case.require_demand(), case.loss), case.fleet
+    solution = fleet_solver(method)(problem, settings)
+    p_mw = solution.p_mw
+    delivery = np.ones(len(fleet)) if case.loss is None else 1 - case.loss.incremental(p_mw)
+    comparable = case.loss is not None and not problem.fleet.nonconvex()
+    return Result(
+        case=case.name,
+        method=method,
+        status=solution.status,
+        cost=fleet.cost(p_mw),
+        lower_bound=solution.lower_bound,
+        demand_mw=problem.demand_mw,
+        loss_mw=problem.loss_mw(p_mw),
+        system_lambda=solution.system_lambda,
+        check=check_fleet(fleet, problem.demand_mw, case.loss, p_mw),
+        fleet=fleet,
+        unit_table=unit_table(fleet, p_mw, solution.system_lambda * delivery, delivery),
+        history=solution.rounds,
+        find_loss_blind_cost=partial(loss_blind.on_fleet, problem) if comparable else None,
+        notes=(*case.notes, *solution.notes),
+    )

@@ -1,0 +1,202 @@
+"""Penalty factors and incremental losses of every bus."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from kronflow.grid import sensitivity
+from kronflow.grid.network import Network
+from kronflow.grid.power_flow import Flow
+from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Title
+from kronflow.model.errors import ConvergenceError, require_choice
+from kronflow.model.table import Column, Table
+from kronflow.model.types import Floats, Label
+from kronflow.studies.case import Case, Source, load
+from kronflow.studies.dispatch import JACOBIANS
+from kronflow.studies.newton_loop import Descent
+from kronflow.studies.operating_point import operating_point, without_stock
+from kronflow.studies.options import CaseOptions
+from kronflow.studies.prices import reference_weights
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PenaltyFactors(Presentable):
+    """The incremental loss is the MW lost per MW injected at a bus and taken out at the reference.
+
+    The penalty factor is 1 / (1 - incremental loss).
+    """
+
+    case: str
+    at: str
+    reference: Label
+    jacobian_kind: str
+    loss_mw: float
+    largest_error: float | None
+    """For the fast-decoupled Jacobian: how far its factors are from the exact ones."""
+    bus_table: Table
+    unit_table: Table
+    notes: tuple[str, ...]
+    make_jacobian: Callable[[], pd.DataFrame]
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        return self.bus_table.frame()
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        return self.unit_table.frame()
+
+    @cached_property
+    def jacobian(self) -> pd.DataFrame:
+        """In per unit and radians, sparse. Rows are ("p" or "q", bus), columns ("va" or "vm", bus).
+
+        The slack's P row is included. The fast-decoupled one has only the p-va and q-vm blocks.
+        """
+        return self.make_jacobian()
+
+    def tables(self) -> dict[str, Table]:
+        return {"buses": self.bus_table, "units": self.unit_table}
+
+    def _fields(self) -> dict[str, Any]:
+        names = ("case", "at", "reference", "loss_mw", "largest_error", "notes")
+        return {
+            **{n: getattr(self, n) for n in names},
+            "jacobian": self.jacobian_kind,
+            **self.tables(),
+        }
+
+    def blocks(self) -> list[Block]:
+        factors = {
+            "incremental_loss": ("incr. loss MW/MW", ".5f"),
+            "penalty_factor": ("penalty factor", ".5f"),
+        }
+        units = {"unit": ("unit", ""), "bus": ("bus", ""), "p_mw": ("output MW", ".3f")}
+        buses = {
+            "bus": ("bus", ""),
+            "vm_pu": ("voltage pu", ".4f"),
+            "va_degree": ("angle deg", ".3f"),
+        }
+        reference = {"slack": "the slack bus", "load": "all loads, in proportion"}
+        facts = [
+            ("Reference", reference.get(str(self.reference), f"bus {self.reference}")),
+            ("Jacobian", self.jacobian_kind),
+            ("Loss", f"{self.loss_mw:z.3f} MW"),
+        ]
+        if self.largest_error is not None:
+            facts.append(("Error", f"up to {self.largest_error:.5f} against the exact factors"))
+        return [
+            Title(f"{self.case}: penalty factors at {self.at}"),
+            Listing(self.unit_table, units | factors, "Units"),
+            Listing(self.bus_table, buses | factors, "Buses"),
+            Facts(facts),
+            *(Note(f"Note: {text}") for text in self.notes),
+        ]
+
+
+def penalty_factors(
+    case: Source,
+    *,
+    at: Any = None,
+    jacobian: str = "newton",
+    reference: Label = "slack",
+    **options: Unpack[CaseOptions],
+) -> PenaltyFactors:
+    """Penalty factors and incremental losses of every bus and unit.
+
+    Args:
+        case: Anything that `load` takes, solved or not; its options work here too.
+        at: "stock", "optimum", or a dispatch as `audit` takes it. The default is the stock
+            dispatch if the case has one that solves, or else the optimum.
+        jacobian: "newton" is exact. "fast-decoupled" keeps the P-angle block alone.
+        reference: "slack", "load" (all loads in proportion) or a bus.
+    """
+    require_choice("--jacobian", jacobian, JACOBIANS)
+    prepared = load(case, **options)
+    network = prepared.require_network("finding penalty factors")
+    weights = reference_weights(network, reference)
+    descents, words, notes = _point(prepared, at)
+    flows, decoupled = [descent.point.flow for descent in descents], jacobian != "newton"
+
+    def by_bus(delivery_of: Callable[[Flow], Floats]) -> Floats:
+        parts = [delivery_of(flow) for flow in flows]
+        return network.by_node([d / (w @ d) for d, w in zip(parts, weights, strict=True)])[
+            network.bus_node
+        ]
+
+    exact = by_bus(sensitivity.delivery)
+    delivery = by_bus(sensitivity.decoupled_delivery) if decoupled else exact
+    v = network.by_node([flow.v for flow in flows])[network.bus_node]
+    p_mw = network.by_unit([descent.point.p_mw for descent in descents])
+    factors = {"incremental_loss": 1 - delivery, "penalty_factor": 1 / delivery}
+    buses: dict[str, Column] = {
+        "bus": network.bus_labels,
+        "vm_pu": np.abs(v),
+        "va_degree": np.angle(v, deg=True),
+    }
+    units = {"unit": prepared.fleet.labels, "bus": network.unit_bus_labels, "p_mw": p_mw}
+    return PenaltyFactors(
+        case=prepared.name,
+        at=words,
+        reference=reference,
+        jacobian_kind=jacobian,
+        loss_mw=float(p_mw.sum()) - network.demand_mw,
+        largest_error=float(np.nanmax(np.abs(1 / delivery - 1 / exact))) if decoupled else None,
+        bus_table=Table(buses | factors),
+        unit_table=Table(
+            units | {name: column[network.unit_bus] for name, column in factors.items()}
+        ),
+        notes=(*prepared.notes, *network.unsupplied_notes(), *notes),
+        make_jacobian=partial(_labelled_jacobian, network, descents, decoupled),
+    )
+
+
+def _point(case: Case, at: Any) -> tuple[list[Descent], str, list[str]]:
+    if at is not None or without_stock(case):
+        return *operating_point(case, "optimum" if at is None else at), []
+    try:
+        return *operating_point(case, "stock"), []
+    except ConvergenceError:
+        if case.uncosted:
+            raise
+        return *operating_point(case, "optimum"), ["the stock dispatch has no power flow solution."]
+
+
+def _labelled_jacobian(
+    network: Network, descents: Sequence[Descent], decoupled: bool
+) -> pd.DataFrame:
+    matrices, rows, columns = [], [], []
+    for descent in descents:
+        island, flow = descent.island, descent.point.flow
+        equations, free = flow.equations, flow.equations.free
+        names = [
+            f"hidden {node}" if label is None else label
+            for node, label in zip(island.nodes, island.node_labels, strict=True)
+        ]
+        turning = np.delete(np.arange(len(names)), island.circuit.reference)
+        by_angle, by_magnitude = (
+            sparse.csr_array(flow.jacobian()[:, places])
+            for places in (equations.angle_at[turning], equations.magnitude_at[free])
+        )
+        by_magnitude = by_magnitude @ sparse.diags_array(1 / np.abs(flow.v[free]))
+        p, q = equations.angle_at, equations.magnitude_at[free]
+        coupling = 0.0 if decoupled else 1.0
+        blocks = [
+            [by_angle[p], coupling * by_magnitude[p]],
+            [coupling * by_angle[q], by_magnitude[q]],
+        ]
+        matrices.append(sparse.block_array(blocks) / network.base_mva)
+        rows += [("p", name) for name in names] + [("q", names[node]) for node in free]
+        columns += [("va", names[node]) for node in turning] + [
+            ("vm", names[node]) for node in free
+        ]
+    matrix = sparse.csc_matrix(sparse.block_diag(matrices))
+    matrix.eliminate_zeros()
+    index, header = (pd.MultiIndex.from_tuples(t, names=["kind", "bus"]) for t in (rows, columns))
+    return pd.DataFrame.sparse.from_spmatrix(matrix, index, header).fillna(0.0)

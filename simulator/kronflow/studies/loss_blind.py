@@ -1,0 +1,78 @@
+"""The cost of a dispatch that ignores losses: the yardstick for the saving.
+
+It has equal incremental costs under the same limits, and carries its losses as extra load.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kronflow.model.errors import KronflowError
+from kronflow.model.fleet import Fleet
+from kronflow.model.problem import Problem, Settings
+from kronflow.solvers import exact
+
+if TYPE_CHECKING:
+    from kronflow.studies.newton_loop import Descent
+
+_MOST_ROUNDS = 60
+
+
+def on_fleet(problem: Problem) -> float | None:
+    loss_mw = 0.0
+    for _ in range(_MOST_ROUNDS):
+        try:
+            p_mw = exact.solve(Problem(problem.fleet, problem.demand_mw + loss_mw), Settings()).p_mw
+        except KronflowError:
+            return None
+        loss_mw = problem.loss_mw(p_mw)
+        if abs(problem.mismatch_mw(p_mw)) < 1e-8:
+            return problem.fleet.cost(p_mw)
+    return None
+
+
+def on_network(fleet: Fleet, descents: Sequence[Descent]) -> float | None:
+    from kronflow.studies.network_dispatch import island_fleet
+
+    costs = [_on_island(island_fleet(descent.island, fleet), descent) for descent in descents]
+    return None if None in costs else sum(filter(None, costs), 0.0)
+
+
+def _on_island(fleet: Fleet, descent: Descent) -> float | None:
+    from kronflow.solvers.merit_order import Segments
+    from kronflow.solvers.newton import Subproblem
+    from kronflow.studies.local_model import BlindModel
+    from kronflow.studies.newton_loop import price_scale
+    from kronflow.studies.start import lossless_dispatch, move_outputs
+
+    island, meters, point = descent.island, descent.meters, descent.point
+    segments, scale = Segments.of(fleet), price_scale(fleet, point.p_mw)
+    for _ in range(_MOST_ROUNDS):
+        excess = meters.excess(point.flow.v)
+        model = BlindModel(island, meters, point, excess)
+        p_mw, price = lossless_dispatch(fleet, point.p_mw.sum() + point.flow.imbalance_mw)
+        point = replace(point, balance_price=price)
+        if model.add_broken_limits(p_mw - point.p_mw) or len(model.room):
+            step = Subproblem(fleet, segments, point.p_mw, model, 1e-7 * scale).solve(
+                1e3 * scale, scale
+            )
+            if step is None:
+                return None
+            p_mw = point.p_mw + step.move_mw
+            point = replace(
+                point,
+                balance_price=step.balance_price,
+                meter_prices=model.by_meter(step.row_prices),
+            )
+        cost = fleet.cost(p_mw)
+        feasible = abs(point.flow.imbalance_mw) < 1e-5 and excess.max(initial=0) < 1e-4
+        if feasible and abs(cost - fleet.cost(point.p_mw)) <= 1e-9 * abs(cost) + 1e-5 * scale:
+            return cost
+        if (moved := move_outputs(island, point, p_mw)) is None:
+            return None
+        point = moved
+    return None
