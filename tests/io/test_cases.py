@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kronflow.io import limits
 from kronflow.io.bundled import bundled_cases, bundled_names, data_dir
 from kronflow.io.cases import read_case
 
@@ -83,6 +84,21 @@ def test_a_bundled_fleet_imports_nothing_heavy():
 )
 def test_unknown_sources(refused, source, words):
     assert words in str(refused(read_case, source))
+
+
+@pytest.mark.parametrize(
+    ("limit", "source"),
+    [
+        ("MAX_BUSES", "ieee30"),
+        ("MAX_BUSES", "pglib:case5_pjm"),
+        ("MAX_BRANCHES", "ieee30"),
+        ("MAX_PERIODS", "ded5"),
+        ("MAX_LOSS_UNITS", "ded5"),
+    ],
+)
+def test_limits(refused, monkeypatch, limit, source):
+    monkeypatch.setattr(limits, limit, 4)
+    assert "more than the limit of 4" in str(refused(read_case, source))
 
 
 def test_faults_of_all_tables_come_together(folder, refused):

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import kronflow
+from kronflow.io import export
 from kronflow.io.dispatches import read_dispatch
 
 UNITS = [{"unit": 2, "p_mw": 173.322, "bus": 4}, {"unit": 1, "p_mw": 447.497, "bus": 1}]
@@ -47,6 +49,14 @@ def test_schedules(save, source):
     source = save(source) if isinstance(source, str) else source
     periods, outputs = read_dispatch(source, ["gen 0", "gen 1"])
     assert (periods, outputs.tolist()) == ((1, 2), DAY)
+
+
+@pytest.mark.parametrize("case", ["gaing6", "saadat5", "pandapower:case9"])
+def test_a_result_is_a_dispatch(tmp_path, case):
+    result = kronflow.dispatch(case)
+    export.write_files(tmp_path, export.result_files(result))
+    for source in (tmp_path / "units.csv", tmp_path / "result.json", result.units):
+        assert read_dispatch(source, result.fleet.labels)[1].tolist() == result.units.p_mw.tolist()
 
 
 def test_the_json_of_a_schedule(save):

@@ -60,7 +60,7 @@ def test_an_awkward_fleet_reads_back(tmp_path):
     fleet = Fleet.of(
         labels=NAMES,
         p_min_mw=-50,
-        p_max_mw=[1234.567] * 8,
+        p_max_mw=[1234.567] * 7 + [np.inf],
         c3=[1e-9] + [0] * 7,
         ramp_up_mw_per_h=[0] + [np.inf] * 7,
         piecewise={1: Piecewise((-50.0, 1e-7, 9.0), (-1e-5, 0.0, 7.0))},

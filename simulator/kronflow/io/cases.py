@@ -95,5 +95,5 @@ def _unknown(source: str) -> InputError:
         return refusal("there is no such file or folder. Check the path.", source)
     cure = suggest(source.lower(), bundled_names())
     if source.startswith("case"):
-        cure = f"Did you mean 'pandapower:{source}' or 'pglib:{source}'?"
+        cure = f"Did you mean 'pandapower:{source}'? PGLib's cases go by pglib:NAME."
     return InputError(f"Unknown case '{source}': it is no bundled system, file or folder. {cure}")

@@ -7,14 +7,18 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from kronflow.io.reading import shown
-from kronflow.model.types import Label
+from kronflow.model.types import Floats, Label
 
 Cell: TypeAlias = str | float
 """Trimmed text, empty if the cell is blank, or a number that was stored as one."""
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet runs text that starts so, unless an apostrophe comes first."""
+
+BLANKS = frozenset(("", "-", "--", "\u2013", "\u2014"))
 
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
 _EXPONENT = r"(?:[eE][-+]?\d{1,4})?"
@@ -40,8 +44,11 @@ def plain_signs(text: str) -> str:
     return unicodedata.normalize("NFKC", re.sub(r"(?<=\d)[²³¹⁰-⁹]", "?", text)).translate(_SIGNS)
 
 
-def is_blank(cell: Cell) -> bool:
-    return cell in ("", "-", "--", "\u2013", "\u2014")
+def ordinary_numbers(column: Sequence[Cell]) -> Floats | None:
+    """The whole column at once, if it holds nothing but numbers as a program writes them."""
+    if all(isinstance(cell, float) or _ORDINARY.fullmatch(cell) for cell in column):
+        return np.array(column, dtype=float)
+    return None
 
 
 def readings(cell: Cell) -> dict[str, float]:
@@ -79,8 +86,6 @@ def decimal_style(cells: Iterable[Cell], plausible: float) -> str | None:
 
 def to_number(cell: Cell, style: str | None) -> float:
     """The value of a cell; a ValueError says why it has none."""
-    if style == "point" and isinstance(cell, str) and _ORDINARY.fullmatch(cell):
-        return float(cell)
     found = readings(cell)
     values = list(found.values())
     if not values or values[0] != values[0]:

@@ -28,7 +28,6 @@ _COLUMNS = {
     "gencost": "model startup shutdown n |",
     "dcline": "fbus tbus status |",
 }
-_MOST_ROWS = {"bus": limits.MAX_BUSES, "branch": limits.MAX_BRANCHES}
 _PQ, _REFERENCE, _ISOLATED = 1, 3, 4
 _NOT_MODELLED = {
     **dict.fromkeys(("A", "l", "u"), "user constraints"),
@@ -155,7 +154,8 @@ def _matrix(fields: dict[str, Variable], name: str, file: str, reading: Reading)
     if values.size and values.shape[1] < needed:
         problem = f"mpc.{name} has {values.shape[1]} columns, and needs {needed}. Add the rest."
         raise refusal(problem, file, variable.line)
-    limits.require_within(len(values), _MOST_ROWS.get(name, limits.MAX_UNITS), f"{name} rows", file)
+    most = {"bus": limits.MAX_BUSES, "branch": limits.MAX_BRANCHES}.get(name, limits.MAX_UNITS)
+    limits.require_within(len(values), most, f"{name} rows", file)
     values = values if values.size else np.zeros((0, needed))
     return _Matrix(name, values, variable.row_lines, file, reading)
 
@@ -279,7 +279,7 @@ def _costs(gencost: _Matrix, live: Bools) -> tuple[Floats, dict[int, Piecewise]]
             points = dict.fromkeys(zip(rest[: int(needed) : 2], rest[1::2], strict=False))
             if len(points) == 1 and count > 1:  # A fixed unit's one point, repeated.
                 polynomial[0, at] = rest[1]
-            elif len(points) < 2 or (np.diff([p for p, _ in points]) <= 0).any():
+            elif len(points) < 2 or (np.diff([p for p, _ in points]) < 1e-12).any():
                 gencost.fault(at, "cost", "give two or more points, in order of rising MW.")
             else:
                 curves[at] = Piecewise(*zip(*points, strict=True))
@@ -306,7 +306,7 @@ def _sites(gen: _Matrix, bus: Ints, kinds: Floats, live: Bools) -> SiteData:
 
 
 def _screen_dispatchable_loads(gen: _Matrix, live: Bools, holds: Bools) -> None:
-    """MATPOWER ties their Q to their P. Where the voltage is held, that is only a reactive limit."""
+    """MATPOWER ties their Q to their P. Where the voltage is held, that is only a Q limit."""
     tied = live & (gen.column("Pmin", False) < 0) & (gen.column("Pmax", False) == 0)
     tied &= (gen.column("Qmin", False) != 0) | (gen.column("Qmax", False) != 0)
     problem = "a dispatchable load with a fixed power factor is not modelled."

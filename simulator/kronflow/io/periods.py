@@ -86,8 +86,9 @@ def period_labels(
     if column != "date" and "date" in records:
         _join_date(records, column)
     texts = records.parsed(column, lambda cell: plain_signs(to_text(cell)), required=True)
-    texts = _starts(texts)
-    if not any(_CLOCK.search(text[:99]) or len(_date_parts(text)) == 3 for text in texts.values()):
+    texts = _starts(texts) if any(":" in text for text in texts.values()) else texts
+    distinct = set(texts.values())
+    if not any(_CLOCK.search(text[:99]) or len(_date_parts(text)) == 3 for text in distinct):
         found = records.parsed(column, _number_or_name)
         return [found.get(at, at + 1) for at in range(len(records))], []
     order = _date_order(records, column, texts.values())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -83,17 +83,18 @@ class Records:
     def filled(self, column: str) -> Bools:
         if column not in self:
             return np.zeros(len(self), dtype=bool)
-        return np.array([not cells.is_blank(cell) for cell in self.columns[column]], dtype=bool)
+        return np.array([cell not in cells.BLANKS for cell in self.columns[column]], dtype=bool)
 
     def parsed(
         self, column: str, parse: Callable[[Cell], _Value], *, required: bool = False
     ) -> dict[int, _Value]:
         """What `parse` makes of each filled cell, by position. Its ValueErrors become faults."""
-        values = {}
+        values: dict[int, _Value] = {}
+        parse_once = cache(parse)  # Units and periods recur in a long table.
         for at, cell in enumerate(self.columns.get(column, ())):
             try:
-                if not cells.is_blank(cell):
-                    values[at] = parse(cell)
+                if cell not in cells.BLANKS:
+                    values[at] = parse_once(cell)
                 elif required:
                     raise ValueError("this is empty or NaN. Fill it in.")
             except ValueError as error:
@@ -102,10 +103,7 @@ class Records:
         return values
 
     def number(self, cell: Cell, *, finite: bool = True) -> float:
-        style = self._style
-        if style is None and self._delimiter not in (";", "\t") and "," not in str(cell):
-            style = "point"
-        value = cells.to_number(cell, style)
+        value = cells.to_number(cell, self._style if "," in str(cell) else self._style_of_points)
         if abs(value) > limits.MAX_MAGNITUDE:
             if finite:
                 raise ValueError(f"{shown(cell)} is too large. Write a finite, real value.")
@@ -116,6 +114,10 @@ class Records:
         self, column: str, default: float = np.nan, *, required: bool = False, finite: bool = True
     ) -> Floats:
         """A blank cell takes the default, and a faulty one is NaN."""
+        if column in self and self._style_of_points == "point":
+            plain = cells.ordinary_numbers(self.columns[column])
+            if plain is not None and (np.abs(plain) <= limits.MAX_MAGNITUDE).all():
+                return plain
         values = np.where(self.filled(column), np.nan, default)
         found = self.parsed(column, lambda c: self.number(c, finite=finite), required=required)
         values[list(found)] = list(found.values())
@@ -174,6 +176,11 @@ class Records:
         proved = cells.decimal_style(chain.from_iterable(numeric), self.schema.plausible)
         return proved or self.reading.options.decimal
 
+    @cached_property
+    def _style_of_points(self) -> str | None:
+        """1.250 is in doubt only beside the delimiters that go with a decimal comma."""
+        return self._style or (None if self._delimiter in (";", "\t") else "point")
+
     def _column(self, heading: str) -> str | None:
         if self._ignored and heading_key(heading) in self._ignored:
             return "note"
@@ -198,7 +205,7 @@ class Records:
         body = [row for row in rows[top + 1 :] if row[1] != rows[top][1] or _has_number(row[1])]
         if body and self._is_row_of_units(header, body[0][1]):
             for place, unit in enumerate(body.pop(0)[1]):
-                header[place] += "" if cells.is_blank(unit) else f" ({unit})"
+                header[place] += "" if unit in cells.BLANKS else f" ({unit})"
         if not body:
             raise refusal("there are no rows below the header. Add the data.", self.file)
         limits.require_within(len(header) * len(body), limits.MAX_CELLS, "cells", self.file)
@@ -208,13 +215,15 @@ class Records:
         """Whether the row holds only the likes of MW and $/h, under headings that take them."""
         if len(row) > len(header) or _has_number(row):
             return False
-        pairs = [(a, b) for a, b in zip(header, row, strict=False) if not cells.is_blank(b)]
+        pairs = [(a, b) for a, b in zip(header, row, strict=False) if b not in cells.BLANKS]
         return len(row) > 1 and all(self._column(f"{a} ({b})") for a, b in pairs)
 
     def _take_columns(self, header: list[str], body: list[Row]) -> None:
         used: set[int] = set()
+        gaps = {at for at, name in enumerate(header) if not name or name.startswith("Unnamed: ")}
         for at, (_, row) in enumerate(body):
-            used.update(place for place, cell in enumerate(row) if cell != "")
+            if gaps:
+                used.update(place for place, cell in enumerate(row) if cell != "")
             if len(row) > len(header):
                 self.fault(
                     f"{len(row)} cells stand under {len(header)} headings. Name every column, "
@@ -222,7 +231,7 @@ class Records:
                     at=at,
                 )
         for place, heading in enumerate(header):
-            unnamed = not heading or heading.startswith("Unnamed: ")
+            unnamed = place in gaps
             name = None if unnamed else self._column(heading)
             if name == "note" or (unnamed and place not in used):
                 continue

@@ -162,6 +162,7 @@ DISPATCH = Schema(
 RESULT_COLUMNS = (
     *("element", "limit", "cost", "incremental_cost", "penalty_factor", "incremental_loss"),
     *("shadow_price", "price", "island", "hours", "demand_mw", "loss_mw", "system_lambda"),
+    "at_q_limit",
     *("demand", "load", "load_mw", "loss", "ploss", "ploss_mw", "total", "total_mw", "cost_h"),
 )
 """What may stand beside a dispatch, as may any column of a unit table. An audit recomputes it."""

@@ -206,6 +206,8 @@ def _cell(value: Any) -> Cell:
         return float(value)
     if value is None:
         return ""
+    if type(value) is int and abs(value) <= 2**53:
+        return float(value)
     if isinstance(value, numbers.Integral) and abs(int(value)) > 2**53:
         return str(value) if abs(int(value)) < 10**30 else float("inf")
     if isinstance(value, numbers.Real):

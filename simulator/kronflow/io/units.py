@@ -22,6 +22,7 @@ from kronflow.model.fleet import Fleet, Interval
 from kronflow.model.types import Bools, Floats, Ints, Label
 
 _SITE_COLUMNS = ("bus", "vm_pu", "p_mw", "q_mvar", "q_min_mvar", "q_max_mvar", "slack")
+_RANGE = ("p_min_mw", "p_max_mw")
 _POLYNOMIAL = ("c0", "c1", "c2", "c3")
 _RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
 _END = r"(-?[\d.,]++(?:[eE][-+]?\d+)?)"
@@ -42,8 +43,8 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     records = Records(source, UNITS, reading)
     limits.require_within(len(records), limits.MAX_UNITS, "units", records.file)
     labels = records.name_rows("unit", "name")
-    records.require("p_min_mw", "p_max_mw")
-    low, high = (records.numbers(name, required=True) for name in ("p_min_mw", "p_max_mw"))
+    records.require(*_RANGE)
+    low, high = (records.numbers(name, required=True, finite=False) for name in _RANGE)
     bare = Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high)
     fleet, costed = _overlay(bare, records, np.arange(len(records)))
     _check_cost_gaps(records)
@@ -93,7 +94,9 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
         return np.append(values, np.nan)[units]
 
     _settle_abc(records)
-    low, high = laid(fleet.p_min_mw, "p_min_mw"), laid(fleet.p_max_mw, "p_max_mw")
+    low, high = (laid(getattr(fleet, name), name, finite=False) for name in _RANGE)
+    endless = (by_record(low) == by_record(high)) & np.isinf(by_record(low))
+    records.check(endless, "p_min_mw", "the output cannot be infinite. Correct the limits.")
     for at in np.flatnonzero(by_record(low) > by_record(high)).tolist():
         sizes = f"{low[units[at]]:g} MW is above the maximum of {high[units[at]]:g} MW"
         records.fault(f"the minimum of {sizes}. Correct one.", "p_min_mw", at)
@@ -117,7 +120,8 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
     curves = {unit: c for unit, c in fleet.costs.piecewise.items() if unit not in recosted}
     found = records.parsed("piecewise", partial(_piecewise, records))
     curves |= {int(units[at]): curve for at, curve in found.items() if known[at]}
-    origin = laid(fleet.costs.valve_origin_mw, "p_min_mw")
+    moved = np.isfinite(low) & (low != fleet.p_min_mw)
+    origin = np.where(moved, low, fleet.costs.valve_origin_mw)
 
     zones = dict(fleet.zones)
     given_zones = records.parsed("zones", partial(_zones, records))
@@ -204,6 +208,6 @@ def _zones(records: Records, cell: Cell) -> tuple[Interval, ...]:
 
 def _piecewise(records: Records, cell: Cell) -> Piecewise:
     points = _pairs(records, cell, "MW:cost points, such as 0:0;50:900;100:2000")
-    if len(points) < 2 or any(a[0] >= b[0] for a, b in pairwise(points)):
+    if len(points) < 2 or any(b[0] - a[0] < 1e-12 for a, b in pairwise(points)):
         raise ValueError("a piecewise cost needs two or more points, in order of rising MW.")
     return Piecewise(*zip(*points, strict=True))
