@@ -1,1 +1,24 @@
-"""Figures and the HTML page."""
+"""Figures and the HTML page. Each function takes the result of a study."""
+
+from kronflow.report.comparisons import plot_comparison, plot_sweep
+from kronflow.report.convergence import plot_convergence
+from kronflow.report.losses import plot_b_matrix, plot_factors, plot_loss_accuracy
+from kronflow.report.network import plot_network, plot_prices
+from kronflow.report.outputs import plot_outputs
+from kronflow.report.page import write_report
+from kronflow.report.series import plot_curve, plot_schedule
+
+__all__ = [
+    "plot_b_matrix",
+    "plot_comparison",
+    "plot_convergence",
+    "plot_curve",
+    "plot_factors",
+    "plot_loss_accuracy",
+    "plot_network",
+    "plot_outputs",
+    "plot_prices",
+    "plot_schedule",
+    "plot_sweep",
+    "write_report",
+]

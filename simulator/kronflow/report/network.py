@@ -1,0 +1,318 @@
+"""The network with its loading and prices, and the parts of each bus's price."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from collections import defaultdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.lines import Line2D
+
+from kronflow.model.result import Result
+from kronflow.model.types import Bools, Floats, Ints
+from kronflow.report.callouts import Callouts
+from kronflow.report.chart import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    MOST_VECTOR_MARKS,
+    ORANGE,
+    RED,
+    WIDTH_INCHES,
+    Chart,
+    NothingToDrawError,
+    draws,
+    floats,
+    keep_range_readable,
+    name_ticks,
+    new_chart,
+    plain,
+)
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_MOST_NAMED_BUSES = 150
+_MOST_CALLOUTS = 8
+_SIZE = np.array([72 * WIDTH_INCHES - 76, 330.0])
+"""Of the drawing, in points. Small and large networks change the height."""
+_TITLE_POINTS, _LEGEND_POINTS = 26, 40
+_PRICE_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0.06, 0.9, 256)))
+_LINES: dict[str, dict[str, Any]] = {
+    "out of service": {"color": "#9aa3ad", "linestyle": ":"},
+    "no rating": {"color": "#b9c0c8", "linestyle": "-"},
+    "rated": {"color": "#7d8894", "linestyle": "-"},
+    "at its limit": {"color": ORANGE, "linestyle": "-"},
+    "overloaded": {"color": RED, "linestyle": "-"},
+}
+_FLAGS = {"at its limit": "D", "overloaded": "X"}
+
+
+@draws("kf.dispatch", "Result")
+def plot_network(result: Result) -> Chart:
+    """Buses coloured by price, and branches as wide as they are loaded."""
+    _require_network(result)
+    from kronflow.report import layout  # It loads networkx, which a fleet's page does without.
+
+    net = result.to_pandapower()
+    ends, couplers = _ends(result), _couplers(net)
+    count, price = len(result.bus_table), floats(result.bus_table, "price")
+    size = _SIZE * [1, 0.6 if count <= 8 else 1 if count <= 60 else 1.3]
+    known = _coordinates(net, max(count, ends.max(initial=0) + 1))
+    xy, own = layout.place(known, np.vstack([ends, couplers]), size)
+    state = _states(result)
+    summary = (
+        f"{count} buses, priced from {np.nanmin(price):z.5g} to {np.nanmax(price):z.5g} per MWh. "
+        f"Branches at their limit: {(state == 'at its limit').sum()}; overloaded: "
+        f"{(state == 'overloaded').sum()}. "
+        + ("Drawn at the net's coordinates." if own else "The layout is schematic.")
+    )
+    height = size[1] + _TITLE_POINTS + _LEGEND_POINTS
+    chart = new_chart(result.case, "branch loading and bus prices", summary, height / 72)
+    chart.set_layout_engine("none")
+    page = np.array([72 * WIDTH_INCHES, height])
+    axes = chart.add_axes((*([4, _LEGEND_POINTS] / page), *(size / page)))
+    axes.set(xlim=(0, size[0]), ylim=(0, size[1]))
+    axes.set_axis_off()
+    radius = float(np.clip(layout.spacing(xy[:count]) * (0.3 if count <= 60 else 0.21), 1.2, 8.5))
+    paths = _paths(xy, ends, gap=min(1.5 * radius, 9))
+    axes.add_collection(LineCollection(list(xy[couplers]), colors=INK, linewidths=0.6, zorder=1))
+    entries = _draw_branches(axes, result, paths, state, radius)
+    if len(couplers):
+        entries.append((Line2D([], [], color=INK, linewidth=0.6), "closed switch"))
+    colours, extend = _price_scale(price)
+    entries += _draw_buses(axes, result, xy[:count], radius, colours)
+    _label(axes, result, xy[:count], radius, colours, paths, state)
+    bar = chart.add_axes((*([size[0] + 12, _LEGEND_POINTS + 0.15 * size[1]] / page), 0.016, 0.55))
+    chart.colorbar(colours, bar, label="bus price (per MWh)", extend=extend).outline.set(lw=0.4)  # type: ignore[operator]
+    chart.legend_below(entries)
+    return chart
+
+
+@draws("kf.dispatch", "Result")
+def plot_prices(result: Result) -> Chart:
+    """Each bus's price, and what losses and congestion add to the price of energy."""
+    _require_network(result)
+    table = result.bus_table
+    price = floats(table, "price")
+    order = np.argsort(price, kind="stable")[: np.isfinite(price).sum()]
+    summary = (
+        "Supplied buses from the cheapest to the dearest. Above, the price and its energy part; "
+        "below, the loss and congestion parts that make up the difference."
+    )
+    chart = new_chart(result.case, "bus prices and their parts", summary, 4.2)
+    top, bottom = chart.subplots(2, sharex=True)
+    few = len(order) <= 60
+    entries = []
+    for axes, column, words, style in (
+        (top, "price_energy", "energy", {"color": GREY, "marker": "_", "ms": 9}),
+        (top, "price", "price", {"color": BLUE, "marker": "o"}),
+        (bottom, "price_congestion", "congestion", {"color": RED, "marker": "D", "mfc": "none"}),
+        (bottom, "price_loss", "loss", {"color": GREEN, "marker": "^"}),
+    ):
+        (line,) = axes.plot(floats(table, column)[order], ls="", **style)
+        line.set(ms=line.get_ms() * (1 if few else 0.55), rasterized=len(order) > 500)
+        entries.append((line, words))
+    bottom.axhline(0, color=GREY, linewidth=0.7, zorder=1)
+    top.set_ylabel("price (per MWh)")
+    bottom.set(xlabel="bus, in order of price", ylabel="part of price (per MWh)")
+    name_ticks(bottom.xaxis, [table["bus"][bus] for bus in order])
+    keep_range_readable(top)
+    keep_range_readable(bottom)
+    chart.legend_below(entries)
+    return chart
+
+
+def _require_network(result: Result) -> None:
+    if not len(result.bus_table):
+        raise NothingToDrawError(
+            f"{result.case} was dispatched without a network, so it has no buses to draw. "
+            "plot_outputs draws its units."
+        )
+
+
+def _ends(result: Result) -> Ints:
+    """Each branch's two nodes. The star points of three-winding transformers follow the buses."""
+    table = result.branch_table
+    nodes: dict[object, int] = {bus: k for k, bus in enumerate(result.bus_table["bus"])}
+    ends = [
+        nodes[bus] if bus is not None else nodes.setdefault((name.rsplit(" ", 1)[0],), len(nodes))
+        for name, *pair in zip(table["branch"], table["from_bus"], table["to_bus"], strict=True)
+        for bus in pair
+    ]
+    return np.array(ends, dtype=np.intp).reshape(-1, 2)
+
+
+def _couplers(net: pandapowerNet) -> Ints:
+    switches = net["switch"]
+    closed = switches[(switches["et"] == "b") & switches["closed"].astype(bool)]
+    return np.column_stack([net["bus"].index.get_indexer(closed[e]) for e in ("bus", "element")])
+
+
+def _coordinates(net: pandapowerNet, nodes: int) -> Floats:
+    """From each bus's GeoJSON, a point or a busbar; NaN where there is none."""
+    known = np.full((nodes, 2), np.nan)
+    for bus, geo in enumerate(net["bus"].get("geo", ())):
+        with contextlib.suppress(TypeError, ValueError, LookupError):
+            points = np.array((json.loads(geo) if isinstance(geo, str) else geo)["coordinates"])
+            known[bus] = points.reshape(-1, points.shape[-1])[:, :2].mean(axis=0)
+    return known
+
+
+def _paths(xy: Floats, ends: Ints, gap: float) -> Floats:
+    """Shape (branches, 4, 2). Parallel branches part in the middle, like a double circuit."""
+    twins = defaultdict(list)
+    for branch, pair in enumerate(np.sort(ends, axis=1).tolist()):
+        twins[tuple(pair)].append(branch)
+    shift = np.zeros(len(ends))
+    for group in twins.values():
+        shift[group] = gap * (np.arange(len(group)) - (len(group) - 1) / 2)
+    a, b = (xy[:, 0] + 1j * xy[:, 1])[ends.T]
+    aside = 1j * np.exp(1j * np.angle(b - a)) * shift * np.sign(ends[:, 1] - ends[:, 0])
+    path = np.column_stack([a, a + 0.2 * (b - a) + aside, b - 0.2 * (b - a) + aside, b])
+    return np.stack([path.real, path.imag], axis=-1)
+
+
+def _states(result: Result) -> np.ndarray:
+    table = result.branch_table
+    broken = {found.element for found in result.check.violations if found.kind == "branch"}
+    loading = floats(table, "loading_percent")
+    # Where the case sets no limit, a branch can still run above its rating.
+    over = np.isnan(floats(table, "limit")) & (loading > 100.001)
+    over |= np.array([name in broken for name in table["branch"]], dtype=bool)
+    tests: dict[str, Bools] = {
+        "out of service": ~np.asarray(table["in_service"], dtype=bool),
+        "overloaded": over,
+        "at its limit": floats(table, "shadow_price") > 0,
+        "no rating": np.isnan(loading),
+    }
+    return np.select(list(tests.values()), list(tests), "rated")
+
+
+def _draw_branches(
+    axes: Axes, result: Result, paths: Floats, state: np.ndarray, radius: float
+) -> list[tuple[Any, str]]:
+    def width(percent: Any) -> Any:
+        return (0.7 + 0.036 * np.minimum(percent, 120)) * np.clip(radius / 8, 0.35, 1)
+
+    loading = np.nan_to_num(floats(result.branch_table, "loading_percent"), nan=12)
+    entries: list[tuple[Any, str]] = []
+    for name, style in _LINES.items():
+        if not (chosen := state == name).any():
+            continue
+        flag, widths = _FLAGS.get(name), width(loading[chosen])
+        lines = LineCollection(list(paths[chosen]), **style, label=name, zorder=2 if flag else 1)
+        lines.set(linewidth=np.maximum(widths, 2.6) if flag else widths)
+        lines.set_rasterized(chosen.sum() > MOST_VECTOR_MARKS)
+        axes.add_collection(lines)
+        if flag:
+            mark: dict[str, Any] = {"marker": flag, "mfc": style["color"], "mec": INK, "mew": 0.8}
+            mark["ms"] = (7 if flag == "D" else 9) * (1 if radius > 3 else 0.75)
+            axes.plot(*paths[chosen, 1:3].mean(axis=1).T, ls="", zorder=5, **mark)
+            entries.append((Line2D([], [], **style, **mark, linewidth=3), name))
+        elif name == "rated":
+            entries += [(Line2D([], [], **style, lw=width(p)), f"{p} % loaded") for p in (20, 80)]
+        else:
+            entries.append((Line2D([], [], **style, linewidth=width(12)), name))
+    _draw_arrows(axes, result, paths, state, radius, width(loading))
+    return entries
+
+
+def _draw_arrows(
+    axes: Axes, result: Result, paths: Floats, state: np.ndarray, radius: float, widths: Floats
+) -> None:
+    """The way that the MW flow, wherever there is room to show it."""
+    p_mw = floats(result.branch_table, "p_from_mw")
+    a, b = (paths[:, k, 0] + 1j * paths[:, k, 1] for k in (1, 2))
+    flagged = np.isin(state, list(_FLAGS))
+    shown = (np.abs(p_mw) > 1e-3) & (np.abs(b - a) > 2.2 * radius) & ~flagged & (radius > 3.5)
+    way = np.exp(1j * np.angle((b - a) * p_mw)) * (0.3 * radius + 0.65 * widths)
+    heads = ((a + b) / 2 + way * np.array([[1], [-0.8 + 0.8j], [-0.8 - 0.8j]])).T[shown]
+    colours = [_LINES[name]["color"] for name in state[shown]]
+    shapes = list(np.stack([heads.real, heads.imag], axis=-1))
+    axes.add_collection(PolyCollection(shapes, facecolors=colours, linewidths=0, zorder=1))
+
+
+def _price_scale(price: Floats) -> tuple[ScalarMappable, str]:
+    """A few extreme prices must not wash out the differences among the rest."""
+    least, low, high, most = np.nanpercentile(price, [0, 2, 98, 100])
+    cut = len(price) > 60 and most - least > 2 * (high - low) > 0
+    if not cut:
+        low, high = least, most
+    room = max(1e-3 * abs(high), 1e-3) if high - low < max(1e-4 * abs(high), 1e-6) else 0
+    colours = _PRICE_COLOURS.with_extremes(bad="white")
+    return ScalarMappable(Normalize(low - room, high + room), colours), "both" if cut else "neither"
+
+
+def _draw_buses(
+    axes: Axes, result: Result, xy: Floats, radius: float, colours: ScalarMappable
+) -> list[tuple[Any, str]]:
+    price, sites = floats(result.bus_table, "price"), set(result.unit_table["bus"])
+    has_unit = np.array([bus in sites for bus in result.bus_table["bus"]])
+    dead, entries = np.isnan(price), []
+    for name, chosen, marker, edge in (
+        ("bus", ~has_unit & ~dead, "o", INK if radius > 2.5 else GREY),
+        ("bus with a unit", has_unit & ~dead, "s", INK),
+        ("not supplied", dead, "v", RED),
+    ):
+        if chosen.any():
+            axes.scatter(
+                *xy[chosen].T,
+                s=(2 * radius * (1.3 if marker == "v" else 1)) ** 2,
+                c=colours.to_rgba(price[chosen]),
+                marker=marker,
+                edgecolors=edge,
+                linewidths=min(radius / 8, 0.7) * (1 if marker == "o" else 1.7),
+                zorder=3,
+                label=name,
+                rasterized=chosen.sum() > MOST_VECTOR_MARKS,
+            )
+            entries.append((Line2D([], [], ls="", marker=marker, ms=7, mfc="w", mec=edge), name))
+    return entries
+
+
+def _label(
+    axes: Axes,
+    result: Result,
+    xy: Floats,
+    radius: float,
+    colours: ScalarMappable,
+    paths: Floats,
+    state: np.ndarray,
+) -> None:
+    table, callouts = result.branch_table, Callouts(axes, xy, radius, paths)
+    centred: dict[str, Any] = {"ha": "center", "va": "center_baseline", "zorder": 6}
+    loading, middles = floats(table, "loading_percent"), paths[:, 1:3].mean(axis=1)
+    flagged = np.flatnonzero(np.isin(state, list(_FLAGS)))
+    urgency = np.lexsort((-floats(table, "shadow_price")[flagged], -loading[flagged].round(2)))
+    for branch in flagged:
+        callouts.reserve(middles[branch], 4.0)
+    worst: dict[tuple[Any, ...], int] = {}  # One label serves parallel branches.
+    for branch in flagged[urgency]:
+        worst.setdefault((table["from_bus"][branch], table["to_bus"][branch]), branch)
+    for pair, branch in list(worst.items())[:_MOST_CALLOUTS]:
+        name = (
+            plain(table["branch"][branch]) if None in pair else "-".join(plain(b, 9) for b in pair)
+        )
+        box = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": _LINES[state[branch]]["color"]}
+        text = axes.text(0, 0, f"{name}: {loading[branch]:.4g} %", size=7.5, bbox=box, **centred)
+        callouts.add(text, middles[branch], 7, leader=True)
+    if len(xy) > _MOST_NAMED_BUSES:
+        return
+    names = [plain(bus, 14) for bus in result.bus_table["bus"]]
+    inside = radius >= 6.5 and all(len(name) <= 2 and name.isascii() for name in names)
+    light = colours.to_rgba(floats(result.bus_table, "price"))[:, :3] @ [0.3, 0.6, 0.1] > 0.55
+    for name, at, on_light in zip(names, xy, light, strict=True):
+        if inside:
+            axes.text(*at, name, size=7.5, color=INK if on_light else "white", **centred)
+        else:
+            text = axes.text(0, 0, name, size=7.5 if len(xy) <= 40 else 6, **centred)
+            callouts.add(text, at, radius + 1, leader=False)

@@ -1,0 +1,169 @@
+"""Outputs stacked along time or along the demand, with their costs and prices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from kronflow.model.types import Floats, Label
+from kronflow.report.chart import (
+    BLUE,
+    GREY,
+    INK,
+    SERIES,
+    Chart,
+    NothingToDrawError,
+    draws,
+    floats,
+    keep_range_readable,
+    name_ticks,
+    new_chart,
+    plain,
+)
+
+if TYPE_CHECKING:
+    from kronflow.studies.curve import CostCurve
+    from kronflow.studies.schedule import Schedule
+
+_MOST_LAYERS = 12
+_MOST_STEPS = 750
+_MEAN_OVER_HOURS = {1: "hour", 6: "6 hours", 24: "day", 168: "week", 8760: "year"}
+
+
+@draws("kf.cost_curve", "CostCurve")
+def plot_curve(result: CostCurve) -> Chart:
+    """Cost, lambda and the stacked outputs against demand, with gaps where there is no dispatch."""
+    table = result.point_table
+    demand_mw, cost = floats(table, "demand_mw"), floats(table, "cost")
+    solved = np.isfinite(cost)
+    if not solved.any():
+        raise NothingToDrawError(f"No demand of {result.case} has a dispatch: there is no curve.")
+    summary = (
+        f"From {demand_mw[solved][0]:.6g} to {demand_mw[solved][-1]:.6g} MW, the cost goes from "
+        f"{cost[solved][0]:.7g} to {cost[solved][-1]:.7g} per h. "
+        f"{solved.sum()} of {len(cost)} points have a dispatch."
+    )
+    chart = new_chart(result.case, "cost, lambda and outputs by demand", summary, 6.6)
+    top, middle, bottom = panels = chart.subplots(3, sharex=True, height_ratios=(1, 1, 1.3))
+    lone = solved & ~np.r_[False, solved[:-1]] & ~np.r_[solved[1:], False]
+    dotted = solved if len(cost) <= 100 else lone
+    for axes, values in ((top, cost), (middle, floats(table, "system_lambda"))):
+        axes.plot(demand_mw, values, color=BLUE, marker="o", ms=3, markevery=dotted.tolist())
+        keep_range_readable(axes)
+    entries = _stack(bottom, demand_mw, result.p_mw, result.fleet.labels)
+    if not solved.all():
+        style: dict[str, Any] = {"facecolor": "none", "edgecolor": GREY, "hatch": "///", "lw": 0}
+        for axes in panels:
+            across = axes.get_xaxis_transform()
+            for a, b in np.flatnonzero(np.diff(np.r_[True, solved, True])).reshape(-1, 2):
+                ends = demand_mw[[max(a - 1, 0), min(b, len(cost) - 1)]]
+                axes.fill_between(ends, 0, 1, transform=across, **style)
+        entries.append((Patch(**style), "no dispatch found"))
+    top.set_ylabel("cost (per h)")
+    middle.set_ylabel("lambda (per MWh)")
+    bottom.set(xlabel="demand (MW)", ylabel="output (MW)")
+    chart.align_ylabels()
+    chart.legend_below(entries)
+    return chart
+
+
+@draws("kf.schedule", "Schedule")
+def plot_schedule(result: Schedule) -> Chart:
+    """The stacked outputs and the demand in each period, with lambda below."""
+    table = result.period_table
+    hours, labels = floats(table, "hours"), list(table["period"])
+    demand_mw, price = floats(table, "demand_mw"), floats(table, "system_lambda")
+    summary = (
+        f"{len(table)} periods, with a demand from {demand_mw.min():.6g} to {demand_mw.max():.6g} "
+        "MW. What the units give above the demand is lost in the network."
+    )
+    elapsed = np.r_[0, np.cumsum(hours)]
+    starts, span = np.arange(len(table)), ""
+    for length, words in _MEAN_OVER_HOURS.items():
+        if len(starts) > _MOST_STEPS:
+            starts = np.unique((elapsed[:-1] + 1e-6) // length, return_index=True)[1]
+            span = words
+    if span:
+        summary += f" Each step is the mean of one {span}; bands and thin lines show its extremes."
+    chart = new_chart(result.case, "the schedule", summary, 5.4)
+    top, bottom = chart.subplots(2, sharex=True, height_ratios=(2.4, 1))
+    edges = _time_axis(bottom, labels, elapsed)[np.r_[starts, len(table)]]
+
+    def mean(values: Floats) -> Floats:
+        return (np.add.reduceat((values.T * hours).T, starts).T / np.add.reduceat(hours, starts)).T
+
+    steps = np.repeat(edges, 2)[1:-1]
+    entries = _stack(top, steps, np.repeat(mean(result.p_mw), 2, axis=0), result.fleet.labels)
+    (line,) = top.plot(steps, np.repeat(mean(demand_mw), 2), color=INK, lw=0.9 if span else 1.4)
+    entries.append((line, f"demand, mean per {span}" if span else "demand"))
+    bottom.plot(steps, np.repeat(mean(price), 2), color=BLUE, lw=1 if len(starts) > 200 else 1.5)
+    if span:
+        (peak,) = top.plot(steps, np.repeat(np.fmax.reduceat(demand_mw, starts), 2), c=GREY, lw=0.6)
+        extremes = (np.repeat(pick.reduceat(price, starts), 2) for pick in (np.fmin, np.fmax))
+        band = bottom.fill_between(steps, *extremes, color=BLUE, alpha=0.2, linewidth=0)
+        entries += [(peak, "peak demand"), (band, "range of lambda")]
+    top.set(ylabel="output (MW)", xlim=(edges[0], edges[-1]))
+    bottom.set_ylabel("lambda (per MWh)")
+    keep_range_readable(bottom)
+    if np.isnan(price).all():
+        bottom.text(
+            0.5, 0.5, "this method gives no prices", ha="center", transform=bottom.transAxes
+        )
+        bottom.set_yticks([])
+    chart.align_ylabels()
+    chart.legend_below(entries)
+    return chart
+
+
+def _time_axis(axes: Axes, labels: Sequence[Label], elapsed_hours: Floats) -> Floats:
+    """Label the axis, and return the edges of the periods on it."""
+    try:
+        first, last = (datetime.fromisoformat(label) for label in (labels[0], labels[-1]))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        name_ticks(axes.xaxis, labels, most=24, places=(elapsed_hours[1:] + elapsed_hours[:-1]) / 2)
+        lengths = np.unique(np.diff(elapsed_hours).round(9))
+        each = f"{lengths[0]:g} h each" if len(lengths) == 1 else f"{elapsed_hours[-1]:g} h in all"
+        axes.set_xlabel(f"period ({each})")
+        return elapsed_hours
+    # Time runs evenly on the first period's clock, so that a clock change leaves no fold or gap.
+    locator = dates.AutoDateLocator(minticks=4, maxticks=13)
+    axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    axes.xaxis.get_major_formatter().show_offset = False  # type: ignore[attr-defined]
+    clock = first.tzname() or (
+        "without clock changes" if first + timedelta(hours=elapsed_hours[-2]) != last else ""
+    )
+    axes.set_xlabel(f"time from {first:%Y-%m-%d %H:%M}" + (f" ({clock})" if clock else ""))
+    return np.asarray(dates.date2num(first.replace(tzinfo=None)) + elapsed_hours / 24)
+
+
+def _stack(axes: Axes, x: Floats, p_mw: Floats, labels: Sequence[Label]) -> list[tuple[Any, str]]:
+    """Generation piles up from 0, and consumption down. The smallest of many units share a layer."""
+    names = [plain(label if isinstance(label, str) else f"unit {label}") for label in labels]
+    gives, takes = np.maximum(p_mw, 0), np.minimum(p_mw, 0)
+    styles: list[dict[str, Any]] = [
+        {"facecolor": SERIES[k % len(SERIES)], "hatch": "////" if k >= len(SERIES) else None}
+        for k in range(min(len(names), _MOST_LAYERS))
+    ]
+    if len(names) > _MOST_LAYERS:
+        ranked = np.argsort(-np.nansum(np.abs(p_mw), axis=0), kind="stable")
+        own, rest = ranked[: _MOST_LAYERS - 1], ranked[_MOST_LAYERS - 1 :]
+        gives, takes = (
+            np.column_stack([a[:, own], a[:, rest].sum(axis=1)]) for a in (gives, takes)
+        )
+        names = [*(names[unit] for unit in own), f"{len(rest)} other units"]
+        styles[-1] = {"facecolor": "#b9c0c8"}
+    common = {"edgecolor": "white", "linewidth": 0.4 if len(x) < 400 else 0}
+    for layers in (gives, takes):
+        tops = np.cumsum(layers, axis=1)
+        for top, layer, name, style in zip(tops.T, layers.T, names, styles, strict=True):
+            if np.nan_to_num(layer).any():
+                area = axes.fill_between(x, top - layer, top, label=name, **common, **style)
+                area.sticky_edges.y.append(0)
+                area.set_rasterized(len(x) > 2 * _MOST_STEPS)
+    return [(Patch(**common, **style), name) for style, name in zip(styles, names, strict=True)]

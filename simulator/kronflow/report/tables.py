@@ -1,0 +1,164 @@
+"""The tables of a page: every column with its unit, and all the rows that a browser can bear."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from kronflow.model.display import Listing, Presentable
+from kronflow.model.table import Column, Table
+from kronflow.report.chart import kind_of
+
+_MOST_ROWS = 10_000
+_MOST_CELLS = 150_000
+_MOST_COLUMNS = 121
+_COLUMNS_PER_PART = 12
+"""A wider table is set in parts, each of which fits a printed page."""
+
+_KNOWN = {
+    "p_mw": ("output (MW)", ".3f"),
+    "q_mvar": ("output (Mvar)", ".3f"),
+    "p_min_mw": ("min (MW)", ".7g"),
+    "p_max_mw": ("max (MW)", ".7g"),
+    "p_load_mw": ("load (MW)", ".3f"),
+    "vm_pu": ("voltage (pu)", ".4f"),
+    "va_degree": ("angle (deg)", ".3f"),
+    "cost": ("cost (per h)", ".2f"),
+    "lower_bound": ("lower bound (per h)", ".2f"),
+    "incremental_cost": ("incr. cost (per MWh)", ".4f"),
+    "incremental_loss": ("incr. loss (MW/MW)", ".5f"),
+    "penalty_factor": ("penalty factor", ".5f"),
+    "min_penalty_factor": ("least penalty factor", ".5f"),
+    "max_penalty_factor": ("largest penalty factor", ".5f"),
+    "system_lambda": ("lambda (per MWh)", ".4f"),
+    "price": ("price (per MWh)", ".4f"),
+    "price_energy": ("energy part (per MWh)", ".4f"),
+    "price_loss": ("loss part (per MWh)", ".4f"),
+    "price_congestion": ("congestion part (per MWh)", ".4f"),
+    "shadow_price": ("shadow price (per MWh)", ".4f"),
+    "loading_percent": ("loading (%)", ".1f"),
+    "mismatch_mw": ("mismatch (MW)", ".2e"),
+    "balance_error_mw": ("balance error (MW)", ".2e"),
+    "ac_loss_mw": ("AC loss (MW)", ".4f"),
+    "formula_loss_mw": ("loss by formula (MW)", ".4f"),
+    "rms_percent": ("RMS error (%)", ".3g"),
+    "max_percent": ("largest error (%)", ".3g"),
+    "load_scale": ("load scale (pu)", ".10g"),
+    "hours": ("length (h)", ".6g"),
+    "seconds": ("time (s)", ".4f"),
+    "at_q_limit": ("at Mvar limit", ""),
+    "limit_unit": ("limit in", ""),
+}
+_BY_ENDING = {"mw": ("MW", ".3f"), "mvar": ("Mvar", ".3f"), "mwh": ("MWh", ".2f")}
+_BY_ENDING["percent"] = ("%", ".5f")
+
+
+def is_over_time(result: Any) -> bool:
+    """Whether its costs are sums over periods, and not rates."""
+    if kind_of(result) == "Comparison":
+        return any(map(is_over_time, result.results.values()))
+    return any({"hours", "loss_mwh"} & set(table.columns) for table in result.tables().values())
+
+
+def heading(column: str, *, over_time: bool = False) -> str:
+    return _described(column, over_time)[0]
+
+
+def full_tables(result: Presentable) -> list[Listing]:
+    """What `--out` saves, with the broken limits and whatever else the terminal shortens."""
+    found: Any = result
+    tables = result.tables()
+    if len(getattr(result, "island_table", ())) > 1:
+        tables["islands"] = found.island_table
+    if hasattr(result, "check"):
+        tables.pop("violations", None)
+        rows = [
+            {"kind": v.kind, "period": v.period, "finding": v.message, "enforced": v.enforced}
+            for v in sorted(found.check.violations, key=lambda v: not v.enforced)
+        ]
+        tables["broken_limits"] = Table.from_records(rows, "kind")
+    listings = _coefficients(found) if kind_of(result) == "DerivedFormula" else []
+    over_time = is_over_time(result)
+    for name, table in tables.items():
+        shown = {
+            column: _shown(column, cells, over_time)
+            for column, cells in table.columns.items()
+            if any(cell is not None and cell == cell and cell != "" for cell in cells)
+        }
+        if name == "branches" and "shadow_price" in shown:
+            shown["shadow_price"] = ("saving per h if limit +1", ".4f")
+        if shown:
+            listings += _in_parts(_in_words(table), shown, name.replace("_", " ").capitalize())
+    return listings
+
+
+def _described(column: str, over_time: bool) -> tuple[str, str]:
+    if column.startswith("p_mw "):
+        return f"unit {column.removeprefix('p_mw ')} (MW)", ".3f"
+    if column.startswith("printed_"):
+        return f"printed {_described(column.removeprefix('printed_'), over_time)[0]}", ".10g"
+    if over_time and column in ("cost", "lower_bound"):
+        return f"{column.replace('_', ' ')} (total)", ".2f"
+    if column in _KNOWN:
+        return _KNOWN[column]
+    *words, ending = column.split("_")
+    if words and ending in _BY_ENDING:
+        measure, spec = _BY_ENDING[ending]
+        return f"{' '.join(w.upper() if w in ('p', 'q') else w for w in words)} ({measure})", spec
+    return column.replace("_", " "), ".10g"
+
+
+def _shown(column: str, cells: Column, over_time: bool) -> tuple[str, str]:
+    words, spec = _described(column, over_time)
+    is_label = column in ("unit", "bus", "branch", "period") or column.endswith("_bus")
+    is_number = all(
+        cell is None or (isinstance(cell, numbers.Real) and not isinstance(cell, bool))
+        for cell in cells
+    )
+    return words, spec if is_number and not is_label else ""
+
+
+def _in_words(table: Table) -> Table:
+    columns = dict(table.columns)
+    for name, cells in table.columns.items():
+        if all(isinstance(cell, bool | np.bool_) for cell in cells):
+            columns[name] = ["yes" if cell else "no" for cell in cells]
+        elif name == "status":
+            columns[name] = [str(cell).replace("_", " ") for cell in cells]
+    return Table(columns)
+
+
+def _coefficients(result: Any) -> list[Listing]:
+    base, formula = result.base_mva or 1.0, result.formula
+    measure = "1/MW" if result.base_mva is None else f"pu on {base:g} MVA"
+    linear = Table({"unit": result.labels, "p_mw": result.p_mw, "b0": formula.b0})
+    shown = {"unit": ("unit", ""), "p_mw": ("base point (MW)", ".3f"), "b0": ("B0 (MW/MW)", ".6e")}
+    columns = {f"b{k}": base * column for k, column in enumerate(formula.b.T)}
+    headings = {name: (str(unit), ".4e") for name, unit in zip(columns, result.labels, strict=True)}
+    square = Table({"unit": result.labels, **columns})
+    return [
+        *_in_parts(square, {"unit": ("unit", ""), **headings}, f"B ({measure})", most_columns=56),
+        *_in_parts(linear, shown, "B0 and the base point"),
+    ]
+
+
+def _in_parts(
+    table: Table, shown: dict[str, tuple[str, str]], caption: str, most_columns: int = _MOST_COLUMNS
+) -> list[Listing]:
+    first, *others = shown
+    most_columns = min(most_columns, max(_MOST_CELLS // len(table), _COLUMNS_PER_PART + 1))
+    if len(shown) > most_columns:
+        caption += f": the first {most_columns} of {len(shown)} columns (--out gives all)"
+        others = others[: most_columns - 1]
+    parts = np.array_split(others, -(-len(others) // _COLUMNS_PER_PART) or 1)
+    return [
+        Listing(
+            table,
+            {name: shown[name] for name in (first, *part)},
+            caption + (f", part {number} of {len(parts)}" if len(parts) > 1 else ""),
+            most=_MOST_ROWS,
+        )
+        for number, part in enumerate(parts, 1)
+    ]
