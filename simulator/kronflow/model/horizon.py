@@ -57,6 +57,12 @@ class Horizon:
             allowance(self.ramp_down_mw, self.fleet.ramp_down_mw_per_h),
         )
 
+    def binding_ramps(self) -> Bools:
+        """Where the ranges allow a move into a period that the ramp does not."""
+        up_mw, down_mw = self.ramp_allowances()
+        low, high = (np.vstack([self.fleet.p0_mw, mw[:-1]]) for mw in (self.low_mw, self.high_mw))
+        return np.asarray((self.high_mw - low > up_mw) | (high - self.low_mw > down_mw))
+
     def moves_mw(self, p_mw: Floats) -> Floats:
         """The rise of each unit into each period; 0 from an unknown initial output."""
         before = np.where(np.isnan(self.fleet.p0_mw), p_mw[0], self.fleet.p0_mw)
@@ -75,6 +81,12 @@ class Horizon:
     def mismatch_mw(self, p_mw: Floats) -> Floats:
         """Generation less demand and loss, in each period."""
         return np.asarray(p_mw.sum(axis=1) - self.demand_mw - self.losses_mw(p_mw))
+
+    def part(self, start: int, stop: int, before_mw: Floats | None = None) -> Horizon:
+        """These periods alone. Nothing ties the first, unless the outputs before it are given."""
+        arrays = {k: v[start:stop] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        p0_mw = np.full(len(self.fleet), np.nan) if before_mw is None else before_mw
+        return replace(self, fleet=replace(self.fleet, p0_mw=p0_mw), **arrays)  # type: ignore[arg-type]
 
     def period(self, t: int, before_mw: Floats | None = None) -> Problem:
         """One period alone, with costs per hour.
