@@ -51,7 +51,11 @@ class Annealer:
         first = int(np.clip(rng.integers(-2, max(spare, 0) + 3), 0, max(spare, 0)))
         span = first, min(first + length, len(p_mw))
         heat = _HOTTEST * 4 ** -rng.random() * (4 if rng.random() < 0.1 else 1)
-        return self._splice(p_mw, self._anneal(p_mw, group, span, moves_per_unit, heat, clock))
+        start_mw = p_mw
+        if self.parts == 1 and rng.random() < 0.2:  # for what no trade between two units reaches
+            low, high = self.units.low_mw, self.units.high_mw
+            start_mw = self.balance(low + rng.random(low.shape[1]) * (high - low), clock)
+        return self._splice(p_mw, self._anneal(start_mw, group, span, moves_per_unit, heat, clock))
 
     def _anneal(
         self,

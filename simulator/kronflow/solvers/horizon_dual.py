@@ -46,7 +46,8 @@ class Dual:
                 [_Cells(units, unit, count) for unit in range(len(units.curves))],
                 count,
             )
-            drift, spread, best, best_prices = 0.0, 0.0, -math.inf, self.prices
+            drift, spread = np.zeros((2, len(horizon)))
+            best, best_prices = -math.inf, self.prices
             for step, stage in enumerate(clock.share(share).stages(steps), 1):
                 bound, p_mw, short_mw = self._evaluate(cells)
                 if bound > best:

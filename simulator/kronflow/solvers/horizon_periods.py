@@ -16,14 +16,13 @@ from kronflow.model.problem import Settings
 from kronflow.model.types import Floats
 from kronflow.solvers import global_search
 from kronflow.solvers.horizon_clock import Clock
-from kronflow.solvers.horizon_polish import Priced
 from kronflow.solvers.horizon_units import Units
 
 
 def solve_apart(
     units: Units, ramp_prices: Floats, gap: float, clock: Clock, report: Callable[[], None]
-) -> tuple[float, Priced] | None:
-    """The bound and the periods' optima; None if time is short.
+) -> tuple[float, Floats, Floats] | None:
+    """The bound, the periods' optima and their prices; None if time is short.
 
     If ramps can bind, it gives up at once on periods that are too slow to prove.
     """
@@ -54,4 +53,4 @@ def solve_apart(
             return None
     p_mw = np.array([solution.p_mw for solution in solutions])
     prices = np.array([solution.system_lambda for solution in solutions])
-    return float(bound), Priced(p_mw, prices, ramp_prices)
+    return float(bound), p_mw, prices

@@ -43,10 +43,14 @@ def polish(units: Units, start_mw: Floats, clock: Clock) -> Priced | None:
         if not clock.left_s:
             break
         p_mw, prices = step.p_mw, step.prices
+    if best is not None and np.abs(best.prices).max() > 3 * units.price_scale():
+        # A demand that takes every ramp to its limit has no highest price: find the last MW's.
+        eased = _step(units, best.p_mw, best.prices.clip(None, units.price_scale()), 1e-4)
+        best = (eased or best)._replace(p_mw=best.p_mw)
     return best
 
 
-def _step(units: Units, p_mw: Floats, prices: Floats) -> Priced | None:
+def _step(units: Units, p_mw: Floats, prices: Floats, ease_mw: float = 0.0) -> Priced | None:
     """Solve a convex model in which each output rises or falls no further than its next kink."""
     horizon, costs = units.horizon, units.horizon.fleet.costs
     low, high = _smooth_range(units, p_mw)
@@ -80,8 +84,8 @@ def _step(units: Units, p_mw: Floats, prices: Floats) -> Priced | None:
         A=sparse.csc_matrix(period_rows(gain) @ change),
         b=-horizon.mismatch_mw(p_mw) * room.any(axis=(0, 2)),
         G=sparse.csc_matrix(move_rows(*p_mw.shape)[limited] @ change),
-        h_l=(-units.down_mw - moves).ravel()[limited],
-        h_u=(units.up_mw - moves).ravel()[limited],
+        h_l=(-units.down_mw - ease_mw - moves).ravel()[limited],
+        h_u=(units.up_mw + ease_mw - moves).ravel()[limited],
         x_l=np.zeros(len(free)),
         x_u=room.ravel()[free],
     )

@@ -23,14 +23,14 @@ from kronflow.solvers.horizon_clock import Clock
 from kronflow.solvers.horizon_feasible import candidates, first_failure
 from kronflow.solvers.horizon_periods import solve_apart
 from kronflow.solvers.horizon_polish import Priced, polish
-from kronflow.solvers.horizon_units import FEASIBLE_MW, Units
+from kronflow.solvers.horizon_units import Units
 
 if TYPE_CHECKING:
     from kronflow.solvers.horizon_anneal import Annealer
 
 _ROUNDING = 1e-8  # in money; it lets a cost of zero be proved
 _REPORT_EVERY_S = 0.1
-_GRACE_S = 2.0  # past the limit, for a first schedule or the reason why there is none
+_GRACE_S = 2.0  # whatever the limit, for a first schedule or the reason why there is none
 
 
 def solve(horizon: Horizon, settings: Settings, start_mw: Floats | None = None) -> HorizonSolution:
@@ -46,7 +46,7 @@ def solve(horizon: Horizon, settings: Settings, start_mw: Floats | None = None) 
                 raise
             return search.solution("The search was interrupted")
     except (InfeasibleError, ConvergenceError) as error:
-        raise first_failure(horizon, Clock(clock.left_s + _GRACE_S)) or error from None
+        raise first_failure(horizon, Clock(max(clock.left_s, _GRACE_S))) or error from None
 
 
 class _Search:
@@ -73,8 +73,7 @@ class _Search:
         return "The search stopped" if self._is_done() else self.ending
 
     def solution(self, ending: str) -> HorizonSolution:
-        if self.priced is None or self.priced.p_mw is not self.best_mw:
-            self._polish(Clock(0.0))
+        self._polish(Clock(0.0))
         assert self.best_mw is not None
         bound = self.bound if self.bound < self.cost - _ROUNDING else self.cost
         gap = (self.cost - bound) / max(abs(self.cost), 1e-9)
@@ -123,7 +122,7 @@ class _Search:
         self._price_ramps()
 
     def _find_feasible(self, annealer: Annealer | None, near_mw: Floats) -> None:
-        units, clock = self.units, Clock(self.clock.left_s + _GRACE_S)
+        units, clock = self.units, Clock(max(0.8 * self.clock.left_s, _GRACE_S))
         p_mw = near_mw if annealer is None else annealer.balance(near_mw, clock)
         if self._offer(p_mw):
             return
@@ -133,7 +132,8 @@ class _Search:
                 return
             if (priced := polish(units, p_mw, clock)) and self._offer(priced.p_mw):
                 return
-        period = int((np.abs(self.horizon.mismatch_mw(p_mw)) > FEASIBLE_MW).argmax())
+        missed_mw = np.abs(self.horizon.mismatch_mw(p_mw))
+        period = int((missed_mw >= missed_mw.max() / 10).argmax())
         raise ConvergenceError(
             "The search ended with no feasible schedule found, and no proof that there is none. "
             "Raise --time-limit, or use --ignore zones or --ignore ramps.",
@@ -144,7 +144,7 @@ class _Search:
         """Passes of ever slower cooling, until a long run of them brings nothing."""
         size = len(self.units.movable)
         slowest = min(5 * size * size, 500)
-        patience = min(8 + size * len(self.horizon) // 6, 60)
+        patience = min(25 + size * len(self.horizon) // 8, 60)
         improved_at = 0
         for done in count(1):
             before = self.cost
@@ -167,11 +167,11 @@ class _Search:
         found = solve_apart(self.units, ramp_prices, gap, clock, self._report)
         if found is None:
             return None
-        bound, priced = found
+        bound, p_mw, prices = found
         self.bound = max(self.bound, bound)
-        if self._offer(priced.p_mw) and self.best_mw is priced.p_mw and not ramp_prices.any():
-            self.priced, self.prices = priced, priced.prices
-        return priced.p_mw
+        if self._offer(p_mw) and self.best_mw is p_mw:
+            self.prices = prices
+        return p_mw
 
     def _price_ramps(self) -> None:
         """The best schedule's own ramp prices often prove it."""
