@@ -50,7 +50,7 @@ _STYLE: dict[str, Any] = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-5, 9),
+    "axes.formatter.limits": (-7, 9),
     "grid.color": "#eceff2",
     "xtick.color": GREY,
     "ytick.color": GREY,
@@ -170,6 +170,17 @@ def name_ticks(
     crowded = axis.axis_name == "x" and len(texts) * (max(map(len, texts)) + 0.7) > 84
     at = np.arange(len(names)) if places is None else places
     axis.set_ticks(at[::step], texts, rotation=90 if crowded else 0)
+    if crowded:
+        axis.figure.set_figheight(axis.figure.get_figheight() + 0.075 * max(map(len, texts)))
+
+
+def ranked_ticks(axes: Axes, buses: Sequence[object], by: str) -> None:
+    """For buses drawn in order at 0, 1, 2...: their names if all fit, or else their ranks."""
+    if len(buses) <= 40:
+        name_ticks(axes.xaxis, buses)
+        axes.set_xlabel(f"bus, in order of {by}")
+    else:
+        axes.set_xlabel(f"number of buses with a lower {by}")
 
 
 def keep_range_readable(axes: Axes, along: str = "y") -> None:

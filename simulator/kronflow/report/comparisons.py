@@ -79,6 +79,7 @@ def plot_comparison(result: Comparison) -> Chart:
             low, high = min(0, bars.datavalues.min()), max(0, bars.datavalues.max())  # type: ignore[union-attr]
             axes.set_xlim(low, high + 0.5 * ((high - low) or 1e-3))
             axes.locator_params(axis="x", nbins=3)
+            axes.xaxis.set_major_formatter("{x:g}")
     for row in np.flatnonzero(~answered):
         words = table["status"][row].replace("_", " ")
         place = gap.get_yaxis_transform()
@@ -132,7 +133,9 @@ def plot_sweep(result: ScenarioResult) -> Chart:
 def _grouped(table: Table, swept: list[str]) -> tuple[str | None, dict[str, list[int]]]:
     """The swept number to draw along, and the rows of each line; None if lines make no sense."""
     numbers = [n for n in swept if all(type(cell) in (int, float) for cell in table[n])]
-    numbers = [n for n in numbers if not n.endswith(("seed", "sample", "name", "outage", "_out"))]
+    numbers = [
+        n for n in numbers if not n.endswith(("seed", "draw", "reference", "outage", "_out"))
+    ]
     if numbers:
         along = max(numbers, key=lambda name: len(set(table[name])))
         others, groups = [n for n in swept if n not in (along, "name")], defaultdict(list)

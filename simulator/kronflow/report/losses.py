@@ -18,6 +18,7 @@ from kronflow.report.chart import (
     keep_range_readable,
     name_ticks,
     new_chart,
+    ranked_ticks,
 )
 
 if TYPE_CHECKING:
@@ -113,9 +114,9 @@ def plot_factors(result: PenaltyFactors) -> Chart:
         (line,) = axes.plot(places[chosen], factor[chosen], ls="", marker=marker, color=colour)
         line.set(ms=5.5 if len(order) <= 60 else 3, rasterized=not few)
         entries.append((line, name))
-    axes.set(xlabel="bus, in order of factor", ylabel="penalty factor (MW per MW delivered)")
+    axes.set_ylabel("penalty factor (MW per MW delivered)")
     axes.grid(False, axis="x")
-    name_ticks(axes.xaxis, names)
+    ranked_ticks(axes, names, "factor")
     keep_range_readable(axes)
     chart.legend_below(entries)
     return chart

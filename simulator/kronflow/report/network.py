@@ -32,7 +32,7 @@ from kronflow.report.chart import (
     draws,
     floats,
     keep_range_readable,
-    name_ticks,
+    ranked_ticks,
     new_chart,
     plain,
 )
@@ -123,8 +123,9 @@ def plot_prices(result: Result) -> Chart:
         entries.append((line, words))
     bottom.axhline(0, color=GREY, linewidth=0.7, zorder=1)
     top.set_ylabel("price (per MWh)")
-    bottom.set(xlabel="bus, in order of price", ylabel="part of price (per MWh)")
-    name_ticks(bottom.xaxis, [table["bus"][bus] for bus in order])
+    bottom.set_ylabel("part (per MWh)")
+    ranked_ticks(bottom, [table["bus"][bus] for bus in order], "price")
+    chart.align_ylabels()
     keep_range_readable(top)
     keep_range_readable(bottom)
     chart.legend_below(entries)
@@ -261,12 +262,12 @@ def _draw_buses(
     for name, chosen, marker, edge in (
         ("bus", ~has_unit & ~dead, "o", INK if radius > 2.5 else GREY),
         ("bus with a unit", has_unit & ~dead, "s", INK),
-        ("not supplied", dead, "v", RED),
+        ("not supplied", dead, "h", RED),
     ):
         if chosen.any():
             axes.scatter(
                 *xy[chosen].T,
-                s=(2 * radius * (1.3 if marker == "v" else 1)) ** 2,
+                s=(2 * radius * (1.25 if marker == "h" else 1)) ** 2,
                 c=colours.to_rgba(price[chosen]),
                 marker=marker,
                 edgecolors=edge,
@@ -315,4 +316,4 @@ def _label(
             axes.text(*at, name, size=7.5, color=INK if on_light else "white", **centred)
         else:
             text = axes.text(0, 0, name, size=7.5 if len(xy) <= 40 else 6, **centred)
-            callouts.add(text, at, radius + 1, leader=False)
+            callouts.add(text, at, 1.25 * radius + 1, leader=False)

@@ -6,17 +6,18 @@ import base64
 import contextlib
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from kronflow import __version__
 from kronflow.io import export
 from kronflow.model.display import (
     Block,
     Facts,
-    Listing,
     Note,
     Presentable,
     Title,
@@ -24,20 +25,20 @@ from kronflow.model.display import (
     printable,
 )
 from kronflow.model.errors import InputError
-from kronflow.report.chart import Chart, NothingToDrawError, as_svg, kind_of
+from kronflow.model.table import Table
+from kronflow.report.chart import Chart, NothingToDrawError, as_svg, floats, kind_of
 from kronflow.report.comparisons import plot_comparison, plot_sweep
 from kronflow.report.convergence import plot_convergence
 from kronflow.report.losses import plot_b_matrix, plot_factors, plot_loss_accuracy
 from kronflow.report.network import plot_network, plot_prices
 from kronflow.report.outputs import plot_outputs
 from kronflow.report.series import plot_curve, plot_schedule
-from kronflow.report.tables import full_tables
+from kronflow.report.tables import brief_tables, full_tables, is_over_time
 
 _PLOTS: tuple[Callable[[Any], Chart], ...] = (
     *(plot_network, plot_outputs, plot_prices, plot_schedule, plot_convergence, plot_factors),
     *(plot_loss_accuracy, plot_b_matrix, plot_curve, plot_comparison, plot_sweep),
 )
-_MOST_ROWS_IN_ANSWER = 15
 
 
 def write_report(
@@ -54,23 +55,22 @@ def write_report(
 
 
 def _page(result: Any) -> str:
-    blocks, tables = result.blocks(), full_tables(result)
+    blocks = result.blocks()
     if kind_of(result) == "ScenarioResult" and len(result.table) == 1 and result.results[0]:
         result = result.results[0]
-        tables = full_tables(result)
     titles = [printable(block.text) for block in blocks if isinstance(block, Title)]
-    notes = [*_verdicts(result), *(block for block in blocks if isinstance(block, Note))]
+    blocks = [*_overview(result), *blocks]
+    notes = [
+        replace(block, text=block.text.replace("in check.violations", "under Broken limits, below"))
+        for block in blocks
+        if isinstance(block, Note)
+    ]
     # The check's verdict leads; what it found, and the other notes, follow the totals.
     verdicts = [note for note in notes if note.tone in ("good", "error")]
     answer: list[Block] = [
         *verdicts,
-        *(block for block in blocks if isinstance(block, Facts)),
+        Facts([pair for block in blocks if isinstance(block, Facts) for pair in block.pairs]),
         *(note for note in notes if note not in verdicts),
-    ]
-    brief = [
-        block
-        for block in blocks
-        if isinstance(block, Listing) and len(block.table) <= _MOST_ROWS_IN_ANSWER
     ]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("kronflow.report"),
@@ -82,19 +82,26 @@ def _page(result: Any) -> str:
     return templates.get_template("page.html").render(
         titles=titles,
         answer=as_html(answer),
-        brief=brief,
+        brief=brief_tables(blocks, over_time=is_over_time(result)),
         figures=_figures(result),
-        tables=tables,
+        tables=full_tables(result),
         version=__version__,
     )
 
 
-def _verdicts(result: Any) -> list[Note]:
-    """A comparison and a sweep have a check for each row, which the top of the page sums up."""
+def _overview(result: Any) -> list[Block]:
+    """Sum up the results that are one long table, with an answer and a check in each row."""
+    if kind_of(result) == "CostCurve":
+        return [_ranges(result.point_table, "")]
     if kind_of(result) == "Comparison":
-        notes = []
+        notes: list[Block] = []
         for ok, words in ((True, "Check passed for"), (False, "Check FAILED for")):
-            if names := [name for name, found in result.results.items() if found.check.ok == ok]:
+            names = [
+                name + " (with overloads)" * any(v.kind == "branch" for v in found.check.violations)
+                for name, found in result.results.items()
+                if found.check.ok == ok
+            ]
+            if names:
                 notes.append(Note(f"{words} {', '.join(names)}", "good" if ok else "error"))
         return notes or [Note("No method gave an answer", "error")]
     if kind_of(result) == "ScenarioResult":
@@ -102,8 +109,24 @@ def _verdicts(result: Any) -> list[Note]:
         counts = ", ".join(
             f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses)
         )
-        return [Note(f"Runs: {counts}")]
+        return [Facts([("Runs", counts)]), _ranges(result.table, "in all" * is_over_time(result))]
     return []
+
+
+def _ranges(table: Table, cost_measure: str) -> Facts:
+    answered = np.isfinite(floats(table, "cost")) if "cost" in table.columns else False
+    pairs = []
+    for name, column, spec, measure in (
+        ("Cost", "cost", ".2f", cost_measure or "/h"),
+        ("Demand", "demand_mw", ".3f", "MW"),
+        ("Lambda", "system_lambda", ".4f", "/MWh"),
+    ):
+        if column in table.columns:
+            values = floats(table, column)
+            if len(values := values[answered & np.isfinite(values)]):
+                ends = dict.fromkeys(f"{end:z{spec}}" for end in (values.min(), values.max()))
+                pairs.append((name, f"{' to '.join(ends)} {measure}"))
+    return Facts(pairs)
 
 
 def _figures(result: Any) -> list[dict[str, Any]]:

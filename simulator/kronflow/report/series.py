@@ -29,7 +29,7 @@ from kronflow.report.chart import (
 
 if TYPE_CHECKING:
     from kronflow.studies.curve import CostCurve
-    from kronflow.studies.schedule import Schedule
+    from kronflow.studies.schedule_result import Schedule
 
 _MOST_LAYERS = 12
 _MOST_STEPS = 750

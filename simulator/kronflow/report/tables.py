@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from kronflow.model.display import Listing, Presentable
+from kronflow.model.display import Block, Listing, Presentable
 from kronflow.model.table import Column, Table
 from kronflow.report.chart import kind_of
 
+MOST_ROWS_IN_ANSWER = 25
 _MOST_ROWS = 10_000
-_MOST_CELLS = 150_000
+_MOST_CELLS = 120_000
 _MOST_COLUMNS = 121
 _COLUMNS_PER_PART = 12
 """A wider table is set in parts, each of which fits a printed page."""
@@ -66,12 +68,32 @@ def heading(column: str, *, over_time: bool = False) -> str:
     return _described(column, over_time)[0]
 
 
+def brief_tables(blocks: list[Block], *, over_time: bool) -> list[Listing]:
+    """The terminal's own tables, where they are short enough to stand with the answer."""
+    listings = [block for block in blocks if isinstance(block, Listing)]
+    cost = {"cost": (heading("cost", over_time=over_time), ".4f")}
+    return [
+        replace(
+            listing,
+            table=_in_words(listing.table),
+            shown={n: cost.get(how[0], how) for n, how in listing.shown.items()},
+            most=MOST_ROWS_IN_ANSWER,
+        )
+        for listing in listings
+        if len(listing.table) <= MOST_ROWS_IN_ANSWER
+    ]
+
+
 def full_tables(result: Presentable) -> list[Listing]:
     """What `--out` saves, with the broken limits and whatever else the terminal shortens."""
     found: Any = result
     tables = result.tables()
     if len(getattr(result, "island_table", ())) > 1:
         tables["islands"] = found.island_table
+    if len(branches := tables.get("branches", Table({}))):
+        binding = np.flatnonzero(np.asarray(branches["shadow_price"]) > 0)
+        if len(binding) > MOST_ROWS_IN_ANSWER:
+            tables["branches_at_their_limits"] = branches.take(binding)
     if hasattr(result, "check"):
         tables.pop("violations", None)
         rows = [
@@ -87,16 +109,27 @@ def full_tables(result: Presentable) -> list[Listing]:
             for column, cells in table.columns.items()
             if any(cell is not None and cell == cell and cell != "" for cell in cells)
         }
-        if name == "branches" and "shadow_price" in shown:
+        if name.startswith("branches"):
             shown["shadow_price"] = ("saving per h if limit +1", ".4f")
+        caption = name.replace("_", " ").capitalize()
+        # Sentences would squeeze the numbers, so they get a table of their own.
+        prose = {column: shown.pop(column) for column in ("reason", "note") if column in shown}
         if shown:
-            listings += _in_parts(_in_words(table), shown, name.replace("_", " ").capitalize())
+            listings += _in_parts(_in_words(table), shown, caption)
+        if prose:
+            said = [row for row in range(len(table)) if any(table[c][row] for c in prose)]
+            label = dict([next(iter(shown.items()))])
+            listings += _in_parts(table.take(said), label | prose, f"{caption}: remarks")
     return listings
 
 
 def _described(column: str, over_time: bool) -> tuple[str, str]:
-    if column.startswith("p_mw "):
-        return f"unit {column.removeprefix('p_mw ')} (MW)", ".3f"
+    if column.startswith(("p_mw ", "p_mw:")):
+        return f"unit {column[5:]} (MW)", ".3f"
+    if column.startswith("price:"):
+        return f"bus {column[6:]} (per MWh)", ".4f"
+    if over_time and column == "shadow_price":
+        return "saving (per MW of ramp)", ".4f"
     if column.startswith("printed_"):
         return f"printed {_described(column.removeprefix('printed_'), over_time)[0]}", ".10g"
     if over_time and column in ("cost", "lower_bound"):
@@ -117,6 +150,9 @@ def _shown(column: str, cells: Column, over_time: bool) -> tuple[str, str]:
         cell is None or (isinstance(cell, numbers.Real) and not isinstance(cell, bool))
         for cell in cells
     )
+    if " (" in words:  # A unit is not broken across lines.
+        name, _, measure = words.rpartition(" (")
+        words = f"{name} ({measure.replace(' ', chr(0xA0))}"
     return words, spec if is_number and not is_label else ""
 
 
