@@ -1,5 +1,6 @@
 """The commands. Each only passes its options to the function of the same purpose."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,19 @@ from kronflow.cli.running import deliver, study
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 _AT = "stock|optimum|FILE"
+_Profile = Annotated[
+    str | None, typer.Option(metavar="FILE|own", help="The load over time; own is the case's.")
+]
+_FullCheck = Annotated[
+    bool, typer.Option("--full-check", help="Run pandapower on every period, not on a sample.")
+]
+
+
+def _profile(context: typer.Context, case: Any, source: str | None) -> Any:
+    """The case arrives with its load already changed, so a clash with the profile is seen here."""
+    from kronflow.studies.schedule_timeline import profile_of
+
+    return None if source is None else profile_of(case, source, context.params)
 
 
 def _print_version(asked: bool) -> None:
@@ -105,27 +119,69 @@ def losses(
 @study(options.METHOD)
 def audit(
     case: Any,
+    context: typer.Context,
     outputs: Annotated[str, typer.Argument(metavar="DISPATCH", help="A table with unit and p_mw.")],
     tolerance: Annotated[
         float | None,
         typer.Option(metavar="MW", help="What to forgive; by default, printed rounding."),
     ] = None,
+    profile: _Profile = None,
+    full_check: _FullCheck = False,
     **settings: Any,
 ) -> Any:
-    """Recompute anyone's dispatch, and list what it breaks."""
-    return kronflow.audit(case, outputs, tolerance_mw=tolerance, **settings)
+    """Recompute anyone's dispatch or schedule, and list what it breaks."""
+    periods = _profile(context, case, profile)
+    if context.params["demand_mw"] is not None or context.params["load_scale"] is not None:
+        case = replace(case, profile=None)  # which would override them
+    return kronflow.audit(
+        case, outputs, profile=periods, tolerance_mw=tolerance, full_check=full_check, **settings
+    )
 
 
 @app.command()
 @study(options.METHOD)
 def compare(
     case: Any,
+    context: typer.Context,
     methods: Annotated[str | None, typer.Option(metavar="LIST", help="Only these methods.")] = None,
+    profile: _Profile = None,
     **settings: Any,
 ) -> Any:
     """Every method that applies, side by side."""
     chosen = None if methods is None else [name.strip() for name in methods.split(",")]
-    return kronflow.compare(case, methods=chosen, **settings)
+    periods = _profile(context, case, profile)
+    return kronflow.compare(case, methods=chosen, profile=periods, **settings)
+
+
+@app.command()
+@study(options.METHOD)
+def schedule(
+    case: Any,
+    context: typer.Context,
+    profile: _Profile = "own",
+    method: options.Method = "auto",
+    window: Annotated[
+        int | None, typer.Option(metavar="N", help="The most periods to optimise at once.")
+    ] = None,
+    first_loss: Annotated[
+        float | None, typer.Option(metavar="MW", help="The first period's loss, for direct.")
+    ] = None,
+    full_check: _FullCheck = False,
+    **settings: Any,
+) -> Any:
+    """The cheapest dispatch over time, with ramps.
+
+    The default optimises all periods together. Any other method goes period by period.
+    """
+    return kronflow.schedule(
+        case,
+        _profile(context, case, profile),
+        method=method,
+        window=window,
+        first_loss_mw=first_loss,
+        full_check=full_check,
+        **settings,
+    )
 
 
 @app.command()
@@ -138,3 +194,31 @@ def curve(
 ) -> Any:
     """Dispatch, cost and lambda for every reachable demand."""
     return kronflow.cost_curve(case, method=method, points=points, **settings)
+
+
+@app.command()
+def run(
+    scenarios: Annotated[
+        list[str], typer.Argument(metavar="SCENARIO...", help="A TOML file, or a bundled name.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write there, not to results/NAME.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace results.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a page with figures.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Use at most N cores; by default, all.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster instead.")
+    ] = None,
+) -> int:
+    """Run scenario files: studies and sweeps. An unfinished sweep resumes."""
+    from kronflow.cli.scenarios import run_scenarios
+
+    return run_scenarios(
+        scenarios, out, report, workers, scheduler, overwrite=overwrite, as_json=as_json
+    )

@@ -21,8 +21,6 @@ from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats
 from kronflow.solvers.reach import require_reachable
 
-SUMMARY = "period by period, with the loss estimated from the one before"
-
 
 def require_suitable(fleet: Fleet) -> None:
     costs, nonconvex = fleet.costs, fleet.nonconvex()

@@ -196,7 +196,8 @@ class Programme:
         """A convex piecewise cost lies on or above the line through each of its segments."""
         p_mw, units = self.balances.p_mw, len(self.horizon.fleet)
         none = np.zeros(0, dtype=np.intp)
-        slopes, outputs, owners, rooms, weights = [np.zeros(0)], [none], [none], [np.zeros(0)], []
+        slopes, outputs, owners, rooms = [np.zeros(0)], [none], [none], [np.zeros(0)]
+        weights: list[float] = []
         for unit, curve in self.horizon.fleet.costs.piecewise.items():
             on = np.flatnonzero(self.horizon.high_mw[:, unit] > self.horizon.low_mw[:, unit])
             now = p_mw[on, unit]

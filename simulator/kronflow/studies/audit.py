@@ -23,6 +23,8 @@ from kronflow.studies.options import StudyOptions, require_number, split_options
 if TYPE_CHECKING:
     import pandas as pd
 
+    from kronflow.studies.audit_schedule import ScheduleAudit
+
 
 @dataclass(frozen=True)
 class Tolerance:
@@ -42,6 +44,9 @@ class Tolerance:
         half_digit, count = 0.5 * 10.0 ** -(decimals or 3), p_mw.shape[-1]
         # The sum of n rounding errors stays within 2.3 sqrt(n) of them, at four sigma.
         return cls(half_digit * (1 + 1e-6), half_digit * min(1.05 * count, 2.3 * count**0.5))
+
+    def __str__(self) -> str:
+        return f"{self.balance_mw:.2g} MW on the balance, {self.unit_mw:.2g} MW on a unit"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,26 +110,13 @@ class Audit(Presentable):
             "optimum_mw": ("optimum MW", ".3f"),
             "difference_mw": ("difference MW", ".3f"),
         }
-        tolerance = self.tolerance
         facts = [
             ("Cost", f"{self.cost:.4f} /h"),
             ("Demand", f"{self.demand_mw:.3f} MW"),
             ("Loss", f"{self.loss_mw:z.3f} MW"),
-            (
-                "Tolerance",
-                f"{tolerance.balance_mw:.2g} MW on the balance, "
-                f"{tolerance.unit_mw:.2g} MW on a unit",
-            ),
+            ("Tolerance", str(self.tolerance)),
+            *optimum_facts(self.cost, self.optimum_cost, self.ok, " /h"),
         ]
-        if (excess := self.excess_cost) is not None:
-            side = (
-                "above it"
-                if excess >= 0
-                else "below it, " + ("by rounding" if self.ok else "by breaking limits")
-            )
-            facts.append(
-                ("Optimum", f"{self.optimum_cost:.4f} /h; this is {abs(excess):.4f} {side}")
-            )
         return [
             Title(f"{self.case}: the dispatch {'passes' if self.ok else 'FAILS'} the audit"),
             Listing(self.unit_table, shown),
@@ -134,24 +126,48 @@ class Audit(Presentable):
         ]
 
 
+def optimum_facts(cost: float, optimum: float | None, ok: bool, per: str) -> list[tuple[str, str]]:
+    if optimum is None:
+        return []
+    below = f"below it, {'by rounding' if ok else 'by breaking limits'}"
+    side = "above it" if cost >= optimum else below
+    return [("Optimum", f"{optimum:.4f}{per}; this is {abs(cost - optimum):.4f} {side}")]
+
+
 def audit(
-    case: Source, p_mw: Any, *, tolerance_mw: float | None = None, **options: Unpack[StudyOptions]
-) -> Audit:
+    case: Source,
+    p_mw: Any,
+    *,
+    profile: Any = None,
+    tolerance_mw: float | None = None,
+    full_check: bool = False,
+    **options: Unpack[StudyOptions],
+) -> Audit | ScheduleAudit:
     """Recompute a dispatch's cost and loss, and list everything that it breaks.
 
     Args:
         case: Anything that `load` takes. The options of `load` and `dispatch` work here too.
         p_mw: A file or DataFrame with `unit` and `p_mw`, a mapping or Series by unit, or a
-            sequence in the units' order.
+            sequence in the units' order. A schedule has a `period` too, or a row per period.
+        profile: What a schedule is to meet. By default, the case's own.
         tolerance_mw: What to forgive. The default is the rounding of the given outputs.
+        full_check: Check every period of a long network schedule by `runpp`, not a sample.
     """
     require_number("tolerance_mw", tolerance_mw, 0)
     changes, settings = split_options(options)
     prepared = load(case, **changes)
     prepared.require_costs()
     fleet = prepared.fleet
-    _, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading)
+    periods, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading)
     tolerance = Tolerance.for_outputs(outputs, tolerance_mw)
+    if profile is not None or outputs.size > len(fleet):
+        from kronflow.studies.audit_schedule import audit_schedule
+        from kronflow.studies.schedule_timeline import make_timeline, profile_of
+
+        timeline = make_timeline(prepared, profile_of(prepared, profile, changes))
+        rows = np.atleast_2d(outputs)
+        return audit_schedule(timeline, periods or (1,), rows, tolerance, settings, full_check)
+    outputs = outputs.ravel()
     demand_mw = prepared.require_demand()
     check = check_outputs(
         prepared, outputs, tolerance, unit_violations(fleet, outputs, tolerance.unit_mw)

@@ -45,6 +45,10 @@ def catalogue() -> Catalogue:
     for name, method in METHODS.items():
         uses = ["networks"] * method.on_network + ["fleets"] * bool(method.fleet_module)
         methods.append({"name": name, "for": ", ".join(uses), "title": method.summary})
+    methods += [
+        {"name": "horizon", "for": "schedules", "title": "all periods optimised together"},
+        {"name": "direct", "for": "schedules", "title": "closed-form lambda, estimated losses"},
+    ]
     return Catalogue(
         bundled_cases(), Table.from_records(scenarios, "name", "title"), Table.from_records(methods)
     )

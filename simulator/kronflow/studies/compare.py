@@ -72,20 +72,33 @@ class Comparison(Presentable):
 
 
 def compare(
-    case: Source, *, methods: Iterable[str] | None = None, **options: Unpack[StudyOptions]
+    case: Source,
+    *,
+    methods: Iterable[str] | None = None,
+    profile: Any = None,
+    **options: Unpack[StudyOptions],
 ) -> Comparison:
     """Run every method that applies, or the given ones. One that fails is a row with its reason.
 
+    Schedules are compared if there is a `profile` ("own" for the case's), or the case has only one.
     The options of `load` and `dispatch` work here too. Times include each result's check.
     """
     changes, settings = split_options(options)
     prepared = load(case, **changes)
     prepared.require_costs()
+    if profile is not None or (prepared.demand_mw is None and prepared.profile is not None):
+        from kronflow.studies.schedule import SCHEDULE_METHODS, schedule
+        from kronflow.studies.schedule_timeline import make_timeline, profile_of
+
+        # A faulty profile is refused here, not once for each method.
+        periods = make_timeline(prepared, profile_of(prepared, profile, changes)).profile
+        whole = ["horizon", "direct"] if prepared.network is None else ["horizon"]
+        names = _chosen(prepared, methods, SCHEDULE_METHODS, whole)
+        return side_by_side(
+            prepared, names, lambda name: schedule(prepared, periods, method=name, **vars(settings))
+        )
     prepared.require_demand()
-    names = _applicable(prepared) if methods is None else list(methods)
-    for name in names:
-        require_choice("method", name, ["auto", *METHODS])
-    _import_solvers(prepared, names)
+    names = _chosen(prepared, methods, METHODS)
     return side_by_side(
         prepared, names, lambda name: dispatch(prepared, method=name, **vars(settings))
     )
@@ -130,6 +143,16 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
             "a method that leaves overloads can cost less; --no-line-limits evens the field.",
         )
     return Comparison(case.name, Table.from_records(rows, *_COLUMNS), results, notes)
+
+
+def _chosen(
+    case: Case, given: Iterable[str] | None, known: Iterable[str], first: Sequence[str] = ()
+) -> list[str]:
+    names = [*first, *_applicable(case)] if given is None else list(given)
+    for name in names:
+        require_choice("method", name, ["auto", *known])
+    _import_solvers(case, names)
+    return names
 
 
 def _applicable(case: Case) -> list[str]:

@@ -10,7 +10,6 @@ import numpy as np
 
 from kronflow.model.errors import (
     ConvergenceError,
-    Diagnosis,
     InfeasibleError,
     InputError,
     name_some,
@@ -18,6 +17,7 @@ from kronflow.model.errors import (
 )
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Settings
+from kronflow.model.types import Label
 from kronflow.solvers import direct
 from kronflow.solvers.methods import METHODS, choose_method
 from kronflow.solvers.reach import require_reachable
@@ -152,14 +152,14 @@ def _measure_miss(timeline: Timeline, t: int) -> None:
     plain = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw, c1=1.0, c2=1e-3).costs
     part = timeline.horizon.part(0, t + 1)
     part = replace(part, fleet=replace(fleet, costs=plain, zones={}))
-    shorter = replace(timeline, horizon=part, labels=timeline.labels[: t + 1])
-    solve_horizon(FleetPlan(shorter, Settings()), None)
+    solve_horizon(FleetPlan(replace(timeline, horizon=part), Settings()), None)
 
 
 def _period_by_period(plan: Plan[Any], method: str, loss_mw: float | None) -> None:
     timeline, horizon, began = plan.timeline, plan.timeline.horizon, time.monotonic()
     settings, limit_s = replace(plan.settings, progress=None), plan.settings.time_limit
-    before_mw, bounds, notes = horizon.fleet.p0_mw, [], {}
+    before_mw, bounds = horizon.fleet.p0_mw, []
+    notes: dict[str, list[Label]] = {}
     for t in range(len(timeline)):
         if limit_s is not None:
             left_s = max(limit_s - (time.monotonic() - began), 1e-3)
@@ -216,9 +216,8 @@ def _blame_ramps(plan: Plan[Any], t: int, method: str, error: InfeasibleError) -
     cure = "Raise the ramp rates, or use --ignore ramps."
     if t and not (plan.timeline.case.network and plan.timeline.case.fleet.nonconvex()):
         cure = f"Method {method} does not look ahead; --method auto ramps early."
-    diagnosis: Diagnosis = replace(found, cause="ramp")
     return InfeasibleError(
         f"The units cannot ramp {'up' if short else 'down'} fast enough from the outputs before: "
         f"they stay {miss} the demand of {problem.demand_mw:.6g} MW. {cure}",
-        diagnosis=diagnosis,
+        diagnosis=replace(found, cause="ramp"),
     )

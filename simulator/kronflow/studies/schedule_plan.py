@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from kronflow.model.check import Violation
 from kronflow.model.errors import ConvergenceError, InfeasibleError, KronflowError
 from kronflow.model.horizon import Horizon
 from kronflow.model.problem import Problem, Progress, Round, Settings, Solution
@@ -52,6 +53,10 @@ class Plan(ABC, Generic[_Balances]):
 
     @abstractmethod
     def check(self, full: bool) -> Checked: ...
+
+    def overloads(self, balances: _Balances) -> tuple[Violation, ...]:
+        """Those of the last period."""
+        return ()
 
     def bus_prices(self) -> Floats | None:
         return None

@@ -117,12 +117,12 @@ class _Coupler:
         closest = dict(zip(fleet.labels, balances.p_mw[-1].tolist(), strict=True))
         mismatch_mw = float(balances.mismatch_mw[-1][np.abs(balances.mismatch_mw[-1]).argmax()])
         if abs(mismatch_mw) <= FEASIBLE_MW < balances.overload_mw[-1]:
-            overloads = balances.overloads(-1)
+            overloads = self.plan.overloads(balances)
             return InfeasibleError(
                 "No feasible schedule found: the units cannot ramp fast enough to hold the branch "
                 f"limits. At best {name_some(overloads, 5)}. Raise those ratings or the ramp "
                 "rates, or use --no-line-limits.",
-                elements=[found.element for found in overloads],
+                elements=[found.element for found in overloads if found.element is not None],
                 diagnosis=Diagnosis("branch", overloads=overloads, closest_dispatch_mw=closest),
             )
         moves = np.abs(best.ramp_prices[-1]) > 0
@@ -184,7 +184,7 @@ class _Coupler:
     def _solve(
         self, start: int, stop: int, *, free: bool, spare_last: bool = False
     ) -> Outcome[Any] | None:
-        """None if some unit cannot keep its ramps. A `free` start is tied to initial outputs only."""
+        """None if some unit cannot keep its ramps. Only initial outputs tie a `free` start."""
         plan = self.plan
         before = self.horizon.fleet.p0_mw if not start else None if free else plan.p_mw[start - 1]
         part = self.horizon.part(start, stop, before)

@@ -157,7 +157,7 @@ class Schedule(Presentable):
         periods, units = np.nonzero(prices)
         return Table(
             {
-                "period": [self.period_table["period"][t] for t in periods],
+                "period": [self.period_table["period"][t] for t in periods.tolist()],
                 "unit": [self.fleet.labels[unit] for unit in units],
                 "direction": np.where(prices[periods, units] > 0, "up", "down"),
                 "shadow_price": np.abs(prices[periods, units]),

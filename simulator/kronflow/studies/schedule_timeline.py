@@ -22,7 +22,7 @@ from kronflow.studies.dispatch import finite_window
 @dataclass(frozen=True, eq=False)
 class Timeline:
     case: Case
-    labels: tuple[Label, ...]
+    profile: Profile
     horizon: Horizon
     """On a network it has no losses, and its ranges may be open-ended."""
     loads_mva: Complexes
@@ -30,7 +30,11 @@ class Timeline:
     notes: tuple[str, ...]
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.horizon)
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        return self.profile.labels
 
     def case_at(self, t: int) -> Case:
         network = self.case.require_network("the loads of a period")
@@ -50,7 +54,8 @@ class Timeline:
 
 def profile_of(case: Case, source: Any, changes: Mapping[str, Any]) -> Profile:
     """The given profile, or else the case's own. It may not undo the `changes` to the load."""
-    profile = case.profile if source is None else read_profile(source, case.reading)
+    own = source is None or (isinstance(source, str) and source == "own")
+    profile = case.profile if own else read_profile(source, case.reading)
     if profile is None:
         raise InputError(f"{case.name} has no profile. Give one with --profile FILE.")
     changed = changes.get("demand_mw") is not None or changes.get("load_scale") is not None
@@ -82,7 +87,7 @@ def make_timeline(case: Case, profile: Profile) -> Timeline:
         change_mw = (loads_mva.real - loads.mva.real) @ (loads.node >= 0)
         demand_mw = case.network.demand_mw + change_mw
     horizon = _horizon(case, profile, demand_mw, notes)
-    return Timeline(case, profile.labels, horizon, loads_mva, tuple(notes))
+    return Timeline(case, profile, horizon, loads_mva, tuple(notes))
 
 
 def _fleet_demand(case: Case, profile: Profile, notes: list[str]) -> Floats:
