@@ -147,7 +147,7 @@ class ScenarioResult(Presentable):
             elif name in _SHOWN_UNLESS_ZERO:
                 shown |= {name: (heading, spec)} if max(map(abs, cells)) >= 5e-5 else {}
             elif name == "rounds":
-                shown |= {name: (heading, spec)} if not self._printed() else {}
+                shown |= {name: (heading, spec)} if "distance_mw" not in columns else {}
             elif name != "demand_mw" or (len(cells) > 1 and not self._printed()):
                 shown[name] = (heading, spec)
         return shown
@@ -159,7 +159,7 @@ class ScenarioResult(Presentable):
             words = f"{lost} of {len(rows)} runs leave load unsupplied; their costs leave it out."
             remarks.append(Note(words, "warning"))
         said = [
-            Note(f"Run {row['run']}: {' '.join(row[column].split())}")
+            Note(f"Run {row['run']}: {_one_line(row[column])}")
             for column in ("reason", "note")
             for row in rows
             if row[column]
@@ -168,3 +168,8 @@ class ScenarioResult(Presentable):
             more = f"{len(said) - _MOST_NOTES} more remarks are in the columns reason and note."
             said[_MOST_NOTES:] = [Note(more)]
         return [*remarks, *said]
+
+
+def _one_line(text: str) -> str:
+    *first, last = (line.strip() for line in text.split("\n"))
+    return " ".join([*(line if line.endswith((".", ":")) else line + "." for line in first), last])

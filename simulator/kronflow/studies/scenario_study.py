@@ -1,0 +1,138 @@
+"""The studies that a scenario can name: their options, and the figures that they give a row."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kronflow.model.errors import ConvergenceError, name_some
+from kronflow.solvers.methods import METHODS
+from kronflow.studies.options import MethodOptions
+
+Figures = dict[str, Any]
+_METHOD = tuple(name for name in MethodOptions.__annotations__ if name != "progress")
+
+
+@dataclass(frozen=True)
+class Study:
+    home: str
+    """The module and the function. They are imported on first use."""
+    options: tuple[str, ...]
+    figures: Callable[[Any], Figures]
+    methods: Callable[[], Sequence[str]] = lambda: ("auto", *METHODS)
+
+    def function(self) -> Callable[..., Any]:
+        return _imported(self.home)
+
+
+def _imported(home: str) -> Any:
+    module, name = home.split(".")
+    return getattr(importlib.import_module(f"kronflow.studies.{module}"), name)
+
+
+def _attributes(result: Any, *names: str) -> Figures:
+    return {name: getattr(result, name) for name in names}
+
+
+def _checked(result: Any) -> Figures:
+    broken = {found.element for found in result.check.violations if found.kind == "branch"}
+    return {"balance_error_mw": result.check.balance_error_mw, "overloads": len(broken)}
+
+
+def _dispatch(result: Any) -> Figures:
+    names = ("status", "method", "cost", "lower_bound", "demand_mw", "loss_mw", "system_lambda")
+    figures = _attributes(result, *names) | _checked(result) | {"rounds": len(result.history)}
+    if len(result.bus_table):
+        prices = np.asarray(result.bus_table["price"], dtype=float)
+        loadings = np.asarray(result.branch_table["loading_percent"], dtype=float)
+        figures["min_price"], figures["max_price"] = np.nanmin(prices), np.nanmax(prices)
+        figures["highest_loading_percent"] = np.fmax.reduce(loadings, initial=np.nan)
+    return figures
+
+
+def _factors(result: Any) -> Figures:
+    factors = np.asarray(result.bus_table["penalty_factor"])
+    return _attributes(result, "loss_mw", "largest_error") | {
+        "min_penalty_factor": np.nanmin(factors),
+        "max_penalty_factor": np.nanmax(factors),
+    }
+
+
+def _losses(result: Any) -> Figures:
+    figures = _attributes(result, "method", "loss_mw")
+    figures |= _attributes(result.accuracy, "rms_percent", "max_percent")
+    if result.dispatch_cost is not None:
+        figures |= {"cost": result.dispatch_cost.cost, "excess_cost": result.dispatch_cost.excess}
+    return figures
+
+
+def _audit(result: Any) -> Figures:
+    broken = [found for found in result.check.violations if found.enforced]
+    return {
+        "status": "passed" if result.ok else "failed",
+        **_attributes(result, "cost", "demand_mw", "loss_mw", "optimum_cost", "excess_cost"),
+        **_checked(result),
+        "reason": name_some(broken, 3),
+    }
+
+
+def _compare(result: Any) -> Figures:
+    """The row of the best method."""
+    rows = result.table.records()
+    answered = [row for row in rows if row["cost"] is not None]
+    if not answered:
+        raise ConvergenceError(f"No method has an answer. {rows[0]['method']}: {rows[0]['reason']}")
+    best = min(
+        answered, key=lambda row: (row["status"] == "approximate", abs(row["gap_percent"] or 0))
+    )
+    names = (
+        "status",
+        "method",
+        "cost",
+        "loss_mw",
+        "system_lambda",
+        "balance_error_mw",
+        "overloads",
+    )
+    return {name: best[name] for name in names}
+
+
+def _curve(result: Any) -> Figures:
+    points = result.point_table
+    met_mw = np.asarray(points["demand_mw"])[np.isfinite(points["cost"])]
+    if not len(met_mw):
+        raise ConvergenceError(f"No demand has a dispatch. {points['reason'][0]}")
+    ends = {"min_demand_mw": met_mw.min(), "max_demand_mw": met_mw.max()}
+    return {"method": result.method, "points": len(met_mw), **ends, **_checked(result)}
+
+
+def _schedule(result: Any) -> Figures:
+    names = ("status", "method", "cost", "lower_bound", "energy_mwh", "loss_mwh")
+    return _attributes(result, *names) | _checked(result)
+
+
+STUDIES = {
+    "dispatch": Study(
+        "dispatch.dispatch", ("method", "jacobian", "reference", *_METHOD), _dispatch
+    ),
+    "factors": Study("factors.penalty_factors", ("at", "jacobian", "reference"), _factors),
+    "losses": Study(
+        "loss_formula.loss_formula",
+        ("method", "at", "spread", "samples", "seed", "base_mva"),
+        _losses,
+        lambda: _imported("loss_formula.FORMULA_METHODS"),
+    ),
+    "audit": Study("audit.audit", ("p_mw", "tolerance_mw", *_METHOD), _audit),
+    "compare": Study("compare.compare", ("methods", *_METHOD), _compare),
+    "curve": Study("curve.cost_curve", ("method", "points", *_METHOD), _curve),
+    "schedule": Study(
+        "schedule.schedule",
+        ("profile", "method", "window", "first_loss_mw", "full_check", *_METHOD),
+        _schedule,
+        lambda: ("auto", *_imported("schedule.SCHEDULE_METHODS")),
+    ),
+}
