@@ -30,7 +30,8 @@ class Callouts:
 
     def add(self, text: Text, at: Floats, gap: float, *, leader: bool) -> None:
         """Move the text to the best place around `at`, or remove it if there is none."""
-        half = text.get_window_extent().size * 36 / self._axes.figure.dpi + (3 if leader else 0.5)
+        half = np.array(text.get_window_extent().size) * 36 / self._axes.figure.dpi
+        half += 3 if leader else 0.5
         gaps = np.repeat(gap + np.array([0, 10, 22, 40] if leader else [0]), len(_WAYS))
         ways = np.tile(_WAYS, (len(gaps) // len(_WAYS), 1))
         centres = at + ways * gaps[:, None] + half * np.clip(1.5 * ways, -1, 1)

@@ -123,7 +123,8 @@ def draws(needs: str, *kinds: str) -> Callable[[_Plot], _Plot]:
         def styled(result: Any, **options: Any) -> Chart:
             if kind_of(result) not in kinds:
                 raise NothingToDrawError(
-                    f"{plot.__name__} cannot draw a {kind_of(result)}. Give it the result of {needs}."
+                    f"{plot.__name__} cannot draw this {kind_of(result)}. "
+                    f"Give it the result of {needs}."
                 )
             with _style():
                 return plot(result, **options)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
@@ -36,9 +35,9 @@ if TYPE_CHECKING:
     from kronflow.studies.scenario_result import ScenarioResult
 
 _SWEEP_FIGURES = (
-    *("cost", "unsupplied_mw", "rms_percent", "max_percent", "loss_mw", "loss_mwh"),
+    *("rms_percent", "max_percent", "cost", "unsupplied_mw", "seconds", "loss_mw", "loss_mwh"),
     *("min_penalty_factor", "max_penalty_factor", "min_demand_mw", "max_demand_mw"),
-    *("seconds", "system_lambda", "rounds"),
+    *("system_lambda", "rounds"),
 )
 _MOST_NAMED_RUNS = 60
 
@@ -64,7 +63,7 @@ def plot_comparison(result: Comparison) -> Chart:
     ):
         values = floats(table, column)[rows]
         values = np.abs(values) if axes is balance else values.round(6)
-        bars = axes.barh(rows, np.nan_to_num(values), height=0.55, color=BLUE)
+        axes.barh(rows, np.nan_to_num(values), height=0.55, color=BLUE)
         words = ["-" if np.isnan(value) else format(value, spec) for value in values]
         for row, value, text in zip(rows, np.fmax(values, 0), words, strict=True):
             axes.annotate(text, (value, row), (4, 0), textcoords="offset points", va="center")
@@ -76,11 +75,11 @@ def plot_comparison(result: Comparison) -> Chart:
         if axes is balance:
             scale_with_zero(axes.xaxis, 100 * np.nan_to_num(values), 1e-9)
         else:
-            low, high = min(0, bars.datavalues.min()), max(0, bars.datavalues.max())  # type: ignore[union-attr]
+            low, high = np.nanmin([0, *values]), np.nanmax([0, *values])
             axes.set_xlim(low, high + 0.5 * ((high - low) or 1e-3))
             axes.locator_params(axis="x", nbins=3)
             axes.xaxis.set_major_formatter("{x:g}")
-    for row in np.flatnonzero(~answered):
+    for row in np.flatnonzero(~answered).tolist():
         words = table["status"][row].replace("_", " ")
         place = gap.get_yaxis_transform()
         gap.text(0.03, row, words, color=GREY, style="italic", va="center", transform=place)
@@ -95,9 +94,8 @@ def plot_sweep(result: ScenarioResult) -> Chart:
     from kronflow.studies.scenario_result import FAILURES
 
     table = result.table
-    known = [
-        n for n in _SWEEP_FIGURES if n in table.columns and np.nan_to_num(floats(table, n)).any()
-    ]
+    known = [name for name in _SWEEP_FIGURES if name in table.columns]
+    known = [name for name in known if np.nan_to_num(floats(table, name)).any()]
     if len(table) < 2 or not known:
         raise NothingToDrawError(
             f"{result.name} is no sweep with answers. Draw one run from its `results` instead."
@@ -105,29 +103,42 @@ def plot_sweep(result: ScenarioResult) -> Chart:
     failed = np.array([status in FAILURES for status in table["status"]])
     swept = [name for name in result.swept if len(set(map(str, table[name]))) > 1]
     along, groups = _grouped(table, swept)
-    summary = f"{(~failed).sum()} of {len(table)} runs have an answer."
+    if along is None and swept == ["draw"] and "demand_mw" in table.columns and not failed.any():
+        along = "demand_mw"
     by_name = along is None and len(table) <= _MOST_NAMED_RUNS
-    shown = known[: 2 if by_name else 3]
-    height = 1.5 + 0.17 * len(table) if by_name else 1.0 + 1.55 * len(shown)
+    moving = [name for name in known if _varies(floats(table, name), groups)] or known[:1]
+    shown = sorted(moving, key=lambda name: f"printed_{name}" not in table.columns)
+    shown = shown[: 2 if by_name else 3]
+    labels = [heading(column, over_time=is_over_time(result)) for column in shown]
+    summary = (
+        f"For each run: {', '.join(labels)}. {(~failed).sum()} of {len(table)} runs have an answer."
+    )
+    height = 1.5 + 0.17 * len(table) if by_name else 1.6 + 1.35 * len(shown)
     chart = new_chart(result.name, "the runs of the sweep", summary, height)
     shape = (1, len(shown)) if by_name else (len(shown), 1)
     panels = chart.subplots(*shape, sharex=not by_name, sharey=by_name, squeeze=False).ravel()
     x = np.arange(len(table), dtype=float) if by_name else floats(table, along or "run")
-    entries = {}
-    for axes, column in zip(panels, shown, strict=True):
+    entries: dict[str, Any] = {}
+    for axes, column, label in zip(panels, shown, labels, strict=True):
         entries |= _sweep_panel(axes, table, column, x, groups, failed, by_name)
-        label = heading(column, over_time=is_over_time(result))
         (axes.set_xlabel if by_name else axes.set_ylabel)(label)
     if by_name:
         name_ticks(panels[0].yaxis, _run_names(table, swept), _MOST_NAMED_RUNS, letters=34)
         panels[0].set(ylim=(len(table) - 0.4, -0.6), ylabel="run")
     else:
         panels[-1].set_xlabel(plain(heading(along or "run"), 60))
-        panels[-1].xaxis.set_major_locator(MaxNLocator("auto", integer=bool((x % 1 == 0).all())))
+        panels[-1].locator_params(axis="x", integer=bool((x % 1 == 0).all()))
         chart.align_ylabels()
     if entries:
         chart.legend_below([(line, name) for name, line in entries.items()])
     return chart
+
+
+def _varies(values: Floats, groups: dict[str, list[int]]) -> bool:
+    """Whether a figure moves along some line by more than a solver's tolerance."""
+    lines = [values[rows] for rows in groups.values()] or [values]
+    spans = [np.fmax.reduce(line) - np.fmin.reduce(line) for line in lines]
+    return bool(np.fmax.reduce(spans) > 1e-5 * np.nanmax(np.abs(values)))
 
 
 def _grouped(table: Table, swept: list[str]) -> tuple[str | None, dict[str, list[int]]]:
@@ -181,14 +192,34 @@ def _sweep_panel(
     values = floats(table, column)
     for k, (name, rows) in enumerate(groups.items()):
         # Hollow marks and broken lines let runs that agree show through each other.
-        style = {"marker": MARKERS[k] if len(rows) <= 60 else "", "mfc": "none" if k else None}
+        style: dict[str, Any] = {
+            "marker": MARKERS[k] if len(rows) <= 60 else "",
+            "mfc": "none" if k else None,
+        }
         draw(
             name, x[rows], values[rows], color=SERIES[k], ls=("-", "--", ":", "-.")[k % 4], **style
         )
+    # A paper's times are of another machine, and would only flatten ours.
+    printed = f"printed_{column}" in table.columns and column != "seconds"
     if not groups:
-        draw("", x, values, color=BLUE, ls="", marker="o", ms=5 if sideways else 3)
-    if (printed := f"printed_{column}") in table.columns:
-        draw("as printed", x, floats(table, printed), color=INK, ls="", marker="+", ms=8)
+        draw(
+            "kronflow" * printed, x, values, color=BLUE, ls="", marker="o", ms=5 if sideways else 3
+        )
+    if (refuted := np.array(table["status"]) == "failed").any():
+        draw(
+            "fails the audit",
+            x[refuted],
+            values[refuted],
+            c=RED,
+            ls="",
+            marker="s",
+            ms=9,
+            mfc="none",
+        )
+    if printed:
+        draw(
+            "as printed", x, floats(table, f"printed_{column}"), color=INK, ls="", marker="+", ms=8
+        )
     if failed.any():
         edge = axes.get_yaxis_transform() if sideways else axes.get_xaxis_transform()
         style = {"ls": "", "marker": "X", "ms": 6, "transform": edge, "clip_on": False}

@@ -55,7 +55,7 @@ def _complete(known: Floats, edges: Ints) -> Floats | None:
 
     None if the coordinates are of no use: most are missing, or they are all one point.
     """
-    placed = np.isfinite(known).all(axis=1)
+    placed = np.isfinite(known.sum(axis=1))
     if 2 * placed.sum() < len(known) or not (size := np.ptp(known[placed], axis=0).max()):
         return None
     xy, links = np.where(placed[:, None], known, 0.0), _adjacency(len(known), edges)

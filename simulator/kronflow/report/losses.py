@@ -66,7 +66,8 @@ def plot_loss_accuracy(result: DerivedFormula) -> Chart:
     ac_mw, formula_mw = floats(table, "ac_loss_mw"), floats(table, "formula_loss_mw")
     summary = (
         f"Each dot is one of {accuracy.samples} AC power flows that were not used to derive the "
-        f"formula. The RMS error is {accuracy.rms_mw:.3g} MW and the largest {accuracy.max_mw:.3g} MW."
+        f"formula. The RMS error is {accuracy.rms_mw:.3g} MW, and the largest error "
+        f"{accuracy.max_mw:.3g} MW."
     )
     chart = new_chart(result.case, f"the {result.method} formula against AC loss", summary, 3.6)
     left, right = chart.subplots(1, 2)

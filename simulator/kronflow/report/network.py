@@ -32,9 +32,9 @@ from kronflow.report.chart import (
     draws,
     floats,
     keep_range_readable,
-    ranked_ticks,
     new_chart,
     plain,
+    ranked_ticks,
 )
 
 if TYPE_CHECKING:
@@ -91,8 +91,8 @@ def plot_network(result: Result) -> Chart:
     colours, extend = _price_scale(price)
     entries += _draw_buses(axes, result, xy[:count], radius, colours)
     _label(axes, result, xy[:count], radius, colours, paths, state)
-    bar = chart.add_axes((*([size[0] + 12, _LEGEND_POINTS + 0.15 * size[1]] / page), 0.016, 0.55))
-    chart.colorbar(colours, bar, label="bus price (per MWh)", extend=extend).outline.set(lw=0.4)  # type: ignore[operator]
+    bar = axes.inset_axes((1.02, 0.15, 0.019, 0.7))
+    chart.colorbar(colours, bar, label="bus price (per MWh)", extend=extend).outline.set(lw=0.4)
     chart.legend_below(entries)
     return chart
 
@@ -266,7 +266,8 @@ def _draw_buses(
     ):
         if chosen.any():
             axes.scatter(
-                *xy[chosen].T,
+                xy[chosen, 0],
+                xy[chosen, 1],
                 s=(2 * radius * (1.25 if marker == "h" else 1)) ** 2,
                 c=colours.to_rgba(price[chosen]),
                 marker=marker,
@@ -294,10 +295,10 @@ def _label(
     loading, middles = floats(table, "loading_percent"), paths[:, 1:3].mean(axis=1)
     flagged = np.flatnonzero(np.isin(state, list(_FLAGS)))
     urgency = np.lexsort((-floats(table, "shadow_price")[flagged], -loading[flagged].round(2)))
-    for branch in flagged:
+    for branch in flagged.tolist():
         callouts.reserve(middles[branch], 4.0)
     worst: dict[tuple[Any, ...], int] = {}  # One label serves parallel branches.
-    for branch in flagged[urgency]:
+    for branch in flagged[urgency].tolist():
         worst.setdefault((table["from_bus"][branch], table["to_bus"][branch]), branch)
     for pair, branch in list(worst.items())[:_MOST_CALLOUTS]:
         name = (
@@ -313,7 +314,7 @@ def _label(
     light = colours.to_rgba(floats(result.bus_table, "price"))[:, :3] @ [0.3, 0.6, 0.1] > 0.55
     for name, at, on_light in zip(names, xy, light, strict=True):
         if inside:
-            axes.text(*at, name, size=7.5, color=INK if on_light else "white", **centred)
+            axes.text(at[0], at[1], name, size=7.5, color=INK if on_light else "white", **centred)
         else:
             text = axes.text(0, 0, name, size=7.5 if len(xy) <= 40 else 6, **centred)
             callouts.add(text, at, 1.25 * radius + 1, leader=False)

@@ -82,7 +82,11 @@ def plot_outputs(result: Result | Audit) -> Chart:
     axes.set_ylabel("unit" if named else f"{count} units, the largest first")
     if named:
         name_ticks(axes.yaxis, fleet.labels, _MOST_NAMED_UNITS, letters=22)
-        beside = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8}
+        beside: dict[str, Any] = {
+            "transform": axes.get_yaxis_transform(),
+            "va": "center",
+            "size": 8,
+        }
         for unit in range(count):
             words = f"{p_mw[unit]:z.1f} MW" + (f", {limits[unit]}" if limits[unit] else "")
             axes.text(1.015, unit, words, **beside)
@@ -129,7 +133,7 @@ def _draw_ranges(
     ramped &= np.isfinite(np.fmin(fleet.ramp_up_mw_per_h, fleet.ramp_down_mw_per_h))
     bars("ramp window", row[ramped], low[ramped], high[ramped], facecolor="#a6d3ee")
     zones = [(row[unit], *zone) for unit, zones in fleet.zones.items() for zone in zones]
-    hatched = {"facecolor": "white", "edgecolor": INK, "hatch": "//////"}
+    hatched: dict[str, Any] = {"facecolor": "white", "edgecolor": INK, "hatch": "//////"}
     bars("prohibited zone", *np.reshape(zones, (-1, 3)).T, **hatched)
     beyond = None
     for cut, edge, marker in (

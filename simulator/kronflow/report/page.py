@@ -109,7 +109,12 @@ def _overview(result: Any) -> list[Block]:
         counts = ", ".join(
             f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses)
         )
-        return [Facts([("Runs", counts)]), _ranges(result.table, "in all" * is_over_time(result))]
+        checked = []
+        if "balance_error_mw" in result.table.columns:
+            worst_mw = np.fmax.reduce(np.abs(floats(result.table, "balance_error_mw")))
+            checked = [("Check", f"the largest balance error of a run is {worst_mw:.2g} MW")]
+        ranges = _ranges(result.table, "in all" * is_over_time(result))
+        return [Facts([("Runs", counts), *checked]), ranges]
     return []
 
 

@@ -16,6 +16,7 @@ from kronflow.report.chart import (
     BLUE,
     GREY,
     INK,
+    RED,
     SERIES,
     Chart,
     NothingToDrawError,
@@ -28,6 +29,7 @@ from kronflow.report.chart import (
 )
 
 if TYPE_CHECKING:
+    from kronflow.studies.audit_schedule import ScheduleAudit
     from kronflow.studies.curve import CostCurve
     from kronflow.studies.schedule_result import Schedule
 
@@ -73,16 +75,20 @@ def plot_curve(result: CostCurve) -> Chart:
     return chart
 
 
-@draws("kf.schedule", "Schedule")
-def plot_schedule(result: Schedule) -> Chart:
-    """The stacked outputs and the demand in each period, with lambda below."""
+@draws("kf.schedule, or of kf.audit on a schedule", "Schedule", "ScheduleAudit")
+def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
+    """The stacked outputs and the demand, with lambda below; without one, the balance error."""
     table = result.period_table
     hours, labels = floats(table, "hours"), list(table["period"])
-    demand_mw, price = floats(table, "demand_mw"), floats(table, "system_lambda")
+    demand_mw = floats(table, "demand_mw")
+    priced = "system_lambda" in table.columns and np.isfinite(floats(table, "system_lambda")).any()
+    below = floats(table, "system_lambda" if priced else "balance_error_mw")
     summary = (
-        f"{len(table)} periods, with a demand from {demand_mw.min():.6g} to {demand_mw.max():.6g} "
-        "MW. What the units give above the demand is lost in the network."
+        f"Outputs over {hours.sum():g} h, for a demand of {demand_mw.min():.6g} to "
+        f"{demand_mw.max():.6g} MW."
     )
+    if (np.abs(floats(table, "loss_mw")) > 1e-3).any():
+        summary += " The stack also covers the losses."
     elapsed = np.r_[0, np.cumsum(hours)]
     starts, span = np.arange(len(table)), ""
     for length, words in _MEAN_OVER_HOURS.items():
@@ -90,7 +96,9 @@ def plot_schedule(result: Schedule) -> Chart:
             starts = np.unique((elapsed[:-1] + 1e-6) // length, return_index=True)[1]
             span = words
     if span:
-        summary += f" Each step is the mean of one {span}; bands and thin lines show its extremes."
+        summary += (
+            f" Each step is the mean of one {span}; the thin line and the band show its extremes."
+        )
     chart = new_chart(result.case, "the schedule", summary, 5.4)
     top, bottom = chart.subplots(2, sharex=True, height_ratios=(2.4, 1))
     edges = _time_axis(bottom, labels, elapsed)[np.r_[starts, len(table)]]
@@ -102,20 +110,21 @@ def plot_schedule(result: Schedule) -> Chart:
     entries = _stack(top, steps, np.repeat(mean(result.p_mw), 2, axis=0), result.fleet.labels)
     (line,) = top.plot(steps, np.repeat(mean(demand_mw), 2), color=INK, lw=0.9 if span else 1.4)
     entries.append((line, f"demand, mean per {span}" if span else "demand"))
-    bottom.plot(steps, np.repeat(mean(price), 2), color=BLUE, lw=1 if len(starts) > 200 else 1.5)
+    bottom.plot(steps, np.repeat(mean(below), 2), color=BLUE, lw=1 if len(starts) > 200 else 1.5)
     if span:
         (peak,) = top.plot(steps, np.repeat(np.fmax.reduceat(demand_mw, starts), 2), c=GREY, lw=0.6)
-        extremes = (np.repeat(pick.reduceat(price, starts), 2) for pick in (np.fmin, np.fmax))
+        extremes = (np.repeat(pick.reduceat(below, starts), 2) for pick in (np.fmin, np.fmax))
         band = bottom.fill_between(steps, *extremes, color=BLUE, alpha=0.2, linewidth=0)
-        entries += [(peak, "peak demand"), (band, "range of lambda")]
+        entries += [(peak, "peak demand"), (band, "least to most")]
     top.set(ylabel="output (MW)", xlim=(edges[0], edges[-1]))
-    bottom.set_ylabel("lambda (per MWh)")
+    bottom.set_ylabel("lambda (per MWh)" if priced else "balance error (MW)")
     keep_range_readable(bottom)
-    if np.isnan(price).all():
-        bottom.text(
-            0.5, 0.5, "this method gives no prices", ha="center", transform=bottom.transAxes
-        )
-        bottom.set_yticks([])
+    if broken := {found.period for found in result.check.violations if found.enforced} - {None}:
+        at = np.add.reduceat([label in broken for label in labels], starts) > 0
+        middles = (edges[:-1] + edges[1:])[at] / 2
+        place: dict[str, Any] = {"transform": top.get_xaxis_transform(), "clip_on": False}
+        (marks,) = top.plot(middles, np.ones(at.sum()), "X", color=RED, mec=INK, ms=7, **place)
+        entries.append((marks, "fails the check"))
     chart.align_ylabels()
     chart.legend_below(entries)
     return chart
@@ -143,7 +152,7 @@ def _time_axis(axes: Axes, labels: Sequence[Label], elapsed_hours: Floats) -> Fl
 
 
 def _stack(axes: Axes, x: Floats, p_mw: Floats, labels: Sequence[Label]) -> list[tuple[Any, str]]:
-    """Generation piles up from 0, and consumption down. The smallest of many units share a layer."""
+    """Generation piles up from 0, consumption down. The smallest of many units share a layer."""
     names = [plain(label if isinstance(label, str) else f"unit {label}") for label in labels]
     gives, takes = np.maximum(p_mw, 0), np.minimum(p_mw, 0)
     styles: list[dict[str, Any]] = [
@@ -158,7 +167,7 @@ def _stack(axes: Axes, x: Floats, p_mw: Floats, labels: Sequence[Label]) -> list
         )
         names = [*(names[unit] for unit in own), f"{len(rest)} other units"]
         styles[-1] = {"facecolor": "#b9c0c8"}
-    common = {"edgecolor": "white", "linewidth": 0.4 if len(x) < 400 else 0}
+    common: dict[str, Any] = {"edgecolor": "white", "linewidth": 0.4 if len(x) < 400 else 0}
     for layers in (gives, takes):
         tops = np.cumsum(layers, axis=1)
         for top, layer, name, style in zip(tops.T, layers.T, names, styles, strict=True):

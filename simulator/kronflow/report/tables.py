@@ -14,10 +14,9 @@ from kronflow.report.chart import kind_of
 
 MOST_ROWS_IN_ANSWER = 25
 _MOST_ROWS = 10_000
-_MOST_CELLS = 120_000
-_MOST_COLUMNS = 121
-_COLUMNS_PER_PART = 12
-"""A wider table is set in parts, each of which fits a printed page."""
+_MOST_CELLS = 130_000
+_MOST_COLUMNS = 120
+_LETTERS_ACROSS = 122
 
 _KNOWN = {
     "p_mw": ("output (MW)", ".3f"),
@@ -27,8 +26,6 @@ _KNOWN = {
     "p_load_mw": ("load (MW)", ".3f"),
     "vm_pu": ("voltage (pu)", ".4f"),
     "va_degree": ("angle (deg)", ".3f"),
-    "cost": ("cost (per h)", ".2f"),
-    "lower_bound": ("lower bound (per h)", ".2f"),
     "incremental_cost": ("incr. cost (per MWh)", ".4f"),
     "incremental_loss": ("incr. loss (MW/MW)", ".5f"),
     "penalty_factor": ("penalty factor", ".5f"),
@@ -40,6 +37,9 @@ _KNOWN = {
     "price_loss": ("loss part (per MWh)", ".4f"),
     "price_congestion": ("congestion part (per MWh)", ".4f"),
     "shadow_price": ("shadow price (per MWh)", ".4f"),
+    "min_price": ("least price (per MWh)", ".4f"),
+    "max_price": ("highest price (per MWh)", ".4f"),
+    "gap_percent": ("gap (%)", ".5f"),
     "loading_percent": ("loading (%)", ".1f"),
     "mismatch_mw": ("mismatch (MW)", ".2e"),
     "balance_error_mw": ("balance error (MW)", ".2e"),
@@ -53,8 +53,13 @@ _KNOWN = {
     "at_q_limit": ("at Mvar limit", ""),
     "limit_unit": ("limit in", ""),
 }
-_BY_ENDING = {"mw": ("MW", ".3f"), "mvar": ("Mvar", ".3f"), "mwh": ("MWh", ".2f")}
-_BY_ENDING["percent"] = ("%", ".5f")
+_BY_ENDING = {
+    "mw": ("MW", ".3f"),
+    "mva": ("MVA", ".3f"),
+    "mvar": ("Mvar", ".3f"),
+    "mwh": ("MWh", ".2f"),
+    "percent": ("%", ".3f"),
+}
 
 
 def is_over_time(result: Any) -> bool:
@@ -71,7 +76,7 @@ def heading(column: str, *, over_time: bool = False) -> str:
 def brief_tables(blocks: list[Block], *, over_time: bool) -> list[Listing]:
     """The terminal's own tables, where they are short enough to stand with the answer."""
     listings = [block for block in blocks if isinstance(block, Listing)]
-    cost = {"cost": (heading("cost", over_time=over_time), ".4f")}
+    cost = {"cost": (_shown("cost", [], over_time)[0], ".4f")}
     return [
         replace(
             listing,
@@ -132,15 +137,15 @@ def _described(column: str, over_time: bool) -> tuple[str, str]:
         return "saving (per MW of ramp)", ".4f"
     if column.startswith("printed_"):
         return f"printed {_described(column.removeprefix('printed_'), over_time)[0]}", ".10g"
-    if over_time and column in ("cost", "lower_bound"):
-        return f"{column.replace('_', ' ')} (total)", ".2f"
     if column in _KNOWN:
         return _KNOWN[column]
+    if column.endswith(("cost", "lower_bound")):
+        return f"{column.replace('_', ' ')} ({'total' if over_time else 'per h'})", ".2f"
     *words, ending = column.split("_")
     if words and ending in _BY_ENDING:
         measure, spec = _BY_ENDING[ending]
         return f"{' '.join(w.upper() if w in ('p', 'q') else w for w in words)} ({measure})", spec
-    return column.replace("_", " "), ".10g"
+    return column.replace("_", " ") or "-", ".10g"
 
 
 def _shown(column: str, cells: Column, over_time: bool) -> tuple[str, str]:
@@ -161,8 +166,8 @@ def _in_words(table: Table) -> Table:
     for name, cells in table.columns.items():
         if all(isinstance(cell, bool | np.bool_) for cell in cells):
             columns[name] = ["yes" if cell else "no" for cell in cells]
-        elif name == "status":
-            columns[name] = [str(cell).replace("_", " ") for cell in cells]
+        elif name in ("status", "kind", "cause"):
+            columns[name] = [cell and cell.replace("_", " ") for cell in cells]
     return Table(columns)
 
 
@@ -175,24 +180,32 @@ def _coefficients(result: Any) -> list[Listing]:
     headings = {name: (str(unit), ".4e") for name, unit in zip(columns, result.labels, strict=True)}
     square = Table({"unit": result.labels, **columns})
     return [
-        *_in_parts(square, {"unit": ("unit", ""), **headings}, f"B ({measure})", most_columns=56),
+        *_in_parts(square, {"unit": ("unit", ""), **headings}, f"B ({measure})"),
         *_in_parts(linear, shown, "B0 and the base point"),
     ]
 
 
-def _in_parts(
-    table: Table, shown: dict[str, tuple[str, str]], caption: str, most_columns: int = _MOST_COLUMNS
-) -> list[Listing]:
+def _in_parts(table: Table, shown: dict[str, tuple[str, str]], caption: str) -> list[Listing]:
+    """A wide table is set in parts that each fit the page, and each repeat the labels."""
     first, *others = shown
-    most_columns = min(most_columns, max(_MOST_CELLS // len(table), _COLUMNS_PER_PART + 1))
-    if len(shown) > most_columns:
-        caption += f": the first {most_columns} of {len(shown)} columns (--out gives all)"
-        others = others[: most_columns - 1]
-    parts = np.array_split(others, -(-len(others) // _COLUMNS_PER_PART) or 1)
+    most = min(_MOST_COLUMNS, _MOST_CELLS // min(len(table), _MOST_ROWS))
+    if len(others) > most:
+        caption += f": the first {most} of {len(others)} columns (--out gives all)"
+        others = others[:most]
+    sample = table.take(np.linspace(0, len(table) - 1, min(len(table), 30)).astype(np.intp))
+    headings, *rows = Listing(sample, {name: shown[name] for name in (first, *others)}).cells()
+    label, *widths = (
+        3 + min(max(*(1.15 * len(word) for word in words.split(" ")), *map(len, cells)), 26)
+        for words, *cells in zip(headings, *rows, strict=True)
+    )
+    for count in range(1, len(others) + 2):
+        parts = np.array_split(np.arange(len(others)), count)
+        if all(label + sum(widths[k] for k in part) <= _LETTERS_ACROSS for part in parts):
+            break
     return [
         Listing(
             table,
-            {name: shown[name] for name in (first, *part)},
+            {name: shown[name] for name in (first, *(others[k] for k in part))},
             caption + (f", part {number} of {len(parts)}" if len(parts) > 1 else ""),
             most=_MOST_ROWS,
         )
