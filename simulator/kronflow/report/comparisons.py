@@ -55,7 +55,7 @@ def plot_comparison(result: Comparison) -> Chart:
     )
     chart = new_chart(result.case, "methods compared", summary, 1.2 + 0.32 * len(table))
     gap, balance, seconds = panels = chart.subplots(1, 3, sharey=True)
-    rows = np.flatnonzero(answered)
+    rows = np.flatnonzero(answered).tolist()
     for axes, column, label, spec in (
         (gap, "gap_percent", "gap to the best cost (%)", "z.3g"),
         (balance, "balance_error_mw", "size of balance error (MW)", ".2g"),
