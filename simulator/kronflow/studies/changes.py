@@ -12,6 +12,7 @@ from kronflow.io.cells import LabelIndex
 from kronflow.io.profiles import read_profile
 from kronflow.io.reading import Reading
 from kronflow.io.sheets import Sheet, values_sheet
+from kronflow.model.data import Profile
 from kronflow.model.errors import Diagnosis, Fault, InfeasibleError, InputError, suggest
 from kronflow.model.types import Label
 from kronflow.studies.case import Case, from_prepared, load, scale_for_demand
@@ -35,8 +36,7 @@ CHANGES = (*_LEVEL, *_MODEL, *_ELEMENTS, "units", "load_noise", "draw", "seed")
 def changed(case: Case, settings: Settings) -> Case:
     """The case with these changes. Loads come before outages, so that lost load stays lost."""
     case = with_unit_changes(case, settings)
-    if "profile" in settings:
-        case = replace(case, profile=read_profile(settings["profile"], case.reading))
+    case = replace(case, profile=_profile(case, settings))
     if "load" in settings:
         case = _with_single_loads(case, settings["load"])
     case = load(case, **picked(settings, _LEVEL))
@@ -118,6 +118,11 @@ def single_outages(case: Case, which: str, settings: Settings) -> list[tuple[str
     return outages
 
 
+def _profile(case: Case, settings: Settings) -> Profile | None:
+    source = settings.get("profile", "own")
+    return case.profile if source == "own" else read_profile(source, case.reading)
+
+
 def _unit_sheet(units: Mapping[str, Settings]) -> Sheet:
     def cell(value: Any) -> Any:
         if isinstance(value, list):
@@ -183,9 +188,7 @@ def _with_profile_kept(before: Case, after: Case) -> Case:
 
 def refuse_overridden_loads(case: Case, settings: Settings) -> None:
     """For a study over time, whose profile may set the loads itself."""
-    profile = (
-        read_profile(settings["profile"], case.reading) if "profile" in settings else case.profile
-    )
+    profile = _profile(case, settings)
     keys = [key for key in ("demand_mw", "load_scale", "load_noise", "load") if key in settings]
     if keys and profile is not None and (profile.demand_mw is not None or profile.load_p_mw):
         raise InputError(

@@ -63,16 +63,16 @@ def read_scenario(source: str | os.PathLike[str]) -> Scenario:
     require_known_version(document.pop("format_version", 1), path)
     problems: list[str] = []
 
-    def typed(key: str, kind: type, default: Any, words: str) -> Any:
+    def typed(key: str, default: Any, words: str) -> Any:
         value = document.pop(key, default)
-        if isinstance(value, kind) and (kind is not list or all(type(v) is dict for v in value)):
+        if type(value) is type(default) and (default != [] or all(type(v) is dict for v in value)):
             return value
         problems.append(f"{key}: {words}.")
         return default
 
-    title = typed("title", str, "", "this must be text, in quotes")
-    listed = typed("runs", list, [], "start each run with a line [[runs]]")
-    swept = typed("sweep", dict, {}, "put the values to sweep below a line [sweep]")
+    title = typed("title", "", "this must be text, in quotes")
+    listed = typed("runs", [], "start each run with a line [[runs]]")
+    swept = typed("sweep", {}, "put the values to sweep below a line [sweep]")
     outage = swept.pop("outage", None)
     if outage is not None and outage not in OUTAGES:
         problems.append(f"sweep.outage: {shown(outage)} is unknown. {suggest(outage, OUTAGES)}")

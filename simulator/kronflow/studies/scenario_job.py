@@ -20,10 +20,11 @@ from kronflow.model.table import jsonable
 from kronflow.studies.case import Case, load
 from kronflow.studies.changes import changed, picked, refuse_overridden_loads
 from kronflow.studies.options import MethodOptions, split_options
-from kronflow.studies.scenario_study import STUDIES
+from kronflow.studies.scenario_study import STUDIES, is_over_time
 
 Settings = Mapping[str, Any]
 _FILE_KEYS = ("units", "loss", "at", "p_mw", "profile")
+_NO_FILES = (("at", "stock"), ("at", "optimum"), ("profile", "own"))
 
 
 class Job(TypedDict):
@@ -65,9 +66,11 @@ class Runner:
     def files(self, settings: Settings) -> dict[str, Path]:
         """The files that these settings name, other than the case."""
         named = {**picked(settings, _FILE_KEYS), "printed": settings.get("printed", {}).get("p_mw")}
-        if named.get("at") in ("stock", "optimum"):
-            del named["at"]
-        return {key: self.path(value) for key, value in named.items() if isinstance(value, str)}
+        return {
+            key: self.path(value)
+            for key, value in named.items()
+            if isinstance(value, str) and (key, value) not in _NO_FILES
+        }
 
     def case(self, settings: Settings) -> Case:
         """The case before any change."""
@@ -114,7 +117,7 @@ class Runner:
 
         call = _call(case, settings)
         result = call()
-        if hasattr(result, "period_table"):
+        if is_over_time(result):
             refuse_overridden_loads(original, settings)
         row |= {"status": "done", **STUDIES[_study(settings)].figures(result)}
         if printed_mw is not None:
@@ -138,7 +141,7 @@ def _call(case: Case, settings: Settings) -> partial[Any]:
     study = STUDIES[_study(settings)]
     options = picked(settings, study.options)
     if "profile" in options:
-        options["profile"] = case.profile  # As outages left it.
+        options["profile"] = "own"  # The changes have made it the case's.
     return partial(study.function(), case, **options)
 
 

@@ -129,8 +129,10 @@ class ScenarioResult(Presentable):
     def _shown(self) -> dict[str, tuple[str, str]]:
         columns = self.table.columns
         labels = list(self.swept)
-        if "name" in labels and len(set(columns["name"])) == len(self.table):
-            labels = ["name"]
+        if "name" in labels:  # A name stands for whatever it alone determines.
+            names = columns["name"]
+            pairs = {key: set(zip(names, columns[key], strict=True)) for key in labels}
+            labels = ["name", *(key for key in labels if len(pairs[key]) > len(set(names)))]
         shown = {"run": ("run", ".0f")}
         for name in labels:
             numeric = all(type(cell) in (int, float, type(None)) for cell in columns[name])

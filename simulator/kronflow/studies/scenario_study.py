@@ -34,6 +34,15 @@ def _imported(home: str) -> Any:
     return getattr(importlib.import_module(f"kronflow.studies.{module}"), name)
 
 
+def _schedule_methods() -> Sequence[str]:
+    return ("auto", *_imported("schedule.SCHEDULE_METHODS"))
+
+
+def is_over_time(result: Any) -> bool:
+    parts = result.results.values() if hasattr(result, "results") else [result]
+    return any(hasattr(part, "period_table") for part in parts)
+
+
 def _attributes(result: Any, *names: str) -> Figures:
     return {name: getattr(result, name) for name in names}
 
@@ -72,9 +81,10 @@ def _losses(result: Any) -> Figures:
 
 def _audit(result: Any) -> Figures:
     broken = [found for found in result.check.violations if found.enforced]
+    totals = ("loss_mwh",) if is_over_time(result) else ("demand_mw", "loss_mw")
     return {
         "status": "passed" if result.ok else "failed",
-        **_attributes(result, "cost", "demand_mw", "loss_mw", "optimum_cost", "excess_cost"),
+        **_attributes(result, "cost", *totals, "optimum_cost", "excess_cost"),
         **_checked(result),
         "reason": name_some(broken, 3),
     }
@@ -126,13 +136,17 @@ STUDIES = {
         _losses,
         lambda: _imported("loss_formula.FORMULA_METHODS"),
     ),
-    "audit": Study("audit.audit", ("p_mw", "tolerance_mw", *_METHOD), _audit),
-    "compare": Study("compare.compare", ("methods", *_METHOD), _compare),
+    "audit": Study(
+        "audit.audit", ("p_mw", "tolerance_mw", "profile", "full_check", *_METHOD), _audit
+    ),
+    "compare": Study(
+        "compare.compare", ("methods", "profile", *_METHOD), _compare, _schedule_methods
+    ),
     "curve": Study("curve.cost_curve", ("method", "points", *_METHOD), _curve),
     "schedule": Study(
         "schedule.schedule",
         ("profile", "method", "window", "first_loss_mw", "full_check", *_METHOD),
         _schedule,
-        lambda: ("auto", *_imported("schedule.SCHEDULE_METHODS")),
+        _schedule_methods,
     ),
 }
