@@ -7,7 +7,7 @@ at a penalty, so the QP always has an answer.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import piqp
@@ -19,6 +19,13 @@ from kronflow.solvers.optimality import is_definite
 
 _FULL_HESSIAN_UP_TO = 24
 """With more units, only those off their limits bring in the curvature of the losses."""
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"kkt_solver": piqp.KKTSolver.sparse_ldlt_ineq_cond},
+    {"iterative_refinement_always_enabled": True},
+    {"reg_lower_limit": 1e-8, "eps_duality_gap_abs": 1e-8, "max_iter": 250},
+    {"eps_abs": 1e-8, "eps_duality_gap_abs": 1e-7, "tau": 0.9, "max_iter": 250},
+)
+"""Ties among linear costs can stall PIQP, but seldom under two settings alike."""
 
 
 class Balances(Protocol):
@@ -68,7 +75,7 @@ class Programme:
 
     def __init__(self, horizon: Horizon, balances: Balances, price_scale: float) -> None:
         self.horizon, self.balances, p_mw = horizon, balances, balances.p_mw
-        self.scale = price_scale * float(horizon.hours.mean())
+        self.scale = 100 * price_scale * float(horizon.hours.mean())
         self.weight = horizon.is_running() * horizon.hours[:, None]
         self.free = np.flatnonzero(horizon.high_mw > horizon.low_mw)
         costs = horizon.fleet.costs
@@ -122,11 +129,7 @@ class Programme:
         equalities = placed(
             (0, self.balance), (1, identity(mismatch.size, 1)), (2, identity(mismatch.size, -1))
         )
-        solver = piqp.SparseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-9
-        solver.settings.eps_rel, solver.settings.eps_duality_gap_rel = 1e-13, 1e-12
-        solver.settings.max_iter = 100
-        solver.setup(
+        result = _interior_point(
             P=sparse.csc_matrix(hessian / self.scale),
             c=np.concatenate([*linear, piece_weight]) / self.scale,
             A=sparse.csc_matrix(equalities),
@@ -137,12 +140,7 @@ class Programme:
             x_l=low,
             x_u=high,
         )
-        status, result = solver.solve(), solver.result
-        if status != piqp.PIQP_SOLVED and not (
-            status == piqp.PIQP_MAX_ITER_REACHED
-            and result.info.primal_res < 1e-8
-            and result.info.dual_res < 1e-5
-        ):
+        if result is None:
             return None
         x, short, surplus, over, pieces = np.split(np.array(result.x), starts[1:-1])
         # An interior point leaves a trace of a price on every row.
@@ -190,7 +188,8 @@ class Programme:
             len(at),
         )
         moves = horizon.moves_mw(self.balances.p_mw)
-        return at, matrix, (down_mw + moves).ravel()[at], (up_mw - moves).ravel()[at]
+        fall, rise = np.maximum([down_mw + moves, up_mw - moves], 0)
+        return at, matrix, fall.ravel()[at], rise.ravel()[at]
 
     def _pieces(self) -> tuple[sparse.coo_array, sparse.coo_array, Floats, Floats]:
         """A convex piecewise cost lies on or above the line through each of its segments."""
@@ -242,3 +241,21 @@ class Programme:
         places = np.concatenate([own, *rows]), np.concatenate([own, *columns])
         entries = np.concatenate([diagonal[movable], *values])
         return sparse.csc_array((entries, places), shape=(len(own), len(own)))
+
+
+def _interior_point(**programme: Any) -> Any:
+    """PIQP's result, or None."""
+    tight = {"eps_abs": 1e-9, "eps_rel": 1e-13, "max_iter": 80}
+    tight |= {"eps_duality_gap_abs": 1e-9, "eps_duality_gap_rel": 1e-12}
+    for attempt in _ATTEMPTS:
+        solver = piqp.SparseSolver()
+        for name, value in (tight | attempt).items():
+            setattr(solver.settings, name, value)
+        solver.setup(**programme)
+        status, result = solver.solve(), solver.result
+        # High prices magnify rounding, so that the gap cannot close as far.
+        info, price = result.info, max(float(np.abs(result.y).max()), 1.0)
+        close = max(info.primal_res, info.dual_res / price, info.duality_gap / price) < 1e-8
+        if status == piqp.PIQP_SOLVED or (status == piqp.PIQP_MAX_ITER_REACHED and close):
+            return result
+    return None

@@ -135,6 +135,7 @@ def _descend(
         recent = [*recent[-2:], (cost, misses)]
         expected = float((weights * (misses - left)).sum()) - step.cost_change
         noise = 1e-11 * abs(cost) + 1e-8 * weights.sum() + 1e-7 * float((weights * left).sum())
+        noise += 1e-6 * scale * horizon.hours.mean()
         worst = max(before + float((weights * missed).sum()) for before, missed in recent)
         for length in 0.4 ** np.arange(12):
             trial = now.moved(_snapped(horizon, now.p_mw + length * step.move_mw))

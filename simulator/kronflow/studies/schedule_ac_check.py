@@ -10,6 +10,7 @@ from pandapower import pandapowerNet
 from scipy import sparse
 
 from kronflow.grid.circuit import Equations
+from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
 from kronflow.model.check import Violation
 from kronflow.model.errors import ConvergenceError, name_some
@@ -73,7 +74,7 @@ def check_network_schedule(
     if len(sample) == len(periods):
         return Checked.of(timeline, error_mw, found, "pandapower AC power flow, every period")
 
-    others, ybus = np.setdiff1d(periods, sample), _admittances(verified.net)
+    others, ybus = np.setdiff1d(periods, sample), _admittances(network, verified.net)
     for rows in np.array_split(others, -(-len(others) * network.size // _CELLS_AT_ONCE)):
         found += _mismatches(timeline, rows, p_mw[rows], v[rows], ybus, error_mw, tolerance_mw)
     found += _overloads(timeline, others, v, lines_held, forgiven_mw or 0.0)
@@ -100,10 +101,12 @@ def _descents(case: Case, p_mw: Floats, v: Complexes) -> list[Descent]:
     return descents
 
 
-def _admittances(net: pandapowerNet) -> sparse.csr_array:
+def _admittances(network: Network, net: pandapowerNet) -> sparse.csr_array:
     """The Ybus of the net's last `runpp`, in MVA. Its rows are the supplied nodes, in order."""
-    model = net["_ppc"]["internal"]
-    return sparse.csr_array(model["Ybus"] * net["sn_mva"])
+    if all(island.circuit.size == 1 for island in network.islands):  # `runpp` then keeps none
+        in_order = sorted(network.islands, key=lambda island: island.nodes[0])
+        return sparse.csr_array(sparse.diags_array([island.circuit.y[0] for island in in_order]))
+    return sparse.csr_array(net["_ppc"]["internal"]["Ybus"] * network.base_mva)
 
 
 def _mismatches(

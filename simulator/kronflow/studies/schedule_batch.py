@@ -61,12 +61,11 @@ class Neighbourhood:
             self.floor_mw[unit], self.ceiling_mw[unit] = kinks[k : k + 2]
 
         direction = meters.direction(meters.power(flow.v))[held]
-        rows = np.zeros((0, island.circuit.size))
-        if len(held):
-            rows = sensitivity.meter_gradients(flow, meters, held, direction)
+        everywhere = np.arange(island.circuit.size)
+        rows = sensitivity.meter_gradients(flow, meters, held, direction, everywhere)
         self.gradients = np.vstack([-sensitivity.delivery(flow), rows])
         """Of the imbalance and of each held meter, per MW injected at each node."""
-        hessian = lagrangian.hessian(sensitivity.state_response(flow, nodes))
+        hessian = lagrangian.hessian(nodes)
         hessian += np.diag(self.costs.curvature(point.p_mw)[self.working] + 1e-9 * self.scale)
         border = self.gradients[:, nodes]
         self.matrix = np.block([[hessian, border.T], [border, -1e-12 * np.eye(len(border))]])
