@@ -35,7 +35,10 @@ def awkward_case(tmp_path_factory):
         "buses": [("bus", "p_load_mw", "q_load_mvar"), *((name, 30, 5) for name in names)],
         "branches": [
             ("branch", "from_bus", "to_bus", "r_pu", "x_pu", "limit_mw"),
-            *((n, n, names[(k + 1) % 6], 0.01, 0.05, 90 if k else 12) for k, n in enumerate(names)),
+            *(
+                (n, n, names[(k + 1) % 6], 0.01, 0.05, 30 if k == 5 else 90)
+                for k, n in enumerate(names)
+            ),
         ],
         "units": [
             ("unit", "bus", "vm_pu", "p_min_mw", "p_max_mw", "c0", "c1", "c2"),

@@ -260,3 +260,12 @@ def test_awkward_names_draw_quietly_and_stay_apart(awkward_case, recwarn):
     assert "_hidden" in legend(figures[-1])
     for figure in figures:
         assert_tidy(figure)
+
+
+def test_no_branch_passes_behind_a_bus_that_is_not_its_own(congested):
+    axes = report.plot_network(congested).axes[0]
+    buses = np.vstack([artist(axes, name).get_offsets() for name in ("bus", "bus with a unit")])
+    for path in artist(axes, "rated").get_segments():
+        along = np.linspace(path[0], path[-1], 100)
+        nearest = np.linalg.norm(buses[:, None] - along, axis=2).min(axis=1)
+        assert (nearest < 12).sum() == 2

@@ -5,6 +5,7 @@ import shutil
 from xml.etree import ElementTree
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
@@ -83,6 +84,14 @@ def test_what_is_no_result_is_refused(tmp_path):
 def test_a_comparison_without_answers_has_a_page_without_figures(tmp_path):
     page = page_of(kf.compare("gaing6", demand_mw=9000), tmp_path)
     assert "No method gave an answer" in page and "<img" not in page
+
+
+def test_a_net_of_one_bus_at_no_cost_has_a_page(tmp_path):
+    net = pp.create_empty_network()
+    pp.create_load(net, pp.create_bus(net, 110), 10)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 0)
+    page = page_of(kf.dispatch(net), tmp_path)
+    assert "bus price (per MWh)" in figure_texts(page)[0] and "<h3>Branches" not in page
 
 
 def test_the_page_in_a_browser(awkward_case, awkward_names, tmp_path):

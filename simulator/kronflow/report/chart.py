@@ -198,7 +198,7 @@ def scale_with_zero(axis: Any, values: Floats, floor: float) -> None:
     low = round(np.log10(floor))
     high = max(int(np.ceil(np.log10(np.nanmax([floor, *values])))), low + 1)
     name = axis.axis_name
-    step = -(-(high - low) // 4)
+    step = -(-(high - low) // (4 if name == "y" else 3))
     powers = range(low, high + step, step)
     settings: Mapping[str, Any] = {"linthresh": floor, "linscale": 0.7 * step}
     getattr(axis.axes, f"set_{name}scale")("symlog", **settings)

@@ -106,7 +106,7 @@ def plot_sweep(result: ScenarioResult) -> Chart:
     if along is None and swept == ["draw"] and "demand_mw" in table.columns and not failed.any():
         along = "demand_mw"
     by_name = along is None and len(table) <= _MOST_NAMED_RUNS
-    moving = [name for name in known if _varies(floats(table, name), groups)] or known[:1]
+    moving = [name for name in known if _varies(floats(table, name), groups)] or known
     shown = sorted(moving, key=lambda name: f"printed_{name}" not in table.columns)
     shown = shown[: 2 if by_name else 3]
     labels = [heading(column, over_time=is_over_time(result)) for column in shown]

@@ -8,11 +8,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from kronflow.model.types import Floats, Ints
+from kronflow.model.types import Complexes, Floats, Ints
 
-_MOST_FOR_RESTARTS = 60
 _MOST_FOR_ALL_PAIRS = 200
-_RESTARTS = 16
+_MOST_EDGES_UNTANGLED = 400
 _PIVOTS = 40
 _MARGIN = 18
 
@@ -101,8 +100,7 @@ def _island(links: sparse.csr_array) -> Floats:
     if count <= 2:
         return np.column_stack([np.arange(count, dtype=float), np.zeros(count)])
     pivots, hops = _pivots(links)
-    random = np.random.default_rng(0)
-    start = _scaling(hops) + random.normal(0, 0.1, (count, 2))
+    start = _scaling(hops) + np.random.default_rng(0).normal(0, 0.1, (count, 2))
     if count > _MOST_FOR_ALL_PAIRS:
         return _sparse_stress(links, start, pivots, hops)
     graph, edges = nx.from_scipy_sparse_array(links), np.transpose(sparse.triu(links).nonzero())
@@ -110,24 +108,46 @@ def _island(links: sparse.csr_array) -> Floats:
     lengths = {
         a: {b: far**0.85 for b, far in row.items()} for a, row in nx.shortest_path_length(graph)
     }
-    tries = []
-    for attempt in range(_RESTARTS if count <= _MOST_FOR_RESTARTS else 1):
-        first = start + random.normal(0, 1.0 if attempt else 0.0, start.shape)
-        found = nx.kamada_kawai_layout(graph, dist=lengths, pos=dict(enumerate(first)))
-        xy = np.array([found[node] for node in range(count)])
-        tries.append(xy / np.median(np.hypot(*(xy[edges[:, 0]] - xy[edges[:, 1]]).T)))
-    return min(tries, key=lambda xy: round(_clutter(xy, edges), 2))
+    found = nx.kamada_kawai_layout(graph, dist=lengths, pos=dict(enumerate(start)))
+    z = np.array([complex(*found[node]) for node in range(count)])
+    z /= np.median(np.abs(z[edges[:, 0]] - z[edges[:, 1]]))
+    if len(edges) <= _MOST_EDGES_UNTANGLED:
+        z = _untangled(z, edges)
+    return np.column_stack([z.real, z.imag])
 
 
-def _clutter(xy: Floats, edges: Ints) -> float:
-    """Branches that cross, and those that graze a node that is not theirs."""
-    points = xy[:, 0] + 1j * xy[:, 1]
-    a, b = points[edges.T]
-    seen = (points[:, None] - a) / (b - a)  # Each branch runs from 0 to 1 in its own frame.
-    distance = np.abs(seen - np.clip(seen.real, 0, 1)) * np.abs(b - a)
-    distance[edges.T, np.arange(len(edges))] = np.inf
-    straddles = seen.imag[edges[:, 0]] * seen.imag[edges[:, 1]] < -1e-9
-    return float((straddles & straddles.T).sum() / 2 + 12 * np.maximum(0.3 - distance, 0).sum())
+def _untangled(z: Complexes, edges: Ints) -> Complexes:
+    """Move each node in turn to the tidiest place nearby.
+
+    Above all, no branch may pass behind a node that is not its own: it would seem to end there.
+    """
+    home, z = z, z.copy()
+    steps = np.sqrt(np.arange(40) / 40) * np.exp(2.4j * np.arange(40))
+    for reach in (1.8, 1.2, 1.8, 0.8, 0.4, 0.2) * (2 if len(z) <= 60 else 1):
+        for node in range(len(z)):
+            own = (edges == node).any(axis=1)
+            ends, near = edges[own].sum(axis=1) - node, np.abs(z - z[node]) < 5
+            near[node] = False
+            others = edges[~own & near[edges].any(axis=1)]
+            at, (a, b) = (z[node] + reach * steps)[:, None], z[others.T]
+            # In the frame of a branch, the branch runs from 0 to 1.
+            span = (z[ends] - at)[..., None]
+            from_own, from_others = (z - at)[:, None] / span, (at - a) / (b - a)
+            foreign = near & (np.arange(len(z)) != ends[:, None])
+            grazes = (_graze(from_own, span) * foreign).sum(axis=(1, 2))
+            grazes += _graze(from_others, b - a).sum(axis=1)
+            crossed = from_own.imag[..., others].prod(axis=-1) < -1e-9
+            crossed &= from_others.imag[:, None] * ((z[ends, None] - a) / (b - a)).imag < -1e-9
+            crowding = (np.maximum(0.85 - np.abs(z[near] - at), 0) ** 2).sum(axis=1)
+            strain = ((np.abs(span) - 1) ** 2).sum(axis=(1, 2)) + abs(at[:, 0] - home[node]) ** 2
+            harm = 40 * grazes + 12 * crowding + 1.5 * crossed.sum(axis=(1, 2)) + 0.3 * strain
+            z[node] = at[harm.argmin(), 0]
+    return z
+
+
+def _graze(seen: Complexes, span: Complexes) -> Floats:
+    distance = np.abs(seen - np.clip(seen.real, 0, 1)) * np.abs(span)
+    return np.asarray(np.maximum(0.5 - distance, 0) ** 2)
 
 
 def _pivots(links: sparse.csr_array) -> tuple[Ints, Floats]:

@@ -236,7 +236,12 @@ def _draw_arrows(
     flagged = np.isin(state, list(_FLAGS))
     shown = (np.abs(p_mw) > 1e-3) & (np.abs(b - a) > 2.2 * radius) & ~flagged & (radius > 3.5)
     way = np.exp(1j * np.angle((b - a) * p_mw)) * (0.3 * radius + 0.65 * widths)
-    heads = ((a + b) / 2 + way * np.array([[1], [-0.8 + 0.8j], [-0.8 - 0.8j]])).T[shown]
+    # Off the middle, where branches tend to cross.
+    heads = (
+        a
+        + (b - a) * (0.5 + 0.13 * np.sign(p_mw))
+        + way * np.array([[1], [-0.8 + 0.8j], [-0.8 - 0.8j]])
+    ).T[shown]
     colours = [_LINES[name]["color"] for name in state[shown]]
     shapes = list(np.stack([heads.real, heads.imag], axis=-1))
     axes.add_collection(PolyCollection(shapes, facecolors=colours, linewidths=0, zorder=1))

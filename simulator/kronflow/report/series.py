@@ -60,7 +60,7 @@ def plot_curve(result: CostCurve) -> Chart:
         keep_range_readable(axes)
     entries = _stack(bottom, demand_mw, result.p_mw, result.fleet.labels)
     if not solved.all():
-        style: dict[str, Any] = {"facecolor": "none", "edgecolor": GREY, "hatch": "///", "lw": 0}
+        style: dict[str, Any] = {"facecolor": "none", "edgecolor": GREY, "hatch": "///", "lw": 0.7}
         for axes in panels:
             across = axes.get_xaxis_transform()
             for a, b in np.flatnonzero(np.diff(np.r_[True, solved, True])).reshape(-1, 2):
@@ -96,9 +96,7 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
             starts = np.unique((elapsed[:-1] + 1e-6) // length, return_index=True)[1]
             span = words
     if span:
-        summary += (
-            f" Each step is the mean of one {span}; the thin line and the band show its extremes."
-        )
+        summary += f" Steps are means per {span}; the thin line and the band show the extremes."
     chart = new_chart(result.case, "the schedule", summary, 5.4)
     top, bottom = chart.subplots(2, sharex=True, height_ratios=(2.4, 1))
     edges = _time_axis(bottom, labels, elapsed)[np.r_[starts, len(table)]]
@@ -115,7 +113,7 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
         (peak,) = top.plot(steps, np.repeat(np.fmax.reduceat(demand_mw, starts), 2), c=GREY, lw=0.6)
         extremes = (np.repeat(pick.reduceat(below, starts), 2) for pick in (np.fmin, np.fmax))
         band = bottom.fill_between(steps, *extremes, color=BLUE, alpha=0.2, linewidth=0)
-        entries += [(peak, "peak demand"), (band, "least to most")]
+        entries += [(peak, "peak demand"), (band, "range within a step")]
     top.set(ylabel="output (MW)", xlim=(edges[0], edges[-1]))
     bottom.set_ylabel("lambda (per MWh)" if priced else "balance error (MW)")
     keep_range_readable(bottom)
@@ -135,7 +133,12 @@ def _time_axis(axes: Axes, labels: Sequence[Label], elapsed_hours: Floats) -> Fl
     try:
         first, last = (datetime.fromisoformat(label) for label in (labels[0], labels[-1]))  # type: ignore[arg-type]
     except (TypeError, ValueError):
-        name_ticks(axes.xaxis, labels, most=24, places=(elapsed_hours[1:] + elapsed_hours[:-1]) / 2)
+        name_ticks(
+            axes.xaxis,
+            labels,
+            most=24 if len(labels) <= 48 else 12,
+            places=(elapsed_hours[1:] + elapsed_hours[:-1]) / 2,
+        )
         lengths = np.unique(np.diff(elapsed_hours).round(9))
         each = f"{lengths[0]:g} h each" if len(lengths) == 1 else f"{elapsed_hours[-1]:g} h in all"
         axes.set_xlabel(f"period ({each})")

@@ -16,7 +16,7 @@ MOST_ROWS_IN_ANSWER = 25
 _MOST_ROWS = 10_000
 _MOST_CELLS = 130_000
 _MOST_COLUMNS = 120
-_LETTERS_ACROSS = 122
+_LETTERS_ACROSS = 116
 
 _KNOWN = {
     "p_mw": ("output (MW)", ".3f"),
@@ -76,12 +76,12 @@ def heading(column: str, *, over_time: bool = False) -> str:
 def brief_tables(blocks: list[Block], *, over_time: bool) -> list[Listing]:
     """The terminal's own tables, where they are short enough to stand with the answer."""
     listings = [block for block in blocks if isinstance(block, Listing)]
-    cost = {"cost": (_shown("cost", [], over_time)[0], ".4f")}
+    cost = {"cost": _shown("cost", [], over_time)[0]}
     return [
         replace(
             listing,
             table=_in_words(listing.table),
-            shown={n: cost.get(how[0], how) for n, how in listing.shown.items()},
+            shown={n: (cost.get(words, words), spec) for n, (words, spec) in listing.shown.items()},
             most=MOST_ROWS_IN_ANSWER,
         )
         for listing in listings
@@ -114,7 +114,9 @@ def full_tables(result: Presentable) -> list[Listing]:
             for column, cells in table.columns.items()
             if any(cell is not None and cell == cell and cell != "" for cell in cells)
         }
-        if name.startswith("branches"):
+        if shown and name.startswith("branches"):
+            if all(table["in_service"]):
+                del shown["in_service"]
             shown["shadow_price"] = ("saving per h if limit +1", ".4f")
         caption = name.replace("_", " ").capitalize()
         # Sentences would squeeze the numbers, so they get a table of their own.
@@ -195,7 +197,7 @@ def _in_parts(table: Table, shown: dict[str, tuple[str, str]], caption: str) -> 
     sample = table.take(np.linspace(0, len(table) - 1, min(len(table), 30)).astype(np.intp))
     headings, *rows = Listing(sample, {name: shown[name] for name in (first, *others)}).cells()
     label, *widths = (
-        3 + min(max(*(1.15 * len(word) for word in words.split(" ")), *map(len, cells)), 26)
+        2.4 + min(max(*(1.1 * len(word) for word in words.split(" ")), *map(len, cells)), 26)
         for words, *cells in zip(headings, *rows, strict=True)
     )
     for count in range(1, len(others) + 2):
