@@ -117,9 +117,11 @@ class _BranchBuilder:
             tap_changer_type="Ratio",
         )
 
+    @np.errstate(invalid="ignore")
     def _add_impedances(self, rows: Bools) -> None:
         data = self._data
         z = data.r_pu[rows] + 1j * data.x_pu[rows]
+        z[z == 0] = np.nan  # Allowed while the branch is out of service.
         ratio = data.tap[rows] * np.exp(1j * np.radians(data.shift_degree[rows]))
         own = 1 / z + 0.5j * data.b_pu[rows]
         forward, backward = z * ratio.conj(), z * ratio

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,6 +52,11 @@ class Island:
     @property
     def demand_mw(self) -> float:
         return float(self.load_mva.real.sum() - self.fixed_mva.real.sum())
+
+    @cached_property
+    def unit_nodes(self) -> tuple[Ints, Ints]:
+        """The nodes that have units, and each unit's position among them."""
+        return np.unique(self.unit_node, return_inverse=True)
 
     def at_nodes(self, per_unit: Floats) -> Complexes:
         return np.bincount(self.unit_node, per_unit, self.circuit.size).astype(complex)

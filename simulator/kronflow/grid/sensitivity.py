@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from collections.abc import Iterator
+from functools import cached_property
 
-from kronflow.grid.linear import Factors
+import numpy as np
+from scipy import sparse
+
+from kronflow.grid.linear import Factors, transposed_product
 from kronflow.grid.meters import APPARENT, Meters
 from kronflow.grid.power_flow import Flow
 from kronflow.model.types import Complexes, Floats, Ints
+
+_COLUMNS_AT_ONCE = 64
+"""Few enough to stay in the cache."""
 
 
 def delivery(flow: Flow) -> Floats:
@@ -25,20 +33,20 @@ def decoupled_delivery(flow: Flow) -> Floats:
     return -gradient[equations.angle_at]
 
 
-def state_response(flow: Flow, nodes: Ints) -> Floats:
-    """A column per node: the change of the voltage unknowns per MW injected there."""
-    injected = np.zeros((flow.equations.size, len(nodes)))
-    injected[flow.equations.angle_at[nodes], np.arange(len(nodes))] = 1
-    response = flow.factors.solve(injected)
-    response[-1] = 0
-    return response
+def state_response(flow: Flow, nodes: Ints) -> Ints:
+    return nodes
 
 
-def meter_gradients(flow: Flow, meters: Meters, chosen: Ints, direction: Complexes) -> Floats:
-    """A row per chosen meter: its excess along `direction`, per MW injected at each node."""
-    places, which, values = _meter_entries(flow, meters, chosen, direction)
-    by_state = _columns(flow, places, which, values, len(chosen))
-    return flow.factors.solve_transposed(by_state)[flow.equations.angle_at].T
+def meter_gradients(
+    flow: Flow, meters: Meters, chosen: Ints, direction: Complexes, nodes: Ints
+) -> Floats:
+    """A row per chosen meter: its excess along `direction`, per MW injected at these nodes."""
+    rows = np.empty((len(chosen), len(nodes)))
+    for block in _blocks(len(chosen)):
+        places, which, values = _meter_entries(flow, meters, chosen[block], direction[block])
+        by_state = _columns(flow, places, which, values, len(chosen[block]))
+        rows[block] = flow.factors.solve_transposed(by_state)[flow.equations.angle_at[nodes]].T
+    return rows
 
 
 def predicted_readings(flow: Flow, meters: Meters, injected: Complexes) -> tuple[Complexes, Floats]:
@@ -74,8 +82,28 @@ class Lagrangian:
         """What one more MW of load costs at each node."""
         return self._node_prices.real
 
-    def hessian(self, response: Floats) -> Floats:
-        """Z'WZ, for columns Z of `state_response`."""
+    def hessian(self, nodes: Ints, among: Ints | None = None) -> Floats:
+        """Z'WZ: a row for each of `nodes`, and a column for each of `among` (or of `nodes`).
+
+        Z is the state's response to a MW at each node. It is never held whole: a few columns at
+        a time go forward through the Jacobian, through W, and back.
+        """
+        equations, factors = self._flow.equations, self._flow.factors
+        wanted = equations.angle_at[nodes if among is None else among]
+        hessian = np.empty((len(nodes), len(wanted)))
+        for block in _blocks(len(nodes)):
+            places = equations.angle_at[nodes[block]]
+            injected = np.zeros((equations.size, len(places)))
+            injected[places, np.arange(len(places))] = 1
+            response = factors.solve(injected)
+            response[-1] = 0
+            bent = transposed_product(self._weights, response)
+            hessian[block] = factors.solve_transposed(bent)[wanted].T
+        return hessian
+
+    @cached_property
+    def _weights(self) -> sparse.csc_array:
+        """W: the Hessian in the voltage unknowns."""
         flow, circuit = self._flow, self._flow.equations.circuit
         terms = self._node_prices.conj()[circuit.row] * flow.terms + self._extra_terms
         paired = terms + terms[circuit.mirror].conj()
@@ -83,14 +111,17 @@ class Lagrangian:
         by_angle, by_magnitude = paired.copy(), 1j * paired
         by_angle[circuit.diagonal] -= sums
         by_magnitude[circuit.diagonal] += 1j * sums
-        weights = flow.equations.matrix(by_angle, by_magnitude, np.zeros(flow.equations.size))
-        # The matrix is symmetric where it matters, and its transpose multiplies row by row.
-        hessian = response.T @ (weights.T @ response)
-        if self._turns is not None:
-            places, which, values, stiffness = self._turns
-            turning = _columns(flow, places, which, values, len(stiffness)).T @ response
-            hessian += turning.T @ (stiffness[:, None] * turning)
-        return (hessian + hessian.T) / 2
+        size = flow.equations.size
+        weights = flow.equations.matrix(by_angle, by_magnitude, np.zeros(size))
+        if self._turns is None:
+            return weights
+        places, which, values, stiffness = self._turns
+        kept = places < size - 1
+        at = (places[kept].astype(np.int32), which[kept].astype(np.int32))
+        turning = sparse.csc_array(
+            ((np.sqrt(stiffness)[which] * values)[kept], at), (size, len(stiffness))
+        )
+        return weights + turning @ turning.T
 
     def _add_meters(self, meters: Meters, all_prices: Floats) -> Floats:
         """Take in the second derivatives of the priced meters, and return their gradient."""
@@ -108,11 +139,17 @@ class Lagrangian:
         # |S| also curves as S turns: by (the change across S)^2 / |S|.
         size = np.maximum(np.abs(power[chosen]), 0.1 * np.abs(meters.limit[chosen]) + 1e-9)
         stiffness = np.where(meters.axis[chosen] == APPARENT, prices / size, 0.0)
-        across = _meter_entries(flow, meters, chosen, 1j * direction, with_allowance=False)
-        self._turns = (*across, stiffness)
+        if stiffness.any():
+            across = _meter_entries(flow, meters, chosen, 1j * direction, with_allowance=False)
+            self._turns = (*across, stiffness)
 
         places, which, values = _meter_entries(flow, meters, chosen, direction)
         return _columns(flow, places, 0 * which, prices[which] * values, 1)[:, 0]
+
+
+def _blocks(count: int) -> Iterator[slice]:
+    width = math.ceil(count / math.ceil(count / _COLUMNS_AT_ONCE)) if count else 1
+    return (slice(start, start + width) for start in range(0, count, width))
 
 
 def _imbalance_gradient(flow: Flow) -> Floats:

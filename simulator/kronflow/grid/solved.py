@@ -39,8 +39,8 @@ def run_pandapower(
         with np.errstate(all="ignore"):
             pp.runpp(
                 net,
-                init_vm_pu=np.abs(bus_v),
-                init_va_degree=np.angle(bus_v, deg=True),
+                init_vm_pu=np.abs(bus_v).tolist(),  # Arrays fail on a net with hidden buses.
+                init_va_degree=np.angle(bus_v, deg=True).tolist(),
                 tolerance_mva=max(1e-8, 4 * rounding_mva) / network.base_mva,
                 max_iteration=30,
                 lightsim2grid=False,

@@ -11,5 +11,5 @@ def taylor_formula(base: BasePoint) -> LossFormula:
     """All loads scale together to keep the balance, so no unit is singled out as the slack."""
     flow, nodes = base.load_following(), base.island.unit_node
     lagrangian = sensitivity.Lagrangian(flow)
-    hessian = lagrangian.hessian(sensitivity.state_response(flow, nodes))
+    hessian = lagrangian.hessian(nodes)
     return LossFormula.around(base.p_mw, flow.loss_mw, 1 - lagrangian.prices[nodes], hessian)

@@ -12,6 +12,7 @@ import heapq
 import math
 import time
 from bisect import bisect_right
+from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     except KeyboardInterrupt:
         if search.best is None:
             raise
-        stopped = "The search was interrupted"
+        return replace(search.solution("The search was interrupted"), interrupted=True)
     return search.solution(stopped)
 
 

@@ -6,7 +6,8 @@ would break. Both sets grow until the answer is that of the whole problem.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.merit_order import Segments
-from kronflow.solvers.qp import Optimum, Programme
+from kronflow.solvers.qp import Optimum, Programme, made_definite
 
 _AT_LIMIT_MW = 1e-9
 _ALWAYS_ALL_UP_TO = 24
@@ -30,13 +31,14 @@ class LocalModel(Protocol):
     rows: Floats
     room: Floats
     """The limits known so far: `rows @ move <= room`."""
+    row_prices: Floats
+    """The last round's prices of the first rows."""
     binding: Bools
-    """The rows that had a price in the last round."""
+    """The rows that had a price, and are at their limit."""
     prices: Floats
     """The last round's price at each unit."""
-
-    def curvature(self, units: Ints) -> Floats:
-        """The Hessian of the losses and flows, weighted by their prices."""
+    curvature: Callable[[Ints], Floats]
+    """Among the given units, the Hessian of the losses and flows, weighted by their prices."""
 
     def add_broken_limits(self, move_mw: Floats) -> bool:
         """Add rows that this move would break; False if there are none."""
@@ -76,10 +78,12 @@ class Subproblem:
             self._slope += (costs.slope(inside) - costs.without_valves().slope(inside))[self._unit]
         self._cost_curvature = costs.curvature(p_mw)
         self._reduced = self._slope - model.prices[self._unit]
-        self._working = self._can_fall & self._can_rise | self._wanting(self._reduced)
+        self._moving = self._can_fall & self._can_rise | self._wanting(self._reduced)
+        self._working = self._moving.copy()
         if len(fill) <= _ALWAYS_ALL_UP_TO:
             self._working = self._can_fall | self._can_rise
-        self._convex: tuple[tuple[int, int], Floats, float] | None = None
+        self._hessian = np.zeros((0, 0))
+        self._bound_prices, self._row_prices = -self._reduced * ~self._moving, model.row_prices
 
     def solve(self, penalty: float, price_scale: float, elastic: bool = False) -> Step | None:
         """The step; limits that cannot be held, or only at over `penalty` per MW, give way."""
@@ -94,21 +98,16 @@ class Subproblem:
             self._enlist(reach, sign * self._slope / np.where(reach > 0, delivery, 1), 2 * needed)
         while True:
             working = np.flatnonzero(self._working)
-            programme, hessian, stiffness = self._programme(working, price_scale)
-            optimum = None if elastic else programme.solve()
-            if optimum is None or optimum.row_prices.max(initial=0) > penalty:
-                optimum = programme.solve_elastic(penalty)
-            if optimum is None:
+            if (optimum := self._solve_working(working, penalty, price_scale, elastic)) is None:
                 return None
-            elastic = bool((programme.rows @ optimum.x - programme.room > 1e-7).any())
-            optimum = self._unshifted(optimum, working, stiffness)
             move_mw = np.bincount(self._unit[working], optimum.x, self._size).astype(float)
+            elastic = bool((model.rows @ move_mw - model.room > 1e-7).any())
             prices = optimum.balance_price * model.delivery - optimum.row_prices @ model.rows
             entering = self._wanting(self._slope - prices[self._unit]) & ~self._working
             self._working |= entering
             if not model.add_broken_limits(move_mw) and not entering.any():
                 break
-        x = optimum.x
+        x, hessian = optimum.x, self._hessian
         change = float(self._slope[working] @ x + x @ hessian @ x / 2)
         error = float(np.abs(hessian @ x).max())
         return Step(move_mw, optimum.balance_price, optimum.row_prices, change, error, elastic)
@@ -133,74 +132,43 @@ class Subproblem:
         row_prices = np.zeros(len(self._model.room))
         return Step(move_mw, price, row_prices, float(self._slope @ corner), error, False)
 
-    def _programme(self, working: Ints, price_scale: float) -> tuple[Programme, Floats, float]:
+    def _solve_working(
+        self, working: Ints, penalty: float, scale: float, elastic: bool
+    ) -> Optimum | None:
         model, units = self._model, self._unit[working]
-        balance, rows = model.delivery[units], model.rows[:, units]
-        held, targets = self._held(working)
-        hessian, stiffness = self._convex_hessian(working, held, price_scale)
-        # Taking out the last price of the balance keeps the numbers small near the optimum.
-        gradient = self._slope[working] - self._last_price(working) * balance
-        stiff = hessian
-        if stiffness:
-            stiff = hessian + stiffness * held.T @ held
-            gradient = gradient - stiffness * targets @ held
-        low, high = self._down[working], self._up[working]
+        if len(working) != len(self._hessian):
+            self._hessian = self._convex_hessian(working, scale)
+        # Taking out a typical price keeps the numbers small near the optimum.
+        price, balance = float(model.prices[units].mean()), model.delivery[units]
         programme = Programme(
-            stiff, gradient, low, high, balance, model.shortfall_mw, rows, model.room
+            hessian=self._hessian,
+            gradient=self._slope[working] - price * balance,
+            low=self._down[working],
+            high=self._up[working],
+            balance=balance,
+            total=model.shortfall_mw,
+            rows=model.rows[:, units],
+            room=model.room,
+            likely_bounds=self._bound_prices[working],
+            likely_rows=np.append(
+                self._row_prices, np.zeros(len(model.room) - len(self._row_prices))
+            ),
         )
-        return programme, hessian, stiffness
+        optimum = None if elastic else programme.solve()
+        if optimum is None or optimum.row_prices.max(initial=0) > penalty:
+            optimum = programme.solve_elastic(penalty)
+        if optimum is None:
+            return None
+        self._bound_prices[working], self._row_prices = optimum.bound_prices, optimum.row_prices
+        return replace(optimum, balance_price=optimum.balance_price + price)
 
-    def _last_price(self, working: Ints) -> float:
-        return float(self._model.prices[self._unit[working]].mean())
-
-    def _held(self, working: Ints) -> tuple[Floats, Floats]:
-        """The balance and the limits that are likely to bind, and their right-hand sides."""
+    def _convex_hessian(self, working: Ints, scale: float) -> Floats:
         model, units = self._model, self._unit[working]
-        rows = np.vstack([model.delivery[units], model.rows[model.binding][:, units]])
-        return rows, np.append(model.shortfall_mw, model.room[model.binding])
-
-    def _unshifted(self, optimum: Optimum, working: Ints, stiffness: float) -> Optimum:
-        return Optimum(
-            optimum.x, optimum.balance_price + self._last_price(working), optimum.row_prices
-        )
-
-    def _convex_hessian(self, working: Ints, held: Floats, scale: float) -> tuple[Floats, float]:
-        """The Hessian, and the stiffness along `held` that makes it positive definite.
-
-        Stiffness costs nothing while those constraints bind, so convergence stays quadratic.
-        """
-        if self._convex is not None and self._convex[0] == held.shape:
-            return self._convex[1:]
-        units, place = np.unique(self._unit[working], return_inverse=True)
-        hessian = self._model.curvature(units) + np.diag(self._cost_curvature[units])
-        if len(units) < len(working):
-            hessian = hessian[np.ix_(place, place)]
+        hessian = model.curvature(units) + (units[:, None] == units) * self._cost_curvature[units]
         diagonal = np.diag_indices(len(working))
         # A little damping, which fades with the error, settles ties among linear costs.
-        width = (self._up - self._down)[working]
         floor = 1e-8 * np.abs(hessian[diagonal]).max() + 1e-10 * scale
-        hessian[diagonal] += (
-            self._damping + floor + 1e-3 * np.abs(self._reduced[working]) / width.max()
-        )
-        stiffness = 0.0
-        if not _is_definite(hessian):
-            size = float(np.abs(hessian).max())
-            pressed = ~self._wanting(self._reduced)[working]
-            pressed &= ~(self._can_fall & self._can_rise)[working]
-            hessian[diagonal] += size * pressed
-            stiffness = 100 * size
-            stiff = hessian + stiffness * held.T @ held
-            if not _is_definite(stiff):
-                values, vectors = np.linalg.eigh(stiff)
-                lift = np.maximum(np.abs(values), 100 * floor) - values
-                hessian += (vectors * lift) @ vectors.T
-        self._convex = (held.shape, hessian, stiffness)
-        return hessian, stiffness
-
-
-def _is_definite(matrix: Floats) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+        error = np.abs(self._reduced[working]) / (self._up - self._down)[working].max()
+        hessian[diagonal] += self._damping + floor + 1e-3 * error
+        held = np.vstack([model.delivery[units], model.rows[model.binding][:, units]])
+        return made_definite(hessian, held, self._moving[working], floor)

@@ -6,11 +6,14 @@ from dataclasses import dataclass, replace
 
 import daqp
 import numpy as np
+from scipy import linalg
 
 from kronflow.model.types import Bools, Floats
 
-_EQUALITY = 5  # DAQP's code
+_ACTIVE, _ACTIVE_AT_LOWER, _EQUALITY = 1, 3, 5  # DAQP's codes
 _TOLERANCE_MW = 1e-9
+_LARGE, _MOST_PIVOTS = 100, 20
+"""DAQP changes one constraint at a time and uses no BLAS; from this size, that costs most."""
 _SLACK_REACH_MW = 1e4
 """Each slack is damped so that its price doubles over this distance, which keeps H definite."""
 
@@ -20,6 +23,8 @@ class Optimum:
     x: Floats
     balance_price: float
     row_prices: Floats
+    bound_prices: Floats
+    """Positive at an upper bound, negative at a lower."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,44 +39,97 @@ class Programme:
     total: float
     rows: Floats
     room: Floats
+    likely_bounds: Floats
+    likely_rows: Floats
+    """Prices from an earlier, similar programme, whose signs suggest what will bind."""
 
     def solve(self) -> Optimum | None:
-        """None if it is infeasible. An active-set method, so bounds are met exactly."""
+        """None if it is infeasible. Both methods use an active set, so bounds are met exactly."""
+        large = len(self.low) >= _LARGE
+        return (self._solve_by_block_pivots() if large else None) or self._solve_by_daqp()
+
+    def _solve_by_block_pivots(self) -> Optimum | None:
+        """Guess what binds, solve, and correct every wrong guess at once. It may not settle."""
+        side, active = np.sign(self.likely_bounds), self.likely_rows > 0
+        for _ in range(_MOST_PIVOTS):
+            free, held = np.flatnonzero(side == 0), np.vstack([self.balance, self.rows[active]])
+            if len(free) < len(held):
+                return None
+            x = np.where(side > 0, self.high, self.low) * (side != 0)
+            try:
+                root = linalg.cho_factor(self.hessian[np.ix_(free, free)], check_finite=False)
+                pulls = np.column_stack([self.hessian @ x + self.gradient, held.T])[free]
+                moves = linalg.cho_solve(root, pulls, check_finite=False)
+                x[free] = -moves[:, 0]
+                missed = held @ x - np.append(self.total, self.room[active])
+                duals = np.linalg.solve(held[:, free] @ moves[:, 1:], missed)
+            except np.linalg.LinAlgError:
+                return None
+            x[free] -= moves[:, 1:] @ duals
+            bounds = -(self.hessian @ x + self.gradient + duals @ held) * (side != 0)
+            prices = np.zeros(len(active))
+            prices[active] = duals[1:]
+            beyond = 1.0 * (x > self.high + _TOLERANCE_MW) - (x < self.low - _TOLERANCE_MW)
+            new_side = np.where(side * bounds > 0, side, beyond)
+            new_active = np.where(active, prices > 0, self.rows @ x > self.room + _TOLERANCE_MW)
+            if (new_side == side).all() and (new_active == active).all():
+                return Optimum(x, -float(duals[0]), prices, bounds) if self._holds(x) else None
+            side, active = new_side, new_active
+        return None
+
+    def _solve_by_daqp(self) -> Optimum | None:
         size, scale = len(self.low), float(self.hessian.diagonal().mean())
-        sense = np.zeros(size + 1 + len(self.room), dtype=np.intc)
-        sense[size] = _EQUALITY
-        x, _, flag, info = daqp.solve(
-            self.hessian / scale,
-            self.gradient / scale,
-            np.vstack([self.balance, self.rows]),
-            np.concatenate([self.high, [self.total], self.room]),
-            np.concatenate([self.low, [self.total], np.full(len(self.room), -1e30)]),
-            sense,
-            primal_tol=_TOLERANCE_MW,
-            iter_limit=20 * len(sense) + 100,
-            eps_prox=0,
-        )
-        if flag < 1:
-            return None
-        duals = info["lam"] * scale
-        x = np.where(duals[:size] > 0, self.high, np.where(duals[:size] < 0, self.low, x))
-        optimum = Optimum(x, -float(duals[size]), np.maximum(duals[size + 1 :], 0))
-        return optimum if self._holds(x) else None
+        cold = np.zeros(size + 1 + len(self.room), dtype=np.intc)
+        cold[size] = _EQUALITY
+        likely = np.concatenate([self.likely_bounds, [0], self.likely_rows])
+        warm = cold + _ACTIVE * (likely > 0) + _ACTIVE_AT_LOWER * (likely < 0)
+        for sense in (warm.astype(np.intc), cold) if likely.any() else (cold,):
+            x, _, flag, info = daqp.solve(
+                self.hessian / scale,
+                self.gradient / scale,
+                np.vstack([self.balance, self.rows]),
+                np.concatenate([self.high, [self.total], self.room]),
+                np.concatenate([self.low, [self.total], np.full(len(self.room), -1e30)]),
+                sense,
+                primal_tol=_TOLERANCE_MW,
+                iter_limit=10 * len(sense) + 100,
+                eps_prox=0,
+            )
+            if flag == -1:
+                break
+            if flag >= 1:
+                duals = info["lam"] * scale
+                bounds = duals[:size]
+                x = np.where(bounds > 0, self.high, np.where(bounds < 0, self.low, x))
+                if self._holds(x):
+                    return Optimum(x, -float(duals[size]), np.maximum(duals[size + 1 :], 0), bounds)
+        return None
 
     def solve_elastic(self, penalty: float) -> Optimum | None:
         """As `solve`, but any row may be exceeded at `penalty` per MW."""
-        soft = self.room < 0
+        soft, programme, size = (
+            (self.room < 0) | (self.likely_rows >= penalty / 2),
+            self,
+            len(self.low),
+        )
         while True:
-            relaxed = self._with_slacks(soft, penalty)
+            relaxed = programme._with_slacks(soft, penalty)
             optimum = relaxed.solve()
-            if optimum is None and soft.all():
+            if optimum is not None:
+                dear = ~soft & (optimum.row_prices > penalty)
+                if not dear.any():
+                    break
+                soft |= dear
+                bounds, rows = optimum.bound_prices[:size], optimum.row_prices
+                programme = replace(self, likely_bounds=bounds, likely_rows=rows)
+            elif soft.all():
                 optimum = relaxed.solve_by_interior_point()
                 break
-            dear = ~soft if optimum is None else ~soft & (optimum.row_prices > penalty)
-            if not dear.any():
-                break
-            soft |= dear
-        return None if optimum is None else replace(optimum, x=optimum.x[: len(self.low)])
+            else:
+                soft[:] = True
+        if optimum is None:
+            return None
+        return replace(optimum, x=optimum.x[:size], bound_prices=optimum.bound_prices[:size])
 
     def solve_by_interior_point(self) -> Optimum | None:
         """Slower, but not troubled by rows that are nearly parallel."""
@@ -93,13 +151,17 @@ class Programme:
         )
         solver.solve()
         result = solver.result
-        x = np.clip(result.x, self.low, self.high)
-        x = np.where(result.z_bl > x - self.low, self.low, x)
-        x = np.where(result.z_bu > self.high - x, self.high, x)
         if not self._holds(np.array(result.x)):
             return None
-        binding = result.z_u > self.room - self.rows @ result.x
-        return Optimum(x, -float(result.y[0]) * scale, binding * result.z_u * scale)
+        x = np.clip(result.x, self.low, self.high)
+        at_low, at_high = result.z_bl > x - self.low, result.z_bu > self.high - x
+        binding = result.z_u > self.room - self.rows @ x
+        return Optimum(
+            np.where(at_low, self.low, np.where(at_high, self.high, x)),
+            -float(result.y[0]) * scale,
+            binding * result.z_u * scale,
+            (at_high * result.z_bu - at_low * result.z_bl) * scale,
+        )
 
     def _holds(self, x: Floats) -> bool:
         slack = 1e-7 + 1e-6 * np.abs(x).max()
@@ -121,4 +183,38 @@ class Programme:
             total=self.total,
             rows=np.hstack([self.rows, -np.eye(len(soft))[:, soft]]),
             room=self.room + excess,
+            likely_bounds=np.append(
+                self.likely_bounds, -1.0 * (self.likely_rows[soft] < 0.99 * penalty)
+            ),
+            likely_rows=self.likely_rows,
         )
+
+
+def made_definite(hessian: Floats, held: Floats, free: Bools, floor: float) -> Floats:
+    """A positive definite matrix that acts as `hessian` on the moves that matter, if it can.
+
+    Those are the moves of the `free` variables that keep `held @ x` at zero. The constraints that
+    bind allow no others, so convergence stays fast where the Hessian is definite on these alone.
+    """
+    if _cholesky(hessian) is not None:
+        return hessian
+    if free.any():
+        moves = linalg.null_space(held[:, free])
+        along = hessian[:, free] @ moves
+        if (root := _cholesky(moves.T @ along[free])) is not None:
+            half = linalg.solve_triangular(root, along.T, lower=True) if len(root) else along.T
+            kept = half.T @ half
+            return kept + _mirrored(hessian - kept, floor)
+    return _mirrored(hessian, floor)
+
+
+def _cholesky(matrix: Floats) -> Floats | None:
+    try:
+        return np.asarray(np.linalg.cholesky(matrix), dtype=float)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _mirrored(matrix: Floats, floor: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * (np.abs(values) + floor)) @ vectors.T

@@ -140,7 +140,11 @@ def penalty_factors(
         "vm_pu": np.abs(v),
         "va_degree": np.angle(v, deg=True),
     }
-    units = {"unit": prepared.fleet.labels, "bus": network.unit_bus_labels, "p_mw": p_mw}
+    units: dict[str, Column] = {
+        "unit": prepared.fleet.labels,
+        "bus": network.unit_bus_labels,
+        "p_mw": p_mw,
+    }
     return PenaltyFactors(
         case=prepared.name,
         at=words,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from kronflow.grid.power_flow import Flow
 from kronflow.model.types import Complexes, Floats, Ints
 
 _NEW_ROWS_AT_LEAST = 40
+_NEAR_BINDING = 0.01
+_SAME_VOLTAGE_PU, _SAME_PRICE = 5e-3, 0.01
 _SAME_DIRECTION = np.cos(np.radians(25))
 
 
@@ -26,41 +29,68 @@ class Point:
     meter_prices: Floats
 
 
-class NetworkModel:
-    """The `LocalModel` of an island. Rows and Hessian columns are found when first asked for."""
+class Curvature:
+    """The priced Hessian of losses and flows at one point. Rows are found when first asked for."""
 
-    def __init__(self, island: Island, meters: Meters, point: Point, excess: Floats) -> None:
+    def __init__(self, island: Island, lagrangian: sensitivity.Lagrangian, point: Point) -> None:
+        self._lagrangian, self._point = lagrangian, point
+        self._nodes, self._place = island.unit_nodes
+        self._rows = np.empty((len(self._nodes), len(self._nodes)))
+        self._known = np.zeros(len(self._nodes), dtype=bool)
+
+    def __call__(self, units: Ints) -> Floats:
+        places = self._place[units]
+        wanted = np.zeros_like(self._known)
+        wanted[places] = True
+        if len(new := np.flatnonzero(wanted & ~self._known)):
+            self._rows[new] = self._lagrangian.hessian(self._nodes[new], self._nodes)
+            self._known[new] = True
+        hessian = self._rows.take(places, axis=0).take(places, axis=1)
+        return (hessian + hessian.T) / 2
+
+    def serves(self, point: Point) -> bool:
+        """Whether a point is so near that a new Hessian would not speed up the last rounds."""
+        old = self._point
+        if np.abs(point.flow.v - old.flow.v).max() > _SAME_VOLTAGE_PU:
+            return False
+        change = np.abs(point.meter_prices - old.meter_prices)
+        alike = abs(point.balance_price - old.balance_price) <= _SAME_PRICE * abs(old.balance_price)
+        return alike and bool((change <= _SAME_PRICE * old.meter_prices).all())
+
+
+class NetworkModel:
+    """The `LocalModel` of an island. Flow limits become rows only as moves come to break them."""
+
+    def __init__(
+        self,
+        island: Island,
+        meters: Meters,
+        point: Point,
+        excess: Floats,
+        earlier: NetworkModel | None = None,
+    ) -> None:
         self._island, self._meters, self._flow = island, meters, point.flow
-        self._lagrangian = sensitivity.Lagrangian(
+        lagrangian = sensitivity.Lagrangian(
             point.flow, point.balance_price, meters, point.meter_prices
+        )
+        old = earlier and earlier.curvature
+        reusable = isinstance(old, Curvature) and old.serves(point)
+        self.curvature: Callable[[Ints], Floats] = (
+            old if old and reusable else Curvature(island, lagrangian, point)
         )
         self.delivery = sensitivity.delivery(point.flow)[island.unit_node]
         self.shortfall_mw = point.flow.imbalance_mw
-        self.prices = self._lagrangian.prices[island.unit_node]
+        self.prices = lagrangian.prices[island.unit_node]
         self.rows, self.room = np.zeros((0, len(island.units))), np.zeros(0)
         self.row_meter: Ints = np.zeros(0, dtype=np.intp)
         self._row_direction: Complexes = np.zeros(0, dtype=complex)
         self.binding = np.zeros(0, dtype=bool)
-        self._nodes: Ints = np.zeros(0, dtype=np.intp)
-        self._response, self._hessian = np.zeros((self._flow.equations.size, 0)), np.zeros((0, 0))
-        if point.meter_prices.any():
-            self.add_rows(np.flatnonzero(point.meter_prices), meters.power(point.flow.v))
-            self.binding = np.abs(excess[self.row_meter]) < 0.01 * (
-                1 + meters.limit[self.row_meter]
-            )
-
-    def curvature(self, units: Ints) -> Floats:
-        nodes = self._island.unit_node[units]
-        new = np.setdiff1d(nodes, self._nodes)
-        if len(new):
-            old = len(self._nodes)
-            response = sensitivity.state_response(self._flow, new)
-            self._response = np.hstack([self._response, response]) if old else response
-            self._nodes = np.append(self._nodes, new)
-            self._hessian = self._lagrangian.hessian(self._response)
-        place = np.empty(self._island.circuit.size, dtype=np.intp)
-        place[self._nodes] = np.arange(len(self._nodes))
-        return self._hessian[np.ix_(place[nodes], place[nodes])]
+        priced = point.meter_prices > 0
+        if priced.any():
+            near = np.abs(excess) < _NEAR_BINDING * (1 + np.abs(meters.limit))
+            self.add_rows(np.flatnonzero(priced | near), meters.power(point.flow.v))
+            self.binding = (priced & near)[self.row_meter]
+        self.row_prices = point.meter_prices[self.row_meter]
 
     def add_broken_limits(self, move_mw: Floats) -> bool:
         meters = self._meters
@@ -82,8 +112,9 @@ class NetworkModel:
     def add_rows(self, chosen: Ints, power: Complexes) -> None:
         """Limit these meters along the direction that their `power` has."""
         direction = self._meters.direction(power)[chosen]
-        rows = sensitivity.meter_gradients(self._flow, self._meters, chosen, direction)
-        self.rows = np.vstack([self.rows, rows[:, self._island.unit_node]])
+        nodes = self._island.unit_node
+        rows = sensitivity.meter_gradients(self._flow, self._meters, chosen, direction, nodes)
+        self.rows = np.vstack([self.rows, rows])
         self.row_meter = np.append(self.row_meter, chosen)
         self._row_direction = np.append(self._row_direction, direction)
         self.binding = np.append(self.binding, np.zeros(len(chosen), dtype=bool))
@@ -117,7 +148,5 @@ class BlindModel(NetworkModel):
     def __init__(self, island: Island, meters: Meters, point: Point, excess: Floats) -> None:
         super().__init__(island, meters, point, excess)
         self.delivery = np.ones(len(island.units))
-        self.prices = point.balance_price - point.meter_prices[self.row_meter] @ self.rows
-
-    def curvature(self, units: Ints) -> Floats:
-        return np.zeros((len(units), len(units)))
+        self.prices = point.balance_price - self.row_prices @ self.rows
+        self.curvature = lambda units: np.zeros((len(units), len(units)))

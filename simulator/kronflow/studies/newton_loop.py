@@ -7,7 +7,6 @@ are damped.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -27,6 +26,7 @@ BALANCED_MW = 1e-6
 _PRICE_TOLERANCE = 1e-7
 _FIRST_PENALTY, _LAST_PENALTY = 1e2, 1e6
 """The price of a MW of overload, in multiples of the typical incremental cost."""
+_CORRECTIONS = 2
 DEFAULT_ROUNDS = 200
 
 End = Literal["optimal", "overloaded", "unbalanced", "unsettled"]
@@ -82,14 +82,12 @@ class _Loop:
     def run(self, max_rounds: int) -> Descent:
         rounds: list[Round] = []
         end: End = "unsettled"
-        elastic = False
+        elastic, model = False, None
         while len(rounds) < max_rounds:
-            model = NetworkModel(self.island, self.meters, self.point, self.excess)
+            model = NetworkModel(self.island, self.meters, self.point, self.excess, model)
             problem = Subproblem(self.fleet, self.segments, self.point.p_mw, model, self.damping)
             step = problem.solve(self.penalty, self.price_scale, elastic)
             if step is None:
-                if os.environ.get("KFD"):
-                    print("QP failed")
                 self.damping = max(10 * self.damping, 1e-6 * self.penalty)
                 rounds.append(self._round(model))
                 continue
@@ -97,11 +95,6 @@ class _Loop:
             prices = model.by_meter(step.row_prices)
             self.point = replace(self.point, balance_price=step.balance_price, meter_prices=prices)
             rounds.append(self._round(model))
-            if os.environ.get("KFD"):
-                print(
-                    len(rounds),
-                    f"cost {self.cost:.8g} k {self.point.flow.imbalance_mw:.2g} over {np.maximum(self.excess, 0).sum():.6g} move {np.abs(step.move_mw).max():.3g} err {step.price_error:.2g} lam {step.balance_price:.4g} work {problem._working.sum()} rows {len(model.room)} act {(prices > 0).sum()} el {elastic} pen {self.penalty:.2g} damp {self.damping:.2g} stiff {problem._convex and problem._convex[2]} vm {np.abs(self.point.flow.v).min():.3f}",
-                )
             if self._is_stationary(step, model) or not self._move(step, model, problem):
                 end = self._verdict(step)
                 if end != "overloaded" or self.penalty >= _LAST_PENALTY * self.price_scale:
@@ -119,12 +112,14 @@ class _Loop:
 
     def _is_stationary(self, step: Step, model: NetworkModel) -> bool:
         """Whether the step would neither lower the cost nor mend a constraint."""
-        if abs(model.delivery @ step.move_mw) > BALANCED_MW / 2:
+        raising = step.elastic and self.penalty < _LAST_PENALTY * self.price_scale
+        if abs(model.delivery @ step.move_mw) > BALANCED_MW / 2 and not raising:
             return False
         if step.elastic:
             over = float(np.maximum(self.excess, 0).sum())
             gain = self.penalty * (over - self._left_over(step, model).sum()) - step.cost_change
-            return abs(gain) <= 1e-6 * self.penalty * over
+            last = self.penalty >= _LAST_PENALTY * self.price_scale
+            return abs(gain) <= (1e-4 if last else 1e-2) * self.penalty * over
         priced = self.point.meter_prices > 0
         if (np.where(priced, np.abs(self.excess), self.excess) > self.tolerance).any():
             return False
@@ -163,8 +158,6 @@ class _Loop:
         needed[self.excess > self.tolerance] += 1e-3 * self.price_scale
         weights = np.maximum(needed, (self.meter_weights + needed) / 2)
         self.meter_weights = np.minimum(weights, self.penalty)
-        if step.elastic:
-            self.meter_weights[:] = self.penalty
 
     def _move(self, step: Step, model: NetworkModel, problem: Subproblem) -> bool:
         """Take as much of the step as pays; False if none of it does."""
@@ -175,16 +168,19 @@ class _Loop:
         left_over = self._left_over(step, model)
         expected = before - self._merit(self.cost + step.cost_change, imbalance_mw, left_over)
         noise = self._noise() + 1e-8 * (self.balance_weight + self.point.meter_prices.sum())
-        length = 1.0
+        length, bend = 1.0, np.zeros(len(move))
         while length > 1e-5:
             wanted = before - 0.05 * length * max(expected, 0) + noise
-            trial = self._try(length * move)
-            if length == 1 and trial is not None and trial.merit > wanted:
-                model.correct_for(move, trial.point.flow)
+            trial = self._try(length * move + length**2 * bend)
+            for _ in range(_CORRECTIONS if length == 1 else 0):
+                if trial is None or trial.merit <= wanted:
+                    break
+                model.correct_for(move + bend, trial.point.flow)
                 corrected = problem.solve(self.penalty, self.price_scale, step.elastic)
-                trial = None if corrected is None else self._try(corrected.move_mw)
-            if os.environ.get("KFD"):
-                print("    ", length, expected, trial and before - trial.merit)
+                better = None if corrected is None else self._try(corrected.move_mw)
+                if corrected is None or better is None or better.merit >= trial.merit:
+                    break
+                trial, bend = better, corrected.move_mw - move
             if trial is not None and trial.merit <= wanted:
                 self.point, self.cost, self.excess = trial.point, trial.cost, trial.excess
                 if length < 1:

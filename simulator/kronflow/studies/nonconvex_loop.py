@@ -127,8 +127,7 @@ def _choose(
 ) -> Solution:
     """Solve the local model, taking in each flow limit that its answer would break."""
     flow, p_mw = point.flow, point.p_mw
-    response = sensitivity.state_response(flow, island.unit_node)
-    values, vectors = np.linalg.eigh(sensitivity.Lagrangian(flow).hessian(response))
+    values, vectors = np.linalg.eigh(sensitivity.Lagrangian(flow).hessian(island.unit_node))
     hessian = (vectors * np.maximum(values, 0)) @ vectors.T
     model = NetworkModel(island, meters, point, meters.excess(flow.v))
     loss_mw = p_mw.sum() + flow.imbalance_mw - island.demand_mw

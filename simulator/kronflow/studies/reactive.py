@@ -43,7 +43,7 @@ def within_reactive_limits(
         returns += (side != 0) & (wanted == 0)
         pinned = returns >= _RETURNS_BEFORE_PINNING
         switched, point = _switch(island, wanted, fleet, descent.point)
-        limits = meters.joined(_mvar_meters(island, pinned)) if pinned.any() else meters
+        limits = meters.joined(mvar_meters(island, pinned)) if pinned.any() else meters
         side, descent = wanted, loop(switched, fleet, limits, point)
         rounds += descent.rounds
     stuck = (side == 0) & (_wanted_sides(island, descent.point.flow, side) != 0)
@@ -85,7 +85,7 @@ def _switch(island: Island, side: Ints, fleet: Fleet, point: Point) -> tuple[Isl
     return switched, replace(point, p_mw=p_mw, flow=flow)
 
 
-def _mvar_meters(island: Island, pinned: Bools) -> Meters:
+def mvar_meters(island: Island, pinned: Bools) -> Meters:
     nodes = np.flatnonzero(pinned)
     others = (island.fixed_mva - island.load_mva).imag[nodes]
     limit = np.concatenate([island.q_max_mvar[nodes] + others, -island.q_min_mvar[nodes] - others])
