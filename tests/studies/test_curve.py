@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+
+import kronflow as kf
+from small_nets import loaded
+
+
+def test_a_convex_curve_is_exact_between_its_points():
+    curve = kf.cost_curve("taipower40", points=2)
+    demands = curve.points.index.to_numpy()
+    assert (demands[0], demands[-1]) == (curve.fleet.p_min_mw.sum(), curve.fleet.p_max_mw.sum())
+    for demand_mw, optimum in ((9000, 121244.09), (9500, 128424.26), (10500, 143926.42)):
+        p_mw = np.array([np.interp(demand_mw, demands, column) for column in curve.p_mw.T])
+        assert curve.fleet.cost(p_mw) == pytest.approx(optimum, abs=0.005)
+    area = np.diff(demands) @ np.convolve(curve.points.system_lambda, [0.5, 0.5], "valid")
+    assert area == pytest.approx(np.ptp(curve.points.cost.to_numpy()))
+
+
+def test_one_pass_of_sequential_stays_near_the_proved_curve():
+    proved, swept = kf.cost_curve("gaing6", points=9), kf.cost_curve("gaing6", method="sequential")
+    assert set(proved.points.status) == {"optimal"}
+    assert swept.check.ok
+    assert len(swept.points) > 500
+    near = np.interp(proved.points.index, swept.points.index, swept.points.cost)
+    np.testing.assert_allclose(near, proved.points.cost, rtol=2e-3)
+
+
+def test_a_network_curve_ends_where_the_dispatches_end():
+    case = loaded("ieee30")
+    points = kf.cost_curve(case, points=9).points
+    assert list(points.status.iloc[[0, -1]]) == ["infeasible"] * 2
+    assert "surplus" in points.reason.iloc[0]
+    assert "branch limits" in points.reason.iloc[-1]
+    for demand_mw, expected in points.cost.iloc[1:-1].items():
+        assert kf.dispatch(case, demand_mw=demand_mw).cost == pytest.approx(expected, rel=1e-7)
