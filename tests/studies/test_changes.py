@@ -92,6 +92,13 @@ def test_a_gen_takes_over_when_the_slack_is_out_or_cut_off(case9, change):
     assert case9.network.net.ext_grid.in_service.all()
 
 
+def test_the_reference_stays_at_its_bus_if_a_unit_is_left_there():
+    net = pn.case9()
+    pp.create_poly_cost(net, pp.create_gen(net, 0, 0, min_p_mw=0, max_p_mw=99), "gen", 30)
+    result = kf.dispatch(changed(kf.load(net), {"units_out": ["ext_grid 0"]}))
+    assert list(result.islands.index) == [0]
+
+
 def test_a_part_with_a_unit_and_a_load_runs_alone(case9):
     result = kf.dispatch(changed(case9, {"branches_out": ["line 1", "line 4"]}))
     assert sorted(result.islands.demand_mw) == pytest.approx([90, 225])

@@ -77,10 +77,15 @@ def _prepare_without(
         live = flags(net[table], "in_service", True)
         live[rows] = False
         net[table]["in_service"] = live
+    # The reference stays at its bus for as long as any gen there runs.
+    sites, node = network.sites, network.bus_node[network.unit_bus]
+    slacks = _slack_units(network, np.arange(len(fleet)))
+    heirs = running & (sites.table == "gen") & np.isin(node, node[slacks[~running[slacks]]])
+    net["gen"]["slack"] = flags(net["gen"], "slack") | net["gen"].index.isin(sites.index[heirs])
     kept = np.flatnonzero(running)
     prepared = prepare(
         net,
-        network.sites.take(kept),
+        sites.take(kept),
         tuple(fleet.names(kept)),
         network.names,
         any_gen_is_slack=True,
