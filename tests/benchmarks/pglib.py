@@ -45,7 +45,7 @@ def main(parts):
         (outcome, detail), seconds = timed(lambda case=case: outcome_of(case))
         verdict = ""
         if outcome != "checked dispatch":
-            answer = ipopt_peer.model_of(case, max_seconds=300).solve()
+            answer = ipopt_peer.model_of(case, max_seconds=180).solve()
             verdict = answer.status
             counts["Ipopt found one"] += answer.solved
         counts[f"{'api' if '__api' in name else 'typical'}: {outcome}"] += 1
