@@ -7,9 +7,9 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from ipopt_peer import Model
 
 import kronflow as kf
+from ipopt_peer import Model
 from kronflow.io.profiles import read_profile
 from kronflow.model.costs import Piecewise
 from kronflow.model.problem import Settings
@@ -93,7 +93,7 @@ def test_a_jump_too_steep_is_named_with_its_mw(ieee30):
 
 def test_a_branch_that_ramps_cannot_relieve_is_named():
     start = kf.dispatch("ieee30", load_scale=1.5, line_limits=False).units.p_mw.to_numpy()
-    with pytest.raises(kf.InfeasibleError, match="Period 1: .*bus 1-2") as caught:
+    with pytest.raises(kf.InfeasibleError, match=r"Period 1: .*bus 1-2") as caught:
         kf.schedule(ramped("ieee30", 1, p0_mw=start), scales([1.5, 1.5]))
     assert caught.value.diagnosis.cause == "branch"
     assert caught.value.diagnosis.overloads[0].excess > 1

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ipopt_peer import Model
-from random_fleets import convex_fleet, loss_formula
 from scipy.optimize import linprog
 
 import kronflow as kf
+from ipopt_peer import Model
 from kronflow.model.data import Profile
 from kronflow.model.fleet import Fleet
+from random_fleets import convex_fleet, loss_formula
 
 seeds = st.integers(0, 10**6)
 

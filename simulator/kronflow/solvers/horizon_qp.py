@@ -20,8 +20,8 @@ from kronflow.solvers.optimality import is_definite
 _FULL_HESSIAN_UP_TO = 24
 """With more units, only those off their limits bring in the curvature of the losses."""
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"kkt_solver": piqp.KKTSolver.sparse_ldlt_ineq_cond},
     {"iterative_refinement_always_enabled": True},
+    {"kkt_solver": piqp.KKTSolver.sparse_ldlt_ineq_cond},
     {"reg_lower_limit": 1e-8, "eps_duality_gap_abs": 1e-8, "max_iter": 250},
     {"eps_abs": 1e-8, "eps_duality_gap_abs": 1e-7, "tau": 0.9, "max_iter": 250},
 )

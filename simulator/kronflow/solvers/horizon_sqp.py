@@ -21,6 +21,8 @@ DEFAULT_ROUNDS = 150
 _PENALTIES = (1e3, 1e5)
 """The prices of a missed MWh that are tried, in multiples of the typical incremental cost."""
 _LAST_PERIOD_SHARES = (1e-2, 1e-3)
+_STALLED = 5e-4
+"""A miss is there to stay once a step promises to mend only this share of it."""
 
 _Balances = TypeVar("_Balances", bound=Balances)
 
@@ -134,8 +136,9 @@ def _descend(
         cost, misses, left = horizon.cost(now.p_mw), _misses(now), _misses(step)
         recent = [*recent[-2:], (cost, misses)]
         expected = float((weights * (misses - left)).sum()) - step.cost_change
-        noise = 1e-11 * abs(cost) + 1e-8 * weights.sum() + 1e-7 * float((weights * left).sum())
-        noise += 1e-6 * scale * horizon.hours.mean()
+        lasting = float((weights * left).sum()) if left.max() > FEASIBLE_MW / 2 else 0.0
+        noise = 1e-11 * abs(cost) + 1e-8 * weights.sum()
+        noise += 1e-6 * scale * horizon.hours.mean() + 1e-7 * lasting
         worst = max(before + float((weights * missed).sum()) for before, missed in recent)
         for length in 0.4 ** np.arange(12):
             trial = now.moved(_snapped(horizon, now.p_mw + length * step.move_mw))
@@ -150,7 +153,7 @@ def _descend(
         assert trial is not None
         now = trial
         feasible = bool(_misses(now).max() <= FEASIBLE_MW)
-        if expected <= noise and (feasible or left.max() > FEASIBLE_MW / 2):
+        if expected <= noise + _STALLED * lasting and (feasible or lasting):
             return Outcome(now, step.ramp_prices, feasible)
     raise ConvergenceError(
         "The optimisation over the ramps did not settle. Raise --max-rounds, or dispatch period "

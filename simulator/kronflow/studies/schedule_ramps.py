@@ -19,6 +19,7 @@ from kronflow.studies.schedule_plan import Failure, Plan
 from kronflow.studies.schedule_timeline import Timeline
 
 _SAME_MW = 1e-5
+_LONGEST_PREPARATION = 100
 _CURE = "Smooth the profile, raise the ramp rates, or use --ignore ramps."
 
 
@@ -110,7 +111,10 @@ class _Coupler:
             best = self._solve(start, t + 1, free=True, spare_last=True)
             held = self._solve(start, t + 1, free=False, spare_last=True) if start else best
             assert best is not None
-            if held is not None and abs(_missed_mw(best) - _missed_mw(held)) < _SAME_MW:
+            least_mw = _missed_mw(best)
+            if held is not None and _missed_mw(held) - least_mw < _SAME_MW * (1 + least_mw):
+                break
+            if back > _LONGEST_PREPARATION and least_mw > _SAME_MW:
                 break
             back *= 4
         fleet, balances = self.horizon.fleet, best.balances
@@ -129,8 +133,8 @@ class _Coupler:
         short, demand = mismatch_mw < 0, f"the demand of {self.horizon.demand_mw[t]:.6g} MW"
         miss = f"{-mismatch_mw:.6g} MW short of" if short else f"{mismatch_mw:.6g} MW above"
         return InfeasibleError(
-            f"The units cannot ramp {'up' if short else 'down'} fast enough: however they prepare, "
-            f"they stay {miss} {demand}. {_CURE}",
+            f"The units cannot ramp {'up' if short else 'down'} fast enough: the best schedule "
+            f"found, which starts early, stays {miss} {demand}. {_CURE}",
             elements=fleet.names(moves),
             diagnosis=Diagnosis(
                 "ramp",
@@ -157,18 +161,18 @@ class _Coupler:
                     return self._first_unmet(start, stop)
                 start = max(2 * start - stop, first)  # an earlier window prepared too little
                 continue
+            if start > first and (self.ramp_prices[start].any() or outcome.ramp_prices[0].any()):
+                self.seamless = False
             self.plan.keep(start, outcome.balances)
             self.ramp_prices[start:stop] = outcome.ramp_prices
             self.plan.report("ramps", stop)
-            self.seamless &= start == first or not outcome.ramp_prices[0].any()
             if stop == end:
                 return None
-            # The next window starts in the third quarter of this one, where no ramp binds if any.
-            seams = np.arange(stop - max(self.window // 4, 1), stop - self.window // 2 - 1, -1)
+            # The next window starts in the second half of this one, where no ramp binds if any.
+            seams = np.arange(stop - max(self.window // 8, 1), stop - self.window // 2 - 1, -1)
             start = int(seams[np.abs(self.ramp_prices[seams]).sum(axis=1).argmin()])
             stop = min(start + self.window, end)
             self.windowed = True
-            self.seamless &= not self.ramp_prices[start].any()
 
     def _first_unmet(self, start: int, stop: int) -> int:
         met = start
