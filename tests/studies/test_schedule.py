@@ -137,9 +137,18 @@ def test_an_outage_trips_at_once_costs_nothing_and_returns_at_the_minimum():
     assert any("less than its minimum" in note for note in result.notes)
 
 
-def test_a_derating_that_no_ramp_can_follow_is_named():
+def test_a_derating_that_starves_an_earlier_period_names_both():
+    profile = pd.DataFrame({"demand_mw": [180, 120], "available_mw:dear": [100, 50]})
+    error = failure(pair(ramp_down_mw_per_h=[np.inf, 5]), profile)
+    assert error.diagnosis.period == 2
+    assert "period 1 stays 25 MW short" in str(error)
+
+
+@pytest.mark.parametrize("method", ["auto", "exact"])
+def test_a_derating_that_no_ramp_can_follow_is_named(method):
     case = pair(p0_mw=[20, 90], ramp_down_mw_per_h=[np.inf, 5])
-    error = failure(case, pd.DataFrame({"demand_mw": 120.0, "available_mw:dear": [100, 50]}))
+    profile = pd.DataFrame({"demand_mw": 120.0, "available_mw:dear": [100, 50]})
+    error = failure(case, profile, method=method)
     assert (error.elements, error.diagnosis.period) == (("dear",), 2)
     assert error.diagnosis.surplus_mw == pytest.approx(30)
 

@@ -96,7 +96,7 @@ class ScheduleAudit(Presentable):
         }
         facts = [
             ("Cost", f"{self.cost:.4f} over {np.sum(self.period_table['hours']):g} h"),
-            ("Loss", f"{self.loss_mwh:z.3f} MWh"),
+            ("Loss", f"{self.loss_mwh:z.3f} MWh" if np.isfinite(self.loss_mwh) else "unknown"),
             ("Tolerance", str(self.tolerance)),
             *optimum_facts(self.cost, self.optimum_cost, self.ok, ""),
         ]

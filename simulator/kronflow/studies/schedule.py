@@ -24,7 +24,7 @@ from kronflow.solvers.reach import require_reachable
 from kronflow.studies.case import Source, load
 from kronflow.studies.options import StudyOptions, require_number, split_options
 from kronflow.studies.schedule_plan import FleetPlan, Plan
-from kronflow.studies.schedule_ramps import solve_horizon
+from kronflow.studies.schedule_ramps import solve_horizon, stuck_unit
 from kronflow.studies.schedule_result import Schedule
 from kronflow.studies.schedule_timeline import Timeline, make_timeline, profile_of
 
@@ -199,6 +199,9 @@ def _period_by_period(plan: Plan[Any], method: str, loss_mw: float | None) -> No
 
 def _blame_ramps(plan: Plan[Any], t: int, method: str, error: InfeasibleError) -> InfeasibleError:
     """The period's own error if it fails without ramps too; or else one that names the ramps."""
+    horizon = plan.timeline.horizon
+    if stuck := stuck_unit(horizon.part(t, t + 1, plan.p_mw[t - 1] if t else horizon.fleet.p0_mw)):
+        return stuck[1]
     found, problem = error.diagnosis, plan.timeline.problem(t)
     if found is None or found.cause not in ("capacity", "minimum_output"):
         return error

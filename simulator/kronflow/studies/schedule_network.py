@@ -113,7 +113,7 @@ class NetworkPlan(Plan["NetworkBalances"]):
             self._store(t, descents)
 
     def overloads(self, balances: NetworkBalances) -> tuple[Violation, ...]:
-        network, descents = self.network, balances.periods[-1]
+        network, descents = self.network, balances.periods[balances.overload_mw.argmax()]
         v = network.by_node([descent.point.flow.v for descent in descents])
         loading = branch_flows(network, v).loading_percent
         branches = {

@@ -55,7 +55,7 @@ class Plan(ABC, Generic[_Balances]):
     def check(self, full: bool) -> Checked: ...
 
     def overloads(self, balances: _Balances) -> tuple[Violation, ...]:
-        """Those of the last period."""
+        """Those of the most overloaded period."""
         return ()
 
     def bus_prices(self) -> Floats | None:

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, name_some
+from kronflow.model.horizon import Horizon
 from kronflow.model.types import Bools
 from kronflow.solvers.horizon_sqp import FEASIBLE_MW, Outcome, optimise, reachable, within_ramps
-from kronflow.studies.schedule_plan import Failure, Plan
+from kronflow.studies.schedule_plan import Plan
 from kronflow.studies.schedule_timeline import Timeline
 
 _SAME_MW = 1e-5
 _LONGEST_PREPARATION = 100
-_CURE = "Smooth the profile, raise the ramp rates, or use --ignore ramps."
 
 
 def solve_horizon(plan: Plan[Any], window: int | None) -> None:
     """Fill in the plan, or raise the error of the first period that cannot be met."""
     timeline = plan.timeline
-    failures = [found for found in (plan.solve_apart(), _stuck_unit(timeline)) if found]
+    failures = [found for found in (plan.solve_apart(), stuck_unit(timeline.horizon)) if found]
     stop, error = min(failures, key=lambda found: found[0]) if failures else (len(timeline), None)
     coupler = _Coupler(plan, window or _default_window(timeline))
     while (unmet := coupler.keep_ramps(stop)) is not None:
@@ -54,20 +54,21 @@ def _default_window(timeline: Timeline) -> int:
     return int(np.clip(1_000_000 // size, 48, 1000))
 
 
-def _stuck_unit(timeline: Timeline) -> Failure | None:
+def stuck_unit(horizon: Horizon) -> tuple[int, InfeasibleError] | None:
     """The first period whose range some unit cannot ramp into."""
-    if not timeline.horizon.binding_ramps().any():
+    if not horizon.binding_ramps().any():
         return None
-    low, high = reachable(timeline.horizon)
+    low, high = reachable(horizon)
     stuck = low > high + 1e-9
     if not stuck.any():
         return None
     t = int(stuck.any(axis=1).argmax())
-    names, gap_mw = timeline.case.fleet.names(stuck[t]), float((low - high)[t, stuck[t]].sum())
-    too_high = bool((low > timeline.horizon.high_mw)[t, stuck[t]].any())
+    names, gap_mw = horizon.fleet.names(stuck[t]), float((low - high)[t, stuck[t]].sum())
+    too_high = bool((low > horizon.high_mw)[t, stuck[t]].any())
     return t, InfeasibleError(
-        f"Unit {name_some(names)} cannot ramp into its range, by {gap_mw:.6g} MW. Correct p0_mw, "
-        "the available output or the ramp rates, or use --ignore ramps.",
+        f"Unit {name_some(names)} cannot ramp from its earlier output into its range, by "
+        f"{gap_mw:.6g} MW. Check p0_mw, the available output and the ramp rates, or use "
+        "--ignore ramps.",
         elements=names,
         diagnosis=Diagnosis("ramp", None if too_high else gap_mw, gap_mw if too_high else None),
     )
@@ -119,8 +120,9 @@ class _Coupler:
             back *= 4
         fleet, balances = self.horizon.fleet, best.balances
         closest = dict(zip(fleet.labels, balances.p_mw[-1].tolist(), strict=True))
-        mismatch_mw = float(balances.mismatch_mw[-1][np.abs(balances.mismatch_mw[-1]).argmax()])
-        if abs(mismatch_mw) <= FEASIBLE_MW < balances.overload_mw[-1]:
+        at = np.unravel_index(np.abs(balances.mismatch_mw).argmax(), balances.mismatch_mw.shape)
+        mismatch_mw, when = float(balances.mismatch_mw[at]), start + int(at[0])
+        if abs(mismatch_mw) <= FEASIBLE_MW < balances.overload_mw.max():
             overloads = self.plan.overloads(balances)
             return InfeasibleError(
                 "No feasible schedule found: the units cannot ramp fast enough to hold the branch "
@@ -129,13 +131,17 @@ class _Coupler:
                 elements=[found.element for found in overloads if found.element is not None],
                 diagnosis=Diagnosis("branch", overloads=overloads, closest_dispatch_mw=closest),
             )
-        moves = np.abs(best.ramp_prices[-1]) > 0
-        short, demand = mismatch_mw < 0, f"the demand of {self.horizon.demand_mw[t]:.6g} MW"
+        short = mismatch_mw < 0
         miss = f"{-mismatch_mw:.6g} MW short of" if short else f"{mismatch_mw:.6g} MW above"
+        miss += f" the demand of {self.horizon.demand_mw[when]:.6g} MW"
+        words = f"The units cannot ramp {'up' if short else 'down'} fast enough: the best schedule "
+        words += f"found, which starts early, stays {miss}."
+        if when < t:
+            words = "To be within their available output, the units must ramp so early that "
+            words += f"period {self.plan.timeline.labels[when]} stays {miss}."
         return InfeasibleError(
-            f"The units cannot ramp {'up' if short else 'down'} fast enough: the best schedule "
-            f"found, which starts early, stays {miss} {demand}. {_CURE}",
-            elements=fleet.names(moves),
+            f"{words} Smooth the profile, raise the ramp rates, or use --ignore ramps.",
+            elements=fleet.names(best.ramp_prices[-1] != 0),
             diagnosis=Diagnosis(
                 "ramp",
                 shortfall_mw=-mismatch_mw if short else None,
