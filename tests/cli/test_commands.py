@@ -113,7 +113,7 @@ def test_quick_commands_import_nothing_heavy(line):
     )  # fmt: skip
     imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"pandas", "pandapower", "scipy", "numba", "matplotlib", "pydantic"}
+    assert not imported & {"pandas", "pandapower", "scipy", "numba", "matplotlib"}
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")

@@ -7,7 +7,7 @@ from kronflow.grid.power_flow import Flow
 from kronflow.studies.start import cold_flow
 from small_nets import loaded, runpp, shipped
 
-NETS = ["case9", "case14", "case89pegase", "case118", "case300", "iceland", "example_multivoltage"]
+NETS = ["case9", "case89pegase", "case118", "case145", "case300", "iceland", "example_multivoltage"]
 
 
 def our_flow(island, algorithm):

@@ -170,3 +170,7 @@ def test_a_result_survives_pickling_and_shows_in_a_notebook(name):
 def test_options_that_cannot_work_say_why(name, options, words):
     with pytest.raises(kf.InputError, match=words):
         kf.dispatch(loaded(name), **options)
+
+
+def test_the_saving_is_found_when_linear_costs_meet_line_limits():
+    assert 0 < kf.dispatch(loaded("pglib:case300_ieee")).saving < 5000

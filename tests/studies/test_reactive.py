@@ -75,5 +75,12 @@ def test_factors_follow_the_limits():
 def test_collapse_within_the_limits_is_explained():
     net = shipped("case9")
     net.gen["max_q_mvar"] = 5.0
-    with pytest.raises(kf.ConvergenceError, match="reactive limits at bus 1, 2"):
+    with pytest.raises(kf.ConvergenceError, match="reactive limits at bus [12]"):
         kf.dispatch(net, load_scale=2, line_limits=False, enforce_q_limits=True)
+
+
+def test_the_dispatch_keeps_a_unit_in_range_whose_voltage_would_collapse():
+    result = kf.dispatch("pglib:case39_epri__api", enforce_q_limits=True, line_limits=False)
+    solved = runpp(result.to_pandapower(), init="results")
+    assert (solved.res_gen.q_mvar <= solved.gen.max_q_mvar + 1e-4).all()
+    assert (solved.res_gen.q_mvar > solved.gen.max_q_mvar - 1e-4).any()

@@ -40,6 +40,8 @@ class Circuit:
     def __init__(self, links: Links, shunts: Complexes, reference: int, angle_rad: float) -> None:
         self.links, self.reference, self.reference_angle_rad = links, reference, angle_rad
         self.size = size = len(shunts)
+        self.shunt_mw: Floats = shunts.real
+        """Taken by each node's shunts at 1 pu."""
         nodes, near, far = np.arange(size), links.ends.ravel(), links.ends[::-1].ravel()
         keys = np.concatenate([nodes * size + nodes, near * size + near, near * size + far])
         self._keys, entry = np.unique(keys, return_inverse=True)

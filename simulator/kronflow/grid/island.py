@@ -53,6 +53,11 @@ class Island:
     def demand_mw(self) -> float:
         return float(self.load_mva.real.sum() - self.fixed_mva.real.sum())
 
+    @property
+    def rough_generation_mw(self) -> float:
+        """The demand with typical losses, before any power flow is known."""
+        return self.demand_mw + 0.02 * abs(self.demand_mw) + float(self.circuit.shunt_mw.sum())
+
     @cached_property
     def unit_nodes(self) -> tuple[Ints, Ints]:
         """The nodes that have units, and each unit's position among them."""

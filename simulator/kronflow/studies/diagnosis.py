@@ -22,7 +22,7 @@ from kronflow.model.types import Floats, Label
 from kronflow.studies.flows import branch_flows, overload
 from kronflow.studies.local_model import Point
 from kronflow.studies.newton_loop import BALANCED_MW, Descent, overload_tolerance
-from kronflow.studies.start import cold_flow, first_point, follow
+from kronflow.studies.start import cold_flow, first_point, follow, into_limits
 
 _WEAKEST_SHOWN = 5
 
@@ -41,7 +41,9 @@ def explain(network: Network, fleet: Fleet, descent: Descent, method: str) -> Kr
 
 def out_of_range(island: Island, fleet: Fleet) -> KronflowError | None:
     """The shortfall or surplus, if the demand is near or past an end of the units' range."""
-    if island.demand_mw > 0.8 * fleet.p_max_mw.sum() and (error := _imbalance(island, fleet, True)):
+    if island.rough_generation_mw > 0.8 * fleet.p_max_mw.sum() and (
+        error := _imbalance(island, fleet, True)
+    ):
         return error
     return _imbalance(island, fleet, False) if island.demand_mw < fleet.p_min_mw.sum() else None
 
@@ -51,12 +53,8 @@ def start_or_explain(island: Island, fleet: Fleet) -> Point:
     if error := out_of_range(island, fleet):
         raise error
     reach = _largest_load(island, fleet)
-    if reach is not None and reach.scale == 1:
-        p_mw = np.clip(reach.p_mw, fleet.p_min_mw, fleet.p_max_mw)
-        shifted = replace(island, fixed_mva=island.fixed_mva + island.at_nodes(reach.p_mw - p_mw))
-        done, p_mw, flow = follow(shifted, island, fleet, p_mw, reach.flow)
-        if done == 1:
-            return Point(p_mw, flow, float(fleet.costs.slope(p_mw).mean()), np.zeros(0))
+    if reach and reach.scale == 1 and (point := into_limits(island, fleet, reach.p_mw, reach.flow)):
+        return point
     raise _no_power_flow(island, fleet, reach)
 
 

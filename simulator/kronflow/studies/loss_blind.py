@@ -9,8 +9,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from kronflow.model.errors import KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem, Settings
@@ -47,19 +45,19 @@ def _on_island(fleet: Fleet, descent: Descent) -> float | None:
     from kronflow.solvers.newton import Subproblem
     from kronflow.studies.local_model import BlindModel
     from kronflow.studies.newton_loop import price_scale
-    from kronflow.studies.start import lossless_dispatch, move_outputs
+    from kronflow.studies.start import lossless_dispatch
 
     island, meters, point = descent.island, descent.meters, descent.point
     segments, scale = Segments.of(fleet), price_scale(fleet, point.p_mw)
-    for _ in range(_MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS):
         excess = meters.excess(point.flow.v)
         model = BlindModel(island, meters, point, excess)
         p_mw, price = lossless_dispatch(fleet, point.p_mw.sum() + point.flow.imbalance_mw)
         point = replace(point, balance_price=price)
         if model.add_broken_limits(p_mw - point.p_mw) or len(model.room):
-            step = Subproblem(fleet, segments, point.p_mw, model, 1e-7 * scale).solve(
-                1e3 * scale, scale
-            )
+            # Without curvature, linear costs can hop between corners for ever.
+            damping = 1e-7 * scale * 2.0 ** min(max(number - 5, 0), 34)
+            step = Subproblem(fleet, segments, point.p_mw, model, damping).solve(1e3 * scale, scale)
             if step is None:
                 return None
             p_mw = point.p_mw + step.move_mw
@@ -72,7 +70,10 @@ def _on_island(fleet: Fleet, descent: Descent) -> float | None:
         feasible = abs(point.flow.imbalance_mw) < 1e-5 and excess.max(initial=0) < 1e-4
         if feasible and abs(cost - fleet.cost(point.p_mw)) <= 1e-9 * abs(cost) + 1e-5 * scale:
             return cost
-        if (moved := move_outputs(island, point, p_mw)) is None:
+        trials = (point.p_mw + part * (p_mw - point.p_mw) for part in (1, 0.3, 0.1))
+        flows = ((trial, island.flow(trial, point.flow)) for trial in trials)
+        reached = next(((trial, flow) for trial, flow in flows if flow is not None), None)
+        if reached is None:
             return None
-        point = moved
+        point = replace(point, p_mw=reached[0], flow=reached[1])
     return None

@@ -18,7 +18,6 @@ from kronflow.solvers.merit_order import MeritOrder, Segments
 from kronflow.studies.local_model import Point
 from kronflow.studies.newton_loop import descend
 
-_TYPICAL_LOSS = 0.02
 _LOWEST_PLAUSIBLE_PU = 0.5
 
 
@@ -54,12 +53,13 @@ def cold_flow(island: Island, p_mw: Floats, share: Complexes) -> Flow | None:
 def flow_by_any_means(island: Island, p_mw: Floats, share: Complexes) -> Flow | None:
     """As `cold_flow`, then by continuation. The outputs stay as given."""
     fixed = Fleet.of(p_min_mw=p_mw, p_max_mw=p_mw)
-    return cold_flow(island, p_mw, share) or _homotopy(island, fixed, p_mw, share)[1]
+    flow = cold_flow(island, p_mw, share)
+    return flow or from_guess(island, fixed, p_mw, next(_guesses(island, p_mw, share)))[1]
 
 
 def first_point(island: Island, fleet: Fleet) -> Point | None:
     """A solved flow near the lossless optimum if there is one, or else anywhere."""
-    total_mw = island.demand_mw + _TYPICAL_LOSS * abs(island.demand_mw)
+    total_mw = island.rough_generation_mw
     cheapest, price = lossless_dispatch(fleet, total_mw)
     even, share = even_dispatch(fleet, total_mw), shared_slack(island, fleet)
     candidates = [cheapest, even]
@@ -70,8 +70,24 @@ def first_point(island: Island, fleet: Fleet) -> Point | None:
     for p_mw in candidates:
         if (flow := cold_flow(island, p_mw, share)) is not None:
             return Point(p_mw, flow, price, np.zeros(0))
-    p_mw, flow = _homotopy(island, fleet, even, share)
-    return None if flow is None else Point(p_mw, flow, price, np.zeros(0))
+    p_mw, flow = from_guess(island, fleet, even, next(_guesses(island, even, share)))
+    if flow is not None:
+        return Point(p_mw, flow, price, np.zeros(0))
+    stock = np.nan_to_num(island.stock_mw)
+    flow = cold_flow(island, stock, island.single_slack())
+    return None if flow is None else into_limits(island, fleet, stock, flow)
+
+
+def into_limits(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow) -> Point | None:
+    """From a solved flow whose outputs may break their limits, to one whose outputs do not."""
+    actual = flow.injections - island.fixed_mva + island.load_mva
+    p_mw = p_mw.copy()
+    p_mw[island.slack_unit] += (actual - island.at_nodes(p_mw)).real[island.circuit.reference]
+    p_mw = np.clip(p_mw, fleet.p_min_mw, fleet.p_max_mw)
+    guess = Flow.guess(island.equations, flow.v, shared_slack(island, fleet))
+    p_mw, reached = from_guess(island, fleet, p_mw, guess)
+    price = float(fleet.costs.slope(p_mw).mean())
+    return None if reached is None else Point(p_mw, reached, price, np.zeros(0))
 
 
 def move_outputs(island: Island, point: Point, p_mw: Floats) -> Point | None:
@@ -126,7 +142,7 @@ def follow(
 
 def _guesses(island: Island, p_mw: Floats, share: Complexes) -> Iterator[Flow]:
     equations, circuit = island.equations, island.circuit
-    injected = island.schedule(p_mw).real
+    injected = island.schedule(p_mw).real - circuit.shunt_mw
     v = np.full(circuit.size, np.exp(1j * circuit.reference_angle_rad))
     with suppress(SingularError):
         v = Decoupled(equations).dc_start(injected - injected.sum() * island.load_slack().real)
@@ -136,11 +152,10 @@ def _guesses(island: Island, p_mw: Floats, share: Complexes) -> Iterator[Flow]:
         yield Flow.guess(equations, island.stored_v * np.exp(1j * turn), share)
 
 
-def _homotopy(
-    island: Island, fleet: Fleet, p_mw: Floats, share: Complexes
+def from_guess(
+    island: Island, fleet: Fleet, p_mw: Floats, guess: Flow
 ) -> tuple[Floats, Flow | None]:
     """Add the injections that make a guess exact, then take them away by degrees."""
-    guess = next(_guesses(island, p_mw, share))
     propped = replace(island, fixed_mva=island.fixed_mva + guess.injections - island.schedule(p_mw))
     done, p_mw, flow = follow(propped, island, fleet, p_mw, guess)
     return p_mw, flow if done == 1 else None
