@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from kronflow.studies.dispatch import dispatch
     from kronflow.studies.factors import penalty_factors
     from kronflow.studies.loss_formula import loss_formula
-    from kronflow.studies.scenario_run import run
+    from kronflow.studies.scenarios.run import run
     from kronflow.studies.schedule import schedule
 
 __version__ = "0.1.0"
@@ -49,7 +49,7 @@ _HOMES = {
     "studies.dispatch": ("dispatch",),
     "studies.factors": ("penalty_factors",),
     "studies.loss_formula": ("loss_formula",),
-    "studies.scenario_run": ("run",),
+    "studies.scenarios.run": ("run",),
     "studies.schedule": ("schedule",),
 }
 

@@ -20,7 +20,7 @@ from harness import heading, row, same_cost, timed
 
 import ipopt_peer
 import kronflow as kf
-from kronflow.studies.network_dispatch import settle
+from kronflow.studies.network.settle import settle
 from reference_optima import LARGE, MEDIUM, SMALL
 
 KRONFLOW = [sys.executable, "-m", "kronflow"]

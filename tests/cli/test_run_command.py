@@ -3,7 +3,7 @@ import json
 import pytest
 
 from kronflow.cli.main import run
-from kronflow.studies.scenario_job import Runner
+from kronflow.studies.scenarios.job import Runner
 from scenario_files import many_draws, write
 
 

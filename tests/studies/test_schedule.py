@@ -160,7 +160,7 @@ def test_a_derating_that_no_ramp_can_follow_is_named(method):
         ("gaing6", {"available_mw:7": [1.0]}, {}, "'7' is no unit of gaing6"),
         ("gaing6", {"p_load_mw:3": [1.0]}, {}, "gives load 3"),
         ("ded5", {"load_scale": [1.0]}, {}, "has no demand"),
-        ("gaing6", None, {"load_scale": 1.1}, "would be overridden"),
+        ("gaing6", None, {"demand_mw": 1000}, "would be overridden"),
         ("gaing6", None, {"method": "direct"}, "--ignore zones"),
         ("gaing6", None, {"method": "drect"}, "Did you mean 'direct'"),
         ("gaing6", None, {"method": "newton"}, "needs a network"),
@@ -217,3 +217,14 @@ def test_the_command_writes_what_audit_reads(tmp_path, capsys):
     assert run(["schedule", *plain, "--method", "direct"]) == 0
     assert run(["compare", *plain, "--profile", "own", "--methods", "horizon,direct"]) == 0
     assert run(["schedule", *plain, "--load-scale", "1.1"]) == 2
+
+
+def test_a_load_scale_multiplies_a_profile_in_mw_however_it_is_given():
+    case = kf.load("ded5", ignore="valves")
+    expected = 1.05 * case.profile.demand_mw
+    for found in (kf.schedule(case, load_scale=1.05), kf.schedule(kf.load(case, load_scale=1.05))):
+        assert found.periods.demand_mw.tolist() == pytest.approx(expected)
+    compared = kf.compare(case, methods=["horizon"], load_scale=1.05).results["horizon"]
+    assert compared.cost == pytest.approx(found.cost)
+    on_network = kf.schedule("saadat5", [100, 120], load_scale=1.5)
+    assert on_network.periods.demand_mw.tolist() == pytest.approx([150, 180])

@@ -1,6 +1,5 @@
 """The commands. Each only passes its options to the function of the same purpose."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,13 +18,6 @@ _Profile = Annotated[
 _FullCheck = Annotated[
     bool, typer.Option("--full-check", help="Run pandapower on every period, not on a sample.")
 ]
-
-
-def _profile(context: typer.Context, case: Any, source: str | None) -> Any:
-    """The case arrives with its load already changed, so a clash with the profile is seen here."""
-    from kronflow.studies.schedule_timeline import profile_of
-
-    return None if source is None else profile_of(case, source, context.params)
 
 
 def _print_version(asked: bool) -> None:
@@ -119,7 +111,6 @@ def losses(
 @study(options.METHOD)
 def audit(
     case: Any,
-    context: typer.Context,
     outputs: Annotated[str, typer.Argument(metavar="DISPATCH", help="A table with unit and p_mw.")],
     tolerance: Annotated[
         float | None,
@@ -130,11 +121,8 @@ def audit(
     **settings: Any,
 ) -> Any:
     """Recompute anyone's dispatch or schedule, and list what it breaks."""
-    periods = _profile(context, case, profile)
-    if context.params["demand_mw"] is not None or context.params["load_scale"] is not None:
-        case = replace(case, profile=None)  # which would override them
     return kronflow.audit(
-        case, outputs, profile=periods, tolerance_mw=tolerance, full_check=full_check, **settings
+        case, outputs, profile=profile, tolerance_mw=tolerance, full_check=full_check, **settings
     )
 
 
@@ -142,22 +130,19 @@ def audit(
 @study(options.METHOD)
 def compare(
     case: Any,
-    context: typer.Context,
     methods: Annotated[str | None, typer.Option(metavar="LIST", help="Only these methods.")] = None,
     profile: _Profile = None,
     **settings: Any,
 ) -> Any:
     """Every method that applies, side by side."""
     chosen = None if methods is None else [name.strip() for name in methods.split(",")]
-    periods = _profile(context, case, profile)
-    return kronflow.compare(case, methods=chosen, profile=periods, **settings)
+    return kronflow.compare(case, methods=chosen, profile=profile, **settings)
 
 
 @app.command()
 @study(options.METHOD)
 def schedule(
     case: Any,
-    context: typer.Context,
     profile: _Profile = "own",
     method: options.Method = "auto",
     window: Annotated[
@@ -175,7 +160,7 @@ def schedule(
     """
     return kronflow.schedule(
         case,
-        _profile(context, case, profile),
+        profile,
         method=method,
         window=window,
         first_loss_mw=first_loss,

@@ -9,9 +9,9 @@ from kronflow.io.options import DEFAULT_OPTIONS
 from kronflow.io.reading import Reading
 from kronflow.model.errors import InputError, KronflowError
 from kronflow.model.table import FORMAT_VERSION
-from kronflow.studies.scenario_file import read_scenario
-from kronflow.studies.scenario_run import run
-from kronflow.studies.sweep_folder import require_free
+from kronflow.studies.scenarios.file import read_scenario
+from kronflow.studies.scenarios.run import run
+from kronflow.studies.scenarios.sweep_folder import require_free
 
 DEFAULT_FOLDER = Path("results")
 

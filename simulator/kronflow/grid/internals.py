@@ -13,6 +13,7 @@ from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
+from scipy import sparse
 
 from kronflow.grid.circuit import Links
 from kronflow.model.errors import InputError, name_some
@@ -98,6 +99,11 @@ def electrical_model(scratch: pandapowerNet) -> Electrical:
         node_of_bus=np.where(nodes < size, nodes, -1),
         link_of=link_of,
     )
+
+
+def last_admittances(solved: pandapowerNet) -> sparse.csr_array:
+    """The Ybus of the net's last `runpp`, in MVA."""
+    return sparse.csr_array(solved["_ppc"]["internal"]["Ybus"] * solved["sn_mva"])
 
 
 def _links(branch: Floats, base_mva: float, link_of: dict[str, Ints], net: pandapowerNet) -> Links:

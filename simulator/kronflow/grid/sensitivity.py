@@ -33,10 +33,6 @@ def decoupled_delivery(flow: Flow) -> Floats:
     return -gradient[equations.angle_at]
 
 
-def state_response(flow: Flow, nodes: Ints) -> Ints:
-    return nodes
-
-
 def meter_gradients(
     flow: Flow, meters: Meters, chosen: Ints, direction: Complexes, nodes: Ints
 ) -> Floats:

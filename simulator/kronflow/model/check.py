@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from kronflow.model.display import Block, Note
+from kronflow.model.errors import ConvergenceError, name_some
+from kronflow.model.problem import Round
 from kronflow.model.types import Label
 
 
@@ -45,6 +48,16 @@ class Check:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ok", not any(found.enforced for found in self.violations))
+
+    def require_passed(self, method: str, rounds: Sequence[Round]) -> None:
+        """An answer of ours that fails is never returned."""
+        if broken := [found for found in self.violations if found.enforced]:
+            raise ConvergenceError(
+                f"The answer of method {method} failed the check, so it is withheld: "
+                f"{name_some(broken, 3)}.",
+                elements=[found.element for found in broken if found.element is not None],
+                rounds=rounds,
+            )
 
     def blocks(self, most: int = 12) -> list[Block]:
         verdict = "passed" if self.ok else "FAILED"

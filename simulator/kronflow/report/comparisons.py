@@ -32,7 +32,7 @@ from kronflow.report.tables import heading, is_over_time
 
 if TYPE_CHECKING:
     from kronflow.studies.compare import Comparison
-    from kronflow.studies.scenario_result import ScenarioResult
+    from kronflow.studies.scenarios.result import ScenarioResult
 
 _SWEEP_FIGURES = (
     *("rms_percent", "max_percent", "cost", "unsupplied_mw", "seconds", "loss_mw", "loss_mwh"),
@@ -91,7 +91,7 @@ def plot_comparison(result: Comparison) -> Chart:
 @draws("kf.run", "ScenarioResult")
 def plot_sweep(result: ScenarioResult) -> Chart:
     """The main figures of each run, against the swept number if there is one, or else by run."""
-    from kronflow.studies.scenario_result import FAILURES
+    from kronflow.studies.scenarios.result import FAILURES
 
     table = result.table
     known = [name for name in _SWEEP_FIGURES if name in table.columns]

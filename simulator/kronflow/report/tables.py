@@ -131,7 +131,7 @@ def full_tables(result: Presentable) -> list[Listing]:
 
 
 def _described(column: str, over_time: bool) -> tuple[str, str]:
-    if column.startswith(("p_mw ", "p_mw:")):
+    if column.startswith("p_mw:"):
         return f"unit {column[5:]} (MW)", ".3f"
     if column.startswith("price:"):
         return f"bus {column[6:]} (per MWh)", ".4f"

@@ -23,7 +23,7 @@ from kronflow.studies.options import StudyOptions, require_number, split_options
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kronflow.studies.audit_schedule import ScheduleAudit
+    from kronflow.studies.schedules.audit import ScheduleAudit
 
 
 @dataclass(frozen=True)
@@ -50,16 +50,15 @@ class Tolerance:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Audit(Presentable):
+class Verdict(Presentable):
+    """What the audits of a dispatch and of a schedule have in common."""
+
     case: str
     cost: float
-    demand_mw: float
-    loss_mw: float
     check: Check
     tolerance: Tolerance
     optimum_cost: float | None
     fleet: Fleet
-    unit_table: Table
     notes: tuple[str, ...]
 
     @property
@@ -68,7 +67,7 @@ class Audit(Presentable):
 
     @property
     def balance_error_mw(self) -> float:
-        """Generation less demand and losses."""
+        """Generation less demand and losses; in a schedule, that of the worst period."""
         return self.check.balance_error_mw
 
     @property
@@ -78,6 +77,40 @@ class Audit(Presentable):
     @property
     def excess_cost(self) -> float | None:
         return None if self.optimum_cost is None else self.cost - self.optimum_cost
+
+    def tables(self) -> dict[str, Table]:
+        found = [vars(violation) for violation in self.violations]
+        return {"violations": Table.from_records(found, "kind", "element", "period")}
+
+    def _fields(self) -> dict[str, Any]:
+        names = (
+            *("case", "ok", "cost", "loss_mw", "balance_error_mw", "violations", "tolerance"),
+            *("optimum_cost", "excess_cost", "distance_mw", "notes"),
+        )
+        return {name: getattr(self, name) for name in names}
+
+    def _blocks(
+        self, what: str, listing: Listing, facts: list[tuple[str, str]], per: str
+    ) -> list[Block]:
+        facts = [*facts, ("Tolerance", str(self.tolerance))]
+        if (excess := self.excess_cost) is not None:
+            below = f"below it, {'by rounding' if self.ok else 'by breaking limits'}"
+            side = f"this is {abs(excess):.4f} {'above it' if excess >= 0 else below}"
+            facts.append(("Optimum", f"{self.optimum_cost:.4f}{per}; {side}"))
+        return [
+            Title(f"{self.case}: the {what} {'passes' if self.ok else 'FAILS'} the audit"),
+            listing,
+            Facts(facts),
+            *self.check.blocks(most=40),
+            *(Note(f"Note: {text}") for text in self.notes),
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Audit(Verdict):
+    demand_mw: float
+    loss_mw: float
+    unit_table: Table
 
     @property
     def distance_mw(self) -> float:
@@ -89,18 +122,10 @@ class Audit(Presentable):
         return self.unit_table.frame()
 
     def tables(self) -> dict[str, Table]:
-        found = [vars(violation) for violation in self.violations]
-        return {
-            "units": self.unit_table,
-            "violations": Table.from_records(found, "kind", "element"),
-        }
+        return {"units": self.unit_table, **super().tables()}
 
     def _fields(self) -> dict[str, Any]:
-        names = (
-            *("case", "ok", "cost", "demand_mw", "loss_mw", "balance_error_mw", "violations"),
-            *("tolerance", "optimum_cost", "excess_cost", "distance_mw", "notes"),
-        )
-        return {name: getattr(self, name) for name in names} | {"units": self.unit_table}
+        return super()._fields() | {"demand_mw": self.demand_mw, "units": self.unit_table}
 
     def blocks(self) -> list[Block]:
         shown = {
@@ -113,25 +138,9 @@ class Audit(Presentable):
         facts = [
             ("Cost", f"{self.cost:.4f} /h"),
             ("Demand", f"{self.demand_mw:.3f} MW"),
-            ("Loss", f"{self.loss_mw:z.3f} MW"),
-            ("Tolerance", str(self.tolerance)),
-            *optimum_facts(self.cost, self.optimum_cost, self.ok, " /h"),
+            ("Loss", f"{self.loss_mw:z.3f} MW" if np.isfinite(self.loss_mw) else "unknown"),
         ]
-        return [
-            Title(f"{self.case}: the dispatch {'passes' if self.ok else 'FAILS'} the audit"),
-            Listing(self.unit_table, shown),
-            Facts(facts),
-            *self.check.blocks(most=40),
-            *(Note(f"Note: {text}") for text in self.notes),
-        ]
-
-
-def optimum_facts(cost: float, optimum: float | None, ok: bool, per: str) -> list[tuple[str, str]]:
-    if optimum is None:
-        return []
-    below = f"below it, {'by rounding' if ok else 'by breaking limits'}"
-    side = "above it" if cost >= optimum else below
-    return [("Optimum", f"{optimum:.4f}{per}; this is {abs(cost - optimum):.4f} {side}")]
+        return self._blocks("dispatch", Listing(self.unit_table, shown), facts, " /h")
 
 
 def audit(
@@ -161,10 +170,10 @@ def audit(
     periods, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading)
     tolerance = Tolerance.for_outputs(outputs, tolerance_mw)
     if profile is not None or outputs.size > len(fleet):
-        from kronflow.studies.audit_schedule import audit_schedule
-        from kronflow.studies.schedule_timeline import make_timeline, profile_of
+        from kronflow.studies.schedules.audit import audit_schedule
+        from kronflow.studies.schedules.timeline import make_timeline
 
-        timeline = make_timeline(prepared, profile_of(prepared, profile, changes))
+        timeline = make_timeline(prepared, profile)
         rows = np.atleast_2d(outputs)
         return audit_schedule(timeline, periods or (1,), rows, tolerance, settings, full_check)
     outputs = outputs.ravel()
@@ -202,8 +211,8 @@ def check_outputs(case: Case, p_mw: Floats, tolerance: Tolerance, found: list[Vi
         error_mw = balance_error(case.require_demand(), case.loss, p_mw)
         balance = balance_violations(error_mw, tolerance.balance_mw)
         return Check(error_mw, (*balance, *found), "arithmetic")
-    from kronflow.studies.ac_check import check_ac
-    from kronflow.studies.operating_point import flows_at
+    from kronflow.studies.network.ac_check import check_ac
+    from kronflow.studies.network.operating_point import flows_at
 
     try:
         return check_ac(

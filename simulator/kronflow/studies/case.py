@@ -40,6 +40,8 @@ class Case:
     network: Network | None = None
     loss: LossFormula | None = None
     profile: Profile | None = None
+    load_factors: tuple[float, float] | None = (1.0, 1.0)
+    """What the user scaled P and Q by, which holds for profiles too; None after a set demand."""
     line_limits: bool = True
     enforce_q_limits: bool = False
     uncosted: tuple[Label, ...] = ()
@@ -200,16 +202,19 @@ def _at_load(
     require_number("q_scale", q_scale)
     if demand_mw is not None and scale is not None:
         raise InputError("Give --demand or --load-scale, not both.")
-    if case.network is None:
-        if q_scale is not None:
-            case.require_network("--q-scale")
-        return replace(
-            case, demand_mw=demand_mw if scale is None else scale * case.require_demand()
-        )
+    if q_scale is not None:
+        case.require_network("--q-scale")
+    if demand_mw is not None and case.network is None:
+        return replace(case, demand_mw=demand_mw, load_factors=None)
     if demand_mw is not None:
-        scale = scale_for_demand(case, demand_mw)
+        scale, case = scale_for_demand(case, demand_mw), replace(case, load_factors=None)
     scale = 1.0 if scale is None else scale
-    return case.with_network(case.network.scaled(scale, scale if q_scale is None else q_scale))
+    q_scale = scale if q_scale is None else q_scale
+    if (before := case.load_factors) is not None:
+        case = replace(case, load_factors=(before[0] * scale, before[1] * q_scale))
+    if case.network is not None:
+        return case.with_network(case.network.scaled(scale, q_scale))
+    return case if case.demand_mw is None else replace(case, demand_mw=scale * case.demand_mw)
 
 
 def scale_for_demand(case: Case, demand_mw: float) -> float:

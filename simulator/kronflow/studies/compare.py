@@ -88,10 +88,11 @@ def compare(
     prepared.require_costs()
     if profile is not None or (prepared.demand_mw is None and prepared.profile is not None):
         from kronflow.studies.schedule import SCHEDULE_METHODS, schedule
-        from kronflow.studies.schedule_timeline import make_timeline, profile_of
+        from kronflow.studies.schedules.timeline import make_timeline, profile_of
 
         # A faulty profile is refused here, not once for each method.
-        periods = make_timeline(prepared, profile_of(prepared, profile, changes)).profile
+        periods = profile_of(prepared, profile)
+        make_timeline(prepared, periods)
         whole = ["horizon", "direct"] if prepared.network is None else ["horizon"]
         names = _chosen(prepared, methods, SCHEDULE_METHODS, whole)
         return side_by_side(
@@ -165,7 +166,7 @@ def _applicable(case: Case) -> list[str]:
 def _import_solvers(case: Case, names: Sequence[str]) -> None:
     """So that the first method is not charged for the imports."""
     if case.network is not None:
-        import kronflow.studies.network_result  # noqa: F401
+        import kronflow.studies.network.result  # noqa: F401
     for name in names:
         if name in METHODS and METHODS[name].fleet_module:
             fleet_solver(name)

@@ -27,7 +27,7 @@ from kronflow.studies.options import StudyOptions, require_number, split_options
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kronflow.studies.newton_loop import Descent
+    from kronflow.studies.network.newton_loop import Descent
 
 _COLUMNS = ("demand_mw", "cost", "system_lambda", "loss_mw", "status", "reason")
 _MOST_UNITS_FOR_BREAKPOINTS = 2000
@@ -72,7 +72,7 @@ class CostCurve(Presentable):
         return pd.DataFrame(self.p_mw, self.points.index, list(self.fleet.labels), copy=True)
 
     def tables(self) -> dict[str, Table]:
-        outputs = {f"p_mw {label}": self.p_mw[:, k] for k, label in enumerate(self.fleet.labels)}
+        outputs = {f"p_mw:{label}": self.p_mw[:, k] for k, label in enumerate(self.fleet.labels)}
         return {"curve": Table({**self.point_table.columns, **outputs})}
 
     def _fields(self) -> dict[str, Any]:
@@ -208,8 +208,8 @@ class _NetworkTracer:
         return [outside] if inside is start else [inside, outside]
 
     def _solve(self, demand_mw: float) -> _Point:
-        from kronflow.studies.ac_check import check_ac
-        from kronflow.studies.network_dispatch import HOLD_LINE_LIMITS, settle
+        from kronflow.studies.network.ac_check import check_ac
+        from kronflow.studies.network.settle import HOLD_LINE_LIMITS, settle
 
         case, method = load(self._case, demand_mw=demand_mw), self._method
         settings = replace(self._settings, progress=None)

@@ -7,7 +7,7 @@ from typing import Unpack
 
 import numpy as np
 
-from kronflow.model.errors import ConvergenceError, InputError, name_some, require_choice
+from kronflow.model.errors import InputError, name_some, require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem, Settings
 from kronflow.model.result import Result
@@ -64,22 +64,15 @@ def dispatch(
             prepared.require_network("--reference")
         result = _on_fleet(prepared, method, settings)
     else:
-        from kronflow.studies.network_dispatch import settle
-        from kronflow.studies.network_result import network_result
-        from kronflow.studies.prices import reference_weights
+        from kronflow.studies.network.prices import reference_weights
+        from kronflow.studies.network.result import network_result
+        from kronflow.studies.network.settle import settle
 
         weights = reference_weights(prepared.network, reference)
         window = prepared.fleet.ramp_window()
         descents = settle(prepared, window, method, settings, decoupled=decoupled)
         result = network_result(prepared, descents, method, weights, decoupled)
-    if not result.check.ok:
-        broken = [violation for violation in result.check.violations if violation.enforced]
-        raise ConvergenceError(
-            f"The answer of method {method} failed the check, so it is withheld: "
-            f"{name_some(broken, 3)}.",
-            elements=[violation.element for violation in broken if violation.element is not None],
-            rounds=result.history,
-        )
+    result.check.require_passed(method, result.history)
     return result
 
 

@@ -20,10 +20,10 @@ from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.studies.case import Case, Source, load
 from kronflow.studies.dispatch import JACOBIANS
-from kronflow.studies.newton_loop import Descent
-from kronflow.studies.operating_point import operating_point, without_stock
+from kronflow.studies.network.newton_loop import Descent
+from kronflow.studies.network.operating_point import operating_point, without_stock
+from kronflow.studies.network.prices import reference_weights
 from kronflow.studies.options import CaseOptions
-from kronflow.studies.prices import reference_weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,7 +15,7 @@ from kronflow.model.problem import Problem, Settings
 from kronflow.solvers import exact
 
 if TYPE_CHECKING:
-    from kronflow.studies.newton_loop import Descent
+    from kronflow.studies.network.newton_loop import Descent
 
 _MOST_ROUNDS = 60
 
@@ -34,7 +34,7 @@ def on_fleet(problem: Problem) -> float | None:
 
 
 def on_network(fleet: Fleet, descents: Sequence[Descent]) -> float | None:
-    from kronflow.studies.network_dispatch import island_fleet
+    from kronflow.studies.network.settle import island_fleet
 
     costs = [_on_island(island_fleet(descent.island, fleet), descent) for descent in descents]
     return None if None in costs else sum(filter(None, costs), 0.0)
@@ -43,9 +43,9 @@ def on_network(fleet: Fleet, descents: Sequence[Descent]) -> float | None:
 def _on_island(fleet: Fleet, descent: Descent) -> float | None:
     from kronflow.solvers.merit_order import Segments
     from kronflow.solvers.newton import Subproblem
-    from kronflow.studies.local_model import BlindModel
-    from kronflow.studies.newton_loop import price_scale
-    from kronflow.studies.start import lossless_dispatch
+    from kronflow.studies.network.local_model import BlindModel
+    from kronflow.studies.network.newton_loop import price_scale
+    from kronflow.studies.network.start import lossless_dispatch
 
     island, meters, point = descent.island, descent.meters, descent.point
     segments, scale = Segments.of(fleet), price_scale(fleet, point.p_mw)

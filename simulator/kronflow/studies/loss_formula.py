@@ -26,11 +26,11 @@ from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.solvers.methods import choose_method, fleet_solver
 from kronflow.studies.case import Case, Source, load
-from kronflow.studies.network_dispatch import island_fleet
-from kronflow.studies.newton_loop import Descent
-from kronflow.studies.operating_point import operating_point, optimum
+from kronflow.studies.network.newton_loop import Descent
+from kronflow.studies.network.operating_point import operating_point, optimum
+from kronflow.studies.network.settle import island_fleet
+from kronflow.studies.network.start import move_outputs
 from kronflow.studies.options import CaseOptions, require_number
-from kronflow.studies.start import move_outputs
 
 FORMULA_METHODS = ("taylor", "kron", "fit")
 _COLUMNS_SHOWN = 8

@@ -23,10 +23,10 @@ from kronflow.solvers.methods import METHODS, choose_method
 from kronflow.solvers.reach import require_reachable
 from kronflow.studies.case import Source, load
 from kronflow.studies.options import StudyOptions, require_number, split_options
-from kronflow.studies.schedule_plan import FleetPlan, Plan
-from kronflow.studies.schedule_ramps import solve_horizon, stuck_unit
-from kronflow.studies.schedule_result import Schedule
-from kronflow.studies.schedule_timeline import Timeline, make_timeline, profile_of
+from kronflow.studies.schedules.plan import FleetPlan, Plan
+from kronflow.studies.schedules.ramps import solve_horizon, stuck_unit
+from kronflow.studies.schedules.result import Schedule
+from kronflow.studies.schedules.timeline import Timeline, make_timeline
 
 SCHEDULE_METHODS = ("horizon", "direct", *METHODS)
 
@@ -62,22 +62,15 @@ def schedule(
         raise InputError("--first-loss is for method direct. Drop it, or use --method direct.")
     changes, settings = split_options(options)
     prepared = load(case, **changes)
-    timeline = make_timeline(prepared, profile_of(prepared, profile, changes))
+    timeline = make_timeline(prepared, profile)
     plan: Plan[Any] = FleetPlan(timeline, settings)
     if prepared.network is not None:
-        from kronflow.studies.schedule_network import NetworkPlan
+        from kronflow.studies.schedules.network import NetworkPlan
 
         plan = NetworkPlan(timeline, settings)
     method = _solve(plan, method, window, first_loss_mw)
     checked = plan.check(full_check)
-    if not checked.check.ok:
-        broken = [violation for violation in checked.check.violations if violation.enforced]
-        raise ConvergenceError(
-            f"The schedule of method {method} failed the check, so it is withheld: "
-            f"{name_some(broken, 3)}.",
-            elements=[violation.element for violation in broken if violation.element is not None],
-            rounds=plan.history,
-        )
+    checked.check.require_passed(method, plan.history)
     return Schedule(
         case=prepared.name,
         method=method,
@@ -129,16 +122,16 @@ def _solve(plan: Plan[Any], method: str, window: int | None, first_loss_mw: floa
 
 
 def _search(plan: Plan[Any]) -> None:
-    from kronflow.solvers import horizon_search
+    from kronflow.solvers.horizon import search
 
     timeline = plan.timeline
     try:
-        found = horizon_search.solve(timeline.horizon, plan.settings)
-    except InfeasibleError as error:
+        found = search.solve(timeline.horizon, plan.settings)
+    except (InfeasibleError, ConvergenceError) as error:
         t = None if error.diagnosis is None else error.diagnosis.period
         if error.diagnosis is None or not isinstance(t, int):
             raise
-        if error.diagnosis.cause == "ramp":
+        if isinstance(error, InfeasibleError) and error.diagnosis.cause == "ramp":
             _measure_miss(timeline, t)
         raise timeline.at_period(t, error) from None
     plan.p_mw, plan.system_lambda = found.p_mw, found.system_lambda

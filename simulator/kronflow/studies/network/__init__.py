@@ -1,0 +1,1 @@
+"""The network loops: their start, their check, their prices and their diagnosis."""

@@ -1,0 +1,1 @@
+"""Scenario files, and the sweeps that they describe."""

@@ -1,0 +1,180 @@
+"""One run of a scenario, from its settings to a plain record. Workers do only this."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, TypedDict
+
+import numpy as np
+
+from kronflow.io import export
+from kronflow.io.bundled import bundled_names
+from kronflow.io.dispatches import read_dispatch
+from kronflow.io.options import ReadOptions
+from kronflow.model.errors import InputError, KronflowError
+from kronflow.model.table import jsonable
+from kronflow.studies.case import Case, load
+from kronflow.studies.options import MethodOptions, split_options
+from kronflow.studies.scenarios.changes import changed, picked, refuse_overridden_loads
+from kronflow.studies.scenarios.study import STUDIES, is_over_time
+
+Settings = Mapping[str, Any]
+_FILE_KEYS = ("units", "loss", "at", "p_mw", "profile")
+_NO_FILES = (("at", "stock"), ("at", "optimum"), ("profile", "own"))
+
+
+class Job(TypedDict):
+    run: int
+    settings: Settings
+    detailed: bool
+    """Whether the record is to hold the study's own files."""
+
+
+class Record(TypedDict, total=False):
+    run: int
+    row: dict[str, Any]
+    outputs: list[tuple[Any, float]]
+    files: dict[str, str]
+
+
+def failure(job: Job, status: str, reason: str) -> Record:
+    return {"run": job["run"], "row": {"status": status, "reason": reason}}
+
+
+class Runner:
+    """Opens each case once. Paths are taken from `folder`, that of the scenario file."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self._cases: dict[tuple[str, ReadOptions], Case] = {}
+
+    def path(self, written: str) -> Path:
+        return self.folder / os.path.expanduser(written)  # noqa: PTH111 (it never raises)
+
+    def source(self, written: str) -> str | Path:
+        """A bare name that is no file stays a name, so that a misspelt one gets a suggestion."""
+        path = self.path(written)
+        if written in bundled_names() or written.startswith(("pandapower:", "pglib:")):
+            return written
+        is_name = written.isalnum() and not (os.path.exists(path) or os.path.exists(written))  # noqa: PTH110
+        return written if is_name else path
+
+    def files(self, settings: Settings) -> dict[str, Path]:
+        """The files that these settings name, other than the case."""
+        named = {**picked(settings, _FILE_KEYS), "printed": settings.get("printed", {}).get("p_mw")}
+        return {
+            key: self.path(value)
+            for key, value in named.items()
+            if isinstance(value, str) and (key, value) not in _NO_FILES
+        }
+
+    def case(self, settings: Settings) -> Case:
+        """The case before any change."""
+        key = settings["case"], ReadOptions(**settings.get("reading", {}))
+        if key not in self._cases:
+            self._cases[key] = load(self.source(key[0]), reading=key[1])
+        return self._cases[key]
+
+    def solve(self, settings: Settings) -> Any:
+        settings = {**settings, **self.files(settings)}
+        return _call(changed(self.case(settings), settings), settings)()
+
+    def run(self, job: Job) -> tuple[Record, Any]:
+        """The record, and the study's result or the error that there is none."""
+        row: dict[str, Any] = {}
+        try:
+            return self._attempt(job, row)
+        except KronflowError as error:
+            record = failure(job, error.status, str(error))
+            cause = error.diagnosis
+            row |= (
+                {}
+                if cause is None
+                else picked(vars(cause), ("cause", "shortfall_mw", "surplus_mw"))
+            )
+            return {**record, "row": jsonable(row | record["row"])}, error
+        except Exception as error:
+            if os.environ.get("KRONFLOW_DEBUG"):
+                raise
+            words = f"Internal error ({error!r}). Set KRONFLOW_DEBUG=1 for details, and report it."
+            return failure(job, "error", words), error
+
+    def _attempt(self, job: Job, row: dict[str, Any]) -> tuple[Record, Any]:
+        """`row` is filled as the run goes, so that a failure keeps what is known by then."""
+        files = self.files(job["settings"])
+        printed_mw = files.pop("printed", job["settings"].get("printed", {}).get("p_mw"))
+        settings = {**job["settings"], **files}
+        original = self.case(settings)
+        case = changed(original, settings)
+        added = [note for note in case.notes[len(original.notes) :] if "by option" not in note]
+        if case.network is not None:
+            row["unsupplied_mw"] = float(sum(case.network.unsupplied_mw.values()))
+        row["note"] = " ".join(added)
+
+        call = _call(case, settings)
+        result = call()
+        if is_over_time(result):
+            refuse_overridden_loads(original, settings)
+        row |= {"status": "done", **STUDIES[_study(settings)].figures(result)}
+        if printed_mw is not None:
+            row["distance_mw"] = _distance_mw(case, result, printed_mw)
+        if "repeats" in settings:
+            row["seconds"] = _least_seconds(case, settings, result)
+        record: Record = {"run": job["run"], "row": jsonable(row)}
+        if (p_mw := _outputs(result)) is not None and p_mw.ndim == 1:
+            record["outputs"] = jsonable(list(zip(case.fleet.labels, p_mw, strict=True)))
+        if job["detailed"]:
+            extra = result.case_files() if hasattr(result, "case_files") else {}
+            record["files"] = export.result_files(result) | extra
+        return record, result
+
+
+def _study(settings: Settings) -> str:
+    return settings.get("study", "dispatch")
+
+
+def _call(case: Case, settings: Settings) -> partial[Any]:
+    study = STUDIES[_study(settings)]
+    options = picked(settings, study.options)
+    if "profile" in options:
+        options["profile"] = "own"  # The changes have made it the case's.
+    return partial(study.function(), case, **options)
+
+
+def _outputs(result: Any) -> np.ndarray | None:
+    table = getattr(result, "unit_table", None)
+    if table is not None and "p_mw" in table.columns:
+        return np.asarray(table["p_mw"], dtype=float)
+    return getattr(result, "p_mw", None)
+
+
+def _distance_mw(case: Case, result: Any, printed: Any) -> float:
+    """The largest difference of one output from its printed value."""
+    ours, theirs = _outputs(result), read_dispatch(printed, case.fleet.labels, case.reading)[1]
+    if ours is None or ours.shape != theirs.shape:
+        raise InputError(
+            "printed.p_mw must have one output for each unit and period of the result."
+        )
+    return float(np.abs(ours - theirs).max())
+
+
+def _least_seconds(case: Case, settings: Settings, result: Any) -> float:
+    """A network dispatch is timed without its check, which would hide the methods' differences."""
+    call = _call(case, settings)
+    if _study(settings) == "dispatch" and case.network is not None:
+        from kronflow.studies.network.settle import settle
+
+        _, options = split_options(picked(settings, MethodOptions.__annotations__))
+        decoupled = settings.get("jacobian") == "fast-decoupled"
+        window = case.fleet.ramp_window()
+        call = partial(settle, case, window, result.method, options, decoupled=decoupled)
+    times = []
+    for _ in range(settings["repeats"]):
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return min(times)

@@ -1,0 +1,227 @@
+"""The keys of a scenario file, and what each may hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+)
+from typing_extensions import TypedDict
+
+from kronflow.io.limits import MAX_MAGNITUDE
+from kronflow.io.reading import shown
+from kronflow.model.errors import suggest
+from kronflow.studies.case import FLOW_LIMITS, IGNORABLE
+from kronflow.studies.dispatch import JACOBIANS
+from kronflow.studies.scenarios.result import FIGURES
+from kronflow.studies.scenarios.study import STUDIES
+
+BACKSLASH_CURE = "Write a Windows path with forward slashes, or in single quotes: 'data\\case.m'."
+OUTAGES = ("units", "branches", "all")
+_CONFIG = ConfigDict(extra="forbid", strict=True)
+
+
+def _one_of(*choices: str) -> AfterValidator:
+    def check(word: str) -> str:
+        if word not in choices:
+            raise ValueError(f"{shown(word)} is unknown. {suggest(word, choices)}")
+        return word
+
+    return AfterValidator(check)
+
+
+def _path(text: str) -> str:
+    if any(char < " " for char in text):
+        raise ValueError(f"{shown(text)} has a backslash read as an escape. {BACKSLASH_CURE}")
+    if not text.strip():
+        raise ValueError("this is empty. Give a name or a path.")
+    return text
+
+
+def _label(value: Any) -> Any:
+    if type(value) not in (int, str):
+        raise ValueError(f"{shown(value)} is no label. Write a whole number, or a name in quotes.")
+    return value
+
+
+def _path_or_numbers(value: Any) -> Any:
+    def numbers(item: Any) -> bool:
+        if isinstance(item, list | dict):
+            return bool(item) and all(map(numbers, item.values() if type(item) is dict else item))
+        return type(item) in (int, float) and abs(item) < MAX_MAGNITUDE
+
+    if isinstance(value, str):
+        return _path(value)
+    if not (isinstance(value, list | dict) and numbers(value)):
+        raise ValueError("give a file, or a list of finite numbers.")
+    return value
+
+
+_LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_Number = Annotated[float, Field(allow_inf_nan=False, gt=-MAX_MAGNITUDE, lt=MAX_MAGNITUDE)]
+_Share = Annotated[_Number, Field(ge=0)]
+_Positive = Annotated[_Number, Field(gt=0)]
+_Limit = Annotated[float, Field(gt=0)]
+_Ramp = Annotated[float, Field(ge=0)]
+_Count = Annotated[int, Field(ge=1, le=10**9)]
+_Whole = Annotated[int, Field(ge=0, lt=MAX_MAGNITUDE)]
+_Pairs = list[Annotated[list[_Number], Field(min_length=2, max_length=2)]]
+_Path = Annotated[str, AfterValidator(_path)]
+_Label = Annotated[Any, AfterValidator(_label)]
+_Data = Annotated[Any, AfterValidator(_path_or_numbers)]
+
+
+class _Unit(TypedDict, total=False):
+    p_min_mw: _Number
+    p_max_mw: _Number
+    c0: _Number
+    c1: _Number
+    c2: _Number
+    c3: _Number
+    piecewise: Annotated[_Pairs, Field(min_length=2)]
+    valve_e: _Number
+    valve_f: _Number
+    zones: _Pairs
+    p0_mw: _Number
+    ramp_up_mw_per_h: _Ramp
+    ramp_down_mw_per_h: _Ramp
+
+
+class _Branch(TypedDict, total=False):
+    limit_mw: _Limit
+    limit_mva: _Limit
+    max_loading_percent: _Limit
+
+
+class _Load(TypedDict, total=False):
+    p_mw: _Number
+    q_mvar: _Number
+
+
+class _Reading(TypedDict, total=False):
+    decimal: str
+    encoding: str
+    date_order: str
+    abc: str
+    loss_base_mva: _Positive
+    ignore_columns: Annotated[list[str], _LISTED]
+    timezone: str
+    period_hours: _Positive
+
+
+_PRINTED = {name: _Number for name in FIGURES if name != "distance_mw"} | {"p_mw": _Data}
+_Printed = TypedDict("_Printed", _PRINTED, total=False)  # type: ignore[misc]
+
+
+class Settings(TypedDict, total=False):
+    """Any of these may stand at the top of the file, in a run, or in the sweep."""
+
+    __pydantic_config__ = _CONFIG  # type: ignore[misc]
+
+    case: _Path
+    study: Annotated[str, _one_of(*STUDIES)]
+    name: str
+    reading: _Reading
+    # Changes to the case.
+    demand_mw: _Number
+    load_scale: _Share
+    q_scale: _Number
+    load: dict[str, _Load]
+    load_noise: Annotated[_Share, Field(le=1)]
+    draw: _Whole
+    seed: _Whole
+    units: _Path
+    unit: dict[str, _Unit]
+    branch: dict[str, _Branch]
+    units_out: Annotated[list[_Label], _LISTED]
+    branches_out: Annotated[list[_Label], _LISTED]
+    loss: _Path
+    ignore: Annotated[list[Annotated[str, _one_of(*IGNORABLE)]], _LISTED]
+    line_limits: bool
+    flow_limit: Annotated[str, _one_of(*FLOW_LIMITS)]
+    enforce_q_limits: bool
+    # Options of the studies.
+    method: str
+    methods: Annotated[list[str], _LISTED, Field(min_length=1)]
+    jacobian: Annotated[str, _one_of(*JACOBIANS)]
+    reference: _Label
+    time_limit: _Positive
+    gap: _Share
+    max_rounds: _Count
+    sigma: _Positive
+    step_mw: _Positive
+    nu: _Positive
+    at: _Data
+    spread: Annotated[_Positive, Field(le=1)]
+    samples: _Count
+    base_mva: _Positive
+    p_mw: _Data
+    tolerance_mw: _Share
+    points: Annotated[_Count, Field(ge=2)]
+    profile: _Data
+    window: Annotated[_Count, Field(ge=2)]
+    first_loss_mw: _Share
+    full_check: bool
+    # What to set beside the results.
+    printed: _Printed
+    repeats: Annotated[_Count, Field(le=10_000)]
+
+
+KEYS = tuple(Settings.__annotations__)
+_ADAPTER = TypeAdapter(Settings)
+_TABLES = {
+    "unit": _Unit,
+    "branch": _Branch,
+    "load": _Load,
+    "reading": _Reading,
+    "printed": _Printed,
+}
+_WORDS = {
+    "dict_type": "this must be a table, such as {{ key = value }}",
+    "too_short": "this needs at least {min_length} entries",
+    "too_long": "this may have at most {max_length} entries",
+    "float_type": "this must be a number, without quotes",
+    "int_type": "this must be a whole number, without quotes",
+    "string_type": "this must be text, in quotes",
+    "bool_type": "this must be true or false",
+}
+
+
+def validated(
+    given: Mapping[str, Any], also_known: tuple[str, ...] = ()
+) -> tuple[dict[str, Any], list[str]]:
+    """The settings that are sound, in their plain form, and what is wrong with the others."""
+    try:
+        return dict(_ADAPTER.validate_python(given)), []
+    except ValidationError as error:
+        found = error.errors()
+    wrong = {entry["loc"][0] for entry in found}
+    sound = validated({key: value for key, value in given.items() if key not in wrong})[0]
+    return sound, [_in_words(entry, also_known) for entry in found]
+
+
+def _in_words(entry: Mapping[str, Any], also_known: tuple[str, ...]) -> str:
+    path = entry["loc"]
+    place = ".".join(part for part in path if isinstance(part, str))
+    if entry["type"] == "extra_forbidden":
+        if len(path) == 1:
+            return f"{place}: unknown key. {suggest(path[0], (*KEYS, *also_known))}"
+        cure = suggest(path[-1], _TABLES[path[0]].__annotations__)
+        if path[-1] in KEYS:
+            cure = "Keys below a [heading] belong to it; move this one above the heading."
+        return f"{place}: unknown key. {cure}"
+    if entry["type"] == "value_error":
+        return f"{place}: {entry['ctx']['error']}"
+    words = entry["msg"].replace("Input should", "this must")
+    if entry["type"] in _WORDS:
+        words = _WORDS[entry["type"]].format(**entry.get("ctx", {}))
+    several = isinstance(entry["input"], list) and entry["type"].endswith("_type")
+    cure = " To try several values, put them under [sweep]." if several else ""
+    return f"{place}: {words}, not {shown(entry['input']).strip(chr(39))}.{cure}"

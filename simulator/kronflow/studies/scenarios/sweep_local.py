@@ -1,0 +1,200 @@
+"""Share the runs of a sweep among the local cores.
+
+This process works through the runs itself, and further processes join in if the sweep is long, so
+a short one never waits for them. They are plain subprocesses: unlike those of multiprocessing,
+they need no main guard in the user's script, and are safe beside threads.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from kronflow.studies.scenarios.job import Job, Record, Settings, failure
+
+Keep = Callable[[Sequence[Record]], None]
+
+_RUNS_PER_WORKER = 50
+"""With this many runs for each, workers start at once. Otherwise they wait to see a need."""
+_PATIENCE_SECONDS = 2.0
+_LOOK_SECONDS = 0.1
+_AHEAD_SECONDS = 0.1
+"""How much work a worker is handed in advance, so that it never waits for this process."""
+_ONE_THREAD = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_START = (
+    "import sys; sys.path[:] = sys.argv[1:]; "
+    "from kronflow.studies.scenarios.sweep_worker import serve; serve()"
+)
+
+
+def local_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+class Crew:
+    """`workers` counts this process. The others can start up while it still opens the cases."""
+
+    def __init__(self, workers: int, expected_runs: int, folder: Path, first: Settings) -> None:
+        self._workers, self._expected = workers, expected_runs
+        self._greeting = [str(folder), first]
+        self._jobs: deque[Job] = deque()
+        self._keep: Keep | None = None
+        self._began = float("inf")
+        self._in_hand = 0
+        self._error: BaseException | None = None
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._lock = threading.Lock()
+        self._open, self._closed = threading.Event(), threading.Event()
+        self._threads = [
+            threading.Thread(target=self._feed, args=(rank,), daemon=True)
+            for rank in range(1, workers)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def work(self, jobs: Sequence[Job], do: Callable[[Job], Record], keep: Keep) -> Iterator[None]:
+        """Pass every job's record to `keep`, one thread at a time. It yields as it goes."""
+        self._jobs.extend(jobs)
+        self._keep, self._expected, self._began = keep, len(jobs), time.monotonic()
+        self._open.set()
+        while True:
+            with self._lock:
+                if self._error is not None:
+                    raise self._error
+                job = self._jobs.popleft() if self._jobs else None
+                if job is None and not self._in_hand:
+                    return
+            if job is None:
+                time.sleep(0.005)
+            else:
+                record = do(job)
+                with self._lock:
+                    keep([record])
+            yield
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed.set()
+            self._jobs.clear()
+        self._open.set()
+        for process in self._processes:
+            process.kill()
+        for thread in self._threads:
+            thread.join()
+
+    def _feed(self, rank: int) -> None:
+        while not self._closed.wait(_LOOK_SECONDS):
+            slow = time.monotonic() - self._began > _PATIENCE_SECONDS and len(self._jobs) >= rank
+            if slow or self._expected >= _RUNS_PER_WORKER * (rank + 1):
+                break
+        held: deque[Job] = deque()
+        fatal: set[int] = set()
+        try:
+            while (code := self._employ(held)) is not None:
+                if held and held[0]["run"] in fatal:
+                    reason = f"Its worker died twice (exit code {code}). Was it out of memory?"
+                    self._hand_in([failure(held.popleft(), "error", reason)])
+                elif held:
+                    fatal.add(held[0]["run"])
+        except BaseException as error:
+            self._error = error
+        finally:
+            with self._lock:
+                self._jobs.extend(held)
+                self._in_hand -= len(held)
+
+    def _employ(self, held: deque[Job]) -> int | None:
+        """One worker's life: its exit code if it dies at work, and None if none is to follow."""
+        with self._lock:
+            if self._closed.is_set():
+                return None
+            try:
+                process = _spawn()
+            except OSError:
+                return None
+            self._processes.append(process)
+        ready = False
+        try:
+            _send(process, [self._greeting])
+            replies = _lines(process)
+            if ready := next(replies, None) == [b"ready"]:
+                self._open.wait()
+                self._converse(process, replies, held)
+        finally:
+            process.kill()
+            with contextlib.suppress(OSError):
+                process.__exit__(None, None, None)
+        return process.returncode if ready and held and not self._closed.is_set() else None
+
+    def _converse(
+        self, process: subprocess.Popen[bytes], replies: Iterator[list[bytes]], held: deque[Job]
+    ) -> None:
+        began, done, ahead = time.monotonic(), 0, 1
+        _send(process, held)
+        while True:
+            with self._lock:
+                share = max(min(ahead, len(self._jobs) // self._workers), 1)
+                count = min(share - len(held), len(self._jobs))
+                fresh = [self._jobs.popleft() for _ in range(count)]
+                self._in_hand += len(fresh)
+            held.extend(fresh)
+            _send(process, fresh)
+            if not held or (lines := next(replies, None)) is None:
+                return
+            for _ in lines:
+                held.popleft()
+            self._hand_in([json.loads(line) for line in lines])
+            done += len(lines)
+            seconds_each = max(time.monotonic() - began, 1e-3) / done
+            ahead = 1 if seconds_each > 1 else 2 + int(_AHEAD_SECONDS / seconds_each)
+
+    def _hand_in(self, records: Sequence[Record]) -> None:
+        with self._lock:
+            assert self._keep is not None
+            self._keep(records)
+            self._in_hand -= len(records)
+
+
+def _spawn() -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-c", _START, *map(str, sys.path)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=None if os.environ.get("KRONFLOW_DEBUG") else subprocess.DEVNULL,
+        env={**os.environ, **dict.fromkeys(_ONE_THREAD, "1")},
+    )
+
+
+def _send(process: subprocess.Popen[bytes], messages: Sequence[Any]) -> None:
+    """A worker that has died shows when its replies end."""
+    assert process.stdin is not None
+    with contextlib.suppress(OSError):
+        process.stdin.write("".join(json.dumps(message) + "\n" for message in messages).encode())
+        process.stdin.flush()
+
+
+def _lines(process: subprocess.Popen[bytes]) -> Iterator[list[bytes]]:
+    """All the whole lines that have come, each time that there are some."""
+    assert process.stdout is not None
+    parts: list[bytes] = []
+    while chunk := os.read(process.stdout.fileno(), 2**20):
+        parts.append(chunk)
+        if b"\n" in chunk:
+            *lines, rest = b"".join(parts).split(b"\n")
+            parts = [rest]
+            yield [line.strip() for line in lines]

@@ -1,0 +1,158 @@
+"""Each change is compared with the same change made in the case itself."""
+
+import shutil
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+
+import kronflow as kf
+from kronflow.io.bundled import data_dir
+from kronflow.studies.scenarios.changes import changed
+from scenario_files import rows, write
+
+
+def edited(tmp_path, name, table, row, **cells):
+    folder = shutil.copytree(data_dir("networks") / name, tmp_path / name)
+    frame = pd.read_csv(folder / f"{table}.csv").assign(in_service=1)
+    for column, value in cells.items():
+        frame.loc[row, column] = value
+    frame.to_csv(folder / f"{table}.csv", index=False)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("change", "table", "row", "cells"),
+    [
+        ("units_out = 1", "units", 0, {"in_service": 0}),
+        ("units_out = [3]", "units", 2, {"in_service": 0}),
+        ("branches_out = 5", "branches", 4, {"in_service": 0}),
+        ("branches_out = 15", "branches", 14, {"in_service": 0}),
+        ("branch.1.limit_mw = 90", "branches", 0, {"limit_mw": 90}),
+        ("unit.2 = { c1 = 2.5, p_max_mw = 25 }", "units", 1, {"c1": 2.5, "p_max_mw": 25}),
+        ("load.5.p_mw = 60", "buses", 4, {"p_load_mw": 60}),
+    ],
+)
+def test_a_change_equals_the_edited_case(tmp_path, change, table, row, cells):
+    options = 'case = "ieee30"\nload_scale = 1.1\nq_scale = 0.9\nflow_limit = "mva"\n'
+    ours = kf.run(write(tmp_path, options + change)).results[0]
+    case = edited(tmp_path, "ieee30", table, row, **cells)
+    theirs = kf.dispatch(case, load_scale=1.1, q_scale=0.9, flow_limit="mva")
+    assert ours.cost == pytest.approx(theirs.cost, rel=1e-8)
+    assert ours.units.index.equals(theirs.units.index)
+    assert ours.branches.index.equals(theirs.branches.index)
+    assert set(ours.branches.limit_unit) == {"MVA"}
+
+
+def test_a_unit_out_of_a_fleet_leaves_the_loss_formula(tmp_path):
+    text = 'case = "gaing6"\ndemand_mw = 1000\nignore = ["ramps", "zones"]\n'
+    out = rows(tmp_path, text + "units_out = 2")[0]
+    idle = rows(tmp_path, text + "unit.2 = { p_min_mw = 0, p_max_mw = 0, c0 = 0 }")[0]
+    assert out["cost"] == pytest.approx(idle["cost"], rel=1e-9)
+
+
+def test_zones_can_be_given_and_lifted(tmp_path):
+    text = """
+    case = "gaing6"
+    reading.decimal = "comma"
+    sweep.unit.1.zones = [[], [[440.125, 470.5]]]
+    """
+    assert list(kf.run(write(tmp_path, text)).outputs[1]) == pytest.approx([447.5, 440.125], 1e-4)
+
+
+def test_a_branch_limit_can_be_lifted(tmp_path):
+    text = 'case = "ieee30"\nload_scale = 1.3\nq_scale = 1\nsweep.branch.1.limit_mw = [130, inf]'
+    costs = [row["cost"] for row in rows(tmp_path, text)]
+    assert costs == pytest.approx([1134.2173, 1130.2364], rel=1e-7)
+
+
+@pytest.fixture(scope="module")
+def case9():
+    return kf.load(pn.case9())
+
+
+def test_a_loading_limit_equals_that_of_the_net(case9):
+    net = pn.case9()
+    net.line.loc[6, "max_loading_percent"] = 40
+    ours = kf.dispatch(changed(case9, {"branch": {"line 6": {"max_loading_percent": 40}}}))
+    assert ours.cost == pytest.approx(kf.dispatch(net).cost, rel=1e-8)
+    assert ours.cost > kf.dispatch(case9).cost + 1
+
+
+@pytest.mark.parametrize("change", [{"units_out": ["ext_grid 0"]}, {"branches_out": ["line 0"]}])
+def test_a_gen_takes_over_when_the_slack_is_out_or_cut_off(case9, change):
+    net = pn.case9()
+    net.ext_grid["in_service"], net.gen["slack"] = False, [True, False]
+    net.line.loc[0, "in_service"] = "units_out" in change
+    result = kf.dispatch(changed(case9, change))
+    assert result.cost == pytest.approx(kf.dispatch(net).cost, rel=1e-8)
+    assert "unit gen 0 takes over as a slack." in result.notes
+    assert case9.network.net.ext_grid.in_service.all()
+
+
+def test_the_reference_stays_at_its_bus_if_a_unit_is_left_there():
+    net = pn.case9()
+    pp.create_poly_cost(net, pp.create_gen(net, 0, 0, min_p_mw=0, max_p_mw=99), "gen", 30)
+    result = kf.dispatch(changed(kf.load(net), {"units_out": ["ext_grid 0"]}))
+    assert list(result.islands.index) == [0]
+
+
+def test_a_part_with_a_unit_and_a_load_runs_alone(case9):
+    result = kf.dispatch(changed(case9, {"branches_out": ["line 1", "line 4"]}))
+    assert sorted(result.islands.demand_mw) == pytest.approx([90, 225])
+
+
+def test_lost_load_is_in_the_row_and_is_not_moved_elsewhere(tmp_path):
+    text = 'case = "ieee30"\ndemand_mw = 311.74\nsweep.branches_out = [[], [34]]'
+    result = kf.run(write(tmp_path, text))
+    assert list(result.table["unsupplied_mw"]) == pytest.approx([0, 3.85])
+    assert result.results[1].demand_mw == pytest.approx(311.74 - 3.85)
+    assert "1 of 2 runs leave load unsupplied" in repr(result)
+
+
+def test_lost_load_is_not_moved_elsewhere_by_a_profile(tmp_path):
+    text = 'case = "ieee30"\nstudy = "schedule"\nprofile = [283.4, 311.74]\nbranches_out = 34'
+    assert rows(tmp_path, text)[0]["energy_mwh"] == pytest.approx(2.1 * 279.9)
+
+
+def test_the_least_demand_of_a_dispatchable_load_counts_as_lost():
+    net = pn.case9()
+    bus = pp.create_bus(net, 345)
+    pp.create_line_from_parameters(net, 4, bus, 1, 1, 10, 0, 1)
+    load = pp.create_load(net, bus, 8, controllable=True, min_p_mw=5, max_p_mw=10)
+    pp.create_poly_cost(net, load, "load", 0)
+    case = changed(kf.load(net), {"branches_out": ["line 9"]})
+    assert sum(case.network.unsupplied_mw.values()) == 5
+
+
+def test_losing_every_source_is_infeasible(case9):
+    with pytest.raises(kf.InfeasibleError, match="no unit"):
+        changed(case9, {"units_out": ["gen 0", "gen 1"], "branches_out": ["line 0"]})
+
+
+def test_a_profile_forgets_a_unit_that_is_out(tmp_path):
+    write(tmp_path, "period,demand_mw,available_mw:2\n1,700,60\n2,720,60\n", "day.csv")
+    text = """
+    case = "gaing6"
+    study = "schedule"
+    profile = "day.csv"
+    ignore = ["zones", "ramps"]
+    sweep.outage = "units"
+    """
+    assert {row["status"] for row in rows(tmp_path, text)} == {"optimal"}
+
+
+def test_random_loads_follow_the_seed_and_the_draw_alone():
+    case = kf.load("ieee30")
+    base = case.network.loads.mva
+
+    def factors(**settings):
+        return changed(case, {"load_noise": 0.05, **settings}).network.loads.mva / base
+
+    draws = np.array([factors(draw=draw) for draw in range(100)])
+    assert np.abs(draws.imag).max() < 1e-12
+    assert (draws.real.mean(), draws.real.std()) == pytest.approx((1, 0.05), abs=0.004)
+    assert (factors(draw=7, method="cfs") == draws[7]).all()
+    assert (factors(draw=7, seed=1) != draws[7]).all()
