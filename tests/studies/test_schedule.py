@@ -216,7 +216,7 @@ def test_the_command_writes_what_audit_reads(tmp_path, capsys):
     assert run(["audit", "gaing6", str(out / "outputs.csv"), "--time-limit", "0.5"]) == 1
     assert run(["schedule", *plain, "--method", "direct"]) == 0
     assert run(["compare", *plain, "--profile", "own", "--methods", "horizon,direct"]) == 0
-    assert run(["schedule", *plain, "--load-scale", "1.1"]) == 2
+    assert run(["schedule", *plain, "--demand", "1100"]) == 2
 
 
 def test_a_load_scale_multiplies_a_profile_in_mw_however_it_is_given():
