@@ -22,7 +22,9 @@ class Answer:
 class Model:
     """Add periods and constraints, `build`, then `solve`. Polynomial costs only."""
 
-    def __init__(self):
+    def __init__(self, elastic=False):
+        """`elastic` lets the limits give way, and sums their excess in `overload`."""
+        self.elastic, self.overload = elastic, 0
         self.variables, self.constraints, self.outputs, self.voltages = [], [], [], []
         self.cost = 0
 
@@ -79,7 +81,13 @@ class Model:
         squared = p**2 + (meters.axis == 0).astype(float) * q**2
         if meters.by_current.any():
             squared /= vm[near] ** (2.0 * meters.by_current)
-        self.require(squared, -np.inf, (meters.limit / base) ** 2)
+        limit = meters.limit / base
+        if self.elastic:
+            excess = self.variable(0 * limit, np.inf * limit, limit)
+            self.overload += base * ca.sum1(excess)
+            self.require(squared - excess * (2 * limit + excess), -np.inf, limit**2)
+        else:
+            self.require(squared, -np.inf, limit**2)
 
     def build(self, tolerance=1e-8, max_seconds=600):
         x, *self._bounds = zip(*self.variables, strict=True)
@@ -107,6 +115,14 @@ def model_of(case, **settings):
     model = Model()
     model.add_period(case)
     return model.build(**settings)
+
+
+def least_overload(case, **settings):
+    """The answer's cost is the least MVA by which the branch ends must exceed their limits."""
+    model = Model(elastic=True)
+    model.add_period(case)
+    model.cost = model.overload
+    return model.build(**settings).solve()
 
 
 def _power(admittance, e, f, e_near, f_near):

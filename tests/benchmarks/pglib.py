@@ -1,6 +1,7 @@
 """Dispatch every PGLib case up to 3,000 buses, the api set too, with its line limits.
 
-Where there is no dispatch, Ipopt tries the same problem. Exits with 1 if it finds one.
+Where there is no dispatch, Ipopt tries the same problem. As it often runs out of time on one that
+is infeasible, it also minimises the overload. Exits with 1 if either way finds a dispatch.
 Arguments, if any, are parts of the names to run.
 """
 
@@ -29,27 +30,26 @@ def outcome_of(case):
     except (kf.InfeasibleError, kf.ConvergenceError) as error:
         overloads = error.diagnosis.overloads
         total = sum(overload.excess for overload in overloads)
-        return (
-            error.diagnosis.cause,
-            f"{len(overloads)} over by {total:.3g} MVA" if overloads else "",
-        )
+        detail = f"{len(overloads)} over by {total:.3g} MVA" if overloads else ""
+        return error.diagnosis.cause, detail
 
 
 def main(parts):
     counts = Counter()
-    heading("case", "outcome", "detail", "seconds", "Ipopt")
+    heading("case", "outcome", "detail", "seconds", "Ipopt", "its least overload at both ends, MVA")
     for name in case_names():
         if parts and not any(part in name for part in parts):
             continue
         case = kf.load(f"pglib:{name}")
         (outcome, detail), seconds = timed(lambda case=case: outcome_of(case))
-        verdict = ""
+        verdicts = ["", ""]
         if outcome != "checked dispatch":
-            answer = ipopt_peer.model_of(case, max_seconds=180).solve()
-            verdict = answer.status
-            counts["Ipopt found one"] += answer.solved
+            answer = ipopt_peer.model_of(case, max_seconds=30).solve()
+            least = ipopt_peer.least_overload(case, max_seconds=120)
+            verdicts = [answer.status, f"{least.cost:.4g}" if least.solved else least.status]
+            counts["Ipopt found one"] += answer.solved or (least.solved and least.cost < 1e-3)
         counts[f"{'api' if '__api' in name else 'typical'}: {outcome}"] += 1
-        row(name, outcome, detail, seconds, verdict)
+        row(name, outcome, detail, seconds, *verdicts)
     heading("outcome", "cases")
     for outcome in sorted(counts):
         row(outcome, counts[outcome])

@@ -9,7 +9,9 @@ from kronflow.model.types import Bools, Floats
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
     if column not in table:
         return np.full(len(table), default)
-    values = table[column].to_numpy(dtype=float, na_value=np.nan)
+    cells = table[column]
+    plain = isinstance(cells.dtype, np.dtype) and cells.dtype != object
+    values = cells.to_numpy().astype(float) if plain else cells.to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(values), default, values)
 
 

@@ -87,8 +87,9 @@ def _stock(case: Case) -> Floats:
 
 def _balanced_by_slack(descent: Descent) -> Descent:
     island, point = descent.island, descent.point
-    guess = Flow.guess(island.equations, point.flow.v, island.single_slack())
-    flow = island.flow(point.p_mw, guess) or point.flow
+    flow, share = point.flow, island.single_slack()
+    if (flow.share != share).any():
+        flow = island.flow(point.p_mw, Flow.guess(island.equations, flow.v, share)) or flow
     p_mw = point.p_mw.copy()
     p_mw[island.slack_unit] += flow.imbalance_mw
     return replace(descent, point=replace(point, p_mw=p_mw, flow=replace(flow, imbalance_mw=0.0)))

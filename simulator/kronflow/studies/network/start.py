@@ -19,6 +19,7 @@ from kronflow.studies.network.local_model import Point
 from kronflow.studies.network.newton_loop import descend
 
 _LOWEST_PLAUSIBLE_PU = 0.5
+_NEARLY_SOLVED_MVA = 1e-3
 
 
 def lossless_dispatch(fleet: Fleet, total_mw: float) -> tuple[Floats, float]:
@@ -141,15 +142,22 @@ def follow(
 
 
 def _guesses(island: Island, p_mw: Floats, share: Complexes) -> Iterator[Flow]:
-    equations, circuit = island.equations, island.circuit
-    injected = island.schedule(p_mw).real - circuit.shunt_mw
+    """The DC angles, then the case's stored voltages; but those first if they are the solution."""
+    equations, circuit, schedule = island.equations, island.circuit, island.schedule(p_mw)
+    stored = None
+    if island.stored_v is not None:
+        turn = circuit.reference_angle_rad - np.angle(island.stored_v[circuit.reference])
+        stored = Flow.guess(equations, island.stored_v * np.exp(1j * turn), share)
+        stored = replace(stored, imbalance_mw=float((stored.injections - schedule).real.sum()))
+        if np.abs(stored.mismatch(schedule)).max() < _NEARLY_SOLVED_MVA:
+            yield stored
+    injected = schedule.real - circuit.shunt_mw
     v = np.full(circuit.size, np.exp(1j * circuit.reference_angle_rad))
     with suppress(SingularError):
         v = Decoupled(equations).dc_start(injected - injected.sum() * island.load_slack().real)
     yield Flow.guess(equations, v, share)
-    if island.stored_v is not None:
-        turn = circuit.reference_angle_rad - np.angle(island.stored_v[circuit.reference])
-        yield Flow.guess(equations, island.stored_v * np.exp(1j * turn), share)
+    if stored is not None:
+        yield stored
 
 
 def from_guess(
