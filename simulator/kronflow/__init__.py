@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kronflow.io.options import ReadOptions
     from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
     from kronflow.model.result import Result
     from kronflow.studies.audit import audit
@@ -24,7 +23,6 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "KronflowError",
-    "ReadOptions",
     "Result",
     "audit",
     "compare",
@@ -39,7 +37,6 @@ __all__ = [
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
-    "io.options": ("ReadOptions",),
     "model.errors": ("ConvergenceError", "InfeasibleError", "InputError", "KronflowError"),
     "model.result": ("Result",),
     "studies.audit": ("audit",),

@@ -144,3 +144,22 @@ def test_ctrl_c_gives_one_line(monkeypatch, capsys):
     monkeypatch.setattr("kronflow.solvers.exact.solve", interrupt)
     assert run(["dispatch", "taipower40"]) == 130
     assert capsys.readouterr() == ("", "kronflow: Interrupted.\n")
+
+
+def test_a_repeated_ignore_adds_up(as_json):
+    line = ("dispatch", "gaing6", "--demand", 1000, "--ignore")
+    assert as_json(*line, "zones", "--ignore", "ramps") == as_json(*line, "zones,ramps")
+
+
+@pytest.mark.parametrize("case", [".", "units.csv"])
+def test_results_never_replace_their_input(as_json, tmp_path, case):
+    text = "p_min_mw,p_max_mw,c1\n0,10,1\n"
+    (tmp_path / "units.csv").write_text(text)
+    line = ("dispatch", tmp_path / case, "--demand", 5, "--out", tmp_path, "--overwrite")
+    assert "would replace the input" in as_json(*line, code=2)["error"]
+    assert (tmp_path / "units.csv").read_text() == text
+
+
+def test_a_comparison_with_no_answer_has_its_rows_and_fails(as_json):
+    rows = as_json("compare", "sinha3", "--demand", 3000, code=3)["methods"]
+    assert {row["status"] for row in rows} == {"infeasible", "not_applicable"}

@@ -280,3 +280,38 @@ def test_refusals_name_the_element(change, words):
     change(net)
     with pytest.raises(kf.InputError, match=words):
         kf.dispatch(net)
+
+
+@pytest.mark.parametrize("state", ["bus out", "line open", "standby trafo"])
+def test_hidden_buses_behind_a_phase_shift_pass_the_check(state):
+    net = shipped("empty")
+    high, (a, b, c) = pp.create_bus(net, 110), pp.create_buses(net, 3, 20)
+    cost(net, "ext_grid", pp.create_ext_grid(net, high), 30)
+    pp.create_transformer(net, high, a, "25 MVA 110/20 kV")
+    pp.create_load(net, b, 3, 1)
+    pp.create_lines(net, [a, b], [b, c], 2, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    if state == "bus out":
+        net.bus.loc[c, "in_service"] = False
+    elif state == "line open":
+        pp.create_switch(net, c, 1, "l", closed=False)
+    else:
+        standby = pp.create_transformer(net, high, a, "25 MVA 110/20 kV")
+        pp.create_switch(net, a, standby, "t", closed=False)
+    slack_mw = runpp(net).res_ext_grid.p_mw[0]
+    assert kf.dispatch(net).cost == pytest.approx(30 * slack_mw)
+    assert kf.audit(net, [slack_mw]).ok
+
+
+@pytest.mark.parametrize("heavy", ["export", "ward"])
+def test_open_limits_leave_room_for_far_more_than_the_load(heavy):
+    net = triangle()
+    net.load[["p_mw", "q_mvar"]] = 0.5, 0.0
+    for table in (net.ext_grid, net.gen):
+        table[["min_p_mw", "max_p_mw"]] = -1e9, 1e9
+    if heavy == "export":
+        net.poly_cost.loc[1, "cp1_eur_per_mw"] = 1.0
+    else:
+        pp.create_ward(net, 2, 0, 0, 60, 0)
+    result = dispatched(net)
+    assert result.units.p_mw.max() > 30
+    assert result.saving > -1e-4

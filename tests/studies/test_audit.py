@@ -56,3 +56,14 @@ def test_outputs_with_no_power_flow_fail():
     found = kf.audit(triangle(), {"ext_grid 0": 0, "gen 0": 5000})
     assert not found.ok
     assert "no solution" in str(found)
+
+
+def test_a_result_and_a_papers_row_names_are_dispatches():
+    assert kf.audit("gaing6", kf.dispatch("gaing6")).distance_mw < 1e-6
+    assert kf.audit("gaing6", {f"P{k}": p for k, p in enumerate(PSO, 1)}).ok
+
+
+def test_the_tolerance_shrinks_for_outputs_of_a_few_kw():
+    units = {"p_min_mw": 0, "p_max_mw": [0.004, 0.01], "c1": [1, 2]}
+    found = kf.audit(units, [0.0044571, 0.0035429], demand_mw=0.008)
+    assert [v.kind for v in found.violations] == ["p_max"]

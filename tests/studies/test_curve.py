@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import kronflow as kf
-from small_nets import loaded
+from small_nets import loaded, triangle
 
 
 def test_a_convex_curve_is_exact_between_its_points():
@@ -33,3 +33,12 @@ def test_a_network_curve_ends_where_the_dispatches_end():
     assert "branch limits" in points.reason.iloc[-1]
     for demand_mw, expected in points.cost.iloc[1:-1].items():
         assert kf.dispatch(case, demand_mw=demand_mw).cost == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_coarse_curve_still_finds_the_dispatches_or_says_that_there_are_none():
+    points = kf.cost_curve(loaded("ieee30"), points=2).points.dropna(subset="cost")
+    assert (points.index[0], points.index[-1]) == pytest.approx((115.7, 548.2), abs=1)
+    charged = triangle()
+    charged.line["max_loading_percent"] = 0.01
+    with pytest.raises(kf.InfeasibleError, match="No demand has a dispatch"):
+        kf.cost_curve(charged, points=2)

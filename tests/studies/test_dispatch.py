@@ -12,7 +12,7 @@ import ipopt_peer
 import kronflow as kf
 from kronflow.studies.network import settle as network_dispatch
 from reference_optima import MEDIUM, SMALL
-from small_nets import apply, loaded, runpp, shipped
+from small_nets import apply, loaded, runpp, shipped, triangle
 
 BUNDLED = [row for row in SMALL if ":" not in row.case and row.limits == "off"]
 
@@ -159,7 +159,6 @@ def test_a_result_survives_pickling_and_shows_in_a_notebook(name):
         ("ieee30", {"loadscale": 2}, "Did you mean 'load_scale'"),
         ("ieee30", {"load_scale": float("nan")}, "--load-scale must be"),
         ("ieee30", {"load_scale": 1, "demand_mw": 300}, "not both"),
-        ("ieee30", {"method": "newton", "jacobian": "fast-decoupled"}, "full Jacobian"),
         ("ieee30", {"reference": 99}, "not slack, load or a bus"),
         ("gaing6", {"ignore": "zone"}, "Did you mean 'zones'"),
         ("gaing6", {"enforce_q_limits": True}, "no network"),
@@ -174,3 +173,32 @@ def test_options_that_cannot_work_say_why(name, options, words):
 
 def test_the_saving_is_found_when_linear_costs_meet_line_limits():
     assert 0 < kf.dispatch(loaded("pglib:case300_ieee")).saving < 5000
+
+
+def test_another_methods_option_is_named_in_a_note():
+    result = kf.dispatch(loaded("ieee30"), method="newton", sigma=0.9, jacobian="fast-decoupled")
+    assert [note.split()[0] for note in result.notes] == ["--jacobian", "--sigma"]
+    assert result.units.equals(kf.dispatch(loaded("ieee30")).units)
+
+
+def test_a_formula_in_the_networks_place_says_that_the_limits_are_gone():
+    result = kf.dispatch(loaded("ieee30"), loss=kf.loss_formula(loaded("ieee30"), samples=2))
+    assert "its limits are left out" in result.notes[-1]
+
+
+def test_a_fleet_may_have_open_ranges_and_come_as_a_dict():
+    units = {"p_min_mw": [0, 0], "p_max_mw": [np.inf, 100], "c1": [10, 0], "c2": [0.01, 0]}
+    assert list(kf.dispatch(units, demand_mw=150).units.p_mw) == [50, 100]
+    trading = units | {"p_min_mw": [0, -np.inf], "c1": [10, 20], "c2": [0, 0]}
+    with pytest.raises(kf.InputError, match="without bound"):
+        kf.dispatch({"units": pd.DataFrame(trading)}, demand_mw=150)
+
+
+def test_a_line_over_its_rating_is_a_warning_where_it_has_no_limit():
+    net = triangle()
+    net.line["max_i_ka"] = 0.2
+    result = kf.dispatch(net)
+    loading = runpp(result.to_pandapower()).res_line.loading_percent
+    expected = {f"line {k}": percent for k, percent in loading[loading > 100].items()}
+    assert expected
+    assert {v.element: v.value for v in result.check.violations} == pytest.approx(expected)

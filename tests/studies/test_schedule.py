@@ -119,9 +119,7 @@ def test_a_day_with_a_clock_change(tmp_path, day, count):
     times = pd.date_range(day, periods=count, freq="h", tz="Europe/Berlin")
     path = tmp_path / "day.csv"
     path.write_text("time,demand_mw\n" + "".join(f"{t:%Y-%m-%d %H:%M},120\n" for t in times))
-    case = kf.load(
-        pair(c1=[30, 10], p0_mw=[100, 20]), reading=kf.ReadOptions(timezone="Europe/Berlin")
-    )
+    case = kf.load(pair(c1=[30, 10], p0_mw=[100, 20]), timezone="Europe/Berlin")
     result = kf.schedule(case, path)
     assert result.periods.hours.tolist() == [1.0] * count
     assert result.cost == pytest.approx(kf.schedule(case, [120] * count).cost)

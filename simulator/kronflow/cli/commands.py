@@ -59,14 +59,11 @@ def list_bundled(
 def dispatch(
     case: Any,
     method: options.Method = "auto",
-    jacobian: options.Jacobian = "newton",
     reference: options.Reference = "slack",
     **settings: Any,
 ) -> Any:
     """The cheapest dispatch, with its prices and its check."""
-    return kronflow.dispatch(
-        case, method=method, jacobian=jacobian, reference=reference, **settings
-    )
+    return kronflow.dispatch(case, method=method, reference=reference, **settings)
 
 
 @app.command()
@@ -135,8 +132,7 @@ def compare(
     **settings: Any,
 ) -> Any:
     """Every method that applies, side by side."""
-    chosen = None if methods is None else [name.strip() for name in methods.split(",")]
-    return kronflow.compare(case, methods=chosen, profile=profile, **settings)
+    return kronflow.compare(case, methods=methods, profile=profile, **settings)
 
 
 @app.command()

@@ -37,7 +37,7 @@ CASE = (
     ),
     _option("load_scale", float, "--load-scale", "X", "Scale the P and Q of all loads."),
     _option("q_scale", float, "--q-scale", "Y", "Scale Q by this factor instead."),
-    _option("ignore", str, "--ignore", "LIST", "Any of losses,ramps,zones,valves."),
+    _option("ignore", list[str], "--ignore", "LIST", "Any of losses,ramps,zones,valves."),
     _option("no_line_limits", bool, "--no-line-limits", None, "Report overloads, but allow them."),
     _option("flow_limit", str, "--flow-limit", "mva|mw|current", "What branch ratings limit."),
     _option(
@@ -53,6 +53,7 @@ CASE = (
     _option("loss", str, "--loss", "FILE", "Use this loss formula in place of the case's losses."),
 )
 METHOD = (
+    _option("jacobian", str, "--jacobian", "newton|fast-decoupled", "That of cfs and icfs."),
     _option("time_limit", float, "--time-limit", "S", "Stop a search and return the best so far."),
     _option("gap", float, "--gap", "X", "Stop a search at this relative gap (1e-6)."),
     _option("seed", int, "--seed", "N", "The seed of a random search (0)."),
@@ -79,7 +80,7 @@ READING = (
         "MVA",
         "The base of a B matrix that states none; 1 for MW.",
     ),
-    _option("ignore_columns", str, "--ignore-columns", "LIST", "Columns to leave unread."),
+    _option("ignore_columns", list[str], "--ignore-columns", "LIST", "Columns to leave unread."),
     _option("timezone", str, "--timezone", "ZONE", "The zone of time stamps without an offset."),
     _option("period_hours", float, "--period-hours", "H", "The length of numbered periods (1)."),
 )

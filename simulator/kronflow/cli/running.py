@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,12 @@ if TYPE_CHECKING:
     from kronflow.model.problem import Progress
     from kronflow.studies.case import Case
 
+_FILE_OPTIONS = ("case", "units", "loss", "profile", "outputs", "at")
+_RESULT_NAMES = (
+    *("result", "units", "buses", "branches", "rounds", "periods", "outputs", "prices"),
+    *("ramp_prices", "violations", "samples", "curve", "methods", "case", "loss", "formula"),
+)
+
 
 def study(
     *groups: Sequence[inspect.Parameter],
@@ -24,12 +31,13 @@ def study(
     def decorate(function: Callable[..., Any]) -> Callable[..., int]:
         def command(**given: Any) -> int:
             output = _take(given, (*options.OUTPUT, *options.REPORT))
+            _refuse_to_replace_inputs(given, output["out"])
             refuse_to_overwrite(output["out"], output["report"], output["overwrite"])
             case = _load(given)
             with progress_display() as progress:
                 result = function(case, **given, **({"progress": progress} if groups else {}))
             deliver(result, **output)
-            return 0 if getattr(result, "ok", True) else 1
+            return int(getattr(result, "exit_code", 0))
 
         declared = list(inspect.signature(function).parameters.values())[1:]
         own = [parameter for parameter in declared if parameter.kind != parameter.VAR_KEYWORD]
@@ -47,6 +55,8 @@ def refuse_to_overwrite(out: Path | None, report: Path | None, overwrite: bool) 
     """Before the work is done, not after."""
     from kronflow.model.errors import InputError
 
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"A report is an HTML page, so {report} should end in .html.")
     for path in (report, out and out / "result.json"):
         if path and not overwrite and path.exists():
             raise InputError(f"{path} is already there. Choose another name, or add --overwrite.")
@@ -90,9 +100,25 @@ def _take(given: dict[str, Any], group: Sequence[inspect.Parameter]) -> dict[str
 
 
 def _load(given: dict[str, Any]) -> "Case":
-    from kronflow.io.options import ReadOptions
     from kronflow.studies.case import load
 
-    changes = _take(given, options.CASE)
+    changes = _take(given, (*options.CASE, *options.READING))
     changes["line_limits"] = not changes.pop("no_line_limits")
-    return load(given.pop("case"), reading=ReadOptions(**_take(given, options.READING)), **changes)
+    for name in ("ignore", "ignore_columns"):  # Each may be repeated.
+        changes[name] = ",".join(changes[name] or ()) or None
+    return load(given.pop("case"), **changes)
+
+
+def _refuse_to_replace_inputs(given: dict[str, Any], out: Path | None) -> None:
+    """Results have the names of input tables, such as units.csv, so not even --overwrite may."""
+    from kronflow.model.errors import InputError
+
+    for name in _FILE_OPTIONS:
+        if out is not None and os.path.exists(given.get(name) or ""):  # noqa: PTH110 (never raises)
+            source = Path(given[name]).resolve()
+            if out.resolve() == (
+                source.parent
+                if source.stem.lower() in _RESULT_NAMES and source.is_file()
+                else source
+            ):
+                raise InputError(f"--out would replace the input {given[name]}. Write elsewhere.")

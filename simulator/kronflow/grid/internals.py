@@ -106,6 +106,11 @@ def last_admittances(solved: pandapowerNet) -> sparse.csr_array:
     return sparse.csr_array(solved["_ppc"]["internal"]["Ybus"] * solved["sn_mva"])
 
 
+def lowest_vm_pu(solved: pandapowerNet) -> float:
+    """In the net's last `runpp`, hidden buses included."""
+    return float(np.nanmin(solved["_ppc"]["bus"][:, idx_bus.VM].real))
+
+
 def _links(branch: Floats, base_mva: float, link_of: dict[str, Ints], net: pandapowerNet) -> Links:
     columns = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_B, idx_brch.BR_G]
     values = branch[:, [*columns, idx_brch.TAP, idx_brch.SHIFT]]

@@ -54,6 +54,11 @@ class Island:
         return float(self.load_mva.real.sum() - self.fixed_mva.real.sum())
 
     @property
+    def size_mva(self) -> float:
+        """All that the nodes take or give, the units aside."""
+        return float((np.abs(self.load_mva - self.fixed_mva) + np.abs(self.circuit.shunt_mw)).sum())
+
+    @property
     def rough_generation_mw(self) -> float:
         """The demand with typical losses, before any power flow is known."""
         return self.demand_mw + 0.02 * abs(self.demand_mw) + float(self.circuit.shunt_mw.sum())

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 import pandapower as pp
 from pandapower import pandapowerNet
 
 from kronflow.grid.frames import numbers
-from kronflow.grid.internals import working_copy
+from kronflow.grid.internals import lowest_vm_pu, working_copy
 from kronflow.grid.network import Network
 from kronflow.grid.units import CONSUMERS, UNIT_TABLES
 from kronflow.model.types import Bools, Complexes, Floats
@@ -33,22 +35,24 @@ def run_pandapower(
         elif released is not None and (free := released[units]).any():
             _set(net, table, rows[free], vm_pu=np.abs(bus_v[network.unit_bus[units[free]]]))
         _set(net, table, rows, p_mw=(-1 if table in CONSUMERS else 1) * p_mw[units], scaling=1.0)
-    bus_v = np.nan_to_num(bus_v, nan=1.0)
+    start = np.nan_to_num(bus_v, nan=1.0)
     rounding_mva = max(float(island.circuit.tolerance_mva.max()) for island in network.islands)
-    try:
-        with np.errstate(all="ignore"):
+    # pandapower guesses the angles of hidden buses itself, at times so badly that only its own
+    # DC start leads to the solution.
+    for angles in (np.angle(start, deg=True).tolist(), "dc"):
+        with suppress(pp.LoadflowNotConverged), np.errstate(all="ignore"):
             pp.runpp(
                 net,
-                init_vm_pu=np.abs(bus_v).tolist(),  # Arrays fail on a net with hidden buses.
-                init_va_degree=np.angle(bus_v, deg=True).tolist(),
+                init_vm_pu=np.abs(start).tolist(),  # Arrays fail on a net with hidden buses.
+                init_va_degree=angles,
                 tolerance_mva=max(1e-8, 4 * rounding_mva) / network.base_mva,
                 max_iteration=30,
                 lightsim2grid=False,
                 numba=False,  # Compiling would cost seconds, and save a few milliseconds.
             )
-    except pp.LoadflowNotConverged:
-        return None
-    return net
+            if abs(lowest_vm_pu(net) - np.nanmin(np.abs(v))) < 1e-6:
+                break
+    return net if net["converged"] else None
 
 
 def unit_results(network: Network, net: pandapowerNet) -> Complexes:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kronflow.io.bundled import bundled_names, data_dir
-from kronflow.io.folders import read_tables, tables_in, tables_in_workbook
+from kronflow.io.folders import read_tables, tables_in, tables_in_dict, tables_in_workbook
 from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, refusal
 from kronflow.io.schema import UNITS
@@ -32,6 +32,8 @@ def read_case(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> CaseData |
     reading = Reading(options)
     if is_pandas(source, "DataFrame"):
         return read_tables("units", {"units": source}, reading)
+    if isinstance(source, dict):
+        return read_tables("tables", tables_in_dict(source, reading), reading)
     if not is_path(source):
         kind = type(source).__name__
         raise InputError(f"A {kind} is no case. Give a name, a path, a net or a table of units.")

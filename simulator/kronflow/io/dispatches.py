@@ -18,6 +18,7 @@ from kronflow.io.records import INDEX_HEADING, Records, repeats
 from kronflow.io.schema import DISPATCH, RESULT_COLUMNS, UNITS, heading_key
 from kronflow.io.sheets import Sheet, is_pandas, is_path, open_sheet, values_sheet
 from kronflow.io.text import parse_json, read_text
+from kronflow.model.display import Presentable
 from kronflow.model.errors import name_some
 from kronflow.model.types import Floats, Label
 
@@ -28,17 +29,24 @@ _UNIT_HEADING = re.compile(
 _SEQUENCES = (list, tuple, range, np.ndarray)
 
 
+class _UnitIndex(LabelIndex):
+    """Also finds a unit as papers print it, such as P1 for unit 1."""
+
+    def find(self, label: Label) -> int | None:
+        place = super().find(label)
+        if place is None and (bare := _UNIT_HEADING.fullmatch(str(label)[:300])):
+            return super().find(to_label(bare[1]))
+        return place
+
+
 def read_dispatch(
     source: Any, labels: Sequence[Label], options: ReadOptions = DEFAULT_OPTIONS
 ) -> tuple[tuple[Label, ...] | None, Floats]:
     """None and one output per unit, or the periods and outputs of shape (periods, units)."""
-    reading, index = Reading(options), LabelIndex(labels)
+    reading, index = Reading(options), _UnitIndex(labels)
 
     def extra(heading: str) -> str | None:
-        place = index.find(to_label(heading))
-        if place is None and (bare := _UNIT_HEADING.fullmatch(heading[:300])):
-            place = index.find(to_label(bare[1]))
-        if place is not None:
+        if (place := index.find(to_label(heading))) is not None:
             return f"unit:{place}"
         return "note" if heading_key(heading) in _RESULTS or UNITS.column(heading) else None
 
@@ -110,7 +118,7 @@ def _as_table(source: Any, labels: Sequence[Label], options: ReadOptions) -> Any
         if not isinstance(source, dict | list):
             raise refusal("this holds no dispatch. Give the JSON of a kronflow result.", file)
     else:
-        file = "dispatch"
+        source, file = source.to_dict() if isinstance(source, Presentable) else source, "dispatch"
     if is_pandas(source, "Series"):
         counted = list(source.index) == list(range(len(source))) and 0 not in labels
         if not counted:

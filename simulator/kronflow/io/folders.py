@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +17,7 @@ from kronflow.io.profiles import profile_from
 from kronflow.io.reading import Reading, refusal, require_known_version, shown
 from kronflow.io.records import Records
 from kronflow.io.schema import CASE, CASE_KEYS, CASE_TABLES, heading_key
-from kronflow.io.sheets import workbook_sheets
+from kronflow.io.sheets import is_pandas, workbook_sheets
 from kronflow.io.units import UnitTable, read_units
 from kronflow.model.data import CaseData, NetworkData
 from kronflow.model.errors import Fault, name_some, suggest
@@ -54,6 +55,14 @@ def tables_in_workbook(data: bytes, path: Path, reading: Reading) -> dict[str, A
     if len(sheets) == 1:
         return {"units": sheets.popitem()[1]}
     return _by_role([(name, name, sheet) for name, sheet in sheets.items()], path, reading)
+
+
+def tables_in_dict(source: dict[Any, Any], reading: Reading) -> dict[str, Any]:
+    """Tables by their names, or else the columns of one table of units."""
+    if not any(isinstance(item, dict) or is_pandas(item, "DataFrame") for item in source.values()):
+        return {"units": source}
+    named = [(str(name), str(name), item) for name, item in source.items()]
+    return _by_role(named, "dict", reading)
 
 
 def read_about(source: Any, reading: Reading) -> About:
@@ -131,12 +140,12 @@ def _network(
     return NetworkData(about.base_mva, buses, branches, sites) if sites else None
 
 
-def _by_role(found: list[tuple[str, str, Any]], place: Path, reading: Reading) -> dict[str, Any]:
+def _by_role(found: list[tuple[str, str, Any]], place: object, reading: Reading) -> dict[str, Any]:
     """Sort tables, each with its bare and its full name, by what they hold."""
     tables, unread = {}, []
     names: dict[str, str] = {}
     for stem, name, table in found:
-        role = _ROLES.get(stem.strip().lower())
+        role = _ROLES.get(re.sub(r"[ _-]?(data|table)$", "", stem.strip().lower()))
         if role is None:
             unread.append(name)
         elif role in tables:

@@ -27,20 +27,38 @@ _NO_DATE = datetime(1900, 1, 1)
 """The day of a time that comes without one."""
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _SPAN = re.compile(r"(.*\d:\d\d)-(\d\d?:\d\d)")
+_TIME_OF_DAY = re.compile(r"(?<![+:\d])(\d\d?):(\d\d)(?::\d\d)? ?(?:([ap])\.?m)?")
+_STRETCH = re.compile(
+    rf"\d ?(?:-|/|to) ?\d|\b(?:{'|'.join(_MONTHS)}|q[1-4]|week|day)", re.IGNORECASE
+)
+"""A name that stands for a stretch of time, such as 6-18, 2025-01 or March."""
 _HOUR = timedelta(hours=1)
 
 
 def read_periods(records: Records) -> tuple[tuple[Label, ...], Floats]:
     """Labels and hours. A stamp starts a period; the last is as long as the one before."""
-    labels, stamps = period_labels(records)
     column = _label_column(records)
-    hours = np.full(len(records), records.reading.options.period_hours or 1.0)
+    spans = _span_hours([plain_signs(to_text(cell)) for cell in records.columns.get(column, ())])
+    labels, stamps = period_labels(records)
+    stated = records.reading.options.period_hours
+    hours = np.full(len(records), stated or 1.0)
     if stamps:
         steps = np.array([(b - a) / _HOUR for a, b in pairwise(stamps)])
         hours = np.append(steps, steps[-1:] if len(steps) else hours)
+        if stated and "hours" not in records and (np.abs(steps - stated) > 1e-3).any():
+            records.fault("the time stamps disagree with --period-hours. Drop that option.", column)
+        if spans is not None:
+            # Across a clock change, a span's ends are an hour off its true length.
+            apart = np.abs(steps - spans[:-1])
+            wrong = (apart > 1e-3) & ~((np.abs(apart - 1) < 1e-3) & (stamps[0].tzinfo is not None))
+            problem = "this does not start where the period above ends. Add the missing rows."
+            records.check(np.append(False, wrong & (steps > 0)), column, problem)
+            hours[-1] = spans[-1]
     else:
         numbered = all(isinstance(label, int) for label in labels)
         steps = np.diff(np.array(labels)) if numbered else np.ones(len(labels) - 1)
+        if numbered and stated and (steps == stated).all():
+            steps = np.ones(len(steps))  # They are hours of the day.
         if not numbered:
             records.name_rows(column)
         _check_lengths_are_known(records, column, labels)
@@ -59,6 +77,25 @@ def read_periods(records: Records) -> tuple[tuple[Label, ...], Floats]:
     return tuple(labels), hours
 
 
+def _span_hours(texts: list[str]) -> Floats | None:
+    """The lengths of periods that are written with both their ends, as 06:00-18:00."""
+    written = dict(enumerate(texts))
+    if not all(":" in text for text in texts) or _starts(written) == written:
+        return None
+    hours = []
+    for text in texts:
+        ends = [
+            int(hour) % (12 if half else 24) + 12 * (half == "p") + int(minute) / 60
+            for hour, minute, half in _TIME_OF_DAY.findall(text[:99].lower())
+        ]
+        if len(ends) != 2:
+            return None
+        # A span may end a minute short, as 06:00-06:59 does.
+        minutes = round(60 * (ends[1] - ends[0])) % 1440
+        hours.append((minutes + (minutes % 5 == 4) or 1440) / 60)
+    return np.array(hours)
+
+
 def _check_lengths_are_known(records: Records, column: str, labels: list[Label]) -> None:
     if "hours" in records:
         counts = [list(range(first, first + len(labels))) for first in (0, 1)]
@@ -68,10 +105,13 @@ def _check_lengths_are_known(records: Records, column: str, labels: list[Label])
                 "this gives each period's length. To number them, call it period.", "hours"
             )
     elif records.reading.options.period_hours is None and any(
-        isinstance(label, str) and readings(label) and not label.isdigit() for label in labels
+        isinstance(label, str)
+        and not label.isdigit()
+        and (readings(label) or _STRETCH.search(plain_signs(label[:99])))
+        for label in labels
     ):
         cure = "Write time stamps, or add an hours column, or use --period-hours."
-        records.fault(f"these fractions leave the length of a period open. {cure}", column)
+        records.fault(f"these names leave the length of a period open. {cure}", column)
 
 
 def period_labels(
@@ -270,7 +310,7 @@ def _zone(name: str) -> tzinfo:
 def _check_gaps(records: Records, column: str, steps: Floats, stamps: list[datetime]) -> None:
     """One long step among even ones is a lost row or a clock change, not a long period."""
     if not stamps:
-        problem = "a period is missing before this one. Add it, or give an hours column."
+        problem = "a period is missing before this one. Add it, or give hours or --period-hours."
         records.check(np.append(False, steps > 1), column, problem)
         return
     usual = np.median(steps)

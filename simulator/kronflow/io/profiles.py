@@ -51,7 +51,11 @@ def profile_from(source: Any, reading: Reading) -> Profile:
     def total(column: str) -> Floats | None:
         if column not in records:
             return None
-        values = records.numbers(column, required=True)
+        cells = records.columns[column]
+        percent = [column != "demand_mw" and str(cell).endswith("%") for cell in cells]
+        for at in np.flatnonzero(percent):
+            cells[at] = str(cells[at])[:-1].strip()
+        values = records.numbers(column, required=True) / np.where(percent, 100, 1)
         if column != "demand_mw":
             records.check(values < 0, column, "a scale cannot be negative. Correct it.")
         return values

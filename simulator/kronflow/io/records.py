@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from functools import cache, cached_property
 from itertools import chain
@@ -241,6 +242,8 @@ class Records:
                 self.fault("this holds data but has no heading. Name or remove it.", str(place + 1))
             elif name is None:
                 cure = self._suggestion(heading, self.schema.columns)
+                if meant := self.schema.column(re.split(r"[(\[/]", heading)[0]):
+                    cure = f"If it is {meant} in other units, convert it and call it that."
                 problem = f"unknown column. {cure} To leave it unread, use --ignore-columns."
                 row_number, words = self.header_row or None, shown(heading)[1:-1]
                 self.reading.faults.append(Fault(problem, self.file, row_number, words))

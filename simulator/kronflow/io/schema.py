@@ -56,11 +56,11 @@ _NUMBERED = "no nr number id"
 _UNIT = ("units gen generator plant id no number genunit generatingunit", _NUMBERED)
 _NAME = ("unitname generatorname genname plantname busname label", "")
 _IN_SERVICE = ("status online", "")
-_PERIOD = ("hour hr h t interval step timestep snapshot", f"{_NUMBERED} h")
+_PERIOD = ("hour hourending hr h t interval step timestep snapshot", f"{_NUMBERED} h")
 _TIME = ("timestamp datetime start starttime timeofday", "local")
 
 UNITS = Schema(
-    ("units", "unit", "generators", "gens", "gen"),
+    ("units", "unit", "generators", "generator", "gens", "gen"),
     {
         "unit": _UNIT,
         "name": _NAME,
@@ -109,7 +109,7 @@ BUSES = Schema(
     },
 )
 BRANCHES = Schema(
-    ("branches", "branch", "lines"),
+    ("branches", "branch", "lines", "line"),
     {
         "branch": ("line id no number", _NUMBERED),
         "name": _NAME,

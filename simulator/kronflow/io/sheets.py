@@ -59,6 +59,8 @@ def open_sheet(
         return source
     if is_pandas(source, "DataFrame"):
         return frame_sheet(source)
+    if isinstance(source, dict):
+        return _columns_sheet(source)
     if not is_path(source):
         raise refusal("this is no table. Give a path or a DataFrame.", type(source).__name__)
     data = read_bytes(source)
@@ -70,6 +72,15 @@ def open_sheet(
     if len(named or sheets) != 1:
         raise refusal(f"of its {len(sheets)} filled sheets, name one '{wanted[0]}'.", source)
     return (named or list(sheets.values()))[0]
+
+
+def _columns_sheet(columns: dict[Any, Any]) -> Sheet:
+    import pandas as pd
+
+    try:
+        return frame_sheet(pd.DataFrame(columns))
+    except (ValueError, TypeError):
+        raise refusal("its values must be columns of equal length.", "dict") from None
 
 
 def text_sheet(data: bytes, file: str, expected: Callable[[Cell], bool], reading: Reading) -> Sheet:

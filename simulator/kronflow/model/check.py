@@ -15,8 +15,8 @@ from kronflow.model.types import Label
 class Violation:
     """One broken limit.
 
-    `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive, branch or
-    unsupplied.
+    `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive, branch,
+    rating or unsupplied.
     `excess` is how far `value` lies beyond `limit`; `measure` is the unit of all three.
     """
 

@@ -103,7 +103,7 @@ def as_text(blocks: Sequence[Block]) -> str:
             case Title(text):
                 lines.append(printable(text))
             case Note(text, tone):
-                lines.append(_PREFIX.get(tone, "") + printable(text))
+                lines.append(_PREFIX.get(tone, "") + printable(_one_line(text)))
             case Facts(pairs):
                 width = max((len(name) for name, _ in pairs), default=0)
                 lines += [printable(f"{name:<{width}}  {value}") for name, value in pairs]
@@ -119,13 +119,18 @@ def as_html(blocks: Sequence[Block]) -> str:
             case Title(text):
                 parts.append(_tag("h3", text))
             case Note(text, tone):
-                parts.append(_tag("p", _PREFIX.get(tone, "").lstrip() + text, tone))
+                parts.append(_tag("p", _PREFIX.get(tone, "").lstrip() + _one_line(text), tone))
             case Facts(pairs):
                 rows = "".join(f"<tr>{_tag('th', a)}{_tag('td', b)}</tr>" for a, b in pairs)
                 parts.append(f'<table class="facts">{rows}</table>')
             case Listing():
                 parts.append(_listing_html(block))
     return "\n".join(parts)
+
+
+def _one_line(text: str) -> str:
+    """A note may quote an error that runs over several lines."""
+    return " ".join(line.strip() for line in text.split("\n"))
 
 
 def _cell(value: Any, spec: str) -> str:

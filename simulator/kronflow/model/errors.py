@@ -122,7 +122,9 @@ def name_some(names: Iterable[object], most: int = 8) -> str:
 def suggest(word: object, known: Iterable[object]) -> str:
     """The cure for an unknown name: the nearest known one, or else the choices."""
     names = [str(name) for name in known]
-    close = difflib.get_close_matches(str(word), names, n=1)
+    # One number that looks like another is no likelier to be meant.
+    wordy = any(char.isalpha() for char in str(word))
+    close = difflib.get_close_matches(str(word), names, n=1) if wordy else []
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {name_some(names, 20)}."
 
 

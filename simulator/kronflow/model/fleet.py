@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kronflow.model.costs import Costs, Piecewise, take_by_position
-from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
+from kronflow.model.errors import (
+    ConvergenceError,
+    Diagnosis,
+    InfeasibleError,
+    InputError,
+    name_some,
+)
 from kronflow.model.types import Bools, Floats, Ints, Label
 
 Interval = tuple[float, float]
+_Answer = TypeVar("_Answer")
+_PLACEHOLDER_MW = 1e8
+"""A limit this large stands for none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +114,39 @@ class Fleet:
             self,
             p_min_mw=np.maximum(self.p_min_mw, low_mw),
             p_max_mw=np.minimum(self.p_max_mw, high_mw),
+        )
+
+    def closed(self, load_mw: float, widen: float = 1.0) -> Fleet:
+        """The units with open-ended ranges closed far beyond any likely output for this load."""
+        ends = np.abs([self.p_min_mw, self.p_max_mw])
+        forced_mw = np.abs(np.clip(0, self.p_min_mw, self.p_max_mw)).sum()
+        far_mw = max(10 * (load_mw + forced_mw), 2 * ends[ends < _PLACEHOLDER_MW].sum(), 1.0)
+        if (ends <= far_mw).all():
+            return self
+        return self.within(np.full(len(self), -widen * far_mw), np.full(len(self), widen * far_mw))
+
+    def solve_closed(
+        self, load_mw: float, solve: Callable[[Fleet], tuple[Floats, _Answer]]
+    ) -> _Answer:
+        """Solve with closed ranges, wider each time that the outputs reach an invented end."""
+        runaway: list[Label] = []
+        for widen in (1.0, 30.0, 1000.0):
+            closed = self.closed(load_mw, widen)
+            try:
+                p_mw, answer = solve(closed)
+            except ConvergenceError:
+                if not runaway:
+                    raise
+                break
+            at_top = (p_mw >= closed.p_max_mw) & (self.p_max_mw > closed.p_max_mw)
+            at_bottom = (p_mw <= closed.p_min_mw) & (self.p_min_mw < closed.p_min_mw)
+            if not (at_top | at_bottom).any():
+                return answer
+            runaway = self.names(at_top | at_bottom)
+        raise InputError(
+            f"The cost has no minimum: unit {name_some(runaway)} would run without bound. Give it "
+            "a minimum and a maximum output.",
+            elements=runaway,
         )
 
     def ramp_window(self, hours: float = 1.0) -> Fleet:

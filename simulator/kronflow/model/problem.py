@@ -62,6 +62,11 @@ class Settings:
     step_mw: float = 1.0
     nu: float | None = None
     progress: Callable[[Progress], None] | None = None
+    jacobian: str = "newton"
+
+    @property
+    def decoupled(self) -> bool:
+        return self.jacobian == "fast-decoupled"
 
 
 @dataclass(frozen=True)

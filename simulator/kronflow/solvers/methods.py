@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from kronflow.model.errors import InputError, name_some, require_choice
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Solver
+from kronflow.model.problem import Settings, Solver
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,13 @@ METHODS: Mapping[str, Method] = {
         handles=("zones", "valves", "costs"),
     ),
     "msl": Method("Maclaurin series for valve points", fleet_module="msl", handles=("valves",)),
+}
+DECOUPLED_METHODS = ("cfs", "icfs")
+_OWN_OPTIONS = {
+    "jacobian": ("--jacobian", DECOUPLED_METHODS),
+    "sigma": ("--sigma", ("icfs",)),
+    "step_mw": ("--step", ("sequential",)),
+    "nu": ("--nu", ("msl",)),
 }
 _FEATURES = {"zones": "prohibited zones", "valves": "valve points", "costs": "non-convex costs"}
 
@@ -73,6 +80,15 @@ def why_not(name: str, fleet: Fleet, on_network: bool) -> InputError | None:
         f"Method {name} does not handle {what}. Use --method global{ignore}.",
         elements=dict.fromkeys(unit for units in unhandled.values() for unit in units),
     )
+
+
+def unused_options(name: str, settings: Settings) -> list[str]:
+    """A note for each method's own option that was given to another method."""
+    return [
+        f"{flag} has no effect on method {name}; it is for {' and '.join(methods)}."
+        for field, (flag, methods) in _OWN_OPTIONS.items()
+        if name not in methods and getattr(settings, field) != getattr(Settings, field)
+    ]
 
 
 def fleet_solver(name: str) -> Solver:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -40,8 +41,10 @@ class Tolerance:
         """
         if given_mw is not None:
             return cls(given_mw, given_mw)
-        decimals = next((d for d in range(3) if np.abs(p_mw - p_mw.round(d)).max() < 1e-9), 3)
-        half_digit, count = 0.5 * 10.0 ** -(decimals or 3), p_mw.shape[-1]
+        # Three decimals are the finest forgiven, or more where the outputs are mere kW.
+        finest = max(3, 4 - math.floor(math.log10(np.abs(p_mw).max() or 1.0)))
+        exact = (d for d in range(finest) if np.abs(p_mw - p_mw.round(d)).max() < 1e-12)
+        half_digit, count = 0.5 * 10.0 ** -(next(exact, 0) or min(finest, 6)), p_mw.shape[-1]
         # The sum of n rounding errors stays within 2.3 sqrt(n) of them, at four sigma.
         return cls(half_digit * (1 + 1e-6), half_digit * min(1.05 * count, 2.3 * count**0.5))
 
@@ -64,6 +67,10 @@ class Verdict(Presentable):
     @property
     def ok(self) -> bool:
         return self.check.ok
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self.ok else 1
 
     @property
     def balance_error_mw(self) -> float:
@@ -158,6 +165,7 @@ def audit(
         case: Anything that `load` takes. The options of `load` and `dispatch` work here too.
         p_mw: A file or DataFrame with `unit` and `p_mw`, a mapping or Series by unit, or a
             sequence in the units' order. A schedule has a `period` too, or a row per period.
+            A result of `dispatch` or `schedule` will do as well.
         profile: What a schedule is to meet. By default, the case's own.
         tolerance_mw: What to forgive. The default is the rounding of the given outputs.
         full_check: Check every period of a long network schedule by `runpp`, not a sample.
@@ -183,7 +191,7 @@ def audit(
     )
     notes = prepared.notes
     try:
-        best = dispatch(prepared, **vars(settings))
+        best = dispatch(prepared, **vars(replace(settings, jacobian="newton")))
         optimum_cost, optimum_mw = best.cost, np.asarray(best.unit_table["p_mw"])
         if best.status == "feasible":
             notes += ("the optimum shown is the best found in the time allowed.",)

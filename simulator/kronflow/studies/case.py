@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -83,22 +83,14 @@ class Case:
 Source: TypeAlias = "Case | str | os.PathLike[str] | pandapowerNet | pd.DataFrame"
 
 
-def load(
-    source: Source,
-    *,
-    units: Any = None,
-    loss: Any = None,
-    reading: ReadOptions | None = None,
-    **options: Unpack[CaseOptions],
-) -> Case:
+def load(source: Source, **options: Unpack[CaseOptions]) -> Case:
     """Prepare a case. A net that is passed in is copied, and never changed.
 
     Args:
         source: A bundled name, `pandapower:NAME`, `pglib:NAME`, a path, a pandapower net,
-            a DataFrame of units, or a case.
+            a DataFrame of units, a dict of DataFrames by table name, or a case.
         units: A table that gives named units zones, valve terms, ramps, limits or costs.
         loss: A loss formula, or its table or file, to use in place of the case's own losses.
-        reading: Settles what a file leaves open, such as its decimal mark.
         demand_mw: The total demand. On a network all loads are scaled to it.
         load_scale: A factor on the P and Q of all loads.
         q_scale: Another factor for Q.
@@ -106,11 +98,16 @@ def load(
         line_limits: False leaves branch limits unenforced; overloads are still reported.
         flow_limit: Read every branch rating as a limit on "mva", "mw" or "current".
         enforce_q_limits: Units at a reactive limit give up their voltage set-point.
+        decimal, encoding, date_order, abc, loss_base_mva, ignore_columns, timezone, period_hours:
+            Settle what a file leaves open, for the tables read later for this case too.
     """
-    require_known(options, ["units", "loss", "reading", *CaseOptions.__annotations__])
-    case = source if isinstance(source, Case) else _open(source, reading or DEFAULT_OPTIONS)
-    if reading is not None:
-        case = replace(case, reading=reading)
+    require_known(options, CaseOptions.__annotations__)
+    given: Mapping[str, Any] = options
+    settled = {name: given[name] for name in vars(DEFAULT_OPTIONS) if given.get(name) is not None}
+    case = source if isinstance(source, Case) else None
+    reading = replace(DEFAULT_OPTIONS if case is None else case.reading, **settled)
+    case = replace(case or _open(source, reading), reading=reading)
+    units, loss = options.get("units"), options.get("loss")
     if units is not None:
         from kronflow.io.units import apply_unit_table
 
@@ -120,9 +117,9 @@ def load(
     case = _at_load(
         case, options.get("demand_mw"), options.get("load_scale"), options.get("q_scale")
     )
-    if loss is not None:
-        case = replace(case, network=None, loss=_loss_formula(case, loss))
     case = _with_limits(case, options)
+    if loss is not None:
+        case = _without_network(case, "a loss formula stands in for it", _loss_formula(case, loss))
     return _ignoring(case, options.get("ignore") or ())
 
 
@@ -255,8 +252,9 @@ def _with_limits(case: Case, options: CaseOptions) -> Case:
         if hold:
             from kronflow.grid.screen import refuse_unmodelled_q_limits
 
+            network = case.require_network("--enforce-q-limits")
             with _naming(case.name):
-                refuse_unmodelled_q_limits(case.require_network("--enforce-q-limits").net)
+                refuse_unmodelled_q_limits(network.net)
         case = replace(case, enforce_q_limits=bool(hold))
     return case
 
@@ -268,10 +266,13 @@ def _ignoring(case: Case, ignore: str | Iterable[str]) -> Case:
         return case
     for feature in features:
         require_choice("feature to ignore", feature, IGNORABLE)
-    note = f"ignored by option: {', '.join(features)}."
-    case = replace(case, fleet=case.fleet.ignoring(features))
-    if "losses" in features:
-        if case.network is not None:
-            note += " Without losses the network is left out, and its limits with it."
-        case = replace(case, network=None, loss=None, enforce_q_limits=False)
-    return replace(case, notes=(*case.notes, note))
+    notes = (*case.notes, f"ignored by option: {', '.join(features)}.")
+    case = replace(case, fleet=case.fleet.ignoring(features), notes=notes)
+    return _without_network(case, "losses are ignored", None) if "losses" in features else case
+
+
+def _without_network(case: Case, why: str, loss: LossFormula | None) -> Case:
+    notes = case.notes
+    if case.network is not None:
+        notes += (f"the network and its limits are left out, as {why}; `audit` checks on it.",)
+    return replace(case, network=None, loss=loss, enforce_q_limits=False, notes=notes)

@@ -34,6 +34,8 @@ class Comparison(Presentable):
     results: dict[str, Any]
     """By method, for those that gave an answer."""
     notes: tuple[str, ...]
+    exit_code: int
+    """0 if any method gave an answer, and else that of the gravest failure."""
 
     @cached_property
     def methods(self) -> pd.DataFrame:
@@ -62,11 +64,7 @@ class Comparison(Presentable):
         return [
             Title(f"{self.case}: methods compared"),
             Listing(self.table, shown),
-            *(
-                Note(f"{method}: {' '.join(reason.split())}")
-                for method, reason in reasons
-                if reason
-            ),
+            *(Note(f"{method}: {reason}") for method, reason in reasons if reason),
             *(Note(f"Note: {text}") for text in self.notes),
         ]
 
@@ -74,7 +72,7 @@ class Comparison(Presentable):
 def compare(
     case: Source,
     *,
-    methods: Iterable[str] | None = None,
+    methods: str | Iterable[str] | None = None,
     profile: Any = None,
     **options: Unpack[StudyOptions],
 ) -> Comparison:
@@ -86,6 +84,8 @@ def compare(
     changes, settings = split_options(options)
     prepared = load(case, **changes)
     prepared.require_costs()
+    if isinstance(methods, str):
+        methods = [name.strip() for name in methods.split(",")]
     if profile is not None or (prepared.demand_mw is None and prepared.profile is not None):
         from kronflow.studies.schedule import SCHEDULE_METHODS, schedule
         from kronflow.studies.schedules.timeline import make_timeline, profile_of
@@ -107,12 +107,13 @@ def compare(
 
 def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) -> Comparison:
     rows: list[dict[str, Any]] = []
-    results = {}
+    results, exit_code = {}, 0
     for name in names:
         began = time.perf_counter()
         try:
             result = results[name] = solve(name)
         except KronflowError as error:
+            exit_code = max(exit_code, error.exit_code)
             status = "not_applicable" if isinstance(error, InputError) else error.status
             row = {"status": status, "reason": str(error), "rounds": len(error.rounds) or None}
         else:
@@ -143,7 +144,8 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
         notes += (
             "a method that leaves overloads can cost less; --no-line-limits evens the field.",
         )
-    return Comparison(case.name, Table.from_records(rows, *_COLUMNS), results, notes)
+    table = Table.from_records(rows, *_COLUMNS)
+    return Comparison(case.name, table, results, notes, 0 if results else exit_code)
 
 
 def _chosen(

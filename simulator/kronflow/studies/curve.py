@@ -11,13 +11,13 @@ import numpy as np
 
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Listing, Note, Presentable, Title
-from kronflow.model.errors import InputError, KronflowError
+from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem, Progress, Settings
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.solvers import exact, sequential
-from kronflow.solvers.methods import choose_method, fleet_solver
+from kronflow.solvers.methods import choose_method, fleet_solver, unused_options
 from kronflow.solvers.reach import demand_range
 from kronflow.studies.case import Case, Source, load
 from kronflow.studies.dispatch import finite_window
@@ -122,6 +122,10 @@ def cost_curve(
         found = _on_fleet(prepared, method, points, settings)
     else:
         found = _NetworkTracer(prepared, method, settings).trace(points)
+    if all(point.p_mw is None for point in found):
+        own = min(found, key=lambda point: abs(point.demand_mw - (prepared.demand_mw or 0)))
+        kind = InfeasibleError if own.status == InfeasibleError.status else ConvergenceError
+        raise kind(f"No demand has a dispatch. At {own.demand_mw:.6g} MW: {own.reason}")
     p_mw = np.array([np.full(len(fleet), np.nan) if p.p_mw is None else p.p_mw for p in found])
     demand_mw = np.array([point.demand_mw for point in found])
     columns = (
@@ -132,8 +136,9 @@ def cost_curve(
         [point.status for point in found],
         [point.reason for point in found],
     )
+    notes = (*prepared.notes, *unused_options(method, settings))
     table = Table(dict(zip(_COLUMNS, columns, strict=True)))
-    return CostCurve(prepared.name, method, fleet, table, p_mw, _joint_check(found), prepared.notes)
+    return CostCurve(prepared.name, method, fleet, table, p_mw, _joint_check(found), notes)
 
 
 def _on_fleet(case: Case, method: str, points: int, settings: Settings) -> list[_Point]:
@@ -187,15 +192,17 @@ class _NetworkTracer:
         high = min(
             float(self._window.p_max_mw.sum()), unloaded_mw + 5 * (network.demand_mw - unloaded_mw)
         )
+        # The case's own demand is the likeliest to have a dispatch.
+        demands = np.union1d(np.linspace(low, max(high, low), points), network.demand_mw)
         found = []
-        for done, demand_mw in enumerate(np.linspace(low, max(high, low), points).tolist()):
-            _report(self._settings, done, points)
+        for done, demand_mw in enumerate(demands.tolist()):
+            _report(self._settings, done, len(demands))
             found.append(self._solve(demand_mw))
         solved = [k for k, point in enumerate(found) if point.p_mw is not None]
         if not solved:
             return found
         first, last = solved[0], solved[-1]
-        above = self._edge(found[last], found[last + 1]) if last + 1 < points else []
+        above = self._edge(found[last], found[last + 1]) if last + 1 < len(found) else []
         below = self._edge(found[first], found[first - 1])[::-1] if first else []
         return [*below, *found[first : last + 1], *above]
 
@@ -239,8 +246,6 @@ def _report(settings: Settings, done: int, total: int) -> None:
 def _joint_check(points: Sequence[_Point]) -> Check:
     """Each broken limit is listed once, at the first demand that breaks it."""
     checks = [(point.demand_mw, point.check) for point in points if point.check is not None]
-    if not checks:
-        return Check(np.nan, (), "no point has a dispatch")
     first = {
         (found.kind, found.element): replace(
             found, message=f"at {demand_mw:.6g} MW, {found.message}"

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 
-from kronflow.model.errors import InputError, name_some, require_choice
+from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.problem import Problem, Settings, Solution
 from kronflow.model.result import Result
-from kronflow.model.types import Label
-from kronflow.solvers.methods import choose_method, fleet_solver
+from kronflow.model.types import Floats, Label
+from kronflow.solvers.methods import DECOUPLED_METHODS, choose_method, fleet_solver, unused_options
 from kronflow.studies import loss_blind
 from kronflow.studies.case import Case, Source, load
 from kronflow.studies.fleet_check import check_fleet
 from kronflow.studies.options import StudyOptions, split_options
 from kronflow.studies.unit_table import unit_table
 
-JACOBIANS = ("newton", "fast-decoupled")
-
 
 def dispatch(
     case: Source,
     *,
     method: str = "auto",
-    jacobian: str = "newton",
     reference: Label = "slack",
     **options: Unpack[StudyOptions],
 ) -> Result:
@@ -51,14 +49,11 @@ def dispatch(
     changes, settings = split_options(options)
     prepared = load(case, **changes)
     prepared.require_costs()
-    require_choice("--jacobian", jacobian, JACOBIANS)
-    decoupled = jacobian == "fast-decoupled"
-    if decoupled:
+    if settings.decoupled and method == "auto":
         prepared.require_network("--jacobian")
-        method = "cfs" if method == "auto" else method
+        method = "cfs"
     method = choose_method(method, prepared.fleet.ramp_window(), prepared.network is not None)
-    if decoupled and method not in ("cfs", "icfs"):
-        raise InputError(f"Method {method} needs the full Jacobian. Use --method cfs or icfs.")
+    prepared = replace(prepared, notes=(*prepared.notes, *unused_options(method, settings)))
     if prepared.network is None:
         if reference != "slack":
             prepared.require_network("--reference")
@@ -70,8 +65,10 @@ def dispatch(
 
         weights = reference_weights(prepared.network, reference)
         window = prepared.fleet.ramp_window()
-        descents = settle(prepared, window, method, settings, decoupled=decoupled)
-        result = network_result(prepared, descents, method, weights, decoupled)
+        descents = settle(prepared, window, method, settings)
+        result = network_result(
+            prepared, descents, method, weights, settings.decoupled and method in DECOUPLED_METHODS
+        )
     result.check.require_passed(method, result.history)
     return result
 
@@ -90,8 +87,14 @@ def finite_window(case: Case) -> Fleet:
 
 
 def _on_fleet(case: Case, method: str, settings: Settings) -> Result:
-    problem, fleet = Problem(finite_window(case), case.require_demand(), case.loss), case.fleet
-    solution = fleet_solver(method)(problem, settings)
+    fleet, demand_mw = case.fleet, case.require_demand()
+
+    def solve(closed: Fleet) -> tuple[Floats, tuple[Problem, Solution]]:
+        problem = Problem(closed, demand_mw, case.loss)
+        solution = fleet_solver(method)(problem, settings)
+        return solution.p_mw, (problem, solution)
+
+    problem, solution = fleet.ramp_window().solve_closed(abs(demand_mw), solve)
     p_mw = solution.p_mw
     delivery = np.ones(len(fleet)) if case.loss is None else 1 - case.loss.incremental(p_mw)
     comparable = case.loss is not None and not problem.fleet.nonconvex()

@@ -19,11 +19,10 @@ from kronflow.model.errors import ConvergenceError, require_choice
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.studies.case import Case, Source, load
-from kronflow.studies.dispatch import JACOBIANS
 from kronflow.studies.network.newton_loop import Descent
 from kronflow.studies.network.operating_point import operating_point, without_stock
 from kronflow.studies.network.prices import reference_weights
-from kronflow.studies.options import CaseOptions
+from kronflow.studies.options import JACOBIANS, CaseOptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)

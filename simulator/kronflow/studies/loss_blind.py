@@ -36,7 +36,7 @@ def on_fleet(problem: Problem) -> float | None:
 def on_network(fleet: Fleet, descents: Sequence[Descent]) -> float | None:
     from kronflow.studies.network.settle import island_fleet
 
-    costs = [_on_island(island_fleet(descent.island, fleet), descent) for descent in descents]
+    costs = [_on_island(island_fleet(d.island, fleet, d.point.p_mw), d) for d in descents]
     return None if None in costs else sum(filter(None, costs), 0.0)
 
 
@@ -67,7 +67,7 @@ def _on_island(fleet: Fleet, descent: Descent) -> float | None:
                 meter_prices=model.by_meter(step.row_prices),
             )
         cost = fleet.cost(p_mw)
-        feasible = abs(point.flow.imbalance_mw) < 1e-5 and excess.max(initial=0) < 1e-4
+        feasible = abs(point.flow.imbalance_mw) < 1e-6 and excess.max(initial=0) < 1e-4
         if feasible and abs(cost - fleet.cost(point.p_mw)) <= 1e-9 * abs(cost) + 1e-5 * scale:
             return cost
         trials = (point.p_mw + part * (p_mw - point.p_mw) for part in (1, 0.3, 0.1))

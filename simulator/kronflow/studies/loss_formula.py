@@ -231,7 +231,7 @@ def loss_formula(
 
 def _with_finite_limits(fleet: Fleet, descent: Descent) -> Fleet:
     """A table of units needs both limits; the open ones are closed far out."""
-    closed = island_fleet(descent.island, fleet)
+    closed = island_fleet(descent.island, fleet, descent.point.p_mw)
     return replace(
         fleet,
         p_min_mw=np.where(np.isfinite(fleet.p_min_mw), fleet.p_min_mw, closed.p_min_mw),
@@ -242,7 +242,7 @@ def _with_finite_limits(fleet: Fleet, descent: Descent) -> Fleet:
 def _dispatch_cost(case: Case, formula: LossFormula, best: Descent) -> DispatchCost:
     """Dispatch by the formula, correcting its demand until the AC power flow balances."""
     island = best.island
-    fleet = island_fleet(island, case.fleet.ramp_window())
+    fleet = island_fleet(island, case.fleet.ramp_window(), best.point.p_mw)
     solve = fleet_solver(choose_method("auto", fleet, on_network=False))
     demand_mw, errors_mw = island.demand_mw, []
     for _ in range(30):

@@ -7,14 +7,18 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypedDict
 
-from kronflow.model.errors import InputError, suggest
+from kronflow.model.errors import InputError, require_choice, suggest
 from kronflow.model.problem import Progress, Settings
 from kronflow.model.types import FlowLimitKind
+
+JACOBIANS = ("newton", "fast-decoupled")
 
 
 class CaseOptions(TypedDict, total=False):
     """Changes to a case that every study accepts; `load` describes them."""
 
+    units: Any
+    loss: Any
     demand_mw: float | None
     load_scale: float | None
     q_scale: float | None
@@ -22,11 +26,20 @@ class CaseOptions(TypedDict, total=False):
     line_limits: bool | None
     flow_limit: FlowLimitKind | None
     enforce_q_limits: bool | None
+    decimal: str | None
+    encoding: str | None
+    date_order: str | None
+    abc: str | None
+    loss_base_mva: float | None
+    ignore_columns: str | Iterable[str] | None
+    timezone: str | None
+    period_hours: float | None
 
 
 class MethodOptions(TypedDict, total=False):
     """The methods' own options; `dispatch` describes them. None means the default."""
 
+    jacobian: str | None
     time_limit: float | None
     gap: float | None
     seed: int | None
@@ -46,6 +59,7 @@ def split_options(options: Mapping[str, Any]) -> tuple[CaseOptions, Settings]:
     given = {name: value for name, value in options.items() if value is not None}
     for name in ("time_limit", "sigma", "step_mw", "nu"):
         require_number(name, given.get(name), 0, strict=True)
+    require_choice("--jacobian", given.get("jacobian", "newton"), JACOBIANS)
     require_number("gap", given.get("gap"), 0)
     require_number("seed", given.get("seed"), 0, whole=True)
     require_number("max_rounds", given.get("max_rounds"), 1, whole=True)

@@ -19,7 +19,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Settings
 from kronflow.model.types import Label
 from kronflow.solvers import direct
-from kronflow.solvers.methods import METHODS, choose_method
+from kronflow.solvers.methods import METHODS, choose_method, unused_options
 from kronflow.solvers.reach import require_reachable
 from kronflow.studies.case import Source, load
 from kronflow.studies.options import StudyOptions, require_number, split_options
@@ -85,7 +85,13 @@ def schedule(
         ramp_shadow_prices=plan.ramp_prices,
         bus_labels=() if prepared.network is None else prepared.network.bus_labels,
         bus_prices=plan.bus_prices(),
-        notes=(*prepared.notes, *timeline.notes, *plan.notes, *checked.notes),
+        notes=(
+            *prepared.notes,
+            *unused_options(method, settings),
+            *timeline.notes,
+            *plan.notes,
+            *checked.notes,
+        ),
     )
 
 

@@ -92,3 +92,8 @@ def test_a_case_whose_stock_and_cheapest_dispatches_collapse_is_dispatched():
         runpp(net)
     case = kf.load(net)
     assert kf.dispatch(case).cost == pytest.approx(ipopt_peer.model_of(case).solve().cost, rel=1e-6)
+
+
+def test_a_demand_equal_to_the_capacity_is_short_by_the_losses():
+    found, _ = diagnosis_of(loaded("pglib:case5_pjm"), demand_mw=1530)
+    assert 5 < found.shortfall_mw < 20

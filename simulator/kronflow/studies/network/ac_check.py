@@ -100,7 +100,7 @@ def _overloads(
     network: Network, net: pandapowerNet, held: bool, slack_mva: float
 ) -> list[Violation]:
     branches = network.branches
-    if np.isnan(branches.limit_percent).all():
+    if np.isnan(branches.full_mva).all():
         return []
     power = np.full(branches.bus.shape, np.nan, dtype=complex)
     reported = np.full(len(branches), np.nan)
@@ -119,7 +119,12 @@ def _overloads(
     allowed = branches.limit_percent * (1 + LOADING_TOLERANCE) + 100 * slack_mva / branches.full_mva
     over = np.flatnonzero(loading > allowed)
     over = over[np.argsort(-loading[over] / allowed[over])]
-    return [overload(network, k, float(loading[k]), enforced=held) for k in over.tolist()]
+    found = [overload(network, k, float(loading[k]), enforced=held) for k in over.tolist()]
+    for k in np.flatnonzero(np.isnan(allowed) & (loading > 100)).tolist():
+        label, percent = branches.label[k], float(loading[k])
+        words = f"{label} is loaded to {percent:.4g} %; max_loading_percent would make that a limit"
+        found.append(Violation("rating", label, percent, 100.0, percent - 100, "%", words, False))
+    return found
 
 
 def _voltages(network: Network, net: pandapowerNet) -> list[Violation]:

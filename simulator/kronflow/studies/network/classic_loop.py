@@ -33,21 +33,19 @@ _LEAST_DELIVERY = 1e-3
 
 def classic_loop(
     method: str,
-    decoupled: bool,
     settings: Settings,
     island: Island,
     fleet: Fleet,
     _: Meters,
     start: Point,
 ) -> Descent:
-    return _Classic(method, decoupled, settings, island, fleet).run(start)
+    return _Classic(method, settings, island, fleet).run(start)
 
 
 class _Classic:
-    def __init__(
-        self, method: str, decoupled: bool, settings: Settings, island: Island, fleet: Fleet
-    ) -> None:
+    def __init__(self, method: str, settings: Settings, island: Island, fleet: Fleet) -> None:
         self.method, self.settings, self.island, self.fleet = method, settings, island, fleet
+        decoupled = settings.decoupled and method != "kron"
         self.decoupled = Decoupled(island.equations) if decoupled else None
         self.factors_of = sensitivity.decoupled_delivery if decoupled else sensitivity.delivery
         self.closed_form = ClosedForm(fleet)

@@ -25,6 +25,7 @@ from kronflow.studies.network.newton_loop import BALANCED_MW, Descent, overload_
 from kronflow.studies.network.start import cold_flow, first_point, follow, into_limits
 
 _WEAKEST_SHOWN = 5
+_AMPLE_ROUNDS, _SAGGING_PU = 20, 0.8
 
 
 def explain(network: Network, fleet: Fleet, descent: Descent, method: str) -> KronflowError:
@@ -154,7 +155,7 @@ def _weakest(island: Island, flow: Flow) -> dict[Label, float]:
 def _overloads(network: Network, fleet: Fleet, descent: Descent) -> InfeasibleError:
     meters, point, island = descent.meters, descent.point, descent.island
     excess = meters.excess(point.flow.v)
-    broken = np.flatnonzero(excess > overload_tolerance(meters))
+    broken = np.flatnonzero(excess > np.maximum(overload_tolerance(meters), 1e-4 * excess.max()))
     broken = broken[np.argsort(-excess[broken])]
     v = np.full(network.size + 1, np.nan, dtype=complex)
     v[island.nodes] = point.flow.v
@@ -189,6 +190,11 @@ def _unsettled(descent: Descent, method: str) -> ConvergenceError:
         return ConvergenceError(
             f"Method {method} did not settle in {count} rounds. Its loss model lacks the curvature "
             "that flat costs need. Use --method newton.",
+            diagnosis=Diagnosis("not_settled"),
+        )
+    if count < _AMPLE_ROUNDS and np.abs(flow.v).min() > _SAGGING_PU:
+        return ConvergenceError(
+            f"Method {method} did not settle in {count} rounds. Raise --max-rounds.",
             diagnosis=Diagnosis("not_settled"),
         )
     weakest = _weakest(descent.island, flow)

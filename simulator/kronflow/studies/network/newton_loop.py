@@ -112,6 +112,8 @@ class _Loop:
 
     def _is_stationary(self, step: Step, model: NetworkModel) -> bool:
         """Whether the step would neither lower the cost nor mend a constraint."""
+        if np.abs(step.move_mw).max() < 1e-12:
+            return True
         raising = step.elastic and self.penalty < _LAST_PENALTY * self.price_scale
         if abs(model.delivery @ step.move_mw) > BALANCED_MW / 2 and not raising:
             return False

@@ -37,6 +37,8 @@ def network_result(
     lines_held = case.line_limits and method in HOLD_LINE_LIMITS
     verified = check_ac(case, descents, unit_violations(fleet, p_mw), lines_held=lines_held)
     prices = [island_prices(d, w, decoupled) for d, w in zip(descents, weights, strict=True)]
+    stuck = [(fleet.p_min_mw == fleet.p_max_mw)[island.units].all() for island in network.islands]
+    notes = ["an island with no unit that can move has no price; 0 is shown."] * any(stuck)
     buses = _bus_table(network, v, prices)
     at_units = {k: np.asarray(buses[k])[network.unit_bus] for k in ("price", "penalty_factor")}
     units = unit_table(
@@ -69,7 +71,9 @@ def network_result(
         find_loss_blind_cost=None
         if window.nonconvex()
         else partial(loss_blind.on_network, window, descents),
-        notes=tuple(dict.fromkeys([*case.notes, *(note for d in descents for note in d.notes)])),
+        notes=tuple(
+            dict.fromkeys([*case.notes, *notes, *(note for d in descents for note in d.notes)])
+        ),
         make_net=partial(_priced_copy, verified.net, buses, cost),
     )
 

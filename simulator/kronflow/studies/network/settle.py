@@ -13,12 +13,11 @@ from kronflow.grid.meters import Meters
 from kronflow.model.errors import (
     ConvergenceError,
     Diagnosis,
-    InputError,
     KronflowError,
-    name_some,
 )
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Settings
+from kronflow.model.types import Floats
 from kronflow.studies.case import Case
 from kronflow.studies.network.classic_loop import classic_loop
 from kronflow.studies.network.diagnosis import explain, start_or_explain
@@ -37,7 +36,6 @@ def settle(
     method: str = "newton",
     settings: Settings = Settings(),  # noqa: B008 (it is frozen)
     *,
-    decoupled: bool = False,
     warm: Sequence[Descent] = (),
 ) -> list[Descent]:
     """The unchecked optimum of each island, or the reason that there is none.
@@ -45,18 +43,23 @@ def settle(
     `fleet` is the case's, narrowed by its ramps. `warm` is an earlier answer on the same network.
     """
     network = case.require_network(f"method {method}")
-    loop = _loop_for(method, settings, decoupled)
+    loop = _loop_for(method, settings)
     if case.enforce_q_limits:
         loop = partial(within_reactive_limits, loop)
+    held = case.line_limits and method in HOLD_LINE_LIMITS
+
+    def solve(island: Island, earlier: Point | None, units: Fleet) -> tuple[Floats, Descent]:
+        start = _start(island, units, method, earlier)
+        descent = loop(island, units, island.meters if held else island.meters.none(), start)
+        if descent.end != "optimal":
+            raise explain(network, units, descent, method)
+        return descent.point.p_mw, descent
+
     descents = []
     for number, island in enumerate(network.islands):
-        units = island_fleet(island, fleet)
-        held = case.line_limits and method in HOLD_LINE_LIMITS
+        on_island = partial(solve, island, warm[number].point if warm else None)
         try:
-            start = _start(island, units, method, warm[number].point if warm else None)
-            descent = loop(island, units, island.meters if held else island.meters.none(), start)
-            if descent.end != "optimal":
-                raise explain(network, units, descent, method)
+            descents.append(_units_of(island, fleet).solve_closed(island.size_mva, on_island))
         except SingularError as error:
             raise ConvergenceError(
                 "No feasible dispatch found: the power flow Jacobian is singular. Check for "
@@ -67,28 +70,23 @@ def settle(
             if len(network.islands) > 1:
                 error.args = (f"In the island of slack bus {island.slack_bus}: {error}",)
             raise
-        _refuse_unbounded(fleet.take(island.units), units, descent)
-        descents.append(descent)
     return descents
 
 
-def island_fleet(island: Island, fleet: Fleet) -> Fleet:
-    """The island's units, with open-ended ranges closed far beyond any sensible output."""
-    units = fleet if len(island.units) == len(fleet) else fleet.take(island.units)
-    ends = np.abs([units.p_min_mw, units.p_max_mw])
-    forced = np.abs(np.clip(0, units.p_min_mw, units.p_max_mw)).sum()
-    far_mw = 10 * (np.abs(island.load_mva - island.fixed_mva).sum() + forced)
-    far_mw = max(far_mw, 2 * ends[ends < 1e5].sum(), 1.0)
-    if (ends <= far_mw).all():
-        return units
-    return units.within(np.full(len(units), -far_mw), np.full(len(units), far_mw))
+def island_fleet(island: Island, fleet: Fleet, near_mw: Floats | float = 0.0) -> Fleet:
+    """The island's units with finite ranges, which leave ample room around `near_mw`."""
+    return _units_of(island, fleet).closed(max(island.size_mva, float(np.abs(near_mw).max())))
 
 
-def _loop_for(method: str, settings: Settings, decoupled: bool) -> Loop:
+def _units_of(island: Island, fleet: Fleet) -> Fleet:
+    return fleet if len(island.units) == len(fleet) else fleet.take(island.units)
+
+
+def _loop_for(method: str, settings: Settings) -> Loop:
     if method == "global":
         return partial(nonconvex_loop, settings)
     if method != "newton":
-        return partial(classic_loop, method, decoupled, settings)
+        return partial(classic_loop, method, settings)
 
     def newton(island: Island, fleet: Fleet, meters: Meters, start: Point) -> Descent:
         return descend(island, fleet, meters, start, settings.max_rounds)
@@ -101,15 +99,3 @@ def _start(island: Island, fleet: Fleet, method: str, earlier: Point | None) -> 
         fleet = convex_stand_in(fleet)
     point = None if earlier is None else warm_point(island, fleet, earlier)
     return point or first_point(island, fleet) or start_or_explain(island, fleet)
-
-
-def _refuse_unbounded(given: Fleet, closed: Fleet, descent: Descent) -> None:
-    p_mw = descent.point.p_mw
-    runaway = (p_mw >= closed.p_max_mw) & (given.p_max_mw > closed.p_max_mw)
-    runaway |= (p_mw <= closed.p_min_mw) & (given.p_min_mw < closed.p_min_mw)
-    if runaway.any():
-        raise InputError(
-            f"The cost has no minimum: unit {name_some(given.names(runaway))} would run without "
-            "bound. Give it min_p_mw and max_p_mw.",
-            elements=given.names(runaway),
-        )

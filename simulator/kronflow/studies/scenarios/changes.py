@@ -62,7 +62,7 @@ def with_unit_changes(case: Case, settings: Settings) -> Case:
     # Numbers in a scenario always have a decimal point, whatever the case's files have.
     plain = replace(case.reading, decimal="point", ignore_columns=())
     try:
-        result = load(case, units=_unit_sheet(settings["unit"]), reading=plain)
+        result = load(replace(case, reading=plain), units=_unit_sheet(settings["unit"]))
     except InputError as error:
         faults = [
             Fault(f"unit.{found.element}.{found.column}: {found.problem}", element=found.element)

@@ -76,7 +76,7 @@ class Runner:
         """The case before any change."""
         key = settings["case"], ReadOptions(**settings.get("reading", {}))
         if key not in self._cases:
-            self._cases[key] = load(self.source(key[0]), reading=key[1])
+            self._cases[key] = load(self.source(key[0]), **vars(key[1]))
         return self._cases[key]
 
     def solve(self, settings: Settings) -> Any:
@@ -169,9 +169,8 @@ def _least_seconds(case: Case, settings: Settings, result: Any) -> float:
         from kronflow.studies.network.settle import settle
 
         _, options = split_options(picked(settings, MethodOptions.__annotations__))
-        decoupled = settings.get("jacobian") == "fast-decoupled"
         window = case.fleet.ramp_window()
-        call = partial(settle, case, window, result.method, options, decoupled=decoupled)
+        call = partial(settle, case, window, result.method, options)
     times = []
     for _ in range(settings["repeats"]):
         began = time.perf_counter()

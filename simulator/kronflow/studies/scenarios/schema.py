@@ -19,7 +19,7 @@ from kronflow.io.limits import MAX_MAGNITUDE
 from kronflow.io.reading import shown
 from kronflow.model.errors import suggest
 from kronflow.studies.case import FLOW_LIMITS, IGNORABLE
-from kronflow.studies.dispatch import JACOBIANS
+from kronflow.studies.options import JACOBIANS
 from kronflow.studies.scenarios.result import FIGURES
 from kronflow.studies.scenarios.study import STUDIES
 

@@ -126,9 +126,7 @@ def _schedule(result: Any) -> Figures:
 
 
 STUDIES = {
-    "dispatch": Study(
-        "dispatch.dispatch", ("method", "jacobian", "reference", *_METHOD), _dispatch
-    ),
+    "dispatch": Study("dispatch.dispatch", ("method", "reference", *_METHOD), _dispatch),
     "factors": Study("factors.penalty_factors", ("at", "jacobian", "reference"), _factors),
     "losses": Study(
         "loss_formula.loss_formula",
