@@ -37,8 +37,8 @@ class Model:
         size = expression.shape[0]
         self.constraints.append((expression, np.full(size, low), np.full(size, high)))
 
-    def add_period(self, case, hours=1.0):
-        """Returns the outputs in MW."""
+    def add_period(self, case, hours=1.0, start=None):
+        """Returns the outputs in MW. `start` is a solved point, in place of a flat start."""
         (island,) = case.network.islands
         fleet, base, circuit = case.fleet, case.network.base_mva, island.circuit
         assert not fleet.costs.piecewise
@@ -47,13 +47,15 @@ class Model:
         vm = self.variable(
             np.where(held, set_point, 0.3),
             np.where(held, set_point, 2),
-            np.where(held, set_point, 1),
+            np.where(held, set_point, 1 if start is None else np.abs(start.flow.v)),
         )
         swing = np.where(np.arange(size) == circuit.reference, 0, np.inf)
-        va = self.variable(-swing, swing, np.zeros(size))
+        v = np.ones(size) if start is None else start.flow.v
+        va = self.variable(-swing, swing, np.angle(v / v[circuit.reference]))
         low, high = fleet.p_min_mw, fleet.p_max_mw
         middle = (np.maximum(low, -1e3) + np.minimum(high, np.maximum(low, 0) + 1e3)) / 2
-        p_mw = base * self.variable(low / base, high / base, middle / base)
+        first_mw = middle if start is None else start.p_mw
+        p_mw = base * self.variable(low / base, high / base, first_mw / base)
 
         e, f = vm * ca.cos(va), vm * ca.sin(va)
         p, q = _power(circuit.ybus / base, e, f, e, f)
@@ -89,11 +91,11 @@ class Model:
         else:
             self.require(squared, -np.inf, limit**2)
 
-    def build(self, tolerance=1e-8, max_seconds=600):
+    def build(self, tolerance=1e-8):
         x, *self._bounds = zip(*self.variables, strict=True)
         g, *self._ranges = zip(*self.constraints, strict=True)
         x = ca.vertcat(*x)
-        ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_cpu_time": max_seconds}
+        ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance}
         ipopt["bound_relax_factor"] = 0
         problem = {"x": x, "f": self.cost, "g": ca.vertcat(*g)}
         self._solver = ca.nlpsol("opf", "ipopt", problem, {"ipopt": ipopt, "print_time": False})
@@ -111,18 +113,18 @@ class Model:
         return Answer(stats["success"], stats["return_status"], float(found["f"]), p_mw.T, vm.min())
 
 
-def model_of(case, **settings):
+def model_of(case, start=None):
     model = Model()
-    model.add_period(case)
-    return model.build(**settings)
+    model.add_period(case, start=start)
+    return model.build()
 
 
-def least_overload(case, **settings):
+def least_overload(case, start=None):
     """The answer's cost is the least MVA by which the branch ends must exceed their limits."""
     model = Model(elastic=True)
-    model.add_period(case)
+    model.add_period(case, start=start)
     model.cost = model.overload
-    return model.build(**settings).solve()
+    return model.build().solve()
 
 
 def _power(admittance, e, f, e_near, f_near):

@@ -1,6 +1,5 @@
 """Timing and tables for the benchmark scripts. Importing it puts `tests/` on the path."""
 
-import statistics
 import sys
 import time
 from pathlib import Path
@@ -9,13 +8,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 
 def timed(function, repeats=1):
-    """The function's last result, and the median of its times in seconds."""
+    """The function's last result, and the least of its times in seconds."""
     seconds = []
     for _ in range(repeats):
         began = time.perf_counter()
         result = function()
         seconds.append(time.perf_counter() - began)
-    return result, statistics.median(seconds)
+    return result, min(seconds)
 
 
 def same_cost(ours, theirs, what):

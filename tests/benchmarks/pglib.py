@@ -5,6 +5,7 @@ is infeasible, it also minimises the overload. Exits with 1 if either way finds 
 Arguments, if any, are parts of the names to run.
 """
 
+import multiprocessing
 import re
 import sys
 from collections import Counter
@@ -15,6 +16,7 @@ from harness import heading, row, timed
 
 import ipopt_peer
 import kronflow as kf
+from kronflow.studies.network.start import first_point
 
 
 def case_names():
@@ -34,6 +36,25 @@ def outcome_of(case):
         return error.diagnosis.cause, detail
 
 
+def ipopt_dispatch(case):
+    return ipopt_peer.model_of(case).solve()
+
+
+def ipopt_overload(case):
+    """From a solved power flow, as Ipopt can fail to find any from a flat start."""
+    (island,) = case.network.islands
+    return ipopt_peer.least_overload(case, first_point(island, case.fleet))
+
+
+def within(seconds, function, case):
+    """In a process of its own, since one iteration of Ipopt can outlast its time limit."""
+    with multiprocessing.Pool(1) as pool:
+        try:
+            return pool.apply_async(function, [case]).get(seconds)
+        except multiprocessing.TimeoutError:
+            return ipopt_peer.Answer(False, "out of time", None, None, None)
+
+
 def main(parts):
     counts = Counter()
     heading("case", "outcome", "detail", "seconds", "Ipopt", "its least overload at both ends, MVA")
@@ -44,8 +65,7 @@ def main(parts):
         (outcome, detail), seconds = timed(lambda case=case: outcome_of(case))
         verdicts = ["", ""]
         if outcome != "checked dispatch":
-            answer = ipopt_peer.model_of(case, max_seconds=30).solve()
-            least = ipopt_peer.least_overload(case, max_seconds=120)
+            answer, least = within(40, ipopt_dispatch, case), within(90, ipopt_overload, case)
             verdicts = [answer.status, f"{least.cost:.4g}" if least.solved else least.status]
             counts["Ipopt found one"] += answer.solved or (least.solved and least.cost < 1e-3)
         counts[f"{'api' if '__api' in name else 'typical'}: {outcome}"] += 1

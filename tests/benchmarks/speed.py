@@ -21,6 +21,7 @@ from harness import heading, row, same_cost, timed
 import ipopt_peer
 import kronflow as kf
 from kronflow.studies.network.settle import settle
+from kronflow.studies.network.start import first_point
 from reference_optima import LARGE, MEDIUM, SMALL
 
 KRONFLOW = [sys.executable, "-m", "kronflow"]
@@ -33,10 +34,14 @@ def against_ipopt():
     ratios, with_building = [], []
     for reference in MEDIUM + LARGE:
         case = kf.load(reference.case, **reference.options)
-        fresh = [copy.deepcopy(case) for _ in range(5 if reference in MEDIUM else 3)]
-        (descent,), ours = timed(lambda c=case, f=fresh: settle(f.pop(), c.fleet), len(fresh))
+        repeats = 7 if reference in MEDIUM else 2
+        fresh = [copy.deepcopy(case) for _ in range(repeats)]
+        (descent,), ours = timed(lambda c=case, f=fresh: settle(f.pop(), c.fleet), repeats)
         model, building = timed(lambda c=case: ipopt_peer.model_of(c))
-        answer, theirs = timed(model.solve, 3)
+        answer, theirs = timed(model.solve, repeats)
+        if abs(answer.cost / reference.cost - 1) > 1e-6:  # Its flat start led elsewhere.
+            model = ipopt_peer.model_of(case, first_point(case.network.islands[0], case.fleet))
+            answer, theirs = timed(model.solve, repeats)
         same_cost(descent.rounds[-1].cost, reference.cost, reference.case)
         same_cost(answer.cost, reference.cost, f"Ipopt on {reference.case}")
         ratios.append(theirs / ours)
@@ -65,7 +70,7 @@ def runopp(net):
     for start in ("flat", "pf"):
         try:
             _, seconds = timed(
-                lambda s=start: pp.runopp(net, init=s, delta=1e-8), 3 if len(net.bus) < 1000 else 1
+                lambda s=start: pp.runopp(net, init=s, delta=1e-8), 5 if len(net.bus) < 1000 else 1
             )
         except (pp.OPFNotConverged, pp.LoadflowNotConverged):
             continue

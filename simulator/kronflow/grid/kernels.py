@@ -45,6 +45,29 @@ def substitute(
 
 
 @_compiled
+def substitute_transposed(
+    starts: Indices,
+    places: Indices,
+    values: Floats,
+    pivots: Floats,
+    x: Floats,
+    first: int,
+    step: int,
+) -> None:
+    """Solve T' x = x in place, for the same T."""
+    for count in range(len(pivots)):
+        j = first + step * count
+        row, inverse = x[j], 1 / pivots[j]
+        for entry in range(starts[j], starts[j + 1]):
+            if places[entry] != j:
+                solved, value = x[places[entry]], values[entry]
+                for k in range(len(row)):
+                    row[k] -= value * solved[k]
+        for k in range(len(row)):
+            row[k] *= inverse
+
+
+@_compiled
 def add_product(starts: Indices, places: Indices, values: Floats, x: Floats, total: Floats) -> None:
     """total += A x, for A by rows."""
     for i in range(len(starts) - 1):

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from contextlib import AbstractContextManager
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
 
 from kronflow.model.types import Floats, Ints
-
-_Triangle = tuple[sparse.csc_array, Floats]
 
 
 class SingularError(ArithmeticError):
@@ -45,52 +45,52 @@ class Factors:
             raise SingularError from error
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        if not _is_large_block(right):
-            return self._lu.solve(right)
-        return _substitute(self._triangles, right, self._row_order, self._lu.perm_c)
+        return self._solve_block(right, False) if _is_large_block(right) else self._lu.solve(right)
 
     def solve_transposed(self, right: Floats) -> Floats:
-        if not _is_large_block(right):
-            return self._lu.solve(right, "T")
-        return _substitute(self._transposes, right, self._column_order, self._lu.perm_r)
+        return (
+            self._solve_block(right, True) if _is_large_block(right) else self._lu.solve(right, "T")
+        )
+
+    def _solve_block(self, right: Floats, transposed: bool) -> Floats:
+        from kronflow.grid import kernels
+
+        order = -1 if transposed else 1
+        before, after = (self._lu.perm_r, self._lu.perm_c)[::order]
+        substitute = kernels.substitute_transposed if transposed else kernels.substitute
+        x = np.empty(right.shape)
+        x[before] = right
+        sweeps = (0, 1), (len(x) - 1, -1)
+        for triangle, sweep in zip(self._triangles[::order], sweeps, strict=True):
+            substitute(*triangle, x, *sweep)
+        return x if (after[1:] > after[:-1]).all() else x.take(after, axis=0)
 
     @cached_property
-    def _row_order(self) -> Ints:
-        return np.argsort(self._lu.perm_r)
-
-    @cached_property
-    def _column_order(self) -> Ints:
-        return np.argsort(self._lu.perm_c)
-
-    @cached_property
-    def _triangles(self) -> list[_Triangle]:
-        """The lower one, then the upper, each with its diagonal."""
-        return [(triangle, triangle.diagonal()) for triangle in (self._lu.L, self._lu.U)]
-
-    @cached_property
-    def _transposes(self) -> list[_Triangle]:
-        return [(triangle.T.tocsc(), pivots) for triangle, pivots in self._triangles[::-1]]
+    def _triangles(self) -> list[tuple[np.ndarray, ...]]:
+        """The lower one, then the upper, each by columns and with its diagonal."""
+        return [(t.indptr, t.indices, t.data, t.diagonal()) for t in (self._lu.L, self._lu.U)]
 
 
-def transposed_product(matrix: sparse.csc_array, block: Floats) -> Floats:
+def symmetric_product(matrix: sparse.csc_array, block: Floats) -> Floats:
     if not _is_large_block(block):
-        return matrix.T @ block
+        return matrix @ block
     from kronflow.grid import kernels
 
-    total = np.zeros((matrix.shape[1], block.shape[1]))
+    total = np.zeros(block.shape)
     kernels.add_product(matrix.indptr, matrix.indices, matrix.data, block, total)
     return total
 
 
 def _is_large_block(right: np.ndarray) -> bool:
     """Whether the compiled kernels repay their set-up."""
-    return right.ndim == 2 and right.shape[1] > 6 and right.size > 10_000 and right.dtype == float
+    return right.ndim == 2 and right.shape[1] > 6 and right.size > 3000 and right.dtype == float
 
 
-def _substitute(triangles: list[_Triangle], right: Floats, before: Ints, after: Ints) -> Floats:
-    from kronflow.grid import kernels
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
-    x = right.take(before, axis=0)
-    for (triangle, pivots), order in zip(triangles, ((0, 1), (len(x) - 1, -1)), strict=True):
-        kernels.substitute(triangle.indptr, triangle.indices, triangle.data, pivots, x, *order)
-    return x if (np.diff(after) > 0).all() else x.take(after, axis=0)
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """numpy and scipy each bring a BLAS, and their idle threads get in each other's way."""
+    return _thread_pools().limit(limits=1, user_api="blas")

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kronflow.grid.linear import Factors, transposed_product
+from kronflow.grid.linear import Factors, symmetric_product
 from kronflow.grid.meters import APPARENT, Meters
 from kronflow.grid.power_flow import Flow
 from kronflow.model.types import Complexes, Floats, Ints
@@ -93,7 +93,8 @@ class Lagrangian:
             injected[places, np.arange(len(places))] = 1
             response = factors.solve(injected)
             response[-1] = 0
-            bent = transposed_product(self._weights, response)
+            bent = symmetric_product(self._weights, response)
+            bent[-1] = 0
             hessian[block] = factors.solve_transposed(bent)[wanted].T
         return hessian
 

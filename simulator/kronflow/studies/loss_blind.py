@@ -66,9 +66,9 @@ def _on_island(fleet: Fleet, descent: Descent) -> float | None:
                 balance_price=step.balance_price,
                 meter_prices=model.by_meter(step.row_prices),
             )
-        cost = fleet.cost(p_mw)
+        cost = fleet.cost(point.p_mw)
         feasible = abs(point.flow.imbalance_mw) < 1e-6 and excess.max(initial=0) < 1e-4
-        if feasible and abs(cost - fleet.cost(point.p_mw)) <= 1e-9 * abs(cost) + 1e-5 * scale:
+        if feasible and abs(cost - fleet.cost(p_mw)) <= 1e-9 * abs(cost) + 1e-5 * scale:
             return cost
         trials = (point.p_mw + part * (p_mw - point.p_mw) for part in (1, 0.3, 0.1))
         flows = ((trial, island.flow(trial, point.flow)) for trial in trials)

@@ -21,7 +21,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.studies.network.local_model import Point
 from kronflow.studies.network.newton_loop import Descent, Loop
-from kronflow.studies.network.start import from_guess
+from kronflow.studies.network.start import from_guess, with_less_loss
 
 _MVAR_TOLERANCE = 1e-5
 _VOLTAGE_TOLERANCE_PU = 1e-8
@@ -32,9 +32,19 @@ def within_reactive_limits(
     loop: Loop, island: Island, fleet: Fleet, meters: Meters, start: Point
 ) -> Descent:
     """Run `loop`, switch nodes at its outputs, and repeat until no node wants to switch."""
+    try:
+        return _switch_from(loop(island, fleet, meters, start), loop, fleet, meters)
+    except ConvergenceError:
+        if (fleet.p_min_mw == fleet.p_max_mw).all():
+            raise
+    # The optimum without reactive limits may be too strained to switch from.
+    relieved = with_less_loss(island, fleet, start.p_mw, start.flow, rounds=10)
+    return _switch_from(Descent("unsettled", island, meters, relieved, ()), loop, fleet, meters)
+
+
+def _switch_from(descent: Descent, loop: Loop, fleet: Fleet, meters: Meters) -> Descent:
+    island, rounds = descent.island, descent.rounds
     state = _Switching(island, fleet)
-    descent = loop(island, fleet, meters, start)
-    rounds = descent.rounds
     while (switched := state.settle(descent.point)) is not None:
         limits = meters.joined(mvar_meters(island, state.pinned)) if state.pinned.any() else meters
         descent = loop(switched[0], fleet, limits, switched[1])

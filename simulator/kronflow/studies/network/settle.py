@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from kronflow.grid.island import Island
-from kronflow.grid.linear import SingularError
+from kronflow.grid.linear import SingularError, one_blas_thread
 from kronflow.grid.meters import Meters
 from kronflow.model.errors import (
     ConvergenceError,
@@ -59,7 +59,8 @@ def settle(
     for number, island in enumerate(network.islands):
         on_island = partial(solve, island, warm[number].point if warm else None)
         try:
-            descents.append(_units_of(island, fleet).solve_closed(island.size_mva, on_island))
+            with one_blas_thread():
+                descents.append(_units_of(island, fleet).solve_closed(island.size_mva, on_island))
         except SingularError as error:
             raise ConvergenceError(
                 "No feasible dispatch found: the power flow Jacobian is singular. Check for "

@@ -111,15 +111,21 @@ def warm_point(island: Island, fleet: Fleet, earlier: Point) -> Point | None:
     return None if reached is None else replace(earlier, p_mw=p_mw, flow=reached)
 
 
+def with_less_loss(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow, rounds: int) -> Point:
+    """Some rounds towards the least loss, which is also away from voltage collapse."""
+    by_the_mw = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw, c1=1.0)
+    start = Point(p_mw, flow, 1.0, np.zeros(0))
+    return descend(island, by_the_mw, island.meters.none(), start, rounds).point
+
+
 def follow(
     begin: Island, end: Island, fleet: Fleet, p_mw: Floats, flow: Flow
 ) -> tuple[float, Floats, Flow]:
     """Carry a solved flow of `begin` as far towards the injections of `end` as it will go.
 
-    Where it stalls, the units are moved to cut the losses, which leads away from voltage collapse.
+    Where it stalls, the units are moved to cut the losses.
     Returns the share of the way that was covered, with the outputs and the flow there.
     """
-    least_loss = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw, c1=1.0)
     movable = int((fleet.p_max_mw > fleet.p_min_mw).sum()) > 1
 
     def island_at(way: float) -> Island:
@@ -135,8 +141,7 @@ def follow(
             continue
         stride = (ahead - done) / 2
         if movable and done > moved_at:
-            start = Point(p_mw, flow, 1.0, np.zeros(0))
-            point = descend(island_at(done), least_loss, end.meters.none(), start, 4).point
+            point = with_less_loss(island_at(done), fleet, p_mw, flow, rounds=4)
             p_mw, flow, moved_at = point.p_mw, point.flow, done
     return done, p_mw, flow
 
