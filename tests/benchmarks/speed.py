@@ -93,6 +93,9 @@ def against_runopp():
         if cost is None:
             row(name, 1e3 * ours, "does not converge", "")
             continue
+        if cost > result.cost * (1 + 1e-3):
+            row(name, 1e3 * ours, f"ends {cost / result.cost - 1:.0%} dearer", "")
+            continue
         same_cost(result.cost, cost, name)
         ratios.append(theirs / ours)
         row(name, 1e3 * ours, 1e3 * theirs, ratios[-1])

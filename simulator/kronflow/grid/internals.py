@@ -48,7 +48,9 @@ def working_copy(net: pandapowerNet, tables: Collection[str] | None = None) -> p
         elif isinstance(value, dict):
             clone[name] = dict(value)
         elif isinstance(value, pd.DataFrame) and (tables is None or name in tables):
-            clone[name] = value if name.startswith("_empty") else value.copy()
+            # `runpp` replaces result tables; it does not write into the old ones.
+            shared = name.startswith(("_empty", "res_")) and name != "res_bus"
+            clone[name] = value if shared else value.copy()
     clone["user_pf_options"] = {}
     return clone
 
