@@ -37,7 +37,7 @@ def measure(draws=1000):
 
 
 def main():
-    one, two = measure(*map(int, sys.argv[1:2]))
+    one, two = measure()
     print(f"one core {one:.2f} s, two cores {two:.2f} s: {one / two:.2f} times faster")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -131,6 +132,19 @@ def from_prepared(case: Case, prepared: Prepared) -> Case:
     return case.with_network(prepared.network)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes many small lists, and sweeping them again and again triples its time."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
+
+
+@_collector_paused()
 def _open(source: Source, reading: ReadOptions) -> Case:
     pandapower = sys.modules.get("pandapower")
     if pandapower is not None and isinstance(source, pandapower.pandapowerNet):
