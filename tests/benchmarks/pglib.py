@@ -65,7 +65,7 @@ def main(parts):
         (outcome, detail), seconds = timed(lambda case=case: outcome_of(case))
         verdicts = ["", ""]
         if outcome != "checked dispatch":
-            answer, least = within(40, ipopt_dispatch, case), within(90, ipopt_overload, case)
+            answer, least = within(30, ipopt_dispatch, case), within(70, ipopt_overload, case)
             verdicts = [answer.status, f"{least.cost:.4g}" if least.solved else least.status]
             counts["Ipopt found one"] += answer.solved or (least.solved and least.cost < 1e-3)
         counts[f"{'api' if '__api' in name else 'typical'}: {outcome}"] += 1
