@@ -53,7 +53,9 @@ CASE = (
     _option("loss", str, "--loss", "FILE", "Use this loss formula in place of the case's losses."),
 )
 METHOD = (
-    _option("jacobian", str, "--jacobian", "newton|fast-decoupled", "That of cfs and icfs."),
+    _option(
+        "jacobian", str, "--jacobian", "newton|fast-decoupled", "The Jacobian of cfs and icfs."
+    ),
     _option("time_limit", float, "--time-limit", "S", "Stop a search and return the best so far."),
     _option("gap", float, "--gap", "X", "Stop a search at this relative gap (1e-6)."),
     _option("seed", int, "--seed", "N", "The seed of a random search (0)."),

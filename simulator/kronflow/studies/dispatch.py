@@ -14,9 +14,9 @@ from kronflow.model.problem import Problem, Settings, Solution
 from kronflow.model.result import Result
 from kronflow.model.types import Floats, Label
 from kronflow.solvers.methods import DECOUPLED_METHODS, choose_method, fleet_solver, unused_options
-from kronflow.studies import loss_blind
 from kronflow.studies.case import Case, Source, load
 from kronflow.studies.fleet_check import check_fleet
+from kronflow.studies.loss_blind import loss_blind_cost
 from kronflow.studies.options import StudyOptions, split_options
 from kronflow.studies.unit_table import unit_table
 
@@ -111,6 +111,6 @@ def _on_fleet(case: Case, method: str, settings: Settings) -> Result:
         fleet=fleet,
         unit_table=unit_table(fleet, p_mw, solution.system_lambda * delivery, delivery),
         history=solution.rounds,
-        find_loss_blind_cost=partial(loss_blind.on_fleet, problem) if comparable else None,
+        find_loss_blind_cost=partial(loss_blind_cost, problem) if comparable else None,
         notes=(*case.notes, *solution.notes),
     )

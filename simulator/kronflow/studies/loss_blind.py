@@ -1,26 +1,18 @@
-"""The cost of a dispatch that ignores losses: the yardstick for the saving.
+"""The cost of a fleet's dispatch that ignores losses: the yardstick for the saving.
 
-It has equal incremental costs under the same limits, and carries its losses as extra load.
+It has equal incremental costs, and carries its losses as extra load.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
-
 from kronflow.model.errors import KronflowError
-from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem, Settings
 from kronflow.solvers import exact
-
-if TYPE_CHECKING:
-    from kronflow.studies.network.newton_loop import Descent
 
 _MOST_ROUNDS = 60
 
 
-def on_fleet(problem: Problem) -> float | None:
+def loss_blind_cost(problem: Problem) -> float | None:
     loss_mw = 0.0
     for _ in range(_MOST_ROUNDS):
         try:
@@ -30,50 +22,4 @@ def on_fleet(problem: Problem) -> float | None:
         loss_mw = problem.loss_mw(p_mw)
         if abs(problem.mismatch_mw(p_mw)) < 1e-8:
             return problem.fleet.cost(p_mw)
-    return None
-
-
-def on_network(fleet: Fleet, descents: Sequence[Descent]) -> float | None:
-    from kronflow.studies.network.settle import island_fleet
-
-    costs = [_on_island(island_fleet(d.island, fleet, d.point.p_mw), d) for d in descents]
-    return None if None in costs else sum(filter(None, costs), 0.0)
-
-
-def _on_island(fleet: Fleet, descent: Descent) -> float | None:
-    from kronflow.solvers.merit_order import Segments
-    from kronflow.solvers.newton import Subproblem
-    from kronflow.studies.network.local_model import BlindModel
-    from kronflow.studies.network.newton_loop import price_scale
-    from kronflow.studies.network.start import lossless_dispatch
-
-    island, meters, point = descent.island, descent.meters, descent.point
-    segments, scale = Segments.of(fleet), price_scale(fleet, point.p_mw)
-    for number in range(_MOST_ROUNDS):
-        excess = meters.excess(point.flow.v)
-        model = BlindModel(island, meters, point, excess)
-        p_mw, price = lossless_dispatch(fleet, point.p_mw.sum() + point.flow.imbalance_mw)
-        point = replace(point, balance_price=price)
-        if model.add_broken_limits(p_mw - point.p_mw) or len(model.room):
-            # Without curvature, linear costs can hop between corners for ever.
-            damping = 1e-7 * scale * 2.0 ** min(max(number - 5, 0), 34)
-            step = Subproblem(fleet, segments, point.p_mw, model, damping).solve(1e3 * scale, scale)
-            if step is None:
-                return None
-            p_mw = point.p_mw + step.move_mw
-            point = replace(
-                point,
-                balance_price=step.balance_price,
-                meter_prices=model.by_meter(step.row_prices),
-            )
-        cost = fleet.cost(point.p_mw)
-        feasible = abs(point.flow.imbalance_mw) < 1e-6 and excess.max(initial=0) < 1e-4
-        if feasible and abs(cost - fleet.cost(p_mw)) <= 1e-9 * abs(cost) + 1e-5 * scale:
-            return cost
-        trials = (point.p_mw + part * (p_mw - point.p_mw) for part in (1, 0.3, 0.1))
-        flows = ((trial, island.flow(trial, point.flow)) for trial in trials)
-        reached = next(((trial, flow) for trial, flow in flows if flow is not None), None)
-        if reached is None:
-            return None
-        point = replace(point, p_mw=reached[0], flow=reached[1])
     return None

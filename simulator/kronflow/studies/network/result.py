@@ -15,11 +15,11 @@ from kronflow.model.problem import Round
 from kronflow.model.result import Result
 from kronflow.model.table import Table
 from kronflow.model.types import Complexes, Floats
-from kronflow.studies import loss_blind
 from kronflow.studies.case import Case
 from kronflow.studies.fleet_check import unit_violations
 from kronflow.studies.network.ac_check import check_ac, released_units
 from kronflow.studies.network.flows import MEASURES, branch_flows, end_buses, measure_per_percent
+from kronflow.studies.network.loss_blind import loss_blind_cost
 from kronflow.studies.network.newton_loop import Descent
 from kronflow.studies.network.prices import Prices, island_prices
 from kronflow.studies.network.settle import HOLD_LINE_LIMITS
@@ -70,7 +70,7 @@ def network_result(
         island_table=islands,
         find_loss_blind_cost=None
         if window.nonconvex()
-        else partial(loss_blind.on_network, window, descents),
+        else partial(loss_blind_cost, window, descents),
         notes=tuple(
             dict.fromkeys([*case.notes, *notes, *(note for d in descents for note in d.notes)])
         ),
