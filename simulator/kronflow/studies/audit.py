@@ -219,7 +219,7 @@ def check_outputs(case: Case, p_mw: Floats, tolerance: Tolerance, found: list[Vi
         error_mw = balance_error(case.require_demand(), case.loss, p_mw)
         balance = balance_violations(error_mw, tolerance.balance_mw)
         return Check(error_mw, (*balance, *found), "arithmetic")
-    from kronflow.studies.network.ac_check import check_ac
+    from kronflow.studies.network.ac_check import NO_FLOW, check_ac
     from kronflow.studies.network.operating_point import flows_at
 
     try:
@@ -232,6 +232,4 @@ def check_outputs(case: Case, p_mw: Floats, tolerance: Tolerance, found: list[Vi
             overload_tolerance_mva=tolerance.balance_mw,
         ).check
     except ConvergenceError:
-        message = "the AC power flow has no solution at these outputs"
-        unsolved = Violation("balance", None, np.nan, 0.0, np.nan, "MW", message)
-        return Check(np.nan, (unsolved, *found), "AC power flow")
+        return Check(np.nan, (NO_FLOW, *found), "AC power flow")

@@ -216,14 +216,14 @@ class _NetworkTracer:
 
     def _solve(self, demand_mw: float) -> _Point:
         from kronflow.studies.network.ac_check import check_ac
-        from kronflow.studies.network.settle import HOLD_LINE_LIMITS, settle
+        from kronflow.studies.network.settle import holds_line_limits, settle
 
         case, method = load(self._case, demand_mw=demand_mw), self._method
         settings = replace(self._settings, progress=None)
         try:
             self._warm = descents = settle(case, self._window, method, settings, warm=self._warm)
             p_mw = case.require_network("this curve").by_unit([d.point.p_mw for d in descents])
-            held = case.line_limits and method in HOLD_LINE_LIMITS
+            held = holds_line_limits(case, method)
             check = check_ac(
                 case, descents, unit_violations(case.fleet, p_mw), lines_held=held
             ).check

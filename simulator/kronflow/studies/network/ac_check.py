@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from pandapower import pandapowerNet
 
-from kronflow.grid.branches import END_NAMES, WINDINGS
+from kronflow.grid.branches import END_NAMES, WINDINGS, Branches
 from kronflow.grid.frames import numbers
+from kronflow.grid.island import Island
 from kronflow.grid.network import Network
 from kronflow.grid.solved import run_pandapower, unit_results
 from kronflow.model.check import Check, Violation
@@ -24,6 +25,9 @@ BALANCE_TOLERANCE_MW = 1e-4
 LOADING_TOLERANCE = 1e-5
 _MVAR_TOLERANCE = 1e-3
 _VOLTAGE_TOLERANCE_PU = 1e-6
+NO_FLOW = Violation(
+    "balance", None, np.nan, 0.0, np.nan, "MW", "the AC power flow has no solution at these outputs"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,16 @@ def released_units(network: Network, descents: Sequence[Descent]) -> Bools:
         for island, descent in zip(network.islands, descents, strict=True)
     ]
     return network.by_unit(gave_up).astype(bool) & network.sites.holds_voltage
+
+
+def in_island(network: Network, island: Island) -> str:
+    """Words that place a violation, where there is more than one island."""
+    return f" in the island of bus {island.slack_bus}" if len(network.islands) > 1 else ""
+
+
+def allowed_loading(branches: Branches, forgiven_mva: float) -> Floats:
+    """In percent, and NaN for a branch without a limit."""
+    return branches.limit_percent * (1 + LOADING_TOLERANCE) + 100 * forgiven_mva / branches.full_mva
 
 
 def check_ac(
@@ -67,8 +81,7 @@ def check_ac(
     found = []
     for island in network.islands:
         error_mw = float((p_mw - unit_mva.real)[island.units].sum())
-        where = f" in the island of bus {island.slack_bus}" if len(network.islands) > 1 else ""
-        found += balance_violations(error_mw, tolerance_mw, where)
+        found += balance_violations(error_mw, tolerance_mw, in_island(network, island))
     found += [
         *others,
         *_unsupplied(network),
@@ -116,7 +129,7 @@ def _overloads(
                 reported[chosen] = numbers(results, "loading_percent")[rows]
     loading = loadings(network, power, numbers(net["res_bus"], "vm_pu")[branches.bus])
     loading = np.where((branches.kind == "current") & ~np.isnan(reported), reported, loading)
-    allowed = branches.limit_percent * (1 + LOADING_TOLERANCE) + 100 * slack_mva / branches.full_mva
+    allowed = allowed_loading(branches, slack_mva)
     over = np.flatnonzero(loading > allowed)
     over = over[np.argsort(-loading[over] / allowed[over])]
     found = [overload(network, k, float(loading[k]), enforced=held) for k in over.tolist()]

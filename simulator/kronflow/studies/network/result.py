@@ -22,7 +22,7 @@ from kronflow.studies.network.flows import MEASURES, branch_flows, end_buses, me
 from kronflow.studies.network.loss_blind import loss_blind_cost
 from kronflow.studies.network.newton_loop import Descent
 from kronflow.studies.network.prices import Prices, island_prices
-from kronflow.studies.network.settle import HOLD_LINE_LIMITS
+from kronflow.studies.network.settle import holds_line_limits
 from kronflow.studies.unit_table import unit_table
 
 _PARTS = ("energy", "loss", "congestion")
@@ -34,7 +34,7 @@ def network_result(
     network, fleet = case.require_network("this result"), case.fleet
     p_mw = network.by_unit([descent.point.p_mw for descent in descents])
     v = network.by_node([descent.point.flow.v for descent in descents])
-    lines_held = case.line_limits and method in HOLD_LINE_LIMITS
+    lines_held = holds_line_limits(case, method)
     verified = check_ac(case, descents, unit_violations(fleet, p_mw), lines_held=lines_held)
     prices = [island_prices(d, w, decoupled) for d, w in zip(descents, weights, strict=True)]
     stuck = [(fleet.p_min_mw == fleet.p_max_mw)[island.units].all() for island in network.islands]

@@ -27,7 +27,9 @@ from kronflow.studies.network.nonconvex_loop import convex_stand_in, nonconvex_l
 from kronflow.studies.network.reactive import within_reactive_limits
 from kronflow.studies.network.start import first_point, warm_point
 
-HOLD_LINE_LIMITS = ("newton", "global")
+
+def holds_line_limits(case: Case, method: str) -> bool:
+    return case.line_limits and method in ("newton", "global")
 
 
 def settle(
@@ -46,7 +48,7 @@ def settle(
     loop = _loop_for(method, settings)
     if case.enforce_q_limits:
         loop = partial(within_reactive_limits, loop)
-    held = case.line_limits and method in HOLD_LINE_LIMITS
+    held = holds_line_limits(case, method)
 
     def solve(island: Island, earlier: Point | None, units: Fleet) -> tuple[Floats, Descent]:
         start = _start(island, units, method, earlier)

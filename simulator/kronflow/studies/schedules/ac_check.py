@@ -19,7 +19,13 @@ from kronflow.model.problem import Progress
 from kronflow.model.types import Complexes, Floats, Ints
 from kronflow.studies.case import Case
 from kronflow.studies.fleet_check import TOLERANCE_MW, balance_violations
-from kronflow.studies.network.ac_check import BALANCE_TOLERANCE_MW, LOADING_TOLERANCE, check_ac
+from kronflow.studies.network.ac_check import (
+    BALANCE_TOLERANCE_MW,
+    NO_FLOW,
+    allowed_loading,
+    check_ac,
+    in_island,
+)
 from kronflow.studies.network.flows import branch_flows, overload
 from kronflow.studies.network.local_model import Point
 from kronflow.studies.network.newton_loop import Descent
@@ -48,9 +54,7 @@ def check_network_schedule(
     error_mw, found = np.full(len(timeline), np.nan), broken_unit_limits(timeline, p_mw, unit_mw)
     nodes = np.concatenate([island.nodes for island in network.islands])
     unsolved = np.isnan(v[:, nodes]).any(axis=1)
-    message = "the AC power flow has no solution at these outputs"
-    no_flow = Violation("balance", None, np.nan, 0.0, np.nan, "MW", message)
-    found += [(t, no_flow) for t in np.flatnonzero(unsolved).tolist()]
+    found += [(t, NO_FLOW) for t in np.flatnonzero(unsolved).tolist()]
     periods = sample = np.flatnonzero(~unsolved)
     if len(periods) > ALL_BY_RUNPP_UP_TO and not (full or timeline.case.enforce_q_limits):
         demand_mw = timeline.horizon.demand_mw[periods]
@@ -132,7 +136,7 @@ def _mismatches(
         equations, left = island.equations, surplus[:, island.nodes] + island.fixed_mva
         balance_mw = left.real.sum(axis=1)
         error_mw[rows] += balance_mw
-        where = f" in the island of bus {island.slack_bus}" if len(network.islands) > 1 else ""
+        where = in_island(network, island)
         for k in np.flatnonzero(~(np.abs(balance_mw) <= tolerance_mw)):
             violations = balance_violations(float(balance_mw[k]), tolerance_mw, where)
             found += [(int(rows[k]), violation) for violation in violations]
@@ -154,8 +158,7 @@ def _overloads(
     branches = network.branches
     if np.isnan(branches.limit_percent).all():
         return []
-    allowed = branches.limit_percent * (1 + LOADING_TOLERANCE)
-    allowed += 100 * forgiven_mva / branches.full_mva
+    allowed = allowed_loading(branches, forgiven_mva)
     found: Found = []
     for t in periods.tolist():
         loading = branch_flows(network, v[t]).loading_percent

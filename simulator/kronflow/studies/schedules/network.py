@@ -19,7 +19,7 @@ from kronflow.studies.network.flows import branch_flows, overload
 from kronflow.studies.network.local_model import NetworkModel, Point
 from kronflow.studies.network.newton_loop import Descent, overload_tolerance
 from kronflow.studies.network.prices import island_prices
-from kronflow.studies.network.settle import HOLD_LINE_LIMITS, island_fleet, settle
+from kronflow.studies.network.settle import holds_line_limits, island_fleet, settle
 from kronflow.studies.network.start import move_outputs, shared_slack
 from kronflow.studies.schedules.ac_check import check_network_schedule
 from kronflow.studies.schedules.batch import Neighbourhood
@@ -45,7 +45,7 @@ class NetworkPlan(Plan["NetworkBalances"]):
         self.slack_node = network.islands[0].nodes[network.islands[0].circuit.reference]
 
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:
-        self.lines_held &= method in HOLD_LINE_LIMITS
+        self.lines_held &= holds_line_limits(self.timeline.case, method)
         warm = self._recalled(t - 1) if t else ()
         descents = settle(self.timeline.case_at(t), problem.fleet, method, settings, warm=warm)
         self._store(t, descents)
