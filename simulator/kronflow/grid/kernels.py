@@ -1,22 +1,12 @@
 """Sparse times dense, compiled. SuperLU solves one column at a time; these take many at once."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
+from kronflow.model.compiling import compiled
 from kronflow.model.types import Floats
 
 Indices = np.ndarray
-
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"fastmath": {"contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # There is no folder that the cache may be written to.
-        return numba.njit(**options)(function)
+_compiled = compiled(fastmath={"contract"}, error_model="numpy")
 
 
 @_compiled

@@ -12,8 +12,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 
+from kronflow.model.compiling import compiled
 from kronflow.model.types import Floats, Ints
 from kronflow.solvers.envelope import SNAP_MW
 from kronflow.solvers.horizon.clock import Clock
@@ -103,7 +103,7 @@ class _Cells:
         return _cheapest(self.table, self.spans, terms, p_mw, np.empty(shape), queue)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _cheapest(
     cells: Floats, spans: Ints, terms: Floats, p_mw: Floats, value: Floats, queue: Ints
 ) -> float:

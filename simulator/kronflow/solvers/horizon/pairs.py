@@ -12,6 +12,7 @@ import math
 import numpy as np
 from numba import njit
 
+from kronflow.model.compiling import compiled
 from kronflow.model.types import Floats, Ints
 from kronflow.solvers.envelope import SNAP_MW
 from kronflow.solvers.horizon.units import Units
@@ -134,7 +135,7 @@ def _aim(
     return count
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _trade(  # noqa: C901 - one loop nest, as calls with this many arrays are slow
     p_mw: Floats,
     gain: Floats,
