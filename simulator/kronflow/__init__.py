@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
     from kronflow.model.result import Result
-    from kronflow.studies.audit import audit
+    from kronflow.studies.audit.study import audit
     from kronflow.studies.case import Case, load
     from kronflow.studies.compare import compare
     from kronflow.studies.curve import cost_curve
-    from kronflow.studies.dispatch import dispatch
+    from kronflow.studies.dispatch.study import dispatch
     from kronflow.studies.factors import penalty_factors
     from kronflow.studies.loss_formula import loss_formula
     from kronflow.studies.scenarios.run import run
-    from kronflow.studies.schedule import schedule
+    from kronflow.studies.schedule.study import schedule
 
 __version__ = "0.1.0"
 __all__ = [
@@ -39,15 +39,15 @@ __all__ = [
 _HOMES = {
     "model.errors": ("ConvergenceError", "InfeasibleError", "InputError", "KronflowError"),
     "model.result": ("Result",),
-    "studies.audit": ("audit",),
+    "studies.audit.study": ("audit",),
     "studies.case": ("Case", "load"),
     "studies.compare": ("compare",),
     "studies.curve": ("cost_curve",),
-    "studies.dispatch": ("dispatch",),
+    "studies.dispatch.study": ("dispatch",),
     "studies.factors": ("penalty_factors",),
     "studies.loss_formula": ("loss_formula",),
     "studies.scenarios.run": ("run",),
-    "studies.schedule": ("schedule",),
+    "studies.schedule.study": ("schedule",),
 }
 
 

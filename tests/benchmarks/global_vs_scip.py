@@ -12,7 +12,7 @@ import pyscipopt
 
 from kronflow.io.cases import read_case
 from kronflow.model.problem import Problem, Settings
-from kronflow.solvers import global_search
+from kronflow.solvers.nonconvex import global_search
 
 CASES = (("sinha13", 1800.0), ("sinha13", 2520.0), ("sinha40", 10500.0))
 

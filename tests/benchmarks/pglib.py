@@ -16,7 +16,7 @@ from harness import heading, row, timed
 
 import ipopt_peer
 import kronflow as kf
-from kronflow.studies.network.start import first_point
+from kronflow.network.start import first_point
 
 
 def case_names():

@@ -20,8 +20,8 @@ from harness import heading, row, same_cost, timed
 
 import ipopt_peer
 import kronflow as kf
-from kronflow.studies.network.settle import settle
-from kronflow.studies.network.start import first_point
+from kronflow.network.islands import settle
+from kronflow.network.start import first_point
 from reference_optima import LARGE, MEDIUM, SMALL
 
 KRONFLOW = [sys.executable, "-m", "kronflow"]

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pypower.makeYbus import makeYbus
 
 import kronflow as kf
-from kronflow.grid.adapter import prepare
-from kronflow.grid.builder import build_net
+from kronflow.grid.pandapower.adapter import prepare
+from kronflow.grid.pandapower.builder import build_net
 from kronflow.io.cases import read_case
 from small_nets import loaded, runpp
 

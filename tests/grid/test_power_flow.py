@@ -4,7 +4,7 @@ import pytest
 import kronflow as kf
 from kronflow.grid.decoupled import Decoupled
 from kronflow.grid.power_flow import Flow
-from kronflow.studies.network.start import cold_flow
+from kronflow.network.start import cold_flow
 from small_nets import loaded, runpp, shipped
 
 NETS = ["case9", "case89pegase", "case118", "case145", "case300", "iceland", "example_multivoltage"]

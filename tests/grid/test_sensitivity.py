@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from kronflow.grid import sensitivity
-from kronflow.studies.network.reactive import mvar_meters
-from kronflow.studies.network.start import cold_flow, even_dispatch
+from kronflow.network.reactive import mvar_meters
+from kronflow.network.start import cold_flow, even_dispatch
 from small_nets import loaded
 
 STEP = 0.02

@@ -6,7 +6,7 @@ import pytest
 
 import kronflow
 from kronflow.io import export
-from kronflow.io.dispatches import read_dispatch
+from kronflow.io.tables.dispatches import read_dispatch
 
 UNITS = [{"unit": 2, "p_mw": 173.322, "bus": 4}, {"unit": 1, "p_mw": 447.497, "bus": 1}]
 DAY = [[1.0, 2.0], [3.0, 4.0]]

@@ -10,8 +10,8 @@ import pytest
 from kronflow.io import export
 from kronflow.io.bundled import bundled_names
 from kronflow.io.cases import read_case
-from kronflow.io.dispatches import read_dispatch
-from kronflow.io.loss import read_loss_formula
+from kronflow.io.tables.dispatches import read_dispatch
+from kronflow.io.tables.loss import read_loss_formula
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import KronflowError
 from kronflow.model.fleet import Fleet

@@ -2,7 +2,7 @@ import pytest
 
 from kronflow import InputError
 from kronflow.io.options import ReadOptions
-from kronflow.io.profiles import read_profile
+from kronflow.io.tables.profiles import read_profile
 
 
 def profile(periods, **options):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from kronflow.io.options import ReadOptions
-from kronflow.io.profiles import read_profile
+from kronflow.io.tables.profiles import read_profile
 
 BERLIN = ReadOptions(timezone="Europe/Berlin")
 

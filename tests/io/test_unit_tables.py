@@ -9,8 +9,8 @@ import pytest
 from kronflow.io import limits
 from kronflow.io.cases import read_case
 from kronflow.io.options import ReadOptions
+from kronflow.io.tables.units import apply_unit_table
 from kronflow.io.text import read_text
-from kronflow.io.units import apply_unit_table
 from kronflow.model.fleet import Fleet
 from kronflow.model.table import jsonable
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kronflow.model.fleet import Fleet
-from kronflow.solvers.cfs import ClosedForm
+from kronflow.solvers.classic.cfs import ClosedForm
 
 
 @given(st.integers(0, 2**32), st.integers(1, 12), st.floats(0.01, 0.99), st.booleans())

@@ -13,8 +13,8 @@ from kronflow.model.errors import InfeasibleError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.problem import FlowLimits, Problem, Settings
-from kronflow.solvers.envelope import Curve
-from kronflow.solvers.global_search import solve
+from kronflow.solvers.nonconvex.envelope import Curve
+from kronflow.solvers.nonconvex.global_search import solve
 from random_fleets import (
     LOSS_KINDS,
     convex_fleet,

@@ -10,7 +10,7 @@ from kronflow.io.cases import read_case
 from kronflow.model.errors import ConvergenceError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem, Settings
-from kronflow.solvers.lambda_iteration import solve
+from kronflow.solvers.classic.lambda_iteration import solve
 from random_fleets import convex_fleet, problem_for
 
 

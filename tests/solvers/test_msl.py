@@ -5,7 +5,7 @@ from fleet_oracles import assert_feasible
 from kronflow.io.cases import read_case
 from kronflow.model.errors import ConvergenceError, InputError
 from kronflow.model.problem import Problem, Settings
-from kronflow.solvers.msl import solve
+from kronflow.solvers.classic.msl import solve
 
 
 @pytest.fixture(scope="module")

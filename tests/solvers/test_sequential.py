@@ -7,7 +7,7 @@ from kronflow.model.errors import InfeasibleError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem, Settings
 from kronflow.solvers import exact
-from kronflow.solvers.sequential import solve, sweep
+from kronflow.solvers.classic.sequential import solve, sweep
 from random_fleets import LOSS_KINDS, convex_fleet, nonconvex_fleet, problem_for
 
 GAPPED = Fleet.of(p_min_mw=0, p_max_mw=[100, 10], c1=[10, 20], zones={0: ((10, 90),)})

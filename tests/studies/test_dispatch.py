@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import ipopt_peer
 import kronflow as kf
-from kronflow.studies.network import settle as network_dispatch
+from kronflow.network import islands as network_dispatch
 from reference_optima import MEDIUM, SMALL
 from small_nets import apply, loaded, runpp, shipped, triangle
 

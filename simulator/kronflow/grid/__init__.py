@@ -1,1 +1,1 @@
-"""Networks: the pandapower adapter, topology, power flow and sensitivities."""
+"""Networks as arrays: admittances, limits, power flows, sensitivities and outages."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from pandapower import pandapowerNet
 
-from kronflow.grid.frames import flags, numbers
+from kronflow.grid.pandapower.frames import flags, numbers
 from kronflow.model.types import Floats, FlowLimitKind, Ints, Label
 
 END_NAMES = {

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kronflow.grid.circuit import Circuit, Equations
-from kronflow.grid.meters import Meters
+from kronflow.grid.flow_limits import Meters
 from kronflow.grid.power_flow import Flow, newton_raphson
 from kronflow.model.types import Complexes, Floats, Ints, Label
 

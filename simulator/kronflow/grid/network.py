@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from kronflow.grid.branches import Branches
+from kronflow.grid.flow_limits import ACTIVE, APPARENT, Meters
 from kronflow.grid.island import Island
-from kronflow.grid.meters import ACTIVE, APPARENT, Meters
-from kronflow.grid.units import Sites
+from kronflow.grid.pandapower.units import Sites
 from kronflow.model.errors import name_some
 from kronflow.model.types import Complexes, Floats, FlowLimitKind, Ints, Label
 

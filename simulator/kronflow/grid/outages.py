@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kronflow.grid.adapter import Prepared, prepare
-from kronflow.grid.frames import flags
-from kronflow.grid.internals import working_copy
 from kronflow.grid.island import Island
 from kronflow.grid.network import Network
+from kronflow.grid.pandapower.adapter import Prepared, prepare
+from kronflow.grid.pandapower.frames import flags
+from kronflow.grid.pandapower.internals import working_copy
 from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Ints

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from kronflow.grid.flow_limits import APPARENT, Meters
 from kronflow.grid.linear import Factors, symmetric_product
-from kronflow.grid.meters import APPARENT, Meters
 from kronflow.grid.power_flow import Flow
 from kronflow.model.types import Complexes, Floats, Ints
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kronflow.io.bundled import bundled_names, data_dir
-from kronflow.io.folders import read_tables, tables_in, tables_in_dict, tables_in_workbook
 from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, refusal
-from kronflow.io.schema import UNITS
-from kronflow.io.sheets import is_pandas, is_path, is_workbook, text_sheet
+from kronflow.io.tables.folders import read_tables, tables_in, tables_in_dict, tables_in_workbook
+from kronflow.io.tables.schema import UNITS
+from kronflow.io.tables.sheets import is_pandas, is_path, is_workbook, text_sheet
 from kronflow.io.text import read_bytes
 from kronflow.model.data import CaseData
 from kronflow.model.errors import InputError, suggest
@@ -67,7 +67,7 @@ def _read_file(path: Path, reading: Reading) -> CaseData | pandapowerNet:
         cure = "If you trust it, load it yourself and save it with pandapower.to_json."
         raise refusal(f"pickles are refused, since loading one can run code. {cure}", path)
     if ending in (".m", ".mat"):
-        from kronflow.io.matpower import read_matpower
+        from kronflow.io.matpower.case import read_matpower
 
         return read_matpower(data, path, reading)
     if ending == ".json":

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from kronflow.io.cells import FORMULA_STARTS
+from kronflow.io.tables.cells import FORMULA_STARTS
 from kronflow.model.display import Presentable, printable
 from kronflow.model.errors import InputError, KronflowError, name_some, require_choice
 from kronflow.model.fleet import Fleet

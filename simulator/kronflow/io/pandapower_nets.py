@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from kronflow.io import limits
 from kronflow.io.options import ReadOptions
 from kronflow.io.reading import refusal, shown
-from kronflow.io.sheets import is_pandas
+from kronflow.io.tables.sheets import is_pandas
 from kronflow.io.text import decode, parse_json
 from kronflow.model.errors import InputError, suggest
 

@@ -27,7 +27,7 @@ from kronflow.report.chart import (
 )
 
 if TYPE_CHECKING:
-    from kronflow.studies.audit import Audit
+    from kronflow.studies.audit.study import Audit
 
 _MOST_NAMED_UNITS = 60
 

@@ -29,9 +29,9 @@ from kronflow.report.chart import (
 )
 
 if TYPE_CHECKING:
+    from kronflow.studies.audit.over_time import ScheduleAudit
     from kronflow.studies.curve import CostCurve
-    from kronflow.studies.schedules.audit import ScheduleAudit
-    from kronflow.studies.schedules.result import Schedule
+    from kronflow.studies.schedule.result import Schedule
 
 _MOST_LAYERS = 12
 _MOST_STEPS = 750

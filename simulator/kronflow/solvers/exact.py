@@ -15,9 +15,9 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.problem import Problem, Round, Settings, Solution
 from kronflow.model.types import Bools, Floats, Ints
+from kronflow.solvers.capacity import balance_toward, balance_within, require_reachable
 from kronflow.solvers.merit_order import MeritOrder, Segments
 from kronflow.solvers.optimality import is_definite, round_at, stationary_solution
-from kronflow.solvers.reach import balance_toward, balance_within, require_reachable
 
 _EQUALITY = 5  # DAQP's code
 

@@ -26,19 +26,21 @@ METHODS: Mapping[str, Method] = {
     "icfs": Method("cfs with a correction of lambda", on_network=True),
     "kron": Method("Kron's loss formula, derived anew each round", on_network=True),
     "exact": Method("the optimum of a convex fleet", fleet_module="exact"),
-    "lambda": Method("modified lambda iteration", fleet_module="lambda_iteration"),
+    "lambda": Method("modified lambda iteration", fleet_module="classic.lambda_iteration"),
     "global": Method(
         "proven optimum with zones and valve points",
         on_network=True,
-        fleet_module="global_search",
+        fleet_module="nonconvex.global_search",
         handles=("zones", "valves", "costs"),
     ),
     "sequential": Method(
         "each step of load to the cheapest unit",
-        fleet_module="sequential",
+        fleet_module="classic.sequential",
         handles=("zones", "valves", "costs"),
     ),
-    "msl": Method("Maclaurin series for valve points", fleet_module="msl", handles=("valves",)),
+    "msl": Method(
+        "Maclaurin series for valve points", fleet_module="classic.msl", handles=("valves",)
+    ),
 }
 DECOUPLED_METHODS = ("cfs", "icfs")
 _OWN_OPTIONS = {

@@ -1,1 +1,1 @@
-"""The studies that users call, and the network loop behind them."""
+"""The studies that users call."""

@@ -17,15 +17,15 @@ from kronflow.model.data import CaseData, Profile
 from kronflow.model.errors import InputError, name_some, require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
+from kronflow.model.options import CaseOptions, require_known, require_number
 from kronflow.model.types import Label
-from kronflow.studies.options import CaseOptions, require_known, require_number
 
 if TYPE_CHECKING:
     import pandas as pd
     from pandapower import pandapowerNet
 
-    from kronflow.grid.adapter import Prepared
     from kronflow.grid.network import Network
+    from kronflow.grid.pandapower.adapter import Prepared
 
 IGNORABLE = ("losses", "ramps", "zones", "valves")
 FLOW_LIMITS = ("mva", "mw", "current")
@@ -110,7 +110,7 @@ def load(source: Source, **options: Unpack[CaseOptions]) -> Case:
     case = replace(case or _open(source, reading), reading=reading)
     units, loss = options.get("units"), options.get("loss")
     if units is not None:
-        from kronflow.io.units import apply_unit_table
+        from kronflow.io.tables.units import apply_unit_table
 
         fleet, costed = apply_unit_table(case.fleet, units, case.reading)
         uncosted = tuple(label for label in case.uncosted if label not in costed)
@@ -165,8 +165,8 @@ def _open(source: Source, reading: ReadOptions) -> Case:
     )
     if data.network is None:
         return case
-    from kronflow.grid.adapter import prepare
-    from kronflow.grid.builder import build_net
+    from kronflow.grid.pandapower.adapter import prepare
+    from kronflow.grid.pandapower.builder import build_net
 
     if data.loss is not None:
         unused = "the loss table is not used, as the network gives the losses; --loss FILE uses it."
@@ -179,11 +179,11 @@ def _open(source: Source, reading: ReadOptions) -> Case:
 
 
 def _from_net(name: str, original: pandapowerNet) -> Case:
-    from kronflow.grid.adapter import prepare
-    from kronflow.grid.internals import working_copy
     from kronflow.grid.network import Names
-    from kronflow.grid.screen import refuse_unmodelled, things_left_alone
-    from kronflow.grid.units import find_units
+    from kronflow.grid.pandapower.adapter import prepare
+    from kronflow.grid.pandapower.internals import working_copy
+    from kronflow.grid.pandapower.units import find_units
+    from kronflow.grid.pandapower.validation import refuse_unmodelled, things_left_alone
 
     with _naming(name):
         refuse_unmodelled(original)
@@ -244,7 +244,7 @@ def scale_for_demand(case: Case, demand_mw: float) -> float:
 
 
 def _loss_formula(case: Case, source: Any) -> LossFormula:
-    from kronflow.io.loss import read_loss_formula
+    from kronflow.io.tables.loss import read_loss_formula
 
     formula = getattr(source, "formula", source)
     if not isinstance(formula, LossFormula):
@@ -264,7 +264,7 @@ def _with_limits(case: Case, options: CaseOptions) -> Case:
         case = replace(case, line_limits=bool(hold))
     if (hold := options.get("enforce_q_limits")) is not None:
         if hold:
-            from kronflow.grid.screen import refuse_unmodelled_q_limits
+            from kronflow.grid.pandapower.validation import refuse_unmodelled_q_limits
 
             network = case.require_network("--enforce-q-limits")
             with _naming(case.name):

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from kronflow.model.display import Block, Listing, Note, Presentable, Title
 from kronflow.model.errors import InputError, KronflowError, require_choice
+from kronflow.model.options import StudyOptions, split_options
 from kronflow.model.table import Table
 from kronflow.solvers.methods import METHODS, fleet_solver
 from kronflow.studies.case import Case, Source, load
-from kronflow.studies.dispatch import dispatch
-from kronflow.studies.options import StudyOptions, split_options
+from kronflow.studies.dispatch.study import dispatch
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,8 +87,8 @@ def compare(
     if isinstance(methods, str):
         methods = [name.strip() for name in methods.split(",")]
     if profile is not None or (prepared.demand_mw is None and prepared.profile is not None):
-        from kronflow.studies.schedule import SCHEDULE_METHODS, schedule
-        from kronflow.studies.schedules.timeline import make_timeline, profile_of
+        from kronflow.studies.schedule.study import SCHEDULE_METHODS, schedule
+        from kronflow.studies.schedule.timeline import make_timeline, profile_of
 
         # A faulty profile is refused here, not once for each method.
         periods = profile_of(prepared, profile)
@@ -168,7 +168,7 @@ def _applicable(case: Case) -> list[str]:
 def _import_solvers(case: Case, names: Sequence[str]) -> None:
     """So that the first method is not charged for the imports."""
     if case.network is not None:
-        import kronflow.studies.network.result  # noqa: F401
+        import kronflow.studies.dispatch.on_network  # noqa: F401
     for name in names:
         if name in METHODS and METHODS[name].fleet_module:
             fleet_solver(name)

@@ -9,25 +9,26 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from kronflow.checks.fleet import check_fleet, unit_violations
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Listing, Note, Presentable, Title
 from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
 from kronflow.model.fleet import Fleet
+from kronflow.model.options import StudyOptions, require_number, split_options
 from kronflow.model.problem import Problem, Progress, Settings
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
-from kronflow.solvers import exact, sequential
+from kronflow.solvers import exact
+from kronflow.solvers.capacity import demand_range
+from kronflow.solvers.classic import sequential
 from kronflow.solvers.methods import choose_method, fleet_solver, unused_options
-from kronflow.solvers.reach import demand_range
 from kronflow.studies.case import Case, Source, load
-from kronflow.studies.dispatch import finite_window
-from kronflow.studies.fleet_check import check_fleet, unit_violations
-from kronflow.studies.options import StudyOptions, require_number, split_options
+from kronflow.studies.dispatch.study import finite_window
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kronflow.studies.network.newton_loop import Descent
+    from kronflow.network.newton import Descent
 
 _COLUMNS = ("demand_mw", "cost", "system_lambda", "loss_mw", "status", "reason")
 _MOST_UNITS_FOR_BREAKPOINTS = 2000
@@ -215,8 +216,8 @@ class _NetworkTracer:
         return [outside] if inside is start else [inside, outside]
 
     def _solve(self, demand_mw: float) -> _Point:
-        from kronflow.studies.network.ac_check import check_ac
-        from kronflow.studies.network.settle import holds_line_limits, settle
+        from kronflow.checks.ac import check_ac
+        from kronflow.network.islands import holds_line_limits, settle
 
         case, method = load(self._case, demand_mw=demand_mw), self._method
         settings = replace(self._settings, progress=None)

@@ -16,13 +16,13 @@ from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
 from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Title
 from kronflow.model.errors import ConvergenceError, require_choice
+from kronflow.model.options import JACOBIANS, CaseOptions
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
+from kronflow.network.newton import Descent
+from kronflow.network.prices import reference_weights
 from kronflow.studies.case import Case, Source, load
-from kronflow.studies.network.newton_loop import Descent
-from kronflow.studies.network.operating_point import operating_point, without_stock
-from kronflow.studies.network.prices import reference_weights
-from kronflow.studies.options import JACOBIANS, CaseOptions
+from kronflow.studies.operating_point import operating_point, without_stock
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -21,16 +21,16 @@ from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Tit
 from kronflow.model.errors import InputError, KronflowError, require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
+from kronflow.model.options import CaseOptions, require_number
 from kronflow.model.problem import Problem, Settings
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
+from kronflow.network.islands import island_fleet
+from kronflow.network.newton import Descent
+from kronflow.network.start import move_outputs
 from kronflow.solvers.methods import choose_method, fleet_solver
 from kronflow.studies.case import Case, Source, load
-from kronflow.studies.network.newton_loop import Descent
-from kronflow.studies.network.operating_point import operating_point, optimum
-from kronflow.studies.network.settle import island_fleet
-from kronflow.studies.network.start import move_outputs
-from kronflow.studies.options import CaseOptions, require_number
+from kronflow.studies.operating_point import operating_point, optimum
 
 FORMULA_METHODS = ("taylor", "kron", "fit")
 _COLUMNS_SHOWN = 8

@@ -14,12 +14,12 @@ from kronflow.model.errors import ConvergenceError, InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.problem import Settings
-from kronflow.solvers.horizon import search as horizon_search
-from kronflow.solvers.horizon.clock import Clock
-from kronflow.solvers.horizon.dual import Dual
-from kronflow.solvers.horizon.feasible import candidates
-from kronflow.solvers.horizon.periods import solve_apart
-from kronflow.solvers.horizon.units import Units
+from kronflow.solvers.horizon.nonconvex import search as horizon_search
+from kronflow.solvers.horizon.nonconvex.clock import Clock
+from kronflow.solvers.horizon.nonconvex.dual import Dual
+from kronflow.solvers.horizon.nonconvex.feasible import candidates
+from kronflow.solvers.horizon.nonconvex.periods import solve_apart
+from kronflow.solvers.horizon.nonconvex.units import Units
 
 AMPLE = Settings(time_limit=600)
 
@@ -280,7 +280,7 @@ def test_an_infeasible_horizon_names_its_first_period(changes, demand_mw, cause,
 
 
 def test_infeasibility_is_not_claimed_without_a_proof(monkeypatch):
-    from kronflow.solvers.horizon import feasible as horizon_feasible
+    from kronflow.solvers.horizon.nonconvex import feasible as horizon_feasible
 
     for module in (horizon_search, horizon_feasible):  # as if the MILP ran out of time
         monkeypatch.setattr(module, "candidates", lambda *_, **__: iter(()))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import kronflow as kf
-from kronflow.studies import dispatch
+from kronflow.studies.dispatch import study as dispatch
 from kronflow.studies.scenarios import sweep_folder
 from kronflow.studies.scenarios.sweep_folder import JOURNAL
 from scenario_files import many_draws, rows, write

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kronflow.io.cells import LabelIndex
-from kronflow.io.profiles import read_profile
 from kronflow.io.reading import Reading
-from kronflow.io.sheets import Sheet, values_sheet
+from kronflow.io.tables.cells import LabelIndex
+from kronflow.io.tables.profiles import read_profile
+from kronflow.io.tables.sheets import Sheet, values_sheet
 from kronflow.model.data import Profile
 from kronflow.model.errors import Diagnosis, Fault, InfeasibleError, InputError, suggest
 from kronflow.model.types import Label

@@ -15,7 +15,7 @@ from typing import Any
 from kronflow.io import limits
 from kronflow.io.bundled import data_dir
 from kronflow.io.reading import refusal, require_known_version, shown
-from kronflow.io.sheets import is_path
+from kronflow.io.tables.sheets import is_path
 from kronflow.io.text import read_text
 from kronflow.model.errors import Fault, InputError, suggest
 from kronflow.studies.scenarios.changes import CHANGES

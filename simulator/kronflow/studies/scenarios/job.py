@@ -13,12 +13,12 @@ import numpy as np
 
 from kronflow.io import export
 from kronflow.io.bundled import bundled_names
-from kronflow.io.dispatches import read_dispatch
 from kronflow.io.options import ReadOptions
+from kronflow.io.tables.dispatches import read_dispatch
 from kronflow.model.errors import InputError, KronflowError
+from kronflow.model.options import MethodOptions, split_options
 from kronflow.model.table import jsonable
 from kronflow.studies.case import Case, load
-from kronflow.studies.options import MethodOptions, split_options
 from kronflow.studies.scenarios.changes import changed, picked, refuse_overridden_loads
 from kronflow.studies.scenarios.study import STUDIES, is_over_time
 
@@ -166,7 +166,7 @@ def _least_seconds(case: Case, settings: Settings, result: Any) -> float:
     """A network dispatch is timed without its check, which would hide the methods' differences."""
     call = _call(case, settings)
     if _study(settings) == "dispatch" and case.network is not None:
-        from kronflow.studies.network.settle import settle
+        from kronflow.network.islands import settle
 
         _, options = split_options(picked(settings, MethodOptions.__annotations__))
         window = case.fleet.ramp_window()

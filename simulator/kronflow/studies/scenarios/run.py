@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 from kronflow.io import export
 from kronflow.io.reading import refusal
 from kronflow.model.errors import InputError, KronflowError
+from kronflow.model.options import require_number
 from kronflow.model.problem import Progress
 from kronflow.model.table import Table
-from kronflow.studies.options import require_number
 from kronflow.studies.scenarios.file import Scenario, merged, read_scenario
 from kronflow.studies.scenarios.job import Job, Record, Runner
 from kronflow.studies.scenarios.result import MOST_DETAILED_RUNS, ScenarioResult

@@ -18,8 +18,8 @@ from typing_extensions import TypedDict
 from kronflow.io.limits import MAX_MAGNITUDE
 from kronflow.io.reading import shown
 from kronflow.model.errors import suggest
+from kronflow.model.options import JACOBIANS
 from kronflow.studies.case import FLOW_LIMITS, IGNORABLE
-from kronflow.studies.options import JACOBIANS
 from kronflow.studies.scenarios.result import FIGURES
 from kronflow.studies.scenarios.study import STUDIES
 

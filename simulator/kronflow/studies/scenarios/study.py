@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError, name_some
+from kronflow.model.options import MethodOptions
 from kronflow.solvers.methods import METHODS
-from kronflow.studies.options import MethodOptions
 
 Figures = dict[str, Any]
 _METHOD = tuple(name for name in MethodOptions.__annotations__ if name != "progress")
@@ -30,12 +30,12 @@ class Study:
 
 
 def _imported(home: str) -> Any:
-    module, name = home.split(".")
+    module, name = home.rsplit(".", 1)
     return getattr(importlib.import_module(f"kronflow.studies.{module}"), name)
 
 
 def _schedule_methods() -> Sequence[str]:
-    return ("auto", *_imported("schedule.SCHEDULE_METHODS"))
+    return ("auto", *_imported("schedule.study.SCHEDULE_METHODS"))
 
 
 def is_over_time(result: Any) -> bool:
@@ -126,7 +126,7 @@ def _schedule(result: Any) -> Figures:
 
 
 STUDIES = {
-    "dispatch": Study("dispatch.dispatch", ("method", "reference", *_METHOD), _dispatch),
+    "dispatch": Study("dispatch.study.dispatch", ("method", "reference", *_METHOD), _dispatch),
     "factors": Study("factors.penalty_factors", ("at", "jacobian", "reference"), _factors),
     "losses": Study(
         "loss_formula.loss_formula",
@@ -135,14 +135,14 @@ STUDIES = {
         lambda: _imported("loss_formula.FORMULA_METHODS"),
     ),
     "audit": Study(
-        "audit.audit", ("p_mw", "tolerance_mw", "profile", "full_check", *_METHOD), _audit
+        "audit.study.audit", ("p_mw", "tolerance_mw", "profile", "full_check", *_METHOD), _audit
     ),
     "compare": Study(
         "compare.compare", ("methods", "profile", *_METHOD), _compare, _schedule_methods
     ),
     "curve": Study("curve.cost_curve", ("method", "points", *_METHOD), _curve),
     "schedule": Study(
-        "schedule.schedule",
+        "schedule.study.schedule",
         ("profile", "method", "window", "first_loss_mw", "full_check", *_METHOD),
         _schedule,
         _schedule_methods,

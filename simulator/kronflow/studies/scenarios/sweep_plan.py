@@ -15,9 +15,9 @@ from typing import Any
 
 from kronflow import __version__
 from kronflow.io import limits
-from kronflow.io.folders import tables_in
 from kronflow.io.options import DEFAULT_OPTIONS
 from kronflow.io.reading import Reading
+from kronflow.io.tables.folders import tables_in
 from kronflow.io.text import read_bytes
 from kronflow.model.table import Table
 from kronflow.studies.scenarios.changes import (

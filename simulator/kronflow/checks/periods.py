@@ -1,0 +1,99 @@
+"""Check every period of a schedule by plain arithmetic that shares nothing with the solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kronflow.checks.fleet import TOLERANCE_MW, balance_violations, unit_violations
+from kronflow.model.check import Check, Violation
+from kronflow.model.table import Table
+from kronflow.model.types import Floats
+from kronflow.studies.schedule.timeline import Timeline
+
+Found = list[tuple[int, Violation]]
+"""Violations, each with the position of its period."""
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    check: Check
+    balance_error_mw: Floats
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, timeline: Timeline, error_mw: Floats, found: Found, by: str, *notes: str
+    ) -> Checked:
+        violations = tuple(
+            replace(violation, period=timeline.labels[t])
+            for t, violation in sorted(found, key=lambda pair: pair[0])
+        )
+        worst_mw = float(error_mw[np.abs(error_mw).argmax()])
+        return cls(Check(worst_mw, violations, by), error_mw, notes)
+
+    def period_table(self, timeline: Timeline, p_mw: Floats, **more: Floats) -> Table:
+        horizon = timeline.horizon
+        loss_mw = p_mw.sum(axis=1) - horizon.demand_mw - self.balance_error_mw
+        return Table(
+            {
+                "period": timeline.labels,
+                "hours": horizon.hours,
+                "demand_mw": horizon.demand_mw,
+                "loss_mw": loss_mw,
+                "cost": horizon.costs(p_mw).sum(axis=1),
+                **more,
+                "balance_error_mw": self.balance_error_mw,
+            }
+        )
+
+
+def check_fleet_schedule(
+    timeline: Timeline,
+    p_mw: Floats,
+    unit_mw: float = TOLERANCE_MW,
+    balance_mw: float = TOLERANCE_MW,
+    *,
+    balance_enforced: bool = True,
+) -> Checked:
+    demand_mw, loss = timeline.horizon.demand_mw, timeline.case.loss
+    error_mw = p_mw.sum(axis=1) - demand_mw
+    if loss is not None:
+        error_mw -= np.einsum("ti,ti->t", p_mw, p_mw @ loss.b.T) + p_mw @ loss.b0 + loss.b00
+    missed = np.flatnonzero(~(np.abs(error_mw) <= balance_mw + 1e-13 * np.abs(demand_mw)))
+    found = [
+        (t, replace(violation, enforced=balance_enforced))
+        for t in missed.tolist()
+        for violation in balance_violations(float(error_mw[t]), balance_mw)
+    ]
+    found += broken_unit_limits(timeline, p_mw, unit_mw)
+    return Checked.of(timeline, error_mw, found, "arithmetic, every period")
+
+
+def broken_unit_limits(timeline: Timeline, p_mw: Floats, tolerance_mw: float) -> Found:
+    """Ranges, zones and ramps. A move is the difference of two outputs, so is forgiven twice."""
+    horizon, fleet = timeline.horizon, timeline.case.fleet
+    before_mw, running = np.vstack([fleet.p0_mw, p_mw[:-1]]), horizon.is_running()
+    up_mw, down_mw = horizon.ramp_allowances()
+    outside = np.maximum(horizon.low_mw - p_mw, p_mw - horizon.high_mw) > tolerance_mw
+    too_fast = np.maximum(p_mw - before_mw - up_mw, before_mw - p_mw - down_mw) > 2 * tolerance_mw
+    for unit, zones in fleet.zones.items():
+        for low, high in zones:
+            outside[:, unit] |= np.minimum(p_mw[:, unit] - low, high - p_mw[:, unit]) > tolerance_mw
+
+    def in_period(t: int) -> Iterable[Violation]:
+        units = replace(
+            fleet,
+            p_min_mw=horizon.low_mw[t],
+            p_max_mw=horizon.high_mw[t],
+            p0_mw=np.where(too_fast[t], before_mw[t], np.nan),
+            ramp_up_mw_per_h=up_mw[t],
+            ramp_down_mw_per_h=down_mw[t],
+            zones={unit: zones for unit, zones in fleet.zones.items() if running[t, unit]},
+        )
+        return unit_violations(units, p_mw[t], tolerance_mw)
+
+    suspect = np.flatnonzero((outside | too_fast).any(axis=1)).tolist()
+    return [(t, violation) for t in suspect for violation in in_period(t)]

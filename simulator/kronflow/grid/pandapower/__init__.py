@@ -1,0 +1,1 @@
+"""Build a net, read a net, and run pandapower's power flow."""

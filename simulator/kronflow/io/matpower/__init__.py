@@ -1,0 +1,1 @@
+"""MATPOWER cases, and the MATLAB files that hold them."""

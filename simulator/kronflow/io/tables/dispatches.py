@@ -1,0 +1,171 @@
+"""Anyone's dispatch or schedule, put in the order of the fleet."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kronflow.io import limits
+from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
+from kronflow.io.reading import Reading, refusal, require_known_version
+from kronflow.io.tables.cells import Cell, LabelIndex, to_label, to_text
+from kronflow.io.tables.periods import period_labels
+from kronflow.io.tables.records import INDEX_HEADING, Records, repeats
+from kronflow.io.tables.schema import DISPATCH, RESULT_COLUMNS, UNITS, heading_key
+from kronflow.io.tables.sheets import Sheet, is_pandas, is_path, open_sheet, values_sheet
+from kronflow.io.text import parse_json, read_text
+from kronflow.model.display import Presentable
+from kronflow.model.errors import name_some
+from kronflow.model.types import Floats, Label
+
+_RESULTS = {heading_key(name) for name in RESULT_COLUMNS}
+_UNIT_HEADING = re.compile(
+    r"(?:p_mw|unit|gen|pg|p|g|u)?[ _:]*(.+?)(?:[ _]mw| ?[(\[]mw[)\]])?", re.I
+)
+_SEQUENCES = (list, tuple, range, np.ndarray)
+
+
+class _UnitIndex(LabelIndex):
+    """Also finds a unit as papers print it, such as P1 for unit 1."""
+
+    def find(self, label: Label) -> int | None:
+        place = super().find(label)
+        if place is None and (bare := _UNIT_HEADING.fullmatch(str(label)[:300])):
+            return super().find(to_label(bare[1]))
+        return place
+
+
+def read_dispatch(
+    source: Any, labels: Sequence[Label], options: ReadOptions = DEFAULT_OPTIONS
+) -> tuple[tuple[Label, ...] | None, Floats]:
+    """None and one output per unit, or the periods and outputs of shape (periods, units)."""
+    reading, index = Reading(options), _UnitIndex(labels)
+
+    def extra(heading: str) -> str | None:
+        if (place := index.find(to_label(heading))) is not None:
+            return f"unit:{place}"
+        return "note" if heading_key(heading) in _RESULTS or UNITS.column(heading) else None
+
+    def expected(cell: Cell) -> bool:
+        return cell != "" and bool(DISPATCH.column(to_text(cell)) or extra(to_text(cell)))
+
+    sheet = open_sheet(_as_table(source, labels, options), DISPATCH.names, expected, reading)
+    # Whatever else stands in a table that kronflow wrote is a result.
+    ours = set(sheet.rows[0][1]) if sheet.rows and "format_version" in sheet.rows[0][1] else set()
+    records = Records(
+        sheet, DISPATCH, reading, lambda h: extra(h) or ("note" if h in ours else None)
+    )
+    if records.headings.get("unit") == INDEX_HEADING and "p_mw" not in records:
+        records.rename("unit", "period")
+    long = "unit" in records or "p_mw" in records
+    periods, outputs = _long_form(records, index) if long else _wide_form(records, labels)
+    reading.raise_faults()
+    timed = len(periods) > 1 or any(name in records for name in ("period", "time", "date"))
+    return (tuple(periods), outputs) if timed else (None, outputs[0])
+
+
+def _long_form(records: Records, index: LabelIndex) -> tuple[list[Label], Floats]:
+    if "unit" not in records and "name" in records:
+        records.rename("name", "unit")
+    records.require("unit", "p_mw")
+    if not {"unit", "p_mw"} <= records.columns.keys():
+        records.reading.raise_faults()
+    timed = any(name in records for name in ("period", "time", "date"))
+    when = period_labels(records, repeated=True)[0] if timed else [1] * len(records)
+    periods = {label: place for place, label in enumerate(dict.fromkeys(when))}
+    size = len(index.labels)
+    limits.require_within(len(periods), limits.MAX_PERIODS, "periods", records.file)
+    limits.require_within(len(periods) * size, limits.MAX_CELLS, "cells", records.file)
+    units = records.positions("unit", index, "unit")
+    slots = np.where(units < 0, -1, np.array([periods[label] for label in when]) * size + units)
+    records.check(repeats(slots), "unit", "an earlier row gives this output too. Keep one.")
+    outputs, given = np.zeros((len(periods), size)), np.zeros((len(periods), size), dtype=bool)
+    outputs.flat[slots[slots >= 0]] = records.numbers("p_mw", required=True)[slots >= 0]
+    given.flat[slots[slots >= 0]] = True
+    order = list(periods)
+    for period in np.flatnonzero(~given.all(axis=1))[:50].tolist():
+        names = name_some(index.labels[unit] for unit in np.flatnonzero(~given[period]).tolist())
+        place = f" in period {order[period]}" if timed else ""
+        records.fault(f"there is no output for unit {names}{place}. Add it.")
+    if all(isinstance(label, int) for label in order):
+        return sorted(order), outputs[np.argsort(np.array(order))]
+    return order, outputs
+
+
+def _wide_form(records: Records, labels: Sequence[Label]) -> tuple[list[Label], Floats]:
+    limits.require_within(len(records), limits.MAX_PERIODS, "periods", records.file)
+    missing = [label for place, label in enumerate(labels) if f"unit:{place}" not in records]
+    if missing:
+        cure = "Give a column for each unit, or the columns unit and p_mw."
+        records.fault(f"there is no output for unit {name_some(missing)}. {cure}")
+        records.reading.raise_faults()
+    periods = period_labels(records)[0]
+    first: dict[Label, int] = {}
+    again = np.array([first.setdefault(label, at) != at for at, label in enumerate(periods)])
+    records.check(again, "period", "an earlier row has this period. Keep one, or use --timezone.")
+    columns = [records.numbers(f"unit:{place}", required=True) for place in range(len(labels))]
+    return periods, np.column_stack(columns)
+
+
+def _as_table(source: Any, labels: Sequence[Label], options: ReadOptions) -> Any:
+    """Whatever is not yet a table becomes one, so that it is checked in the same way."""
+    if is_path(source) and Path(source).suffix.lower() == ".json":
+        source, file = parse_json(read_text(source, options), str(source)), str(source)
+        if not isinstance(source, dict | list):
+            raise refusal("this holds no dispatch. Give the JSON of a kronflow result.", file)
+    else:
+        source, file = source.to_dict() if isinstance(source, Presentable) else source, "dispatch"
+    if is_pandas(source, "Series"):
+        counted = list(source.index) == list(range(len(source))) and 0 not in labels
+        if not counted:
+            return values_sheet(file, [("unit", "p_mw"), *source.items()])
+        source = list(source)
+    if isinstance(source, Mapping):
+        return _mapping_sheet(source, labels, file)
+    if isinstance(source, _SEQUENCES):
+        rows = np.atleast_1d(source).tolist() if isinstance(source, np.ndarray) else list(source)
+        if rows and all(isinstance(row, _SEQUENCES) for row in rows):
+            return _schedule_sheet(list(enumerate(rows, 1)), labels, file)
+        return values_sheet(file, [("unit", "p_mw"), *_paired(rows, labels, file)])
+    return source
+
+
+def _mapping_sheet(source: Mapping[Any, Any], labels: Sequence[Label], file: str) -> Sheet:
+    def entries(key: str) -> list[dict[str, Any]]:
+        found = source.get(key)
+        return found if isinstance(found, list) and all(isinstance(e, dict) for e in found) else []
+
+    require_known_version(source.get("format_version", 1), file)
+    if periods := entries("periods"):
+        listed = [entry.get("unit") for entry in entries("units")] or source.get("units")
+        rows = [(entry.get("period", at), entry.get("p_mw")) for at, entry in enumerate(periods, 1)]
+        return _schedule_sheet(rows, listed if isinstance(listed, list) else labels, file)
+    if units := entries("units"):
+        pairs = [(entry.get("unit"), entry.get("p_mw")) for entry in units]
+        return values_sheet(file, [("unit", "p_mw"), *pairs])
+    if "format_version" in source:
+        raise refusal("this result holds no dispatch. Give one of dispatch or schedule.", file)
+    if source and all(
+        isinstance(outputs, _SEQUENCES) and np.iterable(outputs) for outputs in source.values()
+    ):
+        cells = [
+            (at, unit, p) for unit, outputs in source.items() for at, p in enumerate(outputs, 1)
+        ]
+        return values_sheet(file, [("period", "unit", "p_mw"), *cells])
+    return values_sheet(file, [("unit", "p_mw"), *source.items()])
+
+
+def _schedule_sheet(rows: Sequence[tuple[Any, Any]], labels: Sequence[Any], file: str) -> Sheet:
+    cells = [(when, *pair) for when, outputs in rows for pair in _paired(outputs, labels, file)]
+    return values_sheet(file, [("period", "unit", "p_mw"), *cells])
+
+
+def _paired(outputs: Any, labels: Sequence[Any], file: str) -> list[tuple[Any, Any]]:
+    count = len(outputs) if isinstance(outputs, _SEQUENCES) else 0
+    if count != len(labels):
+        raise refusal(f"{count} outputs are given for {len(labels)} units. Give one each.", file)
+    return list(zip(labels, outputs, strict=True))

@@ -1,0 +1,106 @@
+"""Profiles: demand, loads and available output over time."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from kronflow.io import limits
+from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
+from kronflow.io.reading import Reading
+from kronflow.io.tables.cells import to_label
+from kronflow.io.tables.periods import read_periods
+from kronflow.io.tables.records import Records
+from kronflow.io.tables.schema import PROFILE
+from kronflow.io.tables.sheets import is_pandas, values_sheet
+from kronflow.model.data import Profile
+from kronflow.model.types import Floats, Label
+
+PER_ELEMENT = {
+    "p_load_mw": r"(?:p[ _]?load|load[ _]?p|load|pd)",
+    "q_load_mvar": r"(?:q[ _]?load|load[ _]?q|qd)",
+    "available_mw": r"(?:available|availability|p[ _]?max)",
+}
+"""Columns written as `available_mw:wind`, with the other spellings of their first part."""
+
+
+def read_profile(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> Profile:
+    """Read a path, a DataFrame, or a Series or sequence of demands in MW."""
+    if isinstance(source, Profile):
+        return source
+    if is_pandas(source, "Series"):
+        known = PROFILE.column(str(source.name)) == "load_scale"
+        source = source.to_frame("load_scale" if known else "demand_mw")
+    elif isinstance(source, list | tuple | range | np.ndarray):
+        demands = np.atleast_1d(source) if isinstance(source, np.ndarray) else source
+        limits.require_within(len(demands), limits.MAX_PERIODS, "periods", "profile")
+        source = values_sheet("profile", [("period", "demand_mw"), *enumerate(demands, 1)])
+    reading = Reading(options)
+    profile = profile_from(source, reading)
+    reading.raise_faults()
+    return profile
+
+
+def profile_from(source: Any, reading: Reading) -> Profile:
+    records = Records(source, PROFILE, reading, _element_column)
+    limits.require_within(len(records), limits.MAX_PERIODS, "periods", records.file)
+    labels, hours = read_periods(records)
+
+    def total(column: str) -> Floats | None:
+        if column not in records:
+            return None
+        cells = records.columns[column]
+        percent = [column != "demand_mw" and str(cell).endswith("%") for cell in cells]
+        for at in np.flatnonzero(percent):
+            cells[at] = str(cells[at])[:-1].strip()
+        values = records.numbers(column, required=True) / np.where(percent, 100, 1)
+        if column != "demand_mw":
+            records.check(values < 0, column, "a scale cannot be negative. Correct it.")
+        return values
+
+    def each(kind: str, *, required: bool) -> dict[Label, Floats]:
+        return {
+            to_label(name.partition(":")[2]): records.numbers(name, required=required)
+            for name in records.columns
+            if name.startswith(f"{kind}:")
+        }
+
+    profile = Profile(
+        labels=labels,
+        hours=hours,
+        demand_mw=total("demand_mw"),
+        load_scale=total("load_scale"),
+        q_scale=total("q_scale"),
+        load_p_mw=each("p_load_mw", required=True),
+        load_q_mvar=each("q_load_mvar", required=True),
+        available_mw=each("available_mw", required=False),
+    )
+    for unit, values in profile.available_mw.items():
+        problem = "available output cannot be negative. Write 0 for an outage."
+        records.check(values < 0, f"available_mw:{unit}", problem)
+    ways = [name for name in ("demand_mw", "load_scale") if name in records]
+    ways += ["single loads"] if profile.load_p_mw or profile.load_q_mvar else []
+    if len(ways) > 1:
+        records.fault(f"the load is given both by {' and by '.join(ways)}. Keep one.")
+    elif not ways and not profile.available_mw:
+        records.fault("there is no column demand_mw, load_scale or p_load_mw:LOAD. Add one.")
+    return profile
+
+
+def _element_column(heading: str) -> str | None:
+    """Both `p_load_mw:3` and `P load 3 (MW)` are the active power of load 3."""
+    for kind, stem in PER_ELEMENT.items():
+        unit = kind.rpartition("_")[2]
+        mark = rf"(?:[ _]{unit}| ?[(\[]{unit}[)\]])"
+        spellings = (
+            rf"{stem}{mark}? ?: ?(.+)",
+            rf"{stem}{mark}[ _.](.+)",
+            rf"{stem}[ _](.+){mark}",
+        )
+        for spelling in spellings:
+            match = re.fullmatch(spelling, heading[:300], re.IGNORECASE)
+            if match and match[1].strip():
+                return f"{kind}:{to_label(match[1].strip())}"
+    return None

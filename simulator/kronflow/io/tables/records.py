@@ -1,0 +1,276 @@
+"""A sheet read against a schema: typed columns, with every fault kept by row and column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
+from itertools import chain
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kronflow.io import limits
+from kronflow.io.reading import Reading, refusal, require_known_version, shown
+from kronflow.io.tables import cells
+from kronflow.io.tables.cells import Cell, LabelIndex
+from kronflow.io.tables.schema import Schema, heading_key
+from kronflow.io.tables.sheets import HEADER_WITHIN_ROWS, Row, open_sheet
+from kronflow.model.errors import Fault, name_some, suggest
+from kronflow.model.types import Bools, Floats, Ints, Label
+
+_Value = TypeVar("_Value")
+_WORDY = ("name", "unit", "bus", "branch", "from_bus", "to_bus", "i", "j", "date", "time")
+_MOST_SUGGESTIONS = 20
+_MOST_COMPARED = 5000
+INDEX_HEADING = "1"
+
+
+class Records:
+    """`extra` names the columns that the schema cannot list, such as one for each unit."""
+
+    def __init__(
+        self,
+        source: Any,
+        schema: Schema,
+        reading: Reading,
+        extra: Callable[[str], str | None] = lambda heading: None,
+    ) -> None:
+        self.reading = reading
+        self.schema = schema
+        self._extra = extra
+        self._ignored = set(map(heading_key, reading.options.ignore_columns))
+        sheet = open_sheet(source, schema.names, self._is_heading, reading)
+        self.file = sheet.file
+        self._delimiter = sheet.delimiter
+        self.elements: list[Label] = []
+        self.headings: dict[str, str] = {}
+        self.columns: dict[str, list[Cell]] = {}
+        self._unreadable: set[tuple[int, str]] = set()
+        self.header_row, header, body = self._find_header(sheet.rows)
+        self.rows = [number for number, _ in body]
+        self._take_columns(header, body)
+        for version in set(self.columns.pop("format_version", ())) - {""}:
+            require_known_version(cells.to_text(version), self.file)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.columns
+
+    def fault(self, problem: str, column: str | None = None, at: int | None = None) -> None:
+        """Keep a fault of the record at this position, or of the table as a whole."""
+        if (at, column) in self._unreadable:
+            return
+        row = None if at is None else self.rows[at]
+        element = self.elements[at] if self.elements and at is not None else None
+        heading = None if column is None else self.headings.get(column, column)
+        self.reading.faults.append(Fault(problem, self.file, row, heading, element))
+
+    def check(self, wrong: Bools, column: str, problem: str) -> None:
+        for at in np.flatnonzero(wrong).tolist():
+            self.fault(problem, column, at)
+
+    def require(self, *columns: str) -> None:
+        for column in columns:
+            if column not in self:
+                self.fault(f"there is no column {column}. Add it.")
+
+    def rename(self, old: str, new: str) -> None:
+        if new in self:
+            self.fault(f"this repeats column {self.headings[new]}. Remove one.", old)
+        self.columns[new], self.headings[new] = self.columns.pop(old), self.headings.pop(old)
+
+    def filled(self, column: str) -> Bools:
+        if column not in self:
+            return np.zeros(len(self), dtype=bool)
+        return np.array([cell not in cells.BLANKS for cell in self.columns[column]], dtype=bool)
+
+    def parsed(
+        self, column: str, parse: Callable[[Cell], _Value], *, required: bool = False
+    ) -> dict[int, _Value]:
+        """What `parse` makes of each filled cell, by position. Its ValueErrors become faults."""
+        values: dict[int, _Value] = {}
+        parse_once = cache(parse)  # Units and periods recur in a long table.
+        for at, cell in enumerate(self.columns.get(column, ())):
+            try:
+                if cell not in cells.BLANKS:
+                    values[at] = parse_once(cell)
+                elif required:
+                    raise ValueError("this is empty or NaN. Fill it in.")
+            except ValueError as error:
+                self.fault(str(error), column, at)
+                self._unreadable.add((at, column))
+        return values
+
+    def number(self, cell: Cell, *, finite: bool = True) -> float:
+        value = cells.to_number(cell, self._style if "," in str(cell) else self._style_of_points)
+        if abs(value) > limits.MAX_MAGNITUDE:
+            if finite:
+                raise ValueError(f"{shown(cell)} is too large. Write a finite, real value.")
+            return value * np.inf
+        return value
+
+    def numbers(
+        self, column: str, default: float = np.nan, *, required: bool = False, finite: bool = True
+    ) -> Floats:
+        """A blank cell takes the default, and a faulty one is NaN."""
+        if column in self and self._style_of_points == "point":
+            plain = cells.ordinary_numbers(self.columns[column])
+            if plain is not None and (np.abs(plain) <= limits.MAX_MAGNITUDE).all():
+                return plain
+        values = np.where(self.filled(column), np.nan, default)
+        found = self.parsed(column, lambda c: self.number(c, finite=finite), required=required)
+        values[list(found)] = list(found.values())
+        return values
+
+    def flags(self, column: str, *, default: bool) -> Bools:
+        found = self.parsed(column, cells.to_flag)
+        return np.array([found.get(at, default) for at in range(len(self))], dtype=bool)
+
+    def name_rows(self, *columns: str) -> tuple[Label, ...]:
+        """Unique labels from the first of these columns that is there, or else 1, 2, 3."""
+        column = next((name for name in columns if name in self), None)
+        if column is None:
+            self.elements = list(range(1, len(self) + 1))
+            return tuple(self.elements)
+        found = self.parsed(column, cells.to_label, required=True)
+        self.elements = [found.get(at, "") for at in range(len(self))]
+        first: dict[Label, int] = {}
+        for at, label in found.items():
+            if first.setdefault(label, at) != at:
+                earlier = self.rows[first[label]]
+                problem = f"duplicate name {shown(label)}, also in row {earlier}. Rename one."
+                self.fault(problem, column, at)
+            elif str(label).lower() in ("total", "totals", "sum"):
+                self.fault("this looks like a row of totals. Remove it.", column, at)
+        return tuple(self.elements)
+
+    def positions(
+        self, column: str, index: LabelIndex, what: str, *, required: bool = True
+    ) -> Ints:
+        """Where each label of the column stands in the index; -1 if it is blank or unknown."""
+
+        def find(cell: Cell) -> int:
+            label = cells.to_label(cell)
+            place = index.find(label)
+            if place is None:
+                cure = self._suggestion(label, index.labels)
+                raise ValueError(f"unknown {what} {shown(label)}. {cure}".strip())
+            return place
+
+        found = self.parsed(column, find, required=required)
+        return np.array([found.get(at, -1) for at in range(len(self))], dtype=np.intp)
+
+    def _suggestion(self, word: Label, known: Iterable[Label]) -> str:
+        """Only the first few faults get one, since each costs a pass over all the names."""
+        if len(self.reading.faults) > _MOST_SUGGESTIONS:
+            return ""
+        names = list(known)
+        if isinstance(word, int) or len(names) > _MOST_COMPARED:
+            return f"Choose from: {name_some(names)}."
+        return suggest(word[:100], names)
+
+    @cached_property
+    def _style(self) -> str | None:
+        numeric = (column for name, column in self.columns.items() if name not in _WORDY)
+        proved = cells.decimal_style(chain.from_iterable(numeric), self.schema.plausible)
+        return proved or self.reading.options.decimal
+
+    @cached_property
+    def _style_of_points(self) -> str | None:
+        """1.250 is in doubt only beside the delimiters that go with a decimal comma."""
+        return self._style or (None if self._delimiter in (";", "\t") else "point")
+
+    def _column(self, heading: str) -> str | None:
+        if self._ignored and heading_key(heading) in self._ignored:
+            return "note"
+        return self.schema.column(heading) or self._extra(heading)
+
+    def _is_heading(self, cell: Cell) -> bool:
+        return cell != "" and self._column(cells.to_text(cell)) is not None
+
+    def _find_header(self, rows: list[Row]) -> tuple[int, list[str], list[Row]]:
+        if not rows:
+            raise refusal("this is empty. Fill in a header row and the data.", self.file)
+        scores = [sum(map(self._is_heading, row)) for _, row in rows[:HEADER_WITHIN_ROWS]]
+        if not any(scores):
+            known = name_some(self.schema.columns)
+            problem = f"there is no header row for {self.schema.names[0]}. Add one, from: {known}."
+            raise refusal(problem, self.file)
+        top = scores.index(max(scores))
+        for number, row in rows[:top]:
+            if sum(bool(cells.readings(cell)) for cell in row) > max(len(row) / 2, 1):
+                raise refusal("data stands above the header row. Move it.", self.file, number)
+        header = [cells.to_text(cell) for cell in rows[top][1]]
+        body = [row for row in rows[top + 1 :] if row[1] != rows[top][1] or _has_number(row[1])]
+        if body and self._is_row_of_units(header, body[0][1]):
+            for place, unit in enumerate(body.pop(0)[1]):
+                header[place] += "" if unit in cells.BLANKS else f" ({unit})"
+        if not body:
+            raise refusal("there are no rows below the header. Add the data.", self.file)
+        limits.require_within(len(header) * len(body), limits.MAX_CELLS, "cells", self.file)
+        return rows[top][0], header, body
+
+    def _is_row_of_units(self, header: list[str], row: list[Cell]) -> bool:
+        """Whether the row holds only the likes of MW and $/h, under headings that take them."""
+        if len(row) > len(header) or _has_number(row):
+            return False
+        pairs = [(a, b) for a, b in zip(header, row, strict=False) if b not in cells.BLANKS]
+        return len(row) > 1 and all(self._column(f"{a} ({b})") for a, b in pairs)
+
+    def _take_columns(self, header: list[str], body: list[Row]) -> None:
+        used: set[int] = set()
+        gaps = {at for at, name in enumerate(header) if not name or name.startswith("Unnamed: ")}
+        for at, (_, row) in enumerate(body):
+            if gaps:
+                used.update(place for place, cell in enumerate(row) if cell != "")
+            if len(row) > len(header):
+                self.fault(
+                    f"{len(row)} cells stand under {len(header)} headings. Name every column, "
+                    "and put quotes round a cell that holds the delimiter.",
+                    at=at,
+                )
+        for place, heading in enumerate(header):
+            unnamed = place in gaps
+            name = None if unnamed else self._column(heading)
+            if name == "note" or (unnamed and place not in used):
+                continue
+            if unnamed and place == 0:
+                self._take_index([row[0] for _, row in body], header)
+            elif unnamed:
+                self.fault("this holds data but has no heading. Name or remove it.", str(place + 1))
+            elif name is None:
+                cure = self._suggestion(heading, self.schema.columns)
+                if meant := self.schema.column(re.split(r"[(\[/]", heading)[0]):
+                    cure = f"If it is {meant} in other units, convert it and call it that."
+                problem = f"unknown column. {cure} To leave it unread, use --ignore-columns."
+                row_number, words = self.header_row or None, shown(heading)[1:-1]
+                self.reading.faults.append(Fault(problem, self.file, row_number, words))
+            elif name in self:
+                self.fault(f"column {shown(heading)} repeats it. Remove one.", name)
+            else:
+                self.columns[name] = [row[place] if place < len(row) else "" for _, row in body]
+                self.headings[name] = heading
+
+    def _take_index(self, column: list[Cell], header: list[str]) -> None:
+        """A first column with no heading is an index, as pandas and R write it."""
+        labels = [cells.to_label(cell) for cell in column]
+        first = next(iter(self.schema.columns))
+        if first not in map(self._column, header):
+            if labels != list(range(len(labels))):
+                self.columns[first], self.headings[first] = column, INDEX_HEADING
+        elif not all(isinstance(label, int) for label in labels):
+            self.fault("this holds data but has no heading. Name or remove it.", INDEX_HEADING)
+
+
+def repeats(positions: Ints) -> Bools:
+    """Which known positions have come before."""
+    again = positions >= 0
+    again[np.unique(positions, return_index=True)[1]] = False
+    return again
+
+
+def _has_number(row: list[Cell]) -> bool:
+    return any(map(cells.readings, row))

@@ -1,0 +1,1 @@
+"""The methods on a network, with their starts, prices and diagnoses."""

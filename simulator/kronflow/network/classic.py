@@ -1,0 +1,147 @@
+"""The network loop of the classic methods: power flow, loss model, dispatch, repeat.
+
+The slack bus takes up each mismatch, as in the textbooks. These loss models know nothing of the
+true curvature, so the outputs can swing from round to round; then the loop takes only part of
+each move, by Aitken's rule.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kronflow.grid import sensitivity
+from kronflow.grid.decoupled import Decoupled
+from kronflow.grid.flow_limits import Meters
+from kronflow.grid.island import Island
+from kronflow.grid.power_flow import Flow
+from kronflow.losses.kron import kron_formula
+from kronflow.model.errors import InfeasibleError
+from kronflow.model.fleet import Fleet
+from kronflow.model.problem import Problem, Round, Settings
+from kronflow.model.types import Floats, Status
+from kronflow.network.local_model import Point
+from kronflow.network.newton import BALANCED_MW, Descent, End
+from kronflow.solvers import exact
+from kronflow.solvers.classic.cfs import ClosedForm
+
+_SETTLED_MW = 1e-5
+_DEFAULT_ROUNDS = 300
+_LEAST_DELIVERY = 1e-3
+
+
+def classic_loop(
+    method: str,
+    settings: Settings,
+    island: Island,
+    fleet: Fleet,
+    _: Meters,
+    start: Point,
+) -> Descent:
+    return _Classic(method, settings, island, fleet).run(start)
+
+
+class _Classic:
+    def __init__(self, method: str, settings: Settings, island: Island, fleet: Fleet) -> None:
+        self.method, self.settings, self.island, self.fleet = method, settings, island, fleet
+        decoupled = settings.decoupled and method != "kron"
+        self.decoupled = Decoupled(island.equations) if decoupled else None
+        self.factors_of = sensitivity.decoupled_delivery if decoupled else sensitivity.delivery
+        self.closed_form = ClosedForm(fleet)
+        self.propose: Callable[[Floats, Flow], tuple[Floats, float]] = {
+            "cfs": self._by_penalty_factors,
+            "icfs": self._by_corrected_lambda,
+            "kron": self._by_kron,
+        }[method]
+
+    def run(self, start: Point) -> Descent:
+        island = self.island
+        p_mw, price = start.p_mw, start.balance_price
+        flow: Flow | None = start.flow
+        rounds: list[Round] = []
+        end: End = "unsettled"
+        last_flow, last_move, part = start.flow, np.zeros(len(p_mw)), 1.0
+        if (start.flow.share != island.single_slack()).any():
+            p_mw, flow = self._with_single_slack(start)
+        while flow is not None and len(rounds) < (self.settings.max_rounds or _DEFAULT_ROUNDS):
+            last_flow = flow
+            target_mw, price = self.propose(p_mw, flow)
+            rounds.append(Round(price, self.fleet.cost(p_mw), flow.loss_mw, -flow.imbalance_mw))
+            move = target_mw - p_mw
+            if np.abs(move).max() <= _SETTLED_MW:
+                if abs(flow.imbalance_mw) <= BALANCED_MW and (part == 1 or not move.any()):
+                    end = "optimal"
+                    break
+                if not move.any():
+                    end = "unbalanced"
+                    break
+                part = 1.0  # A damped move would leave units just off their limits.
+            elif (swing := move - last_move) @ last_move < 0:
+                part = min(-part * float(swing @ last_move / (swing @ swing)), 1.0)
+            else:
+                part = min(1.5 * part, 1.0)
+            last_move = move
+            p_mw, flow, part = self._advance(p_mw, target_mw, flow, part)
+        point = Point(p_mw, last_flow, price, np.zeros(0))
+        return Descent(end, island, island.meters.none(), point, tuple(rounds), self._status())
+
+    def _status(self) -> Status:
+        exact_factors = self.method != "kron" and self.decoupled is None
+        return "locally_optimal" if exact_factors and not self.closed_form.is_fitted else "feasible"
+
+    def _with_single_slack(self, start: Point) -> tuple[Floats, Flow | None]:
+        """Give the units the shared imbalance of the start, and the rest to the slack bus."""
+        span = self.fleet.p_max_mw - self.fleet.p_min_mw
+        p_mw = start.p_mw + start.flow.imbalance_mw * span / (span.sum() or 1.0)
+        guess = Flow.guess(self.island.equations, start.flow.v, self.island.single_slack())
+        return p_mw, self._flow(p_mw, guess)
+
+    def _advance(
+        self, p_mw: Floats, target_mw: Floats, flow: Flow, part: float
+    ) -> tuple[Floats, Flow | None, float]:
+        while part > 1e-6:
+            trial_mw = target_mw if part == 1 else p_mw + part * (target_mw - p_mw)
+            if (reached := self._flow(trial_mw, flow)) is not None:
+                return trial_mw, reached, part
+            part /= 3
+        return p_mw, None, part
+
+    def _flow(self, p_mw: Floats, start: Flow) -> Flow | None:
+        if self.decoupled is None:
+            return self.island.flow(p_mw, start)
+        return self.decoupled.solve(start, self.island.schedule(p_mw))
+
+    def _delivery(self, flow: Flow) -> Floats:
+        return np.maximum(self.factors_of(flow)[self.island.unit_node], _LEAST_DELIVERY)
+
+    def _by_penalty_factors(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
+        delivery = self._delivery(flow)
+        return self.closed_form.clear(delivery, float(delivery @ p_mw) + flow.imbalance_mw)
+
+    def _by_corrected_lambda(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
+        """Equation 28: the mismatch that the closed form leaves in a power flow moves lambda."""
+        delivery = self._delivery(flow)
+        target_mw, price = self.closed_form.clear(
+            delivery, float(delivery @ p_mw) + flow.imbalance_mw
+        )
+        demand_mw = self.island.demand_mw
+        if np.abs(target_mw - p_mw).max() <= _SETTLED_MW or demand_mw <= 0:
+            return target_mw, price
+        if (tried := self._flow(target_mw, flow)) is None:
+            return target_mw, price
+        price *= 1 + self.settings.sigma * tried.imbalance_mw / demand_mw
+        return self.closed_form.outputs(price, delivery, target_mw), price
+
+    def _by_kron(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
+        island = self.island
+        flowing_mw = p_mw.copy()
+        flowing_mw[island.slack_unit] += flow.imbalance_mw
+        formula = kron_formula(island, flow, flowing_mw)
+        try:
+            solution = exact.solve(Problem(self.fleet, island.demand_mw, formula), Settings())
+        except InfeasibleError as error:
+            short = error.diagnosis is not None and error.diagnosis.cause == "capacity"
+            return self.fleet.p_max_mw if short else self.fleet.p_min_mw, 0.0
+        delivery = 1 - formula.incremental(solution.p_mw)
+        return solution.p_mw, solution.system_lambda * float(delivery[island.slack_unit])

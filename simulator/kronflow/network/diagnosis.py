@@ -1,0 +1,207 @@
+"""Say why an island has no dispatch: capacity, minimum outputs, branches or voltage collapse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kronflow.grid.island import Island
+from kronflow.grid.loading import branch_flows, overload
+from kronflow.grid.network import Network
+from kronflow.grid.power_flow import Flow
+from kronflow.model.check import Violation
+from kronflow.model.errors import (
+    ConvergenceError,
+    Diagnosis,
+    InfeasibleError,
+    KronflowError,
+    name_some,
+)
+from kronflow.model.fleet import Fleet
+from kronflow.model.types import Floats, Label
+from kronflow.network.local_model import Point
+from kronflow.network.newton import BALANCED_MW, Descent, overload_tolerance
+from kronflow.network.start import cold_flow, first_point, follow, into_limits
+
+_WEAKEST_SHOWN = 5
+_AMPLE_ROUNDS, _SAGGING_PU = 20, 0.8
+
+
+def explain(network: Network, fleet: Fleet, descent: Descent, method: str) -> KronflowError:
+    """The error for a loop that ended without an answer."""
+    error: KronflowError | None = None
+    if descent.end == "overloaded":
+        error = _overloads(network, fleet, descent)
+    elif descent.end == "unbalanced":
+        error = _imbalance(descent.island, fleet, descent.point.flow.imbalance_mw > 0)
+    error = error or out_of_range(descent.island, fleet) or _unsettled(descent, method)
+    error.rounds = descent.rounds
+    return error
+
+
+def out_of_range(island: Island, fleet: Fleet) -> KronflowError | None:
+    """The shortfall or surplus, if the demand is near or past an end of the units' range."""
+    if island.rough_generation_mw > 0.8 * fleet.p_max_mw.sum() and (
+        error := _imbalance(island, fleet, True)
+    ):
+        return error
+    return _imbalance(island, fleet, False) if island.demand_mw < fleet.p_min_mw.sum() else None
+
+
+def start_or_explain(island: Island, fleet: Fleet) -> Point:
+    """When no usual start solves: raise the load by degrees, and say how far that gets."""
+    if error := out_of_range(island, fleet):
+        raise error
+    reach = _largest_load(island, fleet)
+    if reach and reach.scale == 1 and (point := into_limits(island, fleet, reach.p_mw, reach.flow)):
+        return point
+    raise _no_power_flow(island, fleet, reach)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reach:
+    scale: float
+    p_mw: Floats
+    flow: Flow
+
+
+def _largest_load(island: Island, fleet: Fleet) -> _Reach | None:
+    """The largest share of the load that has a power flow, with minimum outputs waived."""
+    loose = replace(fleet, p_min_mw=np.minimum(fleet.p_min_mw, 0))
+    for scale in (0.75, 0.5, 0.25, 0.1, 0.0):
+        lighter = island.at_load_scale(scale)
+        if lighter.demand_mw < fleet.p_max_mw.sum() and (point := first_point(lighter, loose)):
+            done, p_mw, flow = follow(lighter, island, loose, point.p_mw, point.flow)
+            return _Reach(1.0 if done == 1 else scale + done * (1 - scale), p_mw, flow)
+    return None
+
+
+def _imbalance(island: Island, fleet: Fleet, short: bool) -> InfeasibleError | None:
+    """With all units at one end of their ranges, how much load must go, or be added."""
+    p_mw = fleet.p_max_mw if short else fleet.p_min_mw
+    flow = cold_flow(island, p_mw, island.load_slack())
+    sign, total_mw = (1 if short else -1), float(p_mw.sum())
+    if flow is not None:
+        gap_mw, losses = sign * flow.imbalance_mw, f"{flow.loss_mw:.6g} MW of losses"
+        amount = f"after {losses} that is {gap_mw:.6g} MW"
+    else:
+        gap_mw = sign * (island.demand_mw - total_mw)
+        amount = f"before losses that is {gap_mw:.6g} MW"
+    if gap_mw <= BALANCED_MW:
+        return None
+    closest = dict(zip(fleet.labels, p_mw.tolist(), strict=True))
+    demand = f"The demand of {island.demand_mw:.6g} MW"
+    ramps = "" if np.isnan(fleet.p0_mw).all() else " Ramp limits may narrow the ranges."
+    if not short:
+        return InfeasibleError(
+            f"{demand} is too low: the units give at least {total_mw:.6g} MW, and {amount} in "
+            f"surplus. Raise the load, lower a minimum output or take a unit out.{ramps}",
+            diagnosis=Diagnosis("minimum_output", surplus_mw=gap_mw, closest_dispatch_mw=closest),
+        )
+    diagnosis = Diagnosis("capacity", shortfall_mw=gap_mw, closest_dispatch_mw=closest)
+    message = (
+        f"{demand} cannot be met: the units give at most {total_mw:.6g} MW, and {amount} short."
+    )
+    if flow is None and (reach := _largest_load(island, fleet)) is not None and reach.scale < 1:
+        shed_mw = max(gap_mw, (1 - reach.scale) * float(island.load_mva.real.sum()))
+        weakest = _weakest(island, reach.flow)
+        diagnosis = Diagnosis(
+            "capacity", shortfall_mw=shed_mw, max_load_scale=reach.scale, weakest_buses=weakest
+        )
+        message += (
+            f" The voltage collapses at {reach.scale:.4g} times this load, so with losses it is "
+            f"{shed_mw:.6g} MW short."
+        )
+    return InfeasibleError(f"{message} Lower the load or add capacity.{ramps}", diagnosis=diagnosis)
+
+
+def _no_power_flow(island: Island, fleet: Fleet, reach: _Reach | None) -> ConvergenceError:
+    if reach is None:
+        return ConvergenceError(
+            "No feasible dispatch found: the power flow did not converge at any load. Check the "
+            "impedances, taps, phase shifts and voltage set-points.",
+            diagnosis=Diagnosis("power_flow"),
+        )
+    weakest = _weakest(island, reach.flow)
+    where = name_some(f"{bus} ({vm_pu:.3f} pu)" for bus, vm_pu in weakest.items())
+    if reach.scale == 1:
+        limit = "It solves only with some units below their minimum outputs."
+    else:
+        limit = f"The largest load that solves is {reach.scale:.4g} times this one."
+    return ConvergenceError(
+        f"No feasible dispatch found: the power flow has no solution that we can reach. {limit} "
+        f"The weakest buses are {where}. Lower the load, or raise set-points or reactive support.",
+        elements=weakest,
+        diagnosis=Diagnosis(
+            "power_flow",
+            max_load_scale=reach.scale,
+            weakest_buses=weakest,
+            closest_dispatch_mw=dict(zip(fleet.labels, reach.p_mw.tolist(), strict=True)),
+        ),
+    )
+
+
+def _weakest(island: Island, flow: Flow) -> dict[Label, float]:
+    """The buses whose voltage falls fastest as the load grows; failing that, turns fastest."""
+    equations = flow.equations
+    change = equations.relative_change(flow.factors.solve(equations.pack(-island.load_mva)))
+    strain = np.abs(change.real) if len(equations.free) else np.abs(change.imag)
+    ranked = [node for node in np.argsort(-strain) if strain[node] >= 0.2 * strain.max()]
+    named = [(island.node_labels[node], float(abs(flow.v[node]))) for node in ranked]
+    return dict([(bus, vm_pu) for bus, vm_pu in named if bus is not None][:_WEAKEST_SHOWN])
+
+
+def _overloads(network: Network, fleet: Fleet, descent: Descent) -> InfeasibleError:
+    meters, point, island = descent.meters, descent.point, descent.island
+    excess = meters.excess(point.flow.v)
+    broken = np.flatnonzero(excess > np.maximum(overload_tolerance(meters), 1e-4 * excess.max()))
+    broken = broken[np.argsort(-excess[broken])]
+    v = np.full(network.size + 1, np.nan, dtype=complex)
+    v[island.nodes] = point.flow.v
+    loading = branch_flows(network, v).loading_percent
+    found: dict[tuple[int, int], Violation] = {}
+    for meter in broken.tolist():
+        if (branch := int(meters.branch[meter])) >= 0:
+            found[branch, 0] = overload(network, branch, float(loading[branch]), enforced=True)
+        else:
+            bus, mvar = island.node_labels[meters.node[meter]], float(excess[meter])
+            words = f"the units at bus {bus} are {mvar:.4g} Mvar past their reactive limit"
+            found[-1, meter] = Violation("reactive", bus, mvar, 0.0, mvar, "Mvar", words)
+    overloads = tuple(found.values())
+    listed = "".join(f"\n  {violation}" for violation in overloads[:10])
+    listed += f"\n  and {len(overloads) - 10} more" if len(overloads) > 10 else ""
+    return InfeasibleError(
+        "No feasible dispatch found: the branch limits cannot all be held. At the dispatch with "
+        f"the least overload:{listed}\n"
+        "Raise those ratings, lower the load, or use --no-line-limits.",
+        elements=[violation.element for violation in overloads if violation.element is not None],
+        diagnosis=Diagnosis(
+            "branch",
+            overloads=overloads,
+            closest_dispatch_mw=dict(zip(fleet.labels, point.p_mw.tolist(), strict=True)),
+        ),
+    )
+
+
+def _unsettled(descent: Descent, method: str) -> ConvergenceError:
+    flow, count = descent.point.flow, len(descent.rounds)
+    if method not in ("newton", "global"):
+        return ConvergenceError(
+            f"Method {method} did not settle in {count} rounds. Its loss model lacks the curvature "
+            "that flat costs need. Use --method newton.",
+            diagnosis=Diagnosis("not_settled"),
+        )
+    if count < _AMPLE_ROUNDS and np.abs(flow.v).min() > _SAGGING_PU:
+        return ConvergenceError(
+            f"Method {method} did not settle in {count} rounds. Raise --max-rounds.",
+            diagnosis=Diagnosis("not_settled"),
+        )
+    weakest = _weakest(descent.island, flow)
+    return ConvergenceError(
+        f"Method {method} did not settle in {count} rounds, so no optimal dispatch was found. The "
+        f"network may be at the edge of voltage collapse, near bus {name_some(weakest)}. Lower the "
+        "load, or raise set-points or --max-rounds.",
+        elements=weakest,
+        diagnosis=Diagnosis("not_settled", weakest_buses=weakest),
+    )

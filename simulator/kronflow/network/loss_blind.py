@@ -1,0 +1,54 @@
+"""The cost on a network of a dispatch that ignores losses, under the same limits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from kronflow.model.fleet import Fleet
+from kronflow.network.islands import island_fleet
+from kronflow.network.local_model import BlindModel
+from kronflow.network.newton import Descent, price_scale
+from kronflow.network.start import lossless_dispatch
+from kronflow.solvers.merit_order import Segments
+from kronflow.solvers.newton_step import Subproblem
+
+_MOST_ROUNDS = 60
+
+
+def loss_blind_cost(fleet: Fleet, descents: Sequence[Descent]) -> float | None:
+    costs = [_on_island(island_fleet(d.island, fleet, d.point.p_mw), d) for d in descents]
+    return None if None in costs else sum(filter(None, costs), 0.0)
+
+
+def _on_island(fleet: Fleet, descent: Descent) -> float | None:
+    island, meters, point = descent.island, descent.meters, descent.point
+    segments, scale = Segments.of(fleet), price_scale(fleet, point.p_mw)
+    for number in range(_MOST_ROUNDS):
+        excess = meters.excess(point.flow.v)
+        model = BlindModel(island, meters, point, excess)
+        p_mw, price = lossless_dispatch(fleet, point.p_mw.sum() + point.flow.imbalance_mw)
+        point = replace(point, balance_price=price)
+        if model.add_broken_limits(p_mw - point.p_mw) or len(model.room):
+            # Without curvature, linear costs can hop between corners for ever.
+            damping = 1e-7 * scale * 2.0 ** min(max(number - 5, 0), 34)
+            step = Subproblem(fleet, segments, point.p_mw, model, damping).solve(1e3 * scale, scale)
+            if step is None:
+                return None
+            p_mw = point.p_mw + step.move_mw
+            point = replace(
+                point,
+                balance_price=step.balance_price,
+                meter_prices=model.by_meter(step.row_prices),
+            )
+        cost = fleet.cost(point.p_mw)
+        feasible = abs(point.flow.imbalance_mw) < 1e-6 and excess.max(initial=0) < 1e-4
+        if feasible and abs(cost - fleet.cost(p_mw)) <= 1e-9 * abs(cost) + 1e-5 * scale:
+            return cost
+        trials = (point.p_mw + part * (p_mw - point.p_mw) for part in (1, 0.3, 0.1))
+        flows = ((trial, island.flow(trial, point.flow)) for trial in trials)
+        reached = next(((trial, flow) for trial, flow in flows if flow is not None), None)
+        if reached is None:
+            return None
+        point = replace(point, p_mw=reached[0], flow=reached[1])
+    return None

@@ -1,0 +1,213 @@
+"""The network loop of method `newton`: power flow, quadratic model, step, repeat.
+
+Every iterate is a solved power flow. A step is taken if it lowers the cost plus the priced
+imbalance and overloads; otherwise it is corrected for curvature, then shortened, and later steps
+are damped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from kronflow.grid.flow_limits import Meters
+from kronflow.grid.island import Island
+from kronflow.model.fleet import Fleet
+from kronflow.model.problem import Round
+from kronflow.model.types import Floats, Status
+from kronflow.network.local_model import NetworkModel, Point
+from kronflow.solvers.merit_order import Segments
+from kronflow.solvers.newton_step import Step, Subproblem
+
+BALANCED_MW = 1e-6
+_PRICE_TOLERANCE = 1e-7
+_FIRST_PENALTY, _LAST_PENALTY = 1e2, 1e6
+"""The price of a MW of overload, in multiples of the typical incremental cost."""
+_CORRECTIONS = 2
+DEFAULT_ROUNDS = 200
+
+End = Literal["optimal", "overloaded", "unbalanced", "unsettled"]
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """Where the loop stopped, and why. Only "optimal" is an answer."""
+
+    end: End
+    island: Island
+    meters: Meters
+    point: Point
+    rounds: tuple[Round, ...]
+    status: Status = "locally_optimal"
+    notes: tuple[str, ...] = ()
+    interrupted: bool = False
+
+
+Loop: TypeAlias = Callable[[Island, Fleet, Meters, Point], Descent]
+"""A network method: from a solved flow to where it settles."""
+
+
+def descend(
+    island: Island, fleet: Fleet, meters: Meters, start: Point, max_rounds: int | None = None
+) -> Descent:
+    """From a solved flow with outputs within their limits, to a local optimum."""
+    if len(start.meter_prices) != len(meters):
+        start = replace(start, meter_prices=np.zeros(len(meters)))
+    return _Loop(island, fleet, meters, start).run(max_rounds or DEFAULT_ROUNDS)
+
+
+def price_scale(fleet: Fleet, p_mw: Floats) -> float:
+    """A typical incremental cost, against which prices count as large or small."""
+    return float(np.abs(fleet.costs.slope(p_mw)).mean()) or 1.0
+
+
+def overload_tolerance(meters: Meters) -> Floats:
+    return 1e-7 + 1e-8 * np.abs(meters.limit)
+
+
+class _Loop:
+    def __init__(self, island: Island, fleet: Fleet, meters: Meters, start: Point) -> None:
+        self.island, self.fleet, self.meters, self.point = island, fleet, meters, start
+        self.segments = Segments.of(fleet)
+        self.price_scale = price_scale(fleet, start.p_mw)
+        self.penalty = _FIRST_PENALTY * self.price_scale
+        self.damping = 0.0
+        self.balance_weight, self.meter_weights = 0.0, np.zeros(len(meters))
+        self.cost, self.excess = fleet.cost(start.p_mw), meters.excess(start.flow.v)
+        self.tolerance = overload_tolerance(meters)
+
+    def run(self, max_rounds: int) -> Descent:
+        rounds: list[Round] = []
+        end: End = "unsettled"
+        elastic, model = False, None
+        while len(rounds) < max_rounds:
+            model = NetworkModel(self.island, self.meters, self.point, self.excess, model)
+            problem = Subproblem(self.fleet, self.segments, self.point.p_mw, model, self.damping)
+            step = problem.solve(self.penalty, self.price_scale, elastic)
+            if step is None:
+                self.damping = max(10 * self.damping, 1e-6 * self.penalty)
+                rounds.append(self._round(model))
+                continue
+            elastic = step.elastic
+            prices = model.by_meter(step.row_prices)
+            self.point = replace(self.point, balance_price=step.balance_price, meter_prices=prices)
+            rounds.append(self._round(model))
+            if self._is_stationary(step, model) or not self._move(step, model, problem):
+                end = self._verdict(step)
+                if end != "overloaded" or self.penalty >= _LAST_PENALTY * self.price_scale:
+                    break
+                self.penalty *= 100
+                self.damping *= 100
+                end = "unsettled"
+        return Descent(end, self.island, self.meters, self.point, tuple(rounds))
+
+    def _round(self, model: NetworkModel) -> Round:
+        point, slack = self.point, self.island.slack_unit
+        price = point.balance_price * model.delivery[slack]
+        price -= point.meter_prices @ model.by_meter(model.rows[:, slack])
+        return Round(float(price), self.cost, point.flow.loss_mw, -point.flow.imbalance_mw)
+
+    def _is_stationary(self, step: Step, model: NetworkModel) -> bool:
+        """Whether the step would neither lower the cost nor mend a constraint."""
+        if np.abs(step.move_mw).max() < 1e-12:
+            return True
+        raising = step.elastic and self.penalty < _LAST_PENALTY * self.price_scale
+        if abs(model.delivery @ step.move_mw) > BALANCED_MW / 2 and not raising:
+            return False
+        if step.elastic:
+            over = float(np.maximum(self.excess, 0).sum())
+            gain = self.penalty * (over - self._left_over(step, model).sum()) - step.cost_change
+            last = self.penalty >= _LAST_PENALTY * self.price_scale
+            return abs(gain) <= (1e-4 if last else 1e-2) * self.penalty * over
+        priced = self.point.meter_prices > 0
+        if (np.where(priced, np.abs(self.excess), self.excess) > self.tolerance).any():
+            return False
+        flat = abs(step.cost_change) <= self._noise()
+        return step.price_error <= _PRICE_TOLERANCE * self.price_scale and (
+            flat or np.abs(step.move_mw).max() < 1e-4
+        )
+
+    def _verdict(self, step: Step) -> End:
+        if abs(self.point.flow.imbalance_mw) > BALANCED_MW:
+            stuck = np.abs(step.move_mw).max() <= BALANCED_MW
+            return "unbalanced" if stuck else "overloaded" if step.elastic else "unsettled"
+        if (self.excess > self.tolerance).any():
+            return "overloaded"
+        return "optimal" if step.price_error <= 1e-5 * self.price_scale else "unsettled"
+
+    def _noise(self) -> float:
+        """Changes of cost below this are lost in the power flow's own tolerance."""
+        return 1e-13 * abs(self.cost) + 1e-7 * self.price_scale
+
+    def _left_over(self, step: Step, model: NetworkModel) -> Floats:
+        """Each meter's overload after the step, to first order."""
+        left = np.zeros(len(self.meters))
+        np.maximum.at(left, model.row_meter, model.rows @ step.move_mw - model.room)
+        return left
+
+    def _merit(self, cost: float, imbalance_mw: float, excess: Floats) -> float:
+        overloads = float(self.meter_weights @ np.maximum(excess, 0))
+        return cost + self.balance_weight * abs(imbalance_mw) + overloads
+
+    def _reweigh(self, step: Step) -> None:
+        """Powell's rule: each weight is a little above its price, and falls only slowly."""
+        wanted = 1.2 * abs(step.balance_price) + 1e-3 * self.price_scale
+        self.balance_weight = max(wanted, (self.balance_weight + wanted) / 2)
+        needed = 1.2 * self.point.meter_prices
+        needed[self.excess > self.tolerance] += 1e-3 * self.price_scale
+        weights = np.maximum(needed, (self.meter_weights + needed) / 2)
+        self.meter_weights = np.minimum(weights, self.penalty)
+
+    def _move(self, step: Step, model: NetworkModel, problem: Subproblem) -> bool:
+        """Take as much of the step as pays; False if none of it does."""
+        self._reweigh(step)
+        point, move = self.point, step.move_mw
+        before = self._merit(self.cost, point.flow.imbalance_mw, self.excess)
+        imbalance_mw = model.shortfall_mw - float(model.delivery @ move)
+        left_over = self._left_over(step, model)
+        expected = before - self._merit(self.cost + step.cost_change, imbalance_mw, left_over)
+        noise = self._noise() + 1e-8 * (self.balance_weight + self.point.meter_prices.sum())
+        length, bend = 1.0, np.zeros(len(move))
+        while length > 1e-5:
+            wanted = before - 0.05 * length * max(expected, 0) + noise
+            trial = self._try(length * move + length**2 * bend)
+            for _ in range(_CORRECTIONS if length == 1 else 0):
+                if trial is None or trial.merit <= wanted:
+                    break
+                model.correct_for(move + bend, trial.point.flow)
+                corrected = problem.solve(self.penalty, self.price_scale, step.elastic)
+                better = None if corrected is None else self._try(corrected.move_mw)
+                if corrected is None or better is None or better.merit >= trial.merit:
+                    break
+                trial, bend = better, corrected.move_mw - move
+            if trial is not None and trial.merit <= wanted:
+                self.point, self.cost, self.excess = trial.point, trial.cost, trial.excess
+                if length < 1:
+                    self.damping += max(expected, 0) / float(move @ move) / length / 2
+                elif before - trial.merit > 0.3 * expected - noise:
+                    self.damping /= 5
+                return True
+            length /= 3
+        return False
+
+    def _try(self, move_mw: Floats) -> _Trial | None:
+        low, high = self.fleet.p_min_mw, self.fleet.p_max_mw
+        p_mw = self.point.p_mw + move_mw
+        p_mw = np.where(p_mw > high - 1e-9, high, np.where(p_mw < low + 1e-9, low, p_mw))
+        flow = self.island.flow(p_mw, self.point.flow, most_factorisations=7)
+        if flow is None:
+            return None
+        cost, excess = self.fleet.cost(p_mw), self.meters.excess(flow.v)
+        merit = self._merit(cost, flow.imbalance_mw, excess)
+        return _Trial(replace(self.point, p_mw=p_mw, flow=flow), cost, excess, merit)
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    point: Point
+    cost: float
+    excess: Floats
+    merit: float

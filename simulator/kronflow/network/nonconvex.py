@@ -1,0 +1,140 @@
+"""The network loop of method `global`, for zones, valve points and non-convex costs.
+
+At a solved flow, the global solver chooses a smooth piece of each unit's range, on the local
+quadratic losses and linear flow limits. The newton loop then finds the AC optimum within those
+pieces. This repeats until a choice comes up again. The proof holds for the local model only.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from kronflow.grid import sensitivity
+from kronflow.grid.flow_limits import Meters
+from kronflow.grid.island import Island
+from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
+from kronflow.model.fleet import Fleet
+from kronflow.model.loss import LossFormula
+from kronflow.model.problem import FlowLimits, Problem, Settings, Solution
+from kronflow.model.types import Floats
+from kronflow.network.local_model import NetworkModel, Point
+from kronflow.network.newton import Descent, descend
+from kronflow.network.start import move_outputs
+from kronflow.solvers.nonconvex import global_search
+
+_MOST_CHOICES = 12
+_DEFAULT_SECONDS = 120.0
+
+
+def nonconvex_loop(
+    settings: Settings, island: Island, fleet: Fleet, meters: Meters, start: Point
+) -> Descent:
+    deadline = time.monotonic() + (settings.time_limit or _DEFAULT_SECONDS)
+    latest = descend(island, convex_stand_in(fleet), meters, start, settings.max_rounds)
+    if latest.end != "optimal" or not fleet.nonconvex():
+        return latest
+    rounds, best = latest.rounds, None
+    tried: set[tuple[bytes, bytes]] = set()
+    cut_short = interrupted = False
+    while len(tried) < _MOST_CHOICES and not (
+        best and (interrupted or time.monotonic() > deadline)
+    ):
+        left = max(deadline - time.monotonic(), 0.1)
+        try:
+            choice = _choose(
+                island, fleet, meters, latest.point, replace(settings, time_limit=left / 2)
+            )
+        except (InfeasibleError, ConvergenceError) as error:
+            if best is None:
+                error.args = (f"No feasible dispatch found on the network's local model. {error}",)
+                raise
+            break
+        cut_short, interrupted = choice.status != "optimal", interrupted or choice.interrupted
+        pieces = smooth_pieces(fleet, choice.p_mw)
+        if (key := (pieces.p_min_mw.tobytes(), pieces.p_max_mw.tobytes())) in tried:
+            break
+        tried.add(key)
+        p_mw = np.clip(choice.p_mw, pieces.p_min_mw, pieces.p_max_mw)
+        if (point := move_outputs(island, latest.point, p_mw)) is None:
+            break
+        latest = descend(island, pieces, meters, point, settings.max_rounds)
+        rounds += latest.rounds
+        if latest.end == "optimal" and (
+            best is None or latest.rounds[-1].cost < best.rounds[-1].cost
+        ):
+            best = latest
+    if best is None:
+        raise ConvergenceError(
+            "No feasible dispatch found: no choice among the units' allowed ranges passed the AC "
+            "power flow. Change the load a little, or use --ignore zones.",
+            rounds=rounds,
+            diagnosis=Diagnosis("zones"),
+        )
+    note = "zones and valve points were chosen on a local model of the network: no global proof."
+    return replace(
+        best,
+        rounds=(*rounds, best.rounds[-1]) if best is not latest else rounds,
+        status="feasible" if cut_short else "locally_optimal",
+        notes=(note, *(["the search was stopped early."] if cut_short else [])),
+        interrupted=interrupted,
+    )
+
+
+def convex_stand_in(fleet: Fleet) -> Fleet:
+    """The fleet without zones and valves, and with a chord for any other non-convex cost."""
+    fleet = fleet.ignoring(("zones", "valves"))
+    names = set(fleet.nonconvex().get("costs", ()))
+    if not names:
+        return fleet
+    bent, costs = np.array([label in names for label in fleet.labels]), fleet.costs
+    first, last = costs.value(fleet.p_min_mw), costs.value(fleet.p_max_mw)
+    chord = (last - first) / np.where(bent, fleet.p_max_mw - fleet.p_min_mw, 1.0)
+    straight = replace(
+        costs,
+        c0=np.where(bent, first - chord * fleet.p_min_mw, costs.c0),
+        c1=np.where(bent, chord, costs.c1),
+        c2=costs.c2 * ~bent,
+        c3=costs.c3 * ~bent,
+        piecewise={unit: curve for unit, curve in costs.piecewise.items() if not bent[unit]},
+    )
+    return replace(fleet, costs=straight)
+
+
+def smooth_pieces(fleet: Fleet, p_mw: Floats) -> Fleet:
+    """Narrow each unit to the stretch around its output that has no zone and no concave kink."""
+    low, high, costs = fleet.p_min_mw.copy(), fleet.p_max_mw.copy(), fleet.costs
+    for unit in fleet.zones:
+        p = p_mw[unit]
+        low[unit], high[unit] = min(fleet.allowed(unit), key=lambda a: max(a[0] - p, p - a[1]))
+    inside = np.minimum(p_mw + 1e-7, high - 1e-7)
+    for unit, curve in costs.piecewise.items():
+        if not curve.is_convex:
+            k = int(curve.segment(inside[unit]))
+            edges = [-np.inf, *curve.p_mw[1:-1], np.inf]
+            low[unit], high[unit] = np.clip(edges[k : k + 2], low[unit], high[unit])
+    for unit in np.flatnonzero(costs.has_valve).tolist():
+        period, origin = np.pi / abs(costs.valve_f[unit]), costs.valve_origin_mw[unit]
+        edges = origin + period * (np.floor((inside[unit] - origin) / period) + np.arange(2))
+        low[unit], high[unit] = np.clip(edges, low[unit], high[unit])
+    return replace(fleet.within(low, high), zones={})
+
+
+def _choose(
+    island: Island, fleet: Fleet, meters: Meters, point: Point, settings: Settings
+) -> Solution:
+    """Solve the local model, taking in each flow limit that its answer would break."""
+    flow, p_mw = point.flow, point.p_mw
+    values, vectors = np.linalg.eigh(sensitivity.Lagrangian(flow).hessian(island.unit_node))
+    hessian = (vectors * np.maximum(values, 0)) @ vectors.T
+    model = NetworkModel(island, meters, point, meters.excess(flow.v))
+    loss_mw = p_mw.sum() + flow.imbalance_mw - island.demand_mw
+    loss = LossFormula.around(p_mw, loss_mw, 1 - model.delivery, hessian)
+    while True:
+        room = model.room + model.rows @ p_mw
+        limits = FlowLimits(model.rows, room) if len(room) else None
+        choice = global_search.solve(Problem(fleet, island.demand_mw, loss, limits), settings)
+        if not model.add_broken_limits(choice.p_mw - p_mw):
+            return choice

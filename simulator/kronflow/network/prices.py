@@ -1,0 +1,72 @@
+"""Bus prices, and their split into energy, loss and congestion."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kronflow.grid import sensitivity
+from kronflow.grid.island import Island
+from kronflow.grid.network import Network
+from kronflow.model.errors import InputError, suggest
+from kronflow.model.types import Floats, Label
+from kronflow.network.newton import Descent
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """By node of one island. The three parts sum to the price."""
+
+    price: Floats
+    energy: Floats
+    loss: Floats
+    congestion: Floats
+    delivery: Floats
+    """One over the penalty factor, against the same reference."""
+
+
+def reference_weights(network: Network, reference: Label) -> list[Floats]:
+    """For each island, the weight of each node in the reference; they sum to 1.
+
+    The reference is "slack", "load" or a bus. Islands without that bus keep their slack.
+    """
+    weights = [island.single_slack().real for island in network.islands]
+    if reference == "slack":
+        return weights
+    if reference in ("load", "load-weighted"):
+        return [_by_load(island) for island in network.islands]
+    places = {str(label): place for place, label in enumerate(network.bus_labels)}
+    if str(reference) not in places:
+        cure = suggest(reference, ["slack", "load", *places])
+        raise InputError(f"The reference '{reference}' is not slack, load or a bus. {cure}")
+    node = network.bus_node[places[str(reference)]]
+    if node < 0:
+        raise InputError(
+            f"Bus {reference} is not supplied. Choose another reference.", elements=[reference]
+        )
+    return [
+        (island.nodes == node).astype(float) if node in island.nodes else own
+        for island, own in zip(network.islands, weights, strict=True)
+    ]
+
+
+def island_prices(descent: Descent, weights: Floats, decoupled: bool = False) -> Prices:
+    point = descent.point
+    delivery = (sensitivity.decoupled_delivery if decoupled else sensitivity.delivery)(point.flow)
+    congested = bool(point.meter_prices.any())
+    price = point.balance_price * delivery
+    if congested:
+        lagrangian = sensitivity.Lagrangian(
+            point.flow, point.balance_price, descent.meters, point.meter_prices
+        )
+        price = lagrangian.prices
+    delivery = delivery / (weights @ delivery)
+    energy = np.full(len(price), weights @ price)
+    congestion = congested * (price - energy * delivery)
+    return Prices(price, energy, energy * (delivery - 1), congestion, delivery)
+
+
+def _by_load(island: Island) -> Floats:
+    load_mw = np.maximum(island.load_mva.real, 0)
+    return load_mw / load_mw.sum() if load_mw.any() else island.single_slack().real

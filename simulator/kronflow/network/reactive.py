@@ -1,0 +1,156 @@
+"""Reactive limits: a node whose units run out of Mvar gives up its voltage, and may get it back.
+
+The optimum can lie just where a node changes over, at its Mvar limit and its set-point at once.
+Such a node would switch for ever, so the third time that it asks for its voltage back it keeps
+it, and its Mvar range becomes a limit on the dispatch. So it does for a node whose voltage would
+collapse if it were given up.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kronflow.grid.circuit import Equations
+from kronflow.grid.flow_limits import REACTIVE_DOWN, REACTIVE_UP, Meters
+from kronflow.grid.island import Island
+from kronflow.grid.power_flow import Flow
+from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
+from kronflow.model.fleet import Fleet
+from kronflow.model.types import Bools, Floats, Ints
+from kronflow.network.local_model import Point
+from kronflow.network.newton import Descent, Loop
+from kronflow.network.start import from_guess, with_less_loss
+
+_MVAR_TOLERANCE = 1e-5
+_VOLTAGE_TOLERANCE_PU = 1e-8
+_RETURNS_BEFORE_PINNING = 3
+
+
+def within_reactive_limits(
+    loop: Loop, island: Island, fleet: Fleet, meters: Meters, start: Point
+) -> Descent:
+    """Run `loop`, switch nodes at its outputs, and repeat until no node wants to switch."""
+    try:
+        return _switch_from(loop(island, fleet, meters, start), loop, fleet, meters)
+    except ConvergenceError:
+        if (fleet.p_min_mw == fleet.p_max_mw).all():
+            raise
+    # The optimum without reactive limits may be too strained to switch from.
+    relieved = with_less_loss(island, fleet, start.p_mw, start.flow, rounds=10)
+    return _switch_from(Descent("unsettled", island, meters, relieved, ()), loop, fleet, meters)
+
+
+def _switch_from(descent: Descent, loop: Loop, fleet: Fleet, meters: Meters) -> Descent:
+    island, rounds = descent.island, descent.rounds
+    state = _Switching(island, fleet)
+    while (switched := state.settle(descent.point)) is not None:
+        limits = meters.joined(mvar_meters(island, state.pinned)) if state.pinned.any() else meters
+        descent = loop(switched[0], fleet, limits, switched[1])
+        rounds += descent.rounds
+    stuck = state.urges(descent.point.flow) != 0
+    if descent.end != "unbalanced" and stuck.any():
+        raise _no_solution(island, stuck)
+    return replace(descent, rounds=rounds)
+
+
+class _Switching:
+    def __init__(self, island: Island, fleet: Fleet) -> None:
+        self._island, self._fleet = island, fleet
+        self._side = np.zeros(island.circuit.size, dtype=np.intp)
+        """1 for a node at its upper Mvar limit, -1 at its lower, 0 for any other."""
+        self._returns = np.zeros_like(self._side)
+        self._can_switch = island.equations.holds & np.isin(
+            np.arange(len(self._side)), island.unit_node
+        )
+        self._can_switch[island.circuit.reference] = False
+        self.pinned = np.zeros(len(self._side), dtype=bool)
+
+    def urges(self, flow: Flow) -> Floats:
+        """By node: the Mvar beyond its limit, or infinity if it wants its voltage back."""
+        island, side = self._island, self._side
+        q_mvar = island.held_mvar(flow)
+        beyond = q_mvar - np.minimum(np.maximum(q_mvar, island.q_min_mvar), island.q_max_mvar)
+        beyond *= self._can_switch & (np.abs(beyond) > _MVAR_TOLERANCE)
+        recovered = side * (np.abs(flow.v) - island.equations.vm_set_pu) > _VOLTAGE_TOLERANCE_PU
+        recovered &= island.q_max_mvar > island.q_min_mvar
+        return np.where(side == 0, beyond, np.where(recovered, np.inf, 0.0))
+
+    def settle(self, point: Point) -> tuple[Island, Point] | None:
+        """Switch until the flow at these outputs is at rest; None if it is so already.
+
+        When the flow is under strain it stops early, since new outputs may bring relief.
+        """
+        switched = None
+        while (urges := self._pending(point.flow)).any():
+            nodes = np.argsort(-np.abs(urges))[: np.count_nonzero(urges)]
+            if self._returns[nodes].max() > 1:
+                nodes = nodes[:1]  # Nodes that switch together can keep upsetting each other.
+            count, switched = len(nodes), self._switched(nodes, urges, point)
+            while switched is None and len(nodes) > 1:
+                nodes = nodes[: len(nodes) // 2]
+                switched = self._switched(nodes, urges, point)
+            if switched is None:
+                if np.isinf(urges[nodes]).any():
+                    raise _no_solution(self._island, self._side != 0)
+                self.pinned[nodes] = True
+                return replace(
+                    _at_limits(self._island, self._side), equations=point.flow.equations
+                ), point
+            point, returned = switched[1], np.isinf(urges[nodes])
+            self._returns[nodes] += returned
+            self.pinned |= self._returns >= _RETURNS_BEFORE_PINNING
+            if len(nodes) < count or (self._returns[nodes] * returned).max() > 1:
+                break
+        return switched
+
+    def _pending(self, flow: Flow) -> Floats:
+        return np.where(self.pinned, 0.0, self.urges(flow))
+
+    def _switched(self, nodes: Ints, urges: Floats, point: Point) -> tuple[Island, Point] | None:
+        side = self._side.copy()
+        side[nodes] = np.where(np.isinf(urges[nodes]), 0, np.sign(urges[nodes]))
+        island = _at_limits(self._island, side)
+        guess = Flow.guess(island.equations, point.flow.v, point.flow.share)
+        p_mw, flow = point.p_mw, island.flow(point.p_mw, guess, most_factorisations=8)
+        if flow is None and len(nodes) == 1:
+            p_mw, flow = from_guess(island, self._fleet, p_mw, guess)
+        if flow is None:
+            return None
+        self._side = side
+        return island, replace(point, p_mw=p_mw, flow=flow)
+
+
+def _at_limits(island: Island, side: Ints) -> Island:
+    released = np.where(side > 0, island.q_max_mvar, np.where(side < 0, island.q_min_mvar, 0.0))
+    equations = Equations(island.circuit, np.where(side == 0, island.equations.vm_set_pu, np.nan))
+    fixed_mva = island.fixed_mva + 1j * released
+    return replace(island, equations=equations, fixed_mva=fixed_mva, released_mvar=released)
+
+
+def mvar_meters(island: Island, pinned: Bools) -> Meters:
+    nodes = np.flatnonzero(pinned)
+    others = (island.fixed_mva - island.load_mva).imag[nodes]
+    limit = np.concatenate([island.q_max_mvar[nodes] + others, -island.q_min_mvar[nodes] - others])
+    finite = np.isfinite(limit)
+    node, axis = np.tile(nodes, 2)[finite], np.repeat([REACTIVE_UP, REACTIVE_DOWN], len(nodes))
+    return Meters(
+        node=node,
+        currents=island.circuit.ybus[node],
+        axis=axis[finite],
+        limit=limit[finite],
+        by_current=np.zeros(len(node), dtype=bool),
+        branch=np.full(len(node), -1),
+    )
+
+
+def _no_solution(island: Island, nodes: Bools) -> ConvergenceError:
+    buses = [bus for node in np.flatnonzero(nodes) if (bus := island.node_labels[node]) is not None]
+    return ConvergenceError(
+        f"No feasible dispatch found within the reactive limits at bus {name_some(buses)}: at the "
+        "dispatches tried, the voltage there could be neither held nor given up without collapse. "
+        "Widen those limits, add reactive support, or drop --enforce-q-limits.",
+        elements=buses,
+        diagnosis=Diagnosis("power_flow"),
+    )

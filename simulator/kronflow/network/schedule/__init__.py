@@ -1,0 +1,1 @@
+"""The methods on a network over many periods."""

@@ -1,0 +1,1 @@
+"""The numerical engines, and the one door to each QP library."""

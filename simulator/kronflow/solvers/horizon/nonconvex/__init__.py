@@ -1,0 +1,1 @@
+"""A seeded search with a lower bound, for a horizon that is not convex."""

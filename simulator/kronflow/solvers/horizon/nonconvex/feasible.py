@@ -1,0 +1,166 @@
+"""Whether a horizon has any schedule at all, by a MILP on its zones; and where it first fails."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
+
+from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
+from kronflow.model.horizon import Horizon
+from kronflow.model.problem import Settings
+from kronflow.model.types import Floats
+from kronflow.solvers.capacity import require_reachable
+from kronflow.solvers.horizon.nonconvex.clock import Clock
+from kronflow.solvers.horizon.nonconvex.units import Units, move_rows, period_rows
+from kronflow.solvers.nonconvex import global_search
+
+_MOST_ROUNDS = 12
+_INFEASIBLE = 2  # scipy's code
+_Cut = tuple[Floats, Floats, Floats]
+"""A weight for each output, and the least and the most of each period's weighted sum."""
+
+
+def candidates(
+    units: Units, near_mw: Floats, clock: Clock, settle_on_any: bool = False
+) -> Iterator[Floats]:
+    """Schedules ever nearer to feasible, the first blind to zones. InfeasibleError is a proof.
+
+    Each comes as near to the linearised balance as it can, unless any within the cuts will do.
+    """
+    cuts: list[_Cut] = []
+    missed_mw = np.inf
+    for done in range(_MOST_ROUNDS if units.loss.b.any() else 2):
+        near_mw = np.clip(near_mw, units.low_mw, units.high_mw)
+        gain = 1 - units.loss.incremental(near_mw)
+        total = (gain * near_mw).sum(axis=1) - units.horizon.mismatch_mw(near_mw)
+        # The loss less its tangent lies between two separable parabolas, so between their chords.
+        slope = units.low_mw + units.high_mw - 2 * near_mw
+        level = near_mw**2 - units.low_mw * units.high_mw
+        below, above = units.shifts
+        endless = np.full(len(total), np.inf)
+        cuts.append((gain + below * slope, total - level @ below, endless))
+        cuts.append((gain - above * slope, -endless, total + level @ above))
+        result = _solve(units, cuts, gain, None if settle_on_any else total, done > 0, clock)
+        if result.status == _INFEASIBLE:
+            raise InfeasibleError(
+                "The units cannot ramp to the demand. Smooth the profile, raise the ramp rates, "
+                "or use --ignore ramps.",
+                diagnosis=Diagnosis("ramp"),
+            )
+        if result.x is None:
+            return
+        near_mw = result.x[: near_mw.size].reshape(near_mw.shape)
+        yield near_mw
+        stalled = done > 2 and (settle_on_any or result.fun > max(0.9 * missed_mw, 1e-9))
+        if done and (stalled or not clock.left_s):
+            return
+        missed_mw = result.fun
+
+
+def first_failure(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
+    """The error for the shortest run of first periods that is proved to have no schedule."""
+    alone = _first_failure_alone(horizon, clock.share(0.3))
+    good, bad = 0, len(horizon) + 1 if alone is None else alone[0] + 1
+    error = None if alone is None else alone[1]
+    while bad - good > 1:
+        count = min(2 * good + 2, (good + bad) // 2)  # short runs first, as they are quick
+        found = _refute(_first_periods(horizon, count), clock)
+        good, bad, error = (count, bad, error) if found is None else (good, count, found)
+    if error is None or error.diagnosis is None:
+        return error
+    if error.diagnosis.cause == "ramp" and horizon.fleet.zones:
+        unzoned = replace(_first_periods(horizon, bad), fleet=horizon.fleet.ignoring(["zones"]))
+        if _refute(unzoned, clock) is None:
+            return InfeasibleError(
+                "The units cannot ramp to the demand while they keep out of their prohibited "
+                "zones. Smooth the profile, raise the ramp rates, or use --ignore zones.",
+                elements=[horizon.fleet.labels[unit] for unit in horizon.fleet.zones],
+                diagnosis=Diagnosis("zones", period=bad - 1),
+            )
+    error.diagnosis = replace(error.diagnosis, period=bad - 1)
+    return error
+
+
+def _first_failure_alone(horizon: Horizon, clock: Clock) -> tuple[int, InfeasibleError] | None:
+    """The first period that has no dispatch whatever the ramps."""
+    for t in range(len(horizon)):
+        problem = horizon.period(t)
+        try:
+            if clock.left_s:
+                global_search.solve(problem, Settings(time_limit=0.0))
+            else:
+                require_reachable(problem)
+        except InfeasibleError as error:
+            return t, error
+        except ConvergenceError:
+            continue
+    return None
+
+
+def _refute(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
+    try:
+        units = Units(horizon)
+        for p_mw in candidates(
+            units, (units.low_mw + units.high_mw) / 2, clock, settle_on_any=True
+        ):
+            if units.is_feasible(p_mw):
+                break
+    except InfeasibleError as error:
+        return error
+    return None
+
+
+def _first_periods(horizon: Horizon, count: int) -> Horizon:
+    arrays = {k: v[:count] for k, v in vars(horizon).items() if isinstance(v, np.ndarray)}
+    return replace(horizon, **arrays)  # type: ignore[arg-type]
+
+
+def _solve(
+    units: Units, cuts: list[_Cut], gain: Floats, total_mw: Floats | None, zoned: bool, clock: Clock
+) -> OptimizeResult:
+    """Within the cuts, bring each period's sum of gain x output nearest to its total, if any.
+
+    The variables are the outputs, each period's shortfall and surplus, and for each zone and
+    period whether the output is above it.
+    """
+    periods, size = gain.shape
+    low, high = units.low_mw.ravel(), units.high_mw.ravel()
+    gaps = [
+        (t * size + unit, below[1], above[0])
+        for unit, usable in enumerate(units.usable)
+        for t, pieces in enumerate(usable)
+        for below, above in pairwise(pieces)
+        if zoned
+    ]
+    counts = [len(low), periods, periods, len(gaps)]
+    variables, stops = sparse.eye(sum(counts), format="csr"), np.cumsum([0, *counts])
+    output, shortfall, surplus, is_above = (variables[a:b] for a, b in pairwise(stops))
+    rows = [(period_rows(weights) @ output, least, most) for weights, least, most in cuts]
+    if total_mw is not None:
+        rows.append((period_rows(gain) @ output + shortfall - surplus, total_mw, total_mw))
+    ramps = -units.down_mw[1:].ravel(), units.up_mw[1:].ravel()
+    rows.append((move_rows(periods, size)[size:] @ output, *ramps))
+    if gaps:
+        at, start, end = (np.array(column) for column in zip(*gaps, strict=True))
+        rows.append(
+            (
+                output[at] + sparse.diags(start - high[at]) @ is_above,
+                np.full(len(at), -np.inf),
+                start,
+            )
+        )
+        rows.append((output[at] + sparse.diags(low[at] - end) @ is_above, low[at], high[at]))
+    bounds = np.repeat([[0, 0, 0, 0], [0, np.inf, np.inf, 1]], counts, axis=1)
+    bounds[:, : len(low)] = low, high
+    return milp(
+        np.repeat([0, 1, 1, 0], counts),
+        integrality=np.repeat([0, 0, 0, 1], counts),
+        bounds=Bounds(*bounds),
+        constraints=[LinearConstraint(*row) for row in rows],
+        options={"time_limit": max(0.8 * clock.left_s, 0.2), "mip_rel_gap": 0.5},
+    )

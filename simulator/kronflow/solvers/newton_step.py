@@ -1,0 +1,174 @@
+"""One round of method `newton`: the best move of the outputs on an exact quadratic model.
+
+Only units that are off their limits, or want to be, enter the QP, and only limits that the move
+would break. Both sets grow until the answer is that of the whole problem.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from kronflow.model.fleet import Fleet
+from kronflow.model.types import Bools, Floats, Ints
+from kronflow.solvers.engines.dense_qp import Optimum, Programme, made_definite
+from kronflow.solvers.merit_order import Segments
+
+_AT_LIMIT_MW = 1e-9
+_ALWAYS_ALL_UP_TO = 24
+"""With so few segments, choosing among them costs more than it saves."""
+
+
+class LocalModel(Protocol):
+    """Losses and flow limits near the present outputs, as functions of the move from them."""
+
+    delivery: Floats
+    """The balance holds, to first order, when `delivery @ move = shortfall_mw`."""
+    shortfall_mw: float
+    rows: Floats
+    room: Floats
+    """The limits known so far: `rows @ move <= room`."""
+    row_prices: Floats
+    """The last round's prices of the first rows."""
+    binding: Bools
+    """The rows that had a price, and are at their limit."""
+    prices: Floats
+    """The last round's price at each unit."""
+    curvature: Callable[[Ints], Floats]
+    """Among the given units, the Hessian of the losses and flows, weighted by their prices."""
+
+    def add_broken_limits(self, move_mw: Floats) -> bool:
+        """Add rows that this move would break; False if there are none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    move_mw: Floats
+    balance_price: float
+    row_prices: Floats
+    cost_change: float
+    """Predicted, with the priced curvature of losses and flows."""
+    price_error: float
+    """How far the present outputs are from meeting the optimality conditions, per MWh."""
+    elastic: bool
+    """Whether some limit could not be held."""
+
+
+class Subproblem:
+    def __init__(
+        self, fleet: Fleet, segments: Segments, p_mw: Floats, model: LocalModel, damping: float
+    ) -> None:
+        self._model, self._unit, self._damping, self._size = (
+            model,
+            segments.unit,
+            damping,
+            len(fleet),
+        )
+        fill = segments.fill(p_mw)
+        self._down, self._up = -fill, segments.width_mw - fill
+        self._can_fall, self._can_rise = fill > _AT_LIMIT_MW, self._up > _AT_LIMIT_MW
+        self._slope = segments.marginal(fill)
+        costs = fleet.costs
+        if costs.valve_e.any():
+            # A range that ends on a valve point takes the slope from inside.
+            inside = np.minimum(p_mw, fleet.p_max_mw - 1e-6)
+            self._slope += (costs.slope(inside) - costs.without_valves().slope(inside))[self._unit]
+        self._cost_curvature = costs.curvature(p_mw)
+        self._reduced = self._slope - model.prices[self._unit]
+        self._moving = self._can_fall & self._can_rise | self._wanting(self._reduced)
+        self._working = self._moving.copy()
+        if len(fill) <= _ALWAYS_ALL_UP_TO:
+            self._working = self._can_fall | self._can_rise
+        self._hessian = np.zeros((0, 0))
+        self._bound_prices, self._row_prices = -self._reduced * ~self._moving, model.row_prices
+
+    def solve(self, penalty: float, price_scale: float, elastic: bool = False) -> Step | None:
+        """The step; limits that cannot be held, or only at over `penalty` per MW, give way."""
+        model = self._model
+        delivery = model.delivery[self._unit]
+        sign = 1.0 if model.shortfall_mw >= 0 else -1.0
+        corner = np.where(sign * delivery > 0, self._up, self._down)
+        reach, needed = sign * delivery * corner, abs(model.shortfall_mw) + _AT_LIMIT_MW
+        if reach.sum() <= needed:
+            return self._step_to_corner(corner, delivery, sign)
+        if reach[self._working].sum() <= 2 * needed:
+            self._enlist(reach, sign * self._slope / np.where(reach > 0, delivery, 1), 2 * needed)
+        while True:
+            working = np.flatnonzero(self._working)
+            if (optimum := self._solve_working(working, penalty, price_scale, elastic)) is None:
+                return None
+            move_mw = np.bincount(self._unit[working], optimum.x, self._size).astype(float)
+            elastic = bool((model.rows @ move_mw - model.room > 1e-7).any())
+            prices = optimum.balance_price * model.delivery - optimum.row_prices @ model.rows
+            entering = self._wanting(self._slope - prices[self._unit]) & ~self._working
+            self._working |= entering
+            if not model.add_broken_limits(move_mw) and not entering.any():
+                break
+        x, hessian = optimum.x, self._hessian
+        change = float(self._slope[working] @ x + x @ hessian @ x / 2)
+        error = float(np.abs(hessian @ x).max())
+        return Step(move_mw, optimum.balance_price, optimum.row_prices, change, error, elastic)
+
+    def _wanting(self, reduced: Floats) -> Bools:
+        return (self._can_rise & (reduced < -1e-10)) | (self._can_fall & (reduced > 1e-10))
+
+    def _enlist(self, reach: Floats, rank: Floats, needed: float) -> None:
+        """Take in the cheapest further segments until the balance is within their reach."""
+        idle = np.flatnonzero(~self._working & (reach > 0))
+        idle = idle[np.argsort(rank[idle])]
+        count = np.searchsorted(np.cumsum(reach[idle]), needed) + 1
+        self._working[idle[:count]] = True
+
+    def _step_to_corner(self, corner: Floats, delivery: Floats, sign: float) -> Step:
+        """The balance is out of reach, or only just within it: go as far as the units can."""
+        movable = (self._can_fall | self._can_rise) & (delivery != 0)
+        prices = sign * self._slope[movable] / delivery[movable]
+        price = sign * float(prices.max()) if len(prices) else 0.0
+        move_mw = np.bincount(self._unit, corner, self._size).astype(float)
+        error = abs(price) * float(np.abs(corner).max() > _AT_LIMIT_MW)
+        row_prices = np.zeros(len(self._model.room))
+        return Step(move_mw, price, row_prices, float(self._slope @ corner), error, False)
+
+    def _solve_working(
+        self, working: Ints, penalty: float, scale: float, elastic: bool
+    ) -> Optimum | None:
+        model, units = self._model, self._unit[working]
+        if len(working) != len(self._hessian):
+            self._hessian = self._convex_hessian(working, scale)
+        # Taking out a typical price keeps the numbers small near the optimum.
+        price, balance = float(model.prices[units].mean()), model.delivery[units]
+        programme = Programme(
+            hessian=self._hessian,
+            gradient=self._slope[working] - price * balance,
+            low=self._down[working],
+            high=self._up[working],
+            balance=balance,
+            total=model.shortfall_mw,
+            rows=model.rows[:, units],
+            room=model.room,
+            likely_bounds=self._bound_prices[working],
+            likely_rows=np.append(
+                self._row_prices, np.zeros(len(model.room) - len(self._row_prices))
+            ),
+        )
+        optimum = None if elastic else programme.solve()
+        if optimum is None or optimum.row_prices.max(initial=0) > penalty:
+            optimum = programme.solve_elastic(penalty)
+        if optimum is None:
+            return None
+        self._bound_prices[working], self._row_prices = optimum.bound_prices, optimum.row_prices
+        return replace(optimum, balance_price=optimum.balance_price + price)
+
+    def _convex_hessian(self, working: Ints, scale: float) -> Floats:
+        model, units = self._model, self._unit[working]
+        hessian = model.curvature(units) + (units[:, None] == units) * self._cost_curvature[units]
+        diagonal = np.diag_indices(len(working))
+        # A little damping, which fades with the error, settles ties among linear costs.
+        floor = 1e-8 * np.abs(hessian[diagonal]).max() + 1e-10 * scale
+        error = np.abs(self._reduced[working]) / (self._up - self._down)[working].max()
+        hessian[diagonal] += self._damping + floor + 1e-3 * error
+        held = np.vstack([model.delivery[units], model.rows[model.binding][:, units]])
+        return made_definite(hessian, held, self._moving[working], floor)

@@ -1,0 +1,1 @@
+"""`audit`: anyone's dispatch or schedule, recomputed."""

@@ -1,0 +1,157 @@
+"""Audit anyone's schedule: its true cost and losses, and what it breaks in each period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kronflow.checks.periods import Checked, check_fleet_schedule
+from kronflow.model.display import Block, Listing
+from kronflow.model.errors import ConvergenceError, InputError, KronflowError
+from kronflow.model.problem import Progress, Settings
+from kronflow.model.table import Table
+from kronflow.model.types import Floats, Label
+from kronflow.studies.audit.study import Tolerance, Verdict
+from kronflow.studies.schedule.result import PERIODS_SHOWN
+from kronflow.studies.schedule.study import schedule
+from kronflow.studies.schedule.timeline import Timeline
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScheduleAudit(Verdict):
+    p_mw: Floats
+    period_table: Table
+
+    @property
+    def loss_mw(self) -> float:
+        """The mean over time."""
+        return self.loss_mwh / float(np.sum(self.period_table["hours"]))
+
+    @property
+    def loss_mwh(self) -> float:
+        return float(np.dot(self.period_table["loss_mw"], self.period_table["hours"]))
+
+    @property
+    def distance_mw(self) -> float:
+        """The largest difference of one output from the optimum's."""
+        return float(np.max(self.period_table["distance_mw"]))
+
+    @cached_property
+    def periods(self) -> pd.DataFrame:
+        return self.period_table.frame()
+
+    def tables(self) -> dict[str, Table]:
+        return {"periods": self.period_table, **super().tables()}
+
+    def _fields(self) -> dict[str, Any]:
+        return super()._fields() | {"loss_mwh": self.loss_mwh, "periods": self.period_table}
+
+    def blocks(self) -> list[Block]:
+        shown = {
+            "period": ("period", ""),
+            "demand_mw": ("demand MW", ".2f"),
+            "loss_mw": ("loss MW", ".3f"),
+            "balance_error_mw": ("balance error MW", ".3f"),
+            "cost": ("cost", ".2f"),
+            "optimum_cost": ("optimum", ".2f"),
+            "distance_mw": ("largest difference MW", ".3f"),
+        }
+        facts = [
+            ("Cost", f"{self.cost:.4f} over {np.sum(self.period_table['hours']):g} h"),
+            ("Loss", f"{self.loss_mwh:z.3f} MWh" if np.isfinite(self.loss_mwh) else "unknown"),
+        ]
+        return self._blocks(
+            "schedule", Listing(self.period_table, shown, most=PERIODS_SHOWN), facts, ""
+        )
+
+
+def audit_schedule(
+    timeline: Timeline,
+    periods: tuple[Label, ...],
+    p_mw: Floats,
+    tolerance: Tolerance,
+    settings: Settings,
+    full_check: bool,
+) -> ScheduleAudit:
+    case, horizon = timeline.case, timeline.horizon
+    _require_same_periods(periods, timeline.labels)
+    if case.network is None:
+        checked = check_fleet_schedule(timeline, p_mw, tolerance.unit_mw, tolerance.balance_mw)
+    else:
+        checked = _on_network(timeline, p_mw, tolerance, settings, full_check)
+    notes = (*case.notes, *timeline.notes, *checked.notes)
+    try:
+        best = schedule(case, timeline.profile, **vars(settings))
+        optimum_cost, optimum_mw = best.cost, best.p_mw
+        if best.status == "feasible":
+            notes += ("the optimum shown is the best schedule found, and is not proved.",)
+    except KronflowError as error:
+        optimum_cost, optimum_mw = None, np.full(p_mw.shape, np.nan)
+        notes += (f"there is no optimum to compare with. {error}",)
+    table = checked.period_table(
+        timeline,
+        p_mw,
+        optimum_cost=horizon.costs(optimum_mw).sum(axis=1),
+        distance_mw=np.abs(p_mw - optimum_mw).max(axis=1),
+    )
+    return ScheduleAudit(
+        case=case.name,
+        cost=horizon.cost(p_mw),
+        check=checked.check,
+        tolerance=tolerance,
+        optimum_cost=optimum_cost,
+        fleet=case.fleet,
+        p_mw=p_mw,
+        period_table=table,
+        notes=notes,
+    )
+
+
+def _require_same_periods(given: tuple[Label, ...], wanted: tuple[Label, ...]) -> None:
+    """Periods that are merely counted are taken in order."""
+    if len(given) != len(wanted):
+        raise InputError(
+            f"The schedule has {len(given)} periods, and the profile {len(wanted)}. Give the "
+            "profile that it was made for with --profile FILE."
+        )
+    if given not in (wanted, tuple(range(len(given))), tuple(range(1, len(given) + 1))):
+        ours, theirs = next((a, b) for a, b in zip(given, wanted, strict=True) if a != b)
+        raise InputError(
+            f"The schedule has period {ours} where the profile has {theirs}. Label them alike, or "
+            "number the schedule's periods from 1.",
+            elements=[ours],
+        )
+
+
+def _on_network(
+    timeline: Timeline, p_mw: Floats, tolerance: Tolerance, settings: Settings, full: bool
+) -> Checked:
+    from kronflow.checks.ac_periods import check_network_schedule
+    from kronflow.studies.operating_point import flows_at
+
+    network = timeline.case.require_network("the AC check")
+    v = np.full((len(timeline), network.size + 1), np.nan, dtype=complex)
+    for t, outputs in enumerate(p_mw):
+        try:
+            descents = flows_at(timeline.case_at(t), outputs)
+        except ConvergenceError:
+            continue  # the check reports a period that has no voltages
+        v[t] = network.by_node([descent.point.flow.v for descent in descents])
+        if settings.progress is not None:
+            settings.progress(Progress("power flows", t + 1, len(timeline)))
+    return check_network_schedule(
+        timeline,
+        p_mw,
+        v,
+        lines_held=timeline.case.line_limits,
+        full=full,
+        unit_mw=tolerance.unit_mw,
+        forgiven_mw=tolerance.balance_mw,
+        progress=settings.progress,
+    )

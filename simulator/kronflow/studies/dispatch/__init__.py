@@ -1,0 +1,1 @@
+"""`dispatch`: the cheapest outputs of one period."""

@@ -1,0 +1,116 @@
+"""The cheapest dispatch of one period."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+
+from kronflow.checks.fleet import check_fleet
+from kronflow.model.errors import InputError, name_some
+from kronflow.model.fleet import Fleet
+from kronflow.model.options import StudyOptions, split_options
+from kronflow.model.problem import Problem, Settings, Solution
+from kronflow.model.result import Result
+from kronflow.model.types import Floats, Label
+from kronflow.solvers.loss_blind import loss_blind_cost
+from kronflow.solvers.methods import DECOUPLED_METHODS, choose_method, fleet_solver, unused_options
+from kronflow.studies.case import Case, Source, load
+from kronflow.studies.dispatch.unit_table import unit_table
+
+
+def dispatch(
+    case: Source,
+    *,
+    method: str = "auto",
+    reference: Label = "slack",
+    **options: Unpack[StudyOptions],
+) -> Result:
+    """The cheapest dispatch, checked by code that shares nothing with the solver.
+
+    Args:
+        case: Anything that `load` takes, whose options (`load_scale`, `ignore`, ...) work here too.
+        method: "auto" takes the best for the case. docs/methods.md compares the others.
+        jacobian: "fast-decoupled" gives `cfs` and `icfs` that power flow and its penalty factors.
+        reference: "slack", "load" or a bus: what penalty factors and price parts are measured from.
+        time_limit: Seconds after which `global` returns the best that it has.
+        gap: The relative gap at which `global` stops.
+        max_rounds: The rounds after which a method gives up.
+        sigma: The factor of `icfs`.
+        step_mw: The step of `sequential`.
+        nu: The factor of `msl`; it is scanned unless given.
+        progress: Called with the state of a long search.
+
+    Raises:
+        InputError, InfeasibleError, ConvergenceError: With the reason in words and as data.
+    """
+    changes, settings = split_options(options)
+    prepared = load(case, **changes)
+    prepared.require_costs()
+    if settings.decoupled and method == "auto":
+        prepared.require_network("--jacobian")
+        method = "cfs"
+    method = choose_method(method, prepared.fleet.ramp_window(), prepared.network is not None)
+    prepared = replace(prepared, notes=(*prepared.notes, *unused_options(method, settings)))
+    if prepared.network is None:
+        if reference != "slack":
+            prepared.require_network("--reference")
+        result = _on_fleet(prepared, method, settings)
+    else:
+        from kronflow.network.islands import settle
+        from kronflow.network.prices import reference_weights
+        from kronflow.studies.dispatch.on_network import network_result
+
+        weights = reference_weights(prepared.network, reference)
+        window = prepared.fleet.ramp_window()
+        descents = settle(prepared, window, method, settings)
+        result = network_result(
+            prepared, descents, method, weights, settings.decoupled and method in DECOUPLED_METHODS
+        )
+    result.check.require_passed(method, result.history)
+    return result
+
+
+def finite_window(case: Case) -> Fleet:
+    """The units as a fleet solver takes them: narrowed by their ramps, with finite ranges."""
+    window = case.fleet.ramp_window()
+    open_ended = window.names(~np.isfinite(window.p_max_mw - window.p_min_mw))
+    if open_ended:
+        raise InputError(
+            f"{case.name}: without a network, unit {name_some(open_ended)} needs a minimum and a "
+            "maximum output. Give them in the net or with --units.",
+            elements=open_ended,
+        )
+    return window
+
+
+def _on_fleet(case: Case, method: str, settings: Settings) -> Result:
+    fleet, demand_mw = case.fleet, case.require_demand()
+
+    def solve(closed: Fleet) -> tuple[Floats, tuple[Problem, Solution]]:
+        problem = Problem(closed, demand_mw, case.loss)
+        solution = fleet_solver(method)(problem, settings)
+        return solution.p_mw, (problem, solution)
+
+    problem, solution = fleet.ramp_window().solve_closed(abs(demand_mw), solve)
+    p_mw = solution.p_mw
+    delivery = np.ones(len(fleet)) if case.loss is None else 1 - case.loss.incremental(p_mw)
+    comparable = case.loss is not None and not problem.fleet.nonconvex()
+    return Result(
+        case=case.name,
+        method=method,
+        status=solution.status,
+        cost=fleet.cost(p_mw),
+        lower_bound=solution.lower_bound,
+        demand_mw=problem.demand_mw,
+        loss_mw=problem.loss_mw(p_mw),
+        system_lambda=solution.system_lambda,
+        check=check_fleet(fleet, problem.demand_mw, case.loss, p_mw),
+        fleet=fleet,
+        unit_table=unit_table(fleet, p_mw, solution.system_lambda * delivery, delivery),
+        history=solution.rounds,
+        find_loss_blind_cost=partial(loss_blind_cost, problem) if comparable else None,
+        notes=(*case.notes, *solution.notes),
+    )

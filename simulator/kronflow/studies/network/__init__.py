@@ -1,1 +1,0 @@
-"""The network loops: their start, their check, their prices and their diagnosis."""

@@ -1,0 +1,1 @@
+"""`schedule`: the cheapest outputs over time."""

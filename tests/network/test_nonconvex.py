@@ -1,0 +1,77 @@
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import kronflow as kf
+from kronflow.network.islands import settle
+from small_nets import apply, loaded, runpp, triangle
+
+
+def best_over_zones(case):
+    """Solve the convex problem in every combination of allowed ranges that could balance."""
+    fleet, costs = replace(case.fleet, zones={}), []
+    for ranges in product(*(case.fleet.allowed(unit) for unit in range(len(fleet)))):
+        low, high = np.transpose(ranges)
+        if low.sum() < 1.06 * case.demand_mw and high.sum() > case.demand_mw:
+            try:
+                costs.append(settle(case, fleet.within(low, high))[0].rounds[-1].cost)
+            except kf.InfeasibleError:
+                continue
+    return min(costs, default=None)
+
+
+def test_saadat26_with_the_zones_of_gaing6():
+    case = kf.load(loaded("saadat26"), demand_mw=1150)
+    case = replace(case, fleet=replace(case.fleet, zones=loaded("gaing6").fleet.zones))
+    result = kf.dispatch(case)
+    assert (result.method, result.status, result.lower_bound) == ("global", "locally_optimal", None)
+    assert result.check.ok
+    assert "zone edge" in set(result.units.limit)
+    assert result.cost == pytest.approx(best_over_zones(case), rel=1e-8)
+
+
+@pytest.mark.parametrize("load_scale", [0.9, 0.95, 1.0])
+def test_zones_with_binding_lines(load_scale):
+    zones = pd.DataFrame({"unit": [1, 2, 5], "zones": ["80-110", "30-70", "60-100"]})
+    case = kf.load(loaded("bus10"), units=zones, load_scale=load_scale)
+    best = best_over_zones(case)
+    if best is None:
+        with pytest.raises(kf.InfeasibleError, match="branch limits"):
+            kf.dispatch(case)
+    else:
+        result = kf.dispatch(case)
+        assert result.branches.shadow_price.any()
+        assert result.cost == pytest.approx(best, rel=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["valves", "piecewise", "concave"])
+def test_non_convex_costs_beat_a_scan_with_runpp(kind):
+    net, units = triangle(), None
+    if kind == "valves":
+        units = pd.DataFrame(
+            {"unit": ["ext_grid 0", "gen 0"], "valve_e": [60, 90], "valve_f": [0.11, 0.17]}
+        )
+    elif kind == "concave":
+        net.poly_cost.loc[1, ["cp1_eur_per_mw", "cp2_eur_per_mw2"]] = 30.0, -0.08
+    else:
+        net.poly_cost = net.poly_cost.drop(1)
+        pp.create_pwl_cost(net, 0, "gen", [[0, 20, 32], [20, 55, 15], [55, 100, 40]])
+    result = kf.dispatch(kf.load(net, units=units))
+    knots = np.linspace(0, 95, 8)
+    slack = [runpp(apply(net, {"gen 0": p})).res_ext_grid.p_mw[0] for p in knots]
+    gen_mw = np.linspace(0, 95, 200_001)
+    outputs = np.column_stack([np.polyval(np.polyfit(knots, slack, 5), gen_mw), gen_mw])
+    scan = result.fleet.costs.value(outputs[outputs[:, 0] >= 0]).sum(axis=1)
+    assert result.cost == pytest.approx(scan.min(), abs=0.02)
+
+
+def test_a_load_that_the_zones_leave_out_is_explained():
+    zones = pd.DataFrame({"unit": ["ext_grid 0", "gen 0"], "zones": ["10-190", "10-99"]})
+    with pytest.raises(kf.InfeasibleError, match="zones") as caught:
+        kf.dispatch(kf.load(triangle(), units=zones))
+    below, above = caught.value.diagnosis.nearest_demands_mw
+    assert below < 20 < 90 < above < 99

@@ -1,0 +1,216 @@
+"""Schedules of networks, against Ipopt on the whole horizon and against single dispatches."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+
+import kronflow as kf
+from ipopt_peer import Model
+from kronflow.io.tables.profiles import read_profile
+from kronflow.model.costs import Piecewise
+from kronflow.model.problem import Settings
+from kronflow.studies.schedule import network as schedule_network
+from kronflow.studies.schedule.timeline import make_timeline
+
+DAY = np.array(
+    [
+        *(0.8, 0.75, 0.72, 0.72, 0.78, 0.95, 1.15, 1.35, 1.45, 1.5, 1.52, 1.5),
+        *(1.42, 1.4, 1.38, 1.42, 1.52, 1.65, 1.7, 1.55, 1.35, 1.15, 1.0, 0.86),
+    ]
+)
+
+
+def ramped(source, mw_per_h, **changes):
+    case = kf.load(source)
+    rates = np.full(len(case.fleet), mw_per_h, dtype=float)
+    fleet = replace(case.fleet, ramp_up_mw_per_h=rates, ramp_down_mw_per_h=rates, **changes)
+    return replace(case, fleet=fleet)
+
+
+def scales(values):
+    return pd.DataFrame({"load_scale": values})
+
+
+def ipopt_day(case, day):
+    model, before, rates = Model(), None, case.fleet.ramp_up_mw_per_h
+    for scale in day:
+        p_mw = model.add_period(kf.load(case, load_scale=scale))
+        if before is not None:
+            model.require(p_mw - before, -rates, rates)
+        before = p_mw
+    return model.build().solve()
+
+
+@pytest.fixture(scope="module")
+def ieee30():
+    return ramped("ieee30", [20, 12, 8, 12, 6, 6])
+
+
+@pytest.fixture(scope="module")
+def day(ieee30):
+    return kf.schedule(ieee30, scales(DAY))
+
+
+def test_a_day_with_binding_ramps_and_a_binding_line_matches_ipopt(ieee30, day):
+    peer = ipopt_day(ieee30, DAY)
+    assert peer.solved
+    assert day.cost == pytest.approx(peer.cost, rel=1e-8)
+    assert day.p_mw == pytest.approx(peer.p_mw, abs=0.01)
+    assert (day.status, day.lower_bound) == ("locally_optimal", None)
+    assert np.count_nonzero(day.ramp_prices) > 10
+    assert kf.schedule(ieee30, scales(DAY), line_limits=False).cost < day.cost - 1
+
+
+def test_a_bus_price_is_the_cost_of_more_load_there_and_then(ieee30, day):
+    loads = ieee30.network.loads
+    columns = {f"p_load_mw:{k}": DAY * s.real for k, s in zip(loads.labels, loads.mva, strict=True)}
+    profile = pd.DataFrame(columns | {"q_scale": DAY})
+    profile.loc[17, "p_load_mw:30"] += 0.02
+    slope = (kf.schedule(ieee30, profile).cost - day.cost) / 0.02
+    assert slope == pytest.approx(day.prices.loc[18, 30], rel=1e-3)
+
+
+def test_an_audit_passes_the_schedule_and_finds_a_shortfall(ieee30, day):
+    outputs = day.outputs.iloc[:3].copy()
+    assert kf.audit(ieee30, outputs, profile=scales(DAY[:3])).ok
+    outputs.loc[2, 1] -= 1
+    report = kf.audit(ieee30, outputs, profile=scales(DAY[:3]))
+    (found,) = [v for v in report.violations if v.enforced]
+    assert (found.period, found.kind, found.value) == (2, "balance", pytest.approx(-1))
+
+
+def test_a_jump_too_steep_is_named_with_its_mw(ieee30):
+    with pytest.raises(kf.InfeasibleError, match="Period 3: ") as caught:
+        kf.schedule(ieee30, scales([1.0, 1.0, 1.3, 1.3]))
+    found = caught.value.diagnosis
+    assert found.cause == "ramp"
+    assert found.shortfall_mw == pytest.approx(0.3 * 283.4 - 64, abs=3)
+
+
+def test_a_branch_that_ramps_cannot_relieve_is_named():
+    start = kf.dispatch("ieee30", load_scale=1.5, line_limits=False).units.p_mw.to_numpy()
+    with pytest.raises(kf.InfeasibleError, match=r"Period 1: .*bus 1-2") as caught:
+        kf.schedule(ramped("ieee30", 1, p0_mw=start), scales([1.5, 1.5]))
+    assert caught.value.diagnosis.cause == "branch"
+    assert caught.value.diagnosis.overloads[0].excess > 1
+
+
+@pytest.mark.parametrize("source", ["ieee30", "pandapower:case39", "pglib:case30_ieee"])
+def test_batches_give_the_optima_of_single_dispatches(source, monkeypatch):
+    case, rng = kf.load(source), np.random.default_rng(1)
+    curve = Piecewise((0.0, 40.0, 60.0, 2000.0), (0.0, 4.0, 10.0, 980.0))
+    case = replace(
+        case, fleet=replace(case.fleet, costs=replace(case.fleet.costs, piecewise={1: curve}))
+    )
+    loads, top = case.network.loads, 1.6 if source == "ieee30" else 0.95
+    mva = np.outer(rng.uniform(0.6, top, 120), loads.mva) * rng.normal(
+        1, 0.02, (120, len(loads.mva))
+    )
+    columns = {f"p_load_mw:{label}": mva[:, k].real for k, label in enumerate(loads.labels)}
+    columns |= {f"q_load_mvar:{label}": mva[:, k].imag for k, label in enumerate(loads.labels)}
+    alone, settle = [], schedule_network.settle
+    monkeypatch.setattr(
+        schedule_network, "settle", lambda *a, **k: alone.append(1) or settle(*a, **k)
+    )
+    result = kf.schedule(case, pd.DataFrame(columns))
+    assert len(alone) < 40
+    assert "admittances" in result.check.by
+    assert any("--full-check" in note for note in result.notes)
+    for t in range(7, 120, 20):
+        single = kf.dispatch(case.with_network(case.network.with_loads(mva[t])))
+        assert result.periods.cost.iloc[t] == pytest.approx(single.cost, rel=1e-8)
+        assert result.prices.iloc[t].to_numpy() == pytest.approx(single.buses.price, rel=1e-5)
+
+
+def test_the_check_sees_a_fault_in_a_period_that_runpp_skips():
+    case = kf.load("ieee30", line_limits=False)
+    timeline = make_timeline(case, read_profile(scales(np.linspace(1, 1.5, 60))))
+    plan = schedule_network.NetworkPlan(timeline, Settings())
+    assert plan.solve_apart() is None
+    assert plan.check(full=False).check.ok
+    plan.p_mw[1, 0] += 0.01
+    plan.p_mw[2, 1:3] += [0.01, -0.01]
+    plan.lines_held = True
+    broken = {(v.period, v.kind) for v in plan.check(full=False).check.violations if v.enforced}
+    assert {(2, "balance"), (3, "balance"), (58, "branch")} <= broken
+    assert not any(period == 4 for period, _ in broken)
+
+
+def two_islands():
+    """With a dead bus, an open line end and wind, so that nodes and buses differ."""
+    net = pn.case9()
+    pp.create_bus(net, 345)
+    near, far = pp.create_buses(net, 2, 110)
+    for _ in range(2):
+        line = pp.create_line(net, near, far, 20, "149-AL1/24-ST1A 110.0")
+    pp.create_switch(net, far, line, "l", closed=False)
+    pp.create_load(net, far, 40, 5)
+    grid = pp.create_ext_grid(net, near)
+    wind = pp.create_sgen(net, far, 0, min_p_mw=0, max_p_mw=25, controllable=True)
+    pp.create_poly_cost(net, grid, "ext_grid", 30)
+    pp.create_poly_cost(net, wind, "sgen", 0)
+    return net
+
+
+def test_islands_and_wind():
+    case = ramped(two_islands(), [18, np.inf, 30, 30, np.inf])
+    assert case.fleet.labels[1::3] == ("ext_grid 1", "sgen 0")
+    hours = np.arange(50)
+    wind = 15 + 14 * np.sin(hours)
+    profile = pd.DataFrame({"load_scale": 1 + 0.22 * (hours == 9), "available_mw:sgen 0": wind})
+    profile["load_scale"] -= 0.02
+    result = kf.schedule(case, profile)
+    assert result.outputs["sgen 0"].to_numpy() == pytest.approx(np.minimum(wind, 25), abs=1e-6)
+    assert result.prices[10].to_numpy() == pytest.approx(30)
+    assert result.prices[9].isna().all()
+    assert result.ramp_prices["ext_grid 0"].any()
+    assert "admittances" in result.check.by
+
+
+def test_a_single_bus():
+    net = pp.create_empty_network()
+    bus = pp.create_bus(net, 20)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, bus), "ext_grid", 7)
+    pp.create_load(net, bus, 2)
+    assert kf.schedule(net, np.arange(1.0, 50)).cost == pytest.approx(7 * 25 * 49)
+    full = kf.schedule(net, np.arange(1.0, 50), full_check=True)
+    assert full.check.by == "pandapower AC power flow, every period"
+
+
+def test_reactive_limits_hold_in_each_period_or_are_refused_with_ramps():
+    profile = scales([1.0, 1.5])
+    result = kf.schedule("ieee30", profile, enforce_q_limits=True)
+    single = kf.dispatch("ieee30", load_scale=1.5, enforce_q_limits=True)
+    assert single.units.at_q_limit.any()
+    assert result.periods.cost[2] == pytest.approx(single.cost, rel=1e-8)
+    with pytest.raises(kf.InputError, match="--enforce-q-limits"):
+        kf.schedule(ramped("ieee30", 15), profile, enforce_q_limits=True)
+
+
+@pytest.mark.parametrize("method", ["newton", "cfs", "kron"])
+def test_any_network_method_goes_period_by_period(method):
+    result = kf.schedule("saadat26", [1200, 1263], method=method)
+    assert result.periods.cost[2] == pytest.approx(kf.dispatch("saadat26", method=method).cost)
+
+
+def test_zones_on_a_network_go_period_by_period():
+    case = ramped("ieee30", 40, zones={1: ((40.0, 55.0),)})
+    result = kf.schedule(case, scales([1.0, 1.05]))
+    assert (result.method, result.status) == ("global", "feasible")
+    assert not ((result.p_mw[:, 1] > 40 + 1e-6) & (result.p_mw[:, 1] < 55 - 1e-6)).any()
+    with pytest.raises(kf.InputError, match="--method global"):
+        kf.schedule(case, scales([1.0]), method="horizon")
+
+
+def test_storage_and_unknown_loads_are_refused_by_name():
+    net = pn.case9()
+    with pytest.raises(kf.InputError, match="'8' is no load"):
+        kf.schedule(net, pd.DataFrame({"p_load_mw:8": [1.0]}))
+    pp.create_storage(net, 4, 0, 10, min_p_mw=-5, max_p_mw=5, controllable=True)
+    pp.create_poly_cost(net, 0, "storage", 0)
+    with pytest.raises(kf.InputError, match="stored energy of storage 0"):
+        kf.schedule(net, [300.0])
