@@ -67,8 +67,8 @@ class Model:
         self.require(p - ca.DM(at_node) @ p_mw / base - fixed.real, 0.0, 0.0)
         if not held.all():
             self.require((q - fixed.imag)[np.flatnonzero(~held).tolist()], 0.0, 0.0)
-        if case.line_limits and len(island.meters):
-            self._add_limits(island.meters, base, e, f, vm)
+        if case.line_limits and len(island.limits):
+            self._add_limits(island.limits, base, e, f, vm)
         costs = fleet.costs
         self.cost += hours * ca.sum1(
             costs.c0 + p_mw * (costs.c1 + p_mw * (costs.c2 + p_mw * costs.c3))
@@ -77,13 +77,13 @@ class Model:
         self.voltages.append(vm)
         return p_mw
 
-    def _add_limits(self, meters, base, e, f, vm):
-        near = meters.node.tolist()
-        p, q = _power(meters.currents / base, e, f, e[near], f[near])
-        squared = p**2 + (meters.axis == 0).astype(float) * q**2
-        if meters.by_current.any():
-            squared /= vm[near] ** (2.0 * meters.by_current)
-        limit = meters.limit / base
+    def _add_limits(self, limits, base, e, f, vm):
+        near = limits.node.tolist()
+        p, q = _power(limits.currents / base, e, f, e[near], f[near])
+        squared = p**2 + (limits.axis == 0).astype(float) * q**2
+        if limits.by_current.any():
+            squared /= vm[near] ** (2.0 * limits.by_current)
+        limit = limits.limit / base
         if self.elastic:
             excess = self.variable(0 * limit, np.inf * limit, limit)
             self.overload += base * ca.sum1(excess)

@@ -7,7 +7,7 @@ import numpy as np
 from kronflow.model.costs import Piecewise
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import FlowLimits, Problem
+from kronflow.model.problem import LinearLimits, Problem
 
 LOSS_KINDS = (None, "linear", "definite", "singular", "indefinite")
 
@@ -94,4 +94,4 @@ def with_limits(rng, problem, count):
     share = (problem.demand_mw - low.sum()) / max((high - low).sum(), 1.0)
     rows = rng.uniform(-1, 1, (count, len(low))) * (rng.random((count, len(low))) < 0.7)
     upper = rows @ (low + share * (high - low)) + rng.uniform(-8, 25, count)
-    return replace(problem, limits=FlowLimits(rows, upper))
+    return replace(problem, limits=LinearLimits(rows, upper))

@@ -20,7 +20,7 @@ from harness import heading, row, same_cost, timed
 
 import ipopt_peer
 import kronflow as kf
-from kronflow.network.islands import settle
+from kronflow.network.islands import dispatch_islands
 from kronflow.network.start import first_point
 from reference_optima import LARGE, MEDIUM, SMALL
 
@@ -36,13 +36,15 @@ def against_ipopt():
         case = kf.load(reference.case, **reference.options)
         repeats = 7 if reference in MEDIUM else 2
         fresh = [copy.deepcopy(case) for _ in range(repeats)]
-        (descent,), ours = timed(lambda c=case, f=fresh: settle(f.pop(), c.fleet), repeats)
+        (outcome,), ours = timed(
+            lambda c=case, f=fresh: dispatch_islands(f.pop(), c.fleet), repeats
+        )
         model, building = timed(lambda c=case: ipopt_peer.model_of(c))
         answer, theirs = timed(model.solve, repeats)
         if abs(answer.cost / reference.cost - 1) > 1e-6:  # Its flat start led elsewhere.
             model = ipopt_peer.model_of(case, first_point(case.network.islands[0], case.fleet))
             answer, theirs = timed(model.solve, repeats)
-        same_cost(descent.rounds[-1].cost, reference.cost, reference.case)
+        same_cost(outcome.rounds[-1].cost, reference.cost, reference.case)
         same_cost(answer.cost, reference.cost, f"Ipopt on {reference.case}")
         ratios.append(theirs / ours)
         with_building.append((theirs + building) / ours)

@@ -14,7 +14,7 @@ def our_flow(island, algorithm):
     p_mw = np.nan_to_num(island.stock_mw)
     if algorithm == "newton":
         return cold_flow(island, p_mw, island.single_slack())
-    decoupled, schedule = Decoupled(island.equations, algorithm), island.schedule(p_mw)
+    decoupled, schedule = Decoupled(island.equations, algorithm), island.net_injection(p_mw)
     v = decoupled.dc_start(schedule.real)
     return decoupled.solve(Flow.guess(island.equations, v, island.single_slack()), schedule)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kronflow.grid import sensitivity
-from kronflow.network.reactive import mvar_meters
+from kronflow.network.reactive import mvar_limits
 from kronflow.network.start import cold_flow, even_dispatch
 from small_nets import loaded
 
@@ -21,8 +21,8 @@ class Subject:
         p_mw = even_dispatch(case.fleet, 1.02 * island.demand_mw)
         share = island.load_slack() if slack == "load" else island.single_slack()
         self.flow, self.p_mw = cold_flow(island, p_mw, share), p_mw
-        self.meters = (
-            mvar_meters(island, island.equations.holds) if kind == "mvar" else island.meters
+        self.limits = (
+            mvar_limits(island, island.equations.holds) if kind == "mvar" else island.limits
         )
         self.nodes = np.arange(island.circuit.size)[:: island.circuit.size // 7]
 
@@ -71,36 +71,36 @@ def test_delivery(subject):
 
 
 def test_meter_gradients(subject):
-    flow, meters = subject.flow, subject.meters
-    chosen = np.flatnonzero(np.abs(meters.reading(meters.power(flow.v))) > 3)
-    direction = meters.direction(meters.power(flow.v))[chosen]
-    rows = sensitivity.meter_gradients(flow, meters, chosen, direction, subject.nodes)
-    expected = subject.slopes(lambda moved: meters.excess(moved.v)[chosen])
+    flow, limits = subject.flow, subject.limits
+    chosen = np.flatnonzero(np.abs(limits.reading(limits.power(flow.v))) > 3)
+    direction = limits.direction(limits.power(flow.v))[chosen]
+    rows = sensitivity.limit_gradients(flow, limits, chosen, direction, subject.nodes)
+    expected = subject.slopes(lambda moved: limits.excess(moved.v)[chosen])
     np.testing.assert_allclose(rows.T, expected, atol=2e-5)
 
 
 def test_predicted_readings(subject):
-    flow, meters, node = subject.flow, subject.meters, subject.nodes[3]
+    flow, limits, node = subject.flow, subject.limits, subject.nodes[3]
     injected = np.zeros(len(flow.v), dtype=complex)
     injected[node] = STEP
-    power, allowed = sensitivity.predicted_readings(flow, meters, injected)
+    power, allowed = sensitivity.predicted_readings(flow, limits, injected)
     v = subject.moved(node, STEP).v
-    np.testing.assert_allclose(power, meters.power(v), atol=1e-3 * STEP)
-    np.testing.assert_allclose(allowed, meters.allowed(v), atol=1e-3 * STEP)
+    np.testing.assert_allclose(power, limits.power(v), atol=1e-3 * STEP)
+    np.testing.assert_allclose(allowed, limits.allowed(v), atol=1e-3 * STEP)
 
 
 @pytest.mark.parametrize("priced", [False, True])
 def test_prices_and_their_hessian(subject, priced):
-    flow, meters = subject.flow, subject.meters
-    reading = np.abs(meters.reading(meters.power(flow.v)))
-    prices = np.random.default_rng(1).uniform(0, 5, len(meters)) * priced
-    prices *= reading > np.maximum(0.2 * np.abs(meters.limit), 3)
+    flow, limits = subject.flow, subject.limits
+    reading = np.abs(limits.reading(limits.power(flow.v)))
+    prices = np.random.default_rng(1).uniform(0, 5, len(limits)) * priced
+    prices *= reading > np.maximum(0.2 * np.abs(limits.limit), 3)
     assert prices.any() == priced
 
     def lagrangian(at):
-        return sensitivity.Lagrangian(at, 7.0, meters, prices)
+        return sensitivity.Lagrangian(at, 7.0, limits, prices)
 
-    values = subject.slopes(lambda at: 7.0 * at.imbalance_mw + prices @ meters.excess(at.v))
+    values = subject.slopes(lambda at: 7.0 * at.imbalance_mw + prices @ limits.excess(at.v))
     np.testing.assert_allclose(lagrangian(flow).prices[subject.nodes], -values, atol=2e-4)
     expected = -subject.slopes(lambda at: lagrangian(at).prices[subject.nodes])
     hessian = lagrangian(flow).hessian(subject.nodes)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import kronflow as kf
-from kronflow.network.islands import settle
+from kronflow.network.islands import dispatch_islands
 from small_nets import apply, loaded, runpp, triangle
 
 
@@ -18,7 +18,7 @@ def best_over_zones(case):
         low, high = np.transpose(ranges)
         if low.sum() < 1.06 * case.demand_mw and high.sum() > case.demand_mw:
             try:
-                costs.append(settle(case, fleet.within(low, high))[0].rounds[-1].cost)
+                costs.append(dispatch_islands(case, fleet.within(low, high))[0].rounds[-1].cost)
             except kf.InfeasibleError:
                 continue
     return min(costs, default=None)

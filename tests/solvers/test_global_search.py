@@ -12,7 +12,7 @@ from kronflow.io.cases import read_case
 from kronflow.model.errors import InfeasibleError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import FlowLimits, Problem, Settings
+from kronflow.model.problem import LinearLimits, Problem, Settings
 from kronflow.solvers.nonconvex.envelope import Curve
 from kronflow.solvers.nonconvex.global_search import solve
 from random_fleets import (
@@ -136,7 +136,7 @@ def test_a_demand_in_a_gap_names_the_nearest_reachable_ones(loss, nearest):
 @pytest.mark.parametrize("p_min_mw", [0, 100])
 def test_flow_limits_that_cannot_hold_are_blamed(p_min_mw):
     fleet = Fleet.of(p_min_mw=p_min_mw, p_max_mw=[100, 100], c1=10)
-    limits = FlowLimits(np.array([[1.0, 0.0]]), np.array([40.0]))
+    limits = LinearLimits(np.array([[1.0, 0.0]]), np.array([40.0]))
     with pytest.raises(InfeasibleError) as error:
         solve(Problem(fleet, 150 + p_min_mw / 2, limits=limits), Settings())
     assert error.value.diagnosis.cause == "branch"

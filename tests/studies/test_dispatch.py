@@ -74,9 +74,9 @@ def test_a_wrong_answer_is_caught_by_the_check(monkeypatch):
     settle = network_dispatch.settle
 
     def off_by_a_little(*arguments, **options):
-        (descent,) = settle(*arguments, **options)
-        p_mw = descent.point.p_mw + np.array([0, 0.001, 0, 0, 0, 0])
-        return [replace(descent, point=replace(descent.point, p_mw=p_mw))]
+        (outcome,) = settle(*arguments, **options)
+        p_mw = outcome.point.p_mw + np.array([0, 0.001, 0, 0, 0, 0])
+        return [replace(outcome, point=replace(outcome.point, p_mw=p_mw))]
 
     monkeypatch.setattr(network_dispatch, "settle", off_by_a_little)
     with pytest.raises(kf.ConvergenceError, match=r"failed the check.*0\.001"):

@@ -18,7 +18,7 @@ from kronflow.grid.pandapower.solved import run_pandapower, unit_results
 from kronflow.model.check import Check, Violation
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
 from kronflow.model.types import Bools, Complexes, Floats
-from kronflow.network.newton import Descent
+from kronflow.network.newton import IslandOutcome
 from kronflow.studies.case import Case
 
 BALANCE_TOLERANCE_MW = 1e-4
@@ -38,11 +38,11 @@ class Verified:
     """In pandapower's flow, so the slack's MW are those that it needs."""
 
 
-def released_units(network: Network, descents: Sequence[Descent]) -> Bools:
+def released_units(network: Network, outcomes: Sequence[IslandOutcome]) -> Bools:
     """The units that have given up their voltage at a reactive limit."""
     gave_up = [
-        (island.equations.holds & ~descent.island.equations.holds)[island.unit_node].astype(float)
-        for island, descent in zip(network.islands, descents, strict=True)
+        (island.equations.holds & ~outcome.island.equations.holds)[island.unit_node].astype(float)
+        for island, outcome in zip(network.islands, outcomes, strict=True)
     ]
     return network.by_unit(gave_up).astype(bool) & network.sites.holds_voltage
 
@@ -59,7 +59,7 @@ def allowed_loading(branches: Branches, forgiven_mva: float) -> Floats:
 
 def check_ac(
     case: Case,
-    descents: Sequence[Descent],
+    outcomes: Sequence[IslandOutcome],
     others: Sequence[Violation] = (),
     *,
     lines_held: bool,
@@ -68,9 +68,9 @@ def check_ac(
 ) -> Verified:
     """Run `runpp` on a copy. `others` are violations found elsewhere, to be listed as well."""
     network = case.require_network("the AC check")
-    p_mw = network.by_unit([descent.point.p_mw for descent in descents])
-    v = network.by_node([descent.point.flow.v for descent in descents])
-    released = released_units(network, descents)
+    p_mw = network.by_unit([outcome.point.p_mw for outcome in outcomes])
+    v = network.by_node([outcome.point.flow.v for outcome in outcomes])
+    released = released_units(network, outcomes)
     net = run_pandapower(network, p_mw, v, released)
     if net is None:
         raise ConvergenceError(

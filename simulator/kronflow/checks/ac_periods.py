@@ -27,8 +27,8 @@ from kronflow.model.check import Violation
 from kronflow.model.errors import ConvergenceError, name_some
 from kronflow.model.problem import Progress
 from kronflow.model.types import Complexes, Floats, Ints
-from kronflow.network.local_model import Point
-from kronflow.network.newton import Descent
+from kronflow.network.local_model import Iterate
+from kronflow.network.newton import IslandOutcome
 from kronflow.studies.case import Case
 from kronflow.studies.schedule.timeline import Timeline
 
@@ -67,7 +67,7 @@ def check_network_schedule(
         try:
             verified = check_ac(
                 case,
-                _descents(case, p_mw[t], v[t]),
+                _outcomes(case, p_mw[t], v[t]),
                 lines_held=lines_held,
                 tolerance_mw=tolerance_mw,
                 overload_tolerance_mva=forgiven_mw or 0.0,
@@ -91,19 +91,19 @@ def check_network_schedule(
     return Checked.of(timeline, error_mw, found, by, note)
 
 
-def _descents(case: Case, p_mw: Floats, v: Complexes) -> list[Descent]:
+def _outcomes(case: Case, p_mw: Floats, v: Complexes) -> list[IslandOutcome]:
     """What `check_ac` takes. With reactive limits, a node off its set-point has given it up."""
-    descents = []
+    outcomes = []
     for island in case.require_network("the AC check").islands:
         equations, own = island.equations, v[island.nodes]
         released = np.abs(np.abs(own) - equations.vm_set_pu) > 1e-10
         if case.enforce_q_limits and released.any():
             equations = Equations(island.circuit, np.where(released, np.nan, equations.vm_set_pu))
         flow = Flow.guess(equations, own, island.single_slack())
-        point = Point(p_mw[island.units], flow, 0.0, np.zeros(0))
+        point = Iterate(p_mw[island.units], flow, 0.0, np.zeros(0))
         switched = replace(island, equations=equations)
-        descents.append(Descent("optimal", switched, island.meters, point, ()))
-    return descents
+        outcomes.append(IslandOutcome("optimal", switched, island.limits, point, ()))
+    return outcomes
 
 
 def _admittances(network: Network, net: pandapowerNet) -> sparse.csr_array:

@@ -15,7 +15,7 @@ REACTIVE_UP, REACTIVE_DOWN = 1j, -1j
 
 
 @dataclass(frozen=True, eq=False)
-class Meters:
+class FlowLimits:
     """Each reads the power S = V[node] conj(currents @ V) along an axis, against a limit.
 
     A limit on current is one on |S| that grows with the voltage, so all excesses are in MVA.
@@ -32,16 +32,16 @@ class Meters:
     def __len__(self) -> int:
         return len(self.node)
 
-    def none(self) -> Meters:
+    def none(self) -> FlowLimits:
         """An empty set for the same island."""
-        return Meters(*(getattr(self, field.name)[:0] for field in fields(self)))
+        return FlowLimits(*(getattr(self, field.name)[:0] for field in fields(self)))
 
-    def joined(self, other: Meters) -> Meters:
+    def joined(self, other: FlowLimits) -> FlowLimits:
         arrays = {
             name: np.concatenate([getattr(self, name), getattr(other, name)])
             for name in ("node", "axis", "limit", "by_current", "branch")
         }
-        return Meters(currents=sparse.vstack([self.currents, other.currents], "csr"), **arrays)
+        return FlowLimits(currents=sparse.vstack([self.currents, other.currents], "csr"), **arrays)
 
     def power(self, v: Complexes) -> Complexes:
         return v[self.node] * (self.currents @ v).conj()
@@ -69,17 +69,17 @@ class Meters:
             return self.limit
         return self.reading(self.power(v)) - self.allowed(v)
 
-    def terms(self, v: Complexes, meters: Ints) -> tuple[Ints, Ints, Complexes]:
-        """The summands of these meters' powers: which of them, the far node, and the value."""
-        starts = self.currents.indptr[meters]
-        counts = self.currents.indptr[meters + 1] - starts
-        which = np.repeat(np.arange(len(meters)), counts)
+    def terms(self, v: Complexes, limits: Ints) -> tuple[Ints, Ints, Complexes]:
+        """The summands of these limits' powers: which of them, the far node, and the value."""
+        starts = self.currents.indptr[limits]
+        counts = self.currents.indptr[limits + 1] - starts
+        which = np.repeat(np.arange(len(limits)), counts)
         entries = np.arange(len(which)) + (starts - np.cumsum(counts) + counts)[which]
         far = self.currents.indices[entries]
         return (
             which,
             far,
-            v[self.node[meters]][which] * (self.currents.data[entries] * v[far]).conj(),
+            v[self.node[limits]][which] * (self.currents.data[entries] * v[far]).conj(),
         )
 
     @cached_property

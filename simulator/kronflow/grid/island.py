@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kronflow.grid.circuit import Circuit, Equations
-from kronflow.grid.flow_limits import Meters
+from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.power_flow import Flow, newton_raphson
 from kronflow.model.types import Complexes, Floats, Ints, Label
 
@@ -18,7 +18,7 @@ class Island:
     """Nodes are electrical: buses joined by closed switches share one, and some are hidden."""
 
     equations: Equations
-    meters: Meters
+    limits: FlowLimits
     nodes: Ints
     """Each node's number in the whole network."""
     node_labels: tuple[Label | None, ...]
@@ -71,11 +71,11 @@ class Island:
     def at_nodes(self, per_unit: Floats) -> Complexes:
         return np.bincount(self.unit_node, per_unit, self.circuit.size).astype(complex)
 
-    def schedule(self, p_mw: Floats) -> Complexes:
+    def net_injection(self, p_mw: Floats) -> Complexes:
         return self.at_nodes(p_mw) + self.fixed_mva - self.load_mva
 
     def flow(self, p_mw: Floats, start: Flow, most_factorisations: int = 12) -> Flow | None:
-        return newton_raphson(start, self.schedule(p_mw), most_factorisations)
+        return newton_raphson(start, self.net_injection(p_mw), most_factorisations)
 
     def single_slack(self) -> Complexes:
         """The share that leaves every imbalance to the slack bus."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from kronflow.grid.branches import Branches
-from kronflow.grid.flow_limits import ACTIVE, APPARENT, Meters
+from kronflow.grid.flow_limits import ACTIVE, APPARENT, FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.pandapower.units import Sites
 from kronflow.model.errors import name_some
@@ -115,7 +115,7 @@ class Network:
     def limited_by(self, kind: FlowLimitKind | None) -> Network:
         """The network with every rating read as this kind of limit; None keeps the case's own."""
         islands = tuple(
-            replace(island, meters=branch_meters(self.branches, self.links, island.nodes, kind))
+            replace(island, limits=branch_limits(self.branches, self.links, island.nodes, kind))
             for island in self.islands
         )
         return replace(self, islands=islands, flow_limit=kind)
@@ -142,10 +142,10 @@ class Network:
         return by_node[self.bus_node][:, self.bus_node]
 
 
-def branch_meters(
+def branch_limits(
     branches: Branches, links: Links, nodes: Ints, kind: FlowLimitKind | None
-) -> Meters:
-    """A meter on each rated end of the branches among these (sorted) nodes."""
+) -> FlowLimits:
+    """A limit on each rated end of the branches among these (sorted) nodes."""
     limits = branches.full_at_ends(kind) * branches.limit_percent[:, None] / 100
     branch, end = np.nonzero(np.isfinite(limits) & (branches.link >= 0)[:, None])
     inside = np.isin(links.ends[end, branches.link[branch]], nodes)
@@ -159,4 +159,4 @@ def branch_meters(
         shape=(len(link), len(nodes)),
     )
     axis = np.where(kinds == "mw", ACTIVE, APPARENT).astype(complex)
-    return Meters(near, currents, axis, limits[branch, end], kinds == "current", branch)
+    return FlowLimits(near, currents, axis, limits[branch, end], kinds == "current", branch)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kronflow.grid.flow_limits import APPARENT, Meters
+from kronflow.grid.flow_limits import APPARENT, FlowLimits
 from kronflow.grid.linear import Factors, symmetric_product
 from kronflow.grid.power_flow import Flow
 from kronflow.model.types import Complexes, Floats, Ints
@@ -33,44 +33,46 @@ def decoupled_delivery(flow: Flow) -> Floats:
     return -gradient[equations.angle_at]
 
 
-def meter_gradients(
-    flow: Flow, meters: Meters, chosen: Ints, direction: Complexes, nodes: Ints
+def limit_gradients(
+    flow: Flow, limits: FlowLimits, chosen: Ints, direction: Complexes, nodes: Ints
 ) -> Floats:
-    """A row per chosen meter: its excess along `direction`, per MW injected at these nodes."""
+    """A row per chosen limit: its excess along `direction`, per MW injected at these nodes."""
     rows = np.empty((len(chosen), len(nodes)))
     for block in _blocks(len(chosen)):
-        places, which, values = _meter_entries(flow, meters, chosen[block], direction[block])
+        places, which, values = _limit_entries(flow, limits, chosen[block], direction[block])
         by_state = _columns(flow, places, which, values, len(chosen[block]))
         rows[block] = flow.factors.solve_transposed(by_state)[flow.equations.angle_at[nodes]].T
     return rows
 
 
-def predicted_readings(flow: Flow, meters: Meters, injected: Complexes) -> tuple[Complexes, Floats]:
-    """Each meter's power, and what it is allowed, to first order after a change of injections."""
+def predicted_readings(
+    flow: Flow, limits: FlowLimits, injected: Complexes
+) -> tuple[Complexes, Floats]:
+    """Each limit's power, and what it is allowed, to first order after a change of injections."""
     equations, v = flow.equations, flow.v
     change = equations.relative_change(flow.factors.solve(equations.pack(injected)))
-    near = change[meters.node]
-    power = meters.power(v) * (1 + near) + v[meters.node] * (meters.currents @ (v * change)).conj()
-    return power, meters.allowed(v) * (1 + meters.by_current * near.real)
+    near = change[limits.node]
+    power = limits.power(v) * (1 + near) + v[limits.node] * (limits.currents @ (v * change)).conj()
+    return power, limits.allowed(v) * (1 + limits.by_current * near.real)
 
 
 class Lagrangian:
-    """`balance_price * imbalance + meter_prices @ excess`, as a function of the injections."""
+    """`balance_price * imbalance + limit_prices @ excess`, as a function of the injections."""
 
     def __init__(
         self,
         flow: Flow,
         balance_price: float = 1.0,
-        meters: Meters | None = None,
-        meter_prices: Floats | None = None,
+        limits: FlowLimits | None = None,
+        limit_prices: Floats | None = None,
     ) -> None:
         self._flow = flow
         circuit = flow.equations.circuit
         gradient = balance_price * _imbalance_gradient(flow)
         self._extra_terms = np.zeros(len(circuit.y), dtype=complex)
         self._turns: tuple[Ints, Ints, Floats, Floats] | None = None
-        if meters is not None and meter_prices is not None and meter_prices.any():
-            gradient += self._add_meters(meters, meter_prices)
+        if limits is not None and limit_prices is not None and limit_prices.any():
+            gradient += self._add_limits(limits, limit_prices)
         self._node_prices = -_adjoint(flow, gradient)
 
     @property
@@ -120,27 +122,27 @@ class Lagrangian:
         )
         return weights + turning @ turning.T
 
-    def _add_meters(self, meters: Meters, all_prices: Floats) -> Floats:
-        """Take in the second derivatives of the priced meters, and return their gradient."""
+    def _add_limits(self, limits: FlowLimits, all_prices: Floats) -> Floats:
+        """Take in the second derivatives of the priced limits, and return their gradient."""
         flow, circuit = self._flow, self._flow.equations.circuit
         chosen = np.flatnonzero(all_prices)
-        prices, near = all_prices[chosen], meters.node[chosen]
-        power = meters.power(flow.v)
-        direction = meters.direction(power)[chosen]
-        which, far, terms = meters.terms(flow.v, chosen)
+        prices, near = all_prices[chosen], limits.node[chosen]
+        power = limits.power(flow.v)
+        direction = limits.direction(power)[chosen]
+        which, far, terms = limits.terms(flow.v, chosen)
         priced = (prices * direction.conj())[which] * terms
         np.add.at(self._extra_terms, circuit.entry(near[which], far), priced)
-        allowance = prices * (meters.by_current * meters.allowed(flow.v))[chosen]
+        allowance = prices * (limits.by_current * limits.allowed(flow.v))[chosen]
         np.add.at(self._extra_terms, circuit.diagonal[near], -allowance / 4)
 
         # |S| also curves as S turns: by (the change across S)^2 / |S|.
-        size = np.maximum(np.abs(power[chosen]), 0.1 * np.abs(meters.limit[chosen]) + 1e-9)
-        stiffness = np.where(meters.axis[chosen] == APPARENT, prices / size, 0.0)
+        size = np.maximum(np.abs(power[chosen]), 0.1 * np.abs(limits.limit[chosen]) + 1e-9)
+        stiffness = np.where(limits.axis[chosen] == APPARENT, prices / size, 0.0)
         if stiffness.any():
-            across = _meter_entries(flow, meters, chosen, 1j * direction, with_allowance=False)
+            across = _limit_entries(flow, limits, chosen, 1j * direction, with_allowance=False)
             self._turns = (*across, stiffness)
 
-        places, which, values = _meter_entries(flow, meters, chosen, direction)
+        places, which, values = _limit_entries(flow, limits, chosen, direction)
         return _columns(flow, places, 0 * which, prices[which] * values, 1)[:, 0]
 
 
@@ -160,16 +162,16 @@ def _adjoint(flow: Flow, gradient: Floats) -> Complexes:
     return flow.equations.unpack(flow.factors.solve_transposed(gradient))
 
 
-def _meter_entries(
-    flow: Flow, meters: Meters, chosen: Ints, direction: Complexes, with_allowance: bool = True
+def _limit_entries(
+    flow: Flow, limits: FlowLimits, chosen: Ints, direction: Complexes, with_allowance: bool = True
 ) -> tuple[Ints, Ints, Floats]:
-    """The gradients of meters in the unknowns, as places, meters and values to be summed."""
+    """The gradients of limits in the unknowns, as places, limits and values to be summed."""
     angle_at, magnitude_at = flow.equations.angle_at, flow.equations.magnitude_at
-    which, far, terms = meters.terms(flow.v, chosen)
+    which, far, terms = limits.terms(flow.v, chosen)
     terms *= direction.conj()[which]
-    node = meters.node[chosen]
+    node = limits.node[chosen]
     near = node[which]
-    allowance = with_allowance * (meters.by_current * meters.allowed(flow.v))[chosen]
+    allowance = with_allowance * (limits.by_current * limits.allowed(flow.v))[chosen]
     places = [angle_at[near], angle_at[far], magnitude_at[near], magnitude_at[far]]
     return (
         np.concatenate([*places, magnitude_at[node]]),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from kronflow.model.display import Block, Note
+from kronflow.model.display import Block, Remark
 from kronflow.model.errors import ConvergenceError, name_some
 from kronflow.model.problem import Round
 from kronflow.model.types import Label
@@ -63,8 +63,8 @@ class Check:
         verdict = "passed" if self.ok else "FAILED"
         headline = f"Check {verdict} ({self.by}): balance error {self.balance_error_mw:.2g} MW"
         ranked = sorted(self.violations, key=lambda found: not found.enforced)
-        blocks: list[Block] = [Note(headline, "good" if self.ok else "error")]
-        blocks += [Note(str(v), "broken" if v.enforced else "warning") for v in ranked[:most]]
+        blocks: list[Block] = [Remark(headline, "good" if self.ok else "error")]
+        blocks += [Remark(str(v), "broken" if v.enforced else "warning") for v in ranked[:most]]
         if len(ranked) > most:
-            blocks.append(Note(f"{len(ranked) - most} more are in check.violations", "warning"))
+            blocks.append(Remark(f"{len(ranked) - most} more are in check.violations", "warning"))
         return blocks

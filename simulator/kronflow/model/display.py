@@ -27,7 +27,7 @@ class Facts:
 
 
 @dataclass(frozen=True)
-class Note:
+class Remark:
     text: str
     tone: Literal["plain", "good", "warning", "broken", "error"] = "plain"
 
@@ -53,7 +53,7 @@ class Listing:
         return f"... and {hidden} more rows; --json and --out give them all" if hidden > 0 else ""
 
 
-Block = Title | Facts | Note | Listing
+Block = Title | Facts | Remark | Listing
 _PREFIX = {"warning": "  warning: ", "broken": "  broken: "}
 
 
@@ -97,12 +97,14 @@ def printable(text: object) -> str:
 def as_text(blocks: Sequence[Block]) -> str:
     lines: list[str] = []
     for previous, block in zip([None, *blocks], blocks, strict=False):
-        if previous is not None and not (isinstance(previous, Note) and isinstance(block, Note)):
+        if previous is not None and not (
+            isinstance(previous, Remark) and isinstance(block, Remark)
+        ):
             lines.append("")
         match block:
             case Title(text):
                 lines.append(printable(text))
-            case Note(text, tone):
+            case Remark(text, tone):
                 lines.append(_PREFIX.get(tone, "") + printable(_one_line(text)))
             case Facts(pairs):
                 width = max((len(name) for name, _ in pairs), default=0)
@@ -118,7 +120,7 @@ def as_html(blocks: Sequence[Block]) -> str:
         match block:
             case Title(text):
                 parts.append(_tag("h3", text))
-            case Note(text, tone):
+            case Remark(text, tone):
                 parts.append(_tag("p", _PREFIX.get(tone, "").lstrip() + _one_line(text), tone))
             case Facts(pairs):
                 rows = "".join(f"<tr>{_tag('th', a)}{_tag('td', b)}</tr>" for a, b in pairs)

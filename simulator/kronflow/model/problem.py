@@ -12,7 +12,7 @@ from kronflow.model.types import Floats, Status
 
 
 @dataclass(frozen=True, eq=False)
-class FlowLimits:
+class LinearLimits:
     """Linear limits on the outputs: `rows @ p_mw <= upper`."""
 
     rows: Floats
@@ -29,7 +29,7 @@ class Problem:
     fleet: Fleet
     demand_mw: float
     loss: LossFormula | None = None
-    limits: FlowLimits | None = None
+    limits: LinearLimits | None = None
 
     def loss_mw(self, p_mw: Floats) -> float:
         return 0.0 if self.loss is None else self.loss.loss_mw(p_mw)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kronflow.model.check import Check
-from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Round
@@ -121,7 +121,7 @@ class Result(Presentable):
             *self._network_listings(),
             Facts(self._totals()),
             *self.check.blocks(),
-            *(Note(f"Note: {text}") for text in self.notes),
+            *(Remark(f"Note: {text}") for text in self.notes),
         ]
 
     def _unit_listing(self) -> Listing:

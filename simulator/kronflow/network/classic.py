@@ -13,7 +13,7 @@ import numpy as np
 
 from kronflow.grid import sensitivity
 from kronflow.grid.decoupled import Decoupled
-from kronflow.grid.flow_limits import Meters
+from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.power_flow import Flow
 from kronflow.losses.kron import kron_formula
@@ -21,8 +21,8 @@ from kronflow.model.errors import InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem, Round, Settings
 from kronflow.model.types import Floats, Status
-from kronflow.network.local_model import Point
-from kronflow.network.newton import BALANCED_MW, Descent, End
+from kronflow.network.local_model import Iterate
+from kronflow.network.newton import BALANCED_MW, End, IslandOutcome
 from kronflow.solvers import exact
 from kronflow.solvers.classic.cfs import ClosedForm
 
@@ -36,9 +36,9 @@ def classic_loop(
     settings: Settings,
     island: Island,
     fleet: Fleet,
-    _: Meters,
-    start: Point,
-) -> Descent:
+    _: FlowLimits,
+    start: Iterate,
+) -> IslandOutcome:
     return _Classic(method, settings, island, fleet).run(start)
 
 
@@ -55,7 +55,7 @@ class _Classic:
             "kron": self._by_kron,
         }[method]
 
-    def run(self, start: Point) -> Descent:
+    def run(self, start: Iterate) -> IslandOutcome:
         island = self.island
         p_mw, price = start.p_mw, start.balance_price
         flow: Flow | None = start.flow
@@ -83,14 +83,16 @@ class _Classic:
                 part = min(1.5 * part, 1.0)
             last_move = move
             p_mw, flow, part = self._advance(p_mw, target_mw, flow, part)
-        point = Point(p_mw, last_flow, price, np.zeros(0))
-        return Descent(end, island, island.meters.none(), point, tuple(rounds), self._status())
+        point = Iterate(p_mw, last_flow, price, np.zeros(0))
+        return IslandOutcome(
+            end, island, island.limits.none(), point, tuple(rounds), self._status()
+        )
 
     def _status(self) -> Status:
         exact_factors = self.method != "kron" and self.decoupled is None
         return "locally_optimal" if exact_factors and not self.closed_form.is_fitted else "feasible"
 
-    def _with_single_slack(self, start: Point) -> tuple[Floats, Flow | None]:
+    def _with_single_slack(self, start: Iterate) -> tuple[Floats, Flow | None]:
         """Give the units the shared imbalance of the start, and the rest to the slack bus."""
         span = self.fleet.p_max_mw - self.fleet.p_min_mw
         p_mw = start.p_mw + start.flow.imbalance_mw * span / (span.sum() or 1.0)
@@ -110,7 +112,7 @@ class _Classic:
     def _flow(self, p_mw: Floats, start: Flow) -> Flow | None:
         if self.decoupled is None:
             return self.island.flow(p_mw, start)
-        return self.decoupled.solve(start, self.island.schedule(p_mw))
+        return self.decoupled.solve(start, self.island.net_injection(p_mw))
 
     def _delivery(self, flow: Flow) -> Floats:
         return np.maximum(self.factors_of(flow)[self.island.unit_node], _LEAST_DELIVERY)

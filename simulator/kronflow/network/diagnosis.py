@@ -20,23 +20,23 @@ from kronflow.model.errors import (
 )
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Floats, Label
-from kronflow.network.local_model import Point
-from kronflow.network.newton import BALANCED_MW, Descent, overload_tolerance
+from kronflow.network.local_model import Iterate
+from kronflow.network.newton import BALANCED_MW, IslandOutcome, overload_tolerance
 from kronflow.network.start import cold_flow, first_point, follow, into_limits
 
 _WEAKEST_SHOWN = 5
 _AMPLE_ROUNDS, _SAGGING_PU = 20, 0.8
 
 
-def explain(network: Network, fleet: Fleet, descent: Descent, method: str) -> KronflowError:
+def explain(network: Network, fleet: Fleet, outcome: IslandOutcome, method: str) -> KronflowError:
     """The error for a loop that ended without an answer."""
     error: KronflowError | None = None
-    if descent.end == "overloaded":
-        error = _overloads(network, fleet, descent)
-    elif descent.end == "unbalanced":
-        error = _imbalance(descent.island, fleet, descent.point.flow.imbalance_mw > 0)
-    error = error or out_of_range(descent.island, fleet) or _unsettled(descent, method)
-    error.rounds = descent.rounds
+    if outcome.end == "overloaded":
+        error = _overloads(network, fleet, outcome)
+    elif outcome.end == "unbalanced":
+        error = _imbalance(outcome.island, fleet, outcome.point.flow.imbalance_mw > 0)
+    error = error or out_of_range(outcome.island, fleet) or _unsettled(outcome, method)
+    error.rounds = outcome.rounds
     return error
 
 
@@ -49,31 +49,35 @@ def out_of_range(island: Island, fleet: Fleet) -> KronflowError | None:
     return _imbalance(island, fleet, False) if island.demand_mw < fleet.p_min_mw.sum() else None
 
 
-def start_or_explain(island: Island, fleet: Fleet) -> Point:
+def start_or_explain(island: Island, fleet: Fleet) -> Iterate:
     """When no usual start solves: raise the load by degrees, and say how far that gets."""
     if error := out_of_range(island, fleet):
         raise error
-    reach = _largest_load(island, fleet)
-    if reach and reach.scale == 1 and (point := into_limits(island, fleet, reach.p_mw, reach.flow)):
+    solvable = _largest_load(island, fleet)
+    if (
+        solvable
+        and solvable.scale == 1
+        and (point := into_limits(island, fleet, solvable.p_mw, solvable.flow))
+    ):
         return point
-    raise _no_power_flow(island, fleet, reach)
+    raise _no_power_flow(island, fleet, solvable)
 
 
 @dataclass(frozen=True, eq=False)
-class _Reach:
+class _Loadability:
     scale: float
     p_mw: Floats
     flow: Flow
 
 
-def _largest_load(island: Island, fleet: Fleet) -> _Reach | None:
+def _largest_load(island: Island, fleet: Fleet) -> _Loadability | None:
     """The largest share of the load that has a power flow, with minimum outputs waived."""
     loose = replace(fleet, p_min_mw=np.minimum(fleet.p_min_mw, 0))
     for scale in (0.75, 0.5, 0.25, 0.1, 0.0):
         lighter = island.at_load_scale(scale)
         if lighter.demand_mw < fleet.p_max_mw.sum() and (point := first_point(lighter, loose)):
             done, p_mw, flow = follow(lighter, island, loose, point.p_mw, point.flow)
-            return _Reach(1.0 if done == 1 else scale + done * (1 - scale), p_mw, flow)
+            return _Loadability(1.0 if done == 1 else scale + done * (1 - scale), p_mw, flow)
     return None
 
 
@@ -103,41 +107,45 @@ def _imbalance(island: Island, fleet: Fleet, short: bool) -> InfeasibleError | N
     message = (
         f"{demand} cannot be met: the units give at most {total_mw:.6g} MW, and {amount} short."
     )
-    if flow is None and (reach := _largest_load(island, fleet)) is not None and reach.scale < 1:
-        shed_mw = max(gap_mw, (1 - reach.scale) * float(island.load_mva.real.sum()))
-        weakest = _weakest(island, reach.flow)
+    if (
+        flow is None
+        and (solvable := _largest_load(island, fleet)) is not None
+        and solvable.scale < 1
+    ):
+        shed_mw = max(gap_mw, (1 - solvable.scale) * float(island.load_mva.real.sum()))
+        weakest = _weakest(island, solvable.flow)
         diagnosis = Diagnosis(
-            "capacity", shortfall_mw=shed_mw, max_load_scale=reach.scale, weakest_buses=weakest
+            "capacity", shortfall_mw=shed_mw, max_load_scale=solvable.scale, weakest_buses=weakest
         )
         message += (
-            f" The voltage collapses at {reach.scale:.4g} times this load, so with losses it is "
+            f" The voltage collapses at {solvable.scale:.4g} times this load, so with losses it is "
             f"{shed_mw:.6g} MW short."
         )
     return InfeasibleError(f"{message} Lower the load or add capacity.{ramps}", diagnosis=diagnosis)
 
 
-def _no_power_flow(island: Island, fleet: Fleet, reach: _Reach | None) -> ConvergenceError:
-    if reach is None:
+def _no_power_flow(island: Island, fleet: Fleet, solvable: _Loadability | None) -> ConvergenceError:
+    if solvable is None:
         return ConvergenceError(
             "No feasible dispatch found: the power flow did not converge at any load. Check the "
             "impedances, taps, phase shifts and voltage set-points.",
             diagnosis=Diagnosis("power_flow"),
         )
-    weakest = _weakest(island, reach.flow)
+    weakest = _weakest(island, solvable.flow)
     where = name_some(f"{bus} ({vm_pu:.3f} pu)" for bus, vm_pu in weakest.items())
-    if reach.scale == 1:
+    if solvable.scale == 1:
         limit = "It solves only with some units below their minimum outputs."
     else:
-        limit = f"The largest load that solves is {reach.scale:.4g} times this one."
+        limit = f"The largest load that solves is {solvable.scale:.4g} times this one."
     return ConvergenceError(
         f"No feasible dispatch found: the power flow has no solution that we can reach. {limit} "
         f"The weakest buses are {where}. Lower the load, or raise set-points or reactive support.",
         elements=weakest,
         diagnosis=Diagnosis(
             "power_flow",
-            max_load_scale=reach.scale,
+            max_load_scale=solvable.scale,
             weakest_buses=weakest,
-            closest_dispatch_mw=dict(zip(fleet.labels, reach.p_mw.tolist(), strict=True)),
+            closest_dispatch_mw=dict(zip(fleet.labels, solvable.p_mw.tolist(), strict=True)),
         ),
     )
 
@@ -152,22 +160,22 @@ def _weakest(island: Island, flow: Flow) -> dict[Label, float]:
     return dict([(bus, vm_pu) for bus, vm_pu in named if bus is not None][:_WEAKEST_SHOWN])
 
 
-def _overloads(network: Network, fleet: Fleet, descent: Descent) -> InfeasibleError:
-    meters, point, island = descent.meters, descent.point, descent.island
-    excess = meters.excess(point.flow.v)
-    broken = np.flatnonzero(excess > np.maximum(overload_tolerance(meters), 1e-4 * excess.max()))
+def _overloads(network: Network, fleet: Fleet, outcome: IslandOutcome) -> InfeasibleError:
+    limits, point, island = outcome.limits, outcome.point, outcome.island
+    excess = limits.excess(point.flow.v)
+    broken = np.flatnonzero(excess > np.maximum(overload_tolerance(limits), 1e-4 * excess.max()))
     broken = broken[np.argsort(-excess[broken])]
     v = np.full(network.size + 1, np.nan, dtype=complex)
     v[island.nodes] = point.flow.v
     loading = branch_flows(network, v).loading_percent
     found: dict[tuple[int, int], Violation] = {}
-    for meter in broken.tolist():
-        if (branch := int(meters.branch[meter])) >= 0:
+    for limit in broken.tolist():
+        if (branch := int(limits.branch[limit])) >= 0:
             found[branch, 0] = overload(network, branch, float(loading[branch]), enforced=True)
         else:
-            bus, mvar = island.node_labels[meters.node[meter]], float(excess[meter])
+            bus, mvar = island.node_labels[limits.node[limit]], float(excess[limit])
             words = f"the units at bus {bus} are {mvar:.4g} Mvar past their reactive limit"
-            found[-1, meter] = Violation("reactive", bus, mvar, 0.0, mvar, "Mvar", words)
+            found[-1, limit] = Violation("reactive", bus, mvar, 0.0, mvar, "Mvar", words)
     overloads = tuple(found.values())
     listed = "".join(f"\n  {violation}" for violation in overloads[:10])
     listed += f"\n  and {len(overloads) - 10} more" if len(overloads) > 10 else ""
@@ -184,8 +192,8 @@ def _overloads(network: Network, fleet: Fleet, descent: Descent) -> InfeasibleEr
     )
 
 
-def _unsettled(descent: Descent, method: str) -> ConvergenceError:
-    flow, count = descent.point.flow, len(descent.rounds)
+def _unsettled(outcome: IslandOutcome, method: str) -> ConvergenceError:
+    flow, count = outcome.point.flow, len(outcome.rounds)
     if method not in ("newton", "global"):
         return ConvergenceError(
             f"Method {method} did not settle in {count} rounds. Its loss model lacks the curvature "
@@ -197,7 +205,7 @@ def _unsettled(descent: Descent, method: str) -> ConvergenceError:
             f"Method {method} did not settle in {count} rounds. Raise --max-rounds.",
             diagnosis=Diagnosis("not_settled"),
         )
-    weakest = _weakest(descent.island, flow)
+    weakest = _weakest(outcome.island, flow)
     return ConvergenceError(
         f"Method {method} did not settle in {count} rounds, so no optimal dispatch was found. The "
         f"network may be at the edge of voltage collapse, near bus {name_some(weakest)}. Lower the "

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from kronflow.grid.flow_limits import Meters
+from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.linear import SingularError, one_blas_thread
 from kronflow.model.errors import (
@@ -20,8 +20,8 @@ from kronflow.model.problem import Settings
 from kronflow.model.types import Floats
 from kronflow.network.classic import classic_loop
 from kronflow.network.diagnosis import explain, start_or_explain
-from kronflow.network.local_model import Point
-from kronflow.network.newton import Descent, Loop, descend
+from kronflow.network.local_model import Iterate
+from kronflow.network.newton import IslandOutcome, Loop, newton_loop
 from kronflow.network.nonconvex import convex_stand_in, nonconvex_loop
 from kronflow.network.reactive import within_reactive_limits
 from kronflow.network.start import first_point, warm_point
@@ -32,14 +32,14 @@ def holds_line_limits(case: Case, method: str) -> bool:
     return case.line_limits and method in ("newton", "global")
 
 
-def settle(
+def dispatch_islands(
     case: Case,
     fleet: Fleet,
     method: str = "newton",
     settings: Settings = Settings(),  # noqa: B008 (it is frozen)
     *,
-    warm: Sequence[Descent] = (),
-) -> list[Descent]:
+    warm: Sequence[IslandOutcome] = (),
+) -> list[IslandOutcome]:
     """The unchecked optimum of each island, or the reason that there is none.
 
     `fleet` is the case's, narrowed by its ramps. `warm` is an earlier answer on the same network.
@@ -50,19 +50,21 @@ def settle(
         loop = partial(within_reactive_limits, loop)
     held = holds_line_limits(case, method)
 
-    def solve(island: Island, earlier: Point | None, units: Fleet) -> tuple[Floats, Descent]:
+    def solve(
+        island: Island, earlier: Iterate | None, units: Fleet
+    ) -> tuple[Floats, IslandOutcome]:
         start = _start(island, units, method, earlier)
-        descent = loop(island, units, island.meters if held else island.meters.none(), start)
-        if descent.end != "optimal":
-            raise explain(network, units, descent, method)
-        return descent.point.p_mw, descent
+        outcome = loop(island, units, island.limits if held else island.limits.none(), start)
+        if outcome.end != "optimal":
+            raise explain(network, units, outcome, method)
+        return outcome.point.p_mw, outcome
 
-    descents = []
+    outcomes = []
     for number, island in enumerate(network.islands):
         on_island = partial(solve, island, warm[number].point if warm else None)
         try:
             with one_blas_thread():
-                descents.append(_units_of(island, fleet).solve_closed(island.size_mva, on_island))
+                outcomes.append(_units_of(island, fleet).solve_closed(island.size_mva, on_island))
         except SingularError as error:
             raise ConvergenceError(
                 "No feasible dispatch found: the power flow Jacobian is singular. Check for "
@@ -73,7 +75,7 @@ def settle(
             if len(network.islands) > 1:
                 error.args = (f"In the island of slack bus {island.slack_bus}: {error}",)
             raise
-    return descents
+    return outcomes
 
 
 def island_fleet(island: Island, fleet: Fleet, near_mw: Floats | float = 0.0) -> Fleet:
@@ -91,13 +93,13 @@ def _loop_for(method: str, settings: Settings) -> Loop:
     if method != "newton":
         return partial(classic_loop, method, settings)
 
-    def newton(island: Island, fleet: Fleet, meters: Meters, start: Point) -> Descent:
-        return descend(island, fleet, meters, start, settings.max_rounds)
+    def newton(island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate) -> IslandOutcome:
+        return newton_loop(island, fleet, limits, start, settings.max_rounds)
 
     return newton
 
 
-def _start(island: Island, fleet: Fleet, method: str, earlier: Point | None) -> Point:
+def _start(island: Island, fleet: Fleet, method: str, earlier: Iterate | None) -> Iterate:
     if method == "global":
         fleet = convex_stand_in(fleet)
     point = None if earlier is None else warm_point(island, fleet, earlier)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kronflow.grid import sensitivity
-from kronflow.grid.flow_limits import Meters
+from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.power_flow import Flow
 from kronflow.model.types import Complexes, Floats, Ints
@@ -20,19 +20,19 @@ _SAME_DIRECTION = np.cos(np.radians(25))
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    """Outputs, their power flow, and the latest prices of the balance and of each meter."""
+class Iterate:
+    """Outputs, their power flow, and the latest prices of the balance and of each limit."""
 
     p_mw: Floats
     flow: Flow
     balance_price: float
-    meter_prices: Floats
+    limit_prices: Floats
 
 
 class Curvature:
     """The priced Hessian of losses and flows at one point. Rows are found when first asked for."""
 
-    def __init__(self, island: Island, lagrangian: sensitivity.Lagrangian, point: Point) -> None:
+    def __init__(self, island: Island, lagrangian: sensitivity.Lagrangian, point: Iterate) -> None:
         self._lagrangian, self._point = lagrangian, point
         self._nodes, self._place = island.unit_nodes
         self._rows = np.empty((len(self._nodes), len(self._nodes)))
@@ -48,14 +48,14 @@ class Curvature:
         hessian = self._rows.take(places, axis=0).take(places, axis=1)
         return (hessian + hessian.T) / 2
 
-    def serves(self, point: Point) -> bool:
+    def serves(self, point: Iterate) -> bool:
         """Whether a point is so near that a new Hessian would not speed up the last rounds."""
         old = self._point
         if np.abs(point.flow.v - old.flow.v).max() > _SAME_VOLTAGE_PU:
             return False
-        change = np.abs(point.meter_prices - old.meter_prices)
+        change = np.abs(point.limit_prices - old.limit_prices)
         alike = abs(point.balance_price - old.balance_price) <= _SAME_PRICE * abs(old.balance_price)
-        return alike and bool((change <= _SAME_PRICE * old.meter_prices).all())
+        return alike and bool((change <= _SAME_PRICE * old.limit_prices).all())
 
 
 class NetworkModel:
@@ -64,14 +64,14 @@ class NetworkModel:
     def __init__(
         self,
         island: Island,
-        meters: Meters,
-        point: Point,
+        limits: FlowLimits,
+        point: Iterate,
         excess: Floats,
         earlier: NetworkModel | None = None,
     ) -> None:
-        self._island, self._meters, self._flow = island, meters, point.flow
+        self._island, self._meters, self._flow = island, limits, point.flow
         lagrangian = sensitivity.Lagrangian(
-            point.flow, point.balance_price, meters, point.meter_prices
+            point.flow, point.balance_price, limits, point.limit_prices
         )
         old = earlier and earlier.curvature
         reusable = isinstance(old, Curvature) and old.serves(point)
@@ -82,40 +82,40 @@ class NetworkModel:
         self.shortfall_mw = point.flow.imbalance_mw
         self.prices = lagrangian.prices[island.unit_node]
         self.rows, self.room = np.zeros((0, len(island.units))), np.zeros(0)
-        self.row_meter: Ints = np.zeros(0, dtype=np.intp)
+        self.row_limit: Ints = np.zeros(0, dtype=np.intp)
         self._row_direction: Complexes = np.zeros(0, dtype=complex)
         self.binding = np.zeros(0, dtype=bool)
-        priced = point.meter_prices > 0
+        priced = point.limit_prices > 0
         if priced.any():
-            near = np.abs(excess) < _NEAR_BINDING * (1 + np.abs(meters.limit))
-            self.add_rows(np.flatnonzero(priced | near), meters.power(point.flow.v))
-            self.binding = (priced & near)[self.row_meter]
-        self.row_prices = point.meter_prices[self.row_meter]
+            near = np.abs(excess) < _NEAR_BINDING * (1 + np.abs(limits.limit))
+            self.add_rows(np.flatnonzero(priced | near), limits.power(point.flow.v))
+            self.binding = (priced & near)[self.row_limit]
+        self.row_prices = point.limit_prices[self.row_limit]
 
     def add_broken_limits(self, move_mw: Floats) -> bool:
-        meters = self._meters
-        if not len(meters):
+        limits = self._meters
+        if not len(limits):
             return False
         injected = self._island.at_nodes(move_mw)
-        power, allowed = sensitivity.predicted_readings(self._flow, meters, injected)
-        excess = meters.reading(power) - allowed
+        power, allowed = sensitivity.predicted_readings(self._flow, limits, injected)
+        excess = limits.reading(power) - allowed
         # A flow that turns far from a row's direction needs another row.
-        turn = meters.direction(power)[self.row_meter] * self._row_direction.conj()
-        excess[self.row_meter[turn.real > _SAME_DIRECTION]] = 0
+        turn = limits.direction(power)[self.row_limit] * self._row_direction.conj()
+        excess[self.row_limit[turn.real > _SAME_DIRECTION]] = 0
         broken = np.flatnonzero(excess > 1e-8)
         if not len(broken):
             return False
-        broken = broken[np.argsort(-excess[broken] / (np.abs(meters.limit[broken]) + 1))]
+        broken = broken[np.argsort(-excess[broken] / (np.abs(limits.limit[broken]) + 1))]
         self.add_rows(broken[: max(_NEW_ROWS_AT_LEAST, len(self.room))], power)
         return True
 
     def add_rows(self, chosen: Ints, power: Complexes) -> None:
-        """Limit these meters along the direction that their `power` has."""
+        """Limit these limits along the direction that their `power` has."""
         direction = self._meters.direction(power)[chosen]
         nodes = self._island.unit_node
-        rows = sensitivity.meter_gradients(self._flow, self._meters, chosen, direction, nodes)
+        rows = sensitivity.limit_gradients(self._flow, self._meters, chosen, direction, nodes)
         self.rows = np.vstack([self.rows, rows])
-        self.row_meter = np.append(self.row_meter, chosen)
+        self.row_limit = np.append(self.row_limit, chosen)
         self._row_direction = np.append(self._row_direction, direction)
         self.binding = np.append(self.binding, np.zeros(len(chosen), dtype=bool))
         self.room = np.append(self.room, self._room_at(self._flow, chosen, direction))
@@ -123,19 +123,19 @@ class NetworkModel:
     def correct_for(self, move_mw: Floats, reached: Flow) -> None:
         """Shift the constraints by what the first-order model missed for this move."""
         self.shortfall_mw = reached.imbalance_mw + float(self.delivery @ move_mw)
-        meters = self._meters
-        room = self._room_at(reached, self.row_meter, self._row_direction)
+        limits = self._meters
+        room = self._room_at(reached, self.row_limit, self._row_direction)
         turn = (
-            meters.direction(meters.power(reached.v))[self.row_meter] * self._row_direction.conj()
+            limits.direction(limits.power(reached.v))[self.row_limit] * self._row_direction.conj()
         )
         room = np.where(
-            turn.real > _SAME_DIRECTION, -meters.excess(reached.v)[self.row_meter], room
+            turn.real > _SAME_DIRECTION, -limits.excess(reached.v)[self.row_limit], room
         )
         self.room = room + self.rows @ move_mw
 
-    def by_meter(self, row_values: Floats) -> Floats:
-        meters = self.row_meter[: len(row_values)]
-        return np.bincount(meters, row_values, len(self._meters)).astype(float)
+    def by_limit(self, row_values: Floats) -> Floats:
+        limits = self.row_limit[: len(row_values)]
+        return np.bincount(limits, row_values, len(self._meters)).astype(float)
 
     def _room_at(self, flow: Flow, chosen: Ints, direction: Complexes) -> Floats:
         power = self._meters.power(flow.v)[chosen]
@@ -145,8 +145,8 @@ class NetworkModel:
 class BlindModel(NetworkModel):
     """The same flow limits, seen by a dispatcher who takes the losses for a constant."""
 
-    def __init__(self, island: Island, meters: Meters, point: Point, excess: Floats) -> None:
-        super().__init__(island, meters, point, excess)
+    def __init__(self, island: Island, limits: FlowLimits, point: Iterate, excess: Floats) -> None:
+        super().__init__(island, limits, point, excess)
         self.delivery = np.ones(len(island.units))
         self.prices = point.balance_price - self.row_prices @ self.rows
         self.curvature = lambda units: np.zeros((len(units), len(units)))

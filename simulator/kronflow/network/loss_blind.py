@@ -8,7 +8,7 @@ from dataclasses import replace
 from kronflow.model.fleet import Fleet
 from kronflow.network.islands import island_fleet
 from kronflow.network.local_model import BlindModel
-from kronflow.network.newton import Descent, price_scale
+from kronflow.network.newton import IslandOutcome, price_scale
 from kronflow.network.start import lossless_dispatch
 from kronflow.solvers.merit_order import Segments
 from kronflow.solvers.newton_step import Subproblem
@@ -16,17 +16,17 @@ from kronflow.solvers.newton_step import Subproblem
 _MOST_ROUNDS = 60
 
 
-def loss_blind_cost(fleet: Fleet, descents: Sequence[Descent]) -> float | None:
-    costs = [_on_island(island_fleet(d.island, fleet, d.point.p_mw), d) for d in descents]
+def loss_blind_cost(fleet: Fleet, outcomes: Sequence[IslandOutcome]) -> float | None:
+    costs = [_on_island(island_fleet(d.island, fleet, d.point.p_mw), d) for d in outcomes]
     return None if None in costs else sum(filter(None, costs), 0.0)
 
 
-def _on_island(fleet: Fleet, descent: Descent) -> float | None:
-    island, meters, point = descent.island, descent.meters, descent.point
+def _on_island(fleet: Fleet, outcome: IslandOutcome) -> float | None:
+    island, limits, point = outcome.island, outcome.limits, outcome.point
     segments, scale = Segments.of(fleet), price_scale(fleet, point.p_mw)
     for number in range(_MOST_ROUNDS):
-        excess = meters.excess(point.flow.v)
-        model = BlindModel(island, meters, point, excess)
+        excess = limits.excess(point.flow.v)
+        model = BlindModel(island, limits, point, excess)
         p_mw, price = lossless_dispatch(fleet, point.p_mw.sum() + point.flow.imbalance_mw)
         point = replace(point, balance_price=price)
         if model.add_broken_limits(p_mw - point.p_mw) or len(model.room):
@@ -39,7 +39,7 @@ def _on_island(fleet: Fleet, descent: Descent) -> float | None:
             point = replace(
                 point,
                 balance_price=step.balance_price,
-                meter_prices=model.by_meter(step.row_prices),
+                limit_prices=model.by_limit(step.row_prices),
             )
         cost = fleet.cost(point.p_mw)
         feasible = abs(point.flow.imbalance_mw) < 1e-6 and excess.max(initial=0) < 1e-4

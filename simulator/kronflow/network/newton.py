@@ -13,12 +13,12 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from kronflow.grid.flow_limits import Meters
+from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Round
 from kronflow.model.types import Floats, Status
-from kronflow.network.local_model import NetworkModel, Point
+from kronflow.network.local_model import Iterate, NetworkModel
 from kronflow.solvers.merit_order import Segments
 from kronflow.solvers.newton_step import Step, Subproblem
 
@@ -33,30 +33,30 @@ End = Literal["optimal", "overloaded", "unbalanced", "unsettled"]
 
 
 @dataclass(frozen=True, eq=False)
-class Descent:
+class IslandOutcome:
     """Where the loop stopped, and why. Only "optimal" is an answer."""
 
     end: End
     island: Island
-    meters: Meters
-    point: Point
+    limits: FlowLimits
+    point: Iterate
     rounds: tuple[Round, ...]
     status: Status = "locally_optimal"
     notes: tuple[str, ...] = ()
     interrupted: bool = False
 
 
-Loop: TypeAlias = Callable[[Island, Fleet, Meters, Point], Descent]
+Loop: TypeAlias = Callable[[Island, Fleet, FlowLimits, Iterate], IslandOutcome]
 """A network method: from a solved flow to where it settles."""
 
 
-def descend(
-    island: Island, fleet: Fleet, meters: Meters, start: Point, max_rounds: int | None = None
-) -> Descent:
+def newton_loop(
+    island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate, max_rounds: int | None = None
+) -> IslandOutcome:
     """From a solved flow with outputs within their limits, to a local optimum."""
-    if len(start.meter_prices) != len(meters):
-        start = replace(start, meter_prices=np.zeros(len(meters)))
-    return _Loop(island, fleet, meters, start).run(max_rounds or DEFAULT_ROUNDS)
+    if len(start.limit_prices) != len(limits):
+        start = replace(start, limit_prices=np.zeros(len(limits)))
+    return _Loop(island, fleet, limits, start).run(max_rounds or DEFAULT_ROUNDS)
 
 
 def price_scale(fleet: Fleet, p_mw: Floats) -> float:
@@ -64,27 +64,27 @@ def price_scale(fleet: Fleet, p_mw: Floats) -> float:
     return float(np.abs(fleet.costs.slope(p_mw)).mean()) or 1.0
 
 
-def overload_tolerance(meters: Meters) -> Floats:
-    return 1e-7 + 1e-8 * np.abs(meters.limit)
+def overload_tolerance(limits: FlowLimits) -> Floats:
+    return 1e-7 + 1e-8 * np.abs(limits.limit)
 
 
 class _Loop:
-    def __init__(self, island: Island, fleet: Fleet, meters: Meters, start: Point) -> None:
-        self.island, self.fleet, self.meters, self.point = island, fleet, meters, start
+    def __init__(self, island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate) -> None:
+        self.island, self.fleet, self.limits, self.point = island, fleet, limits, start
         self.segments = Segments.of(fleet)
         self.price_scale = price_scale(fleet, start.p_mw)
         self.penalty = _FIRST_PENALTY * self.price_scale
         self.damping = 0.0
-        self.balance_weight, self.meter_weights = 0.0, np.zeros(len(meters))
-        self.cost, self.excess = fleet.cost(start.p_mw), meters.excess(start.flow.v)
-        self.tolerance = overload_tolerance(meters)
+        self.balance_weight, self.limit_weights = 0.0, np.zeros(len(limits))
+        self.cost, self.excess = fleet.cost(start.p_mw), limits.excess(start.flow.v)
+        self.tolerance = overload_tolerance(limits)
 
-    def run(self, max_rounds: int) -> Descent:
+    def run(self, max_rounds: int) -> IslandOutcome:
         rounds: list[Round] = []
         end: End = "unsettled"
         elastic, model = False, None
         while len(rounds) < max_rounds:
-            model = NetworkModel(self.island, self.meters, self.point, self.excess, model)
+            model = NetworkModel(self.island, self.limits, self.point, self.excess, model)
             problem = Subproblem(self.fleet, self.segments, self.point.p_mw, model, self.damping)
             step = problem.solve(self.penalty, self.price_scale, elastic)
             if step is None:
@@ -92,8 +92,8 @@ class _Loop:
                 rounds.append(self._round(model))
                 continue
             elastic = step.elastic
-            prices = model.by_meter(step.row_prices)
-            self.point = replace(self.point, balance_price=step.balance_price, meter_prices=prices)
+            prices = model.by_limit(step.row_prices)
+            self.point = replace(self.point, balance_price=step.balance_price, limit_prices=prices)
             rounds.append(self._round(model))
             if self._is_stationary(step, model) or not self._move(step, model, problem):
                 end = self._verdict(step)
@@ -102,12 +102,12 @@ class _Loop:
                 self.penalty *= 100
                 self.damping *= 100
                 end = "unsettled"
-        return Descent(end, self.island, self.meters, self.point, tuple(rounds))
+        return IslandOutcome(end, self.island, self.limits, self.point, tuple(rounds))
 
     def _round(self, model: NetworkModel) -> Round:
         point, slack = self.point, self.island.slack_unit
         price = point.balance_price * model.delivery[slack]
-        price -= point.meter_prices @ model.by_meter(model.rows[:, slack])
+        price -= point.limit_prices @ model.by_limit(model.rows[:, slack])
         return Round(float(price), self.cost, point.flow.loss_mw, -point.flow.imbalance_mw)
 
     def _is_stationary(self, step: Step, model: NetworkModel) -> bool:
@@ -122,7 +122,7 @@ class _Loop:
             gain = self.penalty * (over - self._left_over(step, model).sum()) - step.cost_change
             last = self.penalty >= _LAST_PENALTY * self.price_scale
             return abs(gain) <= (1e-4 if last else 1e-2) * self.penalty * over
-        priced = self.point.meter_prices > 0
+        priced = self.point.limit_prices > 0
         if (np.where(priced, np.abs(self.excess), self.excess) > self.tolerance).any():
             return False
         flat = abs(step.cost_change) <= self._noise()
@@ -143,23 +143,23 @@ class _Loop:
         return 1e-13 * abs(self.cost) + 1e-7 * self.price_scale
 
     def _left_over(self, step: Step, model: NetworkModel) -> Floats:
-        """Each meter's overload after the step, to first order."""
-        left = np.zeros(len(self.meters))
-        np.maximum.at(left, model.row_meter, model.rows @ step.move_mw - model.room)
+        """Each limit's overload after the step, to first order."""
+        left = np.zeros(len(self.limits))
+        np.maximum.at(left, model.row_limit, model.rows @ step.move_mw - model.room)
         return left
 
     def _merit(self, cost: float, imbalance_mw: float, excess: Floats) -> float:
-        overloads = float(self.meter_weights @ np.maximum(excess, 0))
+        overloads = float(self.limit_weights @ np.maximum(excess, 0))
         return cost + self.balance_weight * abs(imbalance_mw) + overloads
 
     def _reweigh(self, step: Step) -> None:
         """Powell's rule: each weight is a little above its price, and falls only slowly."""
         wanted = 1.2 * abs(step.balance_price) + 1e-3 * self.price_scale
         self.balance_weight = max(wanted, (self.balance_weight + wanted) / 2)
-        needed = 1.2 * self.point.meter_prices
+        needed = 1.2 * self.point.limit_prices
         needed[self.excess > self.tolerance] += 1e-3 * self.price_scale
-        weights = np.maximum(needed, (self.meter_weights + needed) / 2)
-        self.meter_weights = np.minimum(weights, self.penalty)
+        weights = np.maximum(needed, (self.limit_weights + needed) / 2)
+        self.limit_weights = np.minimum(weights, self.penalty)
 
     def _move(self, step: Step, model: NetworkModel, problem: Subproblem) -> bool:
         """Take as much of the step as pays; False if none of it does."""
@@ -169,7 +169,7 @@ class _Loop:
         imbalance_mw = model.shortfall_mw - float(model.delivery @ move)
         left_over = self._left_over(step, model)
         expected = before - self._merit(self.cost + step.cost_change, imbalance_mw, left_over)
-        noise = self._noise() + 1e-8 * (self.balance_weight + self.point.meter_prices.sum())
+        noise = self._noise() + 1e-8 * (self.balance_weight + self.point.limit_prices.sum())
         length, bend = 1.0, np.zeros(len(move))
         while length > 1e-5:
             wanted = before - 0.05 * length * max(expected, 0) + noise
@@ -200,14 +200,14 @@ class _Loop:
         flow = self.island.flow(p_mw, self.point.flow, most_factorisations=7)
         if flow is None:
             return None
-        cost, excess = self.fleet.cost(p_mw), self.meters.excess(flow.v)
+        cost, excess = self.fleet.cost(p_mw), self.limits.excess(flow.v)
         merit = self._merit(cost, flow.imbalance_mw, excess)
         return _Trial(replace(self.point, p_mw=p_mw, flow=flow), cost, excess, merit)
 
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    point: Point
+    point: Iterate
     cost: float
     excess: Floats
     merit: float

@@ -13,15 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from kronflow.grid import sensitivity
-from kronflow.grid.flow_limits import Meters
+from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import FlowLimits, Problem, Settings, Solution
+from kronflow.model.problem import LinearLimits, Problem, Settings, Solution
 from kronflow.model.types import Floats
-from kronflow.network.local_model import NetworkModel, Point
-from kronflow.network.newton import Descent, descend
+from kronflow.network.local_model import Iterate, NetworkModel
+from kronflow.network.newton import IslandOutcome, newton_loop
 from kronflow.network.start import move_outputs
 from kronflow.solvers.nonconvex import global_search
 
@@ -30,10 +30,10 @@ _DEFAULT_SECONDS = 120.0
 
 
 def nonconvex_loop(
-    settings: Settings, island: Island, fleet: Fleet, meters: Meters, start: Point
-) -> Descent:
+    settings: Settings, island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate
+) -> IslandOutcome:
     deadline = time.monotonic() + (settings.time_limit or _DEFAULT_SECONDS)
-    latest = descend(island, convex_stand_in(fleet), meters, start, settings.max_rounds)
+    latest = newton_loop(island, convex_stand_in(fleet), limits, start, settings.max_rounds)
     if latest.end != "optimal" or not fleet.nonconvex():
         return latest
     rounds, best = latest.rounds, None
@@ -45,7 +45,7 @@ def nonconvex_loop(
         left = max(deadline - time.monotonic(), 0.1)
         try:
             choice = _choose(
-                island, fleet, meters, latest.point, replace(settings, time_limit=left / 2)
+                island, fleet, limits, latest.point, replace(settings, time_limit=left / 2)
             )
         except (InfeasibleError, ConvergenceError) as error:
             if best is None:
@@ -60,7 +60,7 @@ def nonconvex_loop(
         p_mw = np.clip(choice.p_mw, pieces.p_min_mw, pieces.p_max_mw)
         if (point := move_outputs(island, latest.point, p_mw)) is None:
             break
-        latest = descend(island, pieces, meters, point, settings.max_rounds)
+        latest = newton_loop(island, pieces, limits, point, settings.max_rounds)
         rounds += latest.rounds
         if latest.end == "optimal" and (
             best is None or latest.rounds[-1].cost < best.rounds[-1].cost
@@ -123,18 +123,18 @@ def smooth_pieces(fleet: Fleet, p_mw: Floats) -> Fleet:
 
 
 def _choose(
-    island: Island, fleet: Fleet, meters: Meters, point: Point, settings: Settings
+    island: Island, fleet: Fleet, limits: FlowLimits, point: Iterate, settings: Settings
 ) -> Solution:
     """Solve the local model, taking in each flow limit that its answer would break."""
     flow, p_mw = point.flow, point.p_mw
     values, vectors = np.linalg.eigh(sensitivity.Lagrangian(flow).hessian(island.unit_node))
     hessian = (vectors * np.maximum(values, 0)) @ vectors.T
-    model = NetworkModel(island, meters, point, meters.excess(flow.v))
+    model = NetworkModel(island, limits, point, limits.excess(flow.v))
     loss_mw = p_mw.sum() + flow.imbalance_mw - island.demand_mw
     loss = LossFormula.around(p_mw, loss_mw, 1 - model.delivery, hessian)
     while True:
         room = model.room + model.rows @ p_mw
-        limits = FlowLimits(model.rows, room) if len(room) else None
-        choice = global_search.solve(Problem(fleet, island.demand_mw, loss, limits), settings)
+        rows = LinearLimits(model.rows, room) if len(room) else None
+        choice = global_search.solve(Problem(fleet, island.demand_mw, loss, rows), settings)
         if not model.add_broken_limits(choice.p_mw - p_mw):
             return choice

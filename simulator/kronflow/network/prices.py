@@ -11,7 +11,7 @@ from kronflow.grid.island import Island
 from kronflow.grid.network import Network
 from kronflow.model.errors import InputError, suggest
 from kronflow.model.types import Floats, Label
-from kronflow.network.newton import Descent
+from kronflow.network.newton import IslandOutcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +51,14 @@ def reference_weights(network: Network, reference: Label) -> list[Floats]:
     ]
 
 
-def island_prices(descent: Descent, weights: Floats, decoupled: bool = False) -> Prices:
-    point = descent.point
+def island_prices(outcome: IslandOutcome, weights: Floats, decoupled: bool = False) -> Prices:
+    point = outcome.point
     delivery = (sensitivity.decoupled_delivery if decoupled else sensitivity.delivery)(point.flow)
-    congested = bool(point.meter_prices.any())
+    congested = bool(point.limit_prices.any())
     price = point.balance_price * delivery
     if congested:
         lagrangian = sensitivity.Lagrangian(
-            point.flow, point.balance_price, descent.meters, point.meter_prices
+            point.flow, point.balance_price, outcome.limits, point.limit_prices
         )
         price = lagrangian.prices
     delivery = delivery / (weights @ delivery)

@@ -13,14 +13,14 @@ from dataclasses import replace
 import numpy as np
 
 from kronflow.grid.circuit import Equations
-from kronflow.grid.flow_limits import REACTIVE_DOWN, REACTIVE_UP, Meters
+from kronflow.grid.flow_limits import REACTIVE_DOWN, REACTIVE_UP, FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.power_flow import Flow
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
-from kronflow.network.local_model import Point
-from kronflow.network.newton import Descent, Loop
+from kronflow.network.local_model import Iterate
+from kronflow.network.newton import IslandOutcome, Loop
 from kronflow.network.start import from_guess, with_less_loss
 
 _MVAR_TOLERANCE = 1e-5
@@ -29,30 +29,34 @@ _RETURNS_BEFORE_PINNING = 3
 
 
 def within_reactive_limits(
-    loop: Loop, island: Island, fleet: Fleet, meters: Meters, start: Point
-) -> Descent:
+    loop: Loop, island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate
+) -> IslandOutcome:
     """Run `loop`, switch nodes at its outputs, and repeat until no node wants to switch."""
     try:
-        return _switch_from(loop(island, fleet, meters, start), loop, fleet, meters)
+        return _switch_from(loop(island, fleet, limits, start), loop, fleet, limits)
     except ConvergenceError:
         if (fleet.p_min_mw == fleet.p_max_mw).all():
             raise
     # The optimum without reactive limits may be too strained to switch from.
     relieved = with_less_loss(island, fleet, start.p_mw, start.flow, rounds=10)
-    return _switch_from(Descent("unsettled", island, meters, relieved, ()), loop, fleet, meters)
+    return _switch_from(
+        IslandOutcome("unsettled", island, limits, relieved, ()), loop, fleet, limits
+    )
 
 
-def _switch_from(descent: Descent, loop: Loop, fleet: Fleet, meters: Meters) -> Descent:
-    island, rounds = descent.island, descent.rounds
+def _switch_from(
+    outcome: IslandOutcome, loop: Loop, fleet: Fleet, limits: FlowLimits
+) -> IslandOutcome:
+    island, rounds = outcome.island, outcome.rounds
     state = _Switching(island, fleet)
-    while (switched := state.settle(descent.point)) is not None:
-        limits = meters.joined(mvar_meters(island, state.pinned)) if state.pinned.any() else meters
-        descent = loop(switched[0], fleet, limits, switched[1])
-        rounds += descent.rounds
-    stuck = state.urges(descent.point.flow) != 0
-    if descent.end != "unbalanced" and stuck.any():
+    while (switched := state.settle(outcome.point)) is not None:
+        held = limits.joined(mvar_limits(island, state.pinned)) if state.pinned.any() else limits
+        outcome = loop(switched[0], fleet, held, switched[1])
+        rounds += outcome.rounds
+    stuck = state.urges(outcome.point.flow) != 0
+    if outcome.end != "unbalanced" and stuck.any():
         raise _no_solution(island, stuck)
-    return replace(descent, rounds=rounds)
+    return replace(outcome, rounds=rounds)
 
 
 class _Switching:
@@ -77,7 +81,7 @@ class _Switching:
         recovered &= island.q_max_mvar > island.q_min_mvar
         return np.where(side == 0, beyond, np.where(recovered, np.inf, 0.0))
 
-    def settle(self, point: Point) -> tuple[Island, Point] | None:
+    def settle(self, point: Iterate) -> tuple[Island, Iterate] | None:
         """Switch until the flow at these outputs is at rest; None if it is so already.
 
         When the flow is under strain it stops early, since new outputs may bring relief.
@@ -108,7 +112,9 @@ class _Switching:
     def _pending(self, flow: Flow) -> Floats:
         return np.where(self.pinned, 0.0, self.urges(flow))
 
-    def _switched(self, nodes: Ints, urges: Floats, point: Point) -> tuple[Island, Point] | None:
+    def _switched(
+        self, nodes: Ints, urges: Floats, point: Iterate
+    ) -> tuple[Island, Iterate] | None:
         side = self._side.copy()
         side[nodes] = np.where(np.isinf(urges[nodes]), 0, np.sign(urges[nodes]))
         island = _at_limits(self._island, side)
@@ -129,13 +135,13 @@ def _at_limits(island: Island, side: Ints) -> Island:
     return replace(island, equations=equations, fixed_mva=fixed_mva, released_mvar=released)
 
 
-def mvar_meters(island: Island, pinned: Bools) -> Meters:
+def mvar_limits(island: Island, pinned: Bools) -> FlowLimits:
     nodes = np.flatnonzero(pinned)
     others = (island.fixed_mva - island.load_mva).imag[nodes]
     limit = np.concatenate([island.q_max_mvar[nodes] + others, -island.q_min_mvar[nodes] - others])
     finite = np.isfinite(limit)
     node, axis = np.tile(nodes, 2)[finite], np.repeat([REACTIVE_UP, REACTIVE_DOWN], len(nodes))
-    return Meters(
+    return FlowLimits(
         node=node,
         currents=island.circuit.ybus[node],
         axis=axis[finite],

@@ -14,8 +14,8 @@ from kronflow.grid.linear import SingularError
 from kronflow.grid.power_flow import Flow
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Complexes, Floats
-from kronflow.network.local_model import Point
-from kronflow.network.newton import descend
+from kronflow.network.local_model import Iterate
+from kronflow.network.newton import newton_loop
 from kronflow.solvers.merit_order import MeritOrder, Segments
 
 _LOWEST_PLAUSIBLE_PU = 0.5
@@ -58,7 +58,7 @@ def flow_by_any_means(island: Island, p_mw: Floats, share: Complexes) -> Flow | 
     return flow or from_guess(island, fixed, p_mw, next(_guesses(island, p_mw, share)))[1]
 
 
-def first_point(island: Island, fleet: Fleet) -> Point | None:
+def first_point(island: Island, fleet: Fleet) -> Iterate | None:
     """A solved flow near the lossless optimum if there is one, or else anywhere."""
     total_mw = island.rough_generation_mw
     cheapest, price = lossless_dispatch(fleet, total_mw)
@@ -70,16 +70,16 @@ def first_point(island: Island, fleet: Fleet) -> Point | None:
         candidates.append(np.clip(stock, fleet.p_min_mw, fleet.p_max_mw))
     for p_mw in candidates:
         if (flow := cold_flow(island, p_mw, share)) is not None:
-            return Point(p_mw, flow, price, np.zeros(0))
+            return Iterate(p_mw, flow, price, np.zeros(0))
     p_mw, flow = from_guess(island, fleet, even, next(_guesses(island, even, share)))
     if flow is not None:
-        return Point(p_mw, flow, price, np.zeros(0))
+        return Iterate(p_mw, flow, price, np.zeros(0))
     stock = np.nan_to_num(island.stock_mw)
     flow = cold_flow(island, stock, island.single_slack())
     return None if flow is None else into_limits(island, fleet, stock, flow)
 
 
-def into_limits(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow) -> Point | None:
+def into_limits(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow) -> Iterate | None:
     """From a solved flow whose outputs may break their limits, to one whose outputs do not."""
     actual = flow.injections - island.fixed_mva + island.load_mva
     p_mw = p_mw.copy()
@@ -88,16 +88,16 @@ def into_limits(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow) -> Point
     guess = Flow.guess(island.equations, flow.v, shared_slack(island, fleet))
     p_mw, reached = from_guess(island, fleet, p_mw, guess)
     price = float(fleet.costs.slope(p_mw).mean())
-    return None if reached is None else Point(p_mw, reached, price, np.zeros(0))
+    return None if reached is None else Iterate(p_mw, reached, price, np.zeros(0))
 
 
-def move_outputs(island: Island, point: Point, p_mw: Floats) -> Point | None:
+def move_outputs(island: Island, point: Iterate, p_mw: Floats) -> Iterate | None:
     """The flow at other outputs, from one that is known."""
     flow = island.flow(p_mw, point.flow) or flow_by_any_means(island, p_mw, point.flow.share)
     return None if flow is None else replace(point, p_mw=p_mw, flow=flow)
 
 
-def warm_point(island: Island, fleet: Fleet, earlier: Point) -> Point | None:
+def warm_point(island: Island, fleet: Fleet, earlier: Iterate) -> Iterate | None:
     """A start from the optimum of the same island at another load or with other limits."""
     flow = earlier.flow
     if flow.equations is not island.equations:
@@ -111,11 +111,11 @@ def warm_point(island: Island, fleet: Fleet, earlier: Point) -> Point | None:
     return None if reached is None else replace(earlier, p_mw=p_mw, flow=reached)
 
 
-def with_less_loss(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow, rounds: int) -> Point:
+def with_less_loss(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow, rounds: int) -> Iterate:
     """Some rounds towards the least loss, which is also away from voltage collapse."""
     by_the_mw = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw, c1=1.0)
-    start = Point(p_mw, flow, 1.0, np.zeros(0))
-    return descend(island, by_the_mw, island.meters.none(), start, rounds).point
+    start = Iterate(p_mw, flow, 1.0, np.zeros(0))
+    return newton_loop(island, by_the_mw, island.limits.none(), start, rounds).point
 
 
 def follow(
@@ -148,7 +148,7 @@ def follow(
 
 def _guesses(island: Island, p_mw: Floats, share: Complexes) -> Iterator[Flow]:
     """The DC angles, then the case's stored voltages; but those first if they are the solution."""
-    equations, circuit, schedule = island.equations, island.circuit, island.schedule(p_mw)
+    equations, circuit, schedule = island.equations, island.circuit, island.net_injection(p_mw)
     stored = None
     if island.stored_v is not None:
         turn = circuit.reference_angle_rad - np.angle(island.stored_v[circuit.reference])
@@ -169,6 +169,8 @@ def from_guess(
     island: Island, fleet: Fleet, p_mw: Floats, guess: Flow
 ) -> tuple[Floats, Flow | None]:
     """Add the injections that make a guess exact, then take them away by degrees."""
-    propped = replace(island, fixed_mva=island.fixed_mva + guess.injections - island.schedule(p_mw))
+    propped = replace(
+        island, fixed_mva=island.fixed_mva + guess.injections - island.net_injection(p_mw)
+    )
     done, p_mw, flow = follow(propped, island, fleet, p_mw, guess)
     return p_mw, flow if done == 1 else None

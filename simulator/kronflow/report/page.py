@@ -18,8 +18,8 @@ from kronflow.io import export
 from kronflow.model.display import (
     Block,
     Facts,
-    Note,
     Presentable,
+    Remark,
     Title,
     as_html,
     printable,
@@ -63,7 +63,7 @@ def _page(result: Any) -> str:
     notes = [
         replace(block, text=block.text.replace("in check.violations", "under Broken limits, below"))
         for block in blocks
-        if isinstance(block, Note)
+        if isinstance(block, Remark)
     ]
     # The check's verdict leads; what it found, and the other notes, follow the totals.
     verdicts = [note for note in notes if note.tone in ("good", "error")]
@@ -102,8 +102,8 @@ def _overview(result: Any) -> list[Block]:
                 if found.check.ok == ok
             ]
             if names:
-                notes.append(Note(f"{words} {', '.join(names)}", "good" if ok else "error"))
-        return notes or [Note("No method gave an answer", "error")]
+                notes.append(Remark(f"{words} {', '.join(names)}", "good" if ok else "error"))
+        return notes or [Remark("No method gave an answer", "error")]
     if kind_of(result) == "ScenarioResult":
         statuses = [status.replace("_", " ") for status in result.table["status"]]
         counts = ", ".join(

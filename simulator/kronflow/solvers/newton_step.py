@@ -14,7 +14,7 @@ import numpy as np
 
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
-from kronflow.solvers.engines.dense_qp import Optimum, Programme, made_definite
+from kronflow.solvers.engines.dense_qp import DenseProgramme, Optimum, made_definite
 from kronflow.solvers.merit_order import Segments
 
 _AT_LIMIT_MW = 1e-9
@@ -140,7 +140,7 @@ class Subproblem:
             self._hessian = self._convex_hessian(working, scale)
         # Taking out a typical price keeps the numbers small near the optimum.
         price, balance = float(model.prices[units].mean()), model.delivery[units]
-        programme = Programme(
+        programme = DenseProgramme(
             hessian=self._hessian,
             gradient=self._slope[working] - price * balance,
             low=self._down[working],

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kronflow.io.bundled import bundled_cases, data_dir
-from kronflow.model.display import Block, Listing, Note, Presentable
+from kronflow.model.display import Block, Listing, Presentable, Remark
 from kronflow.model.table import Table
 from kronflow.solvers.methods import METHODS
 
@@ -30,7 +30,7 @@ class Catalogue(Presentable):
         caveats = zip(self.cases["name"], self.cases["note"], strict=True)
         return [
             Listing(self.cases, name | sizes | title, "Systems"),
-            *(Note(f"{case}: {note}") for case, note in caveats if note),
+            *(Remark(f"{case}: {note}") for case, note in caveats if note),
             Listing(self.scenarios, name | title, "Scenarios, for `kronflow run`"),
             Listing(self.methods, name | {"for": ("for", "")} | title, "Methods"),
         ]

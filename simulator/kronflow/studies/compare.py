@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
 
-from kronflow.model.display import Block, Listing, Note, Presentable, Title
+from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.errors import InputError, KronflowError, require_choice
 from kronflow.model.options import StudyOptions, split_options
 from kronflow.model.table import Table
@@ -64,8 +64,8 @@ class Comparison(Presentable):
         return [
             Title(f"{self.case}: methods compared"),
             Listing(self.table, shown),
-            *(Note(f"{method}: {reason}") for method, reason in reasons if reason),
-            *(Note(f"Note: {text}") for text in self.notes),
+            *(Remark(f"{method}: {reason}") for method, reason in reasons if reason),
+            *(Remark(f"Note: {text}") for text in self.notes),
         ]
 
 

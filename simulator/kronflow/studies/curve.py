@@ -11,7 +11,7 @@ import numpy as np
 
 from kronflow.checks.fleet import check_fleet, unit_violations
 from kronflow.model.check import Check
-from kronflow.model.display import Block, Listing, Note, Presentable, Title
+from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import StudyOptions, require_number, split_options
@@ -28,7 +28,7 @@ from kronflow.studies.dispatch.study import finite_window
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kronflow.network.newton import Descent
+    from kronflow.network.newton import IslandOutcome
 
 _COLUMNS = ("demand_mw", "cost", "system_lambda", "loss_mw", "status", "reason")
 _MOST_UNITS_FOR_BREAKPOINTS = 2000
@@ -98,7 +98,7 @@ class CostCurve(Presentable):
             Title(f"{self.case}: cost curve by {self.method}"),
             Listing(self.point_table.take(rows), shown, caption),
             *self.check.blocks(),
-            *(Note(f"Note: {text}") for text in self.notes),
+            *(Remark(f"Note: {text}") for text in self.notes),
         ]
 
 
@@ -182,7 +182,7 @@ class _NetworkTracer:
     def __init__(self, case: Case, method: str, settings: Settings) -> None:
         self._case, self._method, self._settings = case, method, settings
         self._window = case.fleet.ramp_window()
-        self._warm: Sequence[Descent] = ()
+        self._warm: Sequence[IslandOutcome] = ()
 
     def trace(self, points: int) -> list[_Point]:
         network = self._case.require_network("this curve")
@@ -217,25 +217,27 @@ class _NetworkTracer:
 
     def _solve(self, demand_mw: float) -> _Point:
         from kronflow.checks.ac import check_ac
-        from kronflow.network.islands import holds_line_limits, settle
+        from kronflow.network.islands import dispatch_islands, holds_line_limits
 
         case, method = load(self._case, demand_mw=demand_mw), self._method
         settings = replace(self._settings, progress=None)
         try:
-            self._warm = descents = settle(case, self._window, method, settings, warm=self._warm)
-            p_mw = case.require_network("this curve").by_unit([d.point.p_mw for d in descents])
+            self._warm = outcomes = dispatch_islands(
+                case, self._window, method, settings, warm=self._warm
+            )
+            p_mw = case.require_network("this curve").by_unit([d.point.p_mw for d in outcomes])
             held = holds_line_limits(case, method)
             check = check_ac(
-                case, descents, unit_violations(case.fleet, p_mw), lines_held=held
+                case, outcomes, unit_violations(case.fleet, p_mw), lines_held=held
             ).check
         except InputError:
             raise
         except KronflowError as error:
             return _Point(demand_mw, error.status, reason=str(error))
-        if any(descent.interrupted for descent in descents):
+        if any(outcome.interrupted for outcome in outcomes):
             raise KeyboardInterrupt
         return _Point(
-            demand_mw, descents[0].status, p_mw, descents[0].rounds[-1].system_lambda, check
+            demand_mw, outcomes[0].status, p_mw, outcomes[0].rounds[-1].system_lambda, check
         )
 
 

@@ -14,12 +14,12 @@ from scipy import sparse
 from kronflow.grid import sensitivity
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
-from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
 from kronflow.model.errors import ConvergenceError, require_choice
 from kronflow.model.options import JACOBIANS, CaseOptions
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
-from kronflow.network.newton import Descent
+from kronflow.network.newton import IslandOutcome
 from kronflow.network.prices import reference_weights
 from kronflow.studies.case import Case, Source, load
 from kronflow.studies.operating_point import operating_point, without_stock
@@ -95,7 +95,7 @@ class PenaltyFactors(Presentable):
             Listing(self.unit_table, units | factors, "Units"),
             Listing(self.bus_table, buses | factors, "Buses"),
             Facts(facts),
-            *(Note(f"Note: {text}") for text in self.notes),
+            *(Remark(f"Note: {text}") for text in self.notes),
         ]
 
 
@@ -120,8 +120,8 @@ def penalty_factors(
     prepared = load(case, **options)
     network = prepared.require_network("finding penalty factors")
     weights = reference_weights(network, reference)
-    descents, words, notes = _point(prepared, at)
-    flows, decoupled = [descent.point.flow for descent in descents], jacobian != "newton"
+    outcomes, words, notes = _point(prepared, at)
+    flows, decoupled = [outcome.point.flow for outcome in outcomes], jacobian != "newton"
 
     def by_bus(delivery_of: Callable[[Flow], Floats]) -> Floats:
         parts = [delivery_of(flow) for flow in flows]
@@ -132,7 +132,7 @@ def penalty_factors(
     exact = by_bus(sensitivity.delivery)
     delivery = by_bus(sensitivity.decoupled_delivery) if decoupled else exact
     v = network.by_node([flow.v for flow in flows])[network.bus_node]
-    p_mw = network.by_unit([descent.point.p_mw for descent in descents])
+    p_mw = network.by_unit([outcome.point.p_mw for outcome in outcomes])
     factors = {"incremental_loss": 1 - delivery, "penalty_factor": 1 / delivery}
     buses: dict[str, Column] = {
         "bus": network.bus_labels,
@@ -156,11 +156,11 @@ def penalty_factors(
             units | {name: column[network.unit_bus] for name, column in factors.items()}
         ),
         notes=(*prepared.notes, *network.unsupplied_notes(), *notes),
-        make_jacobian=partial(_labelled_jacobian, network, descents, decoupled),
+        make_jacobian=partial(_labelled_jacobian, network, outcomes, decoupled),
     )
 
 
-def _point(case: Case, at: Any) -> tuple[list[Descent], str, list[str]]:
+def _point(case: Case, at: Any) -> tuple[list[IslandOutcome], str, list[str]]:
     if at is not None or without_stock(case):
         return *operating_point(case, "optimum" if at is None else at), []
     try:
@@ -172,11 +172,11 @@ def _point(case: Case, at: Any) -> tuple[list[Descent], str, list[str]]:
 
 
 def _labelled_jacobian(
-    network: Network, descents: Sequence[Descent], decoupled: bool
+    network: Network, outcomes: Sequence[IslandOutcome], decoupled: bool
 ) -> pd.DataFrame:
     matrices, rows, columns = [], [], []
-    for descent in descents:
-        island, flow = descent.island, descent.point.flow
+    for outcome in outcomes:
+        island, flow = outcome.island, outcome.point.flow
         equations, free = flow.equations, flow.equations.free
         names = [
             f"hidden {node}" if label is None else label

@@ -17,7 +17,7 @@ from kronflow.losses.fit import fitted_formula
 from kronflow.losses.kron import kron_formula
 from kronflow.losses.sampling import BasePoint
 from kronflow.losses.taylor import taylor_formula
-from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
 from kronflow.model.errors import InputError, KronflowError, require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
@@ -26,7 +26,7 @@ from kronflow.model.problem import Problem, Settings
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.network.islands import island_fleet
-from kronflow.network.newton import Descent
+from kronflow.network.newton import IslandOutcome
 from kronflow.network.start import move_outputs
 from kronflow.solvers.methods import choose_method, fleet_solver
 from kronflow.studies.case import Case, Source, load
@@ -141,7 +141,7 @@ class DerivedFormula(Presentable):
             Title(f"{self.case}: loss formula by {self.method} at {self.at}"),
             self._listing(base, f"Loss = P'BP + B0'P + B00, {scale}"),
             Facts(facts),
-            *(Note(f"Note: {text}") for text in self.notes),
+            *(Remark(f"Note: {text}") for text in self.notes),
         ]
 
     def _listing(self, base: float, caption: str) -> Listing:
@@ -191,8 +191,8 @@ def loss_formula(
             f"{prepared.name} has {len(network.islands)} islands, and one formula cannot balance "
             "each. Take all but one out of service."
         )
-    (descent,), words = operating_point(prepared, at)
-    island, point = descent.island, descent.point
+    (outcome,), words = operating_point(prepared, at)
+    island, point = outcome.island, outcome.point
     base = BasePoint(island, point.p_mw, point.flow, prepared.fleet.p_max_mw)
     for_fit, for_test = np.random.SeedSequence(seed).spawn(2)
     if method == "kron":
@@ -207,7 +207,7 @@ def loss_formula(
     if accuracy.unsolved:
         notes.append(f"{accuracy.unsolved} of {samples} samples have no power flow solution.")
     try:
-        best = descent if words == "the optimum" else optimum(prepared)[0]
+        best = outcome if words == "the optimum" else optimum(prepared)[0]
         cost = _dispatch_cost(prepared, formula, best)
     except KronflowError as error:
         cost = None
@@ -217,7 +217,7 @@ def loss_formula(
         method=method,
         at=words,
         formula=formula,
-        fleet=_with_finite_limits(prepared.fleet, descent),
+        fleet=_with_finite_limits(prepared.fleet, outcome),
         demand_mw=island.demand_mw,
         p_mw=point.p_mw,
         loss_mw=point.flow.loss_mw,
@@ -229,9 +229,9 @@ def loss_formula(
     )
 
 
-def _with_finite_limits(fleet: Fleet, descent: Descent) -> Fleet:
+def _with_finite_limits(fleet: Fleet, outcome: IslandOutcome) -> Fleet:
     """A table of units needs both limits; the open ones are closed far out."""
-    closed = island_fleet(descent.island, fleet, descent.point.p_mw)
+    closed = island_fleet(outcome.island, fleet, outcome.point.p_mw)
     return replace(
         fleet,
         p_min_mw=np.where(np.isfinite(fleet.p_min_mw), fleet.p_min_mw, closed.p_min_mw),
@@ -239,7 +239,7 @@ def _with_finite_limits(fleet: Fleet, descent: Descent) -> Fleet:
     )
 
 
-def _dispatch_cost(case: Case, formula: LossFormula, best: Descent) -> DispatchCost:
+def _dispatch_cost(case: Case, formula: LossFormula, best: IslandOutcome) -> DispatchCost:
     """Dispatch by the formula, correcting its demand until the AC power flow balances."""
     island = best.island
     fleet = island_fleet(island, case.fleet.ramp_window(), best.point.p_mw)

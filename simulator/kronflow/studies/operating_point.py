@@ -7,40 +7,40 @@ from typing import Any
 
 import numpy as np
 
-from kronflow.grid.flow_limits import Meters
+from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.power_flow import Flow
 from kronflow.io.tables.dispatches import read_dispatch
 from kronflow.model.errors import ConvergenceError, Diagnosis, InputError, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Floats, Label
-from kronflow.network.islands import settle
-from kronflow.network.local_model import Point
-from kronflow.network.newton import Descent
+from kronflow.network.islands import dispatch_islands
+from kronflow.network.local_model import Iterate
+from kronflow.network.newton import IslandOutcome
 from kronflow.network.reactive import within_reactive_limits
 from kronflow.network.start import flow_by_any_means
 from kronflow.solvers.methods import choose_method
 from kronflow.studies.case import Case
 
 
-def operating_point(case: Case, at: Any) -> tuple[list[Descent], str]:
+def operating_point(case: Case, at: Any) -> tuple[list[IslandOutcome], str]:
     """Each island's flow, with the slack unit taking up the balance; and the point in words."""
     if isinstance(at, str) and at == "optimum":
-        descents, words = optimum(case), "the optimum"
+        outcomes, words = optimum(case), "the optimum"
     elif isinstance(at, str) and at == "stock":
-        descents, words = flows_at(case, _stock(case)), "the stock dispatch"
+        outcomes, words = flows_at(case, _stock(case)), "the stock dispatch"
     else:
         periods, p_mw = read_dispatch(at, case.fleet.labels, case.reading)
         if periods is not None:
             raise InputError("--at takes the outputs of one period, not a schedule.")
-        descents, words = flows_at(case, p_mw), "the given dispatch"
-    return [_balanced_by_slack(descent) for descent in descents], words
+        outcomes, words = flows_at(case, p_mw), "the given dispatch"
+    return [_balanced_by_slack(outcome) for outcome in outcomes], words
 
 
-def optimum(case: Case) -> list[Descent]:
+def optimum(case: Case) -> list[IslandOutcome]:
     case.require_costs()
     window = case.fleet.ramp_window()
-    return settle(case, window, choose_method("auto", window, on_network=True))
+    return dispatch_islands(case, window, choose_method("auto", window, on_network=True))
 
 
 def without_stock(case: Case) -> list[Label]:
@@ -51,9 +51,9 @@ def without_stock(case: Case) -> list[Label]:
     return case.fleet.names(missing)
 
 
-def flows_at(case: Case, p_mw: Floats) -> list[Descent]:
+def flows_at(case: Case, p_mw: Floats) -> list[IslandOutcome]:
     """Plain power flows. What each slack must add to its given output is the flow's imbalance."""
-    descents = []
+    outcomes = []
     for island in case.require_network("a power flow").islands:
         outputs = p_mw[island.units]
         flow = flow_by_any_means(island, outputs, island.single_slack())
@@ -64,15 +64,15 @@ def flows_at(case: Case, p_mw: Floats) -> list[Descent]:
                 diagnosis=Diagnosis("power_flow"),
             )
         fixed = Fleet.of(p_min_mw=outputs, p_max_mw=outputs)
-        task = (island, fixed, island.meters.none(), Point(outputs, flow, 0.0, np.zeros(0)))
-        descents.append(
+        task = (island, fixed, island.limits.none(), Iterate(outputs, flow, 0.0, np.zeros(0)))
+        outcomes.append(
             within_reactive_limits(_stay, *task) if case.enforce_q_limits else _stay(*task)
         )
-    return descents
+    return outcomes
 
 
-def _stay(island: Island, _: Fleet, meters: Meters, point: Point) -> Descent:
-    return Descent("optimal", island, meters, point, (), "feasible")
+def _stay(island: Island, _: Fleet, limits: FlowLimits, point: Iterate) -> IslandOutcome:
+    return IslandOutcome("optimal", island, limits, point, (), "feasible")
 
 
 def _stock(case: Case) -> Floats:
@@ -85,11 +85,11 @@ def _stock(case: Case) -> Floats:
     return np.nan_to_num(case.require_network("a stock dispatch").sites.stock_mw)
 
 
-def _balanced_by_slack(descent: Descent) -> Descent:
-    island, point = descent.island, descent.point
+def _balanced_by_slack(outcome: IslandOutcome) -> IslandOutcome:
+    island, point = outcome.island, outcome.point
     flow, share = point.flow, island.single_slack()
     if (flow.share != share).any():
         flow = island.flow(point.p_mw, Flow.guess(island.equations, flow.v, share)) or flow
     p_mw = point.p_mw.copy()
     p_mw[island.slack_unit] += flow.imbalance_mw
-    return replace(descent, point=replace(point, p_mw=p_mw, flow=replace(flow, imbalance_mw=0.0)))
+    return replace(outcome, point=replace(point, p_mw=p_mw, flow=replace(flow, imbalance_mw=0.0)))

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from kronflow.grid.branches import Branches, find_branches
 from kronflow.grid.circuit import Circuit, Equations
 from kronflow.grid.island import Island
-from kronflow.grid.network import Loads, Names, Network, branch_meters
+from kronflow.grid.network import Loads, Names, Network, branch_limits
 from kronflow.grid.pandapower.frames import element_names, flags, numbers
 from kronflow.grid.pandapower.internals import Electrical, electrical_model, working_copy
 from kronflow.grid.pandapower.units import UNIT_TABLES, Sites
@@ -262,7 +262,7 @@ class _IslandMaker:
         stored_v = self._stored_v[nodes]
         return Island(
             equations=Equations(circuit, model.vm_set_pu[nodes]),
-            meters=branch_meters(self._branches, model.links, nodes, None),
+            limits=branch_limits(self._branches, model.links, nodes, None),
             nodes=nodes,
             node_labels=tuple(map(self._labels.get, nodes.tolist())),
             units=units,

@@ -16,7 +16,7 @@ from kronflow.grid import sensitivity
 from kronflow.grid.flow_limits import ACTIVE
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Complexes, Floats
-from kronflow.network.newton import Descent, overload_tolerance, price_scale
+from kronflow.network.newton import IslandOutcome, overload_tolerance, price_scale
 
 _MOST_ITERATIONS = 30
 _SPARE_UNITS = 48
@@ -33,19 +33,19 @@ class Batch:
     v: Complexes
     prices: Complexes
     """By node: of a MW, and as the imaginary part, of a Mvar."""
-    meter_prices: Floats
-    """Of the meters that the neighbourhood holds."""
+    limit_prices: Floats
+    """Of the limits that the neighbourhood holds."""
 
 
 class Neighbourhood:
     """The derivatives at one island's optimum."""
 
-    def __init__(self, descent: Descent, fleet: Fleet) -> None:
-        self.island, self.meters, self.point = descent.island, descent.meters, descent.point
-        island, meters, point, flow = self.island, self.meters, self.point, self.point.flow
+    def __init__(self, outcome: IslandOutcome, fleet: Fleet) -> None:
+        self.island, self.limits, self.point = outcome.island, outcome.limits, outcome.point
+        island, limits, point, flow = self.island, self.limits, self.point, self.point.flow
         self.costs, self.scale = fleet.costs, price_scale(fleet, point.p_mw)
-        self.held = held = np.flatnonzero(point.meter_prices)
-        lagrangian = sensitivity.Lagrangian(flow, point.balance_price, meters, point.meter_prices)
+        self.held = held = np.flatnonzero(point.limit_prices)
+        lagrangian = sensitivity.Lagrangian(flow, point.balance_price, limits, point.limit_prices)
         self.node_prices = lagrangian.prices
         self.at_high = point.p_mw >= fleet.p_max_mw - _AT_LIMIT_MW
         self.at_low = (point.p_mw <= fleet.p_min_mw + _AT_LIMIT_MW) & ~self.at_high
@@ -60,18 +60,18 @@ class Neighbourhood:
             kinks, k = (-np.inf, *curve.p_mw[1:-1], np.inf), int(curve.segment(point.p_mw[unit]))
             self.floor_mw[unit], self.ceiling_mw[unit] = kinks[k : k + 2]
 
-        direction = meters.direction(meters.power(flow.v))[held]
+        direction = limits.direction(limits.power(flow.v))[held]
         everywhere = np.arange(island.circuit.size)
-        rows = sensitivity.meter_gradients(flow, meters, held, direction, everywhere)
+        rows = sensitivity.limit_gradients(flow, limits, held, direction, everywhere)
         self.gradients = np.vstack([-sensitivity.delivery(flow), rows])
-        """Of the imbalance and of each held meter, per MW injected at each node."""
+        """Of the imbalance and of each held limit, per MW injected at each node."""
         hessian = lagrangian.hessian(nodes)
         hessian += np.diag(self.costs.curvature(point.p_mw)[self.working] + 1e-9 * self.scale)
         border = self.gradients[:, nodes]
         self.matrix = np.block([[hessian, border.T], [border, -1e-12 * np.eye(len(border))]])
         self.to_nodes = _scatter(island.unit_node, island.circuit.size)
-        self.from_meters = _scatter(meters.node[held], island.circuit.size)
-        self.currents = meters.currents[held]
+        self.from_limits = _scatter(limits.node[held], island.circuit.size)
+        self.currents = limits.currents[held]
 
     @property
     def most_periods(self) -> int:
@@ -82,36 +82,36 @@ class Neighbourhood:
         """Which of these periods are solved, and their optima."""
         count, point = len(load_mva), self.point
         p_mw = np.where(self.at_high, high, np.where(self.at_low, low, point.p_mw))
-        starts = point.flow.v, self.node_prices.astype(complex), point.meter_prices[self.held]
+        starts = point.flow.v, self.node_prices.astype(complex), point.limit_prices[self.held]
         batch = Batch(
             np.clip(np.where(np.isfinite(p_mw), p_mw, point.p_mw), low, high),
             *(np.tile(start, (count, 1)) for start in starts),
         )
         with np.errstate(all="ignore"):  # a period that diverges is simply not solved
             solved = self._iterate(batch, self.island.fixed_mva - load_mva, low, high)
-            if len(self.meters):
-                excess = self._excess(batch.v, np.arange(len(self.meters)), self.meters.currents)[0]
-                solved &= (excess <= overload_tolerance(self.meters)).all(axis=1)
+            if len(self.limits):
+                excess = self._excess(batch.v, np.arange(len(self.limits)), self.limits.currents)[0]
+                solved &= (excess <= overload_tolerance(self.limits)).all(axis=1)
         return solved, batch
 
     def _iterate(self, batch: Batch, fixed_mva: Complexes, low: Floats, high: Floats) -> Bools:
         working, size, count = self.working, len(self.working), len(low)
         floor = np.clip(self.floor_mw, low, high)[:, working]
         ceiling = np.clip(self.ceiling_mw, low, high)[:, working]
-        # Which of the units, the balance and the meters are unknowns of each period's step.
+        # Which of the units, the balance and the limits are unknowns of each period's step.
         unknown = np.ones((count, len(self.matrix)), dtype=bool)
         unknown[:, :size] = (batch.p_mw[:, working] > floor) & (batch.p_mw[:, working] < ceiling)
         inverses = self._inverses(unknown)
         injections = np.tile(self.point.flow.injections, (count, 1))
         solved, live = np.zeros(count, dtype=bool), np.arange(count)
         for iteration in range(_MOST_ITERATIONS):
-            p_mw, meter_prices = batch.p_mw[live], batch.meter_prices[live]
+            p_mw, limit_prices = batch.p_mw[live], batch.limit_prices[live]
             mismatch = self._pack(fixed_mva[live] + p_mw @ self.to_nodes - injections[live])
             v, imbalance_mw = self._corrected(batch.v[live], mismatch)
             injections[live] = v * (v @ self.island.circuit.ybus.T).conj()
             excess, power, direction = self._excess(v, self.held, self.currents)
             change = self._price_change(
-                v, injections[live], batch.prices[live], meter_prices, power, direction
+                v, injections[live], batch.prices[live], limit_prices, power, direction
             )
             batch.v[live], batch.prices[live] = v, batch.prices[live] + change
             prices = batch.prices[live].real[:, self.island.unit_node]
@@ -121,13 +121,13 @@ class Neighbourhood:
             done &= np.abs(imbalance_mw) < 1e-7
             if done.any():
                 done &= self._is_optimal(p_mw, prices, low[live], high[live])
-                done &= ((meter_prices >= 0) & (np.abs(excess) * (meter_prices > 0) < 1e-7)).all(1)
+                done &= ((limit_prices >= 0) & (np.abs(excess) * (limit_prices > 0) < 1e-7)).all(1)
                 done &= (excess < 1e-7).all(axis=1)
             solved[live[done]] = True
             going = ~done & (np.abs(mismatch).max(axis=1) < (1e6 if iteration < 12 else 1e-1))
             if not going.any():
                 break
-            live, p_mw, meter_prices = live[going], p_mw[going], meter_prices[going]
+            live, p_mw, limit_prices = live[going], p_mw[going], limit_prices[going]
 
             slope = self.costs.slope(np.clip(p_mw, self.floor_mw, self.ceiling_mw - _AT_LIMIT_MW))
             reduced, now = (slope - prices[going])[:, working], p_mw[:, working]
@@ -135,15 +135,15 @@ class Neighbourhood:
             wanted = unknown[live]
             leaves = np.where(reduced < 0, now < ceiling[live], now > floor[live])
             wanted[:, :size] = (wanted[:, :size] | leaves) & (now == inside)
-            wanted[:, size + 1 :] = (meter_prices > 0) | ((meter_prices == 0) & (excess[going] > 0))
+            wanted[:, size + 1 :] = (limit_prices > 0) | ((limit_prices == 0) & (excess[going] > 0))
             if (switched := (wanted != unknown[live]).any(axis=1)).any():
                 unknown[live], inverses[live[switched]] = wanted, self._inverses(wanted[switched])
-            forced = np.column_stack([inside - now, np.zeros(len(live)), -meter_prices]) * ~wanted
+            forced = np.column_stack([inside - now, np.zeros(len(live)), -limit_prices]) * ~wanted
             residual = np.column_stack([reduced, imbalance_mw[going], excess[going]])
             right = -(residual + forced @ self.matrix) * wanted
             step = (inverses[live] @ right[..., None])[..., 0] * wanted + forced
             p_mw[:, working] = np.where(wanted[:, :size], now + step[:, :size], inside)
-            batch.p_mw[live], batch.meter_prices[live] = p_mw, meter_prices + step[:, size + 1 :]
+            batch.p_mw[live], batch.limit_prices[live] = p_mw, limit_prices + step[:, size + 1 :]
             batch.prices[live] -= step[:, size:] @ self.gradients
         return solved
 
@@ -189,11 +189,11 @@ class Neighbourhood:
     def _excess(
         self, v: Complexes, chosen: np.ndarray, currents: sparse.csr_array
     ) -> tuple[Floats, Complexes, Complexes]:
-        """Of these branch meters: the excess, the power, and the direction that is limited."""
-        meters, near = self.meters, v[:, self.meters.node[chosen]]
+        """Of these branch limits: the excess, the power, and the direction that is limited."""
+        limits, near = self.limits, v[:, self.limits.node[chosen]]
         power = near * (v @ currents.T).conj()
-        direction = np.sign(np.where(meters.axis[chosen] == ACTIVE, power.real, power))
-        allowed = meters.limit[chosen] * np.where(meters.by_current[chosen], np.abs(near), 1)
+        direction = np.sign(np.where(limits.axis[chosen] == ACTIVE, power.real, power))
+        allowed = limits.limit[chosen] * np.where(limits.by_current[chosen], np.abs(near), 1)
         return (power * direction.conj()).real - allowed, power, direction
 
     def _price_change(
@@ -201,18 +201,18 @@ class Neighbourhood:
         v: Complexes,
         injections: Complexes,
         prices: Complexes,
-        meter_prices: Floats,
+        limit_prices: Floats,
         power: Complexes,
         direction: Complexes,
     ) -> Complexes:
         """One step towards the node prices at which the Lagrangian is flat in the voltages."""
-        meters, held = self.meters, self.held
+        limits, held = self.limits, self.held
         # Per relative change d of the voltages, the Lagrangian changes by the real part of g.d.
         g = prices.conj() * injections + v * ((prices * v.conj()) @ self.island.circuit.ybus)
         if len(held):
-            near, weights = v[:, meters.node[held]], meter_prices * direction.conj()
-            allowance = meter_prices * (meters.by_current * meters.limit)[held] * np.abs(near)
-            g += (weights * power - allowance) @ self.from_meters
+            near, weights = v[:, limits.node[held]], limit_prices * direction.conj()
+            allowance = limit_prices * (limits.by_current * limits.limit)[held] * np.abs(near)
+            g += (weights * power - allowance) @ self.from_limits
             g += v * ((weights * near).conj() @ self.currents)
         gradient = self._pack(1j * g.real - g.imag)
         gradient[:, -1] = 0

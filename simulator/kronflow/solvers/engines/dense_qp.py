@@ -28,7 +28,7 @@ class Optimum:
 
 
 @dataclass(frozen=True, eq=False)
-class Programme:
+class DenseProgramme:
     """Minimise x'Hx/2 + g'x with `balance @ x = total`, `rows @ x <= room`, low <= x <= high."""
 
     hessian: Floats
@@ -168,13 +168,13 @@ class Programme:
         balanced = abs(self.balance @ x - self.total) <= slack
         return bool(balanced and (self.rows @ x <= self.room + slack).all())
 
-    def _with_slacks(self, soft: Bools, penalty: float) -> Programme:
+    def _with_slacks(self, soft: Bools, penalty: float) -> DenseProgramme:
         """The slacks count from the present excess, so their damping fades as steps shrink."""
         size, count = len(self.low), int(soft.sum())
         excess = np.maximum(-self.room, 0) * soft
         hessian = np.diag(np.full(size + count, penalty / _SLACK_REACH_MW))
         hessian[:size, :size] = self.hessian
-        return Programme(
+        return DenseProgramme(
             hessian=hessian,
             gradient=np.append(self.gradient, np.full(count, penalty)),
             low=np.append(self.low, -excess[soft]),

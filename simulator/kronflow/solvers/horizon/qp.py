@@ -52,12 +52,12 @@ class Balances(Protocol):
     def add_broken_limits(self, move_mw: Floats) -> bool:
         """Add limits that this move would break; False if there are none."""
 
-    def set_prices(self, step: Step) -> None:
+    def set_prices(self, step: HorizonStep) -> None:
         """Take the prices of a step that was found with the present limits."""
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class HorizonStep:
     """Prices are per MWh, but those of ramps are per MW."""
 
     move_mw: Floats
@@ -70,7 +70,7 @@ class Step:
     """What the move is predicted to leave, as is `mismatch_mw`."""
 
 
-class Programme:
+class HorizonProgramme:
     """`penalties` has a row per period: the price of a MWh of imbalance, and of overload."""
 
     def __init__(self, horizon: Horizon, balances: Balances, price_scale: float) -> None:
@@ -86,14 +86,14 @@ class Programme:
         periods, islands, units = gains.shape
         self.balance = self._by_period(np.arange(periods).repeat(islands), gains.reshape(-1, units))
 
-    def solve(self, penalties: Floats, ease_mw: float = 0.0) -> Step | None:
+    def solve(self, penalties: Floats, ease_mw: float = 0.0) -> HorizonStep | None:
         """None if the QP solver fails. `ease_mw` widens every limit and ramp."""
         while True:
             step = self._solve(penalties, ease_mw)
             if step is None or not self.balances.add_broken_limits(step.move_mw):
                 return step
 
-    def _solve(self, penalties: Floats, ease_mw: float) -> Step | None:
+    def _solve(self, penalties: Floats, ease_mw: float) -> HorizonStep | None:
         horizon, p_mw, free = self.horizon, self.balances.p_mw, self.free
         hours, mismatch = horizon.hours, self.balances.mismatch_mw
         period, rows, room = self.balances.limits()
@@ -149,7 +149,7 @@ class Programme:
         move_mw, ramp_prices = np.zeros(p_mw.shape), np.zeros(p_mw.shape)
         move_mw.flat[free] = x
         ramp_prices.flat[ramped] = (upper - lower)[: len(ramped)]
-        return Step(
+        return HorizonStep(
             move_mw=move_mw,
             balance_prices=-result.y.reshape(mismatch.shape) * self.scale / hours[:, None],
             row_prices=upper[len(ramped) :][: len(room)] / hours[period],

@@ -14,7 +14,7 @@ import numpy as np
 from kronflow.model.errors import ConvergenceError, Diagnosis
 from kronflow.model.horizon import Horizon
 from kronflow.model.types import Floats, Ints
-from kronflow.solvers.horizon.qp import Balances, Programme, Step
+from kronflow.solvers.horizon.qp import Balances, HorizonProgramme, HorizonStep
 
 FEASIBLE_MW = 2e-7
 DEFAULT_ROUNDS = 150
@@ -61,7 +61,7 @@ class FormulaBalances:
     def add_broken_limits(self, move_mw: Floats) -> bool:
         return False
 
-    def set_prices(self, step: Step) -> None:
+    def set_prices(self, step: HorizonStep) -> None:
         self.prices = step.balance_prices[:, 0]
 
 
@@ -110,7 +110,7 @@ def optimise(
         and np.abs(outcome.ramp_prices).max() > 5 * slopes.max() * horizon.hours.max()
     ):
         # Where the demand is only just met, any high price fits. Take that of the last MW.
-        step = Programme(horizon, outcome.balances, scale).solve(penalties, ease_mw=1e-4)
+        step = HorizonProgramme(horizon, outcome.balances, scale).solve(penalties, ease_mw=1e-4)
         if step is not None:
             outcome.balances.set_prices(step)
             outcome = replace(outcome, ramp_prices=step.ramp_prices)
@@ -123,7 +123,7 @@ def _descend(
     weights = np.zeros(penalties.shape)
     recent: list[tuple[float, Floats]] = []
     for _ in range(max_rounds):
-        step = Programme(horizon, now, scale).solve(penalties)
+        step = HorizonProgramme(horizon, now, scale).solve(penalties)
         if step is None:
             break
         now.set_prices(step)
@@ -162,7 +162,7 @@ def _descend(
     )
 
 
-def _misses(state: Balances | Step) -> Floats:
+def _misses(state: Balances | HorizonStep) -> Floats:
     return np.column_stack([np.abs(state.mismatch_mw).sum(axis=1), state.overload_mw])
 
 

@@ -19,7 +19,7 @@ _FREE, _INFEASIBLE = 1e30, -1  # DAQP's infinity, and its verdict
 _SPARE_SEGMENTS = 48
 
 
-class Point(NamedTuple):
+class Candidate(NamedTuple):
     """Outputs, with the prices of the balance and of the flow limits."""
 
     p_mw: Floats
@@ -80,13 +80,15 @@ class Coupling:
             )
         )
 
-    def step(self, segments: Segments, at: Point, band: Band, shift: Floats) -> Point | None:
+    def step(
+        self, segments: Segments, at: Candidate, band: Band, shift: Floats
+    ) -> Candidate | None:
         """One damped Newton step, or None if the QP fails. `shift` joins the diagonal of B."""
         if self.is_plain:
             fill, price = MeritOrder(segments).clear(
                 self.problem.demand_mw - segments.base_mw.sum()
             )
-            return Point(segments.outputs(fill), price, at.limit_prices)
+            return Candidate(segments.outputs(fill), price, at.limit_prices)
         fill, width = segments.fill(at.p_mw), segments.width_mw
         marginal = segments.marginal(fill)
         reduced = marginal + (at.limit_prices @ self.rows - at.price * band.gain)[segments.unit]
@@ -121,7 +123,7 @@ class Coupling:
             return None
         held, prices = info["lam"][:count], info["lam"][count:] * scale
         fill[active] += np.where(held > 0, up, np.where(held < 0, down, np.clip(step, down, up)))
-        return Point(segments.outputs(fill), -float(prices[0]), np.maximum(prices[1:], 0))
+        return Candidate(segments.outputs(fill), -float(prices[0]), np.maximum(prices[1:], 0))
 
     def nearest(self, p_mw: Floats, low: Floats, high: Floats, bands: list[Band]) -> Floats | None:
         """The closest outputs that meet the bands and flow limits; None only if there are none."""

@@ -22,7 +22,7 @@ from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, 
 from kronflow.model.problem import Problem, Progress, Round, Settings, Solution
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import allowed_ends, require_reachable, zones_error
-from kronflow.solvers.nonconvex.coupling import Coupling, Point
+from kronflow.solvers.nonconvex.coupling import Candidate, Coupling
 from kronflow.solvers.nonconvex.envelope import SNAP_MW, Curve, Envelope, curves_of
 from kronflow.solvers.nonconvex.polish import polish
 from kronflow.solvers.nonconvex.relaxation import Relaxed, relax
@@ -42,7 +42,7 @@ class _Node(NamedTuple):
     """Among equal bounds, the newest comes first."""
     low: list[float]
     high: list[float]
-    start: Point | None
+    start: Candidate | None
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
@@ -68,7 +68,7 @@ class _Search:
         self.constant = float(problem.fleet.costs.c0.sum())
         self.ranks = count(0, -1)
         self.open: list[_Node] = []
-        self.best: Point | None = None
+        self.best: Candidate | None = None
         self.cost = self.cutoff = math.inf
         self.bound = -math.inf
         self.closed_bound = math.inf
@@ -165,7 +165,7 @@ class _Search:
                     trapped.append(unit)
         return trapped
 
-    def _try(self, point: Point, cost: float) -> None:
+    def _try(self, point: Candidate, cost: float) -> None:
         """Keep the feasible dispatch near this point if it is the cheapest so far."""
         if not self.coupling.is_plain:
             cost -= point.price * self.problem.mismatch_mw(point.p_mw)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from kronflow.solvers.nonconvex.coupling import Coupling, Point, segments_of
+from kronflow.solvers.nonconvex.coupling import Candidate, Coupling, segments_of
 from kronflow.solvers.nonconvex.envelope import SNAP_MW, Curve
 
 
-def polish(coupling: Coupling, curves: list[Curve], start: Point, steps: int) -> Point | None:
+def polish(
+    coupling: Coupling, curves: list[Curve], start: Candidate, steps: int
+) -> Candidate | None:
     """The cheapest feasible point on a run of convex local models; None if none is feasible.
 
     The start lies outside the zones, and no unit crosses one.

@@ -16,7 +16,7 @@ import numpy as np
 
 from kronflow.model.types import Floats
 from kronflow.solvers.merit_order import MeritOrder
-from kronflow.solvers.nonconvex.coupling import Band, Coupling, Point, segments_of
+from kronflow.solvers.nonconvex.coupling import Band, Candidate, Coupling, segments_of
 from kronflow.solvers.nonconvex.envelope import SNAP_MW, Envelope
 
 
@@ -24,7 +24,7 @@ class Relaxed(NamedTuple):
     """The bound, less the constant costs, and where the relaxed problem has its optimum."""
 
     bound: float
-    point: Point
+    point: Candidate
     under: Floats
     """Each unit's envelope at its output."""
     loss_error: Floats | None = None
@@ -32,7 +32,11 @@ class Relaxed(NamedTuple):
 
 
 def relax(
-    coupling: Coupling, envelopes: list[Envelope], start: Point | None, cutoff: float, slack: float
+    coupling: Coupling,
+    envelopes: list[Envelope],
+    start: Candidate | None,
+    cutoff: float,
+    slack: float,
 ) -> Relaxed | None:
     """None if the box holds no dispatch. It may stop at the cutoff, or `slack` from the best."""
     if coupling.is_plain and all(envelope.straight for envelope in envelopes):
@@ -64,7 +68,7 @@ def _fill_cheapest_first(coupling: Coupling, envelopes: list[Envelope]) -> Relax
             p_mw[unit] += taken
             under[unit] += price * taken
             left -= taken
-    return Relaxed(bound, Point(np.array(p_mw), price, coupling.upper), np.array(under))
+    return Relaxed(bound, Candidate(np.array(p_mw), price, coupling.upper), np.array(under))
 
 
 class _Box:
@@ -76,14 +80,14 @@ class _Box:
         self.spare = np.array([e.edges[0][2] if len(e.edges) == 1 else 0.0 for e in envelopes])
         """A cost's own curvature, which can stand in for some of the shift."""
 
-    def solve(self, start: Point | None, cutoff: float, slack: float) -> Relaxed | None:
+    def solve(self, start: Candidate | None, cutoff: float, slack: float) -> Relaxed | None:
         coupling, problem = self.coupling, self.coupling.problem
         if coupling.is_plain or start is None:
             total = problem.demand_mw - self.low.sum()
             fill, price = MeritOrder(self.segments).clear(total)
             if coupling.is_plain and abs(fill.sum() - total) > 2 * SNAP_MW + 1e-14 * abs(total):
                 return None
-            start = Point(self.segments.outputs(fill), price, np.zeros(len(coupling.upper)))
+            start = Candidate(self.segments.outputs(fill), price, np.zeros(len(coupling.upper)))
         at, best = start._replace(p_mw=np.clip(start.p_mw, self.low, self.high)), -math.inf
         failures = 0
         for _ in range(25):
@@ -134,7 +138,7 @@ class _Box:
         cost = fill * (segments.slope + fill * segments.c2)
         return self.base_cost + np.bincount(segments.unit, cost, len(p_mw))
 
-    def _lagrangian(self, at: Point, band: Band, shifts: Floats) -> float:
+    def _lagrangian(self, at: Candidate, band: Band, shifts: Floats) -> float:
         """The least value over the box of a separable function that lies below the Lagrangian."""
         coupling, segments, side = self.coupling, self.segments, int(at.price < 0)
         linear = at.limit_prices @ coupling.rows - at.price * band.gain

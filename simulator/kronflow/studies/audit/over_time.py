@@ -139,10 +139,10 @@ def _on_network(
     v = np.full((len(timeline), network.size + 1), np.nan, dtype=complex)
     for t, outputs in enumerate(p_mw):
         try:
-            descents = flows_at(timeline.case_at(t), outputs)
+            outcomes = flows_at(timeline.case_at(t), outputs)
         except ConvergenceError:
             continue  # the check reports a period that has no voltages
-        v[t] = network.by_node([descent.point.flow.v for descent in descents])
+        v[t] = network.by_node([outcome.point.flow.v for outcome in outcomes])
         if settings.progress is not None:
             settings.progress(Progress("power flows", t + 1, len(timeline)))
     return check_network_schedule(

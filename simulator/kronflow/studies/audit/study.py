@@ -12,7 +12,7 @@ import numpy as np
 from kronflow.checks.fleet import balance_error, balance_violations, unit_violations
 from kronflow.io.tables.dispatches import read_dispatch
 from kronflow.model.check import Check, Violation
-from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
 from kronflow.model.errors import ConvergenceError, KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import StudyOptions, require_number, split_options
@@ -109,7 +109,7 @@ class Verdict(Presentable):
             listing,
             Facts(facts),
             *self.check.blocks(most=40),
-            *(Note(f"Note: {text}") for text in self.notes),
+            *(Remark(f"Note: {text}") for text in self.notes),
         ]
 
 

@@ -20,7 +20,7 @@ from kronflow.model.table import Table
 from kronflow.model.types import Complexes, Floats
 from kronflow.network.islands import holds_line_limits
 from kronflow.network.loss_blind import loss_blind_cost
-from kronflow.network.newton import Descent
+from kronflow.network.newton import IslandOutcome
 from kronflow.network.prices import Prices, island_prices
 from kronflow.studies.case import Case
 from kronflow.studies.dispatch.unit_table import unit_table
@@ -29,14 +29,18 @@ _PARTS = ("energy", "loss", "congestion")
 
 
 def network_result(
-    case: Case, descents: Sequence[Descent], method: str, weights: list[Floats], decoupled: bool
+    case: Case,
+    outcomes: Sequence[IslandOutcome],
+    method: str,
+    weights: list[Floats],
+    decoupled: bool,
 ) -> Result:
     network, fleet = case.require_network("this result"), case.fleet
-    p_mw = network.by_unit([descent.point.p_mw for descent in descents])
-    v = network.by_node([descent.point.flow.v for descent in descents])
+    p_mw = network.by_unit([outcome.point.p_mw for outcome in outcomes])
+    v = network.by_node([outcome.point.flow.v for outcome in outcomes])
     lines_held = holds_line_limits(case, method)
-    verified = check_ac(case, descents, unit_violations(fleet, p_mw), lines_held=lines_held)
-    prices = [island_prices(d, w, decoupled) for d, w in zip(descents, weights, strict=True)]
+    verified = check_ac(case, outcomes, unit_violations(fleet, p_mw), lines_held=lines_held)
+    prices = [island_prices(d, w, decoupled) for d, w in zip(outcomes, weights, strict=True)]
     stuck = [(fleet.p_min_mw == fleet.p_max_mw)[island.units].all() for island in network.islands]
     notes = ["an island with no unit that can move has no price; 0 is shown."] * any(stuck)
     buses = _bus_table(network, v, prices)
@@ -48,14 +52,14 @@ def network_result(
         1 / at_units["penalty_factor"],
         bus=network.unit_bus_labels,
         q_mvar=verified.unit_mva.imag,
-        at_q_limit=released_units(network, descents),
+        at_q_limit=released_units(network, outcomes),
     )
     islands = _island_table(network, fleet.costs.value(p_mw), p_mw, prices)
     cost, window = fleet.cost(p_mw), fleet.ramp_window()
     return Result(
         case=case.name,
         method=method,
-        status="feasible" if any(d.status == "feasible" for d in descents) else "locally_optimal",
+        status="feasible" if any(d.status == "feasible" for d in outcomes) else "locally_optimal",
         cost=cost,
         lower_bound=None,
         demand_mw=network.demand_mw,
@@ -64,27 +68,27 @@ def network_result(
         check=verified.check,
         fleet=fleet,
         unit_table=units,
-        history=_combined_rounds(descents),
+        history=_combined_rounds(outcomes),
         bus_table=buses,
-        branch_table=_branch_table(network, v, descents),
+        branch_table=_branch_table(network, v, outcomes),
         island_table=islands,
         find_loss_blind_cost=None
         if window.nonconvex()
-        else partial(loss_blind_cost, window, descents),
+        else partial(loss_blind_cost, window, outcomes),
         notes=tuple(
-            dict.fromkeys([*case.notes, *notes, *(note for d in descents for note in d.notes)])
+            dict.fromkeys([*case.notes, *notes, *(note for d in outcomes for note in d.notes)])
         ),
         make_net=partial(_priced_copy, verified.net, buses, cost),
     )
 
 
-def _combined_rounds(descents: Sequence[Descent]) -> tuple[Round, ...]:
+def _combined_rounds(outcomes: Sequence[IslandOutcome]) -> tuple[Round, ...]:
     """Totals over the islands, with the first one's lambda. A settled island stays as it is."""
-    if len(descents) == 1:
-        return descents[0].rounds
+    if len(outcomes) == 1:
+        return outcomes[0].rounds
     rounds = []
-    for number in range(max(len(descent.rounds) for descent in descents)):
-        rows = np.array([astuple(d.rounds[min(number, len(d.rounds) - 1)])[:4] for d in descents])
+    for number in range(max(len(outcome.rounds) for outcome in outcomes)):
+        rows = np.array([astuple(d.rounds[min(number, len(d.rounds) - 1)])[:4] for d in outcomes])
         rounds.append(Round(float(rows[0, 0]), *rows[:, 1:].sum(axis=0).tolist()))
     return tuple(rounds)
 
@@ -106,15 +110,15 @@ def _bus_table(network: Network, v: Complexes, prices: list[Prices]) -> Table:
     )
 
 
-def _branch_table(network: Network, v: Complexes, descents: Sequence[Descent]) -> Table:
+def _branch_table(network: Network, v: Complexes, outcomes: Sequence[IslandOutcome]) -> Table:
     branches, flows = network.branches, branch_flows(network, v)
     limit = branches.limit_percent * measure_per_percent(network)
-    # Easing a limit by 1 % eases the meters at both its ends by 1 % of what they allow.
+    # Easing a limit by 1 % eases the limits at both its ends by 1 % of what they allow.
     worth = np.zeros(len(branches) + 1)
-    for descent in descents:
-        point = descent.point
+    for outcome in outcomes:
+        point = outcome.point
         np.add.at(
-            worth, descent.meters.branch, point.meter_prices * descent.meters.allowed(point.flow.v)
+            worth, outcome.limits.branch, point.limit_prices * outcome.limits.allowed(point.flow.v)
         )
     from_bus, to_bus = end_buses(network)
     kinds = branches.kinds(network.flow_limit).tolist()

@@ -59,15 +59,15 @@ def dispatch(
             prepared.require_network("--reference")
         result = _on_fleet(prepared, method, settings)
     else:
-        from kronflow.network.islands import settle
+        from kronflow.network.islands import dispatch_islands
         from kronflow.network.prices import reference_weights
         from kronflow.studies.dispatch.on_network import network_result
 
         weights = reference_weights(prepared.network, reference)
         window = prepared.fleet.ramp_window()
-        descents = settle(prepared, window, method, settings)
+        outcomes = dispatch_islands(prepared, window, method, settings)
         result = network_result(
-            prepared, descents, method, weights, settings.decoupled and method in DECOUPLED_METHODS
+            prepared, outcomes, method, weights, settings.decoupled and method in DECOUPLED_METHODS
         )
     result.check.require_passed(method, result.history)
     return result

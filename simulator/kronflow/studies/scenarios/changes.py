@@ -20,7 +20,7 @@ from kronflow.studies.case import Case, from_prepared, load, scale_for_demand
 if TYPE_CHECKING:
     from kronflow.grid.network import Network
 
-Settings = Mapping[str, Any]
+Keys = Mapping[str, Any]
 _LEVEL = ("demand_mw", "load_scale", "q_scale")
 _MODEL = ("loss", "ignore", "line_limits", "flow_limit", "enforce_q_limits")
 _ELEMENTS = {
@@ -33,7 +33,7 @@ _ELEMENTS = {
 CHANGES = (*_LEVEL, *_MODEL, *_ELEMENTS, "units", "load_noise", "draw", "seed")
 
 
-def changed(case: Case, settings: Settings) -> Case:
+def changed(case: Case, settings: Keys) -> Case:
     """The case with these changes. Loads come before outages, so that lost load stays lost."""
     case = with_unit_changes(case, settings)
     case = replace(case, profile=_profile(case, settings))
@@ -51,11 +51,11 @@ def changed(case: Case, settings: Settings) -> Case:
     return case
 
 
-def picked(settings: Settings, keys: Iterable[str]) -> dict[str, Any]:
+def picked(settings: Keys, keys: Iterable[str]) -> dict[str, Any]:
     return {key: settings[key] for key in keys if key in settings}
 
 
-def with_unit_changes(case: Case, settings: Settings) -> Case:
+def with_unit_changes(case: Case, settings: Keys) -> Case:
     case = load(case, units=settings.get("units"))
     if not settings.get("unit"):
         return case
@@ -72,7 +72,7 @@ def with_unit_changes(case: Case, settings: Settings) -> Case:
     return replace(result, reading=case.reading)
 
 
-def check_names(case: Case, settings: Settings, reading: Reading) -> None:
+def check_names(case: Case, settings: Keys, reading: Reading) -> None:
     """Record each unit, branch and load that the case does not have."""
     for key, kind in _ELEMENTS.items():
         with reading.carrying_on():
@@ -97,7 +97,7 @@ def positions(case: Case, kind: str, names: Iterable[Label]) -> list[int]:
     return [place for place in found if place is not None]
 
 
-def single_outages(case: Case, which: str, settings: Settings) -> list[tuple[str, str, Label]]:
+def single_outages(case: Case, which: str, settings: Keys) -> list[tuple[str, str, Label]]:
     """Each unit or branch still in service: in words, the key that takes it out, and its label."""
     outages: list[tuple[str, str, Label]] = []
     if which != "branches":
@@ -118,12 +118,12 @@ def single_outages(case: Case, which: str, settings: Settings) -> list[tuple[str
     return outages
 
 
-def _profile(case: Case, settings: Settings) -> Profile | None:
+def _profile(case: Case, settings: Keys) -> Profile | None:
     source = settings.get("profile", "own")
     return case.profile if source == "own" else read_profile(source, case.reading)
 
 
-def _unit_sheet(units: Mapping[str, Settings]) -> Sheet:
+def _unit_sheet(units: Mapping[str, Keys]) -> Sheet:
     def cell(value: Any) -> Any:
         if isinstance(value, list):
             return ";".join(f"{a!r}:{b!r}" for a, b in value) or "none"
@@ -134,7 +134,7 @@ def _unit_sheet(units: Mapping[str, Settings]) -> Sheet:
     return values_sheet("unit", [["unit", *keys], *rows])
 
 
-def _with_single_loads(case: Case, loads: Mapping[str, Settings]) -> Case:
+def _with_single_loads(case: Case, loads: Mapping[str, Keys]) -> Case:
     network = case.require_network("a change to a load")
     mva = network.loads.mva.copy()
     for k, given in zip(positions(case, "load", loads), loads.values(), strict=True):
@@ -186,7 +186,7 @@ def _with_profile_kept(before: Case, after: Case) -> Case:
     return replace(after, profile=replace(profile, available_mw=available_mw))
 
 
-def refuse_overridden_loads(case: Case, settings: Settings) -> None:
+def refuse_overridden_loads(case: Case, settings: Keys) -> None:
     """For a study over time, whose profile may set the loads itself."""
     profile = _profile(case, settings)
     keys = [key for key in ("demand_mw", "load_noise", "load") if key in settings]
@@ -197,7 +197,7 @@ def refuse_overridden_loads(case: Case, settings: Settings) -> None:
         )
 
 
-def _with_limits(network: Network, limits: Mapping[str, Settings], case: Case) -> Network:
+def _with_limits(network: Network, limits: Mapping[str, Keys], case: Case) -> Network:
     branches = network.branches.take(np.arange(len(network.branches)))
     for k, given in zip(positions(case, "branch", limits), limits.values(), strict=True):
         if len(given) != 1:

@@ -29,7 +29,7 @@ _DEEP_KEY = re.compile(
     rf"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*"|'[^'\n]*')[ \t]*){{{limits.MAX_NESTING}}}"""
 )
 
-Settings = dict[str, Any]
+Keys = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ class Scenario:
     path: Path
     text: str
     title: str
-    runs: Sequence[Settings]
+    runs: Sequence[Keys]
     """With the settings of the top of the file."""
-    sweep: Mapping[str, Sequence[tuple[Any, Settings]]]
+    sweep: Mapping[str, Sequence[tuple[Any, Keys]]]
     """By dotted key: each value as written, and the settings that it stands for."""
     outage: str | None
 
@@ -98,7 +98,7 @@ def read_scenario(source: str | os.PathLike[str]) -> Scenario:
     return scenario
 
 
-def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Settings:
+def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Keys:
     """Tables are joined key by key; any other value replaces the one before."""
     result = dict(base)
     for key, value in over.items():
@@ -155,8 +155,8 @@ def _parse(text: str, file: str) -> dict[str, Any]:
 
 def _read_sweep(
     table: Mapping[str, Any], problems: list[str], above: tuple[str, ...] = ()
-) -> dict[str, list[tuple[Any, Settings]]]:
-    sweep: dict[str, list[tuple[Any, Settings]]] = {}
+) -> dict[str, list[tuple[Any, Keys]]]:
+    sweep: dict[str, list[tuple[Any, Keys]]] = {}
     for key, given in table.items():
         path = (*above, key)
         name = ".".join(path)
@@ -200,18 +200,18 @@ def _values(given: Any) -> list[Any]:
     return [kind(first + k * step) for k in range(count)]
 
 
-def _choices(key: str, run: Settings, sweep: Mapping[str, Sequence[Any]]) -> list[Any]:
+def _choices(key: str, run: Keys, sweep: Mapping[str, Sequence[Any]]) -> list[Any]:
     """The sound values that a key takes in this run."""
     tables = [settings for _, settings in sweep[key]] if key in sweep else [run]
     return [table[key] for table in tables if key in table]
 
 
-def _studies(run: Settings, sweep: Mapping[str, Sequence[Any]]) -> list[str]:
+def _studies(run: Keys, sweep: Mapping[str, Sequence[Any]]) -> list[str]:
     return list(dict.fromkeys(_choices("study", run, sweep))) or ["dispatch"]
 
 
 def _missing_or_at_odds(
-    run: Settings, written: set[str], sweep: Mapping[str, Sequence[Any]]
+    run: Keys, written: set[str], sweep: Mapping[str, Sequence[Any]]
 ) -> Iterator[str]:
     if "case" not in written:
         yield 'there is no case. Add one at the top, such as case = "ieee30".'
@@ -233,11 +233,11 @@ def _missing_or_at_odds(
 
 
 def _unused(
-    top: Settings, listed: list[Settings], runs: list[Settings], sweep: Mapping[str, Sequence[Any]]
+    top: Keys, listed: list[Keys], runs: list[Keys], sweep: Mapping[str, Sequence[Any]]
 ) -> Iterator[str]:
     """An option must serve some study that gets it, or it would be dropped unseen."""
 
-    def spare(keys: Any, among: list[Settings]) -> Iterator[str]:
+    def spare(keys: Any, among: list[Keys]) -> Iterator[str]:
         names = dict.fromkeys(name for run in among for name in _studies(run, sweep))
         used = {*_FOR_ANY_STUDY, *(key for name in names for key in STUDIES[name].options)}
         for key in keys:

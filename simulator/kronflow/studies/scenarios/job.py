@@ -22,14 +22,14 @@ from kronflow.studies.case import Case, load
 from kronflow.studies.scenarios.changes import changed, picked, refuse_overridden_loads
 from kronflow.studies.scenarios.study import STUDIES, is_over_time
 
-Settings = Mapping[str, Any]
+Keys = Mapping[str, Any]
 _FILE_KEYS = ("units", "loss", "at", "p_mw", "profile")
 _NO_FILES = (("at", "stock"), ("at", "optimum"), ("profile", "own"))
 
 
 class Job(TypedDict):
     run: int
-    settings: Settings
+    settings: Keys
     detailed: bool
     """Whether the record is to hold the study's own files."""
 
@@ -63,7 +63,7 @@ class Runner:
         is_name = written.isalnum() and not (os.path.exists(path) or os.path.exists(written))  # noqa: PTH110
         return written if is_name else path
 
-    def files(self, settings: Settings) -> dict[str, Path]:
+    def files(self, settings: Keys) -> dict[str, Path]:
         """The files that these settings name, other than the case."""
         named = {**picked(settings, _FILE_KEYS), "printed": settings.get("printed", {}).get("p_mw")}
         return {
@@ -72,14 +72,14 @@ class Runner:
             if isinstance(value, str) and (key, value) not in _NO_FILES
         }
 
-    def case(self, settings: Settings) -> Case:
+    def case(self, settings: Keys) -> Case:
         """The case before any change."""
         key = settings["case"], ReadOptions(**settings.get("reading", {}))
         if key not in self._cases:
             self._cases[key] = load(self.source(key[0]), **vars(key[1]))
         return self._cases[key]
 
-    def solve(self, settings: Settings) -> Any:
+    def solve(self, settings: Keys) -> Any:
         settings = {**settings, **self.files(settings)}
         return _call(changed(self.case(settings), settings), settings)()
 
@@ -133,11 +133,11 @@ class Runner:
         return record, result
 
 
-def _study(settings: Settings) -> str:
+def _study(settings: Keys) -> str:
     return settings.get("study", "dispatch")
 
 
-def _call(case: Case, settings: Settings) -> partial[Any]:
+def _call(case: Case, settings: Keys) -> partial[Any]:
     study = STUDIES[_study(settings)]
     options = picked(settings, study.options)
     if "profile" in options:
@@ -162,15 +162,15 @@ def _distance_mw(case: Case, result: Any, printed: Any) -> float:
     return float(np.abs(ours - theirs).max())
 
 
-def _least_seconds(case: Case, settings: Settings, result: Any) -> float:
+def _least_seconds(case: Case, settings: Keys, result: Any) -> float:
     """A network dispatch is timed without its check, which would hide the methods' differences."""
     call = _call(case, settings)
     if _study(settings) == "dispatch" and case.network is not None:
-        from kronflow.network.islands import settle
+        from kronflow.network.islands import dispatch_islands
 
         _, options = split_options(picked(settings, MethodOptions.__annotations__))
         window = case.fleet.ramp_window()
-        call = partial(settle, case, window, result.method, options)
+        call = partial(dispatch_islands, case, window, result.method, options)
     times = []
     for _ in range(settings["repeats"]):
         began = time.perf_counter()

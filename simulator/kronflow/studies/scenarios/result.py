@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kronflow.model.display import Block, Listing, Note, Presentable, Title
+from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.table import Table
 
 if TYPE_CHECKING:
@@ -114,13 +114,13 @@ class ScenarioResult(Presentable):
         if lone is None or {"seconds", "distance_mw"} & set(self.table.columns) or self._printed():
             blocks.append(Listing(self.table, self._shown()))
         if lone is None:
-            blocks += [*self._remarks(), *(Note(f"Note: {text}") for text in self.notes)]
+            blocks += [*self._remarks(), *(Remark(f"Note: {text}") for text in self.notes)]
         else:
             blocks += lone.blocks()
         if self.resumed:
-            blocks.append(Note(f"Resumed: {self.resumed} of {len(self.table)} runs were done."))
+            blocks.append(Remark(f"Resumed: {self.resumed} of {len(self.table)} runs were done."))
         if self.folder is not None:
-            blocks.append(Note(f"The results are in {self.folder}"))
+            blocks.append(Remark(f"The results are in {self.folder}"))
         return blocks
 
     def _printed(self) -> bool:
@@ -159,16 +159,16 @@ class ScenarioResult(Presentable):
         remarks: list[Block] = []
         if lost := sum(bool(row.get("unsupplied_mw")) for row in rows):
             words = f"{lost} of {len(rows)} runs leave load unsupplied; their costs leave it out."
-            remarks.append(Note(words, "warning"))
+            remarks.append(Remark(words, "warning"))
         said = [
-            Note(f"Run {row['run']}: {_one_line(row[column])}")
+            Remark(f"Run {row['run']}: {_one_line(row[column])}")
             for column in ("reason", "note")
             for row in rows
             if row[column]
         ]
         if len(said) > _MOST_NOTES:
             more = f"{len(said) - _MOST_NOTES} more remarks are in the columns reason and note."
-            said[_MOST_NOTES:] = [Note(more)]
+            said[_MOST_NOTES:] = [Remark(more)]
         return [*remarks, *said]
 
 

@@ -25,7 +25,7 @@ from kronflow.studies.scenarios.result import MOST_DETAILED_RUNS, ScenarioResult
 from kronflow.studies.scenarios.sweep_dask import connect, work_on_cluster
 from kronflow.studies.scenarios.sweep_folder import Journal, require_free
 from kronflow.studies.scenarios.sweep_local import Crew, local_cores
-from kronflow.studies.scenarios.sweep_plan import Plan, make_plan
+from kronflow.studies.scenarios.sweep_plan import SweepPlan, make_plan
 
 _MOST_WORKERS = 1024
 
@@ -119,7 +119,7 @@ def _noting_ctrl_c(interrupted: threading.Event) -> Iterator[None]:
 
 class _Sweep:
     def __init__(
-        self, scenario: Scenario, plan: Plan, runner: Runner, journal: Journal | None
+        self, scenario: Scenario, plan: SweepPlan, runner: Runner, journal: Journal | None
     ) -> None:
         self._scenario, self._plan, self._runner, self._journal = scenario, plan, runner, journal
         self._small = len(plan.settings) <= MOST_DETAILED_RUNS

@@ -120,7 +120,7 @@ _PRINTED = {name: _Number for name in FIGURES if name != "distance_mw"} | {"p_mw
 _Printed = TypedDict("_Printed", _PRINTED, total=False)  # type: ignore[misc]
 
 
-class Settings(TypedDict, total=False):
+class Keys(TypedDict, total=False):
     """Any of these may stand at the top of the file, in a run, or in the sweep."""
 
     __pydantic_config__ = _CONFIG  # type: ignore[misc]
@@ -174,8 +174,8 @@ class Settings(TypedDict, total=False):
     repeats: Annotated[_Count, Field(le=10_000)]
 
 
-KEYS = tuple(Settings.__annotations__)
-_ADAPTER = TypeAdapter(Settings)
+KEYS = tuple(Keys.__annotations__)
+_ADAPTER = TypeAdapter(Keys)
 _TABLES = {
     "unit": _Unit,
     "branch": _Branch,

@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from kronflow.studies.scenarios.job import Job, Record, Settings, failure
+from kronflow.studies.scenarios.job import Job, Keys, Record, failure
 
 Keep = Callable[[Sequence[Record]], None]
 
@@ -49,7 +49,7 @@ def local_cores() -> int:
 class Crew:
     """`workers` counts this process. The others can start up while it still opens the cases."""
 
-    def __init__(self, workers: int, expected_runs: int, folder: Path, first: Settings) -> None:
+    def __init__(self, workers: int, expected_runs: int, folder: Path, first: Keys) -> None:
         self._workers, self._expected = workers, expected_runs
         self._greeting = [str(folder), first]
         self._jobs: deque[Job] = deque()

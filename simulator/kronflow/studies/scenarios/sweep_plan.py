@@ -26,7 +26,7 @@ from kronflow.studies.scenarios.changes import (
     single_outages,
     with_unit_changes,
 )
-from kronflow.studies.scenarios.file import Scenario, Settings, leaves, merged
+from kronflow.studies.scenarios.file import Keys, Scenario, leaves, merged
 from kronflow.studies.scenarios.job import Record, Runner
 
 _PACKAGES = ("numpy", "scipy", "pandas", "pandapower", "highspy", "piqp", "daqp", "numba")
@@ -34,8 +34,8 @@ _LAST = ("reason", "note")
 
 
 @dataclass(frozen=True)
-class Plan:
-    settings: Sequence[Settings]
+class SweepPlan:
+    settings: Sequence[Keys]
     labels: Sequence[dict[str, Any]]
     """For each run, what tells it from the others."""
     provenance: dict[str, Any]
@@ -57,11 +57,11 @@ class Plan:
         return Table(columns | ending)
 
 
-def make_plan(scenario: Scenario, runner: Runner) -> Plan:
+def make_plan(scenario: Scenario, runner: Runner) -> SweepPlan:
     """Every case is opened here, so that faults come to light before any run."""
     reading = Reading(DEFAULT_OPTIONS)
     differing = _differing(scenario.runs)
-    settings: list[Settings] = []
+    settings: list[Keys] = []
     labels: list[dict[str, Any]] = []
     checker = _Checker(runner, reading)
     for run in scenario.runs:
@@ -79,7 +79,7 @@ def make_plan(scenario: Scenario, runner: Runner) -> Plan:
     reading.faults = [replace(f, file=f.file or str(scenario.path)) for f in reading.faults]
     reading.raise_faults()
     inputs = {scenario.path.name: _digest(scenario.text.encode()), **checker.digests}
-    return Plan(settings, labels, {"inputs": inputs, "versions": versions()})
+    return SweepPlan(settings, labels, {"inputs": inputs, "versions": versions()})
 
 
 def versions() -> dict[str, str]:
@@ -103,7 +103,7 @@ class _Checker:
         self._outages: dict[str, list[tuple[str, str, Any]]] = {}
         self.digests: dict[str, str] = {}
 
-    def outages(self, settings: Settings, which: str | None) -> list[tuple[str, str, Any]]:
+    def outages(self, settings: Keys, which: str | None) -> list[tuple[str, str, Any]]:
         """Check the settings, and give their outages, starting with none."""
         tables = {key: list(settings.get(key, ())) for key in ("unit", "branch", "load")}
         named = picked(settings, ("case", "reading", "units_out", "branches_out"))
@@ -140,7 +140,7 @@ class _Checker:
             self.digests[name] = file_digest(path)
 
 
-def _differing(runs: Sequence[Settings]) -> list[str]:
+def _differing(runs: Sequence[Keys]) -> list[str]:
     """The keys in which the listed runs differ, less those that hold data or printed figures."""
     flat = [dict(leaves(run)) for run in runs]
     keys = dict.fromkeys(key for run in flat for key in run)

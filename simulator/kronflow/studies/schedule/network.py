@@ -17,13 +17,13 @@ from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, 
 from kronflow.model.horizon import Horizon
 from kronflow.model.problem import Problem, Settings, Solution
 from kronflow.model.types import Floats, Ints
-from kronflow.network.islands import holds_line_limits, island_fleet, settle
-from kronflow.network.local_model import NetworkModel, Point
-from kronflow.network.newton import Descent, overload_tolerance
+from kronflow.network.islands import dispatch_islands, holds_line_limits, island_fleet
+from kronflow.network.local_model import Iterate, NetworkModel
+from kronflow.network.newton import IslandOutcome, overload_tolerance
 from kronflow.network.prices import island_prices
 from kronflow.network.schedule.batch import Neighbourhood
 from kronflow.network.start import move_outputs, shared_slack
-from kronflow.solvers.horizon.qp import Step
+from kronflow.solvers.horizon.qp import HorizonStep
 from kronflow.studies.schedule.plan import Failure, Plan
 from kronflow.studies.schedule.timeline import Timeline
 
@@ -38,23 +38,25 @@ class NetworkPlan(Plan["NetworkBalances"]):
         self.status, self.lines_held = "locally_optimal", case.line_limits
         self.v = np.full((len(timeline), network.size + 1), np.nan, dtype=complex)
         self.node_prices = np.full(self.v.shape, np.nan)
-        self.meter_prices: dict[tuple[int, int], tuple[Ints, Floats]] = {}
-        """By period and island: the priced meters, and their prices."""
+        self.limit_prices: dict[tuple[int, int], tuple[Ints, Floats]] = {}
+        """By period and island: the priced limits, and their prices."""
         self.shares = [shared_slack(i, island_fleet(i, case.fleet)) for i in network.islands]
-        self.meters = [i.meters if case.line_limits else i.meters.none() for i in network.islands]
+        self.limits = [i.limits if case.line_limits else i.limits.none() for i in network.islands]
         self.slack_node = network.islands[0].nodes[network.islands[0].circuit.reference]
 
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:
         self.lines_held &= holds_line_limits(self.timeline.case, method)
         warm = self._recalled(t - 1) if t else ()
-        descents = settle(self.timeline.case_at(t), problem.fleet, method, settings, warm=warm)
-        self._store(t, descents)
+        outcomes = dispatch_islands(
+            self.timeline.case_at(t), problem.fleet, method, settings, warm=warm
+        )
+        self._store(t, outcomes)
         return Solution(
             self.p_mw[t],
             self.system_lambda[t],
             self.status,
-            notes=tuple(note for descent in descents for note in descent.notes),
-            interrupted=any(descent.interrupted for descent in descents),
+            notes=tuple(note for outcome in outcomes for note in outcome.notes),
+            interrupted=any(outcome.interrupted for outcome in outcomes),
         )
 
     def solve_apart(self) -> Failure | None:
@@ -70,13 +72,13 @@ class NetworkPlan(Plan["NetworkBalances"]):
             case, fleet = timeline.case_at(t), timeline.problem(t).fleet
             warm = self._recalled(nearest) if solved[nearest] else ()
             try:
-                descents = settle(case, fleet, "newton", self.settings, warm=warm)
+                outcomes = dispatch_islands(case, fleet, "newton", self.settings, warm=warm)
             except (InfeasibleError, ConvergenceError) as error:
                 return t, error
-            self._store(t, descents)
+            self._store(t, outcomes)
             solved[t] = True
             if (pause := pause - 1) < 0 and not case.enforce_q_limits and not solved.all():
-                near = [Neighbourhood(d, fleet.take(d.island.units)) for d in descents]
+                near = [Neighbourhood(d, fleet.take(d.island.units)) for d in outcomes]
                 others = np.flatnonzero(~solved)
                 others = others[np.argsort(distance_mw[others], kind="stable")]
                 # Where periods differ too much for this to pay, it is tried ever more seldom.
@@ -94,9 +96,9 @@ class NetworkPlan(Plan["NetworkBalances"]):
         periods = []
         for t, outputs in enumerate(p_mw, start):
             islands = self.network.with_loads(self.timeline.loads_mva[t]).islands
-            descents = []
-            for island, descent in zip(islands, self._recalled(t), strict=True):
-                point = move_outputs(island, descent.point, outputs[island.units])
+            outcomes = []
+            for island, outcome in zip(islands, self._recalled(t), strict=True):
+                point = move_outputs(island, outcome.point, outputs[island.units])
                 if point is None:
                     raise ConvergenceError(
                         f"No feasible schedule found: the power flow of period "
@@ -104,23 +106,23 @@ class NetworkPlan(Plan["NetworkBalances"]):
                         "allow. Smooth the profile, or raise the ramp rates.",
                         diagnosis=Diagnosis("power_flow", period=self.timeline.labels[t]),
                     )
-                descents.append(replace(descent, island=island, point=point))
-            periods.append(descents)
+                outcomes.append(replace(outcome, island=island, point=point))
+            periods.append(outcomes)
         return NetworkBalances(periods, p_mw)
 
     def keep(self, start: int, balances: NetworkBalances) -> None:
-        for t, descents in enumerate(balances.periods, start):
-            self._store(t, descents)
+        for t, outcomes in enumerate(balances.periods, start):
+            self._store(t, outcomes)
 
     def overloads(self, balances: NetworkBalances) -> tuple[Violation, ...]:
-        network, descents = self.network, balances.periods[balances.overload_mw.argmax()]
-        v = network.by_node([descent.point.flow.v for descent in descents])
+        network, outcomes = self.network, balances.periods[balances.overload_mw.argmax()]
+        v = network.by_node([outcome.point.flow.v for outcome in outcomes])
         loading = branch_flows(network, v).loading_percent
         branches = {
             int(branch)
-            for d in descents
-            for branch in d.meters.branch[
-                d.meters.excess(d.point.flow.v) > overload_tolerance(d.meters)
+            for d in outcomes
+            for branch in d.limits.branch[
+                d.limits.excess(d.point.flow.v) > overload_tolerance(d.limits)
             ]
         }
         return tuple(
@@ -162,8 +164,8 @@ class NetworkPlan(Plan["NetworkBalances"]):
                 self.p_mw[np.ix_(rows, n.island.units)] = batch.p_mw[good]
                 self.v[np.ix_(rows, n.island.nodes)] = batch.v[good]
                 self.node_prices[np.ix_(rows, n.island.nodes)] = batch.prices[good].real
-                for t, prices in zip(rows.tolist(), batch.meter_prices[good], strict=True):
-                    self.meter_prices[t, number] = n.held, prices
+                for t, prices in zip(rows.tolist(), batch.limit_prices[good], strict=True):
+                    self.limit_prices[t, number] = n.held, prices
             self.system_lambda[rows] = self.node_prices[rows, self.slack_node]
             solved[rows] = True
             self.report("periods", int(solved.sum()))
@@ -171,52 +173,52 @@ class NetworkPlan(Plan["NetworkBalances"]):
                 break
         return int(solved.sum()) > before
 
-    def _store(self, t: int, descents: Sequence[Descent]) -> None:
-        for number, descent in enumerate(descents):
-            island, point = descent.island, descent.point
+    def _store(self, t: int, outcomes: Sequence[IslandOutcome]) -> None:
+        for number, outcome in enumerate(outcomes):
+            island, point = outcome.island, outcome.point
             self.p_mw[t, island.units], self.v[t, island.nodes] = point.p_mw, point.flow.v
-            prices = island_prices(descent, island.single_slack().real)
+            prices = island_prices(outcome, island.single_slack().real)
             self.node_prices[t, island.nodes] = prices.price
-            priced = np.flatnonzero(point.meter_prices[: len(self.meters[number])])
-            self.meter_prices[t, number] = priced, point.meter_prices[priced]
-            self.claim_at_most(descent.status)
+            priced = np.flatnonzero(point.limit_prices[: len(self.limits[number])])
+            self.limit_prices[t, number] = priced, point.limit_prices[priced]
+            self.claim_at_most(outcome.status)
         self.system_lambda[t] = self.node_prices[t, self.slack_node]
 
-    def _recalled(self, t: int) -> list[Descent]:
+    def _recalled(self, t: int) -> list[IslandOutcome]:
         """A solved period, as a start for another solve. The islands have the case's own loads."""
-        descents = []
+        outcomes = []
         for number, island in enumerate(self.network.islands):
-            meters, share = self.meters[number], self.shares[number]
-            meter_prices, (priced, values) = np.zeros(len(meters)), self.meter_prices[t, number]
-            meter_prices[priced] = values
+            limits, share = self.limits[number], self.shares[number]
+            limit_prices, (priced, values) = np.zeros(len(limits)), self.limit_prices[t, number]
+            limit_prices[priced] = values
             flow = Flow.guess(island.equations, self.v[t, island.nodes], share)
             price = float(share.real @ self.node_prices[t, island.nodes])
-            point = Point(self.p_mw[t, island.units], flow, price, meter_prices)
-            descents.append(Descent("optimal", island, meters, point, ()))
-        return descents
+            point = Iterate(self.p_mw[t, island.units], flow, price, limit_prices)
+            outcomes.append(IslandOutcome("optimal", island, limits, point, ()))
+        return outcomes
 
 
 class NetworkBalances:
     """The `Balances` of a network: a solved power flow for each period and island."""
 
-    def __init__(self, periods: list[list[Descent]], p_mw: Floats) -> None:
+    def __init__(self, periods: list[list[IslandOutcome]], p_mw: Floats) -> None:
         self.periods, self.p_mw = periods, p_mw
-        self._excess = [[d.meters.excess(d.point.flow.v) for d in period] for period in periods]
+        self._excess = [[d.limits.excess(d.point.flow.v) for d in period] for period in periods]
         self.mismatch_mw = -np.array([[d.point.flow.imbalance_mw for d in row] for row in periods])
         self.overload_mw = np.array([sum(e.clip(0).sum() for e in row) for row in self._excess])
         self._models: list[tuple[int, int, Ints, NetworkModel]] = []
 
     def moved(self, p_mw: Floats) -> NetworkBalances | None:
         periods = []
-        for descents, outputs in zip(self.periods, p_mw, strict=True):
+        for outcomes, outputs in zip(self.periods, p_mw, strict=True):
             period = []
-            for descent in descents:
-                island, point = descent.island, descent.point
+            for outcome in outcomes:
+                island, point = outcome.island, outcome.point
                 flow = island.flow(outputs[island.units], point.flow, most_factorisations=7)
                 if flow is None:
                     return None
                 point = replace(point, p_mw=outputs[island.units], flow=flow)
-                period.append(replace(descent, point=point))
+                period.append(replace(outcome, point=point))
             periods.append(period)
         return NetworkBalances(periods, p_mw)
 
@@ -250,23 +252,23 @@ class NetworkBalances:
         added = [m.add_broken_limits(move_mw[t, units]) for t, _, units, m in self._linearised()]
         return any(added)
 
-    def set_prices(self, step: Step) -> None:
+    def set_prices(self, step: HorizonStep) -> None:
         first = 0
         for t, number, _, model in self._linearised():
-            descent, count = self.periods[t][number], len(model.room)
+            outcome, count = self.periods[t][number], len(model.room)
             point = replace(
-                descent.point,
+                outcome.point,
                 balance_price=float(step.balance_prices[t, number]),
-                meter_prices=model.by_meter(step.row_prices[first : first + count]),
+                limit_prices=model.by_limit(step.row_prices[first : first + count]),
             )
-            self.periods[t][number], first = replace(descent, point=point), first + count
+            self.periods[t][number], first = replace(outcome, point=point), first + count
 
     def _linearised(self) -> list[tuple[int, int, Ints, NetworkModel]]:
         """The period, the island, its units and its model."""
         if not self._models:
             for t, period in enumerate(self.periods):
                 for number, d in enumerate(period):
-                    model = NetworkModel(d.island, d.meters, d.point, self._excess[t][number])
+                    model = NetworkModel(d.island, d.limits, d.point, self._excess[t][number])
                     model.add_broken_limits(np.zeros(len(d.island.units)))
                     self._models.append((t, number, d.island.units, model))
         return self._models

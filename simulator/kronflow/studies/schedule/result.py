@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kronflow.model.check import Check
-from kronflow.model.display import Block, Facts, Listing, Note, Presentable, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Round
@@ -135,7 +135,7 @@ class Schedule(Presentable):
             shown = {name: (name, "") for name in ("period", "unit", "direction")}
             shown["shadow_price"] = ("saving per 1 MW more", ".4f")
             blocks.append(Listing(dearest, shown, "Ramps at their limits, dearest first", most=8))
-        notes = (Note(f"Note: {text}") for text in self.notes)
+        notes = (Remark(f"Note: {text}") for text in self.notes)
         return [*blocks, Facts(self._totals()), *self.check.blocks(most=6), *notes]
 
     def _totals(self) -> list[tuple[str, str]]:

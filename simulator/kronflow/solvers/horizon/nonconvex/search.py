@@ -38,7 +38,7 @@ def solve(horizon: Horizon, settings: Settings, start_mw: Floats | None = None) 
     default_s = min(max(horizon.low_mw.size / 12, 20.0), 60.0)
     clock = Clock(default_s if settings.time_limit is None else settings.time_limit)
     try:
-        search = _Search(Units(horizon), settings, clock)
+        search = _HorizonSearch(Units(horizon), settings, clock)
         try:
             return search.solution(search.run(start_mw))
         except KeyboardInterrupt:
@@ -49,7 +49,7 @@ def solve(horizon: Horizon, settings: Settings, start_mw: Floats | None = None) 
         raise first_failure(horizon, Clock(max(clock.left_s, _GRACE_S))) or error from None
 
 
-class _Search:
+class _HorizonSearch:
     def __init__(self, units: Units, settings: Settings, clock: Clock) -> None:
         self.units, self.horizon, self.settings, self.clock = units, units.horizon, settings, clock
         self.best_mw: Floats | None = None
