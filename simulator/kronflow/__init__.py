@@ -3,15 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from kronflow.studies.registry import STUDIES as _STUDIES
+
 if TYPE_CHECKING:
+    from kronflow.grid.case import Case
     from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
     from kronflow.model.result import Result
     from kronflow.studies.audit.study import audit
-    from kronflow.studies.case import Case, load
     from kronflow.studies.compare import compare
     from kronflow.studies.curve import cost_curve
     from kronflow.studies.dispatch.study import dispatch
     from kronflow.studies.factors import penalty_factors
+    from kronflow.studies.load import load
     from kronflow.studies.loss_formula import loss_formula
     from kronflow.studies.scenarios.run import run
     from kronflow.studies.schedule.study import schedule
@@ -39,15 +42,10 @@ __all__ = [
 _HOMES = {
     "model.errors": ("ConvergenceError", "InfeasibleError", "InputError", "KronflowError"),
     "model.result": ("Result",),
-    "studies.audit.study": ("audit",),
-    "studies.case": ("Case", "load"),
-    "studies.compare": ("compare",),
-    "studies.curve": ("cost_curve",),
-    "studies.dispatch.study": ("dispatch",),
-    "studies.factors": ("penalty_factors",),
-    "studies.loss_formula": ("loss_formula",),
+    "grid.case": ("Case",),
+    "studies.load": ("load",),
     "studies.scenarios.run": ("run",),
-    "studies.schedule.study": ("schedule",),
+    **{f"studies.{study.module}": (study.function_name,) for study in _STUDIES.values()},
 }
 
 

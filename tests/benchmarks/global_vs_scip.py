@@ -11,7 +11,8 @@ import numpy as np
 import pyscipopt
 
 from kronflow.io.cases import read_case
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
 from kronflow.solvers.nonconvex import global_search
 
 CASES = (("sinha13", 1800.0), ("sinha13", 2520.0), ("sinha40", 10500.0))

@@ -9,7 +9,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from horizon_days import bundled_day, total_cost, worst_violation_mw
-from kronflow.model.problem import Settings
+from kronflow.model.options import Settings
 from kronflow.solvers.horizon.nonconvex import search as horizon_search
 
 TARGETS = [("ded5", False, 42524.5), ("ded5", True, 42990.0), ("ded10", False, 1016700.0)]

@@ -14,12 +14,12 @@ from pypower.api import case9
 from kronflow.io.bundled import data_dir
 from kronflow.io.cases import read_case
 from kronflow.io.export import loss_formula_text
-from kronflow.io.options import ReadOptions
 from kronflow.io.tables.dispatches import read_dispatch
 from kronflow.io.tables.loss import read_loss_formula
 from kronflow.io.tables.profiles import read_profile
 from kronflow.io.tables.units import apply_unit_table
 from kronflow.model.errors import InputError
+from kronflow.model.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

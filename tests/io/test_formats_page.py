@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from kronflow.io import limits
-from kronflow.io.options import ReadOptions
 from kronflow.io.tables import schema
 from kronflow.io.tables.profiles import PER_ELEMENT
+from kronflow.model.options import ReadOptions
 
 PAGE = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
 

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kronflow.io.options import ReadOptions
 from kronflow.io.tables.loss import read_loss_formula
+from kronflow.model.options import ReadOptions
 
 PER_UNIT = ReadOptions(loss_base_mva=100)
 B = np.array([[0.02, -0.01], [-0.01, 0.03]])

@@ -1,8 +1,8 @@
 import pytest
 
 from kronflow import InputError
-from kronflow.io.options import ReadOptions
 from kronflow.io.tables.profiles import read_profile
+from kronflow.model.options import ReadOptions
 
 
 def profile(periods, **options):

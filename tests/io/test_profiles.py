@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kronflow.io.options import ReadOptions
 from kronflow.io.tables.profiles import read_profile
+from kronflow.model.options import ReadOptions
 
 BERLIN = ReadOptions(timezone="Europe/Berlin")
 

@@ -8,10 +8,10 @@ import pytest
 
 from kronflow.io import limits
 from kronflow.io.cases import read_case
-from kronflow.io.options import ReadOptions
 from kronflow.io.tables.units import apply_unit_table
 from kronflow.io.text import read_text
 from kronflow.model.fleet import Fleet
+from kronflow.model.options import ReadOptions
 from kronflow.model.table import jsonable
 
 HEADER = "unit,p_min_mw,p_max_mw,c0,c1,c2,zones"

@@ -4,7 +4,8 @@ import pytest
 from kronflow.model.errors import InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
 from kronflow.solvers import exact
 from kronflow.solvers.capacity import demand_range, require_reachable
 from kronflow.solvers.classic import lambda_iteration, msl, sequential

@@ -9,7 +9,8 @@ from kronflow.model.costs import Piecewise
 from kronflow.model.errors import ConvergenceError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
 from kronflow.solvers import exact
 from random_fleets import LOSS_KINDS, convex_fleet, problem_for
 

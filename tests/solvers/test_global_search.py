@@ -12,7 +12,8 @@ from kronflow.io.cases import read_case
 from kronflow.model.errors import InfeasibleError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import LinearLimits, Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import LinearLimits, Problem
 from kronflow.solvers.nonconvex.envelope import Curve
 from kronflow.solvers.nonconvex.global_search import solve
 from random_fleets import (

@@ -9,7 +9,8 @@ from fleet_oracles import assert_feasible, assert_stationary
 from kronflow.io.cases import read_case
 from kronflow.model.errors import ConvergenceError, InputError
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
 from kronflow.solvers.classic.lambda_iteration import solve
 from random_fleets import convex_fleet, problem_for
 

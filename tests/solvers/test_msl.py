@@ -4,7 +4,8 @@ import pytest
 from fleet_oracles import assert_feasible
 from kronflow.io.cases import read_case
 from kronflow.model.errors import ConvergenceError, InputError
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
 from kronflow.solvers.classic.msl import solve
 
 

@@ -5,7 +5,8 @@ from fleet_oracles import assert_feasible
 from kronflow.io.cases import read_case
 from kronflow.model.errors import InfeasibleError, InputError
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
 from kronflow.solvers import exact
 from kronflow.solvers.classic.sequential import solve, sweep
 from random_fleets import LOSS_KINDS, convex_fleet, nonconvex_fleet, problem_for

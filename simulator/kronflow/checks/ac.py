@@ -10,16 +10,17 @@ from pandapower import pandapowerNet
 
 from kronflow.checks.fleet import balance_violations
 from kronflow.grid.branches import END_NAMES, WINDINGS, Branches
+from kronflow.grid.case import Case
 from kronflow.grid.island import Island
 from kronflow.grid.loading import loadings, overload
 from kronflow.grid.network import Network
 from kronflow.grid.pandapower.frames import numbers
 from kronflow.grid.pandapower.solved import run_pandapower, unit_results
-from kronflow.model.check import Check, Violation
+from kronflow.model.check import Check
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
 from kronflow.model.types import Bools, Complexes, Floats
+from kronflow.model.violation import Violation
 from kronflow.network.newton import IslandOutcome
-from kronflow.studies.case import Case
 
 BALANCE_TOLERANCE_MW = 1e-4
 LOADING_TOLERANCE = 1e-5

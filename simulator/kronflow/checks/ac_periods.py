@@ -18,18 +18,18 @@ from kronflow.checks.ac import (
 )
 from kronflow.checks.fleet import TOLERANCE_MW, balance_violations
 from kronflow.checks.periods import Checked, Found, broken_unit_limits
+from kronflow.grid.case import Case
 from kronflow.grid.circuit import Equations
 from kronflow.grid.loading import branch_flows, overload
 from kronflow.grid.network import Network
 from kronflow.grid.pandapower.internals import last_admittances
 from kronflow.grid.power_flow import Flow
-from kronflow.model.check import Violation
 from kronflow.model.errors import ConvergenceError, name_some
-from kronflow.model.problem import Progress
+from kronflow.model.progress import Progress
 from kronflow.model.types import Complexes, Floats, Ints
+from kronflow.model.violation import Violation
 from kronflow.network.local_model import Iterate
 from kronflow.network.newton import IslandOutcome
-from kronflow.studies.case import Case
 from kronflow.studies.schedule.timeline import Timeline
 
 ALL_BY_RUNPP_UP_TO = 48

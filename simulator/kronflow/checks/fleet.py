@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
-from kronflow.model.check import Check, Violation
+from kronflow.model.check import Check
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.types import Floats
+from kronflow.model.violation import Violation
 
 TOLERANCE_MW = 1e-6
 

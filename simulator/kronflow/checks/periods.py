@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kronflow.checks.fleet import TOLERANCE_MW, balance_violations, unit_violations
-from kronflow.model.check import Check, Violation
+from kronflow.model.check import Check
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
+from kronflow.model.violation import Violation
 from kronflow.studies.schedule.timeline import Timeline
 
 Found = list[tuple[int, Violation]]

@@ -11,6 +11,7 @@ from typing import Any
 
 from kronflow.cli.commands import app
 from kronflow.model.errors import KronflowError
+from kronflow.model.wording import flags_spelled
 
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED, _CLOSED_PIPE = 2, 70, 130, 141
 
@@ -28,7 +29,8 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit code."""
     try:
-        code = _invoke(list(arguments))
+        with flags_spelled():
+            code = _invoke(list(arguments))
         sys.stdout.flush()
     except OSError as error:
         # Without this, Python fails again as it flushes on the way out.

@@ -10,7 +10,7 @@ from kronflow.model.display import printable
 if TYPE_CHECKING:
     import rich.progress
 
-    from kronflow.model.problem import Progress
+    from kronflow.model.progress import Progress
 
 _QUIET_SECONDS = 0.5
 

@@ -1,60 +1,49 @@
-"""What every study command does around its one call: load the case, show progress, deliver."""
+"""What every study command does around its one call: guard files, show progress, deliver."""
 
 import inspect
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kronflow.cli import options
+from kronflow.cli.parameters import as_keyword, study_parameters
+from kronflow.model.errors import InputError
+from kronflow.model.options import OPTIONS
+from kronflow.studies.registry import STUDIES
 
 if TYPE_CHECKING:
     from kronflow.model.display import Presentable
-    from kronflow.model.problem import Progress
-    from kronflow.studies.case import Case
+    from kronflow.model.progress import Progress
 
-_FILE_OPTIONS = ("case", "units", "loss", "profile", "outputs", "at")
+_FILE_OPTIONS = ("case", "p_mw", *(o.name for o in OPTIONS.values() if o.kind == "Data"))
 _RESULT_NAMES = (
     *("result", "units", "buses", "branches", "rounds", "periods", "outputs", "prices"),
     *("ramp_prices", "violations", "samples", "curve", "methods", "case", "loss", "formula"),
 )
 
 
-def study(
-    *groups: Sequence[inspect.Parameter],
-) -> Callable[[Callable[..., Any]], Callable[..., int]]:
-    """Make a command of `function(case, its own options, **settings)`, which returns a result."""
+def study_command(study: str) -> Callable[..., int]:
+    def command(as_json: bool, out: Path | None, report: Path | None, **given: Any) -> int:
+        overwrite = given.pop("overwrite")
+        given |= {k: as_keyword(OPTIONS[k], value) for k, value in given.items() if k in OPTIONS}
+        _refuse_to_replace_inputs(given, out)
+        refuse_to_overwrite(out, report, overwrite)
+        with progress_display() as progress:
+            result = STUDIES[study].function(**given, progress=progress)
+        deliver(result, as_json, out, overwrite, report)
+        return int(getattr(result, "exit_code", 0))
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., int]:
-        def command(**given: Any) -> int:
-            output = _take(given, (*options.OUTPUT, *options.REPORT))
-            _refuse_to_replace_inputs(given, output["out"])
-            refuse_to_overwrite(output["out"], output["report"], output["overwrite"])
-            case = _load(given)
-            with progress_display() as progress:
-                result = function(case, **given, **({"progress": progress} if groups else {}))
-            deliver(result, **output)
-            return int(getattr(result, "exit_code", 0))
-
-        declared = list(inspect.signature(function).parameters.values())[1:]
-        own = [parameter for parameter in declared if parameter.kind != parameter.VAR_KEYWORD]
-        shared = [options.CASE, *groups, options.OUTPUT, options.REPORT, options.READING]
-        parameters = [options.CASE_ARGUMENT, *own, *(p for group in shared for p in group)]
-        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        command.__annotations__ = {p.name: p.annotation for p in parameters}
-        command.__name__, command.__doc__ = function.__name__, function.__doc__
-        return command
-
-    return decorate
+    parameters = study_parameters(study)
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {p.name: p.annotation for p in parameters}
+    return command
 
 
 def refuse_to_overwrite(out: Path | None, report: Path | None, overwrite: bool) -> None:
     """Before the work is done, not after."""
-    from kronflow.model.errors import InputError
-
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report is an HTML page, so {report} should end in .html.")
     for path in (report, out and out / "result.json"):
@@ -95,24 +84,8 @@ def progress_display() -> Iterator["Callable[[Progress], None] | None"]:
         bar.close()
 
 
-def _take(given: dict[str, Any], group: Sequence[inspect.Parameter]) -> dict[str, Any]:
-    return {parameter.name: given.pop(parameter.name) for parameter in group}
-
-
-def _load(given: dict[str, Any]) -> "Case":
-    from kronflow.studies.case import load
-
-    changes = _take(given, (*options.CASE, *options.READING))
-    changes["line_limits"] = not changes.pop("no_line_limits")
-    for name in ("ignore", "ignore_columns"):  # Each may be repeated.
-        changes[name] = ",".join(changes[name] or ()) or None
-    return load(given.pop("case"), **changes)
-
-
 def _refuse_to_replace_inputs(given: dict[str, Any], out: Path | None) -> None:
     """Results have the names of input tables, such as units.csv, so not even --overwrite may."""
-    from kronflow.model.errors import InputError
-
     for name in _FILE_OPTIONS:
         if out is not None and os.path.exists(given.get(name) or ""):  # noqa: PTH110 (never raises)
             source = Path(given[name]).resolve()

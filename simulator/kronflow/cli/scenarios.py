@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kronflow.cli.running import progress_display, refuse_to_overwrite
-from kronflow.io.options import DEFAULT_OPTIONS
 from kronflow.io.reading import Reading
 from kronflow.model.errors import InputError, KronflowError
+from kronflow.model.options import DEFAULT_OPTIONS
 from kronflow.model.table import FORMAT_VERSION
 from kronflow.studies.scenarios.file import read_scenario
 from kronflow.studies.scenarios.run import run

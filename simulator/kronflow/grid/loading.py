@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kronflow.grid.network import Network
-from kronflow.model.check import Violation
 from kronflow.model.types import Complexes, Floats, Label
+from kronflow.model.violation import Violation
 
 MEASURES = {"current": "%", "mva": "MVA", "mw": "MW"}
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Literal
 
-from kronflow.io.options import DEFAULT_OPTIONS
 from kronflow.io.reading import Reading
 from kronflow.io.tables.folders import read_about, read_tables, tables_in
+from kronflow.model.options import DEFAULT_OPTIONS
 from kronflow.model.table import Table
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kronflow.io.bundled import bundled_names, data_dir
-from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, refusal
 from kronflow.io.tables.folders import read_tables, tables_in, tables_in_dict, tables_in_workbook
 from kronflow.io.tables.schema import UNITS
@@ -17,6 +16,7 @@ from kronflow.io.tables.sheets import is_pandas, is_path, is_workbook, text_shee
 from kronflow.io.text import read_bytes
 from kronflow.model.data import CaseData
 from kronflow.model.errors import InputError, suggest
+from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

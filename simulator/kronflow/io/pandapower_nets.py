@@ -8,11 +8,11 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from kronflow.io import limits
-from kronflow.io.options import ReadOptions
 from kronflow.io.reading import refusal, shown
 from kronflow.io.tables.sheets import is_pandas
 from kronflow.io.text import decode, parse_json
 from kronflow.model.errors import InputError, suggest
+from kronflow.model.options import ReadOptions
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

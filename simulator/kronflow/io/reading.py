@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from kronflow.io.options import ReadOptions
 from kronflow.model.errors import Fault, InputError
+from kronflow.model.options import ReadOptions
 from kronflow.model.table import FORMAT_VERSION
 
 

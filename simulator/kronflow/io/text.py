@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from kronflow.io import limits
-from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import refusal
 from kronflow.model.errors import InputError
+from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

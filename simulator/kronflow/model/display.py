@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from kronflow.model.table import FORMAT_VERSION, Table, jsonable
+from kronflow.model.wording import spelled
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Listing:
 
     def footer(self) -> str:
         hidden = len(self.table) - self.most
-        return f"... and {hidden} more rows; --json and --out give them all" if hidden > 0 else ""
+        return spelled(f"... and {hidden} more rows; --json gives them all") if hidden > 0 else ""
 
 
 Block = Title | Facts | Remark | Listing

@@ -5,12 +5,14 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+from kronflow.model.wording import spelled
 
 if TYPE_CHECKING:
-    from kronflow.model.check import Violation
-    from kronflow.model.problem import Round
+    from kronflow.model.progress import Round
     from kronflow.model.types import Label
+    from kronflow.model.violation import Violation
 
 Cause = Literal[
     "capacity", "minimum_output", "zones", "ramp", "branch", "power_flow", "not_settled"
@@ -26,6 +28,9 @@ class Fault:
     row: int | None = None
     column: str | None = None
     element: Label | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problem", spelled(self.problem))
 
     def __str__(self) -> str:
         place = [
@@ -67,10 +72,15 @@ class KronflowError(Exception):
         diagnosis: Diagnosis | None = None,
         rounds: Sequence[Round] = (),
     ) -> None:
-        super().__init__(message)
+        super().__init__(spelled(message))
         self.elements = tuple(elements)
         self.diagnosis = diagnosis
         self.rounds = tuple(rounds)
+
+    def within(self, place: str) -> Self:
+        """The same error, with words before it that say where it arose."""
+        self.args = (f"{place}: {self}",)
+        return self
 
     def to_dict(self) -> dict[str, Any]:
         from kronflow.model.table import jsonable

@@ -8,7 +8,8 @@ import numpy as np
 
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import Problem, Round
+from kronflow.model.problem import Problem
+from kronflow.model.progress import Round
 from kronflow.model.types import Bools, Floats, Status
 
 

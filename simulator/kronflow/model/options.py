@@ -1,88 +1,192 @@
-"""The keyword options that studies share, and their validation."""
+"""Every option, declared once. Keywords, flags, scenario keys, checks and help derive from here.
+
+The command line imports this at start-up, so it imports nothing heavy.
+"""
 
 from __future__ import annotations
 
-import math
-import numbers
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeAlias
 
-from kronflow.model.errors import InputError, require_choice, suggest
-from kronflow.model.problem import Progress, Settings
-from kronflow.model.types import FlowLimitKind
+from kronflow.model.progress import Progress
 
-JACOBIANS = ("newton", "fast-decoupled")
+Names: TypeAlias = tuple[str, ...]
+"""Given as a list, or as one text with commas."""
+Data: TypeAlias = Any
+"""A file, one of the option's `words`, or in Python the data themselves."""
+BusName: TypeAlias = int | str
 
-
-class CaseOptions(TypedDict, total=False):
-    """Changes to a case that every study accepts; `load` describes them."""
-
-    units: Any
-    loss: Any
-    demand_mw: float | None
-    load_scale: float | None
-    q_scale: float | None
-    ignore: str | Iterable[str] | None
-    line_limits: bool | None
-    flow_limit: FlowLimitKind | None
-    enforce_q_limits: bool | None
-    decimal: str | None
-    encoding: str | None
-    date_order: str | None
-    abc: str | None
-    loss_base_mva: float | None
-    ignore_columns: str | Iterable[str] | None
-    timezone: str | None
-    period_hours: float | None
+_SOLVING = ("dispatch", "audit", "compare", "curve", "schedule")
 
 
-class MethodOptions(TypedDict, total=False):
-    """The methods' own options; `dispatch` describes them. None means the default."""
+@dataclass(frozen=True)
+class Option:
+    usage: str
+    """The flag and its value, as in "--demand MW". Empty if only Python has the option."""
+    help: str
+    studies: tuple[str, ...] = ()
+    """Those that take it; all if empty."""
+    choices: tuple[str, ...] = ()
+    """All that it may be, in any letter case."""
+    words: tuple[str, ...] = ()
+    """Values with a meaning of their own, beside files or labels."""
+    at_least: float | None = None
+    above: float | None = None
+    at_most: float | None = None
+    name: str = ""
+    kind: str = ""
+    """The name of the field's type. It is filled in from the field, as are the other two."""
+    default: Any = None
 
-    jacobian: str | None
-    time_limit: float | None
-    gap: float | None
-    seed: int | None
-    max_rounds: int | None
-    sigma: float | None
-    step_mw: float | None
-    nu: float | None
-    progress: Callable[[Progress], None] | None
+    @property
+    def flag(self) -> str:
+        return self.usage.partition(" ")[0]
 
-
-class StudyOptions(CaseOptions, MethodOptions, total=False):
-    pass
-
-
-def split_options(options: Mapping[str, Any]) -> tuple[CaseOptions, Settings]:
-    require_known(options, StudyOptions.__annotations__)
-    given = {name: value for name, value in options.items() if value is not None}
-    for name in ("time_limit", "sigma", "step_mw", "nu"):
-        require_number(name, given.get(name), 0, strict=True)
-    require_choice("--jacobian", given.get("jacobian", "newton"), JACOBIANS)
-    require_number("gap", given.get("gap"), 0)
-    require_number("seed", given.get("seed"), 0, whole=True)
-    require_number("max_rounds", given.get("max_rounds"), 1, whole=True)
-    for_case: Any = {name: given.pop(name) for name in CaseOptions.__annotations__ if name in given}
-    return for_case, Settings(**given)
+    @property
+    def metavar(self) -> str:
+        return "|".join((*self.words, *self.usage.split()[1:])) or "|".join(self.choices)
 
 
-def require_known(options: Iterable[str], known: Iterable[str]) -> None:
-    for name in options:
-        if name not in known:
-            raise InputError(f"Unknown option '{name}'. {suggest(name, known)}")
+def _option(default: Any, usage: str, words_of_help: str, *studies: str, **rules: Any) -> Any:
+    declared = Option(usage, words_of_help, studies, **rules)
+    return field(default=default, metadata={"option": declared})
 
 
-def require_number(
-    name: str, value: object, low: float = -math.inf, *, strict: bool = False, whole: bool = False
-) -> None:
-    """Refuse an option that is no finite number, or is below (or with `strict`, at) `low`."""
-    if value is None:
-        return
-    kind = numbers.Integral if whole else numbers.Real
-    number = float(value) if isinstance(value, kind) and not isinstance(value, bool) else math.nan
-    if not abs(number) < 1e15 or number < low or (strict and number == low):
-        flag = "--" + name.removesuffix("_mw").replace("_", "-")
-        bound = "" if low == -math.inf else f" {'above' if strict else 'of at least'} {low:g}"
-        what = "whole" if whole else "finite"
-        raise InputError(f"{flag} must be a {what} number{bound}, not {value!r}.")
+# fmt: off
+@dataclass(frozen=True)
+class ReadOptions:
+    """What settles the things that a file leaves open. It travels with the case."""
+
+    decimal: str | None = _option(
+        None, "--decimal", "The decimal mark, where a number such as 1,250 leaves it open.",
+        choices=("point", "comma"))
+    encoding: str | None = _option(
+        None, "--encoding NAME", "The code page of text that is not Unicode, such as cp1250.")
+    date_order: str | None = _option(
+        None, "--date-order", "How to read dates such as 01/02/2025.",
+        choices=("dmy", "mdy", "ymd"))
+    abc: str | None = _option(
+        None, "--abc", "What a means among the cost columns a, b, c.",
+        choices=("constant-first", "quadratic-first"))
+    loss_base_mva: float | None = _option(
+        None, "--loss-base-mva MVA", "The base of a B matrix that states none; 1 for MW.",
+        at_least=1e-9, at_most=1e9)
+    ignore_columns: Names = _option((), "--ignore-columns LIST", "Columns to leave unread.")
+    timezone: str | None = _option(
+        None, "--timezone ZONE", "The zone of time stamps without an offset: Europe/Berlin.")
+    period_hours: float | None = _option(
+        None, "--period-hours H", "The length of numbered periods (1).",
+        at_least=1e-9, at_most=1e9)
+
+
+@dataclass(frozen=True)
+class CaseOptions:
+    """Changes to a case. None leaves it as it is."""
+
+    units: Data = _option(
+        None, "--units FILE", "A table of changes to units: zones, valves, ramps, limits, costs.")
+    demand_mw: float | None = _option(
+        None, "--demand MW", "The total demand; a network's loads are scaled to it.")
+    load_scale: float | None = _option(
+        None, "--load-scale X", "Scale the P and Q of all loads.", at_least=0)
+    q_scale: float | None = _option(None, "--q-scale Y", "Scale Q by this factor instead.")
+    loss: Data = _option(None, "--loss FILE", "A loss formula in place of the case's losses.")
+    ignore: Names = _option(
+        (), "--ignore LIST", "Leave out any of losses, ramps, zones and valves.",
+        choices=("losses", "ramps", "zones", "valves"))
+    line_limits: bool | None = _option(
+        None, "--no-line-limits", "Whether line limits are held, or overloads only reported.")
+    flow_limit: str | None = _option(
+        None, "--flow-limit", "What branch ratings limit.", choices=("mva", "mw", "current"))
+    enforce_q_limits: bool | None = _option(
+        None, "--enforce-q-limits", "Units at a reactive limit give up their voltage set-point.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The methods' own options. Each method reads those that concern it."""
+
+    jacobian: str = _option(
+        "newton", "--jacobian", "The Jacobian behind penalty factors, and of cfs and icfs.",
+        "factors", *_SOLVING, choices=("newton", "fast-decoupled"))
+    time_limit: float | None = _option(
+        None, "--time-limit S", "Stop a search, and return the best so far.", *_SOLVING, above=0)
+    gap: float = _option(
+        1e-6, "--gap X", "Stop a search at this relative gap.", *_SOLVING, at_least=0)
+    seed: int = _option(
+        0, "--seed N", "The seed of a search or of samples.", "losses", *_SOLVING, at_least=0)
+    max_rounds: int | None = _option(
+        None, "--max-rounds N", "Give up after this many rounds.", *_SOLVING,
+        at_least=1, at_most=1e9)
+    sigma: float = _option(1.0, "--sigma X", "The factor of icfs.", *_SOLVING, above=0)
+    step_mw: float = _option(1.0, "--step MW", "The step of sequential.", *_SOLVING, above=0)
+    nu: float | None = _option(
+        None, "--nu X", "The factor of msl; it is scanned unless given.", *_SOLVING, above=0)
+    progress: Callable[[Progress], None] | None = _option(
+        None, "", "Called with the state of a long run.")
+
+    @property
+    def decoupled(self) -> bool:
+        return self.jacobian == "fast-decoupled"
+
+
+@dataclass(frozen=True)
+class StudyOptions(Settings):
+    """What the studies themselves are asked."""
+
+    method: str = _option(
+        "auto", "--method NAME", "See `kronflow list`; auto takes the best. A loss formula is "
+        "derived by taylor, kron or fit.", "dispatch", "losses", "curve", "schedule")
+    methods: Names = _option((), "--methods LIST", "Only these methods.", "compare")
+    reference: BusName = _option(
+        "slack", "--reference BUS", "What factors and the parts of prices are measured from.",
+        "dispatch", "factors", words=("slack", "load"))
+    at: Data = _option(
+        None, "--at FILE", "The dispatch to study. By default the optimum, but for penalty factors "
+        "the stock dispatch if there is one.", "factors", "losses", words=("stock", "optimum"))
+    profile: Data = _option(
+        None, "--profile FILE", "The load over time; own is the case's.",
+        "audit", "compare", "schedule", words=("own",))
+    window: int | None = _option(
+        None, "--window N", "The most periods to optimise at once.", "schedule",
+        at_least=2, at_most=1e9)
+    first_loss_mw: float | None = _option(
+        None, "--first-loss MW", "The first period's loss, for direct.", "schedule", at_least=0)
+    full_check: bool = _option(
+        False, "--full-check", "Run pandapower on every period, not on a sample.",
+        "audit", "schedule")
+    tolerance_mw: float | None = _option(
+        None, "--tolerance MW", "What to forgive; by default, the rounding of the given outputs.",
+        "audit", at_least=0)
+    points: int = _option(
+        41, "--points N", "Evenly spaced demands to solve.", "curve", at_least=2, at_most=100_000)
+    spread: float = _option(
+        0.2, "--spread X", "Test and fit with all outputs scaled by 1 +- X, and each by a further "
+        "1 +- X.", "losses", above=0, at_most=1)
+    samples: int = _option(
+        200, "--samples N", "Power flows to test against.", "losses", at_least=1, at_most=1_000_000)
+    base_mva: float | None = _option(
+        None, "--base-mva MVA", "Print and save per unit on this base; the data stay in MW.",
+        "losses", above=0)
+# fmt: on
+
+
+DEFAULT_OPTIONS = ReadOptions()
+OPTIONS = {
+    f.name: replace(
+        f.metadata["option"], name=f.name, kind=str(f.type).split(" |")[0], default=f.default
+    )
+    for group in (StudyOptions, CaseOptions, ReadOptions)
+    for f in fields(group)
+}
+
+
+def names_in(group: Any) -> Names:
+    return tuple(f.name for f in fields(group))
+
+
+def options_of(study: str) -> list[Option]:
+    """A study's own options first, then those that every study takes."""
+    taken = [option for option in OPTIONS.values() if study in (option.studies or (study,))]
+    return sorted(taken, key=lambda option: (not option.studies, option.name in names_in(Settings)))

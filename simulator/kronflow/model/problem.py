@@ -8,6 +8,8 @@ from typing import TypeAlias
 
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
+from kronflow.model.options import Settings
+from kronflow.model.progress import Round
 from kronflow.model.types import Floats, Status
 
 
@@ -37,47 +39,6 @@ class Problem:
     def mismatch_mw(self, p_mw: Floats) -> float:
         """Generation less demand and loss."""
         return float(p_mw.sum() - self.demand_mw - self.loss_mw(p_mw))
-
-
-@dataclass(frozen=True)
-class Progress:
-    """Where a long run stands. `total` is None when the end is not known."""
-
-    task: str
-    done: float
-    total: float | None = None
-    cost: float | None = None
-    lower_bound: float | None = None
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The methods' own options. Each method reads those that concern it."""
-
-    time_limit: float | None = None
-    gap: float = 1e-6
-    seed: int = 0
-    max_rounds: int | None = None
-    sigma: float = 1.0
-    step_mw: float = 1.0
-    nu: float | None = None
-    progress: Callable[[Progress], None] | None = None
-    jacobian: str = "newton"
-
-    @property
-    def decoupled(self) -> bool:
-        return self.jacobian == "fast-decoupled"
-
-
-@dataclass(frozen=True)
-class Round:
-    """One pass of a method. The mismatch is generation less demand and loss."""
-
-    system_lambda: float
-    cost: float
-    loss_mw: float
-    mismatch_mw: float
-    lower_bound: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,9 @@ from kronflow.grid.power_flow import Flow
 from kronflow.losses.kron import kron_formula
 from kronflow.model.errors import InfeasibleError
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Problem, Round, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
+from kronflow.model.progress import Round
 from kronflow.model.types import Floats, Status
 from kronflow.network.local_model import Iterate
 from kronflow.network.newton import BALANCED_MW, End, IslandOutcome

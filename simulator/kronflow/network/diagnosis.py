@@ -10,7 +10,6 @@ from kronflow.grid.island import Island
 from kronflow.grid.loading import branch_flows, overload
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
-from kronflow.model.check import Violation
 from kronflow.model.errors import (
     ConvergenceError,
     Diagnosis,
@@ -20,6 +19,7 @@ from kronflow.model.errors import (
 )
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Floats, Label
+from kronflow.model.violation import Violation
 from kronflow.network.local_model import Iterate
 from kronflow.network.newton import BALANCED_MW, IslandOutcome, overload_tolerance
 from kronflow.network.start import cold_flow, first_point, follow, into_limits

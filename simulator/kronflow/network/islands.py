@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from kronflow.grid.case import Case
 from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.linear import SingularError, one_blas_thread
@@ -16,7 +17,7 @@ from kronflow.model.errors import (
     KronflowError,
 )
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Settings
+from kronflow.model.options import Settings
 from kronflow.model.types import Floats
 from kronflow.network.classic import classic_loop
 from kronflow.network.diagnosis import explain, start_or_explain
@@ -25,7 +26,6 @@ from kronflow.network.newton import IslandOutcome, Loop, newton_loop
 from kronflow.network.nonconvex import convex_stand_in, nonconvex_loop
 from kronflow.network.reactive import within_reactive_limits
 from kronflow.network.start import first_point, warm_point
-from kronflow.studies.case import Case
 
 
 def holds_line_limits(case: Case, method: str) -> bool:

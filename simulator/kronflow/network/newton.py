@@ -16,7 +16,7 @@ import numpy as np
 from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Round
+from kronflow.model.progress import Round
 from kronflow.model.types import Floats, Status
 from kronflow.network.local_model import Iterate, NetworkModel
 from kronflow.solvers.merit_order import Segments

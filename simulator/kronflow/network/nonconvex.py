@@ -18,7 +18,8 @@ from kronflow.grid.island import Island
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import LinearLimits, Problem, Settings, Solution
+from kronflow.model.options import Settings
+from kronflow.model.problem import LinearLimits, Problem, Solution
 from kronflow.model.types import Floats
 from kronflow.network.local_model import Iterate, NetworkModel
 from kronflow.network.newton import IslandOutcome, newton_loop

@@ -13,7 +13,9 @@ import numpy as np
 from kronflow.model.errors import ConvergenceError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import Problem, Round, Settings, Solution
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem, Solution
+from kronflow.model.progress import Round
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.capacity import balance_toward, balance_within, require_reachable
 from kronflow.solvers.merit_order import MeritOrder, Segments

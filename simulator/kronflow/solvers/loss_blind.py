@@ -6,7 +6,8 @@ It has equal incremental costs, and carries its losses as extra load.
 from __future__ import annotations
 
 from kronflow.model.errors import KronflowError
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
 from kronflow.solvers import exact
 
 _MOST_ROUNDS = 60

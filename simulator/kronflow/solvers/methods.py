@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from kronflow.model.errors import InputError, name_some, require_choice
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Settings, Solver
+from kronflow.model.options import Settings
+from kronflow.model.problem import Solver
 
 
 @dataclass(frozen=True)

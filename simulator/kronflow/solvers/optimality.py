@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kronflow.model.problem import Problem, Round, Solution
+from kronflow.model.problem import Problem, Solution
+from kronflow.model.progress import Round
 from kronflow.model.types import Floats
 
 

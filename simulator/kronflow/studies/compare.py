@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
+from kronflow.grid.case import Case
 from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.errors import InputError, KronflowError, require_choice
-from kronflow.model.options import StudyOptions, split_options
 from kronflow.model.table import Table
 from kronflow.solvers.methods import METHODS, fleet_solver
-from kronflow.studies.case import Case, Source, load
-from kronflow.studies.dispatch.study import dispatch
+from kronflow.studies.dispatch.study import dispatch_case
+from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.registry import documented
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,39 +70,36 @@ class Comparison(Presentable):
         ]
 
 
-def compare(
-    case: Source,
-    *,
-    methods: str | Iterable[str] | None = None,
-    profile: Any = None,
-    **options: Unpack[StudyOptions],
-) -> Comparison:
-    """Run every method that applies, or the given ones. One that fails is a row with its reason.
+@documented("compare")
+def compare(case: Source, **options: Any) -> Comparison:
+    """Run every method that applies, or the given ones. Times include each result's check.
 
-    Schedules are compared if there is a `profile` ("own" for the case's), or the case has only one.
-    The options of `load` and `dispatch` work here too. Times include each result's check.
+    Schedules are compared if there is a `profile`, or the case has one and no demand.
+
+    Returns:
+        `methods`, with a row for each (one that fails has its reason), and their `results`.
     """
-    changes, settings = split_options(options)
-    prepared = load(case, **changes)
+    prepared, settings = prepare_study("compare", case, options)
     prepared.require_costs()
-    if isinstance(methods, str):
-        methods = [name.strip() for name in methods.split(",")]
+    methods, profile = settings.methods or None, settings.profile
     if profile is not None or (prepared.demand_mw is None and prepared.profile is not None):
-        from kronflow.studies.schedule.study import SCHEDULE_METHODS, schedule
+        from kronflow.studies.schedule.study import METHOD_NAMES, schedule_case
         from kronflow.studies.schedule.timeline import make_timeline, profile_of
 
         # A faulty profile is refused here, not once for each method.
         periods = profile_of(prepared, profile)
         make_timeline(prepared, periods)
         whole = ["horizon", "direct"] if prepared.network is None else ["horizon"]
-        names = _chosen(prepared, methods, SCHEDULE_METHODS, whole)
+        names = _chosen(prepared, methods, METHOD_NAMES, whole)
         return side_by_side(
-            prepared, names, lambda name: schedule(prepared, periods, method=name, **vars(settings))
+            prepared,
+            names,
+            lambda name: schedule_case(prepared, replace(settings, method=name, profile=periods)),
         )
     prepared.require_demand()
     names = _chosen(prepared, methods, METHODS)
     return side_by_side(
-        prepared, names, lambda name: dispatch(prepared, method=name, **vars(settings))
+        prepared, names, lambda name: dispatch_case(prepared, replace(settings, method=name))
     )
 
 

@@ -5,25 +5,28 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kronflow.checks.fleet import check_fleet, unit_violations
+from kronflow.grid.case import Case
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
 from kronflow.model.fleet import Fleet
-from kronflow.model.options import StudyOptions, require_number, split_options
-from kronflow.model.problem import Problem, Progress, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
+from kronflow.model.progress import Progress
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.solvers import exact
 from kronflow.solvers.capacity import demand_range
 from kronflow.solvers.classic import sequential
 from kronflow.solvers.methods import choose_method, fleet_solver, unused_options
-from kronflow.studies.case import Case, Source, load
 from kronflow.studies.dispatch.study import finite_window
+from kronflow.studies.load import Source, load, prepare_study
+from kronflow.studies.registry import documented
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +36,6 @@ if TYPE_CHECKING:
 _COLUMNS = ("demand_mw", "cost", "system_lambda", "loss_mw", "status", "reason")
 _MOST_UNITS_FOR_BREAKPOINTS = 2000
 """Every breakpoint has a row of outputs, so memory grows with the square of the units."""
-_MOST_POINTS = 100_000
 _EDGE_BISECTIONS = 10
 _ROWS_SHOWN = 41
 
@@ -102,20 +104,19 @@ class CostCurve(Presentable):
         ]
 
 
-def cost_curve(
-    case: Source, *, method: str = "auto", points: int = 41, **options: Unpack[StudyOptions]
-) -> CostCurve:
+@documented("curve")
+def cost_curve(case: Source, **options: Any) -> CostCurve:
     """The dispatch over the whole range of demands. On a network, all loads scale together.
 
     A convex fleet without losses also gets every breakpoint, between which lambda and the outputs
     are linear; `sequential` gives every step of its one pass. Otherwise `points` evenly spaced
-    demands are solved. The options of `load` and `dispatch` work here too.
+    demands are solved.
+
+    Returns:
+        `points`, with the cost and the prices at each demand, and the units' `outputs` there.
     """
-    require_number("points", points, 2, whole=True)
-    if points > _MOST_POINTS:
-        raise InputError(f"--points is {points}; the limit is {_MOST_POINTS}.")
-    changes, settings = split_options(options)
-    prepared = load(case, **changes)
+    prepared, settings = prepare_study("curve", case, options)
+    method, points = settings.method, settings.points
     prepared.require_costs()
     fleet = prepared.fleet
     method = choose_method(method, fleet.ramp_window(), prepared.network is not None)

@@ -5,24 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from kronflow.grid import sensitivity
+from kronflow.grid.case import Case
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
 from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
-from kronflow.model.errors import ConvergenceError, require_choice
-from kronflow.model.options import JACOBIANS, CaseOptions
+from kronflow.model.errors import ConvergenceError
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.network.newton import IslandOutcome
 from kronflow.network.prices import reference_weights
-from kronflow.studies.case import Case, Source, load
+from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.operating_point import operating_point, without_stock
+from kronflow.studies.registry import documented
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,25 +100,18 @@ class PenaltyFactors(Presentable):
         ]
 
 
-def penalty_factors(
-    case: Source,
-    *,
-    at: Any = None,
-    jacobian: str = "newton",
-    reference: Label = "slack",
-    **options: Unpack[CaseOptions],
-) -> PenaltyFactors:
+@documented("factors")
+def penalty_factors(case: Source, **options: Any) -> PenaltyFactors:
     """Penalty factors and incremental losses of every bus and unit.
 
     Args:
-        case: Anything that `load` takes, solved or not; its options work here too.
-        at: "stock", "optimum", or a dispatch as `audit` takes it. The default is the stock
-            dispatch if the case has one that solves, or else the optimum.
-        jacobian: "newton" is exact. "fast-decoupled" keeps the P-angle block alone.
-        reference: "slack", "load" (all loads in proportion) or a bus.
+        case: Anything that `load` takes, solved or not.
+
+    Returns:
+        The tables `buses` and `units`, and the power flow's `jacobian`.
     """
-    require_choice("--jacobian", jacobian, JACOBIANS)
-    prepared = load(case, **options)
+    prepared, given = prepare_study("factors", case, options)
+    at, jacobian, reference = given.at, given.jacobian, given.reference
     network = prepared.require_network("finding penalty factors")
     weights = reference_weights(network, reference)
     outcomes, words, notes = _point(prepared, at)

@@ -6,11 +6,12 @@ import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from kronflow.grid.case import Case
 from kronflow.io import export
 from kronflow.losses.accuracy import Accuracy, measure
 from kronflow.losses.fit import fitted_formula
@@ -21,18 +22,19 @@ from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, T
 from kronflow.model.errors import InputError, KronflowError, require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.options import CaseOptions, require_number
-from kronflow.model.problem import Problem, Settings
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.network.islands import island_fleet
 from kronflow.network.newton import IslandOutcome
 from kronflow.network.start import move_outputs
 from kronflow.solvers.methods import choose_method, fleet_solver
-from kronflow.studies.case import Case, Source, load
+from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.operating_point import operating_point, optimum
+from kronflow.studies.registry import documented
 
-FORMULA_METHODS = ("taylor", "kron", "fit")
+METHOD_NAMES = ("taylor", "kron", "fit")
 _COLUMNS_SHOWN = 8
 _FORMS = {".csv": "csv", ".json": "json", ".m": "m"}
 
@@ -154,37 +156,21 @@ class DerivedFormula(Presentable):
         return Listing(Table(columns), shown, caption, most=20)
 
 
-def loss_formula(
-    case: Source,
-    *,
-    method: str = "taylor",
-    at: Any = "optimum",
-    spread: float = 0.2,
-    samples: int = 200,
-    seed: int = 0,
-    base_mva: float | None = None,
-    **options: Unpack[CaseOptions],
-) -> DerivedFormula:
+@documented("losses")
+def loss_formula(case: Source, **options: Any) -> DerivedFormula:
     """B, B0 and B00 of a network, with their error against AC power flows.
 
     Args:
-        case: Anything that `load` takes; its options work here too.
-        method: "taylor", "kron" or "fit".
-        at: "optimum" (without line limits), "stock", or a dispatch as `audit` takes it.
-        spread: The range of the accuracy test and the fit: all outputs are scaled by 1 +- spread,
-            and each by a further 1 +- spread.
-        samples: The number of power flows in the accuracy test.
-        seed: Of the random samples.
-        base_mva: Print and save per unit on this base. The attributes and JSON keys stay in MW.
+        case: Anything that `load` takes. Its optimum is taken without line limits.
+
+    Returns:
+        `b`, `b0` and `b00` in MW, their `accuracy`, and the `dispatch_cost` of using them.
     """
-    require_choice("method", method, FORMULA_METHODS)
-    require_number("spread", spread, 0, strict=True)
-    require_number("samples", samples, 1, whole=True)
-    require_number("seed", seed, 0, whole=True)
-    require_number("base_mva", base_mva, 0, strict=True)
-    if spread > 1:
-        raise InputError(f"--spread is a share, at most 1, not {spread:g}. For 20 %, give 0.2.")
-    prepared = replace(load(case, **options), line_limits=False)
+    prepared, given = prepare_study("losses", case, options)
+    method = METHOD_NAMES[0] if given.method == "auto" else given.method
+    require_choice("method", method, METHOD_NAMES)
+    at, spread, samples = "optimum" if given.at is None else given.at, given.spread, given.samples
+    prepared = replace(prepared, line_limits=False)
     network = prepared.require_network("deriving a loss formula")
     if len(network.islands) > 1:
         raise InputError(
@@ -194,7 +180,7 @@ def loss_formula(
     (outcome,), words = operating_point(prepared, at)
     island, point = outcome.island, outcome.point
     base = BasePoint(island, point.p_mw, point.flow, prepared.fleet.p_max_mw)
-    for_fit, for_test = np.random.SeedSequence(seed).spawn(2)
+    for_fit, for_test = np.random.SeedSequence(given.seed).spawn(2)
     if method == "kron":
         formula = kron_formula(island, point.flow, point.p_mw)
     else:
@@ -224,7 +210,7 @@ def loss_formula(
         accuracy=accuracy,
         sample_table=sample_table,
         dispatch_cost=cost,
-        base_mva=base_mva,
+        base_mva=given.base_mva,
         notes=tuple(notes),
     )
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.grid.case import Case
 from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.power_flow import Flow
@@ -20,7 +21,6 @@ from kronflow.network.newton import IslandOutcome
 from kronflow.network.reactive import within_reactive_limits
 from kronflow.network.start import flow_by_any_means
 from kronflow.solvers.methods import choose_method
-from kronflow.studies.case import Case
 
 
 def operating_point(case: Case, at: Any) -> tuple[list[IslandOutcome], str]:

@@ -13,7 +13,7 @@ from kronflow.model.costs import Piecewise
 from kronflow.model.errors import ConvergenceError, InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import Settings
+from kronflow.model.options import Settings
 from kronflow.solvers.horizon.nonconvex import search as horizon_search
 from kronflow.solvers.horizon.nonconvex.clock import Clock
 from kronflow.solvers.horizon.nonconvex.dual import Dual

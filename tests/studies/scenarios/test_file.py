@@ -4,11 +4,11 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kronflow.studies.scenarios.study import STUDIES
 
 import kronflow as kf
 from kronflow.studies.scenarios.file import read_scenario
 from kronflow.studies.scenarios.schema import KEYS
-from kronflow.studies.scenarios.study import STUDIES
 from scenario_files import rows, write
 
 CASE = 'case = "gaing6"\n'

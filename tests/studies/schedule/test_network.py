@@ -12,7 +12,7 @@ import kronflow as kf
 from ipopt_peer import Model
 from kronflow.io.tables.profiles import read_profile
 from kronflow.model.costs import Piecewise
-from kronflow.model.problem import Settings
+from kronflow.model.options import Settings
 from kronflow.studies.schedule import network as schedule_network
 from kronflow.studies.schedule.timeline import make_timeline
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, refusal, require_known_version
 from kronflow.io.tables.cells import Cell, LabelIndex, to_label, to_text
 from kronflow.io.tables.periods import period_labels
@@ -20,6 +19,7 @@ from kronflow.io.tables.sheets import Sheet, is_pandas, is_path, open_sheet, val
 from kronflow.io.text import parse_json, read_text
 from kronflow.model.display import Presentable
 from kronflow.model.errors import name_some
+from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Floats, Label
 
 _RESULTS = {heading_key(name) for name in RESULT_COLUMNS}

@@ -12,7 +12,6 @@ import numpy as np
 
 from kronflow.io import limits
 from kronflow.io.matpower.matlab import parse_matlab
-from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, refusal, require_known_version, shown
 from kronflow.io.tables import cells
 from kronflow.io.tables.cells import Cell, LabelIndex
@@ -29,6 +28,7 @@ from kronflow.io.tables.sheets import (
 from kronflow.io.text import parse_json, read_text
 from kronflow.model.errors import Fault, name_some
 from kronflow.model.loss import LossFormula
+from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Label
 
 _FACTOR = re.compile(r"10 ?[\^\u207b]|10[-\u2212]\d\b|\d[eE][-\u2212]\d|[\u00d7*] ?\d|0\.0+1")

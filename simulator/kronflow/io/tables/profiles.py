@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading
 from kronflow.io.tables.cells import to_label
 from kronflow.io.tables.periods import read_periods
@@ -16,6 +15,7 @@ from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import PROFILE
 from kronflow.io.tables.sheets import is_pandas, values_sheet
 from kronflow.model.data import Profile
+from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Floats, Label
 
 PER_ELEMENT = {

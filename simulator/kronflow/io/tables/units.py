@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.io.reading import Reading, shown
 from kronflow.io.tables.cells import Cell, LabelIndex, plain_signs, to_label, to_text
 from kronflow.io.tables.records import Records, repeats
@@ -19,6 +18,7 @@ from kronflow.io.tables.schema import UNITS, heading_key
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import name_some
 from kronflow.model.fleet import Fleet, Interval
+from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Ints, Label
 
 _SITE_COLUMNS = ("bus", "vm_pu", "p_mw", "q_mvar", "q_min_mvar", "q_max_mvar", "slack")

@@ -17,7 +17,8 @@ from __future__ import annotations
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError
-from kronflow.model.problem import Problem, Settings, Solution
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import require_reachable
 from kronflow.solvers.classic.lambda_search import Incremental, iterate, require_quadratic

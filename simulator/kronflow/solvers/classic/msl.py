@@ -23,7 +23,8 @@ import numpy as np
 
 from kronflow.model.errors import ConvergenceError, InputError
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Problem, Settings, Solution
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import require_reachable
 from kronflow.solvers.classic.lambda_search import Incremental, iterate, require_quadratic

@@ -26,7 +26,9 @@ import numpy as np
 from kronflow.model.errors import ConvergenceError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
-from kronflow.model.problem import Problem, Progress, Settings, Solution
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem, Solution
+from kronflow.model.progress import Progress
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import (
     allowed_ends,

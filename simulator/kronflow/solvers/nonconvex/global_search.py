@@ -19,7 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, KronflowError
-from kronflow.model.problem import Problem, Progress, Round, Settings, Solution
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem, Solution
+from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import allowed_ends, require_reachable, zones_error
 from kronflow.solvers.nonconvex.coupling import Candidate, Coupling

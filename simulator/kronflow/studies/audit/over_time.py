@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,13 @@ import numpy as np
 from kronflow.checks.periods import Checked, check_fleet_schedule
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import ConvergenceError, InputError, KronflowError
-from kronflow.model.problem import Progress, Settings
+from kronflow.model.options import Settings, StudyOptions
+from kronflow.model.progress import Progress
 from kronflow.model.table import Table
 from kronflow.model.types import Floats, Label
-from kronflow.studies.audit.study import Tolerance, Verdict
+from kronflow.studies.audit.verdict import Tolerance, Verdict
 from kronflow.studies.schedule.result import PERIODS_SHOWN
-from kronflow.studies.schedule.study import schedule
+from kronflow.studies.schedule.study import schedule_case
 from kronflow.studies.schedule.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -76,18 +77,17 @@ def audit_schedule(
     periods: tuple[Label, ...],
     p_mw: Floats,
     tolerance: Tolerance,
-    settings: Settings,
-    full_check: bool,
+    settings: StudyOptions,
 ) -> ScheduleAudit:
     case, horizon = timeline.case, timeline.horizon
     _require_same_periods(periods, timeline.labels)
     if case.network is None:
         checked = check_fleet_schedule(timeline, p_mw, tolerance.unit_mw, tolerance.balance_mw)
     else:
-        checked = _on_network(timeline, p_mw, tolerance, settings, full_check)
+        checked = _on_network(timeline, p_mw, tolerance, settings, settings.full_check)
     notes = (*case.notes, *timeline.notes, *checked.notes)
     try:
-        best = schedule(case, timeline.profile, **vars(settings))
+        best = schedule_case(case, replace(settings, profile=timeline.profile))
         optimum_cost, optimum_mw = best.cost, best.p_mw
         if best.status == "feasible":
             notes += ("the optimum shown is the best schedule found, and is not proved.",)

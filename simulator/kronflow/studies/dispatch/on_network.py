@@ -12,9 +12,10 @@ from pandapower import pandapowerNet
 
 from kronflow.checks.ac import check_ac, released_units
 from kronflow.checks.fleet import unit_violations
+from kronflow.grid.case import Case
 from kronflow.grid.loading import MEASURES, branch_flows, end_buses, measure_per_percent
 from kronflow.grid.network import Network
-from kronflow.model.problem import Round
+from kronflow.model.progress import Round
 from kronflow.model.result import Result
 from kronflow.model.table import Table
 from kronflow.model.types import Complexes, Floats
@@ -22,7 +23,6 @@ from kronflow.network.islands import holds_line_limits
 from kronflow.network.loss_blind import loss_blind_cost
 from kronflow.network.newton import IslandOutcome
 from kronflow.network.prices import Prices, island_prices
-from kronflow.studies.case import Case
 from kronflow.studies.dispatch.unit_table import unit_table
 
 _PARTS = ("energy", "loss", "congestion")

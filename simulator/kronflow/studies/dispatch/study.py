@@ -4,50 +4,43 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
 from kronflow.checks.fleet import check_fleet
+from kronflow.grid.case import Case
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
-from kronflow.model.options import StudyOptions, split_options
-from kronflow.model.problem import Problem, Settings, Solution
+from kronflow.model.options import Settings, StudyOptions
+from kronflow.model.problem import Problem, Solution
 from kronflow.model.result import Result
-from kronflow.model.types import Floats, Label
+from kronflow.model.types import Floats
 from kronflow.solvers.loss_blind import loss_blind_cost
 from kronflow.solvers.methods import DECOUPLED_METHODS, choose_method, fleet_solver, unused_options
-from kronflow.studies.case import Case, Source, load
 from kronflow.studies.dispatch.unit_table import unit_table
+from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.registry import documented
 
 
-def dispatch(
-    case: Source,
-    *,
-    method: str = "auto",
-    reference: Label = "slack",
-    **options: Unpack[StudyOptions],
-) -> Result:
-    """The cheapest dispatch, checked by code that shares nothing with the solver.
+@documented("dispatch")
+def dispatch(case: Source, **options: Any) -> Result:
+    """The cheapest dispatch of one period, checked.
 
     Args:
-        case: Anything that `load` takes, whose options (`load_scale`, `ignore`, ...) work here too.
-        method: "auto" takes the best for the case. docs/methods.md compares the others.
-        jacobian: "fast-decoupled" gives `cfs` and `icfs` that power flow and its penalty factors.
-        reference: "slack", "load" or a bus: what penalty factors and price parts are measured from.
-        time_limit: Seconds after which `global` returns the best that it has.
-        gap: The relative gap at which `global` stops.
-        max_rounds: The rounds after which a method gives up.
-        sigma: The factor of `icfs`.
-        step_mw: The step of `sequential`.
-        nu: The factor of `msl`; it is scanned unless given.
-        progress: Called with the state of a long search.
+        case: Anything that `load` takes.
+
+    Returns:
+        A `Result`, with `cost`, `status`, `check`, and the tables `units`, `buses` and `branches`.
 
     Raises:
         InputError, InfeasibleError, ConvergenceError: With the reason in words and as data.
     """
-    changes, settings = split_options(options)
-    prepared = load(case, **changes)
+    return dispatch_case(*prepare_study("dispatch", case, options))
+
+
+def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
+    method, reference = settings.method, settings.reference
     prepared.require_costs()
     if settings.decoupled and method == "auto":
         prepared.require_network("--jacobian")

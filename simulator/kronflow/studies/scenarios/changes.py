@@ -8,21 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kronflow.grid.case import Case, scale_for_demand
 from kronflow.io.reading import Reading
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.profiles import read_profile
 from kronflow.io.tables.sheets import Sheet, values_sheet
 from kronflow.model.data import Profile
 from kronflow.model.errors import Diagnosis, Fault, InfeasibleError, InputError, suggest
+from kronflow.model.options import CaseOptions, names_in
 from kronflow.model.types import Label
-from kronflow.studies.case import Case, from_prepared, load, scale_for_demand
+from kronflow.studies.load import from_prepared, load
 
 if TYPE_CHECKING:
     from kronflow.grid.network import Network
 
 Keys = Mapping[str, Any]
 _LEVEL = ("demand_mw", "load_scale", "q_scale")
-_MODEL = ("loss", "ignore", "line_limits", "flow_limit", "enforce_q_limits")
+_MODEL = tuple(name for name in names_in(CaseOptions) if name not in (*_LEVEL, "units"))
 _ELEMENTS = {
     "unit": "unit",
     "units_out": "unit",

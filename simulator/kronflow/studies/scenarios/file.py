@@ -18,9 +18,10 @@ from kronflow.io.reading import refusal, require_known_version, shown
 from kronflow.io.tables.sheets import is_path
 from kronflow.io.text import read_text
 from kronflow.model.errors import Fault, InputError, suggest
+from kronflow.solvers.methods import METHODS
+from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.changes import CHANGES
-from kronflow.studies.scenarios.schema import BACKSLASH_CURE, KEYS, OUTAGES, validated
-from kronflow.studies.scenarios.study import STUDIES
+from kronflow.studies.scenarios.schema import BACKSLASH_CURE, KEYS, OUTAGES, keys_of, validated
 
 _TOP_KEYS = ("title", "format_version", "runs", "sweep")
 _FOR_ANY_STUDY = ("case", "study", "name", "reading", "printed", "repeats", *CHANGES)
@@ -74,6 +75,7 @@ def read_scenario(source: str | os.PathLike[str]) -> Scenario:
     listed = typed("runs", [], "start each run with a line [[runs]]")
     swept = typed("sweep", {}, "put the values to sweep below a line [sweep]")
     outage = swept.pop("outage", None)
+    outage = outage.casefold() if isinstance(outage, str) else outage
     if outage is not None and outage not in OUTAGES:
         problems.append(f"sweep.outage: {shown(outage)} is unknown. {suggest(outage, OUTAGES)}")
     top, found = validated(document, _TOP_KEYS)
@@ -89,7 +91,8 @@ def read_scenario(source: str | os.PathLike[str]) -> Scenario:
         written = {*document, *given, *swept}
         found += _missing_or_at_odds(runs[-1], written, sweep)
         problems += [f"run {number}: {problem}" if listed else problem for problem in found]
-    if all("study" in run for run in runs) or not any("study:" in text for text in problems):
+    named = any("study" in keys for keys in (document, swept, *listed))
+    if not named or all(_choices("study", r, sweep) for r in runs):
         problems += _unused(top, listed, runs, sweep)
     if problems:
         raise InputError.from_faults([Fault(text, str(path)) for text in dict.fromkeys(problems)])
@@ -224,12 +227,17 @@ def _missing_or_at_odds(
     for name in _studies(run, sweep):
         if name == "audit" and "p_mw" not in written:
             yield "an audit needs the outputs. Add p_mw, as a list or a file."
-        for key in {"method", "methods"} & set(STUDIES[name].options):
-            known = STUDIES[name].methods()
+        for key in {"method", "methods"} & set(keys_of(name)):
+            known = _methods(name)
             for value in _choices(key, run, sweep):
                 for method in value if isinstance(value, list) else [value]:
                     if method not in known:
                         yield f"{key}: {name} has no {shown(method)}. {suggest(method, known)}"
+
+
+def _methods(study: str) -> list[str]:
+    home = {"compare": "schedule", "schedule": "schedule", "losses": "losses"}.get(study)
+    return ["auto", *(METHODS if home is None else STUDIES[home].imported("METHOD_NAMES"))]
 
 
 def _unused(
@@ -239,10 +247,10 @@ def _unused(
 
     def spare(keys: Any, among: list[Keys]) -> Iterator[str]:
         names = dict.fromkeys(name for run in among for name in _studies(run, sweep))
-        used = {*_FOR_ANY_STUDY, *(key for name in names for key in STUDIES[name].options)}
+        used = {*_FOR_ANY_STUDY, *(key for name in names for key in keys_of(name))}
         for key in keys:
             if key in KEYS and key not in used:
-                users = ", ".join(name for name, study in STUDIES.items() if key in study.options)
+                users = ", ".join(name for name in STUDIES if key in keys_of(name))
                 yield f"{key} is for {users}; not for {', '.join(names)}. Drop it, or set study."
 
     yield from spare([*top, *sweep], runs)

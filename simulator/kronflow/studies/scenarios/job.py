@@ -11,20 +11,24 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from kronflow.grid.case import Case
 from kronflow.io import export
 from kronflow.io.bundled import bundled_names
-from kronflow.io.options import ReadOptions
 from kronflow.io.tables.dispatches import read_dispatch
 from kronflow.model.errors import InputError, KronflowError
-from kronflow.model.options import MethodOptions, split_options
+from kronflow.model.given import with_given
+from kronflow.model.options import OPTIONS, ReadOptions, Settings
 from kronflow.model.table import jsonable
-from kronflow.studies.case import Case, load
+from kronflow.model.wording import flags_spelled
+from kronflow.studies.load import load
+from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.changes import changed, picked, refuse_overridden_loads
-from kronflow.studies.scenarios.study import STUDIES, is_over_time
+from kronflow.studies.scenarios.figures import FIGURES_OF, is_over_time
+from kronflow.studies.scenarios.schema import keys_of
 
 Keys = Mapping[str, Any]
-_FILE_KEYS = ("units", "loss", "at", "p_mw", "profile")
-_NO_FILES = (("at", "stock"), ("at", "optimum"), ("profile", "own"))
+_FILE_KEYS = ("p_mw", *(name for name, option in OPTIONS.items() if option.kind == "Data"))
+_NO_FILES = [(name, word) for name, option in OPTIONS.items() for word in option.words]
 
 
 class Job(TypedDict):
@@ -74,7 +78,7 @@ class Runner:
 
     def case(self, settings: Keys) -> Case:
         """The case before any change."""
-        key = settings["case"], ReadOptions(**settings.get("reading", {}))
+        key = settings["case"], with_given(ReadOptions(), settings.get("reading", {}))
         if key not in self._cases:
             self._cases[key] = load(self.source(key[0]), **vars(key[1]))
         return self._cases[key]
@@ -87,7 +91,8 @@ class Runner:
         """The record, and the study's result or the error that there is none."""
         row: dict[str, Any] = {}
         try:
-            return self._attempt(job, row)
+            with flags_spelled(False):  # A scenario file has keys, and no flags.
+                return self._attempt(job, row)
         except KronflowError as error:
             record = failure(job, error.status, str(error))
             cause = error.diagnosis
@@ -110,7 +115,11 @@ class Runner:
         settings = {**job["settings"], **files}
         original = self.case(settings)
         case = changed(original, settings)
-        added = [note for note in case.notes[len(original.notes) :] if "by option" not in note]
+        added = [
+            note
+            for note in case.notes[len(original.notes) :]
+            if getattr(note, "code", "") != "ignored"
+        ]
         if case.network is not None:
             row["unsupplied_mw"] = float(sum(case.network.unsupplied_mw.values()))
         row["note"] = " ".join(added)
@@ -119,7 +128,7 @@ class Runner:
         result = call()
         if is_over_time(result):
             refuse_overridden_loads(original, settings)
-        row |= {"status": "done", **STUDIES[_study(settings)].figures(result)}
+        row |= {"status": "done", **FIGURES_OF[_study(settings)](result)}
         if printed_mw is not None:
             row["distance_mw"] = _distance_mw(case, result, printed_mw)
         if "repeats" in settings:
@@ -138,11 +147,10 @@ def _study(settings: Keys) -> str:
 
 
 def _call(case: Case, settings: Keys) -> partial[Any]:
-    study = STUDIES[_study(settings)]
-    options = picked(settings, study.options)
+    options = picked(settings, keys_of(_study(settings)))
     if "profile" in options:
         options["profile"] = "own"  # The changes have made it the case's.
-    return partial(study.function(), case, **options)
+    return partial(STUDIES[_study(settings)].function, case, **options)
 
 
 def _outputs(result: Any) -> np.ndarray | None:
@@ -168,7 +176,7 @@ def _least_seconds(case: Case, settings: Keys, result: Any) -> float:
     if _study(settings) == "dispatch" and case.network is not None:
         from kronflow.network.islands import dispatch_islands
 
-        _, options = split_options(picked(settings, MethodOptions.__annotations__))
+        options = with_given(Settings(), settings)
         window = case.fleet.ramp_window()
         call = partial(dispatch_islands, case, window, result.method, options)
     times = []

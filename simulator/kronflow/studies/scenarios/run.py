@@ -16,8 +16,9 @@ from threadpoolctl import threadpool_limits
 from kronflow.io import export
 from kronflow.io.reading import refusal
 from kronflow.model.errors import InputError, KronflowError
-from kronflow.model.options import require_number
-from kronflow.model.problem import Progress
+from kronflow.model.given import require_number
+from kronflow.model.options import Option
+from kronflow.model.progress import Progress
 from kronflow.model.table import Table
 from kronflow.studies.scenarios.file import Scenario, merged, read_scenario
 from kronflow.studies.scenarios.job import Job, Record, Runner
@@ -53,7 +54,8 @@ def run(
         InputError: With all faults of the scenario. A run that fails is a row with its reason,
             unless it is the only one.
     """
-    require_number("workers", workers, 1, whole=True)
+    if workers is not None:
+        require_number(Option("--workers N", "", at_least=1, kind="int"), workers)
     if workers is not None and scheduler is not None:
         raise InputError("Give --workers for the local cores or --scheduler, not both.")
     read = scenario if isinstance(scenario, Scenario) else read_scenario(scenario)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -17,11 +18,11 @@ from typing_extensions import TypedDict
 
 from kronflow.io.limits import MAX_MAGNITUDE
 from kronflow.io.reading import shown
-from kronflow.model.errors import suggest
-from kronflow.model.options import JACOBIANS
-from kronflow.studies.case import FLOW_LIMITS, IGNORABLE
+from kronflow.model.errors import InputError, suggest
+from kronflow.model.given import checked
+from kronflow.model.options import OPTIONS, Option, ReadOptions, names_in, options_of
+from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.result import FIGURES
-from kronflow.studies.scenarios.study import STUDIES
 
 BACKSLASH_CURE = "Write a Windows path with forward slashes, or in single quotes: 'data\\case.m'."
 OUTAGES = ("units", "branches", "all")
@@ -66,12 +67,8 @@ def _path_or_numbers(value: Any) -> Any:
 
 _LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _Number = Annotated[float, Field(allow_inf_nan=False, gt=-MAX_MAGNITUDE, lt=MAX_MAGNITUDE)]
-_Share = Annotated[_Number, Field(ge=0)]
-_Positive = Annotated[_Number, Field(gt=0)]
 _Limit = Annotated[float, Field(gt=0)]
 _Ramp = Annotated[float, Field(ge=0)]
-_Count = Annotated[int, Field(ge=1, le=10**9)]
-_Whole = Annotated[int, Field(ge=0, lt=MAX_MAGNITUDE)]
 _Pairs = list[Annotated[list[_Number], Field(min_length=2, max_length=2)]]
 _Path = Annotated[str, AfterValidator(_path)]
 _Label = Annotated[Any, AfterValidator(_label)]
@@ -105,84 +102,61 @@ class _Load(TypedDict, total=False):
     q_mvar: _Number
 
 
-class _Reading(TypedDict, total=False):
-    decimal: str
-    encoding: str
-    date_order: str
-    abc: str
-    loss_base_mva: _Positive
-    ignore_columns: Annotated[list[str], _LISTED]
-    timezone: str
-    period_hours: _Positive
-
-
 _PRINTED = {name: _Number for name in FIGURES if name != "distance_mw"} | {"p_mw": _Data}
 _Printed = TypedDict("_Printed", _PRINTED, total=False)  # type: ignore[misc]
 
 
-class Keys(TypedDict, total=False):
-    """Any of these may stand at the top of the file, in a run, or in the sweep."""
+def _annotation(option: Option) -> Any:
+    """The TOML type of an option, and then the same check as Python's keyword gets."""
 
-    __pydantic_config__ = _CONFIG  # type: ignore[misc]
+    def check(value: Any) -> Any:
+        try:
+            plain = checked(option, value)
+        except InputError as error:
+            raise ValueError(re.sub(r"^\S+ must", "this must", str(error))) from None
+        return list(plain) if isinstance(plain, tuple) else plain
 
-    case: _Path
-    study: Annotated[str, _one_of(*STUDIES)]
-    name: str
-    reading: _Reading
-    # Changes to the case.
-    demand_mw: _Number
-    load_scale: _Share
-    q_scale: _Number
-    load: dict[str, _Load]
-    load_noise: Annotated[_Share, Field(le=1)]
-    draw: _Whole
-    seed: _Whole
-    units: _Path
-    unit: dict[str, _Unit]
-    branch: dict[str, _Branch]
-    units_out: Annotated[list[_Label], _LISTED]
-    branches_out: Annotated[list[_Label], _LISTED]
-    loss: _Path
-    ignore: Annotated[list[Annotated[str, _one_of(*IGNORABLE)]], _LISTED]
-    line_limits: bool
-    flow_limit: Annotated[str, _one_of(*FLOW_LIMITS)]
-    enforce_q_limits: bool
-    # Options of the studies.
-    method: str
-    methods: Annotated[list[str], _LISTED, Field(min_length=1)]
-    jacobian: Annotated[str, _one_of(*JACOBIANS)]
-    reference: _Label
-    time_limit: _Positive
-    gap: _Share
-    max_rounds: _Count
-    sigma: _Positive
-    step_mw: _Positive
-    nu: _Positive
-    at: _Data
-    spread: Annotated[_Positive, Field(le=1)]
-    samples: _Count
-    base_mva: _Positive
-    p_mw: _Data
-    tolerance_mw: _Share
-    points: Annotated[_Count, Field(ge=2)]
-    profile: _Data
-    window: Annotated[_Count, Field(ge=2)]
-    first_loss_mw: _Share
-    full_check: bool
-    # What to set beside the results.
-    printed: _Printed
-    repeats: Annotated[_Count, Field(le=10_000)]
+    names = Annotated[list[_Label], _LISTED]
+    kinds = {"Names": names, "BusName": _Label, "Data": _Data}
+    kind = ({"bool": bool, "int": int, "float": float} | kinds).get(option.kind, str)
+    return Annotated[kind, AfterValidator(check)]
 
 
-KEYS = tuple(Keys.__annotations__)
-_ADAPTER = TypeAdapter(Keys)
+def _table(name: str, keys: Mapping[str, Any]) -> Any:
+    table = TypedDict(name, keys, total=False)  # type: ignore[misc]
+    table.__pydantic_config__ = _CONFIG  # type: ignore[attr-defined]
+    return table
+
+
+_DECLARED = {name: _annotation(option) for name, option in OPTIONS.items() if option.flag}
 _TABLES = {
     "unit": _Unit,
     "branch": _Branch,
     "load": _Load,
-    "reading": _Reading,
+    "reading": _table("Reading", {name: _DECLARED.pop(name) for name in names_in(ReadOptions)}),
     "printed": _Printed,
 }
+KEYS = {
+    "case": _Path,
+    "study": Annotated[str, AfterValidator(str.casefold), _one_of(*STUDIES)],
+    "name": str,
+    "reading": _TABLES["reading"],
+    **_DECLARED,
+    "p_mw": _Data,
+    # Changes to the case that only a scenario can make.
+    "load": dict[str, _Load],
+    "load_noise": Annotated[_Number, Field(ge=0, le=1)],
+    "draw": Annotated[int, Field(ge=0, lt=MAX_MAGNITUDE)],
+    "unit": dict[str, _Unit],
+    "branch": dict[str, _Branch],
+    "units_out": Annotated[list[_Label], _LISTED],
+    "branches_out": Annotated[list[_Label], _LISTED],
+    # What to set beside the results.
+    "printed": _Printed,
+    "repeats": Annotated[int, Field(ge=1, le=10_000)],
+}
+"""Any of these may stand at the top of the file, in a run, or in the sweep."""
+_ADAPTER: TypeAdapter[Any] = TypeAdapter(_table("Scenario", KEYS))
 _WORDS = {
     "dict_type": "this must be a table, such as {{ key = value }}",
     "too_short": "this needs at least {min_length} entries",
@@ -225,3 +199,9 @@ def _in_words(entry: Mapping[str, Any], also_known: tuple[str, ...]) -> str:
     several = isinstance(entry["input"], list) and entry["type"].endswith("_type")
     cure = " To try several values, put them under [sweep]." if several else ""
     return f"{place}: {words}, not {shown(entry['input']).strip(chr(39))}.{cure}"
+
+
+def keys_of(study: str) -> list[str]:
+    """The keys that go to this study's function, rather than into its case."""
+    own = [option.name for option in options_of(study) if option.studies]
+    return [*own, "p_mw"] if study == "audit" else own

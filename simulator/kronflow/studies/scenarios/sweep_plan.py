@@ -15,10 +15,10 @@ from typing import Any
 
 from kronflow import __version__
 from kronflow.io import limits
-from kronflow.io.options import DEFAULT_OPTIONS
 from kronflow.io.reading import Reading
 from kronflow.io.tables.folders import tables_in
 from kronflow.io.text import read_bytes
+from kronflow.model.options import DEFAULT_OPTIONS
 from kronflow.model.table import Table
 from kronflow.studies.scenarios.changes import (
     check_names,
@@ -29,7 +29,7 @@ from kronflow.studies.scenarios.changes import (
 from kronflow.studies.scenarios.file import Keys, Scenario, leaves, merged
 from kronflow.studies.scenarios.job import Record, Runner
 
-_PACKAGES = ("numpy", "scipy", "pandas", "pandapower", "highspy", "piqp", "daqp", "numba")
+_PACKAGES = ("numpy", "scipy", "pandas", "pandapower", "piqp", "daqp", "numba")
 _LAST = ("reason", "note")
 
 

@@ -12,11 +12,12 @@ from kronflow.checks.ac_periods import check_network_schedule
 from kronflow.checks.periods import Checked
 from kronflow.grid.loading import branch_flows, overload
 from kronflow.grid.power_flow import Flow
-from kronflow.model.check import Violation
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, InputError
 from kronflow.model.horizon import Horizon
-from kronflow.model.problem import Problem, Settings, Solution
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats, Ints
+from kronflow.model.violation import Violation
 from kronflow.network.islands import dispatch_islands, holds_line_limits, island_fleet
 from kronflow.network.local_model import Iterate, NetworkModel
 from kronflow.network.newton import IslandOutcome, overload_tolerance

@@ -8,11 +8,13 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from kronflow.checks.periods import Checked, check_fleet_schedule
-from kronflow.model.check import Violation
 from kronflow.model.errors import ConvergenceError, InfeasibleError, KronflowError
 from kronflow.model.horizon import Horizon
-from kronflow.model.problem import Problem, Progress, Round, Settings, Solution
+from kronflow.model.options import Settings
+from kronflow.model.problem import Problem, Solution
+from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Floats, Status
+from kronflow.model.violation import Violation
 from kronflow.solvers.horizon.qp import Balances
 from kronflow.solvers.horizon.sqp import FormulaBalances
 from kronflow.solvers.methods import fleet_solver

@@ -12,7 +12,7 @@ from kronflow.model.check import Check
 from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
-from kronflow.model.problem import Round
+from kronflow.model.progress import Round
 from kronflow.model.table import Table
 from kronflow.model.types import Floats, Label, Status
 

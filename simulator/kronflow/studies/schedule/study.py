@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
+from kronflow.grid.case import Case
 from kronflow.model.errors import (
     ConvergenceError,
     InfeasibleError,
@@ -16,60 +17,54 @@ from kronflow.model.errors import (
     require_choice,
 )
 from kronflow.model.fleet import Fleet
-from kronflow.model.options import StudyOptions, require_number, split_options
-from kronflow.model.problem import Settings
+from kronflow.model.options import Settings, StudyOptions
 from kronflow.model.types import Label
 from kronflow.solvers.capacity import require_reachable
 from kronflow.solvers.classic import direct
 from kronflow.solvers.methods import METHODS, choose_method, unused_options
-from kronflow.studies.case import Source, load
+from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.registry import documented
 from kronflow.studies.schedule.plan import FleetPlan, Plan
 from kronflow.studies.schedule.ramps import solve_horizon, stuck_unit
 from kronflow.studies.schedule.result import Schedule
 from kronflow.studies.schedule.timeline import Timeline, make_timeline
 
-SCHEDULE_METHODS = ("horizon", "direct", *METHODS)
+METHOD_NAMES = ("horizon", "direct", *METHODS)
 
 
-def schedule(
-    case: Source,
-    profile: Any = None,
-    *,
-    method: str = "auto",
-    window: int | None = None,
-    first_loss_mw: float | None = None,
-    full_check: bool = False,
-    **options: Unpack[StudyOptions],
-) -> Schedule:
+@documented("schedule")
+def schedule(case: Source, profile: Any = None, **options: Any) -> Schedule:
     """The cheapest outputs in every period, with each period and each ramp checked.
 
+    The default method optimises all periods together. "direct", or any method of `dispatch`, goes
+    period by period and does not look ahead.
+
     Args:
-        case: Anything that `load` takes. The options of `load` and `dispatch` work here too.
+        case: Anything that `load` takes.
         profile: A file or DataFrame, or a sequence of demands in MW. By default, the case's own.
-        method: "auto" or "horizon" optimises all periods together. "direct", or any method of
-            `dispatch`, goes period by period and does not look ahead.
-        window: The most periods to optimise at once. By default it suits the size of the case.
-        first_loss_mw: The estimate of the first period's loss, for "direct".
-        full_check: Check every period of a long network schedule by `runpp`, not a sample.
+
+    Returns:
+        `cost`, `status`, `check`, and the tables `periods`, `outputs` and `prices`.
 
     Raises:
         InputError, InfeasibleError, ConvergenceError: With the first period that fails.
     """
-    require_choice("method", method, ["auto", *SCHEDULE_METHODS])
-    require_number("window", window, 2, whole=True)
-    require_number("first_loss_mw", first_loss_mw, 0)
-    if first_loss_mw is not None and method != "direct":
+    return schedule_case(*prepare_study("schedule", case, options | {"profile": profile}))
+
+
+def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
+    method, profile = settings.method, settings.profile
+    require_choice("method", method, ["auto", *METHOD_NAMES])
+    if settings.first_loss_mw is not None and method != "direct":
         raise InputError("--first-loss is for method direct. Drop it, or use --method direct.")
-    changes, settings = split_options(options)
-    prepared = load(case, **changes)
     timeline = make_timeline(prepared, profile)
     plan: Plan[Any] = FleetPlan(timeline, settings)
     if prepared.network is not None:
         from kronflow.studies.schedule.network import NetworkPlan
 
         plan = NetworkPlan(timeline, settings)
-    method = _solve(plan, method, window, first_loss_mw)
-    checked = plan.check(full_check)
+    method = _solve(plan, method, settings.window, settings.first_loss_mw)
+    checked = plan.check(settings.full_check)
     checked.check.require_passed(method, plan.history)
     return Schedule(
         case=prepared.name,

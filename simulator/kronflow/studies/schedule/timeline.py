@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.grid.case import Case, scale_for_demand
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.profiles import read_profile
 from kronflow.model.data import Profile
@@ -15,7 +16,6 @@ from kronflow.model.errors import Fault, InputError, KronflowError, name_some, s
 from kronflow.model.horizon import Horizon
 from kronflow.model.problem import Problem
 from kronflow.model.types import Complexes, Floats, Label
-from kronflow.studies.case import Case, scale_for_demand
 from kronflow.studies.dispatch.study import finite_window
 
 

@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
 from kronflow.model.horizon import Horizon
-from kronflow.model.problem import Settings
+from kronflow.model.options import Settings
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import require_reachable
 from kronflow.solvers.horizon.nonconvex.clock import Clock

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError
-from kronflow.model.problem import Settings
+from kronflow.model.options import Settings
 from kronflow.model.types import Floats
 from kronflow.solvers.horizon.nonconvex.clock import Clock
 from kronflow.solvers.horizon.nonconvex.units import Units

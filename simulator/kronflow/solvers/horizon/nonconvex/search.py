@@ -16,7 +16,8 @@ import numpy as np
 
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
 from kronflow.model.horizon import Horizon, HorizonSolution
-from kronflow.model.problem import Progress, Round, Settings
+from kronflow.model.options import Settings
+from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Floats
 from kronflow.solvers.horizon.nonconvex.clock import Clock
 from kronflow.solvers.horizon.nonconvex.feasible import candidates, first_failure

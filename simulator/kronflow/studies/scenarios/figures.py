@@ -1,41 +1,15 @@
-"""The studies that a scenario can name: their options, and the figures that they give a row."""
+"""The figures that each study gives a scenario's row."""
 
 from __future__ import annotations
 
-import importlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError, name_some
-from kronflow.model.options import MethodOptions
-from kronflow.solvers.methods import METHODS
 
 Figures = dict[str, Any]
-_METHOD = tuple(name for name in MethodOptions.__annotations__ if name != "progress")
-
-
-@dataclass(frozen=True)
-class Study:
-    home: str
-    """The module and the function. They are imported on first use."""
-    options: tuple[str, ...]
-    figures: Callable[[Any], Figures]
-    methods: Callable[[], Sequence[str]] = lambda: ("auto", *METHODS)
-
-    def function(self) -> Callable[..., Any]:
-        return _imported(self.home)
-
-
-def _imported(home: str) -> Any:
-    module, name = home.rsplit(".", 1)
-    return getattr(importlib.import_module(f"kronflow.studies.{module}"), name)
-
-
-def _schedule_methods() -> Sequence[str]:
-    return ("auto", *_imported("schedule.study.SCHEDULE_METHODS"))
 
 
 def is_over_time(result: Any) -> bool:
@@ -125,26 +99,12 @@ def _schedule(result: Any) -> Figures:
     return _attributes(result, *names) | _checked(result)
 
 
-STUDIES = {
-    "dispatch": Study("dispatch.study.dispatch", ("method", "reference", *_METHOD), _dispatch),
-    "factors": Study("factors.penalty_factors", ("at", "jacobian", "reference"), _factors),
-    "losses": Study(
-        "loss_formula.loss_formula",
-        ("method", "at", "spread", "samples", "seed", "base_mva"),
-        _losses,
-        lambda: _imported("loss_formula.FORMULA_METHODS"),
-    ),
-    "audit": Study(
-        "audit.study.audit", ("p_mw", "tolerance_mw", "profile", "full_check", *_METHOD), _audit
-    ),
-    "compare": Study(
-        "compare.compare", ("methods", "profile", *_METHOD), _compare, _schedule_methods
-    ),
-    "curve": Study("curve.cost_curve", ("method", "points", *_METHOD), _curve),
-    "schedule": Study(
-        "schedule.study.schedule",
-        ("profile", "method", "window", "first_loss_mw", "full_check", *_METHOD),
-        _schedule,
-        _schedule_methods,
-    ),
+FIGURES_OF: dict[str, Callable[[Any], Figures]] = {
+    "dispatch": _dispatch,
+    "factors": _factors,
+    "losses": _losses,
+    "audit": _audit,
+    "compare": _compare,
+    "curve": _curve,
+    "schedule": _schedule,
 }

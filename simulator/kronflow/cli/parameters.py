@@ -1,0 +1,50 @@
+"""The options' declarations, as Typer wants them."""
+
+import inspect
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from kronflow.model.options import Option, options_of
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write JSON and CSV files there.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that are there.")]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Write a page with figures.")
+]
+_CASE = typer.Argument(
+    metavar="CASE",
+    help="A bundled name, pandapower:NAME, pglib:NAME, a .m, .mat or pandapower .json file, "
+    "a folder or workbook of tables, or a table of units.",
+)
+_DISPATCH = typer.Argument(metavar="DISPATCH", help="A table with unit and p_mw.")
+_TYPES: dict[str, Any] = {"bool": bool, "int": int, "float": float, "Names": list[str]}
+
+
+def study_parameters(study: str) -> list[inspect.Parameter]:
+    """An option that is not given is None, so that the study's own default applies."""
+    arguments = {"case": _CASE} | ({"p_mw": _DISPATCH} if study == "audit" else {})
+    declared: list[tuple[str, Any, Any]] = []
+    declared += [(name, Annotated[str, given], ...) for name, given in arguments.items()]
+    declared += [(o.name, _annotation(o), None) for o in options_of(study) if o.flag]
+    declared += [("as_json", AsJson, False), ("out", Out, None), ("report", Report, None)]
+    declared += [("overwrite", Overwrite, False)]
+    return [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=default)
+        for name, kind, default in declared
+    ]
+
+
+def as_keyword(option: Option, value: Any) -> Any:
+    if option.kind == "bool":
+        return not option.flag.startswith("--no-") if value else None
+    return ",".join(value) if value and option.kind == "Names" else value
+
+
+def _annotation(option: Option) -> Any:
+    shown = option.default not in (None, ()) and option.kind != "bool"
+    words = f"{option.help} [default: {option.default}]" if shown else option.help
+    flag = typer.Option(option.flag, metavar=option.metavar or None, help=words, show_default=False)
+    return Annotated[_TYPES.get(option.kind, str) | None, flag]

@@ -1,0 +1,33 @@
+"""One broken limit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from kronflow.model.types import Label
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One broken limit.
+
+    `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive, branch,
+    rating or unsupplied.
+    `excess` is how far `value` lies beyond `limit`; `measure` is the unit of all three.
+    """
+
+    kind: str
+    element: Label | None
+    value: float
+    limit: float
+    excess: float
+    measure: str
+    message: str
+    enforced: bool = True
+    period: Label | None = None
+
+    def __str__(self) -> str:
+        when = "" if self.period is None else f"period {self.period}: "
+        return when + self.message + ("" if self.enforced else " (not enforced)")

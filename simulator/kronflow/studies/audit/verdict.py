@@ -1,0 +1,100 @@
+"""What the audits of a dispatch and of a schedule have in common."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kronflow.model.check import Check
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.fleet import Fleet
+from kronflow.model.table import Table
+from kronflow.model.types import Floats
+from kronflow.model.violation import Violation
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    unit_mw: float
+    """On one unit's limits, ramps and zones."""
+    balance_mw: float
+
+    @classmethod
+    def for_outputs(cls, p_mw: Floats, given_mw: float | None) -> Tolerance:
+        """Unless one is given, what rounding to the printed decimals can explain.
+
+        Whole numbers are taken as meant exactly, like a unit at its limit.
+        """
+        if given_mw is not None:
+            return cls(given_mw, given_mw)
+        # Three decimals are the finest forgiven, or more where the outputs are mere kW.
+        finest = max(3, 4 - math.floor(math.log10(np.abs(p_mw).max() or 1.0)))
+        exact = (d for d in range(finest) if np.abs(p_mw - p_mw.round(d)).max() < 1e-12)
+        half_digit, count = 0.5 * 10.0 ** -(next(exact, 0) or min(finest, 6)), p_mw.shape[-1]
+        # The sum of n rounding errors stays within 2.3 sqrt(n) of them, at four sigma.
+        return cls(half_digit * (1 + 1e-6), half_digit * min(1.05 * count, 2.3 * count**0.5))
+
+    def __str__(self) -> str:
+        return f"{self.balance_mw:.2g} MW on the balance, {self.unit_mw:.2g} MW on a unit"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict(Presentable):
+    case: str
+    cost: float
+    check: Check
+    tolerance: Tolerance
+    optimum_cost: float | None
+    fleet: Fleet
+    notes: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return self.check.ok
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self.ok else 1
+
+    @property
+    def balance_error_mw(self) -> float:
+        """Generation less demand and losses; in a schedule, that of the worst period."""
+        return self.check.balance_error_mw
+
+    @property
+    def violations(self) -> tuple[Violation, ...]:
+        return self.check.violations
+
+    @property
+    def excess_cost(self) -> float | None:
+        return None if self.optimum_cost is None else self.cost - self.optimum_cost
+
+    def tables(self) -> dict[str, Table]:
+        found = [vars(violation) for violation in self.violations]
+        return {"violations": Table.from_records(found, "kind", "element", "period")}
+
+    def _fields(self) -> dict[str, Any]:
+        names = (
+            *("case", "ok", "cost", "loss_mw", "balance_error_mw", "violations", "tolerance"),
+            *("optimum_cost", "excess_cost", "distance_mw", "notes"),
+        )
+        return {name: getattr(self, name) for name in names}
+
+    def _blocks(
+        self, what: str, listing: Listing, facts: list[tuple[str, str]], per: str
+    ) -> list[Block]:
+        facts = [*facts, ("Tolerance", str(self.tolerance))]
+        if (excess := self.excess_cost) is not None:
+            below = f"below it, {'by rounding' if self.ok else 'by breaking limits'}"
+            side = f"this is {abs(excess):.4f} {'above it' if excess >= 0 else below}"
+            facts.append(("Optimum", f"{self.optimum_cost:.4f}{per}; {side}"))
+        return [
+            Title(f"{self.case}: the {what} {'passes' if self.ok else 'FAILS'} the audit"),
+            listing,
+            Facts(facts),
+            *self.check.blocks(most=40),
+            *(Remark(f"Note: {text}") for text in self.notes),
+        ]

@@ -1,0 +1,78 @@
+"""The studies by name. The command line and scenarios import a study only when it runs."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from kronflow.model.options import options_of
+from kronflow.model.wording import spelled
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Study:
+    module: str
+    function_name: str
+    summary: str
+
+    def imported(self, name: str) -> Any:
+        return getattr(importlib.import_module(f"kronflow.studies.{self.module}"), name)
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return self.imported(self.function_name)
+
+
+STUDIES = {
+    "dispatch": Study(
+        "dispatch.study", "dispatch", "The cheapest dispatch, with its prices and its check."
+    ),
+    "factors": Study(
+        "factors", "penalty_factors", "Penalty factors and incremental losses of every bus."
+    ),
+    "losses": Study(
+        "loss_formula",
+        "loss_formula",
+        "B coefficients of a network, with their accuracy.\n\n"
+        "--out writes a fleet case with the formula, and the formula as JSON and MATLAB text.",
+    ),
+    "audit": Study(
+        "audit.study", "audit", "Recompute anyone's dispatch or schedule, and list what it breaks."
+    ),
+    "compare": Study("compare", "compare", "Every method that applies, side by side."),
+    "schedule": Study(
+        "schedule.study",
+        "schedule",
+        "The cheapest dispatch over time, with ramps.\n\n"
+        "The default optimises all periods together. Any other method goes period by period.",
+    ),
+    "curve": Study("curve", "cost_curve", "Dispatch, cost and lambda for every reachable demand."),
+}
+
+
+def documented(study: str) -> Callable[[_Function], _Function]:
+    """Spell out a public function's `**options` in its signature and its help."""
+
+    def decorate(function: _Function) -> _Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        options = [o for o in options_of(study) if o.name not in signature.parameters]
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        own += [inspect.Parameter(o.name, keyword, default=o.default) for o in options]
+        function.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+        lines = [
+            f"{o.name}: {spelled(o.help)} {' | '.join(map(repr, o.choices or o.words))}"
+            for o in options
+        ]
+        listed = (textwrap.fill(line, 92, subsequent_indent="    ") for line in lines)
+        listing = textwrap.indent("\n".join(listed), "    ")
+        function.__doc__ = f"{inspect.getdoc(function)}\n\nOptions:\n{listing}"
+        return function
+
+    return decorate
