@@ -1,0 +1,233 @@
+"""A primal-dual interior-point method for a programme of named blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kronflow.model.types import Floats
+from kronflow.solvers.engines import kernels
+from kronflow.solvers.engines.finish import finish
+from kronflow.solvers.engines.newton_system import NewtonSystem, Point
+from kronflow.solvers.engines.programme import Iteration, Outcome, Programme
+from kronflow.solvers.engines.standard import Standard, curve
+
+_LIMIT_GIVE = 1e-9
+"""A limit's weight stays below the inverse of this, or it would swamp its edge's blocks."""
+_GAP = 1e-8
+"""Of the cost: where the finish is first tried."""
+_LAST_GAP = 1e-12
+
+
+@dataclass(frozen=True)
+class Tactic:
+    """How one try approaches the solution."""
+
+    predicts: bool
+    """Mehrotra's predictor and corrector, or else a fixed share of the gap as the target."""
+    first_gap: float
+    """Each inequality's room times its price, at the start."""
+    patience: int
+    """The iterations without progress after which the try is given up."""
+
+
+BOLD = Tactic(predicts=True, first_gap=1.0, patience=25)
+CAREFUL = Tactic(predicts=False, first_gap=10.0, patience=50)
+
+
+def solve(
+    programme: Programme,
+    *,
+    tactics: Sequence[Tactic] = (BOLD, CAREFUL),
+    most_iterations: int = 300,
+    progress: Callable[[Iteration], None] | None = None,
+) -> Outcome:
+    """Try each tactic in turn, from the start, for at most so many iterations each.
+
+    An outcome that has not converged does not show that there is no solution.
+    """
+    system = NewtonSystem(Standard(programme))
+    history: list[Iteration] = []
+
+    def record(iteration: Iteration) -> None:
+        history.append(iteration)
+        if progress:
+            progress(iteration)
+
+    with np.errstate(all="ignore"):  # A try that overflows is given up.
+        for tactic in tactics:
+            path = _Path(system, tactic)
+            if converged := system.form.consistent and path.follow(most_iterations, record):
+                break
+        return _outcome(system, path.point, converged, tuple(history))
+
+
+@dataclass(frozen=True, eq=False)
+class _Direction:
+    unknowns: Floats
+    room: Floats
+    price: Floats
+    primal_reach: float
+    dual_reach: float
+    """The multiples at which the first room and the first price would be zero."""
+
+
+class _Path:
+    """One try."""
+
+    def __init__(self, system: NewtonSystem, tactic: Tactic) -> None:
+        self.system, self.tactic, form = system, tactic, system.form
+        unknowns = form.start.copy()
+        form.balances(unknowns)[:, 0] = 1.0
+        system.evaluate(unknowns)
+        room = -system.values
+        if form.equations:
+            room[: system.limits] = np.maximum(room[: system.limits], form.equations.limit_room)
+        self.point = Point(unknowns, room, tactic.first_gap / room)
+        self.count = max(len(room), 1)
+        self.give = np.where(np.arange(len(room)) < system.limits, _LIMIT_GIVE, 0.0)
+
+    def follow(self, most_iterations: int, record: Callable[[Iteration], None]) -> bool:
+        system, point = self.system, self.point
+        wanted_gap, best, waited, fallback = _GAP, np.inf, 0, None
+        for _ in range(most_iterations):
+            self._measure()
+            record(self._iteration())
+            size = max(system.turnover, 1e-2)
+            if (
+                self.infeasibility < 1e-6
+                and self.dual_error < 1e-5
+                and self.gap < wanted_gap * size
+            ):
+                if finished := finish(system, point):
+                    self.point = finished
+                    return True
+                system.evaluate(point.unknowns)
+                self._measure()
+                fallback = point.copy() if self.infeasibility < 1e-8 else fallback
+                wanted_gap = min(wanted_gap, self.gap / size) / 30
+                if wanted_gap < _LAST_GAP and fallback:
+                    break
+            distance = max(self.infeasibility, 1e-3 * self.dual_error, 1e-3 * self.gap / size)
+            best, waited = (distance, 0) if distance < 0.9 * best else (best, waited + 1)
+            lost = not (distance < np.inf and self.level < 1e10) or waited > self.tactic.patience
+            if lost or not self._advance(0.1 * wanted_gap * size / self.count):
+                break
+        if fallback:  # Optimal within the tolerances, though a hair inside the bounds that bind.
+            fallback.price[fallback.price < fallback.room * self.level] = 0.0
+            self.point = fallback
+        return fallback is not None
+
+    def _measure(self) -> None:
+        system, point = self.system, self.point
+        system.linearise(point)
+        self.error = system.values + point.room
+        self.error[system.limits :] = 0.0
+        self.gap = float(point.room @ point.price)
+        self.infeasibility = max(np.abs(system.mismatch).max(), np.abs(self.error).max(initial=0))
+        self.level = max(float(np.abs(point.unknowns[system.form.is_price]).mean()), 1.0)
+        self.dual_error = system.dual_error() / self.level
+
+    def _iteration(self) -> Iteration:
+        form, unknowns = self.system.form, self.point.unknowns
+        if form.nodes:
+            price = form.balances(unknowns)[:, 0].sum() / form.nodes / form.base
+        else:
+            first = form.kept_rows < next((rows.size for rows in form.programme.rows.values()), 0)
+            price = -(unknowns[form.row_slot] / form.row_unit)[first].sum() / max(first.sum(), 1)
+        unit = form.cost_unit
+        return Iteration(
+            self.system.cost * unit,
+            float(self.infeasibility * form.base),
+            self.gap * unit,
+            float(price * unit),
+        )
+
+    def _advance(self, least_target: float) -> bool:
+        system, point, form = self.system, self.point, self.system.form
+        self.per_room = 1 / (point.room + self.give * point.price)
+        self.weights = point.price * self.per_room
+        if not system.factorise(self.weights):
+            return False
+        mean_gap = self.gap / self.count
+        way = self._choose_direction(mean_gap, least_target)
+        share = min(max(0.99, 1 - mean_gap), 0.999)
+        primal, dual = min(share * way.primal_reach, 1.0), min(share * way.dual_reach, 1.0)
+        if form.equations:
+            primal = min(primal, form.equations.longest_step(form.states(way.unknowns)))
+        point.unknowns += np.where(form.is_price, dual, primal) * way.unknowns
+        point.room += primal * way.room
+        point.price += dual * way.price
+        system.evaluate(point.unknowns)
+        room = point.room[: system.limits]
+        np.maximum(room, -system.values[: system.limits], out=room)
+        return True
+
+    def _choose_direction(self, mean_gap: float, least_target: float) -> _Direction:
+        point = self.point
+        accuracy = 1e-4 * min(max(self.infeasibility, 1e-8), 1e-2)
+        if not self.tactic.predicts:
+            target = max(0.15 * mean_gap, least_target)
+            return self._direction(np.full(len(point.room), target), accuracy)
+        guess = self._direction(np.zeros(len(point.room)), np.inf)
+        primal, dual = min(guess.primal_reach, 1.0), min(guess.dual_reach, 1.0)
+        gap = float((point.room + primal * guess.room) @ (point.price + dual * guess.price))
+        centring = min(max((gap / self.gap) ** 2, 0.01), 1.0) if self.gap else 0.0
+        target = max(centring * mean_gap, least_target)
+        way = self._direction(target - primal * dual * guess.room * guess.price, accuracy)
+        if min(way.primal_reach, way.dual_reach) < 0.5 * min(primal, dual):
+            # The safeguard: the second-order term has done harm.
+            return self._direction(np.full(len(point.room), target), accuracy)
+        return way
+
+    def _direction(self, target: Floats, accuracy: float) -> _Direction:
+        """Newton's direction to where each room times its price is its target."""
+        point, price = self.point, np.empty(len(target))
+        kernels.pull(price, target, point.room, point.price, self.error, self.per_room)
+        step, room = self.system.step(price, accuracy)
+        room_used, price_used = kernels.follow(
+            room, price, point.room, point.price, self.error, self.weights, self.give
+        )
+        return _Direction(step, room, price, 1 / room_used, 1 / price_used)
+
+
+def _outcome(
+    system: NewtonSystem, point: Point, converged: bool, history: tuple[Iteration, ...]
+) -> Outcome:
+    """The point in the programme's own names and units."""
+    form, unknowns = system.form, point.unknowns
+    programme, unit = form.programme, form.cost_unit
+    system.evaluate(unknowns)
+    system.linearise(point)
+    held = np.bincount(form.bounded, -form.sign * point.price[system.limits :], len(unknowns))
+    bound_prices = unit * np.where(form.movable, held, system.gradient)
+
+    own = slice(form.first_variable, form.first_variable + programme.variable_count)
+    low, high = np.concatenate([data[:2] for data in programme.variable_data], axis=1)
+    x = unknowns[own]
+    x = np.where(x <= form.low[own], low, np.where(x >= form.high[own], high, x * form.base))
+    row, column = form.terms[:2].astype(np.intp)
+    terms = curve(np.insert(form.terms[2:], 2, 0, axis=0), x[column])[0]
+    row_values = np.bincount(row, terms, programme.row_count)
+    kept_prices = -unit * unknowns[form.row_slot]
+    kept_prices[form.ranged] = bound_prices[own.stop :]
+    row_prices = np.zeros(programme.row_count)
+    row_prices[form.kept_rows] = kept_prices / form.row_unit
+
+    def named(of_variables: Floats, of_rows: Floats) -> dict[str, Floats]:
+        found = {name: of_variables[numbers] for name, numbers in programme.variables.items()}
+        return found | {name: of_rows[numbers] for name, numbers in programme.rows.items()}
+
+    return Outcome(
+        converged=converged,
+        cost=system.cost * unit,
+        values=named(x, row_values),
+        prices=named(bound_prices[own] / form.base, row_prices),
+        states=form.states(unknowns).copy(),
+        state_prices=form.states(bound_prices).copy(),
+        balance_prices=form.balances(unknowns) * (unit / form.base),
+        limit_prices=point.price[: system.limits] * unit,
+        history=history,
+    )

@@ -1,0 +1,148 @@
+"""The order in which to eliminate a graph's nodes, and the pattern of the factors."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from kronflow.model.compiling import compiled
+from kronflow.model.types import Ints
+
+
+def elimination_places(size: int, edges: Ints) -> tuple[Ints, Ints]:
+    """Each node's place in a minimum-degree order, and each place's parent in the tree (or -1).
+
+    Every subtree takes consecutive places, which keeps a column near those that update it.
+    """
+    degree = np.bincount(edges.ravel(), minlength=size)
+    # Minimum degree takes quadratic time over a node that touches most others. Those go last.
+    dense = degree > 16 + 10 * np.sqrt(size)
+    places = _minimum_degree(size, edges[:, ~dense[edges].any(axis=0)] if dense.any() else edges)
+    if dense.any():
+        places = np.argsort(np.argsort(places + size * dense))
+    parent = _tree(*earlier_neighbours(size, places[edges]))
+    moved = _postorder(parent)
+    new_parent = np.empty(size, dtype=np.intp)
+    new_parent[moved] = np.where(parent < 0, -1, moved[parent])
+    return moved[places], new_parent
+
+
+def earlier_neighbours(size: int, edges: Ints) -> tuple[Ints, Ints]:
+    """The graph by rows of its lower triangle: where each row starts, and the columns."""
+    later, earlier = np.maximum(*edges), np.minimum(*edges)
+    starts = np.zeros(size + 1, dtype=np.intp)
+    np.cumsum(np.bincount(later, minlength=size), out=starts[1:])
+    return starts, earlier[np.argsort(later)]
+
+
+def factor_pattern(size: int, edges: Ints) -> tuple[np.ndarray, ...]:
+    """The factor's blocks by column, each column led by its diagonal, and the same by row.
+
+    Returns the columns' starts, each block's row, the rows' starts, and for each entry of a row
+    its column and its block.
+    """
+    starts, columns = earlier_neighbours(size, edges)
+    parent = _tree(starts, columns)
+    counts, row_start = np.ones(size, np.uint32), np.zeros(size + 1, np.uint32)
+    nothing = np.empty(0, np.uint32)
+    _walk_rows(starts, columns, parent, counts, row_start, nothing, nothing, nothing)
+    column_start = np.zeros(size + 1, np.uint32)
+    np.cumsum(counts, out=column_start[1:])
+    row_of = np.empty(column_start[-1], np.uint32)
+    row_of[column_start[:-1]] = np.arange(size)
+    row_column, row_block = np.empty((2, row_start[-1]), np.uint32)
+    free = column_start[:-1] + np.uint32(1)
+    _walk_rows(starts, columns, parent, free, row_start, row_of, row_column, row_block)
+    return column_start, row_of, row_start, row_column, row_block
+
+
+def _minimum_degree(size: int, edges: Ints) -> Ints:
+    """SuperLU's multiple minimum degree, from a factorisation that drops all that it can."""
+    nodes = np.arange(size)
+    keys = np.sort(
+        np.concatenate([np.minimum(*edges) * size + np.maximum(*edges), nodes * (size + 1)])
+    )
+    column, row = np.divmod(keys[np.append(True, keys[1:] != keys[:-1])], size)
+    starts = np.searchsorted(column, np.arange(size + 1))
+    pattern = (np.where(row == column, 1.0, 1e-9), row.astype(np.int32), starts.astype(np.int32))
+    factors = spilu(
+        sparse.csc_array(pattern, shape=(size, size)),
+        drop_tol=0.5,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
+    return np.asarray(factors.perm_c, dtype=np.intp)
+
+
+def _tree(starts: Ints, columns: Ints) -> Ints:
+    parent, ancestor = np.full((2, len(starts) - 1), -1, dtype=np.intp)
+    _grow_tree(starts, columns, parent, ancestor)
+    return parent
+
+
+def _postorder(parent: Ints) -> Ints:
+    sizes, places = np.ones((2, len(parent)), dtype=np.intp)
+    _place_subtrees(parent, sizes, places)
+    return places
+
+
+@compiled()
+def _grow_tree(starts: Ints, columns: Ints, parent: Ints, ancestor: Ints) -> None:
+    for row in range(len(parent)):
+        for entry in range(starts[row], starts[row + 1]):
+            node = columns[entry]
+            while node != -1 and node < row:
+                above = ancestor[node]
+                ancestor[node] = row
+                if above == -1:
+                    parent[node] = row
+                node = above
+
+
+@compiled()
+def _place_subtrees(parent: Ints, sizes: Ints, places: Ints) -> None:
+    for node in range(len(parent)):
+        if parent[node] >= 0:
+            sizes[parent[node]] += sizes[node]
+    last = len(parent) - 1
+    for node in range(len(parent) - 1, -1, -1):
+        above = parent[node]
+        if above < 0:
+            places[node] = last
+            last -= sizes[node]
+        else:
+            places[node] = sizes[above]
+            sizes[above] -= sizes[node]
+        sizes[node] = places[node] - 1  # From here on: the place of its next child.
+
+
+@compiled()
+def _walk_rows(
+    starts: Ints,
+    columns: Ints,
+    parent: Ints,
+    free: Ints,
+    row_start: Ints,
+    row_of: Ints,
+    row_column: Ints,
+    row_block: Ints,
+) -> None:
+    """A row of the factor is the tree's paths up from its neighbours. Without room, only count."""
+    seen, count = parent.copy(), 0
+    for row in range(len(parent)):
+        seen[row] = row
+        for entry in range(starts[row], starts[row + 1]):
+            node = columns[entry]
+            while seen[node] != row:
+                seen[node] = row
+                if len(row_of):
+                    row_of[free[node]] = row
+                    row_column[count], row_block[count] = node, free[node]
+                free[node] += 1
+                count += 1
+                node = parent[node]
+        row_start[row + 1] = count

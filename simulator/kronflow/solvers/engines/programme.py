@@ -1,0 +1,193 @@
+"""A programme of named blocks, for the interior point.
+
+    minimise    the sum over variables of  c1 x + c2 x^2 + c3 x^3 + exp e^(rate x)
+    subject to  low <= x <= high
+                low <= rows(x) <= high
+                needs(states) = supplies(x)     two balances at each node of the equations
+                limits(states) <= 0             each on an edge of the equations
+                low <= states <= high
+
+Every price of a bound or a row is the rise in cost for each unit that the bound rises: positive
+on a lower bound that binds, negative on an upper, and zero otherwise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import prod
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronflow.model.types import Floats, Ints
+
+
+class Equations(Protocol):
+    """The nonlinear part: a graph whose nodes each have two states and two balances.
+
+    Needs are in per unit of the programme's `base`. States and limits should be of order one. A
+    state that is not wanted is pinned by equal bounds, and such a balance is left at zero.
+    """
+
+    low: Floats
+    high: Floats
+    start: Floats
+    """These three have shape (nodes, 2)."""
+    edges: Ints
+    """Shape (2, edges). Parallel edges are allowed, loops are not."""
+    limit_edge: Ints
+    """By limit: the edge on whose two nodes it depends."""
+    limit_room: Floats
+    """By limit: the least room that it is taken to have at the start."""
+
+    def evaluate(self, states: Floats) -> tuple[Floats, Floats]:
+        """The needs, of shape (nodes, 2), and the value of each limit."""
+
+    def linearise(
+        self, prices: Floats, limit_prices: Floats, diagonal: Floats, coupling: Floats
+    ) -> Floats:
+        """Add the second derivatives of `prices . needs + limit_prices . limits`, at the states
+        last evaluated, to the 4x4 blocks, which come zeroed.
+
+        A node's unknowns are its two states and then its two prices, so the Jacobian of the needs
+        is part of this. `diagonal` is by node, with both triangles. `coupling` is by edge: rows
+        of its first node, columns of its second. Returns each limit's gradient, of shape
+        (limits, 4): by the states of its edge's first node, and then of its second.
+        """
+
+    def longest_step(self, change: Floats) -> float:
+        """The largest multiple of this change of states over which a linear model is of use."""
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """`weight x + square x^2 + exp e^(rate x)` for each of these variables, added to a row.
+
+    The fields broadcast. Without `row`, the leading axes are those of the block of rows, and any
+    further axes are summed. A row with curved terms must be convex, and have no lower bound.
+    """
+
+    variables: Ints
+    weight: ArrayLike = 1.0
+    row: ArrayLike | None = None
+    """Flat positions in the block of rows."""
+    square: ArrayLike = 0.0
+    exp: ArrayLike = 0.0
+    rate: ArrayLike = 0.0
+
+
+@dataclass(frozen=True)
+class Iteration:
+    cost: float
+    infeasibility: float
+    """The largest error of a balance, row or limit, in the units of the variables."""
+    gap: float
+    """What the cost may still fall, once all is feasible."""
+    mean_price: float
+    """Of the nodes' first balances; without equations, of the first block of rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Where the method ended. Unless it `converged`, the numbers are only its last iterate."""
+
+    converged: bool
+    cost: float
+    values: dict[str, Floats]
+    prices: dict[str, Floats]
+    """Both by the name of a block of variables or of rows, in that block's shape."""
+    states: Floats
+    state_prices: Floats
+    balance_prices: Floats
+    """The cost of one more unit of need, in the units of the variables. Shape (nodes, 2)."""
+    limit_prices: Floats
+    """The cost saved by a unit more room on each limit; never negative."""
+    history: tuple[Iteration, ...]
+
+
+class Programme:
+    def __init__(self, equations: Equations | None = None, base: float | None = None) -> None:
+        """`base` is a typical size of the variables. Without equations it can be left to us."""
+        self.equations, self.base = equations, 1.0 if equations and base is None else base
+        self.variables: dict[str, Ints] = {}
+        self.rows: dict[str, Ints] = {}
+        """Both hold the numbers of each named block, in its shape."""
+        self.variable_count = self.row_count = 0
+        self.variable_data = [np.empty((8, 0))]
+        self.row_bounds = [np.empty((2, 0))]
+        self.terms = [np.empty((6, 0))]
+        self.supplies = [np.empty((3, 0))]
+
+    def add_variables(
+        self,
+        name: str,
+        low: ArrayLike,
+        high: ArrayLike,
+        *,
+        c1: ArrayLike = 0.0,
+        c2: ArrayLike = 0.0,
+        c3: ArrayLike = 0.0,
+        exp: ArrayLike = 0.0,
+        rate: ArrayLike = 0.0,
+        start: ArrayLike = np.nan,
+    ) -> Ints:
+        """The numbers of new variables, in the shape to which the arguments broadcast.
+
+        The cost must be convex between the bounds, which may be infinite or equal.
+        """
+        data = _stacked(low, high, start, c1, c2, c3, exp, rate)
+        numbers = self.variables[self._new(name)] = _numbers(self.variable_count, data.shape[1:])
+        self.variable_count += numbers.size
+        self.variable_data.append(data.reshape(8, -1))
+        return numbers
+
+    def add_rows(
+        self,
+        name: str,
+        shape: int | tuple[int, ...],
+        terms: Iterable[Term],
+        low: ArrayLike = -np.inf,
+        high: ArrayLike = np.inf,
+    ) -> None:
+        """low <= the sum of the terms <= high. A row with no finite bound costs no time."""
+        shape = shape if isinstance(shape, tuple) else (shape,)
+        numbers = self.rows[self._new(name)] = _numbers(self.row_count, shape)
+        self.row_count += numbers.size
+        self.row_bounds.append(_stacked(low, high, numbers)[:2].reshape(2, -1))
+        for term in terms:
+            self.add_term(name, term)
+
+    def add_term(self, name: str, term: Term) -> None:
+        """One more term in a block of rows that is already there."""
+        numbers = self.rows[name]
+        if term.row is None:
+            row = numbers.reshape(numbers.shape + (1,) * (np.ndim(term.variables) - numbers.ndim))
+        else:
+            row = numbers.ravel()[np.asarray(term.row, dtype=np.intp)]
+        data = _stacked(row, term.variables, term.weight, term.square, term.exp, term.rate)
+        self.terms.append(data.reshape(6, -1))
+
+    def supply(
+        self, nodes: ArrayLike, balance: int, variables: Ints, weight: ArrayLike = 1.0
+    ) -> None:
+        """Let `weight x` meet the need of balance 0 or 1 at these nodes. All three broadcast."""
+        slots = 4 * np.asarray(nodes) + 2 + balance
+        self.supplies.append(_stacked(slots, variables, weight).reshape(3, -1))
+
+    def _new(self, name: str) -> str:
+        if name in self.variables or name in self.rows:
+            raise ValueError(f"The programme already has a block named {name}.")
+        return name
+
+
+def _stacked(*fields: ArrayLike) -> Floats:
+    data = np.empty((len(fields), *np.broadcast(*fields).shape))
+    for k, field in enumerate(fields):
+        data[k] = field
+    return data
+
+
+def _numbers(first: int, shape: tuple[int, ...]) -> Ints:
+    return np.arange(first, first + prod(shape)).reshape(shape)

@@ -1,0 +1,207 @@
+"""A programme scaled and laid out on the graph, with every row an equality.
+
+All unknowns lie in one vector: four to a node, and then the variables. A node of the equations has
+its two states and two prices; a further node has the prices of up to four rows. A row with a range
+gets a variable for its value.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kronflow.model.types import Bools, Floats, Ints
+from kronflow.solvers.engines.ordering import elimination_places
+from kronflow.solvers.engines.programme import Programme
+
+_FAR = 1e8
+"""In per unit: a bound beyond this is none."""
+_NARROW = 1e-11
+"""In per unit: a range below this is a point."""
+
+
+class Standard:
+    def __init__(self, programme: Programme) -> None:
+        self.programme, self.equations = programme, programme.equations
+        self.nodes = len(self.equations.low) if self.equations else 0
+        low, high, start, *costs = np.concatenate(programme.variable_data, axis=1)
+        self.base = base = programme.base or _typical_size(low, high, programme)
+        low, high = low / base, high / base
+        start = _inside(start / base, low, high)
+        self._scale_costs(np.array(costs), start, high - low > _NARROW)
+        row, column, weight, row_low, row_high, row_start = self._scale_rows(start)
+
+        self.ranged = np.flatnonzero(row_high - row_low > _NARROW)
+        """The rows, among those kept, that have a variable for their value."""
+        values = len(low) + np.arange(len(self.ranged))
+        slot, supplier, share = np.concatenate(programme.supplies, axis=1)
+        # Until the rows are packed, each has a node to itself.
+        equation = np.concatenate([4 * (self.nodes + np.append(row, self.ranged)), slot])
+        equation = equation.astype(np.intp)
+        column = np.concatenate([column, values, supplier]).astype(np.intp)
+        self.weight = np.concatenate([weight, -np.ones(len(values)), -share])
+        row_range = row_low[self.ranged], row_high[self.ranged]
+        low, high = np.append(low, row_range[0]), np.append(high, row_range[1])
+        start = np.append(start, _inside(row_start[self.ranged], *row_range, margin=0.25))
+
+        self._lay_out(equation, column, high - low > _NARROW)
+        self.constant = np.zeros(self.first_variable)
+        self.constant[self.row_slot] = -np.where(row_high - row_low > _NARROW, 0.0, row_low)
+        self._list_unknowns(low, high, start)
+
+    def _scale_costs(self, costs: Floats, start: Floats, movable: Bools) -> None:
+        """Scale the cost so that a typical slope is one."""
+        costs[:3] *= self.base ** np.arange(1.0, 4.0)[:, None]
+        costs[4] *= self.base
+        self.costly = np.flatnonzero(costs[:4].any(axis=0))
+        self.costs = costs[:, self.costly]
+        _, slope, curvature = curve(self.costs, start[self.costly])
+        sizes = np.where(slope != 0, np.abs(slope), curvature)[movable[self.costly]]
+        sizes = np.sort(sizes[sizes > 0])
+        self.cost_unit = float(sizes[len(sizes) // 2]) if len(sizes) else 1.0
+        self.costs[:4] /= self.cost_unit
+
+    def _scale_rows(self, start: Floats) -> tuple[np.ndarray, ...]:
+        """Keep the rows that have a bound, and scale each so that its largest slope is one."""
+        terms = np.concatenate(self.programme.terms, axis=1)
+        self.terms = terms = terms[:, terms[2:5].any(axis=0)]
+        row, column = terms[:2].astype(np.intp)
+        low, high = np.concatenate(self.programme.row_bounds, axis=1)
+        base = self.base
+        shapes = np.insert(terms[2:] * np.array([[base], [base**2], [1], [base]]), 2, 0, axis=0)
+        value, slope, curvature = curve(shapes, start[column])
+        unit = np.zeros(len(low))
+        np.maximum.at(unit, row, np.abs(slope) + np.minimum(curvature, np.abs(shapes[1])))
+        unit[unit == 0] = base
+        kept = (low > -_FAR * unit) | (high < _FAR * unit)
+        self.kept_rows, self.row_unit = np.flatnonzero(kept), unit[kept]
+        shapes[:4] /= unit[row]
+        shapes, used = shapes[:, kept[row]], kept[row]
+        self.curved = np.flatnonzero(shapes[1:4].any(axis=0))
+        self.curves = shapes[:, self.curved]
+        at_start = np.bincount(row, value, len(low))
+        renumbered = (np.cumsum(kept) - 1)[row[used]]
+        return (
+            renumbered,
+            column[used],
+            shapes[0],
+            *(np.array([low, high, at_start]) / unit)[:, kept],
+        )
+
+    def _lay_out(self, equation: Ints, column: Ints, movable: Bools) -> None:
+        """Pack the rows into nodes, and find where each variable's elimination lands."""
+        nodes, rows = self.nodes, len(self.kept_rows)
+        given = self.equations.edges if self.equations else np.empty((2, 0), dtype=np.intp)
+        first, second = _pairs(column, movable)
+        joined = _distinct_edges(equation[first] // 4, equation[second] // 4, nodes + rows)[0]
+        places, parent = elimination_places(max(nodes + rows, 1), np.hstack([given, joined]))
+        self.row_slot, self.places = _pack(nodes, places, parent)
+        self.row_slot = self.row_slot[:rows]
+        size = len(self.places)
+        self.first_variable = 4 * size
+        equation = np.concatenate([np.arange(4 * nodes), np.repeat(self.row_slot, 4)])[equation]
+        self.equation = equation.astype(np.uint32)
+        self.variable = (column + self.first_variable).astype(np.uint32)
+        """With `weight`: the entries of the variables in the balances and rows."""
+
+        a, b = equation[first], equation[second]
+        wanted = a // 4 <= b // 4
+        a, b, self.pair_entries = a[wanted], b[wanted], (first[wanted], second[wanted])
+        joined, edge = _distinct_edges(a // 4, b // 4, size)
+        self.edges = np.hstack([given, joined])
+        block = a // 4
+        block[a // 4 < b // 4] = size + given.shape[1] + edge
+        self.pair_cell = (16 * block + 4 * (a % 4) + b % 4).astype(np.uint32)
+        """For two entries of one variable: where their product goes among the blocks' numbers."""
+
+    def _list_unknowns(self, low: Floats, high: Floats, start: Floats) -> None:
+        self.is_price = np.zeros(self.first_variable + len(low), dtype=bool)
+        self.is_price[: self.first_variable] = True
+        self.low, self.high, self.start = (
+            np.append(np.zeros(self.first_variable), part) for part in (low, high, start)
+        )
+        if equations := self.equations:
+            self.states(self.is_price)[:] = False
+            self.states(self.low)[:], self.states(self.high)[:] = equations.low, equations.high
+            self.states(self.start)[:] = _inside(equations.start, equations.low, equations.high)
+        self.movable = self.high - self.low > _NARROW
+        self.consistent = bool((self.high - self.low >= -_NARROW).all()) and not np.any(
+            np.subtract(*np.concatenate(self.programme.row_bounds, axis=1)) > _NARROW * self.base
+        )
+        below = np.flatnonzero(self.movable & (self.low > -_FAR))
+        above = np.flatnonzero(self.movable & (self.high < _FAR))
+        self.bounded = np.append(below, above).astype(np.uint32)
+        self.sign = np.append(-np.ones(len(below)), np.ones(len(above)))
+        self.bound = np.append(self.low[below], self.high[above])
+        """Each bound is the inequality `sign (unknown - bound) <= 0`."""
+
+    def states(self, unknowns: np.ndarray) -> np.ndarray:
+        return unknowns[: 4 * self.nodes].reshape(-1, 4)[:, :2]
+
+    def balances(self, unknowns: np.ndarray) -> np.ndarray:
+        return unknowns[: 4 * self.nodes].reshape(-1, 4)[:, 2:]
+
+
+def curve(shape: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
+    """The value, slope and curvature of c1 x + c2 x^2 + c3 x^3 + exp e^(rate x)."""
+    c1, c2, c3, exp, rate = shape
+    cubic = c3 * x
+    value, slope = x * (c1 + x * (c2 + cubic)), c1 + x * (2 * c2 + 3 * cubic)
+    curvature = 2 * c2 + 6 * cubic
+    if exp.any():
+        term = exp * np.exp(np.minimum(rate * x, 200))
+        return value + term, slope + rate * term, curvature + rate**2 * term
+    return value, slope, curvature
+
+
+def _typical_size(low: Floats, high: Floats, programme: Programme) -> float:
+    """The middle range of the variables, unless those are placeholders far beyond every row."""
+    bounds = np.abs(np.concatenate(programme.row_bounds, axis=1))
+    bounds, ranges = bounds[np.isfinite(bounds) & (bounds > 0)], high - low
+    ranges = ranges[np.isfinite(ranges) & (ranges > 0)]
+    sizes = [float(np.median(ranges))] if len(ranges) else []
+    return min(sizes + ([float(bounds.max())] if len(bounds) else []), default=1.0)
+
+
+def _inside(start: Floats, low: Floats, high: Floats, margin: float = 0.05) -> Floats:
+    """The start, kept off its bounds. Without one, the middle, or a point near zero."""
+    width = np.maximum(high - low, 0)
+    near = np.where(np.isnan(start), np.minimum(width / 2, 1.0), margin * np.minimum(width, 4.0))
+    moderate = width < 100
+    middle = np.where(moderate, low, 0.0) + np.where(moderate, width, 0.0) / 2
+    return np.minimum(np.maximum(np.where(np.isnan(start), middle, start), low + near), high - near)
+
+
+def _pairs(column: Ints, movable: Bools) -> tuple[Ints, Ints]:
+    """Every ordered pair of entries that share a movable variable."""
+    entries = np.flatnonzero(movable[column])
+    entries = entries[np.argsort(column[entries], kind="stable")]
+    counts = np.bincount(column[entries], minlength=len(movable))
+    partners, begins = counts[column[entries]], (np.cumsum(counts) - counts)[column[entries]]
+    offsets = np.repeat(begins - (np.cumsum(partners) - partners), partners)
+    return np.repeat(entries, partners), entries[offsets + np.arange(len(offsets))]
+
+
+def _distinct_edges(first: Ints, second: Ints, size: int) -> tuple[Ints, Ints]:
+    """The edges among the pairs with first < second, and each such pair's edge."""
+    keys, edge = np.unique((first * size + second)[first < second], return_inverse=True)
+    return np.array(np.divmod(keys, max(size, 1))), edge
+
+
+def _pack(nodes: int, places: Ints, parent: Ints) -> tuple[Ints, Ints]:
+    """Each row's slot among the unknowns, and the places of the packed nodes.
+
+    Rows share a node when they follow each other in the order, as child and parent or as
+    siblings. Their columns of the factor are then nearly alike, so that packing adds little fill.
+    """
+    if len(places) == nodes:
+        return np.empty(0, dtype=np.intp), places
+    turn = np.arange(len(places))
+    is_row = np.ones(len(places), dtype=bool)
+    is_row[places[:nodes]] = False
+    related = (parent[:-1] == turn[1:]) | (parent[:-1] == parent[1:])
+    follows = np.append(False, is_row[1:] & is_row[:-1] & related)
+    lane = (turn - np.maximum.accumulate(np.where(follows, 0, turn))) % 4
+    packed_place = np.cumsum(lane == 0) - 1
+    leads = is_row & (lane == 0)
+    slot = 4 * (nodes + np.cumsum(leads) - 1) + lane
+    return slot[places[nodes:]], np.append(packed_place[places[:nodes]], packed_place[leads])
