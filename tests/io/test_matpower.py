@@ -121,7 +121,30 @@ def test_missing_and_reactive_costs(save):
     assert read_case(save(CASE.partition("mpc.gencost")[0], "small.m")).uncosted == (2, 3, 4)
     case = read_case(save(CASE[:-3] + "2 0 0 2 5 0 0 0\n" * 5 + "];", "small.m"))
     assert case.fleet.costs.c1.tolist() == [2, 0, 7]
-    assert any("reactive" in note for note in case.notes)
+    assert case.network.sites.q_costs.c1.tolist() == [5, 5, 5]
+
+
+def test_angle_limits_and_emergency_ratings(save):
+    text = CASE.replace("50 0 0 0    0 1 -360 360", "50 60 70 0 0 1 0 0")
+    text = text.replace("0 0 0 0.98 5 1 -360 360", "0 40 0 0.98 5 1 0 30")
+    branches = read_case(save(text, "small.m")).network.branches
+    assert jsonable(branches.emergency_limit) == [70, 40, None, None]
+    assert jsonable(branches.angle_min_degree) == [None, 0, None, None]
+    assert jsonable(branches.angle_max_degree) == [None, 30, None, None]
+
+
+def test_capability_curves_and_dispatchable_loads(save):
+    units = """mpc.gencost = []; mpc.gen = [
+        10 0 0 30 -30 1 100 1 90   0 0 90 -30 30 -10 15
+         3 0 0  0  -5 1 100 1  0 -20 0  0   0  0   0  0];"""
+    sites = read_case(save(CASE + units, "small.m")).network.sites
+    assert list(sites.capability) == [0]
+    assert vars(sites.capability[0]) == {
+        "p_mw": (0, 90),
+        "q_min_mvar": (-30, -10),
+        "q_max_mvar": (30, 15),
+    }
+    assert jsonable(sites.q_per_p) == [None, 0.25]
 
 
 @pytest.mark.parametrize("compressed", [False, True])

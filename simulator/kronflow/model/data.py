@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from kronflow.model.costs import Costs
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
@@ -48,6 +49,20 @@ class BranchData:
     limit: Floats
     """NaN where there is none."""
     limit_kind: FlowLimitKind
+    emergency_limit: Floats | None = None
+    """What holds after an outage, of the same kind as `limit`; NaN where there is none."""
+    angle_min_degree: Floats | None = None
+    """With `angle_max_degree`, bounds on the from bus's angle less the to bus's; NaN for none."""
+    angle_max_degree: Floats | None = None
+
+
+@dataclass(frozen=True)
+class CapabilityCurve:
+    """A unit's Mvar range at two outputs. Each bound is the straight line through its two."""
+
+    p_mw: tuple[float, float]
+    q_min_mvar: tuple[float, float]
+    q_max_mvar: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +80,37 @@ class SiteData:
     q_max_mvar: Floats
     slack: Bools
     """The units that the file marks. An island with none takes its first that holds a voltage."""
+    q_costs: Costs | None = None
+    """Cost per hour of each unit's Mvar."""
+    capability: Mapping[int, CapabilityCurve] = field(default_factory=dict)
+    """By the unit's position. It holds beside the plain Mvar limits."""
+    q_per_p: Floats | None = None
+    """The fixed ratio of Mvar to MW of a dispatchable load; NaN for every other unit."""
+
+
+@dataclass(frozen=True, eq=False)
+class DcLineData:
+    """The DC lines in service. `p_mw` leaves the from bus, and the to bus gets it less the loss.
+
+    The loss is `loss_mw + loss_fraction * p_mw`, with its sign, as in MATPOWER. Arrays of shape
+    (2, lines) hold the from end and then the to end. Absent limits are NaN.
+    """
+
+    labels: tuple[Label, ...]
+    from_bus: Ints
+    to_bus: Ints
+    p_mw: Floats
+    p_min_mw: Floats
+    p_max_mw: Floats
+    loss_mw: Floats
+    loss_fraction: Floats
+    vm_pu: Floats
+    """Set-points, (2, lines). At a bus where a unit holds the voltage, it is that unit's."""
+    q_min_mvar: Floats
+    """With `q_max_mvar`, the range of what each end injects, (2, lines)."""
+    q_max_mvar: Floats
+    costs: Costs | None = None
+    """Cost per hour of `p_mw`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +119,7 @@ class NetworkData:
     buses: BusData
     branches: BranchData
     sites: SiteData
+    dc_lines: DcLineData | None = None
 
 
 @dataclass(frozen=True, eq=False)

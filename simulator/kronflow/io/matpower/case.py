@@ -13,8 +13,16 @@ from kronflow.io.reading import Reading, refusal
 from kronflow.io.tables.network import ZERO_IMPEDANCE
 from kronflow.io.tables.records import repeats
 from kronflow.io.text import decode
-from kronflow.model.costs import Piecewise
-from kronflow.model.data import BranchData, BusData, CaseData, NetworkData, SiteData
+from kronflow.model.costs import Costs, Piecewise
+from kronflow.model.data import (
+    BranchData,
+    BusData,
+    CapabilityCurve,
+    CaseData,
+    DcLineData,
+    NetworkData,
+    SiteData,
+)
 from kronflow.model.errors import Fault, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
@@ -26,7 +34,8 @@ _COLUMNS = {
     "ramp_agc ramp_10 ramp_30",
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status | angmin angmax",
     "gencost": "model startup shutdown n |",
-    "dcline": "fbus tbus status |",
+    "dcline": "fbus tbus status | Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1",
+    "dclinecost": "model startup shutdown n |",
 }
 _PQ, _REFERENCE, _ISOLATED = 1, 3, 4
 _NOT_MODELLED = {
@@ -43,7 +52,7 @@ _NOT_MODELLED = {
     "storage": "storage",
     "switch": "switches",
 }
-_DESCRIPTIVE = ("version", "baseMVA", "areas", "dclinecost", "f", "et", "success", "iterations")
+_DESCRIPTIVE = ("version", "baseMVA", "areas", "f", "et", "success", "iterations")
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +115,9 @@ def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
     base = fields.get("baseMVA", Variable(None)).value
     if not isinstance(base, np.ndarray) or base.size != 1 or not 0 < base.item() < 1e9:
         raise refusal("mpc.baseMVA must be one positive number. Set it.", file)
-    bus, gen, branch, gencost, dcline = (_matrix(fields, name, file, reading) for name in _COLUMNS)
+    bus, gen, branch, gencost, dcline, dccost = (
+        _matrix(fields, name, file, reading) for name in _COLUMNS
+    )
     _screen_fields(fields, file, reading)
     cure = "DC lines are not modelled. Set its status to 0, and add its flow to the bus loads."
     dcline.check(dcline.column("status") > 0, "status", cure)
@@ -120,12 +131,16 @@ def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
     gen.note(~live, "units out of service: {}.")
     fleet = _fleet(gen, gencost, live)
     sites = _sites(gen, at_bus, kinds[at_bus], live)
+    if len(gencost) == 2 * len(gen) and gencost.values[len(gen) :, 4:].any():
+        reading.notes.append("the costs of reactive power are left out.")
+        sites = replace(sites, q_costs=_costs(gencost, live, len(gen)).take(np.flatnonzero(live)))
+    dc_lines = None if reading.faults else _dc_lines(dcline, dccost, buses, sites)
     reading.raise_faults()
     fleet = fleet.take(np.flatnonzero(live))
     return CaseData(
         name=path.stem,
         fleet=fleet,
-        network=NetworkData(base.item(), buses, branches, sites),
+        network=NetworkData(base.item(), buses, branches, sites, dc_lines),
         uncosted=() if len(gencost) else tuple(fleet.names(fleet.p_max_mw > fleet.p_min_mw)),
         notes=tuple(reading.notes),
     )
@@ -210,8 +225,15 @@ def _branches(branch: _Matrix, buses: BusData) -> BranchData:
     branch.check(live & (tap < 0), "ratio", "a tap ratio must be positive. Correct it.")
     branch.check(live & (rating < 0), "rateA", "a rating cannot be negative. Write 0 for none.")
     low, high = (branch.column(name, False, finite=False) for name in ("angmin", "angmax"))
-    if (live & (((low != 0) & (low > -360)) | ((high != 0) & (high < 360)))).any():
+    free = (low == 0) & (high == 0)  # One 0 alone is a limit.
+    low, high = (
+        np.where(free | (low <= -360), np.nan, low),
+        np.where(free | (high >= 360), np.nan, high),
+    )
+    branch.check(live & (low > high), "angmin", "this minimum is above angmax. Correct one.")
+    if (live & ~(np.isnan(low) & np.isnan(high))).any():
         branch.reading.notes.append("the branches' angle difference limits are not enforced.")
+    rate_b, rate_c = (_positive(branch.column(name, False)) for name in ("rateB", "rateC"))
     return BranchData(
         labels=tuple(range(1, len(branch) + 1)),
         in_service=live,
@@ -224,6 +246,54 @@ def _branches(branch: _Matrix, buses: BusData) -> BranchData:
         shift_degree=branch.column("angle"),
         limit=_positive(rating),
         limit_kind="mva",
+        emergency_limit=np.where(np.isnan(rate_c), rate_b, rate_c),
+        angle_min_degree=low,
+        angle_max_degree=high,
+    )
+
+
+def _dc_lines(
+    dcline: _Matrix, costs: _Matrix, buses: BusData, sites: SiteData
+) -> DcLineData | None:
+    ends = np.array([dcline.buses(end, buses) for end in ("fbus", "tbus")])
+    live = (dcline.column("status") > 0) & buses.in_service[ends].all(axis=0)
+    if not live.any():
+        return None
+
+    def columns(*names: str, finite: bool = True) -> Floats:
+        return np.array([dcline.column(name, live, finite=finite) for name in names])
+
+    lower = ("Pmin", "QminF", "QminT")
+    low, high = columns(*lower, finite=False), columns("Pmax", "QmaxF", "QmaxT", finite=False)
+    for name, wrong in zip(lower, low > high, strict=True):
+        dcline.check(live & wrong, name, "this minimum is above its maximum. Correct one.")
+    low, high = (np.where(np.isinf(limit), np.nan, limit)[:, live] for limit in (low, high))
+    asked = columns("Vf", "Vt")
+    for name, wrong in zip(("Vf", "Vt"), asked <= 0, strict=True):
+        dcline.check(live & wrong, name, "a set-point must be positive. Correct it.")
+    held = np.full(len(buses.labels), np.nan)
+    held[ends[:, live]] = asked[:, live]
+    holds = ~np.isnan(sites.vm_pu)
+    held[sites.bus[holds]] = sites.vm_pu[holds]
+    shared = live & (held[ends] != asked).any(axis=0)
+    dcline.note(shared, "DC lines {} take the set-point that is already held at their bus.")
+    if len(costs) not in (0, len(dcline)):
+        costs.fault(0, "model", f"there are {len(dcline)} DC lines. Give each one row.")
+    costed = len(costs) == len(dcline) and costs.values[:, 4:].any()
+    p, loss, fraction = columns("Pf", "loss0", "loss1")[:, live]
+    return DcLineData(
+        labels=tuple((np.flatnonzero(live) + 1).tolist()),
+        from_bus=ends[0, live],
+        to_bus=ends[1, live],
+        p_mw=p,
+        p_min_mw=low[0],
+        p_max_mw=high[0],
+        loss_mw=loss,
+        loss_fraction=fraction,
+        vm_pu=held[ends[:, live]],
+        q_min_mvar=low[1:],
+        q_max_mvar=high[1:],
+        costs=_costs(costs, live).take(np.flatnonzero(live)) if costed else None,
     )
 
 
@@ -237,31 +307,22 @@ def _fleet(gen: _Matrix, gencost: _Matrix, live: Bools) -> Fleet:
     for name, per_hour in (("ramp_agc", 60), ("ramp_10", 6), ("ramp_30", 2)):  # The longest wins.
         rate = gen.column(name, live, finite=False)
         ramp = np.where(rate > 0, rate * per_hour, ramp)
-    (c0, c1, c2, c3), curves = _costs(gencost, live)
-    return Fleet.of(
-        p_min_mw=low,
-        p_max_mw=high,
-        c0=c0,
-        c1=c1,
-        c2=c2,
-        c3=c3,
-        piecewise=curves,
-        ramp_up_mw_per_h=ramp,
-        ramp_down_mw_per_h=ramp,
+    if len(gencost) not in (0, len(gen), 2 * len(gen)):
+        problem = (
+            f"mpc.gencost has {len(gencost)} rows for {len(gen)} generators. Give each one row."
+        )
+        gencost.reading.faults.append(Fault(problem, gencost.file, next(iter(gencost.lines), None)))
+    fleet = Fleet.of(p_min_mw=low, p_max_mw=high, ramp_up_mw_per_h=ramp, ramp_down_mw_per_h=ramp)
+    return replace(
+        fleet, costs=replace(_costs(gencost, live), valve_origin_mw=fleet.costs.valve_origin_mw)
     )
 
 
-def _costs(gencost: _Matrix, live: Bools) -> tuple[Floats, dict[int, Piecewise]]:
-    size = len(live)
-    polynomial = np.zeros((4, size))
+def _costs(gencost: _Matrix, live: Bools, first_row: int = 0) -> Costs:
+    polynomial = np.zeros((4, len(live)))
     curves: dict[int, Piecewise] = {}
-    if len(gencost) not in (0, size, 2 * size):
-        problem = f"mpc.gencost has {len(gencost)} rows for {size} generators. Give each one row."
-        gencost.reading.faults.append(Fault(problem, gencost.file, next(iter(gencost.lines), None)))
-        return polynomial, curves
-    if gencost.values[size:, 4:].any():
-        gencost.reading.notes.append("the costs of reactive power are left out.")
-    for at in np.flatnonzero(live[: len(gencost)]).tolist():
+    for unit in np.flatnonzero(live[: len(gencost)]).tolist():
+        at = first_row + unit
         model, _, _, count, *rest = gencost.values[at].tolist()
         needed = count * (2 if model == 1 else 1)
         if model not in (1, 2):
@@ -272,18 +333,20 @@ def _costs(gencost: _Matrix, live: Bools) -> tuple[Floats, dict[int, Piecewise]]
             gencost.fault(at, "cost", "a value is NaN or infinite. Write a number.")
         elif model == 2:
             rising = rest[: int(needed)][::-1]
-            polynomial[: len(rising), at] = rising[:4]
+            polynomial[: len(rising), unit] = rising[:4]
             if any(rising[4:]):
                 gencost.fault(at, "n", "costs above cubic are not modelled. Make it piecewise.")
         else:
             points = dict.fromkeys(zip(rest[: int(needed) : 2], rest[1::2], strict=False))
             if len(points) == 1 and count > 1:  # A fixed unit's one point, repeated.
-                polynomial[0, at] = rest[1]
+                polynomial[0, unit] = rest[1]
             elif len(points) < 2 or (np.diff([p for p, _ in points]) < 1e-12).any():
                 gencost.fault(at, "cost", "give two or more points, in order of rising MW.")
             else:
-                curves[at] = Piecewise(*zip(*points, strict=True))
-    return polynomial, curves
+                curves[unit] = Piecewise(*zip(*points, strict=True))
+    c0, c1, c2, c3 = polynomial
+    none = np.zeros(len(live))
+    return Costs(c0, c1, c2, c3, none, none, none, curves)
 
 
 def _sites(gen: _Matrix, bus: Ints, kinds: Floats, live: Bools) -> SiteData:
@@ -300,18 +363,36 @@ def _sites(gen: _Matrix, bus: Ints, kinds: Floats, live: Bools) -> SiteData:
     low, high = (gen.column(name, False, finite=False) for name in ("Qmin", "Qmax"))
     gen.check(live & (low > high), "Qmin", "this minimum is above Qmax. Correct one.")
     low, high = (np.where(np.isinf(limit), np.nan, limit) for limit in (low, high))
-    _screen_dispatchable_loads(gen, live, holds)
     p, q = gen.column("Pg", False), np.nan_to_num(gen.column("Qg", live & ~holds))
-    return SiteData(bus[live], vm[live], p[live], q[live], low[live], high[live], slack[live])
+    names = ("Pc1", "Pc2", "Qc1min", "Qc2min", "Qc1max", "Qc2max")
+    corners = np.column_stack([gen.column(name, False)[live] for name in names]).tolist()
+    return SiteData(
+        bus[live],
+        vm[live],
+        p[live],
+        q[live],
+        low[live],
+        high[live],
+        slack[live],
+        capability={
+            unit: CapabilityCurve((c[0], c[1]), (c[2], c[3]), (c[4], c[5]))
+            for unit, c in enumerate(corners)
+            if c[0] != c[1] and np.isfinite(c).all()
+        },
+        q_per_p=_q_per_p(gen, live, holds)[live],
+    )
 
 
-def _screen_dispatchable_loads(gen: _Matrix, live: Bools, holds: Bools) -> None:
+def _q_per_p(gen: _Matrix, live: Bools, holds: Bools) -> Floats:
     """MATPOWER ties their Q to their P. Where the voltage is held, that is only a Q limit."""
     tied = live & (gen.column("Pmin", False) < 0) & (gen.column("Pmax", False) == 0)
     tied &= (gen.column("Qmin", False) != 0) | (gen.column("Qmax", False) != 0)
     problem = "a dispatchable load with a fixed power factor is not modelled."
     gen.check(tied & ~holds, "Qmin", f"{problem} Set Qmin and Qmax to 0.")
     gen.note(tied & holds, "dispatchable loads {} hold their bus voltage, not their power factor.")
+    low, high, p_min = (gen.column(name, False) for name in ("Qmin", "Qmax", "Pmin"))
+    tied &= (low == 0) | (high == 0)
+    return np.where(tied, low + high, np.nan) / np.where(tied, p_min, 1.0)
 
 
 def _positive(values: Floats) -> Floats:
