@@ -210,7 +210,7 @@ def _outcome(
     x = np.where(x <= form.low[own], low, np.where(x >= form.high[own], high, x * form.base))
     row, column = form.terms[:2].astype(np.intp)
     terms = curve(np.insert(form.terms[2:], 2, 0, axis=0), x[column])[0]
-    row_values = np.bincount(row, terms, programme.row_count)
+    row_values = np.bincount(row, terms, programme.row_count).astype(float)
     kept_prices = -unit * unknowns[form.row_slot]
     kept_prices[form.ranged] = bound_prices[own.stop :]
     row_prices = np.zeros(programme.row_count)
