@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import daqp
 import numpy as np
 
 from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
@@ -12,6 +11,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.problem import Problem
 from kronflow.model.types import Floats
+from kronflow.solvers.engines.active_set import minimise
 
 
 def tolerance_mw(problem: Problem) -> float:
@@ -126,13 +126,9 @@ def _extreme(problem: Problem, low: Floats, high: Floats, sign: float, enough: f
         shift = max(-eigenvalues[0], 0) + 1e-8 * np.abs(eigenvalues).max()
         shift += 1e-4 * np.abs(gain[units]).max() / (high - low)[units].max()
         hessian = hessian + shift * np.eye(len(units))
-        scale = hessian.max()
-        room = (high - p_mw)[units], (low - p_mw)[units]
-        step = daqp.solve(
-            hessian / scale, -gain[units] / scale, np.zeros((0, len(units))), *room, primal_tol=1e-9
-        )[0]
+        room = np.zeros((0, len(units))), (low - p_mw)[units], (high - p_mw)[units]
         p_mw = p_mw.copy()
-        p_mw[units] += step
+        p_mw[units] += minimise(hessian, -gain[units], *room, scale=hessian.max()).x
         p_mw = np.where(p_mw > high - 1e-9, high, np.where(p_mw < low + 1e-9, low, p_mw))
     return p_mw
 

@@ -7,7 +7,6 @@ are off their limits or want to be. Every iterate is balanced, so the cost judge
 
 from __future__ import annotations
 
-import daqp
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError
@@ -18,10 +17,9 @@ from kronflow.model.problem import Problem, Solution
 from kronflow.model.progress import Round
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.capacity import balance_toward, balance_within, require_reachable
+from kronflow.solvers.engines.active_set import minimise
 from kronflow.solvers.merit_order import MeritOrder, Segments
 from kronflow.solvers.optimality import is_definite, round_at, stationary_solution
-
-_EQUALITY = 5  # DAQP's code
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
@@ -164,24 +162,12 @@ class _Descent:
             hessian = along @ hessian @ along
             damping -= 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
         hessian += damping * identity
-        scale = hessian.max()
-        sense = np.zeros(len(active) + 1, dtype=np.intc)
-        sense[-1] = _EQUALITY
-        up, down = (width - fill)[active], -fill[active]
-        step, _, _, info = daqp.solve(
-            hessian / scale,
-            reduced[active] / scale,
-            row[None],
-            np.append(up, 0.0),
-            np.append(down, 0.0),
-            sense,
-            primal_tol=1e-10,
-            iter_limit=20 * len(active) + 100,
+        room = row[None], np.append(-fill[active], 0.0), np.append((width - fill)[active], 0.0)
+        step = minimise(
+            hessian, reduced[active], *room, scale=hessian.max(), tolerance=1e-10, equalities=1
         )
-        bound = info["lam"][:-1]
-        step = np.where(bound > 0, up, np.where(bound < 0, down, step))
-        by_unit = np.bincount(self.segments.unit[active], step, len(self.low)).astype(float)
-        return by_unit, price - float(info["lam"][-1] * scale)
+        by_unit = np.bincount(self.segments.unit[active], step.x, len(self.low)).astype(float)
+        return by_unit, price - float(step.row_prices[0])
 
     def _search(self, p_mw: Floats, step: Floats, price: float, rise: float) -> Floats | None:
         """The longest part of the step that lowers the cost, to within `rise` roundings."""

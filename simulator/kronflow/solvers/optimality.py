@@ -9,6 +9,9 @@ import numpy as np
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.progress import Round
 from kronflow.model.types import Floats
+from kronflow.model.wording import Note
+
+_LOCAL = "The losses make this problem non-convex; method global proves the optimum."
 
 
 def round_at(problem: Problem, p_mw: Floats, price: float, bound: float | None = None) -> Round:
@@ -36,7 +39,7 @@ def stationary_solution(problem: Problem, p_mw: Floats, rounds: Sequence[Round])
         hessian = 2 * price * loss.b[np.ix_(units, units)]
         rounding = 1e-12 * len(units) * np.abs(hessian).max(initial=0) + 1e-300
         if not is_definite(hessian + np.diag(curvature + rounding)):
-            note = "The losses make this problem non-convex; method global proves the optimum."
+            note = Note("nonconvex_losses", _LOCAL)
             return Solution(p_mw, price, "locally_optimal", tuple(rounds), notes=(note,))
     return Solution(p_mw, price, "optimal", tuple(rounds), rounds[-1].cost)
 

@@ -26,6 +26,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats
+from kronflow.model.wording import Note
 from kronflow.solvers.capacity import require_reachable
 from kronflow.solvers.classic.lambda_search import Incremental, iterate, require_quadratic
 from kronflow.solvers.optimality import round_at
@@ -46,7 +47,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         rounds.append(round_at(problem, p_mw[best], prices[best]))
         if settled[best]:
             scanned = ", the cheapest from 1 to 10" if settings.nu is None else ""
-            note = f"Method msl used nu = {nus[best]:g}{scanned}."
+            note = Note("msl_nu", f"Method msl used nu = {nus[best]:g}{scanned}.")
             return Solution(
                 p_mw[best], float(prices[best]), "feasible", tuple(rounds), notes=(note,)
             )

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import daqp
 import numpy as np
 from scipy import linalg
 
 from kronflow.model.types import Bools, Floats
+from kronflow.solvers.engines.active_set import minimise
 
-_ACTIVE, _ACTIVE_AT_LOWER, _EQUALITY = 1, 3, 5  # DAQP's codes
 _TOLERANCE_MW = 1e-9
 _LARGE, _MOST_PIVOTS = 100, 20
 """DAQP changes one constraint at a time and uses no BLAS; from this size, that costs most."""
@@ -78,31 +77,24 @@ class DenseProgramme:
         return None
 
     def _solve_by_daqp(self) -> Optimum | None:
-        size, scale = len(self.low), float(self.hessian.diagonal().mean())
-        cold = np.zeros(size + 1 + len(self.room), dtype=np.intc)
-        cold[size] = _EQUALITY
         likely = np.concatenate([self.likely_bounds, [0], self.likely_rows])
-        warm = cold + _ACTIVE * (likely > 0) + _ACTIVE_AT_LOWER * (likely < 0)
-        for sense in (warm.astype(np.intc), cold) if likely.any() else (cold,):
-            x, _, flag, info = daqp.solve(
-                self.hessian / scale,
-                self.gradient / scale,
+        for guess in (likely, None) if likely.any() else (None,):
+            found = minimise(
+                self.hessian,
+                self.gradient,
                 np.vstack([self.balance, self.rows]),
+                np.concatenate([self.low, [self.total], np.full(len(self.room), -np.inf)]),
                 np.concatenate([self.high, [self.total], self.room]),
-                np.concatenate([self.low, [self.total], np.full(len(self.room), -1e30)]),
-                sense,
-                primal_tol=_TOLERANCE_MW,
-                iter_limit=10 * len(sense) + 100,
+                scale=float(self.hessian.diagonal().mean()),
+                equalities=1,
+                likely=guess,
                 eps_prox=0,
             )
-            if flag == -1:
+            if found.infeasible:
                 break
-            if flag >= 1:
-                duals = info["lam"] * scale
-                bounds = duals[:size]
-                x = np.where(bounds > 0, self.high, np.where(bounds < 0, self.low, x))
-                if self._holds(x):
-                    return Optimum(x, -float(duals[size]), np.maximum(duals[size + 1 :], 0), bounds)
+            if found.solved and self._holds(found.x):
+                prices = found.row_prices
+                return Optimum(found.x, -float(prices[0]), prices[1:].clip(0), found.bound_prices)
         return None
 
     def solve_elastic(self, penalty: float) -> Optimum | None:

@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import daqp
 import numpy as np
 
 from kronflow.model.problem import Problem
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import balance_within, tolerance_mw
+from kronflow.solvers.engines.active_set import minimise
 from kronflow.solvers.merit_order import MeritOrder, Segments
 from kronflow.solvers.nonconvex.envelope import SNAP_MW, Edge
 
 ROW_TOLERANCE = 1e-8
-_FREE, _INFEASIBLE = 1e30, -1  # DAQP's infinity, and its verdict
 _SPARE_SEGMENTS = 48
 
 
@@ -109,20 +108,19 @@ class Coupling:
         typical = max(abs(at.price), np.abs(marginal[active]).mean()) or 1.0
         damping = 1e-6 * typical / np.clip(width[active], 10, 1e3) + 1e-8 * hessian.diagonal()
         hessian += np.diag(damping)
-        scale = 1e-3 * typical
-        step, _, verdict, info = daqp.solve(
-            hessian / scale,
-            marginal[active] / scale,
-            np.ascontiguousarray(np.vstack([band.gain, self.rows])[:, units]),
+        step = minimise(
+            hessian,
+            marginal[active],
+            np.vstack([band.gain, self.rows])[:, units],
+            np.concatenate([down, [band.least], np.full(len(self.upper), -np.inf)]),
             np.concatenate([up, [band.most], self.upper - self.rows @ at.p_mw]),
-            np.concatenate([down, [band.least], np.full(len(self.upper), -_FREE)]),
-            primal_tol=1e-7,
-            iter_limit=20 * (count + len(self.upper)) + 100,
+            scale=1e-3 * typical,
+            tolerance=1e-7,
         )
-        if verdict < 0 or not np.isfinite(step).all():
+        if not step.solved:
             return None
-        held, prices = info["lam"][:count], info["lam"][count:] * scale
-        fill[active] += np.where(held > 0, up, np.where(held < 0, down, np.clip(step, down, up)))
+        fill[active] += np.clip(step.x, down, up)
+        prices = step.row_prices
         return Candidate(segments.outputs(fill), -float(prices[0]), np.maximum(prices[1:], 0))
 
     def nearest(self, p_mw: Floats, low: Floats, high: Floats, bands: list[Band]) -> Floats | None:
@@ -130,25 +128,24 @@ class Coupling:
         units = np.flatnonzero(high > low)
         rows = np.vstack([*(band.gain for band in bands), self.rows])[:, units]
         most = np.append([band.most for band in bands], self.upper - self.rows @ p_mw)
-        least = np.append([band.least for band in bands], np.full(len(self.upper), -_FREE))
+        least = np.append([band.least for band in bands], np.full(len(self.upper), -np.inf))
         movable = np.abs(rows).max(axis=1, initial=0.0) > 1e-12
         if (np.maximum(least, -most)[~movable] > ROW_TOLERANCE).any():
             return None
         if not len(units):
             return p_mw
-        step, _, verdict, _ = daqp.solve(
+        step = minimise(
             np.eye(len(units)),
             np.zeros(len(units)),
-            np.ascontiguousarray(rows[movable]),
-            np.append((high - p_mw)[units], np.minimum(most[movable], _FREE)),
-            np.append((low - p_mw)[units], np.maximum(least[movable], -_FREE)),
-            primal_tol=tolerance_mw(self.problem),
-            iter_limit=20 * sum(rows.shape) + 100,
+            rows[movable],
+            np.append((low - p_mw)[units], least[movable]),
+            np.append((high - p_mw)[units], most[movable]),
+            tolerance=tolerance_mw(self.problem),
         )
-        if verdict < 0:
-            return None if verdict == _INFEASIBLE else p_mw
+        if not step.solved:
+            return None if step.infeasible else p_mw
         moved = p_mw.copy()
-        moved[units] += step
+        moved[units] += step.x
         return np.clip(moved, low, high)
 
     def balance_row(self, p_mw: Floats) -> Band:

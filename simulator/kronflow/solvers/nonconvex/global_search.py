@@ -23,6 +23,7 @@ from kronflow.model.options import Settings
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Floats
+from kronflow.model.wording import Note
 from kronflow.solvers.capacity import allowed_ends, require_reachable, zones_error
 from kronflow.solvers.nonconvex.coupling import Candidate, Coupling
 from kronflow.solvers.nonconvex.envelope import SNAP_MW, Curve, Envelope, curves_of
@@ -33,6 +34,8 @@ from kronflow.solvers.optimality import round_at
 
 DEFAULT_TIME_LIMIT_S = 60.0
 PROVED_GAP = 1e-6
+INTERRUPTED = Note("interrupted", "The search was interrupted")
+GAP_REACHED = Note("gap", "The search stopped")
 _ROUNDING = 1e-8  # in money; it lets a cost of zero be proved
 _REPORT_EVERY_S = 0.1
 _DIVE_EVERY = 200
@@ -55,8 +58,12 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     except KeyboardInterrupt:
         if search.best is None:
             raise
-        return replace(search.solution("The search was interrupted"), interrupted=True)
+        return replace(search.solution(INTERRUPTED), interrupted=True)
     return search.solution(stopped)
+
+
+def out_of_time(limit_s: float) -> Note:
+    return Note("time_limit", f"The time limit of {limit_s:g} s ran out")
 
 
 class _Search:
@@ -77,7 +84,7 @@ class _Search:
         """The least bound among the boxes that were dropped as good enough."""
         self.rounds: list[Round] = []
 
-    def run(self) -> str | None:
+    def run(self) -> Note | None:
         """Search until the gap closes, or else say what stopped it."""
         low, high = allowed_ends(self.problem.fleet)
         node: _Node | None = _Node(-math.inf, 0, low.tolist(), high.tolist(), None)
@@ -101,11 +108,11 @@ class _Search:
                 break
             # Even the shortest limit allows for a first dive.
             if now > self.deadline and (self.best is not None or now > self.deadline + 1):
-                return f"The time limit of {self.limit_s:g} s ran out"
+                return out_of_time(self.limit_s)
             node = node or heapq.heappop(self.open)
         return None
 
-    def solution(self, stopped: str | None) -> Solution:
+    def solution(self, stopped: Note | None) -> Solution:
         if self.best is None:
             raise self._failure(stopped)
         best = polish(self.coupling, self.curves, self.best, 60) or self.best
@@ -114,8 +121,9 @@ class _Search:
         gap = (cost - bound) / max(abs(cost), 1e-9)
         notes = []
         if gap > PROVED_GAP:
-            reason = stopped or "The search stopped"
-            notes.append(f"{reason} with a gap of {gap:.2g}: this is the best dispatch so far.")
+            reason = stopped or GAP_REACHED
+            text = f"{reason} with a gap of {gap:.2g}: this is the best dispatch so far."
+            notes.append(Note(reason.code, text))
         known = bound if math.isfinite(bound) else None
         prices = best.limit_prices / self.coupling.row_scale
         return Solution(

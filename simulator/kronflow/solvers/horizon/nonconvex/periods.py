@@ -43,9 +43,9 @@ def solve_apart(
             solution = global_search.solve(problem, Settings(time_limit=limit_s, gap=gap))
         except ConvergenceError:
             return None
-        if any("interrupted" in note for note in solution.notes):
+        if solution.interrupted:
             raise KeyboardInterrupt
-        if any("time limit" in note for note in solution.notes) and coupled:
+        if coupled and solution.status != "optimal":
             return None
         bound += hours * (-math.inf if solution.lower_bound is None else solution.lower_bound)
         solutions.append(solution)

@@ -19,12 +19,18 @@ from kronflow.model.horizon import Horizon, HorizonSolution
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Floats
+from kronflow.model.wording import Note
 from kronflow.solvers.horizon.nonconvex.clock import Clock
 from kronflow.solvers.horizon.nonconvex.feasible import candidates, first_failure
 from kronflow.solvers.horizon.nonconvex.periods import solve_apart
 from kronflow.solvers.horizon.nonconvex.polish import Priced, polish
 from kronflow.solvers.horizon.nonconvex.units import Units
-from kronflow.solvers.nonconvex.global_search import PROVED_GAP
+from kronflow.solvers.nonconvex.global_search import (
+    GAP_REACHED,
+    INTERRUPTED,
+    PROVED_GAP,
+    out_of_time,
+)
 
 if TYPE_CHECKING:
     from kronflow.solvers.horizon.nonconvex.anneal import Annealer
@@ -45,7 +51,7 @@ def solve(horizon: Horizon, settings: Settings, start_mw: Floats | None = None) 
         except KeyboardInterrupt:
             if search.best_mw is None:
                 raise
-            return search.solution("The search was interrupted")
+            return search.solution(INTERRUPTED)
     except (InfeasibleError, ConvergenceError) as error:
         raise first_failure(horizon, Clock(max(clock.left_s, _GRACE_S))) or error from None
 
@@ -60,9 +66,9 @@ class _HorizonSearch:
         self.cost, self.bound = math.inf, -math.inf
         self.rounds: list[Round] = []
         self.report_at_s = 0.0
-        self.ending = f"The time limit of {clock.seconds:g} s ran out"
+        self.ending = out_of_time(clock.seconds)
 
-    def run(self, start_mw: Floats | None) -> str:
+    def run(self, start_mw: Floats | None) -> Note:
         """Search, and say what ended it."""
         units = self.units
         if start_mw is not None:
@@ -71,9 +77,9 @@ class _HorizonSearch:
         if not self._is_done():
             guesses = (self.best_mw, apart_mw, start_mw, (units.low_mw + units.high_mw) / 2)
             self._search(next(guess for guess in guesses if guess is not None))
-        return "The search stopped" if self._is_done() else self.ending
+        return GAP_REACHED if self._is_done() else self.ending
 
-    def solution(self, ending: str) -> HorizonSolution:
+    def solution(self, ending: Note) -> HorizonSolution:
         self._polish(Clock(0.0))
         assert self.best_mw is not None
         bound = self.bound if self.bound < self.cost - _ROUNDING else self.cost
@@ -82,7 +88,7 @@ class _HorizonSearch:
         notes = []
         if gap > PROVED_GAP:
             state = "before a bound was known" if known is None else f"with a gap of {gap:.2g}"
-            notes.append(f"{ending} {state}: this is the best schedule found.")
+            notes.append(Note(ending.code, f"{ending} {state}: this is the best schedule found."))
         self.bound = bound
         self._record()
         return HorizonSolution(
@@ -159,7 +165,7 @@ class _HorizonSearch:
                     self._polish(clock)
                 improved_at = done
             if done - improved_at >= patience:
-                self.ending = "The search stopped improving"
+                self.ending = Note("stalled", "The search stopped improving")
                 return
 
     def _solve_apart(self, ramp_prices: Floats, share: float) -> Floats | None:
