@@ -172,7 +172,8 @@ def test_valve_points_beyond_counting_are_refused():
 
 def test_the_fleet_solvers_import_no_heavy_library():
     code = (
-        "import sys; from kronflow.solvers import exact, global_search, msl, sequential;"
+        "import sys; from kronflow.solvers.classic import msl, sequential;"
+        "import kronflow.solvers.exact, kronflow.solvers.nonconvex.global_search;"
         "sys.exit(bool({'scipy', 'pandas', 'numba'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -22,6 +22,18 @@ class Piecewise:
     p_mw: tuple[float, ...]
     cost: tuple[float, ...]
 
+    def __post_init__(self) -> None:
+        """A curve that is convex but for the rounding of its points loses those that stick out."""
+        if len(self.p_mw) < 3 or not (np.diff(self.p_mw) > 0).all() or self.is_convex:
+            return
+        p_mw, cost = _lower_hull(self.p_mw, self.cost)
+        bulge = np.max(self.cost - np.interp(self.p_mw, p_mw, cost))
+        rounding = _last_digit(self.cost) + np.abs(self.slopes).max() * _last_digit(self.p_mw)
+        span = np.ptp(self.cost)
+        if bulge <= np.clip(rounding, 1e-6 * span, 1e-4 * span):
+            object.__setattr__(self, "p_mw", p_mw)
+            object.__setattr__(self, "cost", cost)
+
     @property
     def slopes(self) -> Floats:
         return np.diff(self.cost) / np.diff(self.p_mw)
@@ -37,6 +49,26 @@ class Piecewise:
     def value(self, p_mw: Floats | float) -> Floats:
         k = self.segment(p_mw)
         return np.asarray(np.take(self.cost, k) + self.slopes[k] * (p_mw - np.take(self.p_mw, k)))
+
+
+def _lower_hull(xs: tuple[float, ...], ys: tuple[float, ...]) -> tuple[tuple[float, ...], ...]:
+    kept: list[tuple[float, float]] = []
+    for x, y in zip(xs, ys, strict=True):
+        while len(kept) > 1:
+            (x0, y0), (x1, y1) = kept[-2:]
+            if (y1 - y0) * (x - x1) < (y - y1) * (x1 - x0):
+                break
+            kept.pop()
+        kept.append((x, y))
+    return tuple(zip(*kept, strict=True))
+
+
+def _last_digit(numbers: tuple[float, ...]) -> float:
+    """The place of the last decimal that was printed. Whole numbers are taken as exact."""
+    for decimals in range(10):
+        if np.allclose(numbers, np.round(numbers, decimals), rtol=1e-14, atol=0):
+            return 10.0**-decimals if decimals else 0.0
+    return 0.0
 
 
 @dataclass(frozen=True, eq=False)
