@@ -137,6 +137,11 @@ class Profile:
     load_q_mvar: Mapping[Label, Floats] = field(default_factory=dict)
     available_mw: Mapping[Label, Floats] = field(default_factory=dict)
     """By unit: the most that it can give in each period; NaN where it is not limited."""
+    fixed_mw: Mapping[Label, Floats] = field(default_factory=dict)
+    """By unit, or by sgen or storage that is none: its generation; NaN where it is not fixed."""
+    c1: Mapping[Label, Floats] = field(default_factory=dict)
+    """By unit; NaN where its own coefficient holds."""
+    reserve_mw: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.labels)

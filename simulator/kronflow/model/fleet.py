@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kronflow.model.costs import Costs, Piecewise, take_by_position
+from kronflow.model.emissions import Emissions
 from kronflow.model.errors import (
     ConvergenceError,
     Diagnosis,
@@ -17,12 +18,16 @@ from kronflow.model.errors import (
     InputError,
     name_some,
 )
+from kronflow.model.storage import Storage
 from kronflow.model.types import Bools, Floats, Ints, Label
 
 Interval = tuple[float, float]
 _Answer = TypeVar("_Answer")
 _PLACEHOLDER_MW = 1e8
 """A limit this large stands for none."""
+STORAGE_COLUMNS = tuple(f.name for f in fields(Storage))
+EMISSION_COLUMNS = tuple(f.name for f in fields(Emissions))
+OPTIONAL_COLUMNS = (*STORAGE_COLUMNS, *EMISSION_COLUMNS, "reserve_max_mw")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,10 @@ class Fleet:
     ramp_down_mw_per_h: Floats
     zones: Mapping[int, tuple[Interval, ...]] = field(default_factory=dict)
     """Prohibited open intervals, sorted and disjoint, by the unit's position."""
+    storage: Storage | None = None
+    emissions: Emissions | None = None
+    reserve_max_mw: Floats | None = None
+    """NaN for the whole headroom. These three are None where no unit has any."""
 
     @classmethod
     def of(
@@ -58,6 +67,7 @@ class Fleet:
         ramp_up_mw_per_h: ArrayLike = np.inf,
         ramp_down_mw_per_h: ArrayLike = np.inf,
         zones: Mapping[int, tuple[Interval, ...]] | None = None,
+        **optional: ArrayLike,
     ) -> Fleet:
         """A fleet from the columns of a unit table that has been validated."""
         size = np.size(p_max_mw)
@@ -85,7 +95,45 @@ class Fleet:
             ramp_up_mw_per_h=column(ramp_up_mw_per_h),
             ramp_down_mw_per_h=column(ramp_down_mw_per_h),
             zones=zones or {},
+        ).with_columns(**optional)
+
+    def column(self, name: str) -> Floats:
+        """One of the `OPTIONAL_COLUMNS`, with NaN where it is not given."""
+        holders = self, self.storage, self.emissions
+        found = [v for holder in holders if (v := getattr(holder, name, None)) is not None]
+        return found[0] if found else np.full(len(self), np.nan)
+
+    def with_columns(self, **columns: ArrayLike) -> Fleet:
+        """The fleet with some of its `OPTIONAL_COLUMNS` replaced. See `faults`."""
+        if not columns:
+            return self
+        if unknown := columns.keys() - {*OPTIONAL_COLUMNS}:
+            raise TypeError(f"A fleet has no column {name_some(unknown)}.")
+
+        def group(kind: Callable[..., Any], *names: str) -> Any:
+            arrays = [np.full(len(self), columns.get(n, self.column(n)), float) for n in names]
+            return None if np.isnan(arrays).all() else kind(*arrays)
+
+        return replace(
+            self,
+            storage=group(Storage, *STORAGE_COLUMNS),
+            emissions=group(Emissions, *EMISSION_COLUMNS),
+            reserve_max_mw=group(np.asarray, "reserve_max_mw"),
         )
+
+    def faults(self) -> list[tuple[int, str, str]]:
+        """What is wrong in the optional columns: the unit's position, the column, and the cure."""
+        problem = "reserve_max_mw cannot be negative. Write 0 for a unit that gives no reserve."
+        found = [(self.column("reserve_max_mw") < 0, "reserve_max_mw", problem)]
+        if self.storage is not None:
+            found += self.storage.faults()
+        if self.emissions is not None:
+            found += self.emissions.faults(self.p_min_mw, self.p_max_mw)
+        return [(int(u), name, text) for units, name, text in found for u in np.flatnonzero(units)]
+
+    @property
+    def is_store(self) -> Bools:
+        return ~np.isnan(self.column("energy_max_mwh"))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -106,6 +154,9 @@ class Fleet:
             ramp_up_mw_per_h=self.ramp_up_mw_per_h[units],
             ramp_down_mw_per_h=self.ramp_down_mw_per_h[units],
             zones=take_by_position(self.zones, units),
+            storage=_taken(self.storage, units),
+            emissions=_taken(self.emissions, units),
+            reserve_max_mw=None if self.reserve_max_mw is None else self.reserve_max_mw[units],
         )
 
     def within(self, low_mw: Floats, high_mw: Floats) -> Fleet:
@@ -205,3 +256,7 @@ class Fleet:
             bent[unit] |= not curve.is_convex
         found = {"zones": zoned, "valves": self.costs.has_valve & movable, "costs": bent & movable}
         return {feature: self.names(units) for feature, units in found.items() if units.any()}
+
+
+def _taken(arrays: Any, units: Ints) -> Any:
+    return arrays and type(arrays)(*(getattr(arrays, f.name)[units] for f in fields(arrays)))
