@@ -1,9 +1,10 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
-from pypower.api import case300
+from pypower.api import case9, case300
 
 from kronflow.io import limits
 from kronflow.io.cases import read_case
@@ -87,12 +88,9 @@ def test_spellings(save, spelling):
 @pytest.mark.parametrize(
     ("code", "row", "words"),
     [
-        ("Z = 2 * 3;\nmpc.branch(:, 3) = mpc.branch(:, 3) / Z;", 31, "can alter the data"),
-        ("mpc = scale_load(2, mpc);", 30, "not a plain assignment"),
-        ("mpc.baseMVA = 100 * 2;", 30, "not a plain assignment"),
-        ("mpc.gen = [1 2] * 2;", 30, "not a plain assignment"),
-        ("if 0\nmpc.baseMVA = 1;\nend", 30, "not a plain assignment"),
-        ("mpc.gen = [1 ...\n2\n1 - 2];", 32, "not a number"),
+        ("mpc = scale_load(2, mpc);", 30, "'scale_load' is neither"),
+        ("x = 1;\nfor k = 1:2\nend", 31, "for is code"),
+        ("mpc.gen = [1 ...\n2\n1 - 2];", 32, "has 1 values"),
         ("mpc.gen = [1 2\n1 2\n1];", 32, "has 1 values"),
         ("mpc.gen = [1 2", 30, "never closed"),
         ("mpc.gen = [1 2];", 30, "needs 10"),
@@ -145,6 +143,93 @@ def test_capability_curves_and_dispatchable_loads(save):
         "q_max_mvar": (30, 15),
     }
     assert jsonable(sites.q_per_p) == [None, 0.25]
+
+
+def test_a_feeder_in_ohms_and_kilowatts(save):
+    code = """[~, ~, R, X] = idx_brch; define_constants
+    ohms = (mpc.bus(1, BASE_KV) * 1e3)^2 / (mpc.baseMVA * 1e6);
+    mpc.branch(:, [R, X]) = mpc.branch(:, [BR_R BR_X]) / ohms;
+    mpc.bus(:, PD:QD) = mpc.bus(:, PD:QD) / 1e3;"""
+    network = read_case(save(CASE + code, "small.m")).network
+    assert network.branches.x_pu[0] == pytest.approx(0.1 / 121)
+    assert network.buses.q_load_mvar.tolist() == [0, 0.005, 0.01, 0]
+
+
+def test_what_has_no_effect_is_told(save):
+    case = read_case(save(CASE + "mpc.gencost(2, 2) = 500; mpc.bus(2, 2) = 3;", "small.m"))
+    notes = {note.code: note for note in case.notes}
+    assert "start-up" in notes["data_unused"]
+    assert "units 4 stand at a type 1 bus" in notes["unit_at_load_bus"]
+    assert "bus 3" in notes["slack_moved"]
+
+
+def test_the_flows_of_a_solved_version_1_case_are_no_angle_limits():
+    old = case9() | {"version": "1"}
+    old["branch"][:, 11:13] = 70, 20
+    assert np.isnan(read_case(old).network.branches.angle_min_degree).all()
+
+
+HEADINGS = {
+    "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
+    "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
+    "branch": "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax",
+    "gencost": "model startup shutdown n c2 c1 c0",
+}
+
+
+def frames(named=True):
+    found = {}
+    for name, headings in HEADINGS.items():
+        values = case9()[name][:, : len(headings.split())]
+        found[name] = pd.DataFrame(values, columns=headings.split() if named else None)
+    return found
+
+
+def data_of(source):
+    case = read_case(source)
+    return jsonable([case.fleet, case.network])
+
+
+@pytest.mark.parametrize(
+    ("named", "options"),
+    [
+        (True, {}),
+        (True, {"index": False, "sep": ";", "decimal": ","}),
+        (False, {}),
+        (False, {"index": False, "header": False}),
+    ],
+)
+def test_matrices_as_csv(save, named, options):
+    for name, frame in frames(named).items():
+        shuffled = frame.iloc[:, ::-1] if named and name == "branch" else frame
+        folder = save(shuffled.to_csv(**options), f"nine/case9_{name}.csv").parent
+    assert data_of(folder) == data_of(save(mat_file(case9()), "nine.mat"))
+    assert "base_assumed" in [note.code for note in read_case(folder).notes]
+    save("baseMVA\n50", "nine/baseMVA.csv")
+    assert read_case(folder).network.base_mva == 50
+
+
+def test_matrices_in_python_and_in_a_workbook(save, tmp_path):
+    with pd.ExcelWriter(tmp_path / "nine.xlsx", engine="openpyxl") as book:
+        pd.Series({"version": 2, "baseMVA": 100}, name="INFO").to_excel(book, sheet_name="info")
+        for name, frame in frames().items():
+            frame.rename_axis(name).to_excel(book, sheet_name=name)
+    expected = data_of(save(mat_file(case9()), "nine.mat"))
+    lists = {name: np.asarray(value).tolist() for name, value in case9().items()}
+    for source in (case9(), lists, frames(), frames() | {"baseMVA": 100}, tmp_path / "nine.xlsx"):
+        assert data_of(source) == expected
+
+
+def test_matrix_tables_that_would_be_misread(refused):
+    tables = frames()
+    rising = tables["gencost"].rename(columns={"c2": "c0", "c0": "c2"})
+    for change, words in [
+        ({"gencost": rising}, "highest power first"),
+        ({"gencost": tables["gencost"].assign(n=2)}, "than n says"),
+        ({"bus": tables["bus"].drop(columns="Qd")}, "no column Qd"),
+        ({"reserves": tables["bus"]}, "reserve requirements"),
+    ]:
+        assert words in str(refused(read_case, tables | change))
 
 
 @pytest.mark.parametrize("compressed", [False, True])

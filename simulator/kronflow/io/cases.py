@@ -9,10 +9,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kronflow.io.bundled import bundled_names, data_dir
+from kronflow.io.matpower.case import read_matpower
+from kronflow.io.matpower.forms import (
+    holds_matrices,
+    is_pypower_dict,
+    read_matrix_tables,
+    read_pypower_dict,
+)
 from kronflow.io.reading import Reading, refusal
-from kronflow.io.tables.folders import read_tables, tables_in, tables_in_dict, tables_in_workbook
+from kronflow.io.tables.folders import (
+    Bundle,
+    by_role,
+    folder_bundle,
+    named_bundle,
+    read_tables,
+    tables_in,
+)
 from kronflow.io.tables.schema import UNITS
-from kronflow.io.tables.sheets import is_pandas, is_path, is_workbook, text_sheet
+from kronflow.io.tables.sheets import is_pandas, is_path, is_workbook, text_sheet, workbook_sheets
 from kronflow.io.text import read_bytes
 from kronflow.model.data import CaseData
 from kronflow.model.errors import InputError, suggest
@@ -33,7 +47,7 @@ def read_case(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> CaseData |
     if is_pandas(source, "DataFrame"):
         return read_tables("units", {"units": source}, reading)
     if isinstance(source, dict):
-        return read_tables("tables", tables_in_dict(source, reading), reading)
+        return _read_dict(source, reading)
     if not is_path(source):
         kind = type(source).__name__
         raise InputError(f"A {kind} is no case. Give a name, a path, a net or a table of units.")
@@ -51,8 +65,24 @@ def read_case(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> CaseData |
     if source == "" or not os.path.exists(path):  # noqa: PTH110 (nor does this)
         raise _unknown(str(source))
     if path.is_dir():
-        return read_tables(path.resolve().name, tables_in(path, reading), reading)
+        return _read_bundle(path.resolve().name, folder_bundle(path), reading)
     return _read_file(path, reading)
+
+
+def _read_dict(source: dict[Any, Any], reading: Reading) -> CaseData:
+    """A PYPOWER case, tables by their names, or else the columns of one table of units."""
+    if is_pypower_dict(source):
+        return read_pypower_dict(source, reading)
+    if any(isinstance(item, dict) or is_pandas(item, "DataFrame") for item in source.values()):
+        return _read_bundle("tables", named_bundle(source, "dict"), reading)
+    return read_tables("tables", {"units": source}, reading)
+
+
+def _read_bundle(name: str, bundle: Bundle, reading: Reading) -> CaseData:
+    tables = {stem: table for stem, _, table in bundle.tables}
+    if len(tables) == len(bundle.tables) and holds_matrices(tables, reading):
+        return read_matrix_tables(name, tables, bundle.place, reading)
+    return read_tables(name, by_role(bundle, reading), reading)
 
 
 def _read_bundled(name: str) -> CaseData:
@@ -67,15 +97,16 @@ def _read_file(path: Path, reading: Reading) -> CaseData | pandapowerNet:
         cure = "If you trust it, load it yourself and save it with pandapower.to_json."
         raise refusal(f"pickles are refused, since loading one can run code. {cure}", path)
     if ending in (".m", ".mat"):
-        from kronflow.io.matpower.case import read_matpower
-
         return read_matpower(data, path, reading)
     if ending == ".json":
         from kronflow.io.pandapower_nets import json_net
 
         return json_net(data, str(path), reading.options)
     if is_workbook(data):
-        return read_tables(path.stem, tables_in_workbook(data, path, reading), reading)
+        sheets = workbook_sheets(data, str(path))
+        if len(sheets) == 1:
+            return read_tables(path.stem, {"units": sheets.popitem()[1]}, reading)
+        return _read_bundle(path.stem, named_bundle(sheets, path), reading)
     sheet = text_sheet(data, str(path), lambda cell: bool(UNITS.column(str(cell))), reading)
     return read_tables(path.stem, {"units": sheet}, reading)
 

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from kronflow.model.errors import Fault, InputError
+from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.options import ReadOptions
 from kronflow.model.table import FORMAT_VERSION
+from kronflow.model.wording import Note
+
+_MOST_ALIKE = 5
+_PARTICULARS = re.compile(r"""'[^']*'|"[^"]*"|[-+]?\d[\d.]*(?<!\.)|\. .*""")
+"""What differs among faults of one cause: the values that they quote, and the cure."""
 
 
 @dataclass
@@ -16,6 +22,10 @@ class Reading:
     options: ReadOptions
     faults: list[Fault] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    def note(self, code: str, text: str) -> None:
+        if (note := Note(code, text)) not in self.notes:
+            self.notes.append(note)
 
     @contextmanager
     def carrying_on(self) -> Iterator[None]:
@@ -26,9 +36,31 @@ class Reading:
             self.faults += error.faults or [Fault(str(error))]
 
     def raise_faults(self) -> None:
-        if self.faults:
-            unique = dict.fromkeys(self.faults)
-            raise InputError.from_faults(sorted(unique, key=lambda f: (f.file or "", f.row or 0)))
+        """Raise all that were kept. A cause that repeats is told once, with a count."""
+        if not self.faults:
+            return
+        causes: dict[tuple[str | None, str], list[Fault]] = {}
+        for fault in sorted(dict.fromkeys(self.faults), key=_place):
+            causes.setdefault((fault.file, _PARTICULARS.sub("", fault.problem)), []).append(fault)
+        told = [fault for alike in causes.values() for fault in _summed_up(alike)]
+        error = InputError.from_faults(sorted(told, key=_place))
+        elements = (fault.element for fault in self.faults if fault.element is not None)
+        error.elements = tuple(dict.fromkeys((*error.elements, *elements)))
+        raise error
+
+
+def _place(fault: Fault) -> tuple[str, int]:
+    return fault.file or "", fault.row or 0
+
+
+def _summed_up(alike: list[Fault]) -> list[Fault]:
+    if len(alike) <= _MOST_ALIKE:
+        return alike
+    words = f"{alike[0].problem} This fault occurs {len(alike):,} times"
+    for name in ("row", "column"):
+        if len(places := dict.fromkeys(getattr(fault, name) for fault in alike)) > 1:
+            words += f", in {name}s {name_some(places, _MOST_ALIKE)}"
+    return [replace(alike[0], problem=words + ".")]
 
 
 def refusal(problem: str, file: object, row: int | None = None) -> InputError:

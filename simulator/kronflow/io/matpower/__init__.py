@@ -1,1 +1,1 @@
-"""MATPOWER cases, and the MATLAB files that hold them."""
+"""MATPOWER cases, in each form that they come in."""

@@ -17,10 +17,10 @@ from kronflow.io.tables.network import read_branches, read_buses, read_sites
 from kronflow.io.tables.profiles import profile_from
 from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import CASE, CASE_KEYS, CASE_TABLES, heading_key
-from kronflow.io.tables.sheets import is_pandas, workbook_sheets
 from kronflow.io.tables.units import UnitTable, read_units
 from kronflow.model.data import CaseData, NetworkData
 from kronflow.model.errors import Fault, name_some, suggest
+from kronflow.model.wording import Note
 
 _ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _ROLES = {name: schema.names[0] for schema in CASE_TABLES for name in schema.names}
@@ -37,7 +37,15 @@ class About:
     base_mva: float = 100.0
 
 
-def tables_in(folder: Path, reading: Reading) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Bundle:
+    """Tables that came together, each with its bare and its full name."""
+
+    place: str
+    tables: list[tuple[str, str, Any]]
+
+
+def folder_bundle(folder: Path) -> Bundle:
     try:
         files = sorted(path for path in folder.iterdir() if path.name[0] not in ".~")
     except OSError as error:
@@ -47,22 +55,15 @@ def tables_in(folder: Path, reading: Reading) -> dict[str, Any]:
         for path in files
         if path.suffix.lower() in _ENDINGS or path.name.lower() in ("loss.json", "loss.m")
     ]
-    return _by_role(tables, folder, reading)
+    return Bundle(str(folder), tables)
 
 
-def tables_in_workbook(data: bytes, path: Path, reading: Reading) -> dict[str, Any]:
-    sheets = workbook_sheets(data, str(path))
-    if len(sheets) == 1:
-        return {"units": sheets.popitem()[1]}
-    return _by_role([(name, name, sheet) for name, sheet in sheets.items()], path, reading)
+def named_bundle(tables: Mapping[Any, Any], place: object) -> Bundle:
+    return Bundle(str(place), [(str(name), str(name), table) for name, table in tables.items()])
 
 
-def tables_in_dict(source: dict[Any, Any], reading: Reading) -> dict[str, Any]:
-    """Tables by their names, or else the columns of one table of units."""
-    if not any(isinstance(item, dict) or is_pandas(item, "DataFrame") for item in source.values()):
-        return {"units": source}
-    named = [(str(name), str(name), item) for name, item in source.items()]
-    return _by_role(named, "dict", reading)
+def tables_in(folder: Path, reading: Reading) -> dict[str, Any]:
+    return by_role(folder_bundle(folder), reading)
 
 
 def read_about(source: Any, reading: Reading) -> About:
@@ -83,7 +84,7 @@ def read_about(source: Any, reading: Reading) -> About:
         elif key == "format_version":
             require_known_version(to_text(value), records.file)
         elif key == "note":
-            about.notes.append(to_text(value))
+            about.notes.append(Note("case_note", to_text(value)))
         elif key in ("title", "source"):
             setattr(about, key, to_text(value))
         else:
@@ -140,11 +141,12 @@ def _network(
     return NetworkData(about.base_mva, buses, branches, sites) if sites else None
 
 
-def _by_role(found: list[tuple[str, str, Any]], place: object, reading: Reading) -> dict[str, Any]:
-    """Sort tables, each with its bare and its full name, by what they hold."""
+def by_role(bundle: Bundle, reading: Reading) -> dict[str, Any]:
+    """Sort tables by what they hold."""
+    place = bundle.place
     tables, unread = {}, []
     names: dict[str, str] = {}
-    for stem, name, table in found:
+    for stem, name, table in bundle.tables:
         role = _ROLES.get(re.sub(r"[ _-]?(data|table)$", "", stem.strip().lower()))
         if role is None:
             unread.append(name)
@@ -157,5 +159,5 @@ def _by_role(found: list[tuple[str, str, Any]], place: object, reading: Reading)
         others = f" or rename one of {name_some(unread)}" if unread else ""
         raise refusal(f"there is no table called {missing[0]}. Add it{others}.", place)
     if unread:
-        reading.notes.append(f"not read, as no table has such a name: {name_some(unread)}.")
+        reading.note("table_unread", f"not read, as no table has such a name: {name_some(unread)}.")
     return tables

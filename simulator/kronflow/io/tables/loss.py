@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.matpower.matlab import parse_matlab
+from kronflow.io.matlab.script import parse_matlab
 from kronflow.io.reading import Reading, refusal, require_known_version, shown
 from kronflow.io.tables import cells
 from kronflow.io.tables.cells import Cell, LabelIndex

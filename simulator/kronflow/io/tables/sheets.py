@@ -87,8 +87,9 @@ def text_sheet(data: bytes, file: str, expected: Callable[[Cell], bool], reading
     """Split at the delimiter that brings out the most `expected` cells in one row."""
     text, guess = decode(data, file, reading.options)
     if guess:
-        reading.notes.append(
-            f"{Path(file).name} was read as {guess}. If names look wrong, use --encoding."
+        reading.note(
+            "encoding_guessed",
+            f"{Path(file).name} was read as {guess}. If names look wrong, use --encoding.",
         )
 
     def score(delimiter: str) -> int:

@@ -52,7 +52,9 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     if not in_service.any():
         records.fault("no unit is in service. Put one in.", "in_service")
     elif not in_service.all():
-        reading.notes.append(f"units out of service: {name_some(fleet.names(~in_service))}.")
+        reading.note(
+            "out_of_service", f"units out of service: {name_some(fleet.names(~in_service))}."
+        )
     return UnitTable(records, fleet, in_service, ~costed & (high > low) & in_service)
 
 
@@ -169,7 +171,7 @@ def _check_cost_gaps(records: Records) -> None:
         gaps = np.flatnonzero(polynomial & ~filled[name] & ~piecewise)
         if name in records and len(gaps):
             names = name_some(records.elements[at] for at in gaps)
-            records.reading.notes.append(f"an empty {name} was read as 0 for unit {names}.")
+            records.reading.note("empty_cost", f"an empty {name} was read as 0 for unit {names}.")
 
 
 def _pairs(records: Records, cell: Cell, example: str) -> list[Interval]:

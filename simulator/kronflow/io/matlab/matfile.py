@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.matpower.matlab import Variable
+from kronflow.io.matlab.script import Variable
 from kronflow.io.reading import refusal
 
 _DTYPES = {

@@ -1,0 +1,1 @@
+"""MATLAB files: the small language of case files, and `.mat` files."""
