@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import ipopt_peer
 import kronflow as kf
-from kronflow.network import islands as network_dispatch
+from kronflow.network import solution as network_dispatch
 from reference_optima import MEDIUM, SMALL
 from small_nets import apply, loaded, runpp, shipped, triangle
 
@@ -71,14 +71,14 @@ def test_a_method_that_does_not_settle_gives_no_answer(method):
 
 
 def test_a_wrong_answer_is_caught_by_the_check(monkeypatch):
-    settle = network_dispatch.settle
+    dispatch_islands = network_dispatch.dispatch_islands
 
     def off_by_a_little(*arguments, **options):
-        (outcome,) = settle(*arguments, **options)
+        (outcome,) = dispatch_islands(*arguments, **options)
         p_mw = outcome.point.p_mw + np.array([0, 0.001, 0, 0, 0, 0])
         return [replace(outcome, point=replace(outcome.point, p_mw=p_mw))]
 
-    monkeypatch.setattr(network_dispatch, "settle", off_by_a_little)
+    monkeypatch.setattr(network_dispatch, "dispatch_islands", off_by_a_little)
     with pytest.raises(kf.ConvergenceError, match=r"failed the check.*0\.001"):
         kf.dispatch(loaded("ieee30"))
 

@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 from pandapower import pandapowerNet
 from scipy import sparse
 
-from kronflow.checks.ac import (
-    BALANCE_TOLERANCE_MW,
-    NO_FLOW,
-    allowed_loading,
-    check_ac,
-    in_island,
-)
+from kronflow.checks.ac import BALANCE_TOLERANCE_MW, NO_FLOW, check_ac, cure, in_island
 from kronflow.checks.fleet import TOLERANCE_MW, balance_violations
-from kronflow.checks.periods import Checked, Found, broken_unit_limits
-from kronflow.grid.case import Case
-from kronflow.grid.circuit import Equations
-from kronflow.grid.loading import branch_flows, overload
+from kronflow.checks.limits import Found, GridState, broken_limits
+from kronflow.checks.periods import Checked, broken_unit_limits
+from kronflow.grid.loading import branch_powers
 from kronflow.grid.network import Network
+from kronflow.grid.operating_point import OperatingPoint, SetPoints
 from kronflow.grid.pandapower.internals import last_admittances
-from kronflow.grid.power_flow import Flow
+from kronflow.grid.timeline import Timeline
+from kronflow.model.check import Extremes
 from kronflow.model.errors import ConvergenceError, name_some
 from kronflow.model.progress import Progress
 from kronflow.model.types import Complexes, Floats, Ints
 from kronflow.model.violation import Violation
-from kronflow.network.local_model import Iterate
-from kronflow.network.newton import IslandOutcome
-from kronflow.studies.schedule.timeline import Timeline
+from kronflow.model.wording import Note
 
 ALL_BY_RUNPP_UP_TO = 48
 _EVENLY_SAMPLED = 10
@@ -42,7 +35,8 @@ def check_network_schedule(
     p_mw: Floats,
     v: Complexes,
     *,
-    lines_held: bool,
+    held: Collection[str],
+    set_points: Sequence[SetPoints] | None = None,
     full: bool = False,
     unit_mw: float = TOLERANCE_MW,
     forgiven_mw: float | None = None,
@@ -50,8 +44,8 @@ def check_network_schedule(
 ) -> Checked:
     """`v` is by period and node, and NaN for a period that has no power flow."""
     network = timeline.case.require_network("the AC check")
-    tolerance_mw = BALANCE_TOLERANCE_MW if forgiven_mw is None else forgiven_mw
     error_mw, found = np.full(len(timeline), np.nan), broken_unit_limits(timeline, p_mw, unit_mw)
+    extremes = np.full((len(timeline), 3), np.nan)
     nodes = np.concatenate([island.nodes for island in network.islands])
     unsolved = np.isnan(v[:, nodes]).any(axis=1)
     found += [(t, NO_FLOW) for t in np.flatnonzero(unsolved).tolist()]
@@ -63,47 +57,35 @@ def check_network_schedule(
     for done, t in enumerate(sample.tolist()):
         if progress is not None:
             progress(Progress("checks", done, len(sample)))
-        case = timeline.case_at(t)
+        point = OperatingPoint(p_mw[t], v[t], None if set_points is None else set_points[t])
         try:
-            verified = check_ac(
-                case,
-                _outcomes(case, p_mw[t], v[t]),
-                lines_held=lines_held,
-                tolerance_mw=tolerance_mw,
-                overload_tolerance_mva=forgiven_mw or 0.0,
-            )
+            verified = check_ac(timeline.case_at(t), point, held=held, forgiven_mw=forgiven_mw)
         except ConvergenceError as error:
             raise timeline.at_period(t, error) from None
-        error_mw[t] = verified.check.balance_error_mw
+        error_mw[t], extremes[t] = verified.check.balance_error_mw, verified.state.extremes()
         found += [(t, violation) for violation in verified.check.violations]
-    if len(sample) == len(periods):
-        return Checked.of(timeline, error_mw, found, "pandapower AC power flow, every period")
 
-    others, ybus = np.setdiff1d(periods, sample), _admittances(network, verified.net)
-    for rows in np.array_split(others, -(-len(others) * network.size // _CELLS_AT_ONCE)):
-        found += _mismatches(timeline, rows, p_mw[rows], v[rows], ybus, error_mw, tolerance_mw)
-    found += _overloads(timeline, others, v, lines_held, forgiven_mw or 0.0)
-    note = (
-        f"runpp checked periods {name_some([timeline.labels[t] for t in sample], len(sample))}, "
-        "and only for those are voltage and reactive limits reported; --full-check runs it on all."
-    )
-    by = f"every period on pandapower's admittances, {len(sample)} by its AC power flow"
-    return Checked.of(timeline, error_mw, found, by, note)
-
-
-def _outcomes(case: Case, p_mw: Floats, v: Complexes) -> list[IslandOutcome]:
-    """What `check_ac` takes. With reactive limits, a node off its set-point has given it up."""
-    outcomes = []
-    for island in case.require_network("the AC check").islands:
-        equations, own = island.equations, v[island.nodes]
-        released = np.abs(np.abs(own) - equations.vm_set_pu) > 1e-10
-        if case.enforce_q_limits and released.any():
-            equations = Equations(island.circuit, np.where(released, np.nan, equations.vm_set_pu))
-        flow = Flow.guess(equations, own, island.single_slack())
-        point = Iterate(p_mw[island.units], flow, 0.0, np.zeros(0))
-        switched = replace(island, equations=equations)
-        outcomes.append(IslandOutcome("optimal", switched, island.limits, point, ()))
-    return outcomes
+    by, notes = "pandapower AC power flow, every period", []
+    if len(others := np.setdiff1d(periods, sample)):
+        ybus = _admittances(network, verified.net)
+        for rows in np.array_split(others, -(-len(others) * network.size // _CELLS_AT_ONCE)):
+            given = None if set_points is None else [set_points[t] for t in rows]
+            surplus, q_mvar = _surplus(timeline, rows, p_mw[rows], v[rows], given, ybus)
+            error_mw[rows] = surplus.real.sum(axis=1)
+            loading = branch_powers(network, v[rows])[1]
+            state = GridState(v[rows][:, network.bus_node], loading, p_mw[rows], q_mvar)
+            extremes[rows] = state.extremes()
+            broken = _mismatches(network, surplus, v[rows], given is None, forgiven_mw)
+            broken += broken_limits(timeline.case, state, held, forgiven_mw or 0.0)
+            found += [(int(rows[k]), violation) for k, violation in broken]
+        named = name_some([timeline.labels[t] for t in sample], len(sample))
+        words = f"runpp checked periods {named}; --full-check runs it on all."
+        by = f"every period on pandapower's admittances, {len(sample)} by its AC power flow"
+        notes.append(Note("sampled_check", words))
+    checked = Checked.of(timeline, error_mw, found, by, *notes)
+    advice = cure(timeline.case, checked.check.violations)
+    check = replace(checked.check, extremes=Extremes.over(extremes), cure=advice)
+    return replace(checked, check=check, extremes=extremes)
 
 
 def _admittances(network: Network, net: pandapowerNet) -> sparse.csr_array:
@@ -114,54 +96,54 @@ def _admittances(network: Network, net: pandapowerNet) -> sparse.csr_array:
     return last_admittances(net)
 
 
-def _mismatches(
+def _surplus(
     timeline: Timeline,
     rows: Ints,
     p_mw: Floats,
     v: Complexes,
+    given: Sequence[SetPoints] | None,
     ybus: sparse.csr_array,
-    error_mw: Floats,
-    tolerance_mw: float,
-) -> Found:
-    """Whether these voltages solve each period's power flow. Fills in `error_mw`."""
+) -> tuple[Complexes, Floats]:
+    """What these voltages leave over at each node, and the Mvar of `GridState`."""
     network = timeline.case.require_network("the AC check")
+    sites, lines, loads = network.sites, network.dc_lines, network.loads
     at_node = sparse.eye_array(network.size + 1, format="csr")
-    surplus = p_mw @ at_node[network.bus_node[network.unit_bus]]
-    surplus = surplus - timeline.loads_mva[rows] @ at_node[network.loads.node]
+    holds = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))
+    node = np.append(network.unit_node, lines.node)
+    q_mvar: Floats = np.tile(np.append(sites.set_mvar, np.zeros(lines.node.size)), (len(rows), 1))
+    sent_mw = np.tile(lines.p_mw, (len(rows), 1))
+    if given is not None:
+        q_mvar = np.array([np.append(s.q_mvar, s.dc_mvar) for s in given]) * ~holds
+        sent_mw = np.array([s.dc_mw for s in given])
+    surplus = (np.hstack([p_mw, *lines.injections_mw(sent_mw)]) + 1j * q_mvar) @ at_node[node]
+    surplus += timeline.fixed_outputs_mva(rows) @ at_node[network.fixed_outputs.node]
+    surplus -= loads.at_voltages(timeline.loads_mva[rows], np.abs(v)) @ at_node[loads.node]
     supplied = np.sort(np.concatenate([island.nodes for island in network.islands]))
     surplus[:, supplied] -= v[:, supplied] * (v[:, supplied] @ ybus.T).conj()
+    surplus[:, -1] = 0
+    holders = np.bincount(node[holds], minlength=network.size)
+    q_mvar[:, holds] = -surplus.imag[:, node[holds]] / holders[node[holds]]
+    return surplus, q_mvar
+
+
+def _mismatches(
+    network: Network, surplus: Complexes, v: Complexes, own_set_points: bool, forgiven: float | None
+) -> Found:
+    """Whether these voltages solve each period's power flow."""
     found: Found = []
-    error_mw[rows] = 0
+    tolerance_mw = BALANCE_TOLERANCE_MW if forgiven is None else forgiven
+    set_pu = network.vm_set_pu if own_set_points else network.source_vm_pu
     for island in network.islands:
-        equations, left = island.equations, surplus[:, island.nodes] + island.fixed_mva
+        left, where = surplus[:, island.nodes], in_island(network, island)
         balance_mw = left.real.sum(axis=1)
-        error_mw[rows] += balance_mw
-        where = in_island(network, island)
-        for k in np.flatnonzero(~(np.abs(balance_mw) <= tolerance_mw)):
+        for k in np.flatnonzero(~(np.abs(balance_mw) <= tolerance_mw)).tolist():
             violations = balance_violations(float(balance_mw[k]), tolerance_mw, where)
-            found += [(int(rows[k]), violation) for violation in violations]
+            found += [(k, violation) for violation in violations]
         left[:, island.circuit.reference] = 0
-        left.imag[:, equations.holds] = 0
-        off_pu = np.abs(np.abs(v[:, island.nodes]) - equations.vm_set_pu) > 1e-8
-        for k in np.flatnonzero(((np.abs(left) > BALANCE_TOLERANCE_MW) | off_pu).any(axis=1)):
+        left.imag[:, island.equations.holds] = 0
+        off_pu = np.abs(np.abs(v[:, island.nodes]) - set_pu[island.nodes]) > 1e-8
+        for k in np.flatnonzero(((np.abs(left) > BALANCE_TOLERANCE_MW) | off_pu).any(1)).tolist():
             worst = float(np.abs(left[k]).max())
             message = f"the voltages{where} miss a set-point, or the power flow by {worst:.4g} MVA"
-            violation = Violation("balance", None, worst, 0.0, worst, "MVA", message)
-            found.append((int(rows[k]), violation))
-    return found
-
-
-def _overloads(
-    timeline: Timeline, periods: Ints, v: Complexes, held: bool, forgiven_mva: float
-) -> Found:
-    network = timeline.case.require_network("the AC check")
-    branches = network.branches
-    if np.isnan(branches.limit_percent).all():
-        return []
-    allowed = allowed_loading(branches, forgiven_mva)
-    found: Found = []
-    for t in periods.tolist():
-        loading = branch_flows(network, v[t]).loading_percent
-        for k in np.flatnonzero(loading > allowed).tolist():
-            found.append((t, overload(network, k, float(loading[k]), enforced=held)))
+            found.append((k, Violation("balance", None, worst, 0.0, worst, "MVA", message)))
     return found

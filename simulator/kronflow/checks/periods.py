@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kronflow.checks.fleet import TOLERANCE_MW, balance_violations, unit_violations
-from kronflow.model.check import Check
+from kronflow.grid.timeline import Timeline
+from kronflow.model.check import Check, Extremes
+from kronflow.model.options import names_in
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
-from kronflow.studies.schedule.timeline import Timeline
 
 Found = list[tuple[int, Violation]]
 """Violations, each with the position of its period."""
@@ -23,6 +25,8 @@ class Checked:
     check: Check
     balance_error_mw: Floats
     notes: tuple[str, ...] = ()
+    extremes: Floats | None = None
+    """On a network: the fields of `Extremes`, a row for each period."""
 
     @classmethod
     def of(
@@ -36,7 +40,7 @@ class Checked:
         return cls(Check(worst_mw, violations, by), error_mw, notes)
 
     def period_table(self, timeline: Timeline, p_mw: Floats, **more: Floats) -> Table:
-        horizon = timeline.horizon
+        horizon, counts = timeline.horizon, Counter(v.period for v in self.check.violations)
         loss_mw = p_mw.sum(axis=1) - horizon.demand_mw - self.balance_error_mw
         return Table(
             {
@@ -47,6 +51,12 @@ class Checked:
                 "cost": horizon.costs(p_mw).sum(axis=1),
                 **more,
                 "balance_error_mw": self.balance_error_mw,
+                **(
+                    {}
+                    if self.extremes is None
+                    else dict(zip(names_in(Extremes), self.extremes.T, strict=True))
+                ),
+                "broken_limits": [counts[label] for label in timeline.labels],
             }
         )
 

@@ -33,6 +33,7 @@ def study_command(study: str) -> Callable[..., int]:
         refuse_to_overwrite(out, report, overwrite)
         with progress_display() as progress:
             result = STUDIES[study].function(**given, progress=progress)
+            result.work_out_extras()
         deliver(result, as_json, out, overwrite, report)
         return int(getattr(result, "exit_code", 0))
 

@@ -30,6 +30,7 @@ class Case:
     """What the user scaled P and Q by, which holds for profiles too; None after a set demand."""
     line_limits: bool = True
     enforce_q_limits: bool = False
+    opf: bool = False
     uncosted: tuple[Label, ...] = ()
     notes: tuple[str, ...] = ()
     reading: ReadOptions = DEFAULT_OPTIONS

@@ -5,7 +5,8 @@ Admittances are multiplied by the MVA base, so that powers come out in MW and Mv
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -23,15 +24,17 @@ class Links:
     own: Complexes
     mutual: Complexes
     shift_rad: Floats
+    angle_limits_rad: Floats
+    """Shape (2, links): the least and the most by which the first end's angle may lead."""
 
     @property
     def series(self) -> Complexes:
         """The series admittance, with the phase shift taken out."""
         return -self.mutual[0] * np.exp(-1j * self.shift_rad)
 
-    def take(self, links: Ints, renumbered: Ints) -> Links:
-        ends = renumbered[self.ends[:, links]]
-        return Links(ends, self.own[:, links], self.mutual[:, links], self.shift_rad[links])
+    def take(self, links: Ints, renumbered: Ints | None = None) -> Links:
+        ends, *others = (getattr(self, field.name)[..., links] for field in fields(self))
+        return Links(ends if renumbered is None else renumbered[ends], *others)
 
 
 class Circuit:
@@ -100,6 +103,12 @@ class Equations:
         self.tolerance_mva = circuit.tolerance_mva[self._from_pairs // 2]
         self._lay_out_matrix()
 
+    def holding(self, vm_set_pu: Floats) -> Equations:
+        """The same equations, with other set-points at the same nodes."""
+        changed = copy.copy(self)
+        changed.vm_set_pu = vm_set_pu
+        return changed
+
     def pack(self, power: Complexes) -> Floats:
         """The P and Q of each node that have an equation, in the equations' order."""
         return power.view(float)[self._from_pairs]
@@ -121,9 +130,9 @@ class Equations:
     ) -> sparse.csc_array:
         """A matrix with a 2x2 block per admittance entry: real parts in P rows, imaginary in Q."""
         values = np.concatenate([by_angle.view(float), by_magnitude.view(float), last])
-        matrix = sparse.csc_array.__new__(sparse.csc_array)
         # Sharing the checked pattern saves more than a small factorisation costs.
-        vars(matrix).update(vars(self._pattern), data=values[self._sources])
+        matrix = copy.copy(self._pattern)
+        matrix.data = values[self._sources]
         return matrix
 
     def _lay_out_matrix(self) -> None:

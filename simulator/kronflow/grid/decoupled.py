@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
@@ -50,9 +51,10 @@ class Decoupled:
         share[circuit.reference] = 1
         v = start.v.copy()
         for iteration in range(most_iterations):
-            injections = circuit.injections(v)
+            flow = start.at(v, 0.0, iteration)
+            injections = flow.injections
             imbalance_mw = float((injections - schedule)[circuit.reference].real)
-            flow = Flow(self.equations, v, injections, share, imbalance_mw, iteration)
+            flow = replace(flow, share=share, imbalance_mw=imbalance_mw)
             mismatch = np.abs(flow.mismatch(schedule))
             if (mismatch <= self.equations.tolerance_mva).all():
                 return flow
@@ -62,7 +64,7 @@ class Decoupled:
             v[turning] *= np.exp(1j * self._angle_factors.solve(active[turning]))
             if len(sagging):
                 vm = np.abs(v[sagging])
-                reactive = (schedule - circuit.injections(v)).imag[sagging] / vm
+                reactive = (schedule - start.at(v, 0.0, 0).injections).imag[sagging] / vm
                 v[sagging] *= 1 + self._magnitude_factors.solve(reactive) / vm
         return None
 

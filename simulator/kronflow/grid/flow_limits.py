@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kronflow.model.types import Bools, Complexes, Floats, Ints
+from kronflow.grid.branches import Branches
+from kronflow.grid.circuit import Links
+from kronflow.model.types import Bools, Complexes, Floats, FlowLimitKind, Ints
 
 APPARENT, ACTIVE = 0, 1
 REACTIVE_UP, REACTIVE_DOWN = 1j, -1j
@@ -89,3 +91,23 @@ class FlowLimits:
     @cached_property
     def _all_apparent(self) -> bool:
         return not self.axis.any()
+
+
+def branch_limits(
+    branches: Branches, links: Links, nodes: Ints, kind: FlowLimitKind | None
+) -> FlowLimits:
+    """A limit on each rated end of the branches among these (sorted) nodes."""
+    limits = branches.full_at_ends(kind) * branches.limit_percent[:, None] / 100
+    branch, end = np.nonzero(np.isfinite(limits) & (branches.link >= 0)[:, None])
+    inside = np.isin(links.ends[end, branches.link[branch]], nodes)
+    branch, end = branch[inside], end[inside]
+    link, kinds = branches.link[branch], branches.kinds(kind)[branch]
+    near = np.searchsorted(nodes, links.ends[end, link])
+    far = np.searchsorted(nodes, links.ends[1 - end, link])
+    admittances = np.column_stack([links.own[end, link], links.mutual[end, link]]).ravel()
+    currents = sparse.csr_array(
+        (admittances, np.column_stack([near, far]).ravel(), 2 * np.arange(len(link) + 1)),
+        shape=(len(link), len(nodes)),
+    )
+    axis = np.where(kinds == "mw", ACTIVE, APPARENT).astype(complex)
+    return FlowLimits(near, currents, axis, limits[branch, end], kinds == "current", branch)

@@ -15,8 +15,6 @@ from kronflow.model.types import Complexes, Floats, Ints, Label
 
 @dataclass(frozen=True, eq=False)
 class Island:
-    """Nodes are electrical: buses joined by closed switches share one, and some are hidden."""
-
     equations: Equations
     limits: FlowLimits
     nodes: Ints
@@ -33,9 +31,11 @@ class Island:
     """Per node, the loads that a load scale or a profile changes."""
     fixed_mva: Complexes
     """Per node, every other injection but the units' MW."""
+    dependent_mva: Complexes | None
+    """The parts of `load_mva` at constant current and at constant impedance, if it has any."""
     q_min_mvar: Floats
     q_max_mvar: Floats
-    """Per node, the summed range of the units that hold its voltage."""
+    """Per node, the summed range of the units and DC lines that hold its voltage."""
     stored_v: Complexes | None
     """Voltages that came with the case, if any."""
     released_mvar: Floats | float = 0.0
@@ -75,7 +75,9 @@ class Island:
         return self.at_nodes(p_mw) + self.fixed_mva - self.load_mva
 
     def flow(self, p_mw: Floats, start: Flow, most_factorisations: int = 12) -> Flow | None:
-        return newton_raphson(start, self.net_injection(p_mw), most_factorisations)
+        return newton_raphson(
+            start.under(self.dependent_mva), self.net_injection(p_mw), most_factorisations
+        )
 
     def single_slack(self) -> Complexes:
         """The share that leaves every imbalance to the slack bus."""
@@ -89,7 +91,8 @@ class Island:
         return self.load_mva / total_mw if total_mw > 1e-9 else self.single_slack()
 
     def at_load_scale(self, scale: float) -> Island:
-        return replace(self, load_mva=scale * self.load_mva)
+        dependent = None if self.dependent_mva is None else scale * self.dependent_mva
+        return replace(self, load_mva=scale * self.load_mva, dependent_mva=dependent)
 
     def held_mvar(self, flow: Flow) -> Floats:
         """Per node, the Mvar supplied beyond the schedule: that of the voltage holders."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from kronflow.grid.network import Network
@@ -13,30 +11,28 @@ from kronflow.model.violation import Violation
 MEASURES = {"current": "%", "mva": "MVA", "mw": "MW"}
 
 
-@dataclass(frozen=True, eq=False)
-class BranchFlows:
-    power: Complexes
-    """Shape (branches, 2): into each end."""
-    loading_percent: Floats
+def branch_powers(network: Network, v: Complexes) -> tuple[Complexes, Floats]:
+    """The power into each end, of shape (..., branches, 2), and each branch's loading.
 
-
-def branch_flows(network: Network, v: Complexes) -> BranchFlows:
-    """`v` is by node, as from `Network.by_node`."""
+    `v` is by node, as from `Network.by_node`, and may have a row for each period.
+    """
     links, link = network.links, network.branches.link
-    at_ends = v[links.ends]
-    power = at_ends * (links.own * at_ends + links.mutual * at_ends[::-1]).conj()
-    dead = np.full((2, 1), np.nan)
-    power = np.hstack([power, dead])[:, link].T
-    vm_pu = np.hstack([np.abs(at_ends), dead])[:, link].T
-    return BranchFlows(np.nan_to_num(power), loadings(network, power, vm_pu))
+    shape = (*v.shape[:-1], len(link), 2)
+    power, vm_pu, live = np.full(shape, np.nan, complex), np.full(shape, np.nan), link >= 0
+    near = v[..., links.ends.T[link[live]]]
+    currents = links.own.T[link[live]] * near + links.mutual.T[link[live]] * near[..., ::-1]
+    power[..., live, :], vm_pu[..., live, :] = near * currents.conj(), np.abs(near)
+    return np.nan_to_num(power), loadings(network, power, vm_pu)
 
 
 def loadings(network: Network, power: Complexes, vm_pu: Floats) -> Floats:
-    """Each branch's loading in percent at its worse end, from arrays of shape (branches, 2)."""
+    """Each branch's loading in percent at its worse end, from shapes (..., branches, 2)."""
     kinds = network.branches.kinds(network.flow_limit)[:, None]
     reading = np.where(kinds == "mw", np.abs(power.real), np.abs(power))
-    reading /= np.where(kinds == "current", vm_pu, 1.0)
-    return 100 * np.fmax.reduce(reading / network.branches.full_at_ends(network.flow_limit), axis=1)
+    reading /= np.where(kinds == "current", vm_pu, 1.0) * network.branches.full_at_ends(
+        network.flow_limit
+    )
+    return 100 * np.fmax(reading[..., 0], reading[..., 1])
 
 
 def measure_per_percent(network: Network) -> Floats:
@@ -57,8 +53,7 @@ def overload(network: Network, branch: int, loading_percent: float, *, enforced:
     scale = 1.0 if kind == "current" else branches.full_mva[branch] / 100
     value, limit = loading_percent * scale, float(branches.limit_percent[branch] * scale)
     label, measure = branches.label[branch], MEASURES[kind]
-    name = f"branch {label}" if network.names.branches else label
-    ends = "-".join(str(network.bus_labels[bus]) for bus in branches.bus[branch] if bus >= 0)
+    name, ends = branches.describe(branch, network.bus_labels)
     message = (
         f"{name} (bus {ends}) {'is loaded to' if kind == 'current' else 'carries'} {value:.6g} "
         f"{measure}, {value - limit:.4g} over its limit of {limit:.6g}"

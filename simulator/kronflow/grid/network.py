@@ -5,22 +5,24 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from kronflow.grid.branches import Branches
-from kronflow.grid.flow_limits import ACTIVE, APPARENT, FlowLimits
+from kronflow.grid.circuit import Circuit, Equations, Links
+from kronflow.grid.flow_limits import branch_limits
+from kronflow.grid.injections import DcLines, Powers, summed_at
 from kronflow.grid.island import Island
-from kronflow.grid.pandapower.units import Sites
+from kronflow.grid.operating_point import OperatingPoint
+from kronflow.grid.sites import Sites
 from kronflow.model.errors import name_some
-from kronflow.model.types import Complexes, Floats, FlowLimitKind, Ints, Label
+from kronflow.model.types import Bools, Complexes, Floats, FlowLimitKind, Ints, Label
+from kronflow.model.wording import Note
 
-if TYPE_CHECKING:
-    from pandapower import pandapowerNet
-
-    from kronflow.grid.circuit import Links
+USUAL_RANGE_PU = (0.9, 1.1)
+"""Taken where a voltage is a decision, and the case gives it no limit."""
 
 
 @dataclass(frozen=True)
@@ -30,87 +32,195 @@ class Names:
     buses: tuple[Label, ...] = ()
     loads: tuple[Label, ...] = ()
     branches: Mapping[str, Label] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class Loads:
-    """The loads in service that are not units."""
-
-    labels: tuple[Label, ...]
-    row: Ints
-    """Position in `net.load`."""
-    node: Ints
-    """-1 where nothing supplies the load."""
-    mva: Complexes
-
-    def at_nodes(self, size: int) -> Complexes:
-        total = np.zeros(size + 1, dtype=complex)
-        np.add.at(total, self.node, self.mva)
-        return total[:-1]
+    dc_lines: tuple[Label, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    net: pandapowerNet
-    """A private copy, with one reference in each supplied island."""
+    """Nodes are electrical: buses joined by closed switches share one, and some are hidden."""
+
+    net: Any
+    """A private pandapower net, for the check alone. It has one reference in each island."""
+    base_mva: float
     names: Names
-    islands: tuple[Island, ...]
     links: Links
-    size: int
-    """The number of nodes."""
+    shunts: Complexes
+    source_vm_pu: Floats
+    """By node: the set-point of an xward's inner source; NaN elsewhere."""
+    stored_v: Complexes
+    """By node: the voltages that came with the case; NaN where none did."""
     bus_labels: tuple[Label, ...]
     bus_node: Ints
     """-1 where nothing supplies the bus."""
+    vm_min_pu: Floats
+    vm_max_pu: Floats
+    """By bus; infinite where open."""
     sites: Sites
-    unit_bus: Ints
-    """Position among the buses."""
-    loads: Loads
+    loads: Powers
+    """All that a load scale changes."""
+    fixed_outputs: Powers
+    """Wards, and sgens and storage that are not units; positive for generation."""
+    dc_lines: DcLines
     branches: Branches
-    converter_loss_mw: float
-    cut_off_mw: Mapping[str, float]
-    """Wards, motors and the like that nothing supplies, with their MW."""
+    islands: tuple[Island, ...] = ()
+    stopped_loads_mw: Mapping[str, float] = field(default_factory=dict)
+    """Units that must consume, and that an outage has cut off."""
+    units_out: tuple[tuple[str, int], ...] = ()
+    branches_out: tuple[int, ...] = ()
+    """What outages have taken from `net`: units by table and index, branches by position."""
     flow_limit: FlowLimitKind | None = None
 
     @property
-    def base_mva(self) -> float:
-        return float(self.net["sn_mva"])
+    def size(self) -> int:
+        """The number of nodes."""
+        return len(self.shunts)
 
     @property
-    def demand_mw(self) -> float:
-        """Supplied load, less generation that is not dispatched."""
-        return sum(island.demand_mw for island in self.islands) - self.converter_loss_mw
+    def unit_bus(self) -> Ints:
+        return self.sites.bus
 
     @property
-    def unsupplied_mw(self) -> dict[str, float]:
-        """Each load that no slack reaches, in words, with its MW."""
-        loads, word = self.loads, "the load at bus" if self.names.loads else "load"
-        lost = np.flatnonzero((loads.node < 0) & (loads.mva != 0))
-        return {f"{word} {loads.labels[k]}": loads.mva[k].real for k in lost} | {**self.cut_off_mw}
+    def unit_node(self) -> Ints:
+        return self.bus_node[self.sites.bus]
 
-    def unsupplied_notes(self) -> list[str]:
-        lost = self.unsupplied_mw
-        return (
-            [f"no slack reaches {name_some(lost)}: {sum(lost.values()):.6g} MW unsupplied."]
-            if lost
-            else []
-        )
+    @property
+    def slack_units(self) -> Ints:
+        return np.array([island.units[island.slack_unit] for island in self.islands])
 
     @cached_property
     def unit_bus_labels(self) -> list[Label]:
         return [self.bus_labels[bus] for bus in self.unit_bus]
 
-    def load_by_bus_mw(self) -> Floats:
-        bus = self.net["bus"].index.get_indexer(self.net["load"]["bus"])[self.loads.row]
-        return np.bincount(bus, self.loads.mva.real, len(self.bus_labels)).astype(float)
+    @property
+    def demand_mw(self) -> float:
+        """Supplied load at 1 pu, less generation that is not dispatched."""
+        load, fixed = (p.mva.real @ (p.node >= 0) for p in (self.loads, self.fixed_outputs))
+        return float(load - fixed)
+
+    def demand_at(self, v: Complexes) -> float:
+        """The demand once voltage-dependent loads have followed these voltages."""
+        loads = self.loads
+        return self.demand_mw + float(
+            (loads.at_voltages(loads.mva, np.abs(v)) - loads.mva).real.sum()
+        )
+
+    @property
+    def unsupplied_mw(self) -> dict[str, float]:
+        """Each load that no slack reaches, in words, with its MW."""
+        loads, fixed = self.loads, self.fixed_outputs
+        word, lost = "the load at bus " if self.names.loads else "load ", {}
+        for k in np.flatnonzero((loads.node < 0) & (loads.mva != 0)):
+            lost[f"{word * (loads.table[k] == 'load')}{loads.labels[k]}"] = loads.mva[k].real
+        for k in np.flatnonzero((fixed.node < 0) & (fixed.mva.real < 0)):
+            lost[str(fixed.labels[k])] = -fixed.mva[k].real
+        return lost | {**self.stopped_loads_mw}
+
+    def unsupplied_notes(self) -> list[Note]:
+        lost = self.unsupplied_mw
+        words = f"no slack reaches {name_some(lost)}: {sum(lost.values()):.6g} MW unsupplied."
+        return [Note("unsupplied", words)] if lost else []
+
+    def load_by_bus_mw(self, v: Complexes) -> Floats:
+        mva = self.loads.at_voltages(self.loads.mva, np.abs(v))
+        return summed_at(self.loads.bus, mva, len(self.bus_labels)).real
+
+    def voltage_range(self) -> tuple[Floats, Floats, Bools]:
+        """By node, when voltages are decisions: the least, the most, and where one was assumed.
+
+        A set-point that may not move wins over its bus's limits, as in `runopp`.
+        """
+        sites, node, lines = self.sites, self.unit_node, self.dc_lines
+        low, high = np.full(self.size + 1, -np.inf), np.full(self.size + 1, np.inf)
+        np.maximum.at(low, np.append(self.bus_node, node), [*self.vm_min_pu, *sites.vm_min_pu])
+        np.minimum.at(high, np.append(self.bus_node, node), [*self.vm_max_pu, *sites.vm_max_pu])
+        low, high = low[:-1], high[:-1]
+        steered = np.zeros(self.size, dtype=bool)
+        steered[np.append(node[sites.q_max_mvar > sites.q_min_mvar], lines.node)] = True
+        steered[node[sites.holds_voltage]] = True
+        pinned = self.source_vm_pu.copy()
+        fixed = sites.vm_min_pu == sites.vm_max_pu
+        pinned[node[fixed]] = sites.vm_min_pu[fixed]
+        steered &= np.isnan(pinned)
+        assumed = steered & (np.isinf(low) | np.isinf(high))
+        near = np.clip(np.nan_to_num(self.vm_set_pu, nan=1.0), low, high)
+        low = np.where(steered & np.isinf(low), np.minimum(USUAL_RANGE_PU[0], near), low)
+        high = np.where(steered & np.isinf(high), np.maximum(USUAL_RANGE_PU[1], near), high)
+        free = np.isnan(pinned)
+        return np.where(free, low, pinned), np.where(free, high, pinned), assumed
+
+    @property
+    def vm_set_pu(self) -> Floats:
+        """By node; NaN where nothing holds the voltage."""
+        vm_pu, holds = self.source_vm_pu.copy(), self.sites.holds_voltage
+        vm_pu[self.dc_lines.node] = self.dc_lines.vm_set_pu
+        vm_pu[self.unit_node[holds]] = self.sites.vm_set_pu[holds]
+        return vm_pu
+
+    def with_islands(self, groups: list[Ints], slacks: Ints) -> Network:
+        """Each group of (sorted) nodes becomes an island, with that unit as its slack."""
+        sites, lines, vm_set_pu = self.sites, self.dc_lines, self.vm_set_pu
+        labels = dict(zip(self.bus_node.tolist()[::-1], self.bus_labels[::-1], strict=True))
+        holds, unit_node, injections = sites.holds_voltage, self.unit_node, self._injections()
+        holders = np.append(unit_node[holds], lines.node)
+        q_min_mvar, q_max_mvar = (
+            np.bincount(holders, np.append(own[holds], of_lines), self.size).astype(float)
+            for own, of_lines in (
+                (sites.q_min_mvar, lines.q_min_mvar),
+                (sites.q_max_mvar, lines.q_max_mvar),
+            )
+        )
+        islands = []
+        for nodes, slack in zip(groups, slacks.tolist(), strict=True):
+            local = np.full(self.size, -1)
+            local[nodes] = np.arange(len(nodes))
+            links = self.links.take(np.flatnonzero(local[self.links.ends[0]] >= 0), local)
+            reference, units = int(local[unit_node[slack]]), np.flatnonzero(local[unit_node] >= 0)
+            circuit = Circuit(links, self.shunts[nodes], reference, float(sites.angle_rad[slack]))
+            stored_v = self.stored_v[nodes]
+            island = Island(
+                equations=Equations(circuit, vm_set_pu[nodes]),
+                limits=branch_limits(self.branches, self.links, nodes, self.flow_limit),
+                nodes=nodes,
+                node_labels=tuple(map(labels.get, nodes.tolist())),
+                units=units,
+                unit_node=local[unit_node[units]],
+                slack_unit=int(np.searchsorted(units, slack)),
+                stock_mw=sites.stock_mw[units],
+                q_min_mvar=q_min_mvar[nodes],
+                q_max_mvar=q_max_mvar[nodes],
+                stored_v=stored_v if (np.abs(stored_v) > 0).all() else None,
+                **_at(nodes, injections),
+            )
+            islands.append(island)
+        return replace(self, islands=tuple(islands))
 
     def with_loads(self, mva: Complexes) -> Network:
-        loads = replace(self.loads, mva=mva)
-        total = loads.at_nodes(self.size)
-        islands = tuple(replace(island, load_mva=total[island.nodes]) for island in self.islands)
-        return replace(self, loads=loads, islands=islands)
+        return replace(self, loads=replace(self.loads, mva=mva))._with_new_injections()
+
+    def with_fixed_outputs(self, mva: Complexes) -> Network:
+        changed = replace(self.fixed_outputs, mva=mva)
+        return replace(self, fixed_outputs=changed)._with_new_injections()
 
     def scaled(self, p_scale: float, q_scale: float) -> Network:
         return self.with_loads(p_scale * self.loads.mva.real + 1j * q_scale * self.loads.mva.imag)
+
+    def at_set_points(self, point: OperatingPoint) -> Network:
+        """The network that holds the voltages, Mvar and DC transfers of an answer."""
+        if (given := point.set_points) is None:
+            return self
+        vm_pu, holds = np.abs(point.v), self.sites.holds_voltage
+        sites = replace(
+            self.sites,
+            vm_set_pu=np.where(holds, vm_pu[self.unit_node], np.nan),
+            set_mvar=np.where(holds, 0.0, given.q_mvar),
+        )
+        lines = replace(self.dc_lines, p_mw=given.dc_mw, vm_set_pu=vm_pu[self.dc_lines.node])
+        changed = replace(self, sites=sites, dc_lines=lines, stored_v=point.v[:-1])
+        vm_set_pu, islands = changed.vm_set_pu, []
+        for island in self.islands:
+            equations = island.equations.holding(vm_set_pu[island.nodes])
+            islands.append(replace(island, equations=equations, stored_v=point.v[island.nodes]))
+        return replace(changed, islands=tuple(islands))._with_new_injections()
 
     def limited_by(self, kind: FlowLimitKind | None) -> Network:
         """The network with every rating read as this kind of limit; None keeps the case's own."""
@@ -119,6 +229,22 @@ class Network:
             for island in self.islands
         )
         return replace(self, islands=islands, flow_limit=kind)
+
+    def _injections(self) -> dict[str, Any]:
+        size, loads, lines = self.size, self.loads, self.dc_lines
+        fixed = self.fixed_outputs.at_nodes(size)
+        fixed += summed_at(self.unit_node, 1j * self.sites.set_mvar, size)
+        fixed += summed_at(lines.node.ravel(), lines.injections_mw(lines.p_mw).ravel(), size)
+        dependent = None
+        if loads.shares is not None:
+            parts = loads.dependent_mva(loads.mva)
+            dependent = np.array([summed_at(loads.node, part, size) for part in parts])
+        return {"load_mva": loads.at_nodes(size), "fixed_mva": fixed, "dependent_mva": dependent}
+
+    def _with_new_injections(self) -> Network:
+        injections = self._injections()
+        islands = (replace(island, **_at(island.nodes, injections)) for island in self.islands)
+        return replace(self, islands=tuple(islands))
 
     def by_node(self, per_island: list[np.ndarray]) -> np.ndarray:
         """One array over all nodes, with a last entry of NaN for the node number -1."""
@@ -142,21 +268,5 @@ class Network:
         return by_node[self.bus_node][:, self.bus_node]
 
 
-def branch_limits(
-    branches: Branches, links: Links, nodes: Ints, kind: FlowLimitKind | None
-) -> FlowLimits:
-    """A limit on each rated end of the branches among these (sorted) nodes."""
-    limits = branches.full_at_ends(kind) * branches.limit_percent[:, None] / 100
-    branch, end = np.nonzero(np.isfinite(limits) & (branches.link >= 0)[:, None])
-    inside = np.isin(links.ends[end, branches.link[branch]], nodes)
-    branch, end = branch[inside], end[inside]
-    link, kinds = branches.link[branch], branches.kinds(kind)[branch]
-    near = np.searchsorted(nodes, links.ends[end, link])
-    far = np.searchsorted(nodes, links.ends[1 - end, link])
-    admittances = np.column_stack([links.own[end, link], links.mutual[end, link]]).ravel()
-    currents = sparse.csr_array(
-        (admittances, np.column_stack([near, far]).ravel(), 2 * np.arange(len(link) + 1)),
-        shape=(len(link), len(nodes)),
-    )
-    axis = np.where(kinds == "mw", ACTIVE, APPARENT).astype(complex)
-    return FlowLimits(near, currents, axis, limits[branch, end], kinds == "current", branch)
+def _at(nodes: Ints, by_node: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: None if part is None else part[..., nodes] for name, part in by_node.items()}

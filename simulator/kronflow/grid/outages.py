@@ -9,12 +9,11 @@ import numpy as np
 
 from kronflow.grid.island import Island
 from kronflow.grid.network import Network
-from kronflow.grid.pandapower.adapter import Prepared, prepare
-from kronflow.grid.pandapower.frames import flags
-from kronflow.grid.pandapower.internals import working_copy
+from kronflow.grid.topology import Prepared, connected_groups, energise
 from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
 from kronflow.model.fleet import Fleet
-from kronflow.model.types import Bools, Ints
+from kronflow.model.types import Bools
+from kronflow.model.wording import Note
 
 
 def take_out(
@@ -26,72 +25,65 @@ def take_out(
     Otherwise its units stop, and its load is unsupplied.
     """
     running = ~np.isin(np.arange(len(fleet)), list(units))
-    prepared = _prepare_without(network, fleet, running, branches)
-    was_loaded = np.zeros(len(fleet), dtype=bool)
+    cut = _without_branches(network, branches)
+    # The reference stays at its bus for as long as any gen there runs.
+    slacks, node = network.slack_units, network.unit_node
+    marked = network.sites.holds_voltage & np.isin(node, node[slacks[~running[slacks]]])
+    marked[slacks] = True
+    cut = replace(cut, sites=replace(cut.sites, is_slack=marked))
+    groups = connected_groups(cut.size, *cut.links.ends)
+
+    def energised(running: Bools) -> Prepared:
+        if not (running & network.sites.holds_voltage).any():
+            raise InfeasibleError(
+                "After this outage no unit that holds a voltage reaches any load.",
+                diagnosis=Diagnosis("capacity", shortfall_mw=network.demand_mw),
+            )
+        return energise(cut, groups, running, any_slack=True)
+
+    prepared = energised(running)
+    was_loaded, serving = np.zeros((2, len(fleet)), dtype=bool)
     for island in network.islands:
         was_loaded[island.units] = _has_load(island, fleet.p_min_mw)
-    serving = np.zeros(len(fleet), dtype=bool)
     for island in prepared.network.islands:
         members = prepared.supplied[island.units]
         loaded = _has_load(island, fleet.p_min_mw[prepared.supplied])
         serving[members] = loaded | ~was_loaded[members]
+    notes = []
     if (stopped := running & ~serving).any():
-        prepared = _prepare_without(network, fleet, serving, branches)
-
-    notes = [f"unit {name_some(fleet.names(stopped))} is cut off, and stops."] * bool(stopped.any())
-    slacks = _slack_units(prepared.network, prepared.supplied)
-    for unit in np.setdiff1d(slacks, _slack_units(network, np.arange(len(fleet)))):
-        notes.append(f"unit {fleet.labels[unit]} takes over as a slack.")
-    if len(slacks) > len(network.islands):
-        notes.append(f"the network falls into {len(slacks)} islands, each dispatched alone.")
+        prepared = energised(serving)
+        notes.append(f"unit {name_some(fleet.names(stopped))} is cut off, and stops.")
+    after = prepared.supplied[prepared.network.slack_units]
+    notes += [f"unit {fleet.labels[k]} takes over as a slack." for k in np.setdiff1d(after, slacks)]
+    if len(after) > len(slacks):
+        notes.append(f"the network falls into {len(after)} islands, each dispatched alone.")
     lost = {
         f"unit {fleet.labels[unit]}": -float(fleet.p_max_mw[unit])
         for unit in np.flatnonzero(stopped & (fleet.p_max_mw < 0))
     }
-    changed = replace(prepared.network, cut_off_mw={**prepared.network.cut_off_mw, **lost})
-    return Prepared(changed, prepared.supplied, notes)
+    gone = network.sites.take(np.flatnonzero(~serving))
+    changed = replace(
+        prepared.network,
+        stopped_loads_mw={**network.stopped_loads_mw, **lost},
+        units_out=(*network.units_out, *zip(gone.table, gone.index.tolist(), strict=True)),
+        branches_out=(*network.branches_out, *branches),
+    )
+    return Prepared(changed, prepared.supplied, [Note("outage", words) for words in notes])
+
+
+def _without_branches(network: Network, out: Collection[int]) -> Network:
+    branches = network.branches
+    kept = np.ones(network.links.ends.shape[1] + 1, dtype=bool)
+    for k in out:  # The windings of a trafo3w share a row, and go out together.
+        alike = (branches.row == branches.row[k]) & (branches.table == branches.table[k])
+        kept[branches.link[alike]] = False
+    kept[-1] = False
+    link = np.where(kept, np.cumsum(kept) - 1, -1)[branches.link]
+    links = network.links.take(np.flatnonzero(kept))
+    return replace(network, links=links, branches=replace(branches, link=link))
 
 
 def _has_load(island: Island, p_min_mw: np.ndarray) -> bool:
     """A lone unit that can run backwards has nothing to take its power from."""
     trades = len(island.units) > 1 and (p_min_mw[island.units] < 0).any()
     return bool(island.load_mva.real.any() or island.fixed_mva.real.any() or trades)
-
-
-def _slack_units(network: Network, positions: Ints) -> Ints:
-    return positions[[island.units[island.slack_unit] for island in network.islands]]
-
-
-def _prepare_without(
-    network: Network, fleet: Fleet, running: Bools, branches: Collection[int]
-) -> Prepared:
-    if not (running & network.sites.holds_voltage).any():
-        raise InfeasibleError(
-            "After this outage no unit that holds a voltage reaches any load.",
-            diagnosis=Diagnosis("capacity", shortfall_mw=network.demand_mw),
-        )
-    net = working_copy(network.net)
-    out = [(table, rows[~running[units]]) for table, units, rows in network.sites.rows(net)]
-    out += [(network.branches.table[k], network.branches.row[k]) for k in branches]
-    for table, rows in out:
-        live = flags(net[table], "in_service", True)
-        live[rows] = False
-        net[table]["in_service"] = live
-    # The reference stays at its bus for as long as any gen there runs.
-    sites, node = network.sites, network.bus_node[network.unit_bus]
-    slacks = _slack_units(network, np.arange(len(fleet)))
-    heirs = running & (sites.table == "gen") & np.isin(node, node[slacks[~running[slacks]]])
-    net["gen"]["slack"] = flags(net["gen"], "slack") | net["gen"].index.isin(sites.index[heirs])
-    kept = np.flatnonzero(running)
-    prepared = prepare(
-        net,
-        sites.take(kept),
-        tuple(fleet.names(kept)),
-        network.names,
-        any_gen_is_slack=True,
-    )
-    loads = prepared.network.loads
-    mva = loads.mva.copy()
-    mva[np.searchsorted(loads.row, network.loads.row)] = network.loads.mva
-    changed = prepared.network.with_loads(mva).limited_by(network.flow_limit)
-    return Prepared(changed, kept[prepared.supplied], [])

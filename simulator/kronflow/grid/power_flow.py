@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,12 +28,36 @@ class Flow:
     share: Complexes
     imbalance_mw: float = 0.0
     iterations: int = 0
+    dependent_mva: Complexes | None = None
+    """As in `Island`. What those loads take beyond their power at 1 pu is in `injections`."""
 
     @classmethod
     def guess(cls, equations: Equations, v: Complexes, share: Complexes) -> Flow:
         """A starting point: these voltages, with the set-points imposed."""
         v = np.where(equations.holds, equations.vm_set_pu * v / np.abs(v), v)
         return cls(equations, v, equations.circuit.injections(v), share)
+
+    def at(self, v: Complexes, imbalance_mw: float, iterations: int) -> Flow:
+        injections = self.equations.circuit.injections(v)
+        if self.dependent_mva is not None:
+            vm_pu = np.abs(v)
+            injections += (self.dependent_mva * [vm_pu - 1, vm_pu**2 - 1]).sum(axis=0)
+        return Flow(
+            self.equations, v, injections, self.share, imbalance_mw, iterations, self.dependent_mva
+        )
+
+    def under(self, dependent_mva: Complexes | None) -> Flow:
+        """The same voltages, with these voltage-dependent loads."""
+        if dependent_mva is self.dependent_mva:
+            return self
+        return replace(self, dependent_mva=dependent_mva).at(self.v, self.imbalance_mw, 0)
+
+    def load_response(self, order: int) -> Complexes | float:
+        """The first or second derivative of each node's load by its log magnitude."""
+        if self.dependent_mva is None:
+            return 0.0
+        vm_pu = np.abs(self.v)
+        return (self.dependent_mva * [vm_pu, 2**order * vm_pu**2]).sum(axis=0)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "factors"}
@@ -49,8 +73,11 @@ class Flow:
     def jacobian(self) -> sparse.csc_array:
         diagonal = self.equations.circuit.diagonal
         by_angle, by_magnitude = -1j * self.terms, self.terms.copy()
-        by_angle[diagonal] += 1j * self.injections
-        by_magnitude[diagonal] += self.injections
+        outflow = self.injections
+        if self.dependent_mva is not None:
+            outflow = self.equations.circuit.injections(self.v)
+        by_angle[diagonal] += 1j * outflow
+        by_magnitude[diagonal] += outflow + self.load_response(1)
         return self.equations.matrix(by_angle, by_magnitude, -self.equations.pack(self.share))
 
     @cached_property
@@ -105,4 +132,4 @@ def _advance(flow: Flow, step: np.ndarray, iterations: int) -> Flow | None:
         change *= length
     v = flow.v * (1 + change.real) * np.exp(1j * change.imag)
     imbalance_mw = flow.imbalance_mw + length * float(step[-1])
-    return Flow(equations, v, equations.circuit.injections(v), flow.share, imbalance_mw, iterations)
+    return flow.at(v, imbalance_mw, iterations)

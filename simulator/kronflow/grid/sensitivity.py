@@ -73,12 +73,13 @@ class Lagrangian:
         self._turns: tuple[Ints, Ints, Floats, Floats] | None = None
         if limits is not None and limit_prices is not None and limit_prices.any():
             gradient += self._add_limits(limits, limit_prices)
-        self._node_prices = -_adjoint(flow, gradient)
+        self.node_prices = -_adjoint(flow, gradient)
+        """Of one more MW of load (real), and of one more Mvar (imaginary)."""
 
     @property
     def prices(self) -> Floats:
         """What one more MW of load costs at each node."""
-        return self._node_prices.real
+        return self.node_prices.real
 
     def hessian(self, nodes: Ints, among: Ints | None = None) -> Floats:
         """Z'WZ: a row for each of `nodes`, and a column for each of `among` (or of `nodes`).
@@ -104,7 +105,8 @@ class Lagrangian:
     def _weights(self) -> sparse.csc_array:
         """W: the Hessian in the voltage unknowns."""
         flow, circuit = self._flow, self._flow.equations.circuit
-        terms = self._node_prices.conj()[circuit.row] * flow.terms + self._extra_terms
+        terms = self.node_prices.conj()[circuit.row] * flow.terms + self._extra_terms
+        terms[circuit.diagonal] += self.node_prices.conj() * flow.load_response(2) / 4
         paired = terms + terms[circuit.mirror].conj()
         sums = circuit.row_sums(paired)
         by_angle, by_magnitude = paired.copy(), 1j * paired

@@ -131,6 +131,16 @@ def fleet_case_files(
     uncosted: Collection[Label] = (),
 ) -> dict[str, str]:
     """The tables of a folder that opens as this fleet. `uncosted` units get empty costs."""
+    columns = unit_columns(fleet, uncosted)
+    about = [("format_version", FORMAT_VERSION), ("demand_mw", demand_mw)]
+    files = {"case.csv": _csv(["key", "value"], about), "units.csv": table_csv(Table(columns))}
+    if loss is not None:
+        files["loss.csv"] = loss_formula_text(loss, fleet.labels, "csv", base_mva)
+    return files
+
+
+def unit_columns(fleet: Fleet, uncosted: Collection[Label] = ()) -> dict[str, Column]:
+    """A table of units. It has only those of the optional columns that some unit needs."""
     costs, units = fleet.costs, range(len(fleet))
     if moved := fleet.names(costs.has_valve & (costs.valve_origin_mw != fleet.p_min_mw)):
         raise InputError(
@@ -151,18 +161,13 @@ def fleet_case_files(
         "ramp_down_mw_per_h": np.nan_to_num(fleet.ramp_down_mw_per_h, posinf=np.nan),
         "zones": [_pairs(fleet.zones.get(unit, ()), "-") for unit in units],
     }
-    columns: dict[str, Column] = {
+    return {
         "unit": fleet.labels,
         "p_min_mw": fleet.p_min_mw,
         "p_max_mw": fleet.p_max_mw,
         **{name: np.where(costed, getattr(costs, name), np.nan) for name in ("c0", "c1", "c2")},
         **{name: cells for name, cells in optional.items() if any(map(_cell_text, cells))},
     }
-    about = [("format_version", FORMAT_VERSION), ("demand_mw", demand_mw)]
-    files = {"case.csv": _csv(["key", "value"], about), "units.csv": table_csv(Table(columns))}
-    if loss is not None:
-        files["loss.csv"] = loss_formula_text(loss, fleet.labels, "csv", base_mva)
-    return files
 
 
 def _require_room(targets: Collection[Path], *, overwrite: bool) -> None:

@@ -14,6 +14,9 @@ from typing import Any, Literal
 from kronflow.model.table import FORMAT_VERSION, Table, jsonable
 from kronflow.model.wording import spelled
 
+Tone = Literal["plain", "good", "caution", "error", "warning", "broken"]
+"""A verdict is good, caution or error. The last two are for single limits."""
+
 
 @dataclass(frozen=True)
 class Title:
@@ -30,7 +33,7 @@ class Facts:
 @dataclass(frozen=True)
 class Remark:
     text: str
-    tone: Literal["plain", "good", "warning", "broken", "error"] = "plain"
+    tone: Tone = "plain"
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,9 @@ class Presentable(ABC):
     @abstractmethod
     def _fields(self) -> dict[str, Any]:
         """The JSON keys; the values may still be arrays, tables and dataclasses."""
+
+    def work_out_extras(self) -> None:  # noqa: B027 (most results have none)
+        """Find the figures that need a further solve. Printing shows only those that are known."""
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""

@@ -73,6 +73,8 @@ class ReadOptions:
         None, "--loss-base-mva MVA", "The base of a B matrix that states none; 1 for MW.",
         at_least=1e-9, at_most=1e9)
     ignore_columns: Names = _option((), "--ignore-columns LIST", "Columns to leave unread.")
+    column: Names = _option(
+        (), "--column HEADING=NAME", "Say which of our columns a heading stands for. Repeatable.")
     timezone: str | None = _option(
         None, "--timezone ZONE", "The zone of time stamps without an offset: Europe/Berlin.")
     period_hours: float | None = _option(

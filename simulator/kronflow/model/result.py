@@ -86,6 +86,9 @@ class Result(Presentable):
         """Saved per hour against a dispatch that ignores losses."""
         return None if self.loss_blind_cost is None else self.loss_blind_cost - self.cost
 
+    def work_out_extras(self) -> None:
+        _ = self.loss_blind_cost
+
     def to_pandapower(self) -> pandapowerNet:
         """A new copy of the net, solved at this dispatch, with prices in `res_bus.lam_p`."""
         if self.make_net is None:
@@ -177,7 +180,7 @@ class Result(Presentable):
         if len(self.bus_table):
             prices = np.asarray(self.bus_table["price"], dtype=float)
             totals.append(("Prices", f"{np.nanmin(prices):z.4f} to {np.nanmax(prices):z.4f} /MWh"))
-        if self.saving is not None:
+        if "loss_blind_cost" in vars(self) and self.saving is not None:
             part = self.saving / max(abs(self.cost), 1e-9)
             against = "against a dispatch that ignores losses"
             totals.append(("Saving", f"{self.saving:z.4f} /h ({part:z.3%}) {against}"))

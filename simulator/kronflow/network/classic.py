@@ -8,6 +8,7 @@ each move, by Aitken's rule.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -23,8 +24,8 @@ from kronflow.model.options import Settings
 from kronflow.model.problem import Problem
 from kronflow.model.progress import Round
 from kronflow.model.types import Floats, Status
-from kronflow.network.local_model import Iterate
-from kronflow.network.newton import BALANCED_MW, End, IslandOutcome
+from kronflow.network.newton import BALANCED_MW
+from kronflow.network.state import End, IslandOutcome, Iterate
 from kronflow.solvers import exact
 from kronflow.solvers.classic.cfs import ClosedForm
 
@@ -42,6 +43,9 @@ def classic_loop(
     start: Iterate,
 ) -> IslandOutcome:
     return _Classic(method, settings, island, fleet).run(start)
+
+
+cfs, icfs, kron = (partial(classic_loop, name) for name in ("cfs", "icfs", "kron"))
 
 
 class _Classic:
@@ -87,7 +91,7 @@ class _Classic:
             p_mw, flow, part = self._advance(p_mw, target_mw, flow, part)
         point = Iterate(p_mw, last_flow, price, np.zeros(0))
         return IslandOutcome(
-            end, island, island.limits.none(), point, tuple(rounds), self._status()
+            island, island.limits.none(), point, end, tuple(rounds), self._status()
         )
 
     def _status(self) -> Status:
@@ -114,7 +118,9 @@ class _Classic:
     def _flow(self, p_mw: Floats, start: Flow) -> Flow | None:
         if self.decoupled is None:
             return self.island.flow(p_mw, start)
-        return self.decoupled.solve(start, self.island.net_injection(p_mw))
+        return self.decoupled.solve(
+            start.under(self.island.dependent_mva), self.island.net_injection(p_mw)
+        )
 
     def _delivery(self, flow: Flow) -> Floats:
         return np.maximum(self.factors_of(flow)[self.island.unit_node], _LEAST_DELIVERY)

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kronflow.grid import sensitivity
 from kronflow.grid.island import Island
-from kronflow.grid.loading import branch_flows, overload
+from kronflow.grid.loading import branch_powers, overload
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
 from kronflow.model.errors import (
@@ -20,9 +21,10 @@ from kronflow.model.errors import (
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Floats, Label
 from kronflow.model.violation import Violation
-from kronflow.network.local_model import Iterate
-from kronflow.network.newton import BALANCED_MW, IslandOutcome, overload_tolerance
+from kronflow.network.methods import NETWORK_METHODS
+from kronflow.network.newton import BALANCED_MW, overload_tolerance
 from kronflow.network.start import cold_flow, first_point, follow, into_limits
+from kronflow.network.state import IslandOutcome, Iterate
 
 _WEAKEST_SHOWN = 5
 _AMPLE_ROUNDS, _SAGGING_PU = 20, 0.8
@@ -98,9 +100,12 @@ def _imbalance(island: Island, fleet: Fleet, short: bool) -> InfeasibleError | N
     demand = f"The demand of {island.demand_mw:.6g} MW"
     ramps = "" if np.isnan(fleet.p0_mw).all() else " Ramp limits may narrow the ranges."
     if not short:
+        cures = ["lower a minimum output", "take a unit out"]
+        if (island.fixed_mva.real > 0).any():
+            cures.insert(0, "curtail the generation that is not dispatched")
         return InfeasibleError(
             f"{demand} is too low: the units give at least {total_mw:.6g} MW, and {amount} in "
-            f"surplus. Raise the load, lower a minimum output or take a unit out.{ramps}",
+            f"surplus. Raise the load, {', '.join(cures[:-1])} or {cures[-1]}.{ramps}",
             diagnosis=Diagnosis("minimum_output", surplus_mw=gap_mw, closest_dispatch_mw=closest),
         )
     diagnosis = Diagnosis("capacity", shortfall_mw=gap_mw, closest_dispatch_mw=closest)
@@ -126,9 +131,11 @@ def _imbalance(island: Island, fleet: Fleet, short: bool) -> InfeasibleError | N
 
 def _no_power_flow(island: Island, fleet: Fleet, solvable: _Loadability | None) -> ConvergenceError:
     if solvable is None:
+        fixed_mw = island.fixed_mva.real.clip(0).sum()
+        too_much = f"{fixed_mw:.6g} MW of generation that is not dispatched, and the "
         return ConvergenceError(
             "No feasible dispatch found: the power flow did not converge at any load. Check the "
-            "impedances, taps, phase shifts and voltage set-points.",
+            f"{too_much * bool(fixed_mw)}impedances, taps, phase shifts and voltage set-points.",
             diagnosis=Diagnosis("power_flow"),
         )
     weakest = _weakest(island, solvable.flow)
@@ -139,7 +146,8 @@ def _no_power_flow(island: Island, fleet: Fleet, solvable: _Loadability | None) 
         limit = f"The largest load that solves is {solvable.scale:.4g} times this one."
     return ConvergenceError(
         f"No feasible dispatch found: the power flow has no solution that we can reach. {limit} "
-        f"The weakest buses are {where}. Lower the load, or raise set-points or reactive support.",
+        f"The weakest buses are {where}. {_less_strain(island)}, or raise set-points or "
+        "reactive support.",
         elements=weakest,
         diagnosis=Diagnosis(
             "power_flow",
@@ -167,7 +175,7 @@ def _overloads(network: Network, fleet: Fleet, outcome: IslandOutcome) -> Infeas
     broken = broken[np.argsort(-excess[broken])]
     v = np.full(network.size + 1, np.nan, dtype=complex)
     v[island.nodes] = point.flow.v
-    loading = branch_flows(network, v).loading_percent
+    loading = branch_powers(network, v)[1]
     found: dict[tuple[int, int], Violation] = {}
     for limit in broken.tolist():
         if (branch := int(limits.branch[limit])) >= 0:
@@ -182,7 +190,7 @@ def _overloads(network: Network, fleet: Fleet, outcome: IslandOutcome) -> Infeas
     return InfeasibleError(
         "No feasible dispatch found: the branch limits cannot all be held. At the dispatch with "
         f"the least overload:{listed}\n"
-        "Raise those ratings, lower the load, or use --no-line-limits.",
+        f"Raise those ratings, {_relief_of_overloads(outcome)}or use --no-line-limits.",
         elements=[violation.element for violation in overloads if violation.element is not None],
         diagnosis=Diagnosis(
             "branch",
@@ -192,9 +200,27 @@ def _overloads(network: Network, fleet: Fleet, outcome: IslandOutcome) -> Infeas
     )
 
 
+def _relief_of_overloads(outcome: IslandOutcome) -> str:
+    """Less load relieves an import. An export needs less of the generation that cannot move."""
+    point, limits = outcome.point, outcome.limits
+    lagrangian = sensitivity.Lagrangian(point.flow, point.balance_price, limits, point.limit_prices)
+    penalty = point.limit_prices.max(initial=0) or np.inf
+    by_load_mva = (lagrangian.node_prices.conj() @ outcome.island.load_mva).real / penalty
+    if by_load_mva > 0.1 * limits.excess(point.flow.v).max():
+        return "lower the load, "
+    forced_mw = np.maximum(outcome.island.net_injection(point.p_mw).real, 0)
+    helps = (lagrangian.prices * forced_mw).min() < -1e-3 * penalty
+    return "curtail the generation behind them (let it be dispatched lower), " * bool(helps)
+
+
+def _less_strain(island: Island) -> str:
+    exports = island.demand_mw < 0
+    return "Curtail the generation that is not dispatched" if exports else "Lower the load"
+
+
 def _unsettled(outcome: IslandOutcome, method: str) -> ConvergenceError:
     flow, count = outcome.point.flow, len(outcome.rounds)
-    if method not in ("newton", "global"):
+    if not NETWORK_METHODS[method].holds:
         return ConvergenceError(
             f"Method {method} did not settle in {count} rounds. Its loss model lacks the curvature "
             "that flat costs need. Use --method newton.",
@@ -208,8 +234,8 @@ def _unsettled(outcome: IslandOutcome, method: str) -> ConvergenceError:
     weakest = _weakest(outcome.island, flow)
     return ConvergenceError(
         f"Method {method} did not settle in {count} rounds, so no optimal dispatch was found. The "
-        f"network may be at the edge of voltage collapse, near bus {name_some(weakest)}. Lower the "
-        "load, or raise set-points or --max-rounds.",
+        f"network may be at the edge of voltage collapse, near bus {name_some(weakest)}. "
+        f"{_less_strain(outcome.island)}, or raise set-points or --max-rounds.",
         elements=weakest,
         diagnosis=Diagnosis("not_settled", weakest_buses=weakest),
     )

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from kronflow.grid.case import Case
-from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.linear import SingularError, one_blas_thread
+from kronflow.grid.unapplied import require_fixed_set_points
 from kronflow.model.errors import (
     ConvergenceError,
     Diagnosis,
@@ -19,17 +19,11 @@ from kronflow.model.errors import (
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats
-from kronflow.network.classic import classic_loop
 from kronflow.network.diagnosis import explain, start_or_explain
-from kronflow.network.local_model import Iterate
-from kronflow.network.newton import IslandOutcome, Loop, newton_loop
-from kronflow.network.nonconvex import convex_stand_in, nonconvex_loop
-from kronflow.network.reactive import within_reactive_limits
-from kronflow.network.start import first_point, warm_point
-
-
-def holds_line_limits(case: Case, method: str) -> bool:
-    return case.line_limits and method in ("newton", "global")
+from kronflow.network.methods import NETWORK_METHODS, imported, limits_held
+from kronflow.network.reactive import flow_within_reactive_limits, within_reactive_limits
+from kronflow.network.start import first_point, flow_by_any_means, warm_point
+from kronflow.network.state import IslandOutcome, IslandState, Iterate
 
 
 def dispatch_islands(
@@ -38,22 +32,24 @@ def dispatch_islands(
     method: str = "newton",
     settings: Settings = Settings(),  # noqa: B008 (it is frozen)
     *,
-    warm: Sequence[IslandOutcome] = (),
+    warm: Sequence[IslandState] = (),
 ) -> list[IslandOutcome]:
     """The unchecked optimum of each island, or the reason that there is none.
 
     `fleet` is the case's, narrowed by its ramps. `warm` is an earlier answer on the same network.
     """
     network = case.require_network(f"method {method}")
-    loop = _loop_for(method, settings)
+    require_fixed_set_points(case)
+    row = NETWORK_METHODS[method]
+    loop, find_start = partial(imported(row.loop), settings), imported(row.start)
     if case.enforce_q_limits:
         loop = partial(within_reactive_limits, loop)
-    held = holds_line_limits(case, method)
+    held = "branch" in limits_held(case, method)
 
     def solve(
         island: Island, earlier: Iterate | None, units: Fleet
     ) -> tuple[Floats, IslandOutcome]:
-        start = _start(island, units, method, earlier)
+        start = find_start(island, units, earlier)
         outcome = loop(island, units, island.limits if held else island.limits.none(), start)
         if outcome.end != "optimal":
             raise explain(network, units, outcome, method)
@@ -73,7 +69,7 @@ def dispatch_islands(
             ) from error
         except KronflowError as error:
             if len(network.islands) > 1:
-                error.args = (f"In the island of slack bus {island.slack_bus}: {error}",)
+                error.within(f"In the island of slack bus {island.slack_bus}")
             raise
     return outcomes
 
@@ -87,20 +83,26 @@ def _units_of(island: Island, fleet: Fleet) -> Fleet:
     return fleet if len(island.units) == len(fleet) else fleet.take(island.units)
 
 
-def _loop_for(method: str, settings: Settings) -> Loop:
-    if method == "global":
-        return partial(nonconvex_loop, settings)
-    if method != "newton":
-        return partial(classic_loop, method, settings)
-
-    def newton(island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate) -> IslandOutcome:
-        return newton_loop(island, fleet, limits, start, settings.max_rounds)
-
-    return newton
-
-
-def _start(island: Island, fleet: Fleet, method: str, earlier: Iterate | None) -> Iterate:
-    if method == "global":
-        fleet = convex_stand_in(fleet)
+def usual_start(island: Island, fleet: Fleet, earlier: Iterate | None) -> Iterate:
     point = None if earlier is None else warm_point(island, fleet, earlier)
     return point or first_point(island, fleet) or start_or_explain(island, fleet)
+
+
+def flows_at(case: Case, p_mw: Floats) -> list[IslandState]:
+    """Plain power flows. What each slack must add to its given output is the flow's imbalance."""
+    require_fixed_set_points(case)
+    states = []
+    for island in case.require_network("a power flow").islands:
+        outputs = p_mw[island.units]
+        flow = flow_by_any_means(island, outputs, island.single_slack())
+        if flow is None:
+            raise ConvergenceError(
+                f"{case.name}: the AC power flow has no solution at these outputs. Use other "
+                "outputs (--at optimum finds some).",
+                diagnosis=Diagnosis("power_flow"),
+            )
+        state = IslandState(island, island.limits.none(), Iterate(outputs, flow, 0.0, np.zeros(0)))
+        states.append(
+            flow_within_reactive_limits(island, state.point) if case.enforce_q_limits else state
+        )
+    return states

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,21 +11,12 @@ from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.power_flow import Flow
 from kronflow.model.types import Complexes, Floats, Ints
+from kronflow.network.state import Iterate
 
 _NEW_ROWS_AT_LEAST = 40
 _NEAR_BINDING = 0.01
 _SAME_VOLTAGE_PU, _SAME_PRICE = 5e-3, 0.01
 _SAME_DIRECTION = np.cos(np.radians(25))
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """Outputs, their power flow, and the latest prices of the balance and of each limit."""
-
-    p_mw: Floats
-    flow: Flow
-    balance_price: float
-    limit_prices: Floats
 
 
 class Curvature:

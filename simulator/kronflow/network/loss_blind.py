@@ -8,21 +8,22 @@ from dataclasses import replace
 from kronflow.model.fleet import Fleet
 from kronflow.network.islands import island_fleet
 from kronflow.network.local_model import BlindModel
-from kronflow.network.newton import IslandOutcome, price_scale
+from kronflow.network.newton import price_scale
 from kronflow.network.start import lossless_dispatch
+from kronflow.network.state import IslandState
 from kronflow.solvers.merit_order import Segments
 from kronflow.solvers.newton_step import Subproblem
 
 _MOST_ROUNDS = 60
 
 
-def loss_blind_cost(fleet: Fleet, outcomes: Sequence[IslandOutcome]) -> float | None:
-    costs = [_on_island(island_fleet(d.island, fleet, d.point.p_mw), d) for d in outcomes]
+def loss_blind_cost(fleet: Fleet, states: Sequence[IslandState]) -> float | None:
+    costs = [_on_island(island_fleet(d.island, fleet, d.point.p_mw), d) for d in states]
     return None if None in costs else sum(filter(None, costs), 0.0)
 
 
-def _on_island(fleet: Fleet, outcome: IslandOutcome) -> float | None:
-    island, limits, point = outcome.island, outcome.limits, outcome.point
+def _on_island(fleet: Fleet, state: IslandState) -> float | None:
+    island, limits, point = state.island, state.limits, state.point
     segments, scale = Segments.of(fleet), price_scale(fleet, point.p_mw)
     for number in range(_MOST_ROUNDS):
         excess = limits.excess(point.flow.v)

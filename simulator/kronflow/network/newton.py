@@ -7,18 +7,18 @@ are damped.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
 from kronflow.model.fleet import Fleet
+from kronflow.model.options import Settings
 from kronflow.model.progress import Round
-from kronflow.model.types import Floats, Status
-from kronflow.network.local_model import Iterate, NetworkModel
+from kronflow.model.types import Floats
+from kronflow.network.local_model import NetworkModel
+from kronflow.network.state import End, IslandOutcome, Iterate
 from kronflow.solvers.merit_order import Segments
 from kronflow.solvers.newton_step import Step, Subproblem
 
@@ -29,25 +29,11 @@ _FIRST_PENALTY, _LAST_PENALTY = 1e2, 1e6
 _CORRECTIONS = 2
 DEFAULT_ROUNDS = 200
 
-End = Literal["optimal", "overloaded", "unbalanced", "unsettled"]
 
-
-@dataclass(frozen=True, eq=False)
-class IslandOutcome:
-    """Where the loop stopped, and why. Only "optimal" is an answer."""
-
-    end: End
-    island: Island
-    limits: FlowLimits
-    point: Iterate
-    rounds: tuple[Round, ...]
-    status: Status = "locally_optimal"
-    notes: tuple[str, ...] = ()
-    interrupted: bool = False
-
-
-Loop: TypeAlias = Callable[[Island, Fleet, FlowLimits, Iterate], IslandOutcome]
-"""A network method: from a solved flow to where it settles."""
+def loop(
+    settings: Settings, island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate
+) -> IslandOutcome:
+    return newton_loop(island, fleet, limits, start, settings.max_rounds)
 
 
 def newton_loop(
@@ -102,7 +88,7 @@ class _Loop:
                 self.penalty *= 100
                 self.damping *= 100
                 end = "unsettled"
-        return IslandOutcome(end, self.island, self.limits, self.point, tuple(rounds))
+        return IslandOutcome(self.island, self.limits, self.point, end, tuple(rounds))
 
     def _round(self, model: NetworkModel) -> Round:
         point, slack = self.point, self.island.slack_unit

@@ -21,16 +21,23 @@ from kronflow.model.loss import LossFormula
 from kronflow.model.options import Settings
 from kronflow.model.problem import LinearLimits, Problem, Solution
 from kronflow.model.types import Floats
-from kronflow.network.local_model import Iterate, NetworkModel
-from kronflow.network.newton import IslandOutcome, newton_loop
+from kronflow.model.wording import Note
+from kronflow.network.islands import usual_start
+from kronflow.network.local_model import NetworkModel
+from kronflow.network.newton import newton_loop
 from kronflow.network.start import move_outputs
+from kronflow.network.state import IslandOutcome, Iterate
 from kronflow.solvers.nonconvex import global_search
 
 _MOST_CHOICES = 12
 _DEFAULT_SECONDS = 120.0
 
 
-def nonconvex_loop(
+def convex_start(island: Island, fleet: Fleet, earlier: Iterate | None) -> Iterate:
+    return usual_start(island, convex_stand_in(fleet), earlier)
+
+
+def loop(
     settings: Settings, island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate
 ) -> IslandOutcome:
     deadline = time.monotonic() + (settings.time_limit or _DEFAULT_SECONDS)
@@ -50,8 +57,9 @@ def nonconvex_loop(
             )
         except (InfeasibleError, ConvergenceError) as error:
             if best is None:
-                error.args = (f"No feasible dispatch found on the network's local model. {error}",)
-                raise
+                raise error.within(
+                    "No feasible dispatch found on the network's local model"
+                ) from None
             break
         cut_short, interrupted = choice.status != "optimal", interrupted or choice.interrupted
         pieces = smooth_pieces(fleet, choice.p_mw)
@@ -79,7 +87,10 @@ def nonconvex_loop(
         best,
         rounds=(*rounds, best.rounds[-1]) if best is not latest else rounds,
         status="feasible" if cut_short else "locally_optimal",
-        notes=(note, *(["the search was stopped early."] if cut_short else [])),
+        notes=(
+            Note("local_choice", note),
+            *[Note("stopped", "the search was stopped early.")] * cut_short,
+        ),
         interrupted=interrupted,
     )
 

@@ -9,9 +9,9 @@ import numpy as np
 from kronflow.grid import sensitivity
 from kronflow.grid.island import Island
 from kronflow.grid.network import Network
+from kronflow.grid.power_flow import Flow
 from kronflow.model.errors import InputError, suggest
 from kronflow.model.types import Floats, Label
-from kronflow.network.newton import IslandOutcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +32,13 @@ def reference_weights(network: Network, reference: Label) -> list[Floats]:
     The reference is "slack", "load" or a bus. Islands without that bus keep their slack.
     """
     weights = [island.single_slack().real for island in network.islands]
+    places = {str(label): place for place, label in enumerate(network.bus_labels)}
+    if str(reference) not in places:
+        reference = next((w for w in ("slack", "load") if w == str(reference).lower()), reference)
     if reference == "slack":
         return weights
     if reference in ("load", "load-weighted"):
         return [_by_load(island) for island in network.islands]
-    places = {str(label): place for place, label in enumerate(network.bus_labels)}
     if str(reference) not in places:
         cure = suggest(reference, ["slack", "load", *places])
         raise InputError(f"The reference '{reference}' is not slack, load or a bus. {cure}")
@@ -51,16 +53,10 @@ def reference_weights(network: Network, reference: Label) -> list[Floats]:
     ]
 
 
-def island_prices(outcome: IslandOutcome, weights: Floats, decoupled: bool = False) -> Prices:
-    point = outcome.point
-    delivery = (sensitivity.decoupled_delivery if decoupled else sensitivity.delivery)(point.flow)
-    congested = bool(point.limit_prices.any())
-    price = point.balance_price * delivery
-    if congested:
-        lagrangian = sensitivity.Lagrangian(
-            point.flow, point.balance_price, outcome.limits, point.limit_prices
-        )
-        price = lagrangian.prices
+def price_parts(
+    flow: Flow, price: Floats, weights: Floats, congested: bool, decoupled: bool = False
+) -> Prices:
+    delivery = (sensitivity.decoupled_delivery if decoupled else sensitivity.delivery)(flow)
     delivery = delivery / (weights @ delivery)
     energy = np.full(len(price), weights @ price)
     congestion = congested * (price - energy * delivery)

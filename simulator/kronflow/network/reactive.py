@@ -19,9 +19,8 @@ from kronflow.grid.power_flow import Flow
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
-from kronflow.network.local_model import Iterate
-from kronflow.network.newton import IslandOutcome, Loop
 from kronflow.network.start import from_guess, with_less_loss
+from kronflow.network.state import IslandOutcome, IslandState, Iterate, Loop
 
 _MVAR_TOLERANCE = 1e-5
 _VOLTAGE_TOLERANCE_PU = 1e-8
@@ -33,29 +32,41 @@ def within_reactive_limits(
 ) -> IslandOutcome:
     """Run `loop`, switch nodes at its outputs, and repeat until no node wants to switch."""
     try:
-        return _switch_from(loop(island, fleet, limits, start), loop, fleet, limits)
+        first = loop(island, fleet, limits, start)
+        return _switch_from(island, first.point, first, loop, fleet, limits)
     except ConvergenceError:
         if (fleet.p_min_mw == fleet.p_max_mw).all():
             raise
     # The optimum without reactive limits may be too strained to switch from.
     relieved = with_less_loss(island, fleet, start.p_mw, start.flow, rounds=10)
-    return _switch_from(
-        IslandOutcome("unsettled", island, limits, relieved, ()), loop, fleet, limits
-    )
+    return _switch_from(island, relieved, None, loop, fleet, limits)
+
+
+def flow_within_reactive_limits(island: Island, point: Iterate) -> IslandState:
+    """A plain power flow: nodes switch, and the outputs stay."""
+    state = _Switching(island, Fleet.of(p_min_mw=point.p_mw, p_max_mw=point.p_mw))
+    while (switched := state.switch(point)) is not None:
+        island, point = switched
+    state.require_at_rest(point.flow)
+    return IslandState(island, island.limits.none(), point)
 
 
 def _switch_from(
-    outcome: IslandOutcome, loop: Loop, fleet: Fleet, limits: FlowLimits
+    island: Island,
+    point: Iterate,
+    outcome: IslandOutcome | None,
+    loop: Loop,
+    fleet: Fleet,
+    limits: FlowLimits,
 ) -> IslandOutcome:
-    island, rounds = outcome.island, outcome.rounds
-    state = _Switching(island, fleet)
-    while (switched := state.settle(outcome.point)) is not None:
+    state, rounds = _Switching(island, fleet), outcome.rounds if outcome else ()
+    while (switched := state.switch(point)) is not None or outcome is None:
         held = limits.joined(mvar_limits(island, state.pinned)) if state.pinned.any() else limits
-        outcome = loop(switched[0], fleet, held, switched[1])
-        rounds += outcome.rounds
-    stuck = state.urges(outcome.point.flow) != 0
-    if outcome.end != "unbalanced" and stuck.any():
-        raise _no_solution(island, stuck)
+        now, point = switched or (island, point)
+        outcome = loop(now, fleet, held, point)
+        point, rounds = outcome.point, rounds + outcome.rounds
+    if outcome.end != "unbalanced":
+        state.require_at_rest(point.flow)
     return replace(outcome, rounds=rounds)
 
 
@@ -65,9 +76,7 @@ class _Switching:
         self._side = np.zeros(island.circuit.size, dtype=np.intp)
         """1 for a node at its upper Mvar limit, -1 at its lower, 0 for any other."""
         self._returns = np.zeros_like(self._side)
-        self._can_switch = island.equations.holds & np.isin(
-            np.arange(len(self._side)), island.unit_node
-        )
+        self._can_switch = island.equations.holds & [bus is not None for bus in island.node_labels]
         self._can_switch[island.circuit.reference] = False
         self.pinned = np.zeros(len(self._side), dtype=bool)
 
@@ -81,7 +90,11 @@ class _Switching:
         recovered &= island.q_max_mvar > island.q_min_mvar
         return np.where(side == 0, beyond, np.where(recovered, np.inf, 0.0))
 
-    def settle(self, point: Iterate) -> tuple[Island, Iterate] | None:
+    def require_at_rest(self, flow: Flow) -> None:
+        if (stuck := self.urges(flow) != 0).any():
+            raise _no_solution(self._island, stuck)
+
+    def switch(self, point: Iterate) -> tuple[Island, Iterate] | None:
         """Switch until the flow at these outputs is at rest; None if it is so already.
 
         When the flow is under strain it stops early, since new outputs may bring relief.
@@ -138,6 +151,9 @@ def _at_limits(island: Island, side: Ints) -> Island:
 def mvar_limits(island: Island, pinned: Bools) -> FlowLimits:
     nodes = np.flatnonzero(pinned)
     others = (island.fixed_mva - island.load_mva).imag[nodes]
+    if island.dependent_mva is not None:
+        vm_pu = island.equations.vm_set_pu[nodes]
+        others -= (island.dependent_mva.imag[:, nodes] * [vm_pu - 1, vm_pu**2 - 1]).sum(axis=0)
     limit = np.concatenate([island.q_max_mvar[nodes] + others, -island.q_min_mvar[nodes] - others])
     finite = np.isfinite(limit)
     node, axis = np.tile(nodes, 2)[finite], np.repeat([REACTIVE_UP, REACTIVE_DOWN], len(nodes))

@@ -14,8 +14,8 @@ from kronflow.grid.linear import SingularError
 from kronflow.grid.power_flow import Flow
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Complexes, Floats
-from kronflow.network.local_model import Iterate
 from kronflow.network.newton import newton_loop
+from kronflow.network.state import Iterate
 from kronflow.solvers.merit_order import MeritOrder, Segments
 
 _LOWEST_PLAUSIBLE_PU = 0.5
@@ -131,7 +131,10 @@ def follow(
     def island_at(way: float) -> Island:
         load = begin.load_mva + way * (end.load_mva - begin.load_mva)
         fixed = begin.fixed_mva + way * (end.fixed_mva - begin.fixed_mva)
-        return replace(end, load_mva=load, fixed_mva=fixed)
+        dependent = end.dependent_mva
+        if dependent is not None and begin.dependent_mva is not None:
+            dependent = dependent + (1 - way) * (begin.dependent_mva - dependent)
+        return replace(end, load_mva=load, fixed_mva=fixed, dependent_mva=dependent)
 
     done, stride, moved_at = 0.0, 0.25, -1.0
     while done < 1 and stride > 2e-4:
@@ -169,6 +172,7 @@ def from_guess(
     island: Island, fleet: Fleet, p_mw: Floats, guess: Flow
 ) -> tuple[Floats, Flow | None]:
     """Add the injections that make a guess exact, then take them away by degrees."""
+    guess = guess.under(island.dependent_mva)
     propped = replace(
         island, fixed_mva=island.fixed_mva + guess.injections - island.net_injection(p_mw)
     )

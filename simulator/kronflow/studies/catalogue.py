@@ -9,7 +9,8 @@ from typing import Any
 from kronflow.io.bundled import bundled_cases, data_dir
 from kronflow.model.display import Block, Listing, Presentable, Remark
 from kronflow.model.table import Table
-from kronflow.solvers.methods import METHODS
+from kronflow.network.methods import METHODS, NETWORK_METHODS
+from kronflow.solvers.methods import FLEET_METHODS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +44,7 @@ def catalogue() -> Catalogue:
     ]
     methods = []
     for name, method in METHODS.items():
-        uses = ["networks"] * method.on_network + ["fleets"] * bool(method.fleet_module)
+        uses = ["networks"] * (name in NETWORK_METHODS) + ["fleets"] * (name in FLEET_METHODS)
         methods.append({"name": name, "for": ", ".join(uses), "title": method.summary})
     methods += [
         {"name": "horizon", "for": "schedules", "title": "all periods optimised together"},

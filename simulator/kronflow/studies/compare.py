@@ -12,7 +12,9 @@ from kronflow.grid.case import Case
 from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.errors import InputError, KronflowError, require_choice
 from kronflow.model.table import Table
-from kronflow.solvers.methods import METHODS, fleet_solver
+from kronflow.model.wording import Note
+from kronflow.network.methods import METHODS, NETWORK_METHODS, imported
+from kronflow.solvers.methods import FLEET_METHODS, fleet_solver
 from kronflow.studies.dispatch.study import dispatch_case
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 
 _COLUMNS = (
     *("method", "status", "cost", "gap_percent", "loss_mw", "system_lambda", "balance_error_mw"),
-    *("overloads", "rounds", "seconds", "reason"),
+    *("overloads", "rounds", "seconds", "reason", "broken_limits"),
 )
 
 
@@ -55,12 +57,12 @@ class Comparison(Presentable):
             "cost": ("cost", ".4f"),
             "gap_percent": ("gap %", ".5f"),
             "balance_error_mw": ("balance error MW", ".1e"),
-            "overloads": ("overloads", ".0f"),
+            "broken_limits": ("broken limits", ".0f"),
             "rounds": ("rounds", ".0f"),
             "seconds": ("time s", ".3f"),
         }
-        if not any(self.table["overloads"]):
-            del shown["overloads"]
+        if not any(self.table["broken_limits"]):
+            del shown["broken_limits"]
         reasons = zip(self.table["method"], self.table["reason"], strict=True)
         return [
             Title(f"{self.case}: methods compared"),
@@ -124,6 +126,7 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
                 len(result.history),
             )
             row["overloads"] = sum(found.kind == "branch" for found in result.check.violations)
+            row |= result.check.figures()
         rows.append({"method": name, **row, "seconds": time.perf_counter() - began})
     answered = [row for row in rows if "cost" in row]
     sound = [
@@ -140,7 +143,9 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
         and any(row["overloads"] for row in answered)
     ):
         notes += (
-            "a method that leaves overloads can cost less; --no-line-limits evens the field.",
+            Note(
+                "uneven", "a method that leaves overloads can cost less; --no-line-limits evens it."
+            ),
         )
     table = Table.from_records(rows, *_COLUMNS)
     return Comparison(case.name, table, results, notes, 0 if results else exit_code)
@@ -158,8 +163,8 @@ def _chosen(
 
 def _applicable(case: Case) -> list[str]:
     if case.network is None:
-        return [name for name, method in METHODS.items() if method.fleet_module]
-    names = [name for name, method in METHODS.items() if method.on_network]
+        return list(FLEET_METHODS)
+    names = list(NETWORK_METHODS)
     return names if case.fleet.nonconvex() else [name for name in names if name != "global"]
 
 
@@ -168,5 +173,7 @@ def _import_solvers(case: Case, names: Sequence[str]) -> None:
     if case.network is not None:
         import kronflow.studies.dispatch.on_network  # noqa: F401
     for name in names:
-        if name in METHODS and METHODS[name].fleet_module:
+        if name in FLEET_METHODS:
             fleet_solver(name)
+        if name in NETWORK_METHODS and case.network is not None:
+            imported(NETWORK_METHODS[name].loop)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,19 +11,20 @@ import numpy as np
 
 from kronflow.checks.fleet import check_fleet, unit_violations
 from kronflow.grid.case import Case
-from kronflow.model.check import Check
+from kronflow.model.check import Check, Extremes
 from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.problem import Problem
 from kronflow.model.progress import Progress
-from kronflow.model.table import Table
+from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats
+from kronflow.network.methods import choose_method, unused_options
 from kronflow.solvers import exact
 from kronflow.solvers.capacity import demand_range
 from kronflow.solvers.classic import sequential
-from kronflow.solvers.methods import choose_method, fleet_solver, unused_options
+from kronflow.solvers.methods import fleet_solver
 from kronflow.studies.dispatch.study import finite_window
 from kronflow.studies.load import Source, load, prepare_study
 from kronflow.studies.registry import documented
@@ -31,9 +32,9 @@ from kronflow.studies.registry import documented
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kronflow.network.newton import IslandOutcome
+    from kronflow.network.solution import NetworkSolution
 
-_COLUMNS = ("demand_mw", "cost", "system_lambda", "loss_mw", "status", "reason")
+_COLUMNS = ("demand_mw", "cost", "system_lambda", "loss_mw", "status", "reason", "marginal_cost")
 _MOST_UNITS_FOR_BREAKPOINTS = 2000
 """Every breakpoint has a row of outputs, so memory grows with the square of the units."""
 _EDGE_BISECTIONS = 10
@@ -48,6 +49,8 @@ class _Point:
     system_lambda: float = np.nan
     check: Check | None = None
     reason: str = ""
+    marginal_cost: float = np.nan
+    """The slope of the curve. On a network all loads grow, so it is not the slack's price."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,10 +92,12 @@ class CostCurve(Presentable):
         shown = {
             "demand_mw": ("demand MW", ".3f"),
             "cost": ("cost /h", ".2f"),
-            "system_lambda": ("lambda /MWh", ".4f"),
+            "marginal_cost": ("marginal cost /MWh", ".4f"),
             "loss_mw": ("loss MW", ".3f"),
             "status": ("status", ""),
         }
+        if not self.check.within_limits:
+            shown["broken_limits"] = ("broken limits", ".0f")
         caption = (
             f"{len(rows)} of {count} points; --json and --out give all" if len(rows) < count else ""
         )
@@ -130,16 +135,18 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
         raise kind(f"No demand has a dispatch. At {own.demand_mw:.6g} MW: {own.reason}")
     p_mw = np.array([np.full(len(fleet), np.nan) if p.p_mw is None else p.p_mw for p in found])
     demand_mw = np.array([point.demand_mw for point in found])
-    columns = (
+    columns: tuple[Column, ...] = (
         demand_mw,
         fleet.costs.value(p_mw).sum(axis=1),
         np.array([point.system_lambda for point in found]),
         p_mw.sum(axis=1) - demand_mw,
         [point.status for point in found],
         [point.reason for point in found],
+        np.array([point.marginal_cost for point in found]),
     )
     notes = (*prepared.notes, *unused_options(method, settings))
-    table = Table(dict(zip(_COLUMNS, columns, strict=True)))
+    limits = Table.from_records([p.check.figures() if p.check else {} for p in found])
+    table = Table(dict(zip(_COLUMNS, columns, strict=True)) | {**limits.columns})
     return CostCurve(prepared.name, method, fleet, table, p_mw, _joint_check(found), notes)
 
 
@@ -147,9 +154,8 @@ def _on_fleet(case: Case, method: str, points: int, settings: Settings) -> list[
     window, loss = finite_window(case), case.loss
 
     def checked(demand_mw: float, status: str, p_mw: Floats, price: float) -> _Point:
-        return _Point(
-            demand_mw, status, p_mw, price, check_fleet(case.fleet, demand_mw, loss, p_mw)
-        )
+        check = check_fleet(case.fleet, demand_mw, loss, p_mw)
+        return _Point(demand_mw, status, p_mw, price, check, marginal_cost=price)
 
     def tabulated(status: str, demands: Floats, prices: Floats, outputs: Floats) -> list[_Point]:
         return [checked(d, status, p, x) for d, x, p in zip(demands, prices, outputs, strict=True)]
@@ -183,7 +189,7 @@ class _NetworkTracer:
     def __init__(self, case: Case, method: str, settings: Settings) -> None:
         self._case, self._method, self._settings = case, method, settings
         self._window = case.fleet.ramp_window()
-        self._warm: Sequence[IslandOutcome] = ()
+        self._warm: NetworkSolution | None = None
 
     def trace(self, points: int) -> list[_Point]:
         network = self._case.require_network("this curve")
@@ -218,28 +224,23 @@ class _NetworkTracer:
 
     def _solve(self, demand_mw: float) -> _Point:
         from kronflow.checks.ac import check_ac
-        from kronflow.network.islands import dispatch_islands, holds_line_limits
+        from kronflow.network.solution import solve_network
 
-        case, method = load(self._case, demand_mw=demand_mw), self._method
+        case = load(self._case, demand_mw=demand_mw)
         settings = replace(self._settings, progress=None)
         try:
-            self._warm = outcomes = dispatch_islands(
-                case, self._window, method, settings, warm=self._warm
-            )
-            p_mw = case.require_network("this curve").by_unit([d.point.p_mw for d in outcomes])
-            held = holds_line_limits(case, method)
-            check = check_ac(
-                case, outcomes, unit_violations(case.fleet, p_mw), lines_held=held
-            ).check
+            self._warm = found = solve_network(case, self._method, settings, self._warm)
+            p_mw = found.point.p_mw
+            others = unit_violations(case.fleet, p_mw)
+            check = check_ac(case, found.point, others, held=found.held).check
         except InputError:
             raise
         except KronflowError as error:
             return _Point(demand_mw, error.status, reason=str(error))
-        if any(outcome.interrupted for outcome in outcomes):
+        if found.interrupted:
             raise KeyboardInterrupt
-        return _Point(
-            demand_mw, outcomes[0].status, p_mw, outcomes[0].rounds[-1].system_lambda, check
-        )
+        slope = found.cost_of_more_load(self._case.require_network("this curve").loads.mva)
+        return _Point(demand_mw, found.status, p_mw, found.system_lambda, check, "", slope)
 
 
 def _report(settings: Settings, done: int, total: int) -> None:
@@ -258,4 +259,7 @@ def _joint_check(points: Sequence[_Point]) -> Check:
         for found in check.violations
     }
     worst = max((check.balance_error_mw for _, check in checks), key=abs)
-    return Check(worst, tuple(first.values()), f"{checks[0][1].by}, {len(checks)} points")
+    spans = [check.extremes for _, check in checks if check.extremes is not None]
+    extremes = Extremes.over(np.array([astuple(span) for span in spans])) if spans else None
+    by, cure = f"{checks[0][1].by}, {len(checks)} points", max(check.cure for _, check in checks)
+    return Check(worst, tuple(first.values()), by, extremes, cure)

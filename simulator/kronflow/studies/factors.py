@@ -19,8 +19,9 @@ from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, T
 from kronflow.model.errors import ConvergenceError
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
-from kronflow.network.newton import IslandOutcome
+from kronflow.model.wording import Note
 from kronflow.network.prices import reference_weights
+from kronflow.network.state import IslandState
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.operating_point import operating_point, without_stock
 from kronflow.studies.registry import documented
@@ -114,8 +115,8 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors:
     at, jacobian, reference = given.at, given.jacobian, given.reference
     network = prepared.require_network("finding penalty factors")
     weights = reference_weights(network, reference)
-    outcomes, words, notes = _point(prepared, at)
-    flows, decoupled = [outcome.point.flow for outcome in outcomes], jacobian != "newton"
+    states, words, notes = _point(prepared, at)
+    flows, decoupled = [state.point.flow for state in states], jacobian != "newton"
 
     def by_bus(delivery_of: Callable[[Flow], Floats]) -> Floats:
         parts = [delivery_of(flow) for flow in flows]
@@ -126,7 +127,7 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors:
     exact = by_bus(sensitivity.delivery)
     delivery = by_bus(sensitivity.decoupled_delivery) if decoupled else exact
     v = network.by_node([flow.v for flow in flows])[network.bus_node]
-    p_mw = network.by_unit([outcome.point.p_mw for outcome in outcomes])
+    p_mw = network.by_unit([state.point.p_mw for state in states])
     factors = {"incremental_loss": 1 - delivery, "penalty_factor": 1 / delivery}
     buses: dict[str, Column] = {
         "bus": network.bus_labels,
@@ -143,18 +144,18 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors:
         at=words,
         reference=reference,
         jacobian_kind=jacobian,
-        loss_mw=float(p_mw.sum()) - network.demand_mw,
+        loss_mw=float(p_mw.sum()) - network.demand_at(network.by_node([flow.v for flow in flows])),
         largest_error=float(np.nanmax(np.abs(1 / delivery - 1 / exact))) if decoupled else None,
         bus_table=Table(buses | factors),
         unit_table=Table(
             units | {name: column[network.unit_bus] for name, column in factors.items()}
         ),
         notes=(*prepared.notes, *network.unsupplied_notes(), *notes),
-        make_jacobian=partial(_labelled_jacobian, network, outcomes, decoupled),
+        make_jacobian=partial(_labelled_jacobian, network, states, decoupled),
     )
 
 
-def _point(case: Case, at: Any) -> tuple[list[IslandOutcome], str, list[str]]:
+def _point(case: Case, at: Any) -> tuple[list[IslandState], str, list[Note]]:
     if at is not None or without_stock(case):
         return *operating_point(case, "optimum" if at is None else at), []
     try:
@@ -162,15 +163,17 @@ def _point(case: Case, at: Any) -> tuple[list[IslandOutcome], str, list[str]]:
     except ConvergenceError:
         if case.uncosted:
             raise
-        return *operating_point(case, "optimum"), ["the stock dispatch has no power flow solution."]
+        return *operating_point(case, "optimum"), [
+            Note("no_stock_flow", "the stock dispatch has no power flow solution.")
+        ]
 
 
 def _labelled_jacobian(
-    network: Network, outcomes: Sequence[IslandOutcome], decoupled: bool
+    network: Network, states: Sequence[IslandState], decoupled: bool
 ) -> pd.DataFrame:
     matrices, rows, columns = [], [], []
-    for outcome in outcomes:
-        island, flow = outcome.island, outcome.point.flow
+    for state in states:
+        island, flow = state.island, state.point.flow
         equations, free = flow.equations, flow.equations.free
         names = [
             f"hidden {node}" if label is None else label

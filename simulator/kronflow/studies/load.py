@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
+from kronflow.grid import unapplied
 from kronflow.grid.case import Case, scale_for_demand
 from kronflow.io.cases import read_case
 from kronflow.model.data import CaseData
@@ -33,8 +34,11 @@ if TYPE_CHECKING:
     import pandas as pd
     from pandapower import pandapowerNet
 
-    from kronflow.grid.pandapower.adapter import Prepared
+    from kronflow.grid.topology import Prepared
 
+
+UNIT_EXTRAS = "kronflow_units"
+"""A table of units in a net, for what pandapower has no column for: zones, ramps and the like."""
 
 Source: TypeAlias = "Case | str | os.PathLike[str] | pandapowerNet | pd.DataFrame"
 
@@ -70,7 +74,9 @@ def prepare_study(
     if changes.loss is not None:
         formula = _loss_formula(case, changes.loss)
         case = _without_network(case, "a loss formula stands in for it", formula)
-    return _ignoring(case, changes.ignore), given
+    case = _ignoring(case, changes.ignore)
+    notes = [note for note in case.notes if getattr(note, "code", "") not in unapplied.CODES]
+    return replace(case, notes=(*notes, *unapplied.unapplied_notes(case))), given
 
 
 def from_prepared(case: Case, prepared: Prepared) -> Case:
@@ -122,9 +128,7 @@ def _open(source: Source, reading: ReadOptions) -> Case:
         case = replace(case, loss=None, notes=(*case.notes, Note("loss_table_unused", unused)))
     with _naming(data.name):
         net, sites, names = build_net(data.name, data.network, data.fleet)
-        return from_prepared(
-            case, prepare(net, sites, data.fleet.labels, names, any_gen_is_slack=True)
-        )
+        return from_prepared(case, prepare(net, sites, data.fleet.labels, names, any_slack=True))
 
 
 def _from_net(name: str, original: pandapowerNet) -> Case:
@@ -139,7 +143,13 @@ def _from_net(name: str, original: pandapowerNet) -> Case:
         net = working_copy(original)
         found = find_units(net)
         notes = (*things_left_alone(original), *found.notes)
-        case = Case(name, found.fleet, None, uncosted=found.uncosted, notes=notes)
+        fleet = found.fleet
+        if (extras := original.get(UNIT_EXTRAS)) is not None:
+            from kronflow.io.tables.units import apply_unit_table
+
+            known = extras[extras["unit"].isin(fleet.labels)]
+            fleet = apply_unit_table(fleet, known, DEFAULT_OPTIONS)[0] if len(known) else fleet
+        case = Case(name, fleet, None, uncosted=found.uncosted, notes=notes)
         return from_prepared(case, prepare(net, found.sites, found.fleet.labels, Names()))
 
 
@@ -190,11 +200,7 @@ def _with_limits(case: Case, changes: CaseOptions) -> Case:
     if (kind := cast("FlowLimitKind | None", changes.flow_limit)) is not None:
         case = replace(case, network=case.require_network("--flow-limit").limited_by(kind))
     if changes.enforce_q_limits:
-        from kronflow.grid.pandapower.validation import refuse_unmodelled_q_limits
-
-        network = case.require_network("--enforce-q-limits")
-        with _naming(case.name):
-            refuse_unmodelled_q_limits(network.net)
+        case.require_network("--enforce-q-limits")
     # An option that the case has a field for is simply kept there.
     kept = [name for name in names_in(Case) if name not in ("demand_mw", "loss")]
     given = {name: getattr(changes, name, None) for name in kept}

@@ -26,10 +26,12 @@ from kronflow.model.options import Settings
 from kronflow.model.problem import Problem
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
+from kronflow.model.wording import Note
 from kronflow.network.islands import island_fleet
-from kronflow.network.newton import IslandOutcome
+from kronflow.network.methods import choose_method
 from kronflow.network.start import move_outputs
-from kronflow.solvers.methods import choose_method, fleet_solver
+from kronflow.network.state import IslandState
+from kronflow.solvers.methods import fleet_solver
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.operating_point import operating_point, optimum
 from kronflow.studies.registry import documented
@@ -177,8 +179,8 @@ def loss_formula(case: Source, **options: Any) -> DerivedFormula:
             f"{prepared.name} has {len(network.islands)} islands, and one formula cannot balance "
             "each. Take all but one out of service."
         )
-    (outcome,), words = operating_point(prepared, at)
-    island, point = outcome.island, outcome.point
+    (state,), words = operating_point(prepared, at)
+    island, point = state.island, state.point
     base = BasePoint(island, point.p_mw, point.flow, prepared.fleet.p_max_mw)
     for_fit, for_test = np.random.SeedSequence(given.seed).spawn(2)
     if method == "kron":
@@ -191,19 +193,21 @@ def loss_formula(case: Source, **options: Any) -> DerivedFormula:
 
     notes = [*prepared.notes, *network.unsupplied_notes()]
     if accuracy.unsolved:
-        notes.append(f"{accuracy.unsolved} of {samples} samples have no power flow solution.")
+        reason = f"{accuracy.unsolved} of {samples} samples have no power flow solution."
+        notes.append(Note("samples_unsolved", reason))
     try:
-        best = outcome if words == "the optimum" else optimum(prepared)[0]
+        best = state if words == "the optimum" else optimum(prepared)[0]
         cost = _dispatch_cost(prepared, formula, best)
     except KronflowError as error:
         cost = None
-        notes.append(f"the cost of dispatching by this formula is not known. {error}")
+        reason = f"the cost of dispatching by this formula is not known. {error}"
+        notes.append(Note("no_optimum", reason))
     return DerivedFormula(
         case=prepared.name,
         method=method,
         at=words,
         formula=formula,
-        fleet=_with_finite_limits(prepared.fleet, outcome),
+        fleet=_with_finite_limits(prepared.fleet, state),
         demand_mw=island.demand_mw,
         p_mw=point.p_mw,
         loss_mw=point.flow.loss_mw,
@@ -215,9 +219,9 @@ def loss_formula(case: Source, **options: Any) -> DerivedFormula:
     )
 
 
-def _with_finite_limits(fleet: Fleet, outcome: IslandOutcome) -> Fleet:
+def _with_finite_limits(fleet: Fleet, state: IslandState) -> Fleet:
     """A table of units needs both limits; the open ones are closed far out."""
-    closed = island_fleet(outcome.island, fleet, outcome.point.p_mw)
+    closed = island_fleet(state.island, fleet, state.point.p_mw)
     return replace(
         fleet,
         p_min_mw=np.where(np.isfinite(fleet.p_min_mw), fleet.p_min_mw, closed.p_min_mw),
@@ -225,7 +229,7 @@ def _with_finite_limits(fleet: Fleet, outcome: IslandOutcome) -> Fleet:
     )
 
 
-def _dispatch_cost(case: Case, formula: LossFormula, best: IslandOutcome) -> DispatchCost:
+def _dispatch_cost(case: Case, formula: LossFormula, best: IslandState) -> DispatchCost:
     """Dispatch by the formula, correcting its demand until the AC power flow balances."""
     island = best.island
     fleet = island_fleet(island, case.fleet.ramp_window(), best.point.p_mw)

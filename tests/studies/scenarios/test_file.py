@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from kronflow.studies.scenarios.study import STUDIES
 
 import kronflow as kf
+from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.file import read_scenario
 from kronflow.studies.scenarios.schema import KEYS
 from scenario_files import rows, write

@@ -114,7 +114,7 @@ def test_batches_give_the_optima_of_single_dispatches(source, monkeypatch):
     columns |= {f"q_load_mvar:{label}": mva[:, k].imag for k, label in enumerate(loads.labels)}
     alone, settle = [], schedule_network.settle
     monkeypatch.setattr(
-        schedule_network, "settle", lambda *a, **k: alone.append(1) or settle(*a, **k)
+        schedule_network, "dispatch_islands", lambda *a, **k: alone.append(1) or settle(*a, **k)
     )
     result = kf.schedule(case, pd.DataFrame(columns))
     assert len(alone) < 40

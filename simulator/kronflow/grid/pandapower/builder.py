@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
 
 from kronflow.grid.network import Names
-from kronflow.grid.pandapower.units import POLYNOMIAL_COLUMNS, Sites
-from kronflow.model.data import BusData, NetworkData
+from kronflow.grid.pandapower.costs import write_costs
+from kronflow.grid.pandapower.frames import flags
+from kronflow.grid.pandapower.injections import find_dc_lines
+from kronflow.grid.pandapower.units import OPEN_MW, read_sites
+from kronflow.grid.pandapower.writing import write_dc_lines
+from kronflow.grid.sites import Elements, Sites
+from kronflow.model.data import BusData, CapabilityCurve, DcLineData, NetworkData, SiteData
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints, Label
 
@@ -33,9 +40,17 @@ def build_net(name: str, data: NetworkData, fleet: Fleet) -> tuple[pandapowerNet
             net, index[shunted], -buses.q_shunt_mvar[shunted], buses.p_shunt_mw[shunted]
         )
     branch_names = _BranchBuilder(net, data, index, kv).add_all()
-    sites = _add_units(net, data, fleet, index)
-    _add_costs(net, sites, fleet)
-    return net, sites, Names(buses.labels, tuple(buses.labels[bus] for bus in loaded), branch_names)
+    units = _add_units(net, data, fleet, index)
+    write_costs(net, units, np.ones(len(fleet), np.intp), p=fleet.costs, q=data.sites.q_costs)
+    if data.sites.capability:
+        _add_capability(net, data.sites, fleet, units)
+    if data.dc_lines is not None:
+        _add_dc_lines(net, data.dc_lines, index)
+    load_names = tuple(buses.labels[bus] for bus in loaded)
+    names = Names(
+        buses.labels, load_names, branch_names, data.dc_lines.labels if data.dc_lines else ()
+    )
+    return net, replace(read_sites(net, units), stock_mw=data.sites.p_mw), names
 
 
 def _add_buses(net: pandapowerNet, buses: BusData, kv: Floats) -> Ints:
@@ -77,6 +92,13 @@ class _BranchBuilder:
                 table["in_service"] = data.in_service[rows]
                 table["max_loading_percent"] = np.where(data.limit[rows] > 0, 100.0, np.nan)
                 table[f"limit_{data.limit_kind}"] = data.limit[rows]
+                for column, values in (
+                    ("emergency_limit", data.emergency_limit),
+                    ("min_angle_degree", data.angle_min_degree),
+                    ("max_angle_degree", data.angle_max_degree),
+                ):
+                    if values is not None and not np.isnan(values[rows]).all():
+                        table[column] = values[rows]
                 elements[rows] = [f"{name} {index}" for index in table.index]
         return dict(zip(elements, data.labels, strict=True))
 
@@ -135,7 +157,7 @@ class _BranchBuilder:
         table["gt_pu"], table["bt_pu"] = at_to.real, at_to.imag
 
 
-def _add_units(net: pandapowerNet, data: NetworkData, fleet: Fleet, bus_index: Ints) -> Sites:
+def _add_units(net: pandapowerNet, data: NetworkData, fleet: Fleet, bus_index: Ints) -> Elements:
     given = data.sites
     holds = ~np.isnan(given.vm_pu)
     slack = given.slack & holds
@@ -146,7 +168,7 @@ def _add_units(net: pandapowerNet, data: NetworkData, fleet: Fleet, bus_index: I
     p_mw = np.where(np.isnan(given.p_mw), np.clip(0, fleet.p_min_mw, fleet.p_max_mw), given.p_mw)
     for unit in np.flatnonzero(slack):
         angle = float(np.nan_to_num(data.buses.va_degree[given.bus[unit]]))
-        pp.create_ext_grid(net, bus[unit], given.vm_pu[unit], angle)
+        pp.create_ext_grid(net, bus[unit], given.vm_pu[unit], angle, controllable=True)
     if (gens := tables == "gen").any():
         pp.create_gens(net, bus[gens], p_mw[gens], given.vm_pu[gens], controllable=True)
     if (sgens := tables == "sgen").any():
@@ -159,26 +181,51 @@ def _add_units(net: pandapowerNet, data: NetworkData, fleet: Fleet, bus_index: I
         table["name"] = [str(label) for label in fleet.names(units)]
         table["min_p_mw"], table["max_p_mw"] = fleet.p_min_mw[units], fleet.p_max_mw[units]
         table["min_q_mvar"], table["max_q_mvar"] = given.q_min_mvar[units], given.q_max_mvar[units]
-    return Sites(tables, index, given.p_mw)
+        if given.q_per_p is not None and not np.isnan(given.q_per_p[units]).all():
+            table["q_per_mw"] = given.q_per_p[units]
+    return Elements(tables, index)
 
 
-def _add_costs(net: pandapowerNet, sites: Sites, fleet: Fleet) -> None:
-    """Two columns of our own hold what pandapower's lack: a cubic term, and a curve's offset."""
-    costs = fleet.costs
-    plain = np.ones(len(fleet), dtype=bool)
-    for unit, curve in costs.piecewise.items():
-        plain[unit] = False
-        slopes = curve.slopes + costs.c1[unit]
-        points = np.column_stack([curve.p_mw[:-1], curve.p_mw[1:], slopes]).tolist()
-        offset = costs.c0[unit] + curve.cost[0] - curve.slopes[0] * curve.p_mw[0]
-        pp.create_pwl_cost(
-            net, sites.index[unit], sites.table[unit], points, check=False, offset_eur=offset
-        )
-    table = pd.DataFrame(0.0, index=range(plain.sum()), columns=net["poly_cost"].columns)
-    table["element"], table["et"] = sites.index[plain], sites.table[plain]
-    for column, values in zip(
-        POLYNOMIAL_COLUMNS, (costs.c0, costs.c1, costs.c2, costs.c3), strict=True
-    ):
-        if column in table or values.any():
-            table[column] = values[plain]
-    net["poly_cost"] = table
+def _capability(curve: CapabilityCurve, box: Floats, ends_mw: Floats) -> Floats:
+    """Columns of MW, least and most Mvar: the curve's two lines, cut by the plain range."""
+    lines = [np.polyfit(curve.p_mw, edge, 1) for edge in (curve.q_min_mvar, curve.q_max_mvar)]
+    with np.errstate(all="ignore"):
+        corners = [(edge - line[1]) / line[0] for edge, line in zip(box, lines, strict=True)]
+    p_mw = np.unique(np.clip(np.nan_to_num([*ends_mw, *corners]), *np.clip(ends_mw, -1e6, 1e6)))
+    low, high = (np.polyval(line, p_mw) for line in lines)
+    return np.column_stack([p_mw, np.fmax(low, box[0]), np.fmin(high, box[1])])
+
+
+def _add_capability(net: pandapowerNet, given: SiteData, fleet: Fleet, units: Elements) -> None:
+    parts: list[Floats] = []
+    for unit, curve in given.capability.items():
+        box = np.array([given.q_min_mvar[unit], given.q_max_mvar[unit]])
+        points = _capability(curve, box, np.array([fleet.p_min_mw[unit], fleet.p_max_mw[unit]]))
+        parts.append(np.insert(points, 0, len(parts), axis=1))
+        table, index = net[units.table[unit]], units.index[unit]
+        table["reactive_capability_curve"] = flags(table, "reactive_capability_curve")
+        table.loc[index, "reactive_capability_curve"] = True
+        table.loc[index, "id_q_capability_characteristic"] = len(parts) - 1
+    columns = ["id_q_capability_curve", "p_mw", "q_min_mvar", "q_max_mvar"]
+    net["q_capability_curve_table"] = pd.DataFrame(np.vstack(parts), columns=columns)
+
+
+def _add_dc_lines(net: pandapowerNet, data: DcLineData, bus_index: Ints) -> None:
+    ends = np.array([data.from_bus, data.to_bus])
+    for k, label in enumerate(data.labels):
+        pp.create_dcline(net, *bus_index[ends[:, k]], 1.0, 0.0, 0.0, 1.0, 1.0, name=str(label))
+    for side, limits in (("min", data.q_min_mvar), ("max", data.q_max_mvar)):
+        net["dcline"][f"{side}_q_from_mvar"], net["dcline"][f"{side}_q_to_mvar"] = limits
+    lines = find_dc_lines(net, np.arange(len(bus_index)), ())
+    net["dcline"]["min_p_mw"] = 0.0
+    stated = replace(
+        lines,
+        p_mw=data.p_mw,
+        min_mw=np.nan_to_num(data.p_min_mw, nan=-OPEN_MW),
+        max_mw=np.nan_to_num(data.p_max_mw, nan=OPEN_MW),
+        loss_mw=data.loss_mw,
+        loss_share=data.loss_fraction,
+        vm_set_pu=data.vm_pu,
+        costs=data.costs or lines.costs,
+    )
+    write_dc_lines(net, stated)

@@ -1,9 +1,14 @@
 """Reading pandapower tables, whose optional columns may be missing or hold NaN."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
-from kronflow.model.types import Bools, Floats
+from kronflow.grid.sites import Elements
+from kronflow.model.types import Bools, Floats, Ints
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
@@ -22,3 +27,34 @@ def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
 def element_names(name: str, table: pd.DataFrame, rows: Bools | None = None) -> list[str]:
     index = table.index if rows is None else table.index[rows]
     return [f"{name} {label}" for label in index.tolist()]
+
+
+def rows_of(net: pandapowerNet, elements: Elements) -> list[tuple[str, Ints, Ints]]:
+    """For each table in use: its name, which of the elements are in it, and their rows."""
+    groups = ((name, np.flatnonzero(elements.table == name)) for name in set(elements.table))
+    return [(name, own, net[name].index.get_indexer(elements.index[own])) for name, own in groups]
+
+
+def column_reader(net: pandapowerNet, elements: Elements) -> Callable[..., Floats]:
+    """Gives a function from a column's name, and its default, to a value for each element."""
+    groups = rows_of(net, elements)
+
+    def column(name: str, default: float = np.nan) -> Floats:
+        values = np.full(len(elements.index), default)
+        for table, own, rows in groups:
+            values[own] = numbers(net[table], name, default)[rows]
+        return values
+
+    return column
+
+
+def bus_positions(net: pandapowerNet, buses: Any) -> Ints:
+    return net["bus"].index.get_indexer(np.asarray(buses, dtype=np.int64))
+
+
+def put(table: pd.DataFrame, rows: Ints, **columns: Floats | float) -> None:
+    for name, values in columns.items():
+        column = numbers(table, name)
+        if not np.array_equal(column[rows], values + np.zeros(len(rows)), equal_nan=True):
+            column[rows] = values
+            table[name] = column

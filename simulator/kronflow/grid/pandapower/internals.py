@@ -7,17 +7,33 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+import pandapower
 import pandas as pd
 from pandapower import pandapowerNet
-from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
-from pandapower.pd2ppc import _pd2ppc
-from pandapower.pypower import idx_brch, idx_bus, idx_gen
-from pandapower.pypower.makeYbus import branch_vectors
 from scipy import sparse
 
 from kronflow.grid.circuit import Links
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import InputError, KronflowError, name_some
 from kronflow.model.types import Complexes, Floats, Ints
+
+_TESTED_VERSION = "3.5.6"
+
+
+def moved_internals(cause: object) -> KronflowError:
+    return KronflowError(
+        f"kronflow cannot work with pandapower {pandapower.__version__}, whose internals have "
+        f'changed ({cause}). Your network is not at fault. Run: pip install "pandapower=='
+        f'{_TESTED_VERSION}", or upgrade kronflow.'
+    )
+
+
+try:
+    from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
+    from pandapower.pd2ppc import _pd2ppc
+    from pandapower.pypower import idx_brch, idx_bus, idx_gen
+    from pandapower.pypower.makeYbus import branch_vectors
+except ImportError as error:
+    raise moved_internals(error) from error
 
 _CACHES = ("_ppc", "_ppc0", "_ppc1", "_ppc2", "_ppc_opf", "_is_elements")
 
@@ -29,10 +45,9 @@ class Electrical:
     links: Links
     shunts: Complexes
     injections: Complexes
-    converter_mw: Floats
-    """The part of the injections that comes from dclines."""
-    vm_set_pu: Floats
-    """NaN where nothing holds the voltage."""
+    """Of all that holds no voltage."""
+    source_vm_pu: Floats
+    """At the inner nodes of xwards; NaN elsewhere."""
     node_of_bus: Ints
     """By position in `net.bus`."""
     link_of: dict[str, Ints]
@@ -55,8 +70,33 @@ def working_copy(net: pandapowerNet, tables: Collection[str] | None = None) -> p
     return clone
 
 
-def electrical_model(scratch: pandapowerNet) -> Electrical:
-    """Convert a working copy as `runpp` would, but keep islands that have no slack."""
+def electrical_model(net: pandapowerNet) -> Electrical:
+    """Convert the net as `runpp` would, but keep islands that have no slack."""
+    try:
+        return _converted(net)
+    except KronflowError:
+        raise
+    except Exception as error:  # pandapower reports bad data with many kinds of exception.
+        _require_working_conversion()
+        raise InputError(
+            f"pandapower cannot convert this net ({type(error).__name__}: {error}). "
+            "Run pandapower's diagnostic on it."
+        ) from error
+
+
+def _require_working_conversion() -> None:
+    """If the plainest of nets fails too, the fault is not the user's."""
+    net = pandapower.create_empty_network()
+    pandapower.create_ext_grid(net, pandapower.create_buses(net, 2, 20)[0])
+    pandapower.create_line_from_parameters(net, 0, 1, 1, 0.1, 0.1, 0, 1)
+    try:
+        _converted(net)
+    except Exception as error:
+        raise moved_internals(repr(error)) from error
+
+
+def _converted(net: pandapowerNet) -> Electrical:
+    scratch = working_copy(net, ("gen", "ext_grid"))
     _init_runpp_options(
         scratch,
         algorithm="nr",
@@ -74,7 +114,10 @@ def electrical_model(scratch: pandapowerNet) -> Electrical:
         numba=False,
     )
     _add_auxiliary_elements(scratch)
-    scratch["gen"]["slack"] = True
+    # Set-points are read from the units. Here, clashing ones would only stop the conversion.
+    for name, columns in (("gen", {"slack": True}), ("ext_grid", {"va_degree": 0.0})):
+        for column, value in (columns | {"vm_pu": 1.0}).items():
+            scratch[name][column] = value
     scratch["_pd2ppc_lookups"] = {
         name: np.array([], dtype=np.int64)
         for name in ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
@@ -88,16 +131,14 @@ def electrical_model(scratch: pandapowerNet) -> Electrical:
     numbers = np.where(in_service, np.cumsum(in_service) - 1, -1)
     link_of = {name: numbers[a:b] for name, (a, b) in dict(lookups["branch"]).items()}
     nodes = lookups["bus"][scratch["bus"].index.to_numpy()]
-    holders = gen[:, idx_gen.GEN_BUS].astype(np.intp)
-    vm_set_pu = np.full(size, np.nan)
-    vm_set_pu[holders] = gen[:, idx_gen.VG]
-    converter_mw = np.bincount(holders, gen[:, idx_gen.PG], size).astype(float)
+    source_vm_pu = np.full(size, np.nan)
+    source_vm_pu[gen[:, idx_gen.GEN_BUS].astype(np.intp)] = gen[:, idx_gen.VG]
+    source_vm_pu[nodes[nodes < size]] = np.nan
     return Electrical(
         links=_links(model["branch"].real, base_mva, link_of, scratch),
         shunts=bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS],
-        injections=converter_mw - bus[:, idx_bus.PD] - 1j * bus[:, idx_bus.QD],
-        converter_mw=converter_mw,
-        vm_set_pu=vm_set_pu,
+        injections=-bus[:, idx_bus.PD] - 1j * bus[:, idx_bus.QD],
+        source_vm_pu=source_vm_pu,
         node_of_bus=np.where(nodes < size, nodes, -1),
         link_of=link_of,
     )
@@ -105,12 +146,18 @@ def electrical_model(scratch: pandapowerNet) -> Electrical:
 
 def last_admittances(solved: pandapowerNet) -> sparse.csr_array:
     """The Ybus of the net's last `runpp`, in MVA."""
-    return sparse.csr_array(solved["_ppc"]["internal"]["Ybus"] * solved["sn_mva"])
+    try:
+        return sparse.csr_array(solved["_ppc"]["internal"]["Ybus"] * solved["sn_mva"])
+    except (KeyError, TypeError) as error:
+        raise moved_internals(repr(error)) from error
 
 
 def lowest_vm_pu(solved: pandapowerNet) -> float:
     """In the net's last `runpp`, hidden buses included."""
-    return float(np.nanmin(solved["_ppc"]["bus"][:, idx_bus.VM].real))
+    try:
+        return float(np.nanmin(solved["_ppc"]["bus"][:, idx_bus.VM].real))
+    except (KeyError, TypeError) as error:
+        raise moved_internals(repr(error)) from error
 
 
 def _links(branch: Floats, base_mva: float, link_of: dict[str, Ints], net: pandapowerNet) -> Links:
@@ -136,4 +183,4 @@ def _links(branch: Floats, base_mva: float, link_of: dict[str, Ints], net: panda
     shift_rad = declared + np.angle(y_ft / y_tf * np.exp(-2j * declared)) / 2
     ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].T.astype(np.intp)
     own, mutual = base_mva * np.array([y_ff, y_tt]), base_mva * np.array([y_ft, y_tf])
-    return Links(ends, own, mutual, shift_rad)
+    return Links(ends, own, mutual, shift_rad, np.outer([-np.inf, np.inf], np.ones(len(branch))))

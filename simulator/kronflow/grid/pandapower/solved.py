@@ -1,4 +1,4 @@
-"""Put a dispatch into a copy of the net, and let pandapower solve it."""
+"""Put a dispatch into a copy of the net, let pandapower solve it, and read what it found."""
 
 from __future__ import annotations
 
@@ -9,33 +9,35 @@ import pandapower as pp
 from pandapower import pandapowerNet
 
 from kronflow.grid.network import Network
-from kronflow.grid.pandapower.frames import numbers
-from kronflow.grid.pandapower.internals import lowest_vm_pu, working_copy
-from kronflow.grid.pandapower.units import CONSUMERS, UNIT_TABLES
-from kronflow.model.types import Bools, Complexes, Floats
+from kronflow.grid.pandapower.branches import END_NAMES, WINDINGS
+from kronflow.grid.pandapower.frames import numbers, put, rows_of
+from kronflow.grid.pandapower.internals import lowest_vm_pu
+from kronflow.grid.pandapower.writing import current_net, write_outputs
+from kronflow.model.types import Complexes, Floats
+
+_MVAR_LIMITS = {
+    "gen": ("min_q_mvar", "max_q_mvar"),
+    "dcline": ("min_q_from_mvar", "max_q_from_mvar", "min_q_to_mvar", "max_q_to_mvar"),
+}
 
 
-def run_pandapower(
-    network: Network, p_mw: Floats, v: Complexes, released: Bools | None = None
-) -> pandapowerNet | None:
+def run_pandapower(network: Network, p_mw: Floats, v: Complexes) -> pandapowerNet | None:
     """`runpp` on the dispatch, starting from the voltages `v` by node; None if it fails.
 
-    The `released` units have given up their voltage, and get the one in `v` as their set-point.
+    A voltage-dependent load takes its power at `v`, since `runpp` would give all that stands at a
+    bus the mean dependence of its loads, and leaves it out at the slack.
     """
-    net = working_copy(network.net, UNIT_TABLES)
-    loads = network.loads
-    _set(net, "load", loads.row, p_mw=loads.mva.real, q_mvar=loads.mva.imag, scaling=1.0)
-    bus_v = v[network.bus_node]
-    for table, units, rows in network.sites.rows(net):
-        if table == "ext_grid":
-            continue
-        if table != "gen":
-            q_mvar = numbers(net[table], "q_mvar") * numbers(net[table], "scaling", 1.0)
-            _set(net, table, rows, q_mvar=q_mvar[rows])
-        elif released is not None and (free := released[units]).any():
-            _set(net, table, rows[free], vm_pu=np.abs(bus_v[network.unit_bus[units[free]]]))
-        _set(net, table, rows, p_mw=(-1 if table in CONSUMERS else 1) * p_mw[units], scaling=1.0)
-    start = np.nan_to_num(bus_v, nan=1.0)
+    net, loads = current_net(network), network.loads
+    write_outputs(net, network, p_mw)
+    stated = {name: net[name] for name in ("load", *_MVAR_LIMITS)}
+    if loads.shares is not None:
+        net["load"], own = net["load"].copy(), loads.table == "load"
+        mva = loads.at_voltages(loads.mva, np.abs(v))[own]
+        put(net["load"], loads.row[own], p_mw=mva.real, q_mvar=mva.imag)
+    for name, columns in _MVAR_LIMITS.items():  # An infinite one would make its Mvar NaN.
+        if len(net[name]) and any(np.isinf(numbers(net[name], column)).any() for column in columns):
+            net[name] = net[name].assign(**dict.fromkeys(columns, np.nan))
+    start = np.nan_to_num(v[network.bus_node], nan=1.0)
     rounding_mva = max(float(island.circuit.tolerance_mva.max()) for island in network.islands)
     # pandapower guesses the angles of hidden buses itself, at times so badly that only its own
     # DC start leads to the solution.
@@ -47,27 +49,64 @@ def run_pandapower(
                 init_va_degree=angles,
                 tolerance_mva=max(1e-8, 4 * rounding_mva) / network.base_mva,
                 max_iteration=30,
+                voltage_depend_loads=False,
                 lightsim2grid=False,
                 numba=False,  # Compiling would cost seconds, and save a few milliseconds.
             )
             if abs(lowest_vm_pu(net) - np.nanmin(np.abs(v))) < 1e-6:
                 break
+    net.update(stated)
     return net if net["converged"] else None
+
+
+def bus_results(net: pandapowerNet) -> Complexes:
+    results = net["res_bus"]
+    turn: Complexes = np.exp(1j * np.radians(numbers(results, "va_degree")))
+    return turn * numbers(results, "vm_pu")
 
 
 def unit_results(network: Network, net: pandapowerNet) -> Complexes:
     """Each unit's MW and Mvar in the solved net, positive for generation."""
     power = np.empty(len(network.unit_bus), dtype=complex)
-    for table, units, rows in network.sites.rows(net):
+    for table, units, rows in rows_of(net, network.sites):
         results = net[f"res_{table}"]
-        given = numbers(results, "p_mw") + 1j * numbers(results, "q_mvar")
-        power[units] = (-1 if table in CONSUMERS else 1) * given[rows]
-    return power
+        power[units] = (numbers(results, "p_mw") + 1j * numbers(results, "q_mvar"))[rows]
+    return np.where(network.sites.consumes, -power, power)
 
 
-def _set(net: pandapowerNet, table: str, rows: np.ndarray, **columns: Floats | float) -> None:
-    for name, values in columns.items():
-        column = numbers(net[table], name)
-        if (column[rows] != values).any():
-            column[rows] = values
-            net[table][name] = column
+def converter_results(network: Network, net: pandapowerNet) -> Floats:
+    """The Mvar given at the sending ends of the DC lines, then at their receiving ends."""
+    lines = network.dc_lines
+    if not len(lines):
+        return np.zeros(0)
+    ends = -np.array([numbers(net["res_dcline"], f"q_{e}_mvar")[lines.row] for e in ("from", "to")])
+    return np.where(lines.reversed, ends[::-1], ends).ravel()
+
+
+def write_mvar(net: pandapowerNet, network: Network, q_mvar: Floats) -> None:
+    """Our split of the Mvar, by unit and then as `converter_results`, in place of pandapower's."""
+    for table, units, rows in rows_of(net, network.sites):
+        if table in ("gen", "ext_grid"):
+            put(net[f"res_{table}"], rows, q_mvar=q_mvar[units])
+    if len(lines := network.dc_lines):
+        ends = -q_mvar[len(network.unit_bus) :].reshape(2, -1)
+        ends = np.where(lines.reversed, ends[::-1], ends)
+        put(net["res_dcline"], lines.row, q_from_mvar=ends[0], q_to_mvar=ends[1])
+
+
+def branch_results(network: Network, net: pandapowerNet) -> tuple[Complexes, Floats]:
+    """The power into each end, and the loading by current where pandapower reports one."""
+    branches = network.branches
+    power = np.full(branches.bus.shape, np.nan, dtype=complex)
+    reported = np.full(len(branches), np.nan)
+    groups = [(table, ends, branches.table == table) for table, ends in END_NAMES.items()]
+    groups += [("trafo3w", (side, side), branches.winding == side) for side in WINDINGS]
+    for table, ends, chosen in groups:
+        if chosen.any():
+            results, rows = net[f"res_{table}"], branches.row[chosen]
+            for k, end in enumerate(ends):
+                p_mw, q_mvar = numbers(results, f"p_{end}_mw"), numbers(results, f"q_{end}_mvar")
+                power[chosen, k] = (p_mw + 1j * q_mvar)[rows]
+            if table in ("line", "trafo"):
+                reported[chosen] = numbers(results, "loading_percent")[rows]
+    return power, reported

@@ -2,55 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from pandapower import pandapowerNet
 
-from kronflow.grid.pandapower.frames import element_names, flags, numbers
-from kronflow.model.costs import Piecewise
+from kronflow.grid.pandapower.costs import read_costs
+from kronflow.grid.pandapower.frames import (
+    bus_positions,
+    column_reader,
+    element_names,
+    flags,
+    numbers,
+    rows_of,
+)
+from kronflow.grid.sites import Capability, Elements, Sites
 from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.fleet import Fleet
-from kronflow.model.types import Bools, Floats, Ints, Label
+from kronflow.model.types import Bools, Floats, Label
+from kronflow.model.wording import Note
 
 UNIT_TABLES = ("ext_grid", "gen", "sgen", "storage", "load")
-CONSUMERS = ("storage", "load")
-"""pandapower counts their power as positive for consumption."""
-POLYNOMIAL_COLUMNS = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2", "cp3_eur_per_mw3")
-_REACTIVE_COST_COLUMNS = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
-
-
-@dataclass(frozen=True, eq=False)
-class Sites:
-    """The element of the net that stands for each unit."""
-
-    table: np.ndarray
-    index: Ints
-    stock_mw: Floats
-    """Output as the case gives it, positive for generation; NaN where it gives none."""
-
-    @property
-    def holds_voltage(self) -> Bools:
-        return (self.table == "gen") | (self.table == "ext_grid")
-
-    @property
-    def consumes(self) -> Bools:
-        return (self.table == "storage") | (self.table == "load")
-
-    def take(self, units: Ints) -> Sites:
-        return Sites(*(getattr(self, field.name)[units] for field in fields(self)))
-
-    def rows(self, net: pandapowerNet) -> list[tuple[str, Ints, Ints]]:
-        """For each table in use: its name, its units, and their rows in it."""
-        groups = ((name, np.flatnonzero(self.table == name)) for name in UNIT_TABLES)
-        return [(n, u, net[n].index.get_indexer(self.index[u])) for n, u in groups if len(u)]
-
-    def column(self, net: pandapowerNet, name: str, default: float = np.nan) -> Floats:
-        values = np.full(len(self.index), default)
-        for table, units, rows in self.rows(net):
-            values[units] = numbers(net[table], name, default)[rows]
-        return values
+OPEN_MW = 1e9
+"""Written for a limit that is open, since JSON has no infinity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +32,7 @@ class FoundUnits:
     fleet: Fleet
     sites: Sites
     uncosted: tuple[Label, ...]
-    notes: list[str]
+    notes: list[Note]
 
 
 def find_units(net: pandapowerNet) -> FoundUnits:
@@ -75,125 +49,113 @@ def find_units(net: pandapowerNet) -> FoundUnits:
         index += chosen
         idle += element_names(name, table, is_unit & ~live)
     labels = [f"{name} {label}" for name, label in zip(tables, index, strict=True)]
-    sites = Sites(np.array(tables, dtype=object), np.array(index, dtype=np.intp), np.empty(0))
-    sign = np.where(sites.consumes, -1.0, 1.0)
-    stock_mw = sign * sites.column(net, "p_mw") * sites.column(net, "scaling", 1.0)
-    sites = Sites(sites.table, sites.index, stock_mw)
-
-    notes = [f"out of service, so left out: {name_some(idle)}."] if idle else []
-    low, high = _ranges(net, sites, labels, notes)
-    low, high = np.where(sign > 0, low, -high), np.where(sign > 0, high, -low)
-    fixed = (sites.table == "gen") & (sites.column(net, "controllable", 1.0) == 0)
-    low, high = np.where(fixed, stock_mw, low), np.where(fixed, stock_mw, high)
-    faults = [
+    sites = read_sites(net, Elements(np.array(tables, dtype=object), np.array(index, np.intp)))
+    low, high, unstated = output_ranges(net, sites)
+    if faults := [
         Fault(f"{labels[u]}: {why}", element=labels[u])
         for wrong, why in (
             (low > high, "min_p_mw is above max_p_mw. Correct one of them."),
-            (fixed & np.isnan(stock_mw), "it is not controllable, so it needs a p_mw."),
+            (np.isnan(low), "it is not controllable, so it needs a p_mw."),
         )
         for u in np.flatnonzero(wrong)
-    ]
-    reader = _CostReader(net, labels, sign, set(idle))
-    if faults := faults + reader.faults:
+    ]:
         raise InputError.from_faults(faults)
-    if reader.unused:
-        notes.append(f"not units, so their costs are not counted: {name_some(reader.unused)}.")
-    c0, c1, c2, c3 = reader.polynomials
-    fleet = Fleet.of(
-        labels=labels,
-        p_min_mw=low,
-        p_max_mw=high,
-        c0=c0,
-        c1=c1,
-        c2=c2,
-        c3=c3,
-        piecewise=reader.curves,
+    found = read_costs(net, labels, np.where(sites.consumes, -1.0, 1.0))
+    costs = replace(found.costs, valve_origin_mw=np.where(np.isfinite(low), low, 0.0))
+    fleet = replace(Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high), costs=costs)
+    unused = [name for name in found.unowned if name not in idle and not name.startswith("dcline")]
+    turned = sites.consumes & ((costs.c0 != 0) | (costs.c2 != 0))
+    remarks = (
+        ("out_of_service", idle, "out of service, so left out: {}."),
+        (
+            "range_assumed",
+            fleet.names(unstated),
+            "min_p_mw or max_p_mw is missing for {}; taken as 0 (storage: no minimum) and no "
+            "maximum.",
+        ),
+        ("cost_unused", unused, "not units, so their costs are not counted: {}."),
+        (
+            "consumer_cost",
+            fleet.names(turned),
+            "the cost of {} is read as written, by the MW consumed; runopp negates its constant "
+            "and quadratic terms.",
+        ),
     )
-    return FoundUnits(fleet, sites, tuple(fleet.names(~reader.costed & (low < high))), notes)
+    notes = [Note(code, words.format(name_some(names))) for code, names, words in remarks if names]
+    return FoundUnits(fleet, sites, tuple(fleet.names(~found.given & (low < high))), notes)
 
 
-def _ranges(
-    net: pandapowerNet, sites: Sites, labels: list[str], notes: list[str]
-) -> tuple[Floats, Floats]:
-    """Limits in pandapower's sign. Only an ext_grid or a storage runs backwards unasked."""
-    low, high = sites.column(net, "min_p_mw"), sites.column(net, "max_p_mw")
-    movable = (sites.table != "gen") | (sites.column(net, "controllable", 1.0) != 0)
-    open_ended = (np.isnan(low) | np.isnan(high)) & (sites.table != "ext_grid") & movable
-    if open_ended.any():
-        names = name_some(np.array(labels)[open_ended])
-        notes.append(
-            f"min_p_mw or max_p_mw is missing for {names}; taken as 0 (storage: no minimum) "
-            "and no maximum."
-        )
+def output_ranges(net: pandapowerNet, sites: Sites) -> tuple[Floats, Floats, Bools]:
+    """The least and most MW, and where one was not stated.
+
+    Only an ext_grid or a storage runs backwards unasked.
+    """
+    column = column_reader(net, sites)
+    low, high = column("min_p_mw"), column("max_p_mw")
+    fixed = (sites.table == "gen") & (column("controllable", 1.0) == 0)
+    unstated = (np.isnan(low) | np.isnan(high)) & (sites.table != "ext_grid") & ~fixed
     floor = np.where(np.isin(sites.table, ("ext_grid", "storage")), -np.inf, 0.0)
-    return np.where(np.isnan(low), floor, low), np.where(np.isnan(high), np.inf, high)
+    low, high = _as_generation(sites, np.where(np.isnan(low), floor, low), high)
+    return np.where(fixed, sites.stock_mw, low), np.where(fixed, sites.stock_mw, high), unstated
 
 
-class _CostReader:
-    """Reads `poly_cost` and `pwl_cost`, and turns consumers' costs to the generation sign."""
+def read_sites(net: pandapowerNet, elements: Elements) -> Sites:
+    column, holds = column_reader(net, elements), elements.holds_voltage
+    sign, is_grid = np.where(elements.consumes, -1.0, 1.0), elements.table == "ext_grid"
+    scaling, vm_pu = sign * column("scaling", 1.0), np.where(holds, column("vm_pu"), np.nan)
+    q_min, q_max = _as_generation(elements, column("min_q_mvar"), column("max_q_mvar"))
+    capability = _capability_curves(net, elements, column("reactive_capability_curve", 0.0) != 0)
+    q_min[list(capability)], q_max[list(capability)] = -np.inf, np.inf
+    # As in runopp, an ext_grid's voltage is free only if it says so, and a gen's unless not.
+    free = np.where(is_grid, column("controllable", 0.0), column("controllable", 1.0)) != 0
+    vm_min, vm_max = voltage_limits(column("min_vm_pu"), column("max_vm_pu"))
+    names = [f"{name} {k}" for name, k in zip(elements.table, elements.index.tolist(), strict=True)]
+    q_costs = read_costs(net, names, sign, "q")
+    return Sites(
+        table=elements.table,
+        index=elements.index,
+        bus=bus_positions(net, column("bus")),
+        is_slack=is_grid | (column("slack", 0.0) != 0),
+        angle_rad=np.radians(column("va_degree", 0.0)),
+        stock_mw=column("p_mw") * scaling,
+        vm_set_pu=vm_pu,
+        set_mvar=np.where(holds, 0.0, column("q_mvar", 0.0) * scaling),
+        q_min_mvar=q_min,
+        q_max_mvar=q_max,
+        vm_min_pu=np.where(holds & ~free, vm_pu, vm_min),
+        vm_max_pu=np.where(holds & ~free, vm_pu, vm_max),
+        q_per_mw=column("q_per_mw"),
+        capability=capability,
+        q_costs=q_costs.costs if q_costs.given.any() else None,
+    )
 
-    def __init__(self, net: pandapowerNet, labels: list[str], sign: Floats, idle: set[str]) -> None:
-        self._place, self._idle = {label: unit for unit, label in enumerate(labels)}, idle
-        self.polynomials = np.zeros((4, len(labels)))
-        self.curves: dict[int, Piecewise] = {}
-        self.costed = np.zeros(len(labels), dtype=bool)
-        self.faults: list[Fault] = []
-        self.unused: list[str] = []
-        self._read_polynomials(net["poly_cost"])
-        self._read_curves(net["pwl_cost"], sign)
-        self.polynomials[1::2] *= sign
 
-    def _read_polynomials(self, table: pd.DataFrame) -> None:
-        values = np.array([numbers(table, column, 0.0) for column in POLYNOMIAL_COLUMNS])
-        broken = ~np.isfinite(values).all(axis=0) | np.isnan(numbers(table, "cp1_eur_per_mw"))
-        reactive = np.any([flags(table, column) for column in _REACTIVE_COST_COLUMNS], axis=0)
-        for row, unit, label in self._owners(table):
-            if broken[row]:
-                self._fault(label, "a coefficient in poly_cost is not a finite number.")
-            if reactive[row]:
-                self._fault(label, "reactive power costs are not modelled. Set its cq* to 0.")
-            self._claim(unit, label)
-            self.polynomials[:, unit] = values[:, row]
+def voltage_limits(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """pandapower fills the gaps in these columns with 0 and 2."""
+    return np.where(low > 0, low, -np.inf), np.where((high > 0) & (high < 2), high, np.inf)
 
-    def _read_curves(self, table: pd.DataFrame, sign: Floats) -> None:
-        offsets = numbers(table, "offset_eur", 0.0)
-        for row, unit, label in self._owners(table):
-            if table["power_type"].iloc[row] != "p":
-                self._fault(label, "reactive power costs are not modelled. Drop that pwl_cost row.")
-                continue
-            self._claim(unit, label)
-            try:
-                start, end, slope = np.array(table["points"].iloc[row], dtype=float).T
-                sound = np.isfinite([start, end, slope]).all() and (end > start).all()
-                sound = sound and np.allclose(start[1:], end[:-1], rtol=0, atol=1e-9)
-            except (ValueError, TypeError, IndexError):
-                sound = False
-            if not sound:
-                self._fault(label, "pwl_cost needs rising [from, to, slope] rows with no gaps.")
-                continue
-            # As in pandapower, the first segment's line passes through the origin.
-            cost = offsets[row] + np.cumsum([start[0] * slope[0], *((end - start) * slope)])
-            order = int(sign[unit])
-            points = order * np.append(start[0], end)[::order]
-            self.curves[unit] = Piecewise(tuple(points.tolist()), tuple(cost[::order].tolist()))
 
-    def _owners(self, table: pd.DataFrame) -> list[tuple[int, int, str]]:
-        owners = []
-        pairs = zip(table["et"].tolist(), numbers(table, "element").tolist(), strict=True)
-        for row, (name, index) in enumerate(pairs):
-            label = f"{name} {index:.0f}"
-            if label in self._place:
-                owners.append((row, self._place[label], label))
-            elif name == "dcline":
-                self._fault(label, "a dcline is a fixed transfer here, not a unit. Drop its cost.")
-            elif label not in self._idle:
-                self.unused.append(label)
-        return owners
+def _as_generation(elements: Elements, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    low, high = np.where(low > -OPEN_MW, low, -np.inf), np.where(high < OPEN_MW, high, np.inf)
+    return np.where(elements.consumes, -high, low), np.where(elements.consumes, -low, high)
 
-    def _claim(self, unit: int, label: str) -> None:
-        if self.costed[unit]:
-            self._fault(label, "it has more than one cost. Keep one row for it.")
-        self.costed[unit] = True
 
-    def _fault(self, label: str, problem: str) -> None:
-        self.faults.append(Fault(f"{label}: {problem}", element=label))
+def _capability_curves(net: pandapowerNet, elements: Elements, has: Bools) -> dict[int, Capability]:
+    curves = {}
+    table = net.get("q_capability_curve_table")
+    for name, units, rows in rows_of(net, elements) if has.any() else ():
+        for unit, row in zip(units[has[units]].tolist(), rows[has[units]], strict=True):
+            own = numbers(net[name], "id_q_capability_characteristic")[row]
+            points = np.zeros((3, 0))
+            if table is not None:
+                points = np.array([numbers(table, c) for c in ("p_mw", "q_min_mvar", "q_max_mvar")])
+                points = points[:, numbers(table, "id_q_capability_curve") == own]
+            if not points.size or not np.isfinite(points).all():
+                label = f"{name} {elements.index[unit]}"
+                raise InputError(
+                    f"{label} has no complete curve in q_capability_curve_table. Give it one, or "
+                    "set its reactive_capability_curve to False.",
+                    elements=[label],
+                )
+            curves[unit] = Capability(*points[:, np.argsort(points[0], kind="stable")])
+    return curves

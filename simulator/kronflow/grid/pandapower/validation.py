@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from kronflow.grid.pandapower.branches import two_ratings_notes
 from kronflow.grid.pandapower.frames import element_names, flags, numbers
+from kronflow.grid.pandapower.injections import voltage_dependence
 from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.types import Bools
+from kronflow.model.wording import Note
 
 _NOT_MODELLED = (
     *("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar"),
     *("line_dc", "load_dc", "source_dc"),
 )
-_VOLTAGE_DEPENDENCE = tuple(f"const_{a}_{b}_percent" for a in "zi" for b in "pq")
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+_PHASES = tuple(form.format(phase) for form in ("p_{}_mw", "q_{}_mvar") for phase in "abc")
 _NEEDED_NUMBERS = {
     "bus": ("vn_kv",),
     "load": ("p_mw", "q_mvar", "scaling"),
@@ -26,6 +29,8 @@ _NEEDED_NUMBERS = {
     "gen": ("vm_pu", "scaling"),
     "ext_grid": ("vm_pu", "va_degree"),
     "shunt": ("p_mw", "q_mvar", "step"),
+    "asymmetric_load": (*_PHASES, "scaling"),
+    "asymmetric_sgen": (*_PHASES, "scaling"),
     "ward": ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"),
     "xward": ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "vm_pu"),
     "motor": ("pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "scaling"),
@@ -49,14 +54,16 @@ def refuse_unmodelled(net: pandapowerNet) -> None:
         raise error
 
 
-def things_left_alone(net: pandapowerNet) -> list[str]:
+def things_left_alone(net: pandapowerNet) -> list[Note]:
     """Notes on what a plain `runpp` would not use either, or that we override."""
     notes = []
     if flags(net["controller"], "in_service").any():
-        notes.append("the net's controllers are not run; taps and set-points stay as they are.")
+        words = "the net's controllers are not run; taps and set-points stay as they are."
+        notes.append(Note("controllers_idle", words))
     if net.get("user_pf_options"):
-        notes.append(f"the net's user_pf_options ({name_some(net['user_pf_options'])}) are unused.")
-    return notes
+        words = f"the net's user_pf_options ({name_some(net['user_pf_options'])}) are unused."
+        notes.append(Note("pf_options_unused", words))
+    return notes + two_ratings_notes(net)
 
 
 def _live(name: str, table: pd.DataFrame, rows: Bools) -> list[str]:
@@ -72,10 +79,10 @@ def _unmodelled(net: pandapowerNet) -> Iterator[tuple[list[str], str]]:
             cure = "Take it out of service, or replace it by a shunt, gen, impedance or dcline."
             yield names, f"FACTS devices and DC grids are not modelled. {cure}"
     load = net["load"]
-    dependent = np.any([flags(load, column) for column in _VOLTAGE_DEPENDENCE], axis=0)
-    if names := _live("load", load, dependent):
-        cure = "Set the const_z_* and const_i_* percentages to 0, or use a shunt."
-        yield names, f"voltage-dependent loads are not modelled. {cure}"
+    shares = voltage_dependence(load)
+    if names := _live("load", load, shares.any(axis=0) & flags(load, "controllable")):
+        cure = "Set its const_z_* and const_i_* percentages to 0, or controllable to False."
+        yield names, f"a load cannot be both dispatched and voltage-dependent. {cure}"
 
 
 def _bad_values(net: pandapowerNet) -> Iterator[tuple[list[str], str]]:
@@ -95,17 +102,3 @@ def _bad_values(net: pandapowerNet) -> Iterator[tuple[list[str], str]]:
             positive = column in _POSITIVE
             if names := _live(name, table, ~np.isfinite(values) | (positive & (values <= 0))):
                 yield names, f"{column} must be a {'positive' if positive else 'finite'} number."
-
-
-def refuse_unmodelled_q_limits(net: pandapowerNet) -> None:
-    """Reactive limits that `--enforce-q-limits` would otherwise pass over."""
-    gen, dcline = net["gen"], net["dcline"]
-    columns = [f"{side}_q_{end}_mvar" for side in ("min", "max") for end in ("from", "to")]
-    limited = np.logical_or.reduce([np.isfinite(numbers(dcline, column)) for column in columns])
-    names = _live("gen", gen, flags(gen, "reactive_capability_curve"))
-    if names := names + _live("dcline", dcline, limited):
-        raise InputError(
-            f"{name_some(names)}: capability curves and the reactive limits of dclines cannot be "
-            "enforced. Use min_q_mvar and max_q_mvar on gens alone, or drop --enforce-q-limits.",
-            elements=names,
-        )

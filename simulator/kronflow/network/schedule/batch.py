@@ -16,7 +16,8 @@ from kronflow.grid import sensitivity
 from kronflow.grid.flow_limits import ACTIVE
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Complexes, Floats
-from kronflow.network.newton import IslandOutcome, overload_tolerance, price_scale
+from kronflow.network.newton import overload_tolerance, price_scale
+from kronflow.network.state import IslandState
 
 _MOST_ITERATIONS = 30
 _SPARE_UNITS = 48
@@ -40,8 +41,8 @@ class Batch:
 class Neighbourhood:
     """The derivatives at one island's optimum."""
 
-    def __init__(self, outcome: IslandOutcome, fleet: Fleet) -> None:
-        self.island, self.limits, self.point = outcome.island, outcome.limits, outcome.point
+    def __init__(self, state: IslandState, fleet: Fleet) -> None:
+        self.island, self.limits, self.point = state.island, state.limits, state.point
         island, limits, point, flow = self.island, self.limits, self.point, self.point.flow
         self.costs, self.scale = fleet.costs, price_scale(fleet, point.p_mw)
         self.held = held = np.flatnonzero(point.limit_prices)

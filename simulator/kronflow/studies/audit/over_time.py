@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kronflow.checks.periods import Checked, check_fleet_schedule
+from kronflow.grid.timeline import Timeline
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import ConvergenceError, InputError, KronflowError
 from kronflow.model.options import Settings, StudyOptions
@@ -18,7 +19,6 @@ from kronflow.model.types import Floats, Label
 from kronflow.studies.audit.verdict import Tolerance, Verdict
 from kronflow.studies.schedule.result import PERIODS_SHOWN
 from kronflow.studies.schedule.study import schedule_case
-from kronflow.studies.schedule.timeline import Timeline
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -133,7 +133,8 @@ def _on_network(
     timeline: Timeline, p_mw: Floats, tolerance: Tolerance, settings: Settings, full: bool
 ) -> Checked:
     from kronflow.checks.ac_periods import check_network_schedule
-    from kronflow.studies.operating_point import flows_at
+    from kronflow.network.islands import flows_at
+    from kronflow.network.methods import limits_held
 
     network = timeline.case.require_network("the AC check")
     v = np.full((len(timeline), network.size + 1), np.nan, dtype=complex)
@@ -149,7 +150,7 @@ def _on_network(
         timeline,
         p_mw,
         v,
-        lines_held=timeline.case.line_limits,
+        held=limits_held(timeline.case),
         full=full,
         unit_mw=tolerance.unit_mw,
         forgiven_mw=tolerance.balance_mw,

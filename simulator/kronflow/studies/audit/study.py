@@ -17,6 +17,8 @@ from kronflow.model.errors import ConvergenceError, KronflowError
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
+from kronflow.model.wording import Note
+from kronflow.network.methods import limits_held
 from kronflow.studies.audit.over_time import ScheduleAudit, audit_schedule
 from kronflow.studies.audit.verdict import Tolerance, Verdict
 from kronflow.studies.dispatch.study import dispatch_case
@@ -98,10 +100,10 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
         best = dispatch_case(prepared, replace(settings, jacobian="newton"))
         optimum_cost, optimum_mw = best.cost, np.asarray(best.unit_table["p_mw"])
         if best.status == "feasible":
-            notes += ("the optimum shown is the best found in the time allowed.",)
+            notes += (Note("unproved", "the optimum shown is the best found in the time allowed."),)
     except KronflowError as error:
         optimum_cost, optimum_mw = None, np.full(len(fleet), np.nan)
-        notes += (f"there is no optimum to compare with. {error}",)
+        notes += (Note("no_optimum", f"there is no optimum to compare with. {error}"),)
     columns = {"p_mw": outputs, "cost": fleet.costs.value(outputs), "optimum_mw": optimum_mw}
     return Audit(
         case=prepared.name,
@@ -124,16 +126,12 @@ def check_outputs(case: Case, p_mw: Floats, tolerance: Tolerance, found: list[Vi
         balance = balance_violations(error_mw, tolerance.balance_mw)
         return Check(error_mw, (*balance, *found), "arithmetic")
     from kronflow.checks.ac import NO_FLOW, check_ac
-    from kronflow.studies.operating_point import flows_at
+    from kronflow.network.islands import flows_at
+    from kronflow.network.state import operating_point_of
 
     try:
-        return check_ac(
-            case,
-            flows_at(case, p_mw),
-            found,
-            lines_held=case.line_limits,
-            tolerance_mw=tolerance.balance_mw,
-            overload_tolerance_mva=tolerance.balance_mw,
-        ).check
+        point = operating_point_of(case.network, flows_at(case, p_mw))
+        held = limits_held(case)
+        return check_ac(case, point, found, held=held, forgiven_mw=tolerance.balance_mw).check
     except ConvergenceError:
         return Check(np.nan, (NO_FLOW, *found), "AC power flow")

@@ -16,8 +16,9 @@ from kronflow.model.options import Settings, StudyOptions
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.result import Result
 from kronflow.model.types import Floats
+from kronflow.network.methods import choose_method, unused_options
 from kronflow.solvers.loss_blind import loss_blind_cost
-from kronflow.solvers.methods import DECOUPLED_METHODS, choose_method, fleet_solver, unused_options
+from kronflow.solvers.methods import fleet_solver
 from kronflow.studies.dispatch.unit_table import unit_table
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
@@ -52,16 +53,9 @@ def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
             prepared.require_network("--reference")
         result = _on_fleet(prepared, method, settings)
     else:
-        from kronflow.network.islands import dispatch_islands
-        from kronflow.network.prices import reference_weights
-        from kronflow.studies.dispatch.on_network import network_result
+        from kronflow.studies.dispatch.on_network import on_network
 
-        weights = reference_weights(prepared.network, reference)
-        window = prepared.fleet.ramp_window()
-        outcomes = dispatch_islands(prepared, window, method, settings)
-        result = network_result(
-            prepared, outcomes, method, weights, settings.decoupled and method in DECOUPLED_METHODS
-        )
+        result = on_network(prepared, method, settings)
     result.check.require_passed(method, result.history)
     return result
 

@@ -112,11 +112,9 @@ def single_outages(case: Case, which: str, settings: Keys) -> list[tuple[str, st
         # A trafo3w goes out as a whole, under the name of its first winding.
         live = (branches.link >= 0) & np.isin(branches.winding, ["", "hv"])
         live[positions(case, "branch", settings.get("branches_out", ()))] = False
-        for k in np.flatnonzero(live):
-            label = branches.label[k]
-            name = f"branch {label}" if network.names.branches else label
-            ends = "-".join(str(network.bus_labels[bus]) for bus in branches.bus[k] if bus >= 0)
-            outages.append((f"{name} ({ends})", "branches_out", label))
+        for k in np.flatnonzero(live).tolist():
+            name, ends = branches.describe(k, network.bus_labels)
+            outages.append((f"{name} ({ends})", "branches_out", branches.label[k]))
     return outages
 
 

@@ -23,7 +23,10 @@ def _attributes(result: Any, *names: str) -> Figures:
 
 def _checked(result: Any) -> Figures:
     broken = {found.element for found in result.check.violations if found.kind == "branch"}
-    return {"balance_error_mw": result.check.balance_error_mw, "overloads": len(broken)}
+    return {
+        "balance_error_mw": result.check.balance_error_mw,
+        "overloads": len(broken),
+    } | result.check.figures()
 
 
 def _dispatch(result: Any) -> Figures:
@@ -31,9 +34,7 @@ def _dispatch(result: Any) -> Figures:
     figures = _attributes(result, *names) | _checked(result) | {"rounds": len(result.history)}
     if len(result.bus_table):
         prices = np.asarray(result.bus_table["price"], dtype=float)
-        loadings = np.asarray(result.branch_table["loading_percent"], dtype=float)
         figures["min_price"], figures["max_price"] = np.nanmin(prices), np.nanmax(prices)
-        figures["highest_loading_percent"] = np.fmax.reduce(loadings, initial=np.nan)
     return figures
 
 
@@ -82,7 +83,7 @@ def _compare(result: Any) -> Figures:
         "balance_error_mw",
         "overloads",
     )
-    return {name: best[name] for name in names}
+    return {name: best[name] for name in names} | result.results[best["method"]].check.figures()
 
 
 def _curve(result: Any) -> Figures:

@@ -18,7 +18,7 @@ from kronflow.io.reading import refusal, require_known_version, shown
 from kronflow.io.tables.sheets import is_path
 from kronflow.io.text import read_text
 from kronflow.model.errors import Fault, InputError, suggest
-from kronflow.solvers.methods import METHODS
+from kronflow.network.methods import METHODS
 from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.changes import CHANGES
 from kronflow.studies.scenarios.schema import BACKSLASH_CURE, KEYS, OUTAGES, keys_of, validated

@@ -117,8 +117,8 @@ class Runner:
         case = changed(original, settings)
         added = [
             note
-            for note in case.notes[len(original.notes) :]
-            if getattr(note, "code", "") != "ignored"
+            for note in case.notes
+            if note not in original.notes and getattr(note, "code", "") != "ignored"
         ]
         if case.network is not None:
             row["unsupplied_mw"] = float(sum(case.network.unsupplied_mw.values()))

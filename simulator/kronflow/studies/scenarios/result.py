@@ -28,6 +28,9 @@ FIGURES = {
     "balance_error_mw": ("balance error MW", ".4f"),
     "distance_mw": ("off print MW", ".4f"),
     "overloads": ("overloads", ".0f"),
+    "broken_limits": ("broken limits", ".0f"),
+    "min_vm_pu": ("lowest pu", ".3f"),
+    "max_vm_pu": ("highest pu", ".3f"),
     "rms_percent": ("RMS error %", ".3g"),
     "max_percent": ("largest error %", ".3g"),
     "min_penalty_factor": ("least factor", ".5f"),
@@ -38,7 +41,7 @@ FIGURES = {
     "seconds": ("time s", ".4f"),
 }
 """The figures that are shown, and that a scenario may give as printed: heading and format."""
-_SHOWN_UNLESS_ZERO = ("unsupplied_mw", "balance_error_mw", "overloads", "loss_mw", "loss_mwh")
+_SHOWN_UNLESS_ZERO = ("unsupplied_mw", "balance_error_mw", "broken_limits", "loss_mw", "loss_mwh")
 _MOST_NOTES = 12
 
 
@@ -148,6 +151,10 @@ class ScenarioResult(Presentable):
                 continue
             elif name in _SHOWN_UNLESS_ZERO:
                 shown |= {name: (heading, spec)} if max(map(abs, cells)) >= 5e-5 else {}
+            elif name == "overloads" or (
+                name.endswith("vm_pu") and not any(columns["broken_limits"])
+            ):
+                continue
             elif name == "rounds":
                 shown |= {name: (heading, spec)} if "distance_mw" not in columns else {}
             elif name != "demand_mw" or (len(cells) > 1 and not self._printed()):
@@ -160,6 +167,8 @@ class ScenarioResult(Presentable):
         if lost := sum(bool(row.get("unsupplied_mw")) for row in rows):
             words = f"{lost} of {len(rows)} runs leave load unsupplied; their costs leave it out."
             remarks.append(Remark(words, "warning"))
+        if broken := sum(bool(row.get("broken_limits")) for row in rows):
+            remarks.append(Remark(f"{broken} of {len(rows)} runs break limits.", "warning"))
         said = [
             Remark(f"Run {row['run']}: {_one_line(row[column])}")
             for column in ("reason", "note")

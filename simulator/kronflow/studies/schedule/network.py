@@ -10,23 +10,25 @@ from scipy import sparse
 
 from kronflow.checks.ac_periods import check_network_schedule
 from kronflow.checks.periods import Checked
-from kronflow.grid.loading import branch_flows, overload
+from kronflow.grid.loading import branch_powers, overload
 from kronflow.grid.power_flow import Flow
+from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, InputError
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats, Ints
 from kronflow.model.violation import Violation
-from kronflow.network.islands import dispatch_islands, holds_line_limits, island_fleet
-from kronflow.network.local_model import Iterate, NetworkModel
-from kronflow.network.newton import IslandOutcome, overload_tolerance
-from kronflow.network.prices import island_prices
+from kronflow.network.islands import dispatch_islands, island_fleet
+from kronflow.network.local_model import NetworkModel
+from kronflow.network.methods import limits_held
+from kronflow.network.newton import overload_tolerance
 from kronflow.network.schedule.batch import Neighbourhood
+from kronflow.network.solution import node_prices
 from kronflow.network.start import move_outputs, shared_slack
+from kronflow.network.state import IslandState, Iterate
 from kronflow.solvers.horizon.qp import HorizonStep
 from kronflow.studies.schedule.plan import Failure, Plan
-from kronflow.studies.schedule.timeline import Timeline
 
 
 class NetworkPlan(Plan["NetworkBalances"]):
@@ -36,7 +38,7 @@ class NetworkPlan(Plan["NetworkBalances"]):
         super().__init__(timeline, settings)
         case = timeline.case
         self.network = network = case.require_network("this schedule")
-        self.status, self.lines_held = "locally_optimal", case.line_limits
+        self.status, self.held = "locally_optimal", limits_held(case)
         self.v = np.full((len(timeline), network.size + 1), np.nan, dtype=complex)
         self.node_prices = np.full(self.v.shape, np.nan)
         self.limit_prices: dict[tuple[int, int], tuple[Ints, Floats]] = {}
@@ -46,12 +48,14 @@ class NetworkPlan(Plan["NetworkBalances"]):
         self.slack_node = network.islands[0].nodes[network.islands[0].circuit.reference]
 
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:
-        self.lines_held &= holds_line_limits(self.timeline.case, method)
+        self.held &= limits_held(self.timeline.case, method)
         warm = self._recalled(t - 1) if t else ()
         outcomes = dispatch_islands(
             self.timeline.case_at(t), problem.fleet, method, settings, warm=warm
         )
         self._store(t, outcomes)
+        for outcome in outcomes:
+            self.claim_at_most(outcome.status)
         return Solution(
             self.p_mw[t],
             self.system_lambda[t],
@@ -65,6 +69,7 @@ class NetworkPlan(Plan["NetworkBalances"]):
         timeline, demand_mw = self.timeline, self.timeline.horizon.demand_mw
         solved = np.zeros(len(timeline), dtype=bool)
         pause = patience = 0
+        in_batches = not timeline.case.enforce_q_limits and self.network.loads.shares is None
         for t in range(len(timeline)):
             if solved[t]:
                 continue
@@ -78,7 +83,7 @@ class NetworkPlan(Plan["NetworkBalances"]):
                 return t, error
             self._store(t, outcomes)
             solved[t] = True
-            if (pause := pause - 1) < 0 and not case.enforce_q_limits and not solved.all():
+            if (pause := pause - 1) < 0 and in_batches and not solved.all():
                 near = [Neighbourhood(d, fleet.take(d.island.units)) for d in outcomes]
                 others = np.flatnonzero(~solved)
                 others = others[np.argsort(distance_mw[others], kind="stable")]
@@ -118,7 +123,7 @@ class NetworkPlan(Plan["NetworkBalances"]):
     def overloads(self, balances: NetworkBalances) -> tuple[Violation, ...]:
         network, outcomes = self.network, balances.periods[balances.overload_mw.argmax()]
         v = network.by_node([outcome.point.flow.v for outcome in outcomes])
-        loading = branch_flows(network, v).loading_percent
+        loading = branch_powers(network, v)[1]
         branches = {
             int(branch)
             for d in outcomes
@@ -135,7 +140,7 @@ class NetworkPlan(Plan["NetworkBalances"]):
             self.timeline,
             self.p_mw,
             self.v,
-            lines_held=self.lines_held,
+            held=self.held,
             full=full,
             progress=self.settings.progress,
         )
@@ -174,18 +179,16 @@ class NetworkPlan(Plan["NetworkBalances"]):
                 break
         return int(solved.sum()) > before
 
-    def _store(self, t: int, outcomes: Sequence[IslandOutcome]) -> None:
+    def _store(self, t: int, outcomes: Sequence[IslandState]) -> None:
         for number, outcome in enumerate(outcomes):
             island, point = outcome.island, outcome.point
             self.p_mw[t, island.units], self.v[t, island.nodes] = point.p_mw, point.flow.v
-            prices = island_prices(outcome, island.single_slack().real)
-            self.node_prices[t, island.nodes] = prices.price
+            self.node_prices[t, island.nodes] = node_prices(outcome).real
             priced = np.flatnonzero(point.limit_prices[: len(self.limits[number])])
             self.limit_prices[t, number] = priced, point.limit_prices[priced]
-            self.claim_at_most(outcome.status)
         self.system_lambda[t] = self.node_prices[t, self.slack_node]
 
-    def _recalled(self, t: int) -> list[IslandOutcome]:
+    def _recalled(self, t: int) -> list[IslandState]:
         """A solved period, as a start for another solve. The islands have the case's own loads."""
         outcomes = []
         for number, island in enumerate(self.network.islands):
@@ -195,14 +198,14 @@ class NetworkPlan(Plan["NetworkBalances"]):
             flow = Flow.guess(island.equations, self.v[t, island.nodes], share)
             price = float(share.real @ self.node_prices[t, island.nodes])
             point = Iterate(self.p_mw[t, island.units], flow, price, limit_prices)
-            outcomes.append(IslandOutcome("optimal", island, limits, point, ()))
+            outcomes.append(IslandState(island, limits, point))
         return outcomes
 
 
 class NetworkBalances:
     """The `Balances` of a network: a solved power flow for each period and island."""
 
-    def __init__(self, periods: list[list[IslandOutcome]], p_mw: Floats) -> None:
+    def __init__(self, periods: list[list[IslandState]], p_mw: Floats) -> None:
         self.periods, self.p_mw = periods, p_mw
         self._excess = [[d.limits.excess(d.point.flow.v) for d in period] for period in periods]
         self.mismatch_mw = -np.array([[d.point.flow.imbalance_mw for d in row] for row in periods])

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from kronflow.checks.periods import Checked, check_fleet_schedule
+from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import ConvergenceError, InfeasibleError, KronflowError
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
@@ -19,7 +20,6 @@ from kronflow.solvers.horizon.qp import Balances
 from kronflow.solvers.horizon.sqp import FormulaBalances
 from kronflow.solvers.methods import fleet_solver
 from kronflow.solvers.optimality import is_definite
-from kronflow.studies.schedule.timeline import Timeline
 
 Failure = tuple[int, KronflowError]
 _WEAKEST_FIRST: tuple[Status, ...] = ("approximate", "feasible", "locally_optimal", "optimal")

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, name_some
 from kronflow.model.horizon import Horizon
 from kronflow.model.types import Bools
 from kronflow.solvers.horizon.sqp import FEASIBLE_MW, Outcome, optimise, reachable, within_ramps
 from kronflow.studies.schedule.plan import Plan
-from kronflow.studies.schedule.timeline import Timeline
 
 _SAME_MW = 1e-5
 _LONGEST_PREPARATION = 100

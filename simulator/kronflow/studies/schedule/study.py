@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kronflow.grid.case import Case
+from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import (
     ConvergenceError,
     InfeasibleError,
@@ -19,15 +20,15 @@ from kronflow.model.errors import (
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings, StudyOptions
 from kronflow.model.types import Label
+from kronflow.network.methods import METHODS, choose_method, unused_options
 from kronflow.solvers.capacity import require_reachable
 from kronflow.solvers.classic import direct
-from kronflow.solvers.methods import METHODS, choose_method, unused_options
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
 from kronflow.studies.schedule.plan import FleetPlan, Plan
 from kronflow.studies.schedule.ramps import solve_horizon, stuck_unit
 from kronflow.studies.schedule.result import Schedule
-from kronflow.studies.schedule.timeline import Timeline, make_timeline
+from kronflow.studies.schedule.timeline import make_timeline
 
 METHOD_NAMES = ("horizon", "direct", *METHODS)
 

@@ -3,53 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kronflow.grid.case import Case, scale_for_demand
+from kronflow.grid.timeline import Timeline
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.profiles import read_profile
 from kronflow.model.data import Profile
-from kronflow.model.errors import Fault, InputError, KronflowError, name_some, suggest
+from kronflow.model.errors import Fault, InputError, name_some, suggest
 from kronflow.model.horizon import Horizon
-from kronflow.model.problem import Problem
 from kronflow.model.types import Complexes, Floats, Label
+from kronflow.model.wording import Note
 from kronflow.studies.dispatch.study import finite_window
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    case: Case
-    profile: Profile
-    horizon: Horizon
-    """On a network it has no losses, and its ranges may be open-ended."""
-    loads_mva: Complexes
-    """By period and load of the network."""
-    notes: tuple[str, ...]
-
-    def __len__(self) -> int:
-        return len(self.horizon)
-
-    @property
-    def labels(self) -> tuple[Label, ...]:
-        return self.profile.labels
-
-    def case_at(self, t: int) -> Case:
-        network = self.case.require_network("the loads of a period")
-        return self.case.with_network(network.with_loads(self.loads_mva[t]))
-
-    def problem(self, t: int, before_mw: Floats | None = None) -> Problem:
-        """One period. Ramps narrow its ranges only if the outputs before it are given."""
-        return self.horizon.part(t, t + 1, before_mw).period(0, before_mw)
-
-    def at_period(self, t: int, error: KronflowError) -> KronflowError:
-        """The error, with its period named in words and as data."""
-        error.args = (f"Period {self.labels[t]}: {error}",)
-        if error.diagnosis is not None:
-            error.diagnosis = replace(error.diagnosis, period=self.labels[t])
-        return error
 
 
 def profile_of(case: Case, source: Any) -> Profile:
@@ -79,6 +47,7 @@ def make_timeline(case: Case, source: Any) -> Timeline:
             )
         loads = case.network.loads
         loads_mva = _network_loads(case, profile)
+        notes += _load_notes(case, profile)
         change_mw = (loads_mva.real - loads.mva.real) @ (loads.node >= 0)
         demand_mw = case.network.demand_mw + change_mw
     horizon = _horizon(case, profile, demand_mw, notes)
@@ -145,6 +114,21 @@ def _network_loads(case: Case, profile: Profile) -> Complexes:
         scaled = np.setdiff1d(np.arange(len(loads.labels)), given)
         mva.imag[:, scaled] = np.outer(profile.q_scale, loads.mva.imag[scaled])
     return mva
+
+
+def _load_notes(case: Case, profile: Profile) -> list[Note]:
+    """What a profile leaves as it is, and what it overrides."""
+    from kronflow.grid.unapplied import unscaled
+
+    loads, notes = case.require_network("a profile of loads").loads, []
+    scales = profile.demand_mw is not None or profile.load_scale is not None
+    if scales and (names := unscaled(case)):
+        notes.append(Note("not_scaled", f"the profile scales only loads, not {name_some(names)}."))
+    named = _places({*profile.load_p_mw, *profile.load_q_mvar}, loads.labels, "load", "")
+    if names := [loads.labels[k] for k in sorted(named) if loads.scaling[k] != 1]:
+        words = f"the profile gives load {name_some(names)} in full; its scaling is not applied."
+        notes.append(Note("scaling_unused", words))
+    return notes
 
 
 def _horizon(case: Case, profile: Profile, demand_mw: Floats, notes: list[str]) -> Horizon:

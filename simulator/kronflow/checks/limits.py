@@ -1,0 +1,181 @@
+"""Set a network's voltages, flows and Mvar against their limits, in one period or many."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from kronflow.grid.case import Case
+from kronflow.grid.loading import overload
+from kronflow.grid.network import Network
+from kronflow.model.errors import name_some
+from kronflow.model.types import Complexes, Floats
+from kronflow.model.violation import Violation
+
+LOADING_TOLERANCE = 1e-5
+MVAR_TOLERANCE = 1e-3
+VOLTAGE_TOLERANCE_PU = 1e-6
+_ANGLE_TOLERANCE_DEGREE = 1e-4
+
+Found = list[tuple[int, Violation]]
+"""Violations, each with the position of its period."""
+_Finding = Iterator[tuple[int, Violation]]
+
+
+@dataclass(frozen=True, eq=False)
+class GridState:
+    """A row for each period."""
+
+    v: Complexes
+    """By bus."""
+    loading_percent: Floats
+    p_mw: Floats
+    q_mvar: Floats
+    """By unit, then by the sending and the receiving end of each DC line."""
+
+    def extremes(self) -> Floats:
+        """The fields of `Extremes`, a row for each period."""
+        vm_pu = np.abs(self.v)
+        highest = np.fmax.reduce(self.loading_percent, axis=1, initial=np.nan)
+        return np.column_stack([np.fmin.reduce(vm_pu, 1), np.fmax.reduce(vm_pu, 1), highest])
+
+
+class MvarSources:
+    """The units and the DC converters. Those that hold one voltage form a group."""
+
+    def __init__(self, case: Case, network: Network, p_mw: Floats) -> None:
+        sites, lines = network.sites, network.dc_lines
+        self.names = [*case.fleet.labels, *lines.labels, *lines.labels]
+        self.node = np.append(network.unit_node, lines.node)
+        self.holds = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))
+        keys = np.where(self.holds, self.node, -1 - np.arange(len(self.node)))
+        _, self.first, self.group = np.unique(keys, return_index=True, return_inverse=True)
+        self._sum = sparse.eye_array(len(self.first), format="csr")[self.group]
+        low, high = sites.q_range(p_mw)
+        if case.opf:
+            tied = ~np.isnan(sites.q_per_mw)
+            low[:, tied] = high[:, tied] = (sites.q_per_mw * p_mw)[:, tied]
+        self.low, self.high = (
+            np.hstack([own, np.tile(of_lines.ravel(), (len(p_mw), 1))])
+            for own, of_lines in ((low, lines.q_min_mvar), (high, lines.q_max_mvar))
+        )
+
+    def summed(self, values: Floats) -> Floats:
+        return np.asarray(values @ self._sum)
+
+    def split(self, q_mvar: Floats) -> Floats:
+        """Each group's total, shared so that all are within their limits if they can be.
+
+        They stand at the same share of their ranges. An open end counts as far enough to cover all.
+        """
+        total, ends = self.summed(q_mvar), np.array([self.low, self.high])
+        stated = np.where(np.isfinite(ends), np.abs(ends), 0).sum(axis=0)
+        far = (np.abs(total) + self.summed(stated) + 1)[:, self.group]
+        low, high = np.clip(ends, -1e3 * far, 1e3 * far)
+        weight = np.where(self.summed(high - low)[:, self.group] > 0, high - low, 1.0)
+        share = ((total - self.summed(low)) / self.summed(weight))[:, self.group]
+        return np.where(np.bincount(self.group)[self.group] > 1, low + share * weight, q_mvar)
+
+
+def broken_limits(
+    case: Case, state: GridState, held: Collection[str], forgiven_mva: float = 0.0
+) -> Found:
+    """`held` are the kinds of limit that the answer claims to keep."""
+    network = case.require_network("the AC check")
+    unsupplied = [
+        Violation("unsupplied", name, 0.0, float(mw), float(mw), "MW", words, enforced=False)
+        for name, mw in network.unsupplied_mw.items()
+        for words in [f"{name} ({mw:.6g} MW) is not supplied: no slack reaches its bus"]
+    ]
+    return [
+        *((t, violation) for t in range(len(state.v)) for violation in unsupplied),
+        *_overloads(network, state.loading_percent, "branch" in held, forgiven_mva),
+        *_voltages(network, np.abs(state.v), "voltage" in held),
+        *_angles(network, state.v, "angle" in held),
+        *_reactive(case, network, state, "reactive" in held),
+    ]
+
+
+def _worst_first(excess: Floats, tolerance: Floats | float) -> Iterator[tuple[int, int]]:
+    periods, places = np.nonzero(excess > tolerance)
+    order = np.argsort(-excess[periods, places], kind="stable")
+    return zip(periods[order].tolist(), places[order].tolist(), strict=True)
+
+
+def _overloads(network: Network, loading: Floats, held: bool, forgiven_mva: float) -> _Finding:
+    branches = network.branches
+    allowed = branches.limit_percent * (1 + LOADING_TOLERANCE)
+    allowed += 100 * forgiven_mva / branches.full_mva
+    for t, k in _worst_first(loading / allowed, 1.0):
+        yield t, overload(network, k, float(loading[t, k]), enforced=held)
+    for t, k in _worst_first(loading * np.isnan(allowed), 100.0):
+        label, percent = branches.label[k], float(loading[t, k])
+        words = f"{label} is loaded to {percent:.4g} %; max_loading_percent would make that a limit"
+        yield t, Violation("rating", label, percent, 100.0, percent - 100, "%", words, False)
+
+
+def _voltages(network: Network, vm_pu: Floats, held: bool) -> _Finding:
+    sites, low, high = network.sites, network.vm_min_pu.copy(), network.vm_max_pu.copy()
+    pinned = sites.vm_min_pu == sites.vm_max_pu
+    np.maximum.at(low, sites.bus[~pinned], sites.vm_min_pu[~pinned])
+    np.minimum.at(high, sites.bus[~pinned], sites.vm_max_pu[~pinned])
+    # Where the case itself fixes a voltage outside its limits, no dispatch can mend that.
+    enforced = held & ~np.isin(network.bus_node, network.unit_node[pinned])
+    limits = np.clip(vm_pu, low, high)
+    for t, bus in _worst_first(np.abs(vm_pu - limits), VOLTAGE_TOLERANCE_PU):
+        label, value, limit = network.bus_labels[bus], float(vm_pu[t, bus]), float(limits[t, bus])
+        beyond = "above" if value > limit else "below"
+        words = f"bus {label} is at {value:.4f} pu, {beyond} its limit of {limit:g}"
+        excess, is_held = abs(value - limit), bool(enforced[bus])
+        yield t, Violation("voltage", label, value, limit, excess, "pu", words, is_held)
+    buses, set_pu = sites.bus[pinned], sites.vm_min_pu[pinned]
+    for t, k in _worst_first(held * np.abs(vm_pu[:, buses] - set_pu), VOLTAGE_TOLERANCE_PU):
+        label, value, limit = network.bus_labels[buses[k]], float(vm_pu[t, buses[k]]), set_pu[k]
+        words = f"bus {label} is at {value:.4f} pu, off its fixed set-point of {limit:g}"
+        yield t, Violation("voltage", label, value, float(limit), abs(value - limit), "pu", words)
+
+
+def _angles(network: Network, v: Complexes, held: bool) -> _Finding:
+    branches, limits_rad = network.branches, network.links.angle_limits_rad
+    limited = np.flatnonzero(np.append(np.isfinite(limits_rad).any(axis=0), False)[branches.link])
+    first, second = branches.bus[limited].T
+    degrees = np.angle(v[:, first] * v[:, second].conj(), deg=True)
+    limits = np.clip(degrees, *np.degrees(limits_rad[:, branches.link[limited]]))
+    for t, k in _worst_first(np.abs(degrees - limits), _ANGLE_TOLERANCE_DEGREE):
+        name, ends = branches.describe(limited[k], network.bus_labels)
+        label, value, limit = branches.label[limited[k]], float(degrees[t, k]), float(limits[t, k])
+        words = f"{name} (bus {ends}) spans {value:.5g} degrees, past its limit of {limit:.5g}"
+        yield t, Violation("angle", label, value, limit, abs(value - limit), "degrees", words, held)
+
+
+def _reactive(case: Case, network: Network, state: GridState, held: bool) -> _Finding:
+    """Units that hold one voltage are judged together, as their split of the Mvar is free."""
+    sources = MvarSources(case, network, state.p_mw)
+    total, low, high = map(sources.summed, (state.q_mvar, sources.low, sources.high))
+    first, limits = sources.first, np.clip(total, low, high)
+    enforced, unexplained = np.full(len(first), held), np.zeros(total.shape, dtype=bool)
+    if case.enforce_q_limits:
+        references = network.unit_node[network.slack_units]
+        enforced = sources.holds[first] & ~np.isin(sources.node[first], references)
+        # A unit may be off its set-point only at the limit that explains it.
+        bus = np.append(network.unit_bus, network.dc_lines.bus)[first]
+        sag_pu = enforced * (network.vm_set_pu[sources.node[first]] - np.abs(state.v[:, bus]))
+        must_be_at = np.where(sag_pu > 0, high, low)
+        unexplained = np.abs(sag_pu) > VOLTAGE_TOLERANCE_PU
+        unexplained &= np.abs(total - must_be_at) > MVAR_TOLERANCE
+        limits = np.where(unexplained, must_be_at, limits)
+    members: dict[int, list[int | str]] = {}
+    for t, k in _worst_first(np.abs(total - limits), MVAR_TOLERANCE):
+        if k not in members:
+            members[k] = [sources.names[source] for source in np.flatnonzero(sources.group == k)]
+        names, value, limit = members[k], float(total[t, k]), float(limits[t, k])
+        who = f"unit {names[0]} gives" if len(names) == 1 else f"units {name_some(names)} give"
+        beyond = "above the limit" if value > limit else "below the limit"
+        if unexplained[t, k]:
+            beyond = "off the voltage set-point yet not at the limit"
+        words = f"{who} {value:.5g} Mvar, {beyond} of {limit:.6g}"
+        excess, is_held = abs(value - limit), bool(enforced[k])
+        yield t, Violation("reactive", names[0], value, limit, excess, "Mvar", words, is_held)

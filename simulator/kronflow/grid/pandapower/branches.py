@@ -1,0 +1,129 @@
+"""Find the branches of a pandapower net, with their ratings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from kronflow.grid.branches import Branches
+from kronflow.grid.pandapower.frames import element_names, flags, numbers
+from kronflow.model.errors import name_some
+from kronflow.model.types import Floats, Ints, Label
+from kronflow.model.wording import Note
+
+END_NAMES = {
+    "line": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "impedance": ("from", "to"),
+}
+WINDINGS = ("hv", "mv", "lv")
+
+
+def find_branches(
+    net: pandapowerNet, link_of: Mapping[str, Ints], names: Mapping[str, Label]
+) -> Branches:
+    """`names` gives the user's label for an element such as "line 3", where it has another."""
+    parts = [_two_ended(net, table, link_of[table]) for table in END_NAMES if table in link_of]
+    if "trafo3w" in link_of:
+        links = link_of["trafo3w"].reshape(3, -1)
+        parts += [_winding(net, winding, links[k]) for k, winding in enumerate(WINDINGS)]
+    parts = parts or [_two_ended(net, "line", np.empty(0, dtype=np.intp))]
+    branches = Branches(
+        *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Branches))
+    )
+    if not names:
+        return branches
+    rank = {name: place for place, name in enumerate(names)}
+    branches = branches.take(np.argsort([rank[name] for name in branches.label]).astype(np.intp))
+    branches.label[:] = [names[name] for name in branches.label]
+    return branches
+
+
+def two_ratings_notes(net: pandapowerNet) -> list[Note]:
+    """Where our `limit_mva` or `limit_mw` and `max_loading_percent` disagree, the tighter holds."""
+    names = []
+    for name in END_NAMES:
+        table = net[name]
+        if "limit_mva" in table or "limit_mw" in table:
+            own = np.fmin(numbers(table, "limit_mva"), numbers(table, "limit_mw"))
+            rating_mva = _ratings(net, name)[1]
+            stated = np.where(np.isnan(rating_mva), own, rating_mva) / 100
+            differ = np.abs(stated * numbers(table, "max_loading_percent") / own - 1) > 1e-6
+            names += element_names(name, table, differ & (own > 0))
+    words = f"max_loading_percent and limit_mva or limit_mw disagree on {name_some(names)}"
+    return [Note("two_ratings", f"{words}; the tighter holds.")] if names else []
+
+
+def _two_ended(net: pandapowerNet, name: str, links: Ints) -> Branches:
+    return _rated(net, name, "", links, *_ratings(net, name))
+
+
+def _ratings(net: pandapowerNet, name: str) -> tuple[Ints, Floats, Floats]:
+    """The `bus`, `full_mva` and `current_ratio` of `Branches`, by pandapower's own columns."""
+    table = net[name]
+    ends = [net["bus"].index.get_indexer(table[f"{end}_bus"]) for end in END_NAMES[name]]
+    bus = np.column_stack(ends)
+    bus_kv = numbers(net["bus"], "vn_kv")[bus]
+    derating = numbers(table, "df", 1.0) * numbers(table, "parallel", 1.0)
+    if name == "line":
+        full_mva = np.sqrt(3) * bus_kv[:, 0] * numbers(table, "max_i_ka") * derating
+        ratio = bus_kv / bus_kv[:, :1]
+    elif name == "trafo":
+        full_mva = numbers(table, "sn_mva") * derating
+        ratio = bus_kv / np.column_stack([numbers(table, "vn_hv_kv"), numbers(table, "vn_lv_kv")])
+    else:
+        full_mva, ratio = np.full(len(table), np.nan), np.ones_like(bus_kv)
+    return bus, full_mva, ratio
+
+
+def _winding(net: pandapowerNet, winding: str, links: Ints) -> Branches:
+    table = net["trafo3w"]
+    outer = net["bus"].index.get_indexer(table[f"{winding}_bus"])
+    ratio = numbers(net["bus"], "vn_kv")[outer] / numbers(table, f"vn_{winding}_kv")
+    star = np.full(len(table), -1)
+    bus = np.column_stack([outer, star] if winding == "hv" else [star, outer])
+    full_mva = numbers(table, f"sn_{winding}_mva")
+    return _rated(net, "trafo3w", winding, links, bus, full_mva, np.column_stack([ratio, ratio]))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _rated(
+    net: pandapowerNet,
+    name: str,
+    winding: str,
+    links: Ints,
+    bus: Ints,
+    full_mva: Floats,
+    ratio: Floats,
+) -> Branches:
+    table, count = net[name], len(links)
+    percent = numbers(table, "max_loading_percent")
+    kind = np.full(count, "current", dtype=object)
+    if "limit_mva" in table or "limit_mw" in table:
+        # The builder gives an unrated branch a placeholder, and a rated one 100 %.
+        full_mva = np.where(percent > 0, full_mva, np.nan)
+        tightest = np.where(percent > 0, full_mva * percent / 100 * (1 + 1e-9), np.nan)
+        for stated in ("mva", "mw"):
+            limit = numbers(table, f"limit_{stated}")
+            holds = (limit > 0) & ~(limit > tightest)
+            # An impedance has no rating but ours, so its percentage is of that.
+            share = np.where(np.isnan(tightest) & (percent > 0), percent, 100.0)
+            full_mva, tightest = np.where(holds, limit, full_mva), np.where(holds, limit, tightest)
+            kind[holds], percent[holds] = stated, np.minimum(share, 100.0)[holds]
+    labels = [f"{name} {index} {winding}".rstrip() for index in table.index.tolist()]
+    return Branches(
+        label=np.array(labels, dtype=object),
+        table=np.full(count, name, dtype=object),
+        row=np.arange(count),
+        winding=np.full(count, winding, dtype=object),
+        link=np.where(flags(table, "in_service", True), links, -1),
+        bus=bus,
+        full_mva=np.where(full_mva > 0, full_mva, np.nan),
+        limit_percent=np.where((percent > 0) & (full_mva > 0), percent, np.nan),
+        emergency_percent=100 * numbers(table, "emergency_limit") / full_mva,
+        kind=kind,
+        current_ratio=ratio,
+    )

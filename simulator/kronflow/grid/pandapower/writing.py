@@ -1,0 +1,177 @@
+"""Write what has changed in a network since it was read back into a copy of its net."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+from pandapower import pandapowerNet
+
+from kronflow.grid.injections import DcLines, Powers
+from kronflow.grid.network import Network
+from kronflow.grid.pandapower.branches import find_branches
+from kronflow.grid.pandapower.costs import read_costs, write_costs
+from kronflow.grid.pandapower.frames import flags, numbers, put, rows_of
+from kronflow.grid.pandapower.injections import LOAD_TABLES, OUTPUT_TABLES, stated_mva
+from kronflow.grid.pandapower.internals import working_copy
+from kronflow.grid.pandapower.units import OPEN_MW, UNIT_TABLES, output_ranges, read_sites
+from kronflow.grid.sites import Elements
+from kronflow.model.fleet import Fleet
+from kronflow.model.table import jsonable
+from kronflow.model.types import Complexes, Floats, Ints
+
+_OWN_LIMITS = ("limit_mva", "limit_mw")
+
+
+def current_net(network: Network) -> pandapowerNet:
+    """A working copy with the network's outages, loads and slacks."""
+    branches, sites = network.branches, network.sites
+    tables = {*UNIT_TABLES, *network.loads.table, *network.fixed_outputs.table}
+    tables |= {*branches.table[list(network.branches_out)], *["dcline"] * len(network.dc_lines)}
+    net = working_copy(network.net, tables)
+    for table, index in network.units_out:
+        net[table].loc[index, "in_service"] = False
+    for k in network.branches_out:
+        table = net[branches.table[k]]
+        table.loc[table.index[branches.row[k]], "in_service"] = False
+    slacks = network.slack_units
+    is_slack = net["gen"].index.isin(sites.index[slacks][sites.table[slacks] == "gen"])
+    if (is_slack != flags(net["gen"], "slack")).any():
+        net["gen"]["slack"] = is_slack
+    write_powers(net, network.loads, network.loads.mva)
+    write_powers(net, network.fixed_outputs, network.fixed_outputs.mva)
+    return net
+
+
+def write_powers(net: pandapowerNet, powers: Powers, mva: Complexes) -> None:
+    for name in set(powers.table):
+        table, own = net[name], powers.table == name
+        rows, wanted = powers.row[own], (LOAD_TABLES | OUTPUT_TABLES)[name] * mva[own]
+        stated = stated_mva(name, table)[rows]
+        if name != "load" and (wanted == stated).all():
+            continue
+        if "ward" in name:
+            put(table, rows, ps_mw=wanted.real, qs_mvar=wanted.imag)
+        elif name == "motor":
+            _write_motors(net, rows, stated, wanted)
+        elif "asymmetric" in name:
+            for form, old, new in (
+                ("p_{}_mw", stated.real, wanted.real),
+                ("q_{}_mvar", stated.imag, wanted.imag),
+            ):
+                for column in map(form.format, "abc"):
+                    phase = (numbers(table, column) * numbers(table, "scaling", 1.0))[rows]
+                    share = np.divide(phase, old, out=np.full(len(rows), 1 / 3), where=old != 0)
+                    put(table, rows, **{column: share * new})
+            put(table, rows, scaling=1.0)
+        else:
+            put(table, rows, p_mw=wanted.real, q_mvar=wanted.imag, scaling=1.0)
+
+
+def _write_motors(net: pandapowerNet, rows: Ints, stated: Complexes, wanted: Complexes) -> None:
+    """A motor can only take lagging power. Any other is written as a load in its place."""
+    table = net["motor"]
+    fits = (wanted.real > 0) & (wanted.imag >= 0) & (stated.real > 0)
+    scaling = numbers(table, "scaling", 1.0)[rows[fits]] * wanted.real[fits] / stated.real[fits]
+    put(table, rows[fits], scaling=scaling, cos_phi=np.cos(np.angle(wanted[fits])))
+    put(table, rows[~fits], scaling=0.0)
+    for row, mva in zip(rows[~fits], wanted[~fits], strict=True):
+        if mva:
+            name = f"motor {table.index[row]}"
+            pp.create_load(net, table["bus"].iloc[row], mva.real, mva.imag, name=name)
+
+
+def write_outputs(net: pandapowerNet, network: Network, p_mw: Floats) -> None:
+    """The units' outputs, and the set-points of the network."""
+    sites = network.sites
+    sign = np.where(sites.consumes, -1.0, 1.0)
+    for name, units, rows in rows_of(net, sites):
+        if name in ("gen", "ext_grid"):
+            put(net[name], rows, vm_pu=sites.vm_set_pu[units])
+        else:
+            put(net[name], rows, q_mvar=(sign * sites.set_mvar)[units])
+        if name != "ext_grid":
+            put(net[name], rows, p_mw=(sign * p_mw)[units], scaling=1.0)
+    write_dc_lines(net, network.dc_lines)
+
+
+def write_dc_lines(net: pandapowerNet, lines: DcLines) -> None:
+    if not len(lines):
+        return
+    lines, table = lines.turned(lines.p_mw < 0), net["dcline"]
+    sign, rows = np.where(lines.reversed, -1, 1), lines.row
+    # pandapower takes the direction from the sign, so 0 MW needs one too.
+    put(table, rows, p_mw=sign * np.maximum(lines.p_mw, 1e-12), loss_mw=lines.loss_mw)
+    put(table, rows, loss_percent=100 * lines.loss_share)
+    vm_pu = np.where(lines.reversed, lines.vm_set_pu[::-1], lines.vm_set_pu)
+    put(table, rows, vm_from_pu=vm_pu[0], vm_to_pu=vm_pu[1])
+    low, high = np.sort(np.clip([sign * lines.min_mw, sign * lines.max_mw], -OPEN_MW, OPEN_MW), 0)
+    stated = (lines.min_mw != 0) | ~np.isnan(numbers(table, "min_p_mw")[rows])
+    put(table, rows[stated], min_p_mw=low[stated], max_p_mw=high[stated])
+    if lines.costs.value(lines.p_mw + 1).any() or lines.costs.c1.any():
+        elements = Elements(np.full(len(lines), "dcline", object), table.index.to_numpy()[rows])
+        write_costs(net, elements, sign, p=lines.costs)
+
+
+def write_fleet(net: pandapowerNet, network: Network, fleet: Fleet) -> None:
+    """Those of the units' ranges and costs that are no longer the net's."""
+    sites = network.sites
+    sign = np.where(sites.consumes, -1, 1)
+    low, high, _ = output_ranges(net, read_sites(net, sites))
+    moved = (low != fleet.p_min_mw) | (high != fleet.p_max_mw)
+    ends = np.sort(np.clip([sign * fleet.p_min_mw, sign * fleet.p_max_mw], -OPEN_MW, OPEN_MW), 0)
+    for name, units, rows in rows_of(net, sites):
+        table, own = net[name], moved[units]
+        put(table, rows[own], min_p_mw=ends[0, units[own]], max_p_mw=ends[1, units[own]])
+        if name == "gen" and (freed := own & ~flags(table, "controllable", True)[rows]).any():
+            table.loc[table.index[rows[freed]], "controllable"] = True
+            vm_pu = sites.vm_set_pu[units[freed]]
+            put(table, rows[freed], min_vm_pu=vm_pu, max_vm_pu=vm_pu)
+    names = [f"{name} {k}" for name, k in zip(sites.table, sites.index.tolist(), strict=True)]
+    found = read_costs(net, names, sign.astype(float))
+    terms = ("c0", "c1", "c2", "c3", "piecewise")
+    differ = any(
+        jsonable(getattr(found.costs, t)) != jsonable(getattr(fleet.costs, t)) for t in terms
+    )
+    if differ or (~found.given & (fleet.p_min_mw < fleet.p_max_mw)).any():
+        write_costs(net, sites, sign, p=fleet.costs, q=sites.q_costs)
+
+
+def write_branch_limits(net: pandapowerNet, network: Network) -> None:
+    """Those that a scenario or `flow_limit` has changed."""
+    branches, names = network.branches, network.names.branches
+    kinds, limit = branches.kinds(network.flow_limit), branches.full_mva * branches.limit_percent
+    links = {
+        name: np.zeros((branches.table == name).sum(), np.intp) for name in set(branches.table)
+    }
+    stated = find_branches(net, links, names)
+    same = np.isclose(limit, stated.full_mva * stated.limit_percent, rtol=1e-12, equal_nan=True)
+    if not (changed := ~same | ((kinds != stated.kind) & (limit > 0))).any():
+        return
+    plain = working_copy(net, ())
+    for name in links:
+        plain[name] = net[name].drop(columns=list(_OWN_LIMITS), errors="ignore")
+    percent = limit / find_branches(plain, links, names).full_mva
+    kinds = np.where(np.isnan(percent) & (kinds == "current"), "mva", kinds)
+    for name in set(branches.table[changed]):
+        own = changed & (branches.table == name)
+        table, rows = net[name], branches.row[own]
+        put(table, rows, max_loading_percent=percent[own])
+        for column in _OWN_LIMITS:
+            is_kind = kinds[own] == column.removeprefix("limit_")
+            put(table, rows, **{column: np.where(is_kind, limit[own] / 100, np.nan)})
+
+
+def with_voltages_reached(network: Network, vm_pu: Floats) -> Network:
+    """Units that gave up their voltage at a reactive limit hold the one that they reached."""
+    sites, lines = network.sites, network.dc_lines
+
+    def reached(set_pu: Floats, node: Ints) -> Floats:
+        return np.where(np.abs(vm_pu[node] - set_pu) > 1e-10, vm_pu[node], set_pu)
+
+    return replace(
+        network,
+        sites=replace(sites, vm_set_pu=reached(sites.vm_set_pu, network.unit_node)),
+        dc_lines=replace(lines, vm_set_pu=reached(lines.vm_set_pu, lines.node)),
+    )

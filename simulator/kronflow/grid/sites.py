@@ -1,0 +1,95 @@
+"""Where each unit stands in a network, and what it may do with its voltage and its Mvar."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from kronflow.model.costs import Costs, take_by_position
+from kronflow.model.types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Capability:
+    """A unit's Mvar range by its output: straight between the points, and level past the ends."""
+
+    p_mw: Floats
+    min_mvar: Floats
+    max_mvar: Floats
+
+    def rows(self, low_mw: float, high_mw: float) -> Floats | None:
+        """Rows (a, b, c) of a P + b Q <= c over these outputs; None if that is not convex."""
+        inner = self.p_mw[(self.p_mw > low_mw) & (self.p_mw < high_mw)]
+        ends = np.clip([low_mw, max(high_mw, low_mw + 1e-6)], -1e9, 1e9)
+        p_mw, rows = np.concatenate([ends[:1], inner, ends[1:]]), []
+        for sign, edge in ((1.0, self.max_mvar), (-1.0, self.min_mvar)):
+            q_mvar = sign * np.interp(p_mw, self.p_mw, edge)
+            slopes = np.diff(q_mvar) / np.diff(p_mw)
+            if (np.diff(slopes) > 1e-9).any():
+                return None
+            at = np.abs(p_mw[:-1]) < np.abs(p_mw[1:])
+            room = np.where(at, q_mvar[:-1] - slopes * p_mw[:-1], q_mvar[1:] - slopes * p_mw[1:])
+            rows.append(np.column_stack([-slopes, np.full(len(slopes), sign), room]))
+        return np.vstack(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """Rows of a pandapower net's tables."""
+
+    table: np.ndarray
+    index: Ints
+
+    @property
+    def holds_voltage(self) -> Bools:
+        return (self.table == "gen") | (self.table == "ext_grid")
+
+    @property
+    def consumes(self) -> Bools:
+        """Where pandapower counts power as positive for consumption."""
+        return (self.table == "storage") | (self.table == "load")
+
+
+@dataclass(frozen=True, eq=False)
+class Sites(Elements):
+    """By unit, and positive for generation. Open limits are infinite."""
+
+    bus: Ints
+    """Position among the buses."""
+    is_slack: Bools
+    angle_rad: Floats
+    stock_mw: Floats
+    """NaN where the case gives no output."""
+    vm_set_pu: Floats
+    """NaN for a unit that injects `set_mvar` instead."""
+    set_mvar: Floats
+    q_min_mvar: Floats
+    q_max_mvar: Floats
+    vm_min_pu: Floats
+    vm_max_pu: Floats
+    """The range that the set-point may take when it is a decision; equal if it may not move."""
+    q_per_mw: Floats
+    """Of a load that keeps its power factor; NaN for any other."""
+    capability: Mapping[int, Capability] = field(default_factory=dict)
+    """By position. It takes the place of the unit's plain Mvar range, which is then open."""
+    q_costs: Costs | None = None
+    """Per hour, as a function of the Mvar."""
+
+    def take(self, units: Ints) -> Sites:
+        arrays: dict[str, Any] = {f.name: getattr(self, f.name)[units] for f in fields(self)[:-2]}
+        return Sites(
+            **arrays,
+            capability=take_by_position(self.capability, units),
+            q_costs=self.q_costs and self.q_costs.take(units),
+        )
+
+    def q_range(self, p_mw: Floats) -> tuple[Floats, Floats]:
+        """The least and most Mvar at these outputs, of shape (..., units)."""
+        low, high = self.q_min_mvar + 0 * p_mw, self.q_max_mvar + 0 * p_mw
+        for unit, curve in self.capability.items():
+            low[..., unit] = np.interp(p_mw[..., unit], curve.p_mw, curve.min_mvar)
+            high[..., unit] = np.interp(p_mw[..., unit], curve.p_mw, curve.max_mvar)
+        return low, high

@@ -1,0 +1,56 @@
+"""A case over time: the loads, ranges and ramps of every period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kronflow.grid.case import Case
+from kronflow.model.data import Profile
+from kronflow.model.errors import KronflowError
+from kronflow.model.horizon import Horizon
+from kronflow.model.problem import Problem
+from kronflow.model.types import Complexes, Floats, Ints, Label
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    case: Case
+    profile: Profile
+    horizon: Horizon
+    """On a network it has no losses, and its ranges may be open-ended."""
+    loads_mva: Complexes
+    """By period and load of the network."""
+    notes: tuple[str, ...]
+    outputs_mva: Complexes | None = None
+    """By period and fixed output of the network; None where they stay as in the case."""
+
+    def __len__(self) -> int:
+        return len(self.horizon)
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        return self.profile.labels
+
+    def case_at(self, t: int) -> Case:
+        network = self.case.require_network("the loads of a period")
+        if self.outputs_mva is not None:
+            network = network.with_fixed_outputs(self.outputs_mva[t])
+        return self.case.with_network(network.with_loads(self.loads_mva[t]))
+
+    def fixed_outputs_mva(self, periods: Ints) -> Complexes:
+        if self.outputs_mva is not None:
+            return self.outputs_mva[periods]
+        own = self.case.require_network("fixed outputs").fixed_outputs.mva
+        return np.tile(own, (len(periods), 1))
+
+    def problem(self, t: int, before_mw: Floats | None = None) -> Problem:
+        """One period. Ramps narrow its ranges only if the outputs before it are given."""
+        return self.horizon.part(t, t + 1, before_mw).period(0, before_mw)
+
+    def at_period(self, t: int, error: KronflowError) -> KronflowError:
+        """The error, with its period named in words and as data."""
+        if error.diagnosis is not None:
+            error.diagnosis = replace(error.diagnosis, period=self.labels[t])
+        return error.within(f"Period {self.labels[t]}")

@@ -1,0 +1,87 @@
+"""What a network holds that a study does not apply: each gets a note, or is refused."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kronflow.grid.case import Case
+from kronflow.model.errors import InputError, name_some
+from kronflow.model.wording import Note
+
+CODES = (
+    *("dc_line_held", "reactive_cost_unused", "power_factor_unused", "not_scaled"),
+    *("q_limits_unheld", "loads_follow_voltage"),
+)
+
+
+def unapplied_notes(case: Case) -> list[Note]:
+    """They depend on the options, so each study finds them anew."""
+    if (network := case.network) is None:
+        return []
+    sites, fleet, fixed = network.sites, case.fleet, network.fixed_outputs
+    found: dict[str, tuple[list[int | str], str]] = {}
+    if not case.opf:
+        priced = np.zeros(len(fleet), dtype=bool)
+        if (costs := sites.q_costs) is not None:
+            priced = np.any([costs.c0, costs.c1, costs.c2, costs.c3], axis=0)
+            priced[list(costs.piecewise)] = True
+        found = {
+            "dc_line_held": (
+                network.dc_lines.labels.tolist(),
+                "{} is held at its p_mw, with no cost counted; --opf dispatches it.",
+            ),
+            "reactive_cost_unused": (
+                fleet.names(priced),
+                "the cost of Mvar of unit {} counts only with --opf.",
+            ),
+            "power_factor_unused": (
+                fleet.names(~np.isnan(sites.q_per_mw)),
+                "unit {} holds a voltage; it keeps its power factor only with --opf.",
+            ),
+        }
+    if case.load_factors != (1.0, 1.0):
+        found["not_scaled"] = unscaled(case), "only loads are scaled, not {}."
+    if case.enforce_q_limits:
+        limited = np.isfinite(sites.q_min_mvar) | np.isfinite(sites.q_max_mvar)
+        at_slack = np.isin(network.unit_node, network.unit_node[network.slack_units])
+        found["q_limits_unheld"] = (
+            fleet.names(limited & (at_slack | ~sites.holds_voltage)),
+            "--enforce-q-limits leaves unit {} as it is, since it is at the slack bus or holds no "
+            "voltage; --opf holds its limits.",
+        )
+    if (shares := network.loads.shares) is not None:
+        loads = network.loads
+        crowd = np.concatenate([loads.node, fixed.node, network.unit_node])
+        alone = np.bincount(crowd + 1)[loads.node + 1] == 1
+        found["loads_follow_voltage"] = (
+            [loads.labels[k] for k in np.flatnonzero(shares.any(axis=0) & ~alone)],
+            "load {} follows its voltage by its own shares. A plain runpp can differ, since it "
+            "applies their mean to all at the bus.",
+        )
+    return [Note(code, words.format(name_some(n))) for code, (n, words) in found.items() if n]
+
+
+def unscaled(case: Case) -> list[int | str]:
+    """What takes power, and is no load that a scale or a profile changes."""
+    network = case.require_network("scaling")
+    fixed, takes = network.fixed_outputs, (case.fleet.p_min_mw < 0) & (case.fleet.p_max_mw <= 0)
+    names = [fixed.labels[k] for k in np.flatnonzero((fixed.mva.real < 0) & (fixed.node >= 0))]
+    return [*names, *(f"unit {label}" for label in case.fleet.names(takes))]
+
+
+def require_fixed_set_points(case: Case) -> None:
+    """Refuse what only `--opf` can hold."""
+    sites = case.require_network("this method").sites
+    if names := case.fleet.names((np.nan_to_num(sites.q_per_mw) != 0) & ~sites.holds_voltage):
+        raise InputError(
+            f"{case.name}: unit {name_some(names)} is a dispatchable load with a fixed power "
+            "factor. Use --opf, or make it a plain load.",
+            elements=names,
+        )
+    curved = np.isin(np.arange(len(case.fleet)), list(sites.capability)) & sites.holds_voltage
+    if case.enforce_q_limits and (names := case.fleet.names(curved)):
+        raise InputError(
+            f"{case.name}: --enforce-q-limits cannot follow the capability curves of "
+            f"{name_some(names)}. Use --opf instead.",
+            elements=names,
+        )

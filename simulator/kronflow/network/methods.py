@@ -1,0 +1,99 @@
+"""The methods on a network, a row for each, and the choice among all methods."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from kronflow.grid.case import Case
+from kronflow.model.errors import InputError, name_some, require_choice
+from kronflow.model.fleet import Fleet
+from kronflow.model.options import OPTIONS, Settings
+from kronflow.model.wording import Note
+from kronflow.solvers.methods import FLEET_METHODS, FleetMethod
+
+
+@dataclass(frozen=True)
+class NetworkMethod:
+    """Functions are named by their module in this folder, and imported on first use."""
+
+    summary: str
+    loop: str
+    """A `Loop`, but with the `Settings` before its other arguments."""
+    holds: tuple[str, ...]
+    """The kinds of limit that it keeps. The check lists any other that is broken."""
+    start: str = "islands.usual_start"
+    handles: tuple[str, ...] = ()
+    """Of what `Fleet.nonconvex` finds."""
+    options: tuple[str, ...] = ()
+    """Those that are its own."""
+
+
+NETWORK_METHODS: Mapping[str, NetworkMethod] = {
+    "newton": NetworkMethod("exact AC losses and line limits", "newton.loop", ("branch",)),
+    "cfs": NetworkMethod(
+        "closed-form lambda with penalty factors", "classic.cfs", (), options=("jacobian",)
+    ),
+    "icfs": NetworkMethod(
+        "cfs with a correction of lambda", "classic.icfs", (), options=("jacobian", "sigma")
+    ),
+    "kron": NetworkMethod("Kron's loss formula, derived anew each round", "classic.kron", ()),
+    "global": NetworkMethod(
+        "proven optimum with zones and valve points",
+        "nonconvex.loop",
+        ("branch",),
+        start="nonconvex.convex_start",
+        handles=("zones", "valves", "costs"),
+    ),
+}
+METHODS: Mapping[str, NetworkMethod | FleetMethod] = {**NETWORK_METHODS, **FLEET_METHODS}
+_FEATURES = {"zones": "prohibited zones", "valves": "valve points", "costs": "non-convex costs"}
+
+
+def imported(name: str) -> Any:
+    module, _, function = name.rpartition(".")
+    return getattr(importlib.import_module(f"kronflow.network.{module}"), function)
+
+
+def limits_held(case: Case, method: str = "newton") -> frozenset[str]:
+    """The kinds of limit that this method keeps, under the case's options."""
+    kinds = frozenset(NETWORK_METHODS[method].holds)
+    return kinds if case.line_limits else kinds - {"branch"}
+
+
+def choose_method(name: str, fleet: Fleet, on_network: bool) -> str:
+    """The method's name, with "auto" resolved; or the reason that it cannot be used."""
+    require_choice("method", name, ["auto", *METHODS])
+    if name == "auto":
+        return "global" if fleet.nonconvex() else "newton" if on_network else "exact"
+    if on_network and name not in NETWORK_METHODS:
+        raise InputError(
+            f"Method {name} works on a fleet, not a network. Use newton, or put a loss formula in "
+            "the network's place with --loss FILE, or use --ignore losses."
+        )
+    if not on_network and name not in FLEET_METHODS:
+        raise InputError(f"Method {name} needs a network. For a fleet, use exact or lambda.")
+    handles = (NETWORK_METHODS[name] if on_network else FLEET_METHODS[name]).handles
+    if unhandled := {k: units for k, units in fleet.nonconvex().items() if k not in handles}:
+        what = " or ".join(f"{_FEATURES[k]} (unit {name_some(u)})" for k, u in unhandled.items())
+        ignore = "" if "costs" in unhandled else f", or --ignore {','.join(unhandled)}"
+        raise InputError(
+            f"Method {name} does not handle {what}. Use --method global{ignore}.",
+            elements=dict.fromkeys(unit for units in unhandled.values() for unit in units),
+        )
+    return name
+
+
+def unused_options(name: str, settings: Settings) -> list[Note]:
+    """A note for each method's own option that was given to another method."""
+    notes = []
+    for option in OPTIONS.values():
+        users = [method for method, row in METHODS.items() if option.name in row.options]
+        if users and name not in users and getattr(settings, option.name) != option.default:
+            words = (
+                f"{option.flag} has no effect on method {name}; it is for {' and '.join(users)}."
+            )
+            notes.append(Note("option_unused", words))
+    return notes

@@ -1,0 +1,95 @@
+"""The answer of any method on a whole network, before it is checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from kronflow.grid import sensitivity
+from kronflow.grid.case import Case
+from kronflow.grid.network import Network
+from kronflow.grid.operating_point import OperatingPoint
+from kronflow.model.options import Settings
+from kronflow.model.progress import Round
+from kronflow.model.types import Complexes, Floats, Status
+from kronflow.network.islands import dispatch_islands
+from kronflow.network.methods import NETWORK_METHODS, limits_held
+from kronflow.network.state import IslandOutcome, IslandState, operating_point_of
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkSolution:
+    network: Network
+    point: OperatingPoint
+    states: Sequence[IslandState]
+    """Each island's power flow there."""
+    node_prices: Complexes
+    """By node: of one more MW of load (real), and of one more Mvar (imaginary)."""
+    branch_worth: Floats
+    """By branch: what easing its limit by a share of itself would save, per that share."""
+    held: frozenset[str]
+    rounds: tuple[Round, ...]
+    status: Status = "locally_optimal"
+    notes: tuple[str, ...] = ()
+    interrupted: bool = False
+    decoupled: bool = False
+    """Whether the prices come from fast-decoupled penalty factors."""
+
+    @property
+    def system_lambda(self) -> float:
+        return float(self.node_prices[self.network.unit_node[self.network.slack_units[0]]].real)
+
+    def cost_of_more_load(self, shape_mva: Complexes) -> float:
+        """Per MW, when the loads grow in proportion to these."""
+        loads = self.network.loads
+        live, taken = loads.node >= 0, loads.at_voltages(shape_mva, np.abs(self.point.v))
+        cost = (self.node_prices[loads.node].conj() * taken).real[live].sum()
+        return float(cost / shape_mva.real[live].sum())
+
+
+def solve_network(
+    case: Case, method: str, settings: Settings, warm: NetworkSolution | None = None
+) -> NetworkSolution:
+    """The unchecked optimum, or the reason that there is none. `warm` is a similar case's."""
+    network, window = case.require_network(f"method {method}"), case.fleet.ramp_window()
+    outcomes = dispatch_islands(case, window, method, settings, warm=warm.states if warm else ())
+    decoupled = settings.decoupled and "jacobian" in NETWORK_METHODS[method].options
+    worth = np.zeros(len(network.branches) + 1)
+    for outcome in outcomes:
+        limits, point = outcome.limits, outcome.point
+        np.add.at(worth, limits.branch, point.limit_prices * limits.allowed(point.flow.v))
+    return NetworkSolution(
+        network=network,
+        point=operating_point_of(network, outcomes),
+        states=outcomes,
+        node_prices=network.by_node([node_prices(outcome, decoupled) for outcome in outcomes]),
+        branch_worth=worth[:-1],
+        held=limits_held(case, method),
+        rounds=_combined_rounds(outcomes),
+        status="feasible" if any(o.status == "feasible" for o in outcomes) else "locally_optimal",
+        notes=tuple(note for outcome in outcomes for note in outcome.notes),
+        interrupted=any(outcome.interrupted for outcome in outcomes),
+        decoupled=decoupled,
+    )
+
+
+def node_prices(state: IslandState, decoupled: bool = False) -> Complexes:
+    point = state.point
+    if decoupled:
+        return point.balance_price * sensitivity.decoupled_delivery(point.flow).astype(complex)
+    return sensitivity.Lagrangian(
+        point.flow, point.balance_price, state.limits, point.limit_prices
+    ).node_prices
+
+
+def _combined_rounds(outcomes: Sequence[IslandOutcome]) -> tuple[Round, ...]:
+    """Totals over the islands, with the first one's lambda. A settled island stays as it is."""
+    if len(outcomes) == 1:
+        return outcomes[0].rounds
+    rounds = []
+    for number in range(max(len(outcome.rounds) for outcome in outcomes)):
+        rows = np.array([astuple(d.rounds[min(number, len(d.rounds) - 1)])[:4] for d in outcomes])
+        rounds.append(Round(float(rows[0, 0]), *rows[:, 1:].sum(axis=0).tolist()))
+    return tuple(rounds)

@@ -1,0 +1,32 @@
+"""The net that `to_pandapower()` returns: solved, priced, and the same problem again."""
+
+from __future__ import annotations
+
+import copy
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from kronflow.grid.case import Case
+from kronflow.grid.pandapower.writing import write_branch_limits, write_fleet
+from kronflow.io.export import unit_columns
+from kronflow.model.table import Table
+from kronflow.studies.load import UNIT_EXTRAS
+
+PRICE_PARTS = ("energy", "loss", "congestion")
+_IN_THE_NET = ("unit", "p_min_mw", "p_max_mw", "c0", "c1", "c2", "c3", "piecewise")
+
+
+def returned_net(case: Case, solved: pandapowerNet, buses: Table, cost: float) -> pandapowerNet:
+    net, network = copy.deepcopy(solved), case.require_network("a net")
+    write_fleet(net, network, case.fleet)
+    write_branch_limits(net, network)
+    net.pop(UNIT_EXTRAS, None)
+    if extras := {k: c for k, c in unit_columns(case.fleet).items() if k not in _IN_THE_NET}:
+        names = [f"{t} {k}" for t, k in zip(network.sites.table, network.sites.index, strict=True)]
+        net[UNIT_EXTRAS] = pd.DataFrame({"unit": names, **extras})
+    net["res_bus"]["lam_p"] = buses["price"]
+    for part in PRICE_PARTS:
+        net["res_bus"][f"lam_p_{part}"] = buses[f"price_{part}"]
+    net["res_cost"] = cost
+    return net
