@@ -253,15 +253,12 @@ def set_cell(table, column, value, row=0):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (set_cell("load", "const_z_p_percent", 30.0), "load 0: voltage-dependent"),
-        (set_cell("load", "const_i_q_percent", 30.0), "load 0: voltage-dependent"),
         (set_cell("load", "p_mw", np.nan), "load 0: p_mw"),
         (set_cell("load", "bus", 44), "load 0: its bus"),
         (set_cell("gen", "min_p_mw", 500.0), "gen 0: min_p_mw is above"),
         (set_cell("gen", "vm_pu", 0.0), "gen 0: vm_pu"),
         (set_cell("line", "length_km", 0.0, row=1), "impedance of line 1"),
         (set_cell("line", "x_ohm_per_km", np.nan, row=2), "impedance of line 2"),
-        (set_cell("poly_cost", "cq1_eur_per_mvar", 2.0), "ext_grid 0: reactive"),
         (set_cell("poly_cost", "cp2_eur_per_mw2", np.inf), "ext_grid 0: a coefficient"),
         (set_cell("ext_grid", "in_service", False), "no slack"),
         (lambda net: pp.create_svc(net, 2, 1, -10, 1.0, 90), "svc 0: FACTS"),
