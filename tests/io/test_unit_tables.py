@@ -8,7 +8,7 @@ import pytest
 
 from kronflow.io import limits
 from kronflow.io.cases import read_case
-from kronflow.io.tables.units import apply_unit_table
+from kronflow.io.tables.units import apply_unit_table, unit_placements
 from kronflow.io.text import read_text
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import ReadOptions
@@ -240,6 +240,16 @@ def test_a_table_of_changes_touches_only_what_it_names(save):
     assert fleet.ramp_up_mw_per_h.tolist() == [np.inf, 9]
     assert fleet.costs.value(np.array([20.0, 20.0])).tolist() == [20, 6 * 20 + 0.1 * 400]
     assert NET_FLEET.p_min_mw.tolist() == [10, 10]
+
+
+def test_changes_place_units_only_where_the_caller_can(save, refused):
+    path = save("unit,bus,V,Qmax,c1\ngen 0,7,1.02,,6\next_grid 0,,,30")
+    assert jsonable([list(vars(row).values()) for row in unit_placements(path)]) == [
+        ["gen 0", 7, 1.02, None, None],
+        ["ext_grid 0", None, None, None, 30],
+    ]
+    assert apply_unit_table(NET_FLEET, path, placed=True)[1] == ("gen 0",)
+    assert "cannot set this" in str(refused(apply_unit_table, NET_FLEET, path))
 
 
 def test_changes_are_checked_against_the_fleet(save, refused):

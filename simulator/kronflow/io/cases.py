@@ -16,6 +16,7 @@ from kronflow.io.matpower.forms import (
     read_matrix_tables,
     read_pypower_dict,
 )
+from kronflow.io.pandapower.nets import json_net, named_net, workbook_net
 from kronflow.io.reading import Reading, refusal
 from kronflow.io.tables.folders import (
     Bundle,
@@ -54,8 +55,6 @@ def read_case(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> CaseData |
     if isinstance(source, str):
         scheme, colon, name = source.partition(":")
         if colon and scheme == "pandapower":
-            from kronflow.io.pandapower_nets import named_net
-
             return named_net(name)
         if colon and scheme == "pglib":
             return replace(_read_file(_pglib_path(name), reading), name=source)
@@ -99,11 +98,11 @@ def _read_file(path: Path, reading: Reading) -> CaseData | pandapowerNet:
     if ending in (".m", ".mat"):
         return read_matpower(data, path, reading)
     if ending == ".json":
-        from kronflow.io.pandapower_nets import json_net
-
         return json_net(data, str(path), reading.options)
     if is_workbook(data):
         sheets = workbook_sheets(data, str(path))
+        if {"bus", "parameters", "ext_grid"} <= sheets.keys() or {"bus", "dtypes"} <= sheets.keys():
+            return workbook_net(data, str(path))
         if len(sheets) == 1:
             return read_tables(path.stem, {"units": sheets.popitem()[1]}, reading)
         return _read_bundle(path.stem, named_bundle(sheets, path), reading)

@@ -142,6 +142,8 @@ class Profile:
     c1: Mapping[Label, Floats] = field(default_factory=dict)
     """By unit; NaN where its own coefficient holds."""
     reserve_mw: Floats | None = None
+    notes: tuple[str, ...] = ()
+    """How the profile was read, where that was not plain."""
 
     def __len__(self) -> int:
         return len(self.labels)

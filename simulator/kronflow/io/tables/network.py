@@ -11,9 +11,9 @@ from kronflow.io.reading import Reading
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import BRANCHES, BUSES
-from kronflow.io.tables.units import UnitTable
+from kronflow.io.tables.units import UnitTable, set_points
 from kronflow.model.data import BranchData, BusData, SiteData
-from kronflow.model.types import Floats, FlowLimitKind
+from kronflow.model.types import FlowLimitKind
 
 ZERO_IMPEDANCE = "zero impedance: r and x are both 0. Join the two buses, or give a small x."
 
@@ -27,7 +27,7 @@ def read_buses(source: Any, reading: Reading) -> BusData:
     records.require("p_load_mw")
     vn_kv = records.numbers("vn_kv")
     records.check(vn_kv <= 0, "vn_kv", "a rated voltage must be positive. Correct or clear it.")
-    vm_min, vm_max = _range(records, "vm_min_pu", "vm_max_pu")
+    vm_min, vm_max = records.bounds("vm_min_pu", "vm_max_pu")
     return BusData(
         labels=labels,
         in_service=records.flags("in_service", default=True),
@@ -84,8 +84,7 @@ def read_sites(units: UnitTable, buses: BusData) -> SiteData:
     placed = live & (bus >= 0)
     stranded = placed & ~buses.in_service[bus]
     records.check(stranded, "bus", "this bus is out of service. Set the unit's in_service to 0.")
-    vm = records.numbers("vm_pu")
-    records.check((vm < 0.5) | (vm > 1.5), "vm_pu", "write the set-point in pu, from 0.5 to 1.5.")
+    vm = set_points(records)
     setter: dict[int, int] = {}
     for at in np.flatnonzero(placed & ~np.isnan(vm)).tolist():
         first = setter.setdefault(int(bus[at]), at)
@@ -97,12 +96,6 @@ def read_sites(units: UnitTable, buses: BusData) -> SiteData:
     records.check(slack & live & ~holds, "vm_pu", "a slack unit needs a set-point. Fill it in.")
     if "vm_pu" in records and not (holds & live).any():
         records.fault("no unit in service holds a voltage. Give one a set-point.", "vm_pu")
-    q_min, q_max = _range(records, "q_min_mvar", "q_max_mvar")
+    q_min, q_max = records.bounds("q_min_mvar", "q_max_mvar")
     p, q = records.numbers("p_mw"), records.numbers("q_mvar", 0.0)
     return SiteData(bus[live], vm[live], p[live], q[live], q_min[live], q_max[live], slack[live])
-
-
-def _range(records: Records, lower: str, upper: str) -> tuple[Floats, Floats]:
-    low, high = (records.numbers(column, finite=False) for column in (lower, upper))
-    records.check(low > high, lower, f"this minimum is above {upper}. Correct one.")
-    return np.where(np.isinf(low), np.nan, low), np.where(np.isinf(high), np.nan, high)

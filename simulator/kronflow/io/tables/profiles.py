@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def read_profile(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> Profile
     reading = Reading(options)
     profile = profile_from(source, reading)
     reading.raise_faults()
-    return profile
+    return replace(profile, notes=tuple(reading.notes))
 
 
 def profile_from(source: Any, reading: Reading) -> Profile:

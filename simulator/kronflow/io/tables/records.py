@@ -125,6 +125,12 @@ class Records:
         values[list(found)] = list(found.values())
         return values
 
+    def bounds(self, lower: str, upper: str) -> tuple[Floats, Floats]:
+        """Two columns of limits, with NaN where there is none."""
+        low, high = (self.numbers(column, finite=False) for column in (lower, upper))
+        self.check(low > high, lower, f"this minimum is above {upper}. Correct one.")
+        return np.where(np.isinf(low), np.nan, low), np.where(np.isinf(high), np.nan, high)
+
     def flags(self, column: str, *, default: bool) -> Bools:
         found = self.parsed(column, cells.to_flag)
         return np.array([found.get(at, default) for at in range(len(self))], dtype=bool)

@@ -21,7 +21,8 @@ from kronflow.model.fleet import Fleet, Interval
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Ints, Label
 
-_SITE_COLUMNS = ("bus", "vm_pu", "p_mw", "q_mvar", "q_min_mvar", "q_max_mvar", "slack")
+_PLACING = ("bus", "vm_pu", "q_min_mvar", "q_max_mvar")
+_SITE_COLUMNS = (*_PLACING, "p_mw", "q_mvar", "slack")
 _RANGE = ("p_min_mw", "p_max_mw")
 _POLYNOMIAL = ("c0", "c1", "c2", "c3")
 _RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
@@ -58,22 +59,62 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     return UnitTable(records, fleet, in_service, ~costed & (high > low) & in_service)
 
 
-def apply_unit_table(
-    fleet: Fleet, source: Any, options: ReadOptions = DEFAULT_OPTIONS
-) -> tuple[Fleet, tuple[Label, ...]]:
-    """The fleet with what the table says of its units, and those that were given a cost.
+@dataclass(frozen=True)
+class Placement:
+    """What a row of changes says of its unit's place in a network. Blank cells are None or NaN."""
 
-    A blank cell changes nothing. A piecewise cost replaces a polynomial one, and the reverse.
-    """
-    reading = Reading(options)
+    label: Label
+    bus: Label | None
+    vm_pu: float
+    q_min_mvar: float
+    q_max_mvar: float
+
+
+def unit_placements(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> list[Placement]:
+    """One for each row of a table of changes."""
+    records, _ = _changes(source, Reading(options))
+    buses = records.parsed("bus", to_label)
+    columns = np.column_stack([set_points(records), *records.bounds("q_min_mvar", "q_max_mvar")])
+    records.reading.raise_faults()
+    return [
+        Placement(label, buses.get(at), *columns[at].tolist())
+        for at, label in enumerate(records.elements)
+    ]
+
+
+def set_points(records: Records) -> Floats:
+    vm = records.numbers("vm_pu")
+    records.check((vm < 0.5) | (vm > 1.5), "vm_pu", "write the voltage in pu, from 0.5 to 1.5.")
+    return vm
+
+
+def _changes(source: Any, reading: Reading) -> tuple[Records, str]:
     records = Records(source, UNITS, reading)
     key = "name" if "name" in records and "unit" not in records else "unit"
     records.require(key)
     records.name_rows(key)
+    return records, key
+
+
+def apply_unit_table(
+    fleet: Fleet,
+    source: Any,
+    options: ReadOptions = DEFAULT_OPTIONS,
+    *,
+    placed: bool = False,
+    notes: list[str] | None = None,
+) -> tuple[Fleet, tuple[Label, ...]]:
+    """The fleet with what the table says of its units, and those that were given a cost.
+
+    A blank cell changes nothing. A piecewise cost replaces a polynomial one, and the reverse.
+    `placed` says that the caller applies `unit_placements`. Remarks are added to `notes`.
+    """
+    reading = Reading(options, notes=[] if notes is None else notes)
+    records, key = _changes(source, reading)
     units = records.positions(key, LabelIndex(fleet.labels), "unit")
     records.check(repeats(units), key, "an earlier row names the same unit. Keep one.")
     for column in _SITE_COLUMNS:
-        if column in records:
+        if column in records and not (placed and column in _PLACING):
             cure = "Change the case itself, or use --ignore-columns."
             records.fault(f"a table of changes cannot set this. {cure}", column)
     out = ~records.flags("in_service", default=True)

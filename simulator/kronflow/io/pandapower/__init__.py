@@ -1,0 +1,1 @@
+"""pandapower nets: by name, from files, and their own profiles."""
