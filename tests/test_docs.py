@@ -8,6 +8,7 @@ import pytest
 
 import kronflow as kf
 from kronflow.cli.main import run
+from kronflow.model.wording import flags_spelled
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,18 +28,20 @@ def test_the_examples(page, tmp_path, monkeypatch, capsys):
     namespace = {}
     for kind, text in BLOCK.findall(page.read_text("utf-8")):
         if kind == "python":
-            exec(compile(text, page.name, "exec"), namespace)
+            with flags_spelled(False):
+                exec(compile(text, page.name, "exec"), namespace)
             continue
         for example in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
             line, _, shown = example.partition("\n")
-            program, *arguments = shlex.split(line)
+            program, *arguments = shlex.split(line, comments=True)
             if program == "cat":
                 Path(arguments[0]).write_text(shown, "utf-8")
                 continue
             assert program == "kronflow"
             capsys.readouterr()
-            run(arguments)
+            code = run(arguments)
             printed = "".join(capsys.readouterr())
+            assert code == int(line.partition("# exits with")[2] or 0), f"$ {line}\n{printed}"
             assert matches(shown, printed), f"$ {line}\n{printed}"
 
 

@@ -40,7 +40,8 @@ def study_parameters(study: str) -> list[inspect.Parameter]:
 def as_keyword(option: Option, value: Any) -> Any:
     if option.kind == "bool":
         return not option.flag.startswith("--no-") if value else None
-    return ",".join(value) if value and option.kind == "Names" else value
+    is_list = option.metavar == "LIST"  # It may be repeated, and hold commas.
+    return ",".join(value) if value and is_list else value
 
 
 def _annotation(option: Option) -> Any:

@@ -159,6 +159,15 @@ class Fleet:
             reserve_max_mw=None if self.reserve_max_mw is None else self.reserve_max_mw[units],
         )
 
+    def joined(self, more: Fleet) -> Fleet:
+        """These units, and then the others."""
+        size, costs = len(self), _appended(self.costs, more.costs, len(self))
+        columns = {
+            name: np.append(self.column(name), more.column(name)) for name in OPTIONAL_COLUMNS
+        }
+        both = _appended(self, more, size, labels=self.labels + more.labels, costs=costs)
+        return both.with_columns(**columns)
+
     def within(self, low_mw: Floats, high_mw: Floats) -> Fleet:
         """The same units with their ranges narrowed."""
         return replace(
@@ -260,3 +269,16 @@ class Fleet:
 
 def _taken(arrays: Any, units: Ints) -> Any:
     return arrays and type(arrays)(*(getattr(arrays, f.name)[units] for f in fields(arrays)))
+
+
+def _appended(first: Any, second: Any, size: int, **given: Any) -> Any:
+    """Arrays by unit and mappings by position are joined; what only one side has is dropped."""
+    for name, own in vars(first).items():
+        other = getattr(second, name)
+        if isinstance(own, np.ndarray) and other is not None:
+            given[name] = np.append(own, other)
+        elif isinstance(own, Mapping):
+            given[name] = {**own, **{size + unit: item for unit, item in other.items()}}
+        else:
+            given.setdefault(name, None)
+    return type(first)(**given)

@@ -36,11 +36,15 @@ def checked(option: Option, value: Any) -> Any:
         return bool(value)
     elif option.kind == "Names":
         many = isinstance(value, Iterable) and not isinstance(value, str)
-        names = (str(name).strip() for name in (value if many else str(value).split(",")))
+        names = (str(name).strip() for name in (value if many else _split(option, str(value))))
         return tuple(_word(option, name) for name in names if name)
     elif option.kind == "str" or (isinstance(value, str) and option.kind == "Data"):
         return _word(option, str(value))
     return value
+
+
+def _split(option: Option, text: str) -> list[str]:
+    return text.split(",") if option.metavar == "LIST" else [text]
 
 
 def _word(option: Option, word: str) -> str:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,6 +72,15 @@ def working_copy(net: pandapowerNet, tables: Collection[str] | None = None) -> p
     return clone
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """What pandapower says of its own past and of its arithmetic is of no use to our users."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        yield
+
+
 def electrical_model(net: pandapowerNet) -> Electrical:
     """Convert the net as `runpp` would, but keep islands that have no slack."""
     try:
@@ -95,6 +106,7 @@ def _require_working_conversion() -> None:
         raise moved_internals(repr(error)) from error
 
 
+@quietly()
 def _converted(net: pandapowerNet) -> Electrical:
     scratch = working_copy(net, ("gen", "ext_grid"))
     _init_runpp_options(
@@ -122,8 +134,7 @@ def _converted(net: pandapowerNet) -> Electrical:
         name: np.array([], dtype=np.int64)
         for name in ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
     }
-    with np.errstate(all="ignore"):
-        _, model = _pd2ppc(scratch)
+    _, model = _pd2ppc(scratch)
     bus, gen, base_mva = model["bus"].real, model["gen"].real, model["baseMVA"]
     lookups, size = scratch["_pd2ppc_lookups"], len(bus)
 

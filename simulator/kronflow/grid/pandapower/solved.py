@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from kronflow.grid.network import Network
 from kronflow.grid.pandapower.branches import END_NAMES, WINDINGS
 from kronflow.grid.pandapower.frames import numbers, put, rows_of
-from kronflow.grid.pandapower.internals import lowest_vm_pu
+from kronflow.grid.pandapower.internals import lowest_vm_pu, quietly
 from kronflow.grid.pandapower.writing import current_net, write_outputs
 from kronflow.model.types import Complexes, Floats
 
@@ -42,7 +42,7 @@ def run_pandapower(network: Network, p_mw: Floats, v: Complexes) -> pandapowerNe
     # pandapower guesses the angles of hidden buses itself, at times so badly that only its own
     # DC start leads to the solution.
     for angles in (np.angle(start, deg=True).tolist(), "dc"):
-        with suppress(pp.LoadflowNotConverged), np.errstate(all="ignore"):
+        with suppress(pp.LoadflowNotConverged), quietly():
             pp.runpp(
                 net,
                 init_vm_pu=np.abs(start).tolist(),  # Arrays fail on a net with hidden buses.

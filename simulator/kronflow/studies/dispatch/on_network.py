@@ -87,6 +87,8 @@ def _bus_table(network: Network, v: Complexes, prices: list[Prices]) -> Table:
             "bus": network.bus_labels,
             "vm_pu": np.abs(v[network.bus_node]),
             "va_degree": np.angle(v[network.bus_node], deg=True),
+            "vm_min_pu": network.vm_min_pu,
+            "vm_max_pu": network.vm_max_pu,
             "p_load_mw": network.load_by_bus_mw(v),
             "price": by_bus("price"),
             **{f"price_{part}": by_bus(part) for part in PRICE_PARTS},

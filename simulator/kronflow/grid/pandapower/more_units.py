@@ -1,0 +1,117 @@
+"""Make an element of a network a unit, or add a new unit at a bus."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+from pandapower import pandapowerNet
+
+from kronflow.grid.case import Case
+from kronflow.grid.network import Network
+from kronflow.grid.pandapower.adapter import prepare
+from kronflow.grid.pandapower.costs import read_costs
+from kronflow.grid.pandapower.frames import flags, numbers, put
+from kronflow.grid.pandapower.units import output_ranges, read_sites
+from kronflow.grid.pandapower.writing import current_net
+from kronflow.grid.sites import Elements
+from kronflow.model.errors import InputError, name_some, suggest
+from kronflow.model.fleet import Fleet
+from kronflow.model.types import Label
+
+Row = Mapping[str, Any]
+"""Any of `bus`, `vm_pu`, `q_min_mvar` and `q_max_mvar`; None or NaN where not given."""
+
+
+def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
+    """The case with these units after its own. One that has no cost in the net is `uncosted`.
+
+    Without limits of its own, an element may fall from its stock output to 0 MW, and keeps its
+    Mvar. A new unit starts with no range at all.
+    """
+    network = case.require_network("adding a unit")
+    net, sites = current_net(network), network.sites
+    added = [_element(net, network, label, _given(row)) for label, row in rows.items()]
+    tables, index = zip(*added, strict=True)
+    new = Elements(np.array(tables, dtype=object), np.array(index))
+    low, high, _ = output_ranges(net, read_sites(net, new))
+    found = read_costs(net, [f"{t} {k}" for t, k in added], np.where(new.consumes, -1.0, 1.0))
+    more = replace(Fleet.of(labels=rows, p_min_mw=low, p_max_mw=high), costs=found.costs)
+    fleet = case.fleet.joined(more)
+    both = Elements(np.append(sites.table, new.table), np.append(sites.index, new.index))
+    read = read_sites(net, both)
+    read = replace(read, stock_mw=np.append(sites.stock_mw, read.stock_mw[len(sites.index) :]))
+    prepared = prepare(net, read, fleet.labels, network.names)
+    if stranded := fleet.names(np.setdiff1d(np.arange(len(fleet)), prepared.supplied)):
+        raise InputError(
+            f"No slack reaches the bus of unit {name_some(stranded)}. Choose another bus.",
+            elements=stranded,
+        )
+    notes = tuple(note for note in case.notes if getattr(note, "code", "") != "cost_unused")
+    uncosted = (*case.uncosted, *more.names(~found.given))
+    changed = replace(prepared.network, branches=network.branches).limited_by(network.flow_limit)
+    return replace(case, fleet=fleet, uncosted=uncosted, notes=notes).with_network(changed)
+
+
+def _given(row: Row) -> Row:
+    return {key: cell for key, cell in row.items() if cell is not None and cell == cell}
+
+
+def _element(net: pandapowerNet, network: Network, label: Label, row: Row) -> tuple[str, int]:
+    name, _, number = str(label).partition(" ")
+    exists = name in ("sgen", "storage", "load") and number.isdigit() and not network.names.buses
+    if exists and int(number) in net[name].index:
+        index = int(number)
+        _make_controllable(net, name, index, row)
+    else:
+        name, index = _create(net, network, label, row)
+    # In pandapower's sign, a consumer's least Mvar are minus its most.
+    low, high = row.get("q_min_mvar"), row.get("q_max_mvar")
+    if name in ("storage", "load"):
+        low, high = (None if end is None else -end for end in (high, low))
+    for column, end in (("min_q_mvar", low), ("max_q_mvar", high)):
+        if end is not None:
+            put(net[name], net[name].index.get_indexer([index]), **{column: end})
+    return name, index
+
+
+def _make_controllable(net: pandapowerNet, name: str, index: int, row: Row) -> None:
+    table, label = net[name], f"{name} {index}"
+    rows = table.index.get_indexer([index])
+    if not flags(table, "in_service", True)[rows[0]]:
+        raise InputError(f"{label} is out of service, so it cannot be a unit.", elements=[label])
+    if "vm_pu" in row or str(row.get("bus", table["bus"][index])) != str(table["bus"][index]):
+        raise InputError(
+            f"{label} is in the net, so it keeps its bus and holds no voltage. Leave those cells "
+            "blank, or give a new unit another label.",
+            elements=[label],
+        )
+    table["controllable"] = flags(table, "controllable") | (table.index == index)
+    p_mw, q_mvar = (
+        (numbers(table, c) * numbers(table, "scaling", 1.0))[rows] for c in ("p_mw", "q_mvar")
+    )
+    ranges = {"min_p_mw": p_mw.clip(None, 0), "max_p_mw": p_mw.clip(0)}
+    for column, otherwise in (ranges | {"min_q_mvar": q_mvar, "max_q_mvar": q_mvar}).items():
+        stated = numbers(table, column)[rows]
+        put(table, rows, **{column: np.where(np.isnan(stated), otherwise, stated)})
+
+
+def _create(net: pandapowerNet, network: Network, label: Label, row: Row) -> tuple[str, int]:
+    buses = dict(zip(map(str, network.bus_labels), net["bus"].index, strict=True))
+    if "bus" not in row:
+        raise InputError(
+            f"'{label}' is no unit, and no sgen, storage or load of the net. To add it as a new "
+            "unit, give it a bus.",
+            elements=[label],
+        )
+    if (bus := buses.get(str(row["bus"]))) is None:
+        cure = suggest(row["bus"], buses)
+        raise InputError(f"Unit {label}: there is no bus '{row['bus']}'. {cure}", elements=[label])
+    ranges: dict[str, Any] = {"min_p_mw": 0.0, "max_p_mw": 0.0, "controllable": True}
+    if "vm_pu" in row:
+        return "gen", pp.create_gen(net, bus, 0.0, row["vm_pu"], name=str(label), **ranges)
+    ranges |= {"min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    return "sgen", pp.create_sgen(net, bus, 0.0, name=str(label), **ranges)
