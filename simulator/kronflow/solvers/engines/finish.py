@@ -11,39 +11,44 @@ import numpy as np
 
 from kronflow.solvers.engines.newton_system import NewtonSystem, Point
 
-_TOLERANCE = 1e-10
-_DUAL_TOLERANCE = 1e-6
-_HELD_BOUND, _HELD_LIMIT = 1e18, 1e9
-"""The weights of what binds. A limit's is no larger, since it is cancelled in the factorisation."""
+_WANTED, _ENOUGH = (1e-10, 1e-9, 1e-6), (1e-9, 1e-6, 1e-4)
+"""Errors of the balances, the inequalities and the gradient. The second set is for limits that are
+nearly redundant, such as the two ends of a very short line, on which Newton's method is slow."""
+_DAMPING = 1e-3
 
 
-def finish(system: NewtonSystem, near: Point, most_steps: int = 8) -> Point | None:
+def finish(system: NewtonSystem, near: Point, most_steps: int = 10) -> Point | None:
     """None if it is not yet clear which inequalities bind."""
     form, limits, point = system.form, system.limits, near.copy()
-    level = max(float(np.abs(point.unknowns[form.is_price]).mean()), 1.0)
+    level = form.level(point.unknowns)
     weights = point.price / point.room
     binds = weights > 10 * level
-    free_weights = np.minimum(weights, level) / 10
-    held_weights = np.where(np.arange(len(binds)) < limits, _HELD_LIMIT, _HELD_BOUND)
+    free_weights, held_weights = np.minimum(weights, level), np.maximum(weights, 10 * level)
     for steps in range(most_steps + 1):
         point.price[~binds] = 0.0
-        held = binds[limits:]
-        point.unknowns[form.bounded[held]] = form.bound[held]
+        held = np.flatnonzero(binds[limits:])
+        off = np.abs(point.unknowns[form.bounded[held]] - form.bound[held])
+        arrived = held[off < 1e-10]
+        point.unknowns[form.bounded[arrived]] = form.bound[arrived]
         system.evaluate(point.unknowns)
         system.linearise(point)
         mismatch = (np.abs(system.mismatch) - system.rounding()).max()
-        broken = np.where(binds, np.abs(system.values), system.values).max(initial=0.0)
-        error, dual_error = max(mismatch, broken / 10), system.dual_error() / level
-        if steps and error < _TOLERANCE and dual_error < _DUAL_TOLERANCE:
+        broken = np.where(binds, np.abs(system.values), system.values) / system.sizes
+        errors = mismatch, broken.max(initial=0.0), system.dual_error() / level
+        wanted = _WANTED if steps < 3 else _ENOUGH
+        if steps and len(arrived) == len(held) and np.less(errors, wanted).all():
             return point
+        # Hold by degrees, so that an inequality held in error shows it by a small negative price.
+        held_weights = np.minimum(1e3 * held_weights, 1 / system.give())
         weights = np.where(binds, held_weights, free_weights)
-        if steps == most_steps or not error < 1e-2 or not system.factorise(weights):
+        ended = steps == most_steps or not mismatch < 1e-2
+        if ended or not system.factorise(weights, damping=_DAMPING * level):
             break
         pulls = np.where(binds, weights * system.values, 0.0)
         step, rise = system.step(pulls, accuracy=1e-13)
         point.unknowns += step
         point.price += pulls + weights * rise
         crossed = system.values + rise > -1e-13
-        binds = np.where(binds, point.price > -0.1 * _DUAL_TOLERANCE * level, crossed)
+        binds = np.where(binds, point.price > -1e-7 * level, crossed)
         np.maximum(point.price, 0.0, out=point.price)
     return None

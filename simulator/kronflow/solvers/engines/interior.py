@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -14,8 +15,6 @@ from kronflow.solvers.engines.newton_system import NewtonSystem, Point
 from kronflow.solvers.engines.programme import Iteration, Outcome, Programme
 from kronflow.solvers.engines.standard import Standard, curve
 
-_LIMIT_GIVE = 1e-9
-"""A limit's weight stays below the inverse of this, or it would swamp its edge's blocks."""
 _GAP = 1e-8
 """Of the cost: where the finish is first tried."""
 _LAST_GAP = 1e-12
@@ -31,10 +30,15 @@ class Tactic:
     """Each inequality's room times its price, at the start."""
     patience: int
     """The iterations without progress after which the try is given up."""
+    give: float
+    """The mismatch that a step may leave for each unit that a price moves, while the gap is wide.
+
+    Without it, balances that the bounds do not yet allow drive the prices up and the steps to zero.
+    """
 
 
-BOLD = Tactic(predicts=True, first_gap=1.0, patience=25)
-CAREFUL = Tactic(predicts=False, first_gap=10.0, patience=50)
+BOLD = Tactic(predicts=True, first_gap=1.0, patience=25, give=1e-3)
+CAREFUL = Tactic(predicts=False, first_gap=3.0, patience=50, give=1e-2)
 
 
 def solve(
@@ -73,6 +77,9 @@ class _Direction:
     dual_reach: float
     """The multiples at which the first room and the first price would be zero."""
 
+    def lengths(self, share: float = 1.0) -> tuple[float, float]:
+        return min(share * self.primal_reach, 1.0), min(share * self.dual_reach, 1.0)
+
 
 class _Path:
     """One try."""
@@ -87,18 +94,17 @@ class _Path:
             room[: system.limits] = np.maximum(room[: system.limits], form.equations.limit_room)
         self.point = Point(unknowns, room, tactic.first_gap / room)
         self.count = max(len(room), 1)
-        self.give = np.where(np.arange(len(room)) < system.limits, _LIMIT_GIVE, 0.0)
 
     def follow(self, most_iterations: int, record: Callable[[Iteration], None]) -> bool:
         system, point = self.system, self.point
-        wanted_gap, best, waited, fallback = _GAP, np.inf, 0, None
+        wanted_gap, best, waited, fallback = _GAP, np.full(2, np.inf), 0, None
         for _ in range(most_iterations):
             self._measure()
             record(self._iteration())
-            size = max(system.turnover, 1e-2)
+            size = max(system.turnover, 1e-2 * system.form.least_level)
             if (
                 self.infeasibility < 1e-6
-                and self.dual_error < 1e-5
+                and self.dual_error < 1e-4
                 and self.gap < wanted_gap * size
             ):
                 if finished := finish(system, point):
@@ -110,9 +116,10 @@ class _Path:
                 wanted_gap = min(wanted_gap, self.gap / size) / 30
                 if wanted_gap < _LAST_GAP and fallback:
                     break
-            distance = max(self.infeasibility, 1e-3 * self.dual_error, 1e-3 * self.gap / size)
-            best, waited = (distance, 0) if distance < 0.9 * best else (best, waited + 1)
-            lost = not (distance < np.inf and self.level < 1e10) or waited > self.tactic.patience
+            errors = np.array([self.infeasibility, self.gap])
+            better = errors < 0.8 * best
+            best, waited = np.where(better, errors, best), 0 if better.any() else waited + 1
+            lost = not (errors.sum() < np.inf and self.level < 1e10) or waited > self.tactic.patience
             if lost or not self._advance(0.1 * wanted_gap * size / self.count):
                 break
         if fallback:  # Optimal within the tolerances, though a hair inside the bounds that bind.
@@ -124,10 +131,9 @@ class _Path:
         system, point = self.system, self.point
         system.linearise(point)
         self.error = system.values + point.room
-        self.error[system.limits :] = 0.0
         self.gap = float(point.room @ point.price)
-        self.infeasibility = max(np.abs(system.mismatch).max(), np.abs(self.error).max(initial=0))
-        self.level = max(float(np.abs(point.unknowns[system.form.is_price]).mean()), 1.0)
+        self.infeasibility = max(np.abs(system.mismatch).max(), np.abs(self.error / system.sizes).max(initial=0) / 100)
+        self.level = system.form.level(point.unknowns)
         self.dual_error = system.dual_error() / self.level
 
     def _iteration(self) -> Iteration:
@@ -147,14 +153,14 @@ class _Path:
 
     def _advance(self, least_target: float) -> bool:
         system, point, form = self.system, self.point, self.system.form
+        self.give = system.give()
         self.per_room = 1 / (point.room + self.give * point.price)
         self.weights = point.price * self.per_room
-        if not system.factorise(self.weights):
-            return False
         mean_gap = self.gap / self.count
+        if not system.factorise(self.weights, give=self.tactic.give * min(mean_gap, 1.0)):
+            return False
         way = self._choose_direction(mean_gap, least_target)
-        share = min(max(0.99, 1 - mean_gap), 0.999)
-        primal, dual = min(share * way.primal_reach, 1.0), min(share * way.dual_reach, 1.0)
+        primal, dual = way.lengths(min(max(0.99, 1 - mean_gap), 0.999))
         if form.equations:
             primal = min(primal, form.equations.longest_step(form.states(way.unknowns)))
         point.unknowns += np.where(form.is_price, dual, primal) * way.unknowns
@@ -167,19 +173,36 @@ class _Path:
 
     def _choose_direction(self, mean_gap: float, least_target: float) -> _Direction:
         point = self.point
-        accuracy = 1e-4 * min(max(self.infeasibility, 1e-8), 1e-2)
+        self.accuracy = 1e-4 * min(max(self.infeasibility, 1e-8), 1e-2)
+        if self.system.convexified:  # A gap closed on the way off a saddle leaves no room to move.
+            least_target = max(least_target, 0.8 * mean_gap)
         if not self.tactic.predicts:
-            target = max(0.15 * mean_gap, least_target)
-            return self._direction(np.full(len(point.room), target), accuracy)
+            return self._centred(max(0.15 * mean_gap, least_target), 0.0)
         guess = self._direction(np.zeros(len(point.room)), np.inf)
-        primal, dual = min(guess.primal_reach, 1.0), min(guess.dual_reach, 1.0)
+        primal, dual = guess.lengths()
         gap = float((point.room + primal * guess.room) @ (point.price + dual * guess.price))
         centring = min(max((gap / self.gap) ** 2, 0.01), 1.0) if self.gap else 0.0
         target = max(centring * mean_gap, least_target)
-        way = self._direction(target - primal * dual * guess.room * guess.price, accuracy)
-        if min(way.primal_reach, way.dual_reach) < 0.5 * min(primal, dual):
-            # The safeguard: the second-order term has done harm.
-            return self._direction(np.full(len(point.room), target), accuracy)
+        way = self._centred(target, primal * dual * guess.room * guess.price)
+        # The safeguard: drop the second-order term where it has done harm.
+        return way if min(way.lengths()) > 0.5 * min(primal, dual) else self._centred(target, 0.0)
+
+    def _centred(self, target: float, second_order: Floats | float) -> _Direction:
+        """The direction to the target, with Gondzio's corrections where its step is short."""
+        point = self.point
+        aim = np.full(len(point.room), target) - second_order
+        way = self._direction(aim, self.accuracy)
+        for _ in range(2):
+            primal, dual = way.lengths()
+            if min(primal, dual) > 0.5:
+                break
+            room = point.room + min(1.5 * primal + 0.15, 1.0) * way.room
+            price = point.price + min(1.5 * dual + 0.15, 1.0) * way.price
+            kernels.recentre(aim, room, price, target / 10, target * 10)
+            corrected = self._direction(aim, self.accuracy)
+            if prod(corrected.lengths()) < 1.05 * primal * dual:
+                break
+            way = corrected
         return way
 
     def _direction(self, target: Floats, accuracy: float) -> _Direction:

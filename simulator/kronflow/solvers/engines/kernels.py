@@ -61,12 +61,29 @@ def condense_limits(
 
 
 @kernel
+def gives(give: Floats, gradients: Floats, least: float, per_square: float) -> None:
+    for k in range(len(gradients)):
+        square = gradients[k, 0] ** 2 + gradients[k, 1] ** 2 + gradients[k, 3] ** 2
+        give[k] = least + per_square * square
+
+
+@kernel
 def pull(
     pulls: Floats, target: Floats, room: Floats, price: Floats, error: Floats, per_room: Floats
 ) -> None:
     """The change of each inequality's price that would meet its target if nothing else moved."""
     for k in range(len(pulls)):
         pulls[k] = (target[k] + price[k] * (error[k] - room[k])) * per_room[k]
+
+
+@kernel
+def recentre(
+    aim: Floats, room: Floats, price: Floats, low: float, high: float
+) -> None:
+    """Shift each aim by what would bring its room times its price between `low` and `high`."""
+    for k in range(len(aim)):
+        gap = room[k] * price[k]
+        aim[k] += max(min(max(gap, low), high) - gap, -high)
 
 
 @kernel

@@ -18,6 +18,9 @@ from kronflow.solvers.engines.standard import Standard, curve
 
 _PINNED = 1e40
 """The curvature that holds a state still."""
+_STATE_GIVE, _LIMIT_GIVE, _STEEP_GIVE = 1e-12, 1e-10, 1e-14
+"""The inverses of the largest weights: of a state's bound, of a limit, and of a limit times its
+squared gradient. Larger ones would swamp the rest of their blocks."""
 _LEAST_CURVATURE = 1e-8
 """Of a variable. It damps steps along ties, and bounds what elimination can cancel."""
 _BALANCE_GIVE = 1e-11
@@ -59,6 +62,11 @@ class NewtonSystem:
         self._weight = form.weight.copy()
         self._pair_weight = self._pair_weights()
         self._pair_variable = form.variable[form.pair_entries[0]]
+        on_state = form.bounded < self._split
+        self._give = np.append(np.zeros(self.limits), np.where(on_state, _STATE_GIVE, 1e-20))
+        self.sizes = np.ones(len(self._give))
+        """By inequality: what its errors are measured against."""
+        self.sizes[: self.limits] = form.equations.limit_room if form.equations else 1.0
         self._costly = form.costly + self._split
         self.convexified = self._last_convexified = 0.0
         """What the last factorisation added to the curvature of the states."""
@@ -115,8 +123,11 @@ class NewtonSystem:
         self.form.balances(sizes)[:] = np.abs(jacobian).max(axis=(1, 2))[:, None]
         return 16 * np.finfo(float).eps * sizes
 
-    def factorise(self, weights: Floats, damping: float = 0.0) -> bool:
-        """Add curvature to the states until the step is one towards a minimum, as Ipopt does."""
+    def factorise(self, weights: Floats, damping: float = 0.0, give: float = 0.0) -> bool:
+        """Add curvature to the states until the step is one towards a minimum, as Ipopt does.
+
+        `damping` shortens the step in states and variables, and `give` the step in the prices.
+        """
         form, cells = self.form, self._cells
         kernels.condense_limits(
             self.matrix.values, weights, self._ends, self._gradients, self._coupling
@@ -134,7 +145,7 @@ class NewtonSystem:
         added, cancelled = 0.0, 2e-15
         while added < 1e12:
             cells[self._state_cells] = states + added
-            cells[self._price_cells] = prices * (1 + cancelled) - _BALANCE_GIVE
+            cells[self._price_cells] = prices * (1 + cancelled) - (_BALANCE_GIVE + give)
             if self.matrix.factorise() == len(prices):
                 self.convexified = added
                 self._last_convexified = added or self._last_convexified
@@ -142,6 +153,11 @@ class NewtonSystem:
             first = max(self._last_convexified / 3, 1e-8) if self._last_convexified else 1e-4
             added, cancelled = 8 * added or first, min(4 * cancelled, 1e-12)
         return False
+
+    def give(self) -> Floats:
+        """By inequality: the inverse of the largest weight that the factorisation can bear."""
+        kernels.gives(self._give, self._gradients, _LIMIT_GIVE, _STEEP_GIVE)
+        return self._give
 
     def step(self, pulls: Floats, accuracy: float) -> tuple[Floats, Floats]:
         """Newton's step in the unknowns, and the rise of each inequality along it."""

@@ -40,7 +40,7 @@ class Equations(Protocol):
     limit_edge: Ints
     """By limit: the edge on whose two nodes it depends."""
     limit_room: Floats
-    """By limit: the least room that it is taken to have at the start."""
+    """By limit: an ample room, to start with and to measure errors against."""
 
     def evaluate(self, states: Floats) -> tuple[Floats, Floats]:
         """The needs, of shape (nodes, 2), and the value of each limit."""

@@ -49,7 +49,7 @@ class Standard:
         self._list_unknowns(low, high, start)
 
     def _scale_costs(self, costs: Floats, start: Floats, movable: Bools) -> None:
-        """Scale the cost so that a typical slope is one."""
+        """Scale the cost so that the mean slope is one."""
         costs[:3] *= self.base ** np.arange(1.0, 4.0)[:, None]
         costs[4] *= self.base
         self.costly = np.flatnonzero(costs[:4].any(axis=0))
@@ -57,7 +57,9 @@ class Standard:
         _, slope, curvature = curve(self.costs, start[self.costly])
         sizes = np.where(slope != 0, np.abs(slope), curvature)[movable[self.costly]]
         sizes = np.sort(sizes[sizes > 0])
-        self.cost_unit = float(sizes[len(sizes) // 2]) if len(sizes) else 1.0
+        self.cost_unit = float(sizes.mean()) if len(sizes) else 1.0
+        self.least_level = min(sizes[len(sizes) // 2] / self.cost_unit, 1.0) if len(sizes) else 1.0
+        """Tolerances follow the prices down to this, since one dear variable can set the mean."""
         self.costs[:4] /= self.cost_unit
 
     def _scale_rows(self, start: Floats) -> tuple[np.ndarray, ...]:
@@ -133,6 +135,11 @@ class Standard:
         self.sign = np.append(-np.ones(len(below)), np.ones(len(above)))
         self.bound = np.append(self.low[below], self.high[above])
         """Each bound is the inequality `sign (unknown - bound) <= 0`."""
+
+    def level(self, unknowns: Floats) -> float:
+        """The size of the prices."""
+        prices = np.abs(unknowns[self.is_price])
+        return max(float(prices.sum()) / len(prices), self.least_level)
 
     def states(self, unknowns: np.ndarray) -> np.ndarray:
         return unknowns[: 4 * self.nodes].reshape(-1, 4)[:, :2]

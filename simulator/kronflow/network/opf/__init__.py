@@ -1,0 +1,1 @@
+"""The full AC problem, in which voltages and Mvar are decisions too."""
