@@ -11,7 +11,7 @@ import numpy as np
 
 from kronflow.solvers.engines.newton_system import NewtonSystem, Point
 
-_WANTED, _ENOUGH = (1e-10, 1e-9, 1e-6), (1e-9, 1e-6, 1e-4)
+_WANTED, _ENOUGH = (1e-10, 1e-9, 1e-7), (1e-9, 1e-6, 1e-6)
 """Errors of the balances, the inequalities and the gradient. The second set is for limits that are
 nearly redundant, such as the two ends of a very short line, on which Newton's method is slow."""
 _DAMPING = 1e-3
@@ -34,15 +34,16 @@ def finish(system: NewtonSystem, near: Point, most_steps: int = 10) -> Point | N
         system.linearise(point)
         mismatch = (np.abs(system.mismatch) - system.rounding()).max()
         broken = np.where(binds, np.abs(system.values), system.values) / system.sizes
+        inside = (system.values[limits:][~binds[limits:]] <= 0).all() and len(arrived) == len(held)
         errors = mismatch, broken.max(initial=0.0), system.dual_error() / level
         wanted = _WANTED if steps < 3 else _ENOUGH
-        if steps and len(arrived) == len(held) and np.less(errors, wanted).all():
+        if steps and inside and np.less(errors, wanted).all():
             return point
         # Hold by degrees, so that an inequality held in error shows it by a small negative price.
         held_weights = np.minimum(1e3 * held_weights, 1 / system.give())
         weights = np.where(binds, held_weights, free_weights)
         ended = steps == most_steps or not mismatch < 1e-2
-        if ended or not system.factorise(weights, damping=_DAMPING * level):
+        if ended or not system.factorise(weights, damping=_DAMPING * level / 3**steps):
             break
         pulls = np.where(binds, weights * system.values, 0.0)
         step, rise = system.step(pulls, accuracy=1e-13)

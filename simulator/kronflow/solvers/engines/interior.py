@@ -12,7 +12,7 @@ from kronflow.model.types import Floats
 from kronflow.solvers.engines import kernels
 from kronflow.solvers.engines.finish import finish
 from kronflow.solvers.engines.newton_system import NewtonSystem, Point
-from kronflow.solvers.engines.programme import Iteration, Outcome, Programme
+from kronflow.solvers.engines.programme import Iteration, Programme, ProgrammeResult
 from kronflow.solvers.engines.standard import Standard, curve
 
 _GAP = 1e-8
@@ -47,7 +47,7 @@ def solve(
     tactics: Sequence[Tactic] = (BOLD, CAREFUL),
     most_iterations: int = 300,
     progress: Callable[[Iteration], None] | None = None,
-) -> Outcome:
+) -> ProgrammeResult:
     """Try each tactic in turn, from the start, for at most so many iterations each.
 
     An outcome that has not converged does not show that there is no solution.
@@ -104,7 +104,7 @@ class _Path:
             size = max(system.turnover, 1e-2 * system.form.least_level)
             if (
                 self.infeasibility < 1e-6
-                and self.dual_error < 1e-4
+                and self.dual_error < 1e-5
                 and self.gap < wanted_gap * size
             ):
                 if finished := finish(system, point):
@@ -119,7 +119,9 @@ class _Path:
             errors = np.array([self.infeasibility, self.gap])
             better = errors < 0.8 * best
             best, waited = np.where(better, errors, best), 0 if better.any() else waited + 1
-            lost = not (errors.sum() < np.inf and self.level < 1e10) or waited > self.tactic.patience
+            lost = (
+                not (errors.sum() < np.inf and self.level < 1e10) or waited > self.tactic.patience
+            )
             if lost or not self._advance(0.1 * wanted_gap * size / self.count):
                 break
         if fallback:  # Optimal within the tolerances, though a hair inside the bounds that bind.
@@ -132,7 +134,9 @@ class _Path:
         system.linearise(point)
         self.error = system.values + point.room
         self.gap = float(point.room @ point.price)
-        self.infeasibility = max(np.abs(system.mismatch).max(), np.abs(self.error / system.sizes).max(initial=0) / 100)
+        self.infeasibility = max(
+            np.abs(system.mismatch).max(), np.abs(self.error / system.sizes).max(initial=0) / 100
+        )
         self.level = system.form.level(point.unknowns)
         self.dual_error = system.dual_error() / self.level
 
@@ -218,7 +222,7 @@ class _Path:
 
 def _outcome(
     system: NewtonSystem, point: Point, converged: bool, history: tuple[Iteration, ...]
-) -> Outcome:
+) -> ProgrammeResult:
     """The point in the programme's own names and units."""
     form, unknowns = system.form, point.unknowns
     programme, unit = form.programme, form.cost_unit
@@ -243,7 +247,7 @@ def _outcome(
         found = {name: of_variables[numbers] for name, numbers in programme.variables.items()}
         return found | {name: of_rows[numbers] for name, numbers in programme.rows.items()}
 
-    return Outcome(
+    return ProgrammeResult(
         converged=converged,
         cost=system.cost * unit,
         values=named(x, row_values),

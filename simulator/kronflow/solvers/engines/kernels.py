@@ -77,9 +77,7 @@ def pull(
 
 
 @kernel
-def recentre(
-    aim: Floats, room: Floats, price: Floats, low: float, high: float
-) -> None:
+def recentre(aim: Floats, room: Floats, price: Floats, low: float, high: float) -> None:
     """Shift each aim by what would bring its room times its price between `low` and `high`."""
     for k in range(len(aim)):
         gap = room[k] * price[k]

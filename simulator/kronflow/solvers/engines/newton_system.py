@@ -114,7 +114,9 @@ class NewtonSystem:
             self._diagonal += np.bincount(form.variable[form.curved], bend, len(unknowns))
 
     def dual_error(self) -> float:
-        return float(np.abs(self.gradient * self._movable).max())
+        """A state's gradient counts for less, being a price times an admittance or the like."""
+        errors = np.abs(self.gradient * self._movable)
+        return float(max(errors[: self._split].max() / 100, errors[self._split :].max(initial=0)))
 
     def rounding(self) -> Floats:
         """The mismatch that rounding alone may leave. Call it before `factorise`."""

@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 from kronflow.model.types import Floats, Ints
 
 
-class Equations(Protocol):
+class NonlinearPart(Protocol):
     """The nonlinear part: a graph whose nodes each have two states and two balances.
 
     Needs are in per unit of the programme's `base`. States and limits should be of order one. A
@@ -90,7 +90,7 @@ class Iteration:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class ProgrammeResult:
     """Where the method ended. Unless it `converged`, the numbers are only its last iterate."""
 
     converged: bool
@@ -108,7 +108,7 @@ class Outcome:
 
 
 class Programme:
-    def __init__(self, equations: Equations | None = None, base: float | None = None) -> None:
+    def __init__(self, equations: NonlinearPart | None = None, base: float | None = None) -> None:
         """`base` is a typical size of the variables. Without equations it can be left to us."""
         self.equations, self.base = equations, 1.0 if equations and base is None else base
         self.variables: dict[str, Ints] = {}
