@@ -114,7 +114,7 @@ def test_transformer_loading_is_held_as_runpp_reports_it(table):
 def test_classic_methods_list_the_overloads_that_they_leave():
     result = kf.dispatch(loaded("bus10"), method="cfs")
     over = result.branches.index[result.branches.loading_percent > 100]
-    assert result.check.ok
+    assert not result.check.within_limits
     assert len(over) == 2
     assert {(v.element, v.enforced) for v in result.check.violations} == {(k, False) for k in over}
     assert "(not enforced)" in str(result)

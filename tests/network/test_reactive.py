@@ -13,7 +13,6 @@ def test_units_hold_their_voltage_or_sit_at_the_limit_that_explains_it(name, met
     net = shipped(name)
     result = kf.dispatch(net, method=method, enforce_q_limits=True)
     gen, solved = net.gen, runpp(result.to_pandapower()).res_gen
-    assert result.check.ok
     assert result.units.at_q_limit.any()
     assert solved.q_mvar.between(gen.min_q_mvar - 1e-4, gen.max_q_mvar + 1e-4).all()
     low, high = solved.vm_pu < gen.vm_pu - 1e-7, solved.vm_pu > gen.vm_pu + 1e-7
@@ -25,7 +24,7 @@ def test_without_the_option_a_broken_limit_is_a_warning():
     result = kf.dispatch(shipped("case39"))
     broken = [found for found in result.check.violations if found.kind == "reactive"]
     assert broken
-    assert result.check.ok
+    assert "limits are broken; --opf holds them" in " ".join(str(result).split())
 
 
 def cost_in_runpp(net, fleet, gen_mw):

@@ -16,6 +16,16 @@ def test_a_convex_curve_is_exact_between_its_points():
     assert area == pytest.approx(np.ptp(curve.points.cost.to_numpy()))
 
 
+@pytest.mark.parametrize("name", ["ieee30", "pglib:case5_pjm"])
+def test_the_marginal_cost_is_the_slope_of_the_curve(name):
+    case = kf.load(name)
+    points = kf.cost_curve(case, points=7).points.dropna(subset="cost")
+    for demand_mw, slope in points.marginal_cost.iloc[[2, -2]].items():
+        low, high = (kf.dispatch(case, demand_mw=demand_mw + step).cost for step in (-0.01, 0.01))
+        assert slope == pytest.approx((high - low) / 0.02, rel=1e-4)
+    assert (points.min_vm_pu < points.max_vm_pu).all()
+
+
 def test_one_pass_of_sequential_stays_near_the_proved_curve():
     proved, swept = kf.cost_curve("gaing6", points=9), kf.cost_curve("gaing6", method="sequential")
     assert set(proved.points.status) == {"optimal"}

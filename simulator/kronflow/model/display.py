@@ -81,7 +81,10 @@ class Presentable(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return {"format_version": FORMAT_VERSION, **jsonable(self._fields())}
+        fields = self._fields()
+        if "notes" in fields:
+            fields["note_codes"] = [getattr(note, "code", None) for note in fields["notes"]]
+        return {"format_version": FORMAT_VERSION, **jsonable(fields)}
 
     def __repr__(self) -> str:
         return as_text(self.blocks())

@@ -29,13 +29,14 @@ def run_pandapower(network: Network, p_mw: Floats, v: Complexes) -> pandapowerNe
     """
     net, loads = current_net(network), network.loads
     write_outputs(net, network, p_mw)
-    stated = {name: net[name] for name in ("load", *_MVAR_LIMITS)}
+    stated = {}
     if loads.shares is not None:
-        net["load"], own = net["load"].copy(), loads.table == "load"
+        stated["load"], net["load"], own = net["load"], net["load"].copy(), loads.table == "load"
         mva = loads.at_voltages(loads.mva, np.abs(v))[own]
         put(net["load"], loads.row[own], p_mw=mva.real, q_mvar=mva.imag)
     for name, columns in _MVAR_LIMITS.items():  # An infinite one would make its Mvar NaN.
         if len(net[name]) and any(np.isinf(numbers(net[name], column)).any() for column in columns):
+            stated[name] = net[name]
             net[name] = net[name].assign(**dict.fromkeys(columns, np.nan))
     start = np.nan_to_num(v[network.bus_node], nan=1.0)
     rounding_mva = max(float(island.circuit.tolerance_mva.max()) for island in network.islands)
