@@ -11,8 +11,9 @@ import re
 import sys
 from pathlib import Path
 
-import kronflow as kf
 import typer.main
+
+import kronflow as kf
 from kronflow import report
 from kronflow.cli.commands import app
 from kronflow.cli.main import run
@@ -53,7 +54,9 @@ def printed(line):
 
 def answer(command, stored, scratch):
     """The exit code, every path of keys in the JSON, and the cost."""
-    code, document = printed([word.format(stored=stored, scratch=scratch) for word in command.split()])
+    code, document = printed(
+        [word.format(stored=stored, scratch=scratch) for word in command.split()]
+    )
     return {"code": code, "keys": sorted(set(_paths(document))), "cost": document.get("cost")}
 
 
@@ -69,7 +72,10 @@ def _paths(value, above=""):
 
 def flags():
     commands = typer.main.get_command(app).commands
-    return {name: sorted(o for p in c.params for o in p.opts if o[0] == "-") for name, c in commands.items()}
+    return {
+        name: sorted(o for p in c.params for o in p.opts if o[0] == "-")
+        for name, c in commands.items()
+    }
 
 
 def arguments():

@@ -55,7 +55,7 @@ def test_json_keys_exit_codes_and_costs(command, tmp_path):
     released, present = RELEASED["answers"][command], surface.answer(command, STORED, tmp_path)
     assert present["code"] == released["code"]
     assert set(released["keys"]) <= set(present["keys"])
-    assert present["cost"] == pytest.approx(released["cost"], rel=1e-8)
+    assert present["cost"] == (released["cost"] and pytest.approx(released["cost"], rel=1e-8))
 
 
 @pytest.mark.parametrize("file", ["result.json", "units.csv"])
