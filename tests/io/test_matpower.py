@@ -94,11 +94,10 @@ def test_spellings(save, spelling):
         ("mpc.gen = [1 2\n1 2\n1];", 32, "has 1 values"),
         ("mpc.gen = [1 2", 30, "never closed"),
         ("mpc.gen = [1 2];", 30, "needs 10"),
-        ("mpc.dcline = [10 3 1 5];", 30, "DC lines"),
+        ("mpc.dcline = [10 3 1 5];", 30, "needs 17"),
         ("mpc.A = [1 0];", 30, "user constraints"),
         ("mpc.if.map = [1 2];", 30, "interface"),
         ("mpc.gencost = [2 0 0 1 1];", 30, "1 rows for 5"),
-        ("mpc.gen = [7 0 0 0 -5 1 100 1 0 -20]; mpc.gencost = [];", 30, "dispatchable load"),
     ],
 )
 def test_what_is_refused_is_named_with_its_line(save, refused, code, row, words):
@@ -143,6 +142,21 @@ def test_capability_curves_and_dispatchable_loads(save):
         "q_max_mvar": (30, 15),
     }
     assert jsonable(sites.q_per_p) == [None, 0.25]
+
+
+def test_dc_lines(save):
+    lines = """mpc.dclinecost = [2 0 0 2 9 0; 2 0 0 2 3 0]; mpc.dcline = [
+        10 3 0 5 0 0 0 1 1     0  9    0   0  0 0 0 0
+        10 7 1 8 0 0 0 1 1.01 -9 20 -Inf Inf -4 5 1 0.02];"""
+    found = jsonable(read_case(save(CASE + lines, "small.m")).network.dc_lines)
+    assert (found["labels"], found["to_bus"], found["costs"]["c1"]) == ([2], [2], [3])
+    assert [found[k][0] for k in ("p_mw", "p_min_mw", "loss_mw", "loss_fraction")] == [
+        8,
+        -9,
+        1,
+        0.02,
+    ]
+    assert (found["vm_pu"], found["q_min_mvar"]) == ([[1.04], [1.01]], [[None], [-4]])
 
 
 def test_a_feeder_in_ohms_and_kilowatts(save):

@@ -88,9 +88,11 @@ def test_version_1_has_bare_tables_in_kilowatts(save):
 
     document = {
         "version": 1.4,
-        **{name: table(p_kw=[], q_kvar=[]) for name in ("gen", "sgen")},
+        **{name: table(p_kw=[], q_kvar=[], type=[]) for name in ("gen", "sgen")},
         "bus": table(name=["a", "b"], vn_kv=[20, 20], type=["b", "b"], in_service=[True, True]),
-        "load": table(name="x", bus=1, p_kw=500.0, q_kvar=100.0, scaling=1.0, in_service=True),
+        "load": table(
+            name="x", bus=1, p_kw=500.0, q_kvar=100.0, scaling=1.0, type="", in_service=True
+        ),
     }
     assert read_case(save(json.dumps(document), "net.json")).load.p_mw.tolist() == [0.5]
 

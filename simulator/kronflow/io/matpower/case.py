@@ -60,8 +60,6 @@ def case_from_fields(
     if _is_version_1(fields, gen, branch):  # What follows its columns are results.
         gen = replace(gen, values=gen.values[:, :10])
         branch = replace(branch, values=branch.values[:, :11])
-    cure = "DC lines are not modelled. Set its status to 0, and add its flow to the bus loads."
-    dcline.check(dcline.column("status") > 0, "status", cure)
 
     buses, kinds = _buses(bus)
     branches = _branches(branch, buses)
@@ -73,7 +71,6 @@ def case_from_fields(
     fleet = read_fleet(gen, gencost, live)
     sites = read_sites(gen, at_bus, kinds[at_bus], live)
     if len(gencost) == 2 * len(gen) and gencost.values[len(gen) :, 4:].any():
-        reading.note("q_costs_unused", "the costs of reactive power are left out.")
         sites = replace(
             sites, q_costs=read_costs(gencost, live, len(gen)).take(np.flatnonzero(live))
         )
@@ -181,10 +178,6 @@ def _branches(branch: CaseMatrix, buses: BusData) -> BranchData:
         np.where(free | (high >= 360), np.nan, high),
     )
     branch.check(live & (low > high), "angmin", "this minimum is above angmax. Correct one.")
-    if (live & ~(np.isnan(low) & np.isnan(high))).any():
-        branch.reading.note(
-            "angle_limits_unused", "the branches' angle difference limits are not enforced."
-        )
     rate_b, rate_c = (positive(branch.column(name, False)) for name in ("rateB", "rateC"))
     return BranchData(
         labels=tuple(range(1, len(branch) + 1)),

@@ -27,10 +27,6 @@ def read_fleet(gen: CaseMatrix, gencost: CaseMatrix, live: Bools) -> Fleet:
     low, high = (gen.column(name, live, finite=False) for name in ("Pmin", "Pmax"))
     wrong = (low > high) | (low == np.inf) | (high == -np.inf)
     gen.check(live & wrong, "Pmin", "this minimum is above Pmax. Correct one.")
-    curved = gen.column("Pc1", False) != gen.column("Pc2", False)
-    gen.note(
-        live & curved, "capability_unused", "the capability curves of units {} are not enforced."
-    )
     ramp = np.full(len(gen), np.inf)
     for name, per_hour in (("ramp_agc", 60), ("ramp_10", 6), ("ramp_30", 2)):  # The longest wins.
         rate = gen.column(name, live, finite=False)
@@ -111,21 +107,15 @@ def read_sites(gen: CaseMatrix, bus: Ints, kinds: Floats, live: Bools) -> SiteDa
             for unit, c in enumerate(corners)
             if c[0] != c[1] and np.isfinite(c).all()
         },
-        q_per_p=_q_per_p(gen, live, holds)[live],
+        q_per_p=_q_per_p(gen, live)[live],
     )
 
 
-def _q_per_p(gen: CaseMatrix, live: Bools, holds: Bools) -> Floats:
-    """MATPOWER ties their Q to their P. Where the voltage is held, that is only a Q limit."""
-    tied = live & (gen.column("Pmin", False) < 0) & (gen.column("Pmax", False) == 0)
-    tied &= (gen.column("Qmin", False) != 0) | (gen.column("Qmax", False) != 0)
-    problem = "a dispatchable load with a fixed power factor is not modelled."
-    gen.check(tied & ~holds, "Qmin", f"{problem} Set Qmin and Qmax to 0.")
-    gen.note(
-        tied & holds,
-        "power_factor_unused",
-        "dispatchable loads {} hold their bus voltage, not their power factor.",
-    )
+def _q_per_p(gen: CaseMatrix, live: Bools) -> Floats:
+    """MATPOWER ties a dispatchable load's Q to its P, in the ratio of their limits."""
     low, high, p_min = (gen.column(name, False) for name in ("Qmin", "Qmax", "Pmin"))
-    tied &= (low == 0) | (high == 0)
+    loads = live & (p_min < 0) & (gen.column("Pmax", False) == 0)
+    words = "dispatchable loads {} have two Mvar limits, and so no fixed power factor."
+    gen.note(loads & (low != 0) & (high != 0), "no_power_factor", words)
+    tied = loads & ((low == 0) != (high == 0))
     return np.where(tied, low + high, np.nan) / np.where(tied, p_min, 1.0)

@@ -22,7 +22,7 @@ COLUMNS = {
     "ramp_agc ramp_10 ramp_30 ramp_q apf",
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status | angmin angmax",
     "gencost": "model startup shutdown n |",
-    "dcline": "fbus tbus status | Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1",
+    "dcline": "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1 |",
     "dclinecost": "model startup shutdown n |",
 }
 PQ, REFERENCE, ISOLATED = 1, 3, 4
