@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from kronflow.model.data import Profile
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
-from kronflow.model.loss import LossFormula
+from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Label
 
@@ -25,6 +25,8 @@ class Case:
     demand_mw: float | None
     network: Network | None = None
     loss: LossFormula | None = None
+    loss_bands: LossBands | None = None
+    """If there are any, `loss` is the formula of the band that holds `demand_mw`."""
     profile: Profile | None = None
     load_factors: tuple[float, float] | None = (1.0, 1.0)
     """What the user scaled P and Q by, which holds for profiles too; None after a set demand."""
@@ -35,6 +37,10 @@ class Case:
     notes: tuple[str, ...] = ()
     reading: ReadOptions = DEFAULT_OPTIONS
     """How to read further tables that go with this case."""
+
+    def __post_init__(self) -> None:
+        if self.loss_bands is not None:
+            object.__setattr__(self, "loss", self.loss_bands.at(self.demand_mw or 0.0))
 
     def __repr__(self) -> str:
         parts = [f"{len(self.fleet)} units"]

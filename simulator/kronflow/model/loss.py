@@ -44,3 +44,21 @@ class LossFormula:
     def is_convex(self) -> bool:
         eigenvalues = np.linalg.eigvalsh(self.b)
         return bool(eigenvalues[0] >= -1e-12 * np.abs(eigenvalues).max())
+
+
+@dataclass(frozen=True, eq=False)
+class LossBands:
+    """A formula for each band of demand. The first and the last serve beyond their bands too."""
+
+    from_mw: Floats
+    """Where each band starts, rising."""
+    formulas: tuple[LossFormula, ...]
+
+    def band(self, demand_mw: Floats | float) -> Ints:
+        return np.asarray(np.searchsorted(self.from_mw[1:], demand_mw, side="right"))
+
+    def at(self, demand_mw: float) -> LossFormula:
+        return self.formulas[int(self.band(demand_mw))]
+
+    def take(self, units: Ints) -> LossBands:
+        return LossBands(self.from_mw, tuple(formula.take(units) for formula in self.formulas))

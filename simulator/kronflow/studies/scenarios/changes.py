@@ -167,7 +167,9 @@ def _without(case: Case, unit_names: Iterable[Label], branch_names: Iterable[Lab
     fleet = case.fleet.take(kept)
     loss = None if case.loss is None else case.loss.take(kept)
     uncosted = tuple(label for label in case.uncosted if label in fleet.labels)
-    return _with_profile_kept(case, replace(case, fleet=fleet, loss=loss, uncosted=uncosted))
+    bands = case.loss_bands and case.loss_bands.take(kept)
+    after = replace(case, fleet=fleet, loss=loss, loss_bands=bands, uncosted=uncosted)
+    return _with_profile_kept(case, after)
 
 
 def _with_profile_kept(before: Case, after: Case) -> Case:
