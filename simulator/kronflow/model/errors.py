@@ -15,7 +15,15 @@ if TYPE_CHECKING:
     from kronflow.model.violation import Violation
 
 Cause = Literal[
-    "capacity", "minimum_output", "zones", "ramp", "branch", "power_flow", "not_settled"
+    "capacity",
+    "minimum_output",
+    "zones",
+    "ramp",
+    "branch",
+    "voltage",
+    "angle",
+    "power_flow",
+    "not_settled",
 ]
 
 
@@ -56,6 +64,12 @@ class Diagnosis:
     max_load_scale: float | None = None
     weakest_buses: Mapping[Label, float] = field(default_factory=dict)
     """Voltage in pu, at the largest load that solves, of the buses that sag most."""
+    shed_mw: Mapping[Label, float] = field(default_factory=dict)
+    curtailed_mw: Mapping[Label, float] = field(default_factory=dict)
+    lacking_mvar: Mapping[Label, float] = field(default_factory=dict)
+    """These three are by bus, the largest first. Mvar that must be absorbed are negative."""
+    forced_by: tuple[Violation, ...] = ()
+    """The limits that bind once that is done, the most telling first."""
 
 
 class KronflowError(Exception):
