@@ -73,21 +73,27 @@ class AcEquations:
         self._v = np.empty(len(self.low), dtype=complex)
 
     def evaluate(self, states: Floats) -> tuple[Floats, Floats]:
-        angle, self._vm = states.T.copy()
+        angle, self.vm = states.T.copy()
         needs, limits = np.empty(len(angle), dtype=complex), np.empty(len(self.limit_edge))
-        _nodes(angle, self._vm, self.draw, self._v, needs)
+        _nodes(angle, self.vm, self.draw, self._v, needs)
         _links(self._v, self._ends, self.own, self.mutual, self._through, self.flows, needs)
-        _excesses(self._vm, self._ends, self.flows, *self._rated, limits)
+        _excesses(self.vm, self._ends, self.flows, *self._rated, limits)
         if len(self.angles.link):
             across = angle[self._angle_ends[0]] - angle[self._angle_ends[1]]
             limits[len(self.ratings.link) :] = self.angles.sign * across - self.angles.most
         return needs.view(float).reshape(-1, 2), limits
 
     def linearise(
-        self, prices: Floats, limit_prices: Floats, diagonal: Floats, coupling: Floats
+        self,
+        prices: Floats,
+        limit_prices: Floats,
+        diagonal: Floats,
+        coupling: Floats,
+        flow_prices: Complexes | float = 0.0,
     ) -> Floats:
-        self._worth.fill(0)
-        state = (1 / self._vm, self._ends, self._through, self.flows, self._worth)
+        """`flow_prices` are further prices on the `flows`, which enter only the Hessian."""
+        self._worth[:] = flow_prices
+        state = (1 / self.vm, self._ends, self._through, self.flows, self._worth)
         _derive_ratings(*state, *self._rated, limit_prices, self._gradients, diagonal, coupling)
         _derive_balances(*state, self.draw, prices.copy(), diagonal, coupling)
         return self._gradients

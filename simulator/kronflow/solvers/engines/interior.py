@@ -84,6 +84,11 @@ class _Direction:
 class _Path:
     """One try."""
 
+    infeasibility: float
+    dual_error: float
+    gap: float
+    level: float
+
     def __init__(self, system: NewtonSystem, tactic: Tactic) -> None:
         self.system, self.tactic, form = system, tactic, system.form
         unknowns = form.start.copy()
@@ -109,6 +114,8 @@ class _Path:
             ):
                 if finished := finish(system, point):
                     self.point = finished
+                    self.infeasibility, self.gap = np.abs(system.mismatch).max(), 0.0
+                    record(self._iteration())
                     return True
                 system.evaluate(point.unknowns)
                 self._measure()
@@ -153,6 +160,7 @@ class _Path:
             float(self.infeasibility * form.base),
             self.gap * unit,
             float(price * unit),
+            -float(form.balances(self.system.mismatch)[:, 0].sum()) * form.base,
         )
 
     def _advance(self, least_target: float) -> bool:

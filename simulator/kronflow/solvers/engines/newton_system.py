@@ -67,6 +67,7 @@ class NewtonSystem:
         self.sizes = np.ones(len(self._give))
         """By inequality: what its errors are measured against."""
         self.sizes[: self.limits] = form.equations.limit_room if form.equations else 1.0
+        self._softness = form.programme.softness
         self._costly = form.costly + self._split
         self.convexified = self._last_convexified = 0.0
         """What the last factorisation added to the curvature of the states."""
@@ -75,7 +76,7 @@ class NewtonSystem:
         """Find `cost`, the `mismatch` of balances and rows, and the inequalities' `values`."""
         form = self.form
         costs, self._slope, self._curvature = curve(form.costs, unknowns[self._costly])
-        self.cost, self.turnover = float(costs.sum()), float(np.abs(costs).sum())
+        self.cost, self.turnover = float(costs.sum()), float(np.abs(costs) @ form.cost_moves)
         self.mismatch = form.constant.copy()
         self.values = form.sign * (unknowns[form.bounded] - form.bound)
         if form.equations:
@@ -102,6 +103,8 @@ class NewtonSystem:
                 matrix.diagonal[: form.nodes],
                 matrix.coupling[: form.equations.edges.shape[1]],
             )
+            if self._softness:
+                self.values[: self.limits] -= self._softness * point.price[: self.limits]
             gradient[: self._split] = matrix.multiply(unknowns[: self._split] * self._is_price)
         gradient[: self._split] += self.mismatch
         gradient[self._costly] = self._slope
@@ -158,7 +161,7 @@ class NewtonSystem:
 
     def give(self) -> Floats:
         """By inequality: the inverse of the largest weight that the factorisation can bear."""
-        kernels.gives(self._give, self._gradients, _LIMIT_GIVE, _STEEP_GIVE)
+        kernels.gives(self._give, self._gradients, _LIMIT_GIVE + self._softness, _STEEP_GIVE)
         return self._give
 
     def step(self, pulls: Floats, accuracy: float) -> tuple[Floats, Floats]:

@@ -87,6 +87,8 @@ class Iteration:
     """What the cost may still fall, once all is feasible."""
     mean_price: float
     """Of the nodes' first balances; without equations, of the first block of rows."""
+    surplus: float = 0.0
+    """The supply less the need, over the nodes' first balances."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +116,9 @@ class Programme:
         self.variables: dict[str, Ints] = {}
         self.rows: dict[str, Ints] = {}
         """Both hold the numbers of each named block, in its shape."""
+        self.softness = 0.0
+        """If positive, the limits of the equations are not held: each may be broken by this much
+        for each unit of its price, as a multiple of the cost's mean slope."""
         self.variable_count = self.row_count = 0
         self.variable_data = [np.empty((8, 0))]
         self.row_bounds = [np.empty((2, 0))]

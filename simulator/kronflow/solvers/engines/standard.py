@@ -27,7 +27,7 @@ class Standard:
         self.base = base = programme.base or _typical_size(low, high, programme)
         low, high = low / base, high / base
         start = _inside(start / base, low, high)
-        self._scale_costs(np.array(costs), start, high - low > _NARROW)
+        self._scale_costs(np.array(costs), start, high - low)
         row, column, weight, row_low, row_high, row_start = self._scale_rows(start)
 
         self.ranged = np.flatnonzero(row_high - row_low > _NARROW)
@@ -48,14 +48,16 @@ class Standard:
         self.constant[self.row_slot] = -np.where(row_high - row_low > _NARROW, 0.0, row_low)
         self._list_unknowns(low, high, start)
 
-    def _scale_costs(self, costs: Floats, start: Floats, movable: Bools) -> None:
+    def _scale_costs(self, costs: Floats, start: Floats, width: Floats) -> None:
         """Scale the cost so that the mean slope is one."""
         costs[:3] *= self.base ** np.arange(1.0, 4.0)[:, None]
         costs[4] *= self.base
         self.costly = np.flatnonzero(costs[:4].any(axis=0))
         self.costs = costs[:, self.costly]
         _, slope, curvature = curve(self.costs, start[self.costly])
-        sizes = np.where(slope != 0, np.abs(slope), curvature)[movable[self.costly]]
+        width = width[self.costly]
+        self.cost_moves = (width > _NARROW).astype(float)
+        sizes = self.cost_moves * np.maximum(np.abs(slope), curvature * np.minimum(width, 1) / 2)
         sizes = np.sort(sizes[sizes > 0])
         self.cost_unit = float(sizes.mean()) if len(sizes) else 1.0
         self.least_level = min(sizes[len(sizes) // 2] / self.cost_unit, 1.0) if len(sizes) else 1.0

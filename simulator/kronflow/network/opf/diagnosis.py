@@ -1,0 +1,228 @@
+"""Say why the AC problem has no solution: the MW to shed or curtail, and the limits that force it.
+
+Three problems are tried, each looser than the last. The first may shed load and curtail
+generation, the second may also conjure power at any bus, and in the third branch limits give way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from kronflow.grid.loading import branch_powers, measure_per_percent, overload
+from kronflow.model.errors import Cause, Diagnosis, InfeasibleError, name_some
+from kronflow.model.types import Floats, Label
+from kronflow.model.violation import Violation
+from kronflow.network.opf.elastic import Relief, allow_conjuring, allow_shedding, relief_taken
+from kronflow.network.opf.layout import LOWEST_PU
+from kronflow.network.opf.problem import Statement
+from kronflow.network.opf.solution import OpfSolution, read
+from kronflow.solvers.engines.interior import solve
+
+_NOTHING_PU = 1e-7
+_SOFTNESS = 1e-4
+_LISTED = 8
+_CURES = {
+    "capacity": "Lower the load or add capacity.",
+    "minimum_output": "Raise the load, lower a minimum output or take a unit out.",
+    "branch": "Raise those ratings, change the load, or use --no-line-limits.",
+    "angle": "Widen those angle limits, or change the load.",
+    "voltage": "Widen those limits, change taps or set-points, or add reactive support.",
+    "power_flow": "The network is at the edge of voltage collapse. Lower the load, or add "
+    "reactive support.",
+}
+_CAUSE_OF: dict[str, Cause] = {
+    "branch": "branch",
+    "transfer": "capacity",
+    "angle": "angle",
+    "voltage": "voltage",
+    "reactive": "voltage",
+}
+
+
+def explain(costless: Callable[[], Statement]) -> InfeasibleError | None:
+    """None unless a looser problem was solved, and needed its looseness. One period only."""
+    for looseness in range(3):
+        problem = costless()
+        allow_shedding(problem, 1.0)
+        if looseness > 0:
+            allow_conjuring(problem, 1.0)
+        if looseness > 1:
+            problem.programme.softness = _SOFTNESS
+        found = solve(problem.programme)
+        if not found.converged:
+            continue
+        closest = read(problem, found).period(0)
+        if looseness > 1:
+            return _overloaded(problem, closest)
+        return _lacking(problem, closest, relief_taken(found))
+    return None
+
+
+def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> InfeasibleError | None:
+    conjured = relief.conjured_mva[0]
+    shed_mw = relief.shed_mw[0] + np.maximum(conjured.real, 0)
+    curtailed_mw = relief.curtailed_mw[0] + np.maximum(-conjured.real, 0)
+    shed, curtailed, mvar = (_by_bus(problem, x) for x in (shed_mw, curtailed_mw, conjured.imag))
+    if not (shed or curtailed or mvar):
+        return None
+    lacks = [
+        f"{sum(map(abs, where.values())):.6g} {words}, {_places(where, words.split()[0])}"
+        for where, words in (
+            (shed, "MW of load must be shed"),
+            (curtailed, "MW of generation must be curtailed"),
+            ({bus: q for bus, q in mvar.items() if q > 0}, "Mvar more must be supplied"),
+            ({bus: q for bus, q in mvar.items() if q < 0}, "Mvar more must be absorbed"),
+        )
+        if where
+    ]
+    ranked = sorted(_binding(problem, closest), key=lambda pair: -pair[0])
+    forcing = [limit for worth, limit in ranked if worth > 1e-3 * ranked[0][0]]
+    cause = _cause(problem, closest, forcing, shed_mw.sum() - curtailed_mw.sum(), bool(mvar))
+    opening = "Shedding load cannot hold every limit" if mvar else "The limits cannot all be held"
+    lines = [f"No feasible dispatch found. {opening}: {'; and '.join(lacks)}."]
+    if cause in ("capacity", "minimum_output"):
+        forcing = [limit for limit in forcing if limit.kind == "transfer"]
+        lines.append(f"The units there are at their {'most' if shed else 'least'}.")
+    if forcing:
+        lines.append(f"The limits that force it:{_listed(forcing)}")
+    diagnosis = Diagnosis(
+        cause,
+        shortfall_mw=sum(shed.values()) or None,
+        surplus_mw=sum(curtailed.values()) or None,
+        closest_dispatch_mw=dict(zip(problem.fleet.labels, closest.p_mw.tolist(), strict=True)),
+        shed_mw=shed,
+        curtailed_mw=curtailed,
+        lacking_mvar=mvar,
+        forced_by=tuple(forcing),
+    )
+    elements = [limit.element for limit in forcing if limit.element is not None]
+    return InfeasibleError(
+        "\n".join([*lines, _CURES[cause]]), elements=elements, diagnosis=diagnosis
+    )
+
+
+def _cause(
+    problem: Statement, closest: OpfSolution, forcing: list[Violation], short_mw: float, mvar: bool
+) -> Cause:
+    """With an island's units all at one end, other limits only add to or take from the losses."""
+    end = problem.high_mw[0] if short_mw > 0 else problem.low_mw[0]
+    sign, prices = np.sign(short_mw), closest.node_prices.real
+    lacking = [i for i in problem.network.islands if (sign * prices[i.nodes]).max() > 0.5]
+    if not mvar and all((closest.p_mw == end)[island.units].all() for island in lacking):
+        return "capacity" if short_mw > 0 else "minimum_output"
+    return _CAUSE_OF[forcing[0].kind] if forcing else "power_flow"
+
+
+def _binding(problem: Statement, closest: OpfSolution) -> Iterator[tuple[float, Violation]]:
+    """Each limit that binds, with the relief that easing it by a like share would bring."""
+    network, branches = problem.network, problem.network.branches
+
+    def limit(kind: str, label: Label, value: float, measure: str, words: str) -> Violation:
+        return Violation(kind, label, float(value), float(value), 0.0, measure, words)
+
+    def end(price: float) -> str:
+        return "upper" if price > 0 else "lower"
+
+    ratings = branches.limit_percent * measure_per_percent(network)
+    for k in np.flatnonzero(closest.branch_worth).tolist():
+        name, ends = branches.describe(k, network.bus_labels)
+        measure = overload(network, k, 0.0, enforced=True).measure
+        words = f"{name} (bus {ends}) is at its limit of {ratings[k]:.6g} {measure}"
+        yield (
+            closest.branch_worth[k],
+            limit("branch", branches.label[k], ratings[k], measure, words),
+        )
+    angle_prices = np.append(closest.angle_shadow_prices, 0.0)[branches.link]
+    for k in np.flatnonzero(angle_prices).tolist():
+        name, ends = branches.describe(k, network.bus_labels)
+        rad = network.links.angle_limits_rad[int(angle_prices[k] > 0), branches.link[k]]
+        words = f"{name} (bus {ends}) is at its angle limit of {np.degrees(rad):.5g} degrees"
+        found = limit("angle", branches.label[k], np.degrees(rad), "degrees", words)
+        yield abs(angle_prices[k]) * max(abs(rad), 0.01), found
+    if problem.fixed_set_points:
+        return
+    (low, high), labels = problem.vm_range, _labels(problem)
+    for node in np.flatnonzero(np.nan_to_num(closest.vm_shadow_prices)).tolist():
+        price, vm_pu, bus = closest.vm_shadow_prices[node], abs(closest.v[node]), labels.get(node)
+        if bus is not None and vm_pu > 1.001 * LOWEST_PU:
+            at = "fixed set-point" if low[node] == high[node] else f"{end(price)} limit"
+            words = f"bus {bus} is at its {at} of {vm_pu:.6g} pu"
+            yield abs(price) / 10, limit("voltage", bus, vm_pu, "pu", words)
+    units, lines = (
+        [f"unit {label}" for label in problem.fleet.labels],
+        list(network.dc_lines.labels),
+    )
+    for kind, measure, owners, names, values, prices in (
+        ("reactive", "Mvar", problem.fleet.labels, units, closest.q_mvar, closest.q_shadow_prices),
+        ("reactive", "Mvar", 2 * lines, 2 * lines, closest.dc_mvar, closest.dc_mvar_shadow_prices),
+        ("transfer", "MW", lines, lines, closest.dc_mw, closest.dc_shadow_prices),
+    ):
+        for owner, name, value, price in zip(owners, names, values.flat, prices.flat, strict=True):
+            if abs(price) > 1e-6:
+                words = f"{name} is at its {end(price)} limit of {value:.6g} {measure}"
+                worth = abs(price) * max(abs(value), problem.layout.base_mva / 100)
+                yield worth, limit(kind, owner, value, measure, words)
+
+
+def _overloaded(problem: Statement, closest: OpfSolution) -> InfeasibleError | None:
+    """Every soft limit that binds is broken a little, so only clear excesses count."""
+    network, branches = problem.network, problem.network.branches
+    loading = branch_powers(network, closest.v)[1]
+    excess = np.nan_to_num(loading / branches.limit_percent - 1) * (closest.branch_worth > 0)
+    least = max(1e-3, 0.05 * min(excess.max(initial=0), 1.0))
+    found = [
+        overload(network, k, float(loading[k]), enforced=True)
+        for k in np.argsort(-excess)[: (excess > least).sum()]
+    ]
+    cause: Cause = "branch" if found else "angle"
+    for k in np.flatnonzero(np.append(closest.angle_shadow_prices, 0.0)[branches.link]).tolist():
+        first, second = closest.v[network.links.ends[:, branches.link[k]]]
+        value = float(np.angle(first / second, deg=True))
+        limit = float(
+            np.clip(value, *np.degrees(network.links.angle_limits_rad[:, branches.link[k]]))
+        )
+        if abs(value - limit) > 0.05:
+            name, ends = branches.describe(k, network.bus_labels)
+            words = f"{name} (bus {ends}) spans {value:.5g} degrees, past its limit of {limit:.5g}"
+            label = branches.label[k]
+            found.append(
+                Violation("angle", label, value, limit, abs(value - limit), "degrees", words)
+            )
+    if not found:
+        return None
+    return InfeasibleError(
+        "No feasible dispatch found. No voltages within their limits keep these branches within "
+        f"theirs, whatever the load. At the least excess:{_listed(found)}\n{_CURES[cause]}",
+        elements=[violation.element for violation in found if violation.element is not None],
+        diagnosis=Diagnosis(cause, overloads=tuple(found)),
+    )
+
+
+def _labels(problem: Statement) -> dict[int, Label | None]:
+    islands = problem.network.islands
+    return {n: b for i in islands for n, b in zip(i.nodes.tolist(), i.node_labels, strict=True)}
+
+
+def _by_bus(problem: Statement, by_place: Floats) -> dict[Label, float]:
+    """The largest first. A hidden node counts to a bus next to it."""
+    layout, labels = problem.layout, _labels(problem)
+    found: dict[Label, float] = {}
+    sizes, ends = np.abs(by_place), layout.links.ends
+    for place in np.argsort(-sizes)[: (sizes > _NOTHING_PU * layout.base_mva).sum()]:
+        near = (labels[node] for node in layout.nodes[[place, *ends[::-1][ends == place]]])
+        bus = next((label for label in near if label is not None), "(hidden)")
+        found[bus] = found.get(bus, 0.0) + float(by_place[place])
+    return found
+
+
+def _places(where: dict[Label, float], measure: str) -> str:
+    if len(where) == 1:
+        return f"at bus {next(iter(where))}"
+    return "at buses " + name_some((f"{b} ({abs(x):.4g} {measure})" for b, x in where.items()), 5)
+
+
+def _listed(limits: list[Violation]) -> str:
+    more = f"\n  and {len(limits) - _LISTED} more" if len(limits) > _LISTED else ""
+    return "".join(f"\n  {limit}" for limit in limits[:_LISTED]) + more

@@ -1,0 +1,121 @@
+"""The supplied part of a network in per unit, with a copy for each period, as one graph."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kronflow.grid.injections import Powers
+from kronflow.grid.network import Network
+from kronflow.model.types import Complexes, Floats, Ints
+from kronflow.network.opf.equations import AcEquations, AngleLimits, Ratings
+from kronflow.network.opf.start import quiet_voltages
+
+LOWEST_PU = 0.2
+"""Stands for an open lower limit. No network runs there."""
+
+
+class Layout:
+    """A place is a supplied node's number within one period's copy."""
+
+    def __init__(
+        self, network: Network, loads_mva: Complexes, outputs_mva: Complexes, width_mw: Floats
+    ) -> None:
+        """The loads and the fixed outputs are by period; `width_mw` is each unit's range."""
+        self.network, self.periods = network, len(loads_mva)
+        self.loads_mva, self.outputs_mva = loads_mva, outputs_mva
+        self.nodes = np.concatenate([island.nodes for island in network.islands])
+        self.size = size = len(self.nodes)
+        self.place = np.full(network.size + 1, -1)
+        self.place[self.nodes] = np.arange(size)
+        first, second = self.place[network.links.ends]
+        self.link_numbers = np.flatnonzero((first >= 0) & (first != second))
+        self.links = network.links.take(self.link_numbers, self.place)
+        self.draw_mva = self._draws(np.flatnonzero((first >= 0) & (first == second)))
+        """Shape (3, periods, places): what is taken at constant power, current and impedance."""
+        self.size_mva = self._size(width_mw)
+        admittance = np.abs(self.links.mutual[0])
+        stiff = float(np.median(admittance)) if len(admittance) else 0.0
+        self.base_mva = max(3 * self.size_mva / size, 1e-4 * stiff) or network.base_mva
+        """Ours, since the case's own may suit nothing in it."""
+
+    def at(self, nodes: Ints) -> Ints:
+        """Each period's copy of these nodes of the network."""
+        return self.place[nodes] + self.size * np.arange(self.periods)[:, None]
+
+    def summed(self, elements: Powers, mva: Complexes) -> Complexes:
+        """From (periods, elements) to (periods, places)."""
+        live = elements.node >= 0
+        where, mva, count = (
+            self.at(elements.node[live]).ravel(),
+            mva[:, live],
+            self.periods * self.size,
+        )
+        real, imag = (np.bincount(where, part.ravel(), count) for part in (mva.real, mva.imag))
+        return (real + 1j * imag).reshape(self.periods, self.size)
+
+    def by_node(self, values: np.ndarray) -> np.ndarray:
+        """From the graph's nodes to (periods, nodes of the network and one more); else NaN."""
+        found = np.full((self.periods, self.network.size + 1), np.nan, dtype=values.dtype)
+        found[:, self.nodes] = values.reshape(self.periods, self.size)
+        return found
+
+    def equations(
+        self, vm_range: tuple[Floats, Floats], ratings: Ratings, angles: AngleLimits
+    ) -> AcEquations:
+        """The arguments are for one period, in the network's own numbers and in MVA."""
+        periods, base, links = self.periods, self.base_mva, self.links
+        low, high = np.full((self.size, 2), -np.inf), np.full((self.size, 2), np.inf)
+        high[:, 1] = vm_range[1][self.nodes]
+        low[:, 1] = np.maximum(vm_range[0][self.nodes], np.minimum(LOWEST_PU, high[:, 1]))
+        order = []
+        for island in self.network.islands:
+            circuit, places = island.circuit, self.place[island.nodes]
+            reference = places[circuit.reference]
+            low[reference, 0] = high[reference, 0] = circuit.reference_angle_rad
+            order.append(places[circuit.elimination_order])
+        links = replace(links, own=links.own / base, mutual=links.mutual / base)
+        start = quiet_voltages(links, np.argsort(np.concatenate(order)), low, high)
+
+        def repeated(values: np.ndarray) -> np.ndarray:
+            return np.tile(values, periods)
+
+        def copies(link: Ints) -> Ints:
+            first = len(self.link_numbers) * np.arange(periods)[:, None]
+            return (first + np.searchsorted(self.link_numbers, link)).ravel()
+
+        offsets = np.repeat(self.size * np.arange(periods), len(self.link_numbers))
+        rated = ratings.end, ratings.rating / base, ratings.counts_mvar, ratings.is_current
+        return AcEquations(
+            repeated(links.ends) + offsets,
+            np.ascontiguousarray(repeated(links.own)),
+            np.ascontiguousarray(repeated(links.mutual)),
+            self.draw_mva.reshape(3, -1) / base,
+            Ratings(copies(ratings.link), *map(repeated, rated)),
+            AngleLimits(copies(angles.link), repeated(angles.sign), repeated(angles.most)),
+            *(np.tile(states, (periods, 1)) for states in (low, high, start)),
+        )
+
+    def _draws(self, loops: Ints) -> Complexes:
+        """A link whose two ends a switch has fused is a shunt."""
+        network, links = self.network, self.network.links
+        draw = np.zeros((3, self.periods, self.size), dtype=complex)
+        if network.loads.shares is not None:
+            parts = network.loads.dependent_mva(self.loads_mva)
+            draw[1:] = [self.summed(network.loads, part) for part in parts]
+        draw[0] = self.summed(network.loads, self.loads_mva) - draw[1] - draw[2]
+        draw[0] -= self.summed(network.fixed_outputs, self.outputs_mva)
+        shunts = network.shunts.copy()
+        np.add.at(shunts, links.ends[0, loops], (links.own + links.mutual)[:, loops].sum(axis=0))
+        draw[2] += shunts[self.nodes].conj()
+        return draw
+
+    def _size(self, width_mw: Floats) -> float:
+        """About as many MVA as the network moves: its load, or a part of what it can export."""
+        ends, admittance = self.links.ends.ravel(), np.abs(self.links.mutual).ravel()
+        reach = np.bincount(ends, admittance, self.size)[self.place[self.network.unit_node]] / 10
+        reach = np.where(width_mw < 10 * reach, np.minimum(width_mw, reach), 0.0)
+        reach[self.network.slack_units] = 0
+        taken = np.abs(self.draw_mva.sum(axis=0)).sum(axis=1).mean()
+        return float(max(taken, reach.sum() / 5))

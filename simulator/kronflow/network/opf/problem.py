@@ -1,0 +1,231 @@
+"""The AC optimal power flow, stated once, over one period or many.
+
+    minimise    the costs of outputs P, of Mvar Q and of DC transfers, each times its hours
+    over        P, Q, the transfers, the converters' Mvar, and every node's voltage V
+    subject to  the constraints that `Statement` lists, each a function below
+
+With fixed set-points the same problem has less freedom and fewer limits: held voltages are pinned
+and their Mvar open, and all other Mvar and the transfers stay as the case has them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kronflow.grid.network import Network
+from kronflow.model.costs import Costs
+from kronflow.model.errors import InputError, name_some
+from kronflow.model.fleet import Fleet
+from kronflow.model.types import Complexes, Floats, Ints, Label
+from kronflow.network.opf.equations import AngleLimits, Ratings
+from kronflow.network.opf.layout import Layout
+from kronflow.network.opf.start import even_outputs
+from kronflow.solvers.engines.outputs import add_outputs
+from kronflow.solvers.engines.programme import Programme, Term
+
+MW, MVAR = 0, 1
+"""A node's two balances."""
+
+
+class Statement:
+    """Callers may add blocks of their own to `programme`, over the outputs `p` (block "p")."""
+
+    def __init__(
+        self,
+        network: Network,
+        fleet: Fleet,
+        *,
+        ranges_mw: tuple[Floats, Floats] | None = None,
+        costs: Costs | None = None,
+        hours: ArrayLike = 1.0,
+        loads_mva: Complexes | None = None,
+        outputs_mva: Complexes | None = None,
+        exp: ArrayLike = 0.0,
+        rate: ArrayLike = 0.0,
+        hold_lines: bool = True,
+        fixed_set_points: bool = False,
+        costless: bool = False,
+    ) -> None:
+        """Arrays have a row for each period. Without them there is one period, as in the case.
+
+        `exp` and `rate` add exp e^(rate P) to each unit's cost. `costless` leaves all costs out.
+        """
+        self.network, self.fleet, self.costs = network, fleet, costs or fleet.costs
+        self.fixed_set_points, self.costless = fixed_set_points, costless
+        self.low_mw, self.high_mw = ranges_mw or (fleet.p_min_mw[None], fleet.p_max_mw[None])
+        periods = len(self.low_mw)
+        self.hours = np.broadcast_to(np.asarray(hours, dtype=float), periods)
+        if loads_mva is None:
+            loads_mva = np.tile(network.loads.mva, (periods, 1))
+        if outputs_mva is None:
+            outputs_mva = np.tile(network.fixed_outputs.mva, (periods, 1))
+        width_mw = (self.high_mw - self.low_mw).max(axis=0)
+        self.layout = Layout(network, loads_mva, outputs_mva, width_mw)
+
+        self.vm_range = voltage_limits(self)
+        self.rated_branch, self.ratings = flow_limits(self, hold_lines)
+        self.angles = angle_limits(self)
+        self.equations = self.layout.equations(self.vm_range, self.ratings, self.angles)
+        self.programme = Programme(self.equations, self.layout.base_mva)
+        self.p = output_limits(self, exp, rate)
+        self.q = mvar_limits(self)
+        self.dc, self.dc_mvar = dc_line_limits(self)
+        power_balances(self)
+        self.capability_unit, self.capability_weight = capability_curves(self)
+        power_factors(self)
+
+    def add_priced(
+        self, name: str, low: ArrayLike, high: ArrayLike, costs: Costs | None, **more: ArrayLike
+    ) -> Ints:
+        """Variables by period and element."""
+        shape = (self.layout.periods, np.shape(low)[-1])
+        low, high = np.broadcast_to(low, shape), np.broadcast_to(high, shape)
+        if costs is None or self.costless or not shape[1]:
+            return self.programme.add_variables(name, low, high, start=more.get("start", np.nan))
+        return add_outputs(self.programme, name, low, high, costs, hours=self.hours, **more)
+
+
+def power_balances(problem: Statement) -> None:
+    """At each node i:  Vi conj(sum of Yij Vj) + load(|Vi|) = the sum of P + jQ of all there.
+
+    A DC line takes T at one end, and gives (1 - its share of loss) T less its fixed loss.
+    """
+    network, at, supply = problem.network, problem.layout.at, problem.programme.supply
+    supply(at(network.unit_node), MW, problem.p)
+    supply(at(network.unit_node), MVAR, problem.q)
+    if len(lines := network.dc_lines):
+        sending, receiving = lines.node
+        supply(at(sending), MW, problem.dc, -1.0)
+        supply(at(receiving), MW, problem.dc, 1 - lines.loss_share)
+        fixed_loss = problem.add_priced("dc loss", lines.loss_mw, lines.loss_mw, None)
+        supply(at(receiving), MW, fixed_loss, -1.0)
+        supply(at(lines.node.ravel()), MVAR, problem.dc_mvar)
+    nodes = problem.layout.nodes
+    if len(sources := nodes[~np.isnan(network.source_vm_pu[nodes])]):  # those inside xwards
+        free = np.full(len(sources), np.inf)
+        supply(at(sources), MVAR, problem.add_priced("source mvar", -free, free, None))
+
+
+def output_limits(problem: Statement, exp: ArrayLike, rate: ArrayLike) -> Ints:
+    """least P <= P <= most P."""
+    layout, low, high = problem.layout, problem.low_mw, problem.high_mw
+    demand_mw = layout.draw_mva.real.sum(axis=(0, 2))
+    start = even_outputs(low, high, demand_mw, max(layout.size_mva, layout.base_mva))
+    return problem.add_priced("p", low, high, problem.costs, exp=exp, rate=rate, start=start)
+
+
+def mvar_limits(problem: Statement) -> Ints:
+    """least Q <= Q <= most Q."""
+    sites = problem.network.sites
+    if problem.fixed_set_points:
+        free = np.where(sites.holds_voltage, np.inf, 0.0)
+        return problem.add_priced("q", sites.set_mvar - free, sites.set_mvar + free, None)
+    tied = ~np.isnan(sites.q_per_mw)
+    low, high = np.where(tied, -np.inf, sites.q_min_mvar), np.where(tied, np.inf, sites.q_max_mvar)
+    _require_sound(problem.fleet.labels, low, high, sites.q_costs, "Mvar")
+    return problem.add_priced("q", low, high, sites.q_costs)
+
+
+def dc_line_limits(problem: Statement) -> tuple[Ints, Ints]:
+    """least T <= T <= most T, and at each converter  least Q <= Q <= most Q."""
+    lines = problem.network.dc_lines
+    low, high = lines.q_min_mvar.ravel(), lines.q_max_mvar.ravel()
+    if problem.fixed_set_points:
+        transfers = problem.add_priced("dc", lines.p_mw, lines.p_mw, None)
+        low, high = np.full(len(low), -np.inf), np.full(len(low), np.inf)
+    else:
+        if len(lines):
+            _require_sound(list(lines.labels), lines.min_mw, lines.max_mw, lines.costs, "MW")
+            _require_sound(2 * list(lines.labels), low, high, None, "Mvar")
+        transfers = problem.add_priced("dc", lines.min_mw, lines.max_mw, lines.costs)
+    return transfers, problem.add_priced("dc mvar", low, high, None)
+
+
+def voltage_limits(problem: Statement) -> tuple[Floats, Floats]:
+    """least |V| <= |V| <= most |V|."""
+    network = problem.network
+    if problem.fixed_set_points:
+        held = network.vm_set_pu
+        return np.nan_to_num(held, nan=-np.inf), np.nan_to_num(held, nan=np.inf)
+    low, high, _ = network.voltage_range()
+    if len(crossed := np.flatnonzero(np.append(low > high, False)[network.bus_node])):
+        buses = [network.bus_labels[bus] for bus in crossed]
+        raise InputError(
+            f"No voltage is within all the limits of bus {name_some(buses)}. Correct min_vm_pu or "
+            "max_vm_pu there, of the units there, or of the buses that switches join to it.",
+            elements=buses,
+        )
+    return low, high
+
+
+def flow_limits(problem: Statement, held: bool) -> tuple[Ints, Ratings]:
+    """At each rated end:  |S| <= rating,  |P| <= rating,  or for a current  |S| <= rating |V|."""
+    network, branches = problem.network, problem.network.branches
+    ratings = branches.full_at_ends(network.flow_limit) * branches.limit_percent[:, None] / 100
+    in_graph = np.zeros(network.links.ends.shape[1] + 1, dtype=bool)
+    in_graph[problem.layout.link_numbers] = held
+    branch, end = np.nonzero(np.isfinite(ratings) & in_graph[branches.link, None])
+    kinds = branches.kinds(network.flow_limit)
+    counts_mvar, is_current = (kinds != "mw")[branch], (kinds == "current")[branch]
+    return branch, Ratings(
+        branches.link[branch], end, ratings[branch, end], counts_mvar, is_current
+    )
+
+
+def angle_limits(problem: Statement) -> AngleLimits:
+    """Across each branch:  least <= angle of Vi - angle of Vj <= most."""
+    limits = problem.layout.links.angle_limits_rad
+    side, link = np.nonzero(np.isfinite(limits) & (not problem.fixed_set_points))
+    sign = 2.0 * side - 1
+    return AngleLimits(problem.layout.link_numbers[link], sign, sign * limits[side, link])
+
+
+def capability_curves(problem: Statement) -> tuple[Ints, Floats]:
+    """For each side of a unit's curve:  a P + b Q <= c.  Returns each side's unit and its b."""
+    curves = {} if problem.fixed_set_points else problem.network.sites.capability
+    low, high = problem.low_mw.min(axis=0), problem.high_mw.max(axis=0)
+    sides = {unit: curve.rows(low[unit], high[unit]) for unit, curve in curves.items()}
+    if dented := [problem.fleet.labels[unit] for unit, rows in sides.items() if rows is None]:
+        raise InputError(
+            f"The capability curve of unit {name_some(dented)} does not enclose a convex region, "
+            "which --opf needs. Smooth its dents, or give it plain Mvar limits.",
+            elements=dented,
+        )
+    rows = [np.insert(part, 0, unit, axis=1) for unit, part in sides.items() if part is not None]
+    owner, a, b, c = np.vstack([np.empty((0, 4)), *rows]).T
+    unit = owner.astype(np.intp)
+    if len(unit):
+        p, q = problem.p[:, unit], problem.q[:, unit]
+        problem.programme.add_rows("capability", p.shape, [Term(p, a), Term(q, b)], high=c)
+    return unit, b
+
+
+def power_factors(problem: Statement) -> None:
+    """For a dispatchable load that keeps its power factor:  Q = ratio P."""
+    ratio = problem.network.sites.q_per_mw
+    if len(tied := np.flatnonzero(~np.isnan(ratio))) and not problem.fixed_set_points:
+        p, q = problem.p[:, tied], problem.q[:, tied]
+        problem.programme.add_rows("power factor", p.shape, [Term(q), Term(p, -ratio[tied])], 0, 0)
+
+
+def _require_sound(
+    labels: Sequence[Label], low: Floats, high: Floats, costs: Costs | None, measure: str
+) -> None:
+    if crossed := [labels[k] for k in np.flatnonzero(low > high).tolist()]:
+        raise InputError(
+            f"The least {measure} of {name_some(crossed)} are above the most. Correct one of them.",
+            elements=crossed,
+        )
+    if costs is None:
+        return
+    priced = replace(Fleet.of(p_min_mw=low, p_max_mw=high, labels=labels), costs=costs)
+    if bent := priced.nonconvex().get("costs"):
+        raise InputError(
+            f"The cost of the {measure} of {name_some(bent)} is not convex, which --opf needs. "
+            "Give it a slope that never falls.",
+            elements=bent,
+        )

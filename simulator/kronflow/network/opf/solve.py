@@ -1,0 +1,102 @@
+"""The cheapest dispatch that holds every limit of a network, or the reason that there is none."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from kronflow.grid.network import Network
+from kronflow.model.errors import ConvergenceError, Diagnosis
+from kronflow.model.fleet import Fleet
+from kronflow.model.options import Settings
+from kronflow.model.progress import Progress, Round
+from kronflow.model.types import Floats
+from kronflow.network.opf.diagnosis import explain
+from kronflow.network.opf.layout import LOWEST_PU
+from kronflow.network.opf.problem import Statement
+from kronflow.network.opf.solution import OpfSolution, read
+from kronflow.solvers.engines import interior
+from kronflow.solvers.engines.blocks import is_compiled
+from kronflow.solvers.engines.programme import Iteration
+
+_MOST_ROUNDS = 300
+
+
+def solve_opf(
+    network: Network,
+    fleet: Fleet,
+    settings: Settings,
+    *,
+    hold_lines: bool = True,
+    fixed_set_points: bool = False,
+    diagnose: bool = True,
+) -> OpfSolution:
+    """One period, unchecked. The fleet's costs are convex, and its ramps already in its ranges.
+
+    Without `diagnose` there is one try, and a `ConvergenceError` if it fails.
+    """
+    if settings.progress and not is_compiled():
+        settings.progress(Progress("compiling the interior point, once after installing", 0))
+    state = partial(Statement, network, hold_lines=hold_lines, fixed_set_points=fixed_set_points)
+    tactics = (interior.BOLD, interior.CAREFUL) if diagnose else (interior.BOLD,)
+    found, converged = _attempt(state(fleet), settings, tactics)
+    if converged:
+        return found
+    unsettled = _unsettled(found.rounds, settings)
+    if not diagnose or len(found.rounds) >= len(tactics) * (settings.max_rounds or np.inf):
+        raise unsettled
+
+    def within(closed: Fleet) -> tuple[Floats, OpfSolution]:
+        answer, settled = _attempt(state(closed), settings, tactics)
+        if not settled:
+            raise unsettled
+        return answer.p_mw, answer
+
+    if error := explain(partial(state, fleet, costless=True)):
+        error.rounds = found.rounds
+        raise error
+    size_mw = sum(island.size_mva for island in network.islands)
+    if fleet.closed(size_mw) is fleet:
+        raise unsettled
+    return fleet.solve_closed(size_mw, within)  # This names a unit that would run without bound.
+
+
+def _attempt(
+    problem: Statement, settings: Settings, tactics: tuple[interior.Tactic, ...]
+) -> tuple[OpfSolution, bool]:
+    network, fleet, losses_mw = problem.network, problem.fleet, []
+    shunts_mw, base_mva = network.shunts.real[problem.layout.nodes], problem.layout.base_mva
+
+    def watch(iteration: Iteration) -> None:
+        equations = problem.equations
+        losses_mw.append(float(base_mva * equations.flows.real.sum() + shunts_mw @ equations.vm**2))
+        if settings.progress:
+            settings.progress(Progress("interior point", len(losses_mw)))
+
+    most = settings.max_rounds or _MOST_ROUNDS
+    found = interior.solve(problem.programme, tactics=tactics, most_iterations=most, progress=watch)
+    with np.errstate(all="ignore"):  # An iterate that has not converged may have overflowed.
+        solution = read(problem, found).period(0)
+        constant = fleet.cost(solution.p_mw) + float(solution.other_cost) - found.cost
+    rounds = tuple(
+        Round(step.mean_price, step.cost + constant, loss_mw, step.surplus)
+        for step, loss_mw in zip(found.history, losses_mw, strict=True)
+    )
+    collapsed = found.states[:, 1].min() <= LOWEST_PU
+    return replace(solution, rounds=rounds), found.converged and not collapsed
+
+
+def _unsettled(rounds: tuple[Round, ...], settings: Settings) -> ConvergenceError:
+    cure = (
+        "Raise --max-rounds."
+        if settings.max_rounds
+        else "Check the impedances, taps and phase shifts, and give every bus a voltage range."
+    )
+    return ConvergenceError(
+        f"The interior point did not settle in {len(rounds)} rounds. That does not show that there "
+        f"is no feasible dispatch. {cure}",
+        diagnosis=Diagnosis("not_settled"),
+        rounds=rounds,
+    )
