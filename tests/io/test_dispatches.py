@@ -6,7 +6,8 @@ import pytest
 
 import kronflow
 from kronflow.io import export
-from kronflow.io.tables.dispatches import read_dispatch
+from kronflow.io.tables.dispatches import read_dispatch, read_set_points
+from kronflow.model.table import jsonable
 
 UNITS = [{"unit": 2, "p_mw": 173.322, "bus": 4}, {"unit": 1, "p_mw": 447.497, "bus": 1}]
 DAY = [[1.0, 2.0], [3.0, 4.0]]
@@ -85,3 +86,23 @@ def test_the_json_of_a_schedule(save):
 def test_refusals(save, refused, source, words):
     source = save(source) if isinstance(source, str) else source
     assert words in str(refused(read_dispatch, source, [1, 2]))
+
+
+def test_set_points_and_dc_transfers(save):
+    units = [{"unit": "b", "p_mw": 6, "q_mvar": -2}, {"unit": "a", "p_mw": 5, "vm_pu": 1.02}]
+    result = {
+        "units": units,
+        "dc_lines": [{"dc_line": "dcline 1", "p_mw": 9, "vm_receiving_pu": 1.01}],
+    }
+    lines = ["dcline 0", "dcline 1"]
+    for source in (
+        result,
+        save("unit,P,V,Q,vm_receiving_pu\na,5,1.02\nb,6,,-2\ndcline 1,9,,,1.01"),
+    ):
+        assert read_dispatch(source, ["a", "b"], dc_labels=lines)[1].tolist() == [5, 6]
+        assert jsonable(read_set_points(source, ["a", "b"], lines)) == {
+            "vm_pu": [1.02, None],
+            "q_mvar": [None, -2],
+            "dc_mw": [None, 9],
+            "dc_vm_pu": [[None, None], [None, 1.01]],
+        }

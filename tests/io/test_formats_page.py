@@ -25,6 +25,7 @@ def rows_under(heading):
         ("units", schema.UNITS.columns),
         ("buses", schema.BUSES.columns),
         ("branches", schema.BRANCHES.columns),
+        ("dclines", schema.DC_LINES.columns),
         ("loss", schema.LOSS.columns),
         ("profile", [*schema.PROFILE.columns, *PER_ELEMENT]),
         ("dispatch", schema.DISPATCH.columns),

@@ -2,7 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import kronflow as kf
+from kronflow.io.export import loss_formula_text
 from kronflow.io.tables.loss import read_loss_formula
+from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.options import ReadOptions
 
 PER_UNIT = ReadOptions(loss_base_mva=100)
@@ -61,3 +64,16 @@ def test_per_unit_terms_give_the_loss_in_mw(save, text):
 )
 def test_refusals(save, refused, text, words):
     assert words in str(refused(read_loss_formula, save(text), [1, 2]))
+
+
+@pytest.mark.parametrize("form", ["csv", "json"])
+def test_bands_read_back_and_follow_the_demand(save, refused, form):
+    bands = LossBands(
+        np.array([0.0, 80.0]), tuple(LossFormula(k * B / 100, np.zeros(2), k) for k in (1, 2))
+    )
+    path = save(loss_formula_text(bands, [1, 2], form, 100), f"loss.{form}")
+    case = kf.load(save("Pmin,Pmax,c1\n0,99,1\n0,99,2"), loss=path, demand_mw=90)
+    assert case.loss.b == pytest.approx(2 * B / 100)
+    assert kf.load(case, demand_mw=50).loss.b00 == pytest.approx(1)
+    assert kf.load(case, ignore="losses").loss is None
+    assert "no bands" in str(refused(loss_formula_text, bands, [1, 2], "m"))

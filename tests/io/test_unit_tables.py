@@ -6,9 +6,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
+import kronflow as kf
 from kronflow.io import limits
 from kronflow.io.cases import read_case
-from kronflow.io.tables.units import apply_unit_table, unit_placements
+from kronflow.io.tables.units import apply_unit_table
 from kronflow.io.text import read_text
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import ReadOptions
@@ -242,14 +243,15 @@ def test_a_table_of_changes_touches_only_what_it_names(save):
     assert NET_FLEET.p_min_mw.tolist() == [10, 10]
 
 
-def test_changes_place_units_only_where_the_caller_can(save, refused):
-    path = save("unit,bus,V,Qmax,c1\ngen 0,7,1.02,,6\next_grid 0,,,30")
-    assert jsonable([list(vars(row).values()) for row in unit_placements(path)]) == [
-        ["gen 0", 7, 1.02, None, None],
-        ["ext_grid 0", None, None, None, 30],
-    ]
-    assert apply_unit_table(NET_FLEET, path, placed=True)[1] == ("gen 0",)
-    assert "cannot set this" in str(refused(apply_unit_table, NET_FLEET, path))
+def test_changes_add_units_to_a_network(save, refused):
+    path = save("unit,bus,Pmax,c1\nsolar,5,20,0\n1,,150,")
+    units = kf.dispatch("ieee30", units=path).units
+    assert (units.p_mw["solar"], units.bus["solar"]) == (pytest.approx(20), 5)
+    for text, words in [
+        ("unit,bus,c1\nsolar,5,0", "needs its maximum"),
+        ("unit,bus\n1,5", "cannot set this"),
+    ]:
+        assert words in str(refused(lambda path: kf.load("ieee30", units=path), save(text)))
 
 
 def test_changes_are_checked_against_the_fleet(save, refused):

@@ -18,7 +18,7 @@ from kronflow.io.tables.cells import FORMULA_STARTS
 from kronflow.model.display import Presentable, printable
 from kronflow.model.errors import InputError, KronflowError, name_some, require_choice
 from kronflow.model.fleet import Fleet
-from kronflow.model.loss import LossFormula
+from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.table import FORMAT_VERSION, Column, Table, jsonable
 from kronflow.model.types import Label
 
@@ -85,27 +85,41 @@ def result_files(result: Presentable) -> dict[str, str]:
 
 
 def loss_formula_text(
-    formula: LossFormula, labels: Sequence[Label], form: str = "csv", base_mva: float | None = None
+    formula: LossFormula | LossBands,
+    labels: Sequence[Label],
+    form: str = "csv",
+    base_mva: float | None = None,
 ) -> str:
     """The formula in MW, or per unit on `base_mva`."""
     require_choice("format", form, LOSS_FORMS)
     if base_mva is not None and not 1e-9 < base_mva < 1e9:
         raise InputError(f"The base must be a positive number of MVA, not {base_mva}.")
     base = base_mva or 1.0
-    b, b0, b00 = (formula.b * base).tolist(), formula.b0.tolist(), float(formula.b00 / base)
+    banded = isinstance(formula, LossBands)
+    parts: list[dict[str, Any]] = [
+        ({"from_mw": start} if banded else {})
+        | {"b": (part.b * base).tolist(), "b0": part.b0.tolist(), "b00": float(part.b00 / base)}
+        for start, part in (
+            zip(formula.from_mw.tolist(), formula.formulas, strict=True)
+            if isinstance(formula, LossBands)
+            else [(None, formula)]
+        )
+    ]
     if form == "json":
-        fields = {"base_mva": base_mva, "units": list(labels), "b": b, "b0": b0, "b00": b00}
+        fields = {
+            "base_mva": base_mva,
+            "units": list(labels),
+            **({"bands": parts} if banded else parts[0]),
+        }
         return _json({"format_version": FORMAT_VERSION, **fields})
     if form == "csv":
-        pairs = zip(labels, b, strict=True)
-        rows: list[tuple[Any, ...]] = [
-            ("B", i, j, value) for i, row in pairs for j, value in zip(labels, row, strict=True)
-        ]
-        rows += [("B0", i, None, value) for i, value in zip(labels, b0, strict=True)]
-        rows.append(("B00", None, None, b00))
         in_pu = f"value_pu_{np.format_float_positional(base, trim='-')}mva"
-        header = ["term", "i", "j", "value_mw" if base_mva is None else in_pu, "format_version"]
-        return _csv(header, ([*row, FORMAT_VERSION] for row in rows))
+        header = ["term", "i", "j", "value_mw" if base_mva is None else in_pu]
+        rows = (row for part in parts for row in _loss_rows(part, labels))
+        return _csv([*["from_mw"] * banded, *header, "format_version"], rows)
+    if banded:
+        raise InputError("A .m file holds one loss formula, and no bands. Choose csv or json.")
+    b, b0, b00 = parts[0].values()
     names = ", ".join("'" + printable(label).replace("'", "''") + "'" for label in labels)
     measure = "MW" if base_mva is None else "per unit on base_mva"
     lines = [
@@ -122,10 +136,21 @@ def loss_formula_text(
     return "\n".join(lines) + "\n"
 
 
+def _loss_rows(part: Mapping[str, Any], labels: Sequence[Label]) -> list[list[Any]]:
+    pairs = zip(labels, part["b"], strict=True)
+    rows: list[tuple[Any, ...]] = [
+        ("B", i, j, value) for i, row in pairs for j, value in zip(labels, row, strict=True)
+    ]
+    rows += [("B0", i, None, value) for i, value in zip(labels, part["b0"], strict=True)]
+    rows.append(("B00", None, None, part["b00"]))
+    band = [part["from_mw"]] if "from_mw" in part else []
+    return [[*band, *row, FORMAT_VERSION] for row in rows]
+
+
 def fleet_case_files(
     fleet: Fleet,
     demand_mw: float | None,
-    loss: LossFormula | None,
+    loss: LossFormula | LossBands | None,
     base_mva: float | None = None,
     *,
     uncosted: Collection[Label] = (),

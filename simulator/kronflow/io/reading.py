@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.options import ReadOptions
+from kronflow.model.progress import Progress
 from kronflow.model.table import FORMAT_VERSION
 from kronflow.model.wording import Note
 
@@ -22,6 +23,11 @@ class Reading:
     options: ReadOptions
     faults: list[Fault] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    progress: Callable[[Progress], None] | None = None
+
+    def tell(self, task: str, done: float, total: float) -> None:
+        if self.progress is not None:
+            self.progress(Progress(task, done, total))
 
     def note(self, code: str, text: str) -> None:
         if (note := Note(code, text)) not in self.notes:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from kronflow.model.costs import Costs
 from kronflow.model.fleet import Fleet
-from kronflow.model.loss import LossFormula
+from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
 
 
@@ -157,7 +157,7 @@ class CaseData:
     fleet: Fleet
     demand_mw: float | None = None
     """For a case without a network."""
-    loss: LossFormula | None = None
+    loss: LossFormula | LossBands | None = None
     network: NetworkData | None = None
     profile: Profile | None = None
     uncosted: tuple[Label, ...] = ()

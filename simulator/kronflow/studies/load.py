@@ -14,10 +14,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 from kronflow.grid import unapplied
 from kronflow.grid.case import Case, scale_for_demand
 from kronflow.io.cases import read_case
-from kronflow.model.data import CaseData
+from kronflow.io.pandapower.profiles import net_profile
+from kronflow.io.tables.loss import read_loss_formula
+from kronflow.io.tables.units import UnitChanges, apply_unit_table
+from kronflow.model.data import CaseData, Profile
 from kronflow.model.errors import InputError
 from kronflow.model.given import require_known, with_given
-from kronflow.model.loss import LossFormula
+from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.options import (
     DEFAULT_OPTIONS,
     CaseOptions,
@@ -40,7 +43,7 @@ if TYPE_CHECKING:
 UNIT_EXTRAS = "kronflow_units"
 """A table of units in a net, for what pandapower has no column for: zones, ramps and the like."""
 
-Source: TypeAlias = "Case | str | os.PathLike[str] | pandapowerNet | pd.DataFrame"
+Source: TypeAlias = "Case | str | os.PathLike[str] | pandapowerNet | pd.DataFrame | dict[str, Any]"
 
 
 @documented("load")
@@ -49,7 +52,7 @@ def load(source: Source, **options: Any) -> Case:
 
     Args:
         source: A bundled name, `pandapower:NAME`, `pglib:NAME`, a path, a pandapower net,
-            a DataFrame of units, a dict of DataFrames by table name, or a case.
+            a DataFrame of units, a dict of DataFrames by table name, a PYPOWER dict, or a case.
     """
     return prepare_study("load", source, options)[0]
 
@@ -64,11 +67,7 @@ def prepare_study(
     reading = with_given(DEFAULT_OPTIONS if case is None else case.reading, options)
     case = replace(case or _open(source, reading), reading=reading)
     if changes.units is not None:
-        from kronflow.io.tables.units import apply_unit_table
-
-        fleet, costed = apply_unit_table(case.fleet, changes.units, case.reading)
-        uncosted = tuple(label for label in case.uncosted if label not in costed)
-        case = replace(case, fleet=fleet, uncosted=uncosted)
+        case = _with_units(case, UnitChanges(changes.units, case.reading))
     case = _at_load(case, changes.demand_mw, changes.load_scale, changes.q_scale)
     case = _with_limits(case, changes)
     if changes.loss is not None:
@@ -77,6 +76,27 @@ def prepare_study(
     case = _ignoring(case, changes.ignore)
     notes = [note for note in case.notes if getattr(note, "code", "") not in unapplied.CODES]
     return replace(case, notes=(*notes, *unapplied.unapplied_notes(case))), given
+
+
+def own_profile(case: Case) -> Profile | None:
+    """The case's profile table, or else the `profiles` of its net."""
+    if case.profile is not None or case.network is None:
+        return case.profile
+    movable = set(case.fleet.names(case.fleet.p_max_mw > case.fleet.p_min_mw))
+    return net_profile(case.network.net, movable - set(case.uncosted), case.reading)
+
+
+def _with_units(case: Case, changes: UnitChanges) -> Case:
+    if case.network is not None and (rows := changes.newcomers(case.fleet.labels)):
+        from kronflow.grid.pandapower.more_units import with_more_units
+
+        case = with_more_units(case, rows)
+    fleet, costed = changes.applied(case.fleet)
+    settled = set(costed)
+    uncosted = tuple(label for label in case.uncosted if label not in settled)
+    return replace(
+        case, fleet=fleet, uncosted=uncosted, notes=(*case.notes, *changes.reading.notes)
+    )
 
 
 def from_prepared(case: Case, prepared: Prepared) -> Case:
@@ -113,7 +133,7 @@ def _open(source: Source, reading: ReadOptions) -> Case:
         name=data.name,
         fleet=data.fleet,
         demand_mw=data.demand_mw,
-        loss=data.loss,
+        **_loss_fields(data.loss),
         profile=data.profile,
         uncosted=data.uncosted,
         notes=data.notes,
@@ -125,10 +145,20 @@ def _open(source: Source, reading: ReadOptions) -> Case:
 
     if data.loss is not None:
         unused = "the loss table is not used, as the network gives the losses; --loss FILE uses it."
-        case = replace(case, loss=None, notes=(*case.notes, Note("loss_table_unused", unused)))
+        case = replace(
+            case, **_loss_fields(None), notes=(*case.notes, Note("loss_table_unused", unused))
+        )
+    # Not every element of a net can hold a current limit, but every rating can be read as one.
+    by_current = data.network.branches.limit_kind == "current"
+    branches = (
+        replace(data.network.branches, limit_kind="mva") if by_current else data.network.branches
+    )
     with _naming(data.name):
-        net, sites, names = build_net(data.name, data.network, data.fleet)
-        return from_prepared(case, prepare(net, sites, data.fleet.labels, names, any_slack=True))
+        net, sites, names = build_net(
+            data.name, replace(data.network, branches=branches), data.fleet
+        )
+        case = from_prepared(case, prepare(net, sites, data.fleet.labels, names, any_slack=True))
+    return case.with_network(case.require_network("").limited_by("current")) if by_current else case
 
 
 def _from_net(name: str, original: pandapowerNet) -> Case:
@@ -145,8 +175,6 @@ def _from_net(name: str, original: pandapowerNet) -> Case:
         notes = (*things_left_alone(original), *found.notes)
         fleet = found.fleet
         if (extras := original.get(UNIT_EXTRAS)) is not None:
-            from kronflow.io.tables.units import apply_unit_table
-
             known = extras[extras["unit"].isin(fleet.labels)]
             fleet = apply_unit_table(fleet, known, DEFAULT_OPTIONS)[0] if len(known) else fleet
         case = Case(name, fleet, None, uncosted=found.uncosted, notes=notes)
@@ -183,14 +211,18 @@ def _at_load(
     return case if case.demand_mw is None else replace(case, demand_mw=scale * case.demand_mw)
 
 
-def _loss_formula(case: Case, source: Any) -> LossFormula:
-    from kronflow.io.tables.loss import read_loss_formula
+def _loss_fields(loss: LossFormula | LossBands | None) -> dict[str, Any]:
+    banded = isinstance(loss, LossBands)
+    return {"loss": None if banded else loss, "loss_bands": loss if banded else None}
 
-    formula = getattr(source, "formula", source)
-    if not isinstance(formula, LossFormula):
+
+def _loss_formula(case: Case, source: Any) -> LossFormula | LossBands:
+    formula = getattr(source, "bands", None) or getattr(source, "formula", source)
+    if not isinstance(formula, LossFormula | LossBands):
         return read_loss_formula(source, case.fleet.labels, case.reading)
+    first = formula.formulas[0] if isinstance(formula, LossBands) else formula
     if tuple(getattr(source, "labels", case.fleet.labels)) != case.fleet.labels or len(
-        formula.b0
+        first.b0
     ) != len(case.fleet):
         raise InputError(f"The loss formula was derived for other units than those of {case.name}.")
     return formula
@@ -215,9 +247,9 @@ def _ignoring(case: Case, features: Sequence[str]) -> Case:
     return _without_network(case, "losses are ignored", None) if "losses" in features else case
 
 
-def _without_network(case: Case, why: str, loss: LossFormula | None) -> Case:
+def _without_network(case: Case, why: str, loss: LossFormula | LossBands | None) -> Case:
     notes = case.notes
     if case.network is not None:
         words = f"the network and its limits are left out, as {why}; `audit` checks on it."
         notes += (Note("network_left_out", words),)
-    return replace(case, network=None, loss=loss, enforce_q_limits=False, notes=notes)
+    return replace(case, network=None, **_loss_fields(loss), enforce_q_limits=False, notes=notes)

@@ -21,7 +21,7 @@ from kronflow.io.matpower.matrices import (
     screen_fields,
 )
 from kronflow.io.reading import Reading, refusal
-from kronflow.io.tables.network import ZERO_IMPEDANCE
+from kronflow.io.tables.branches import ZERO_IMPEDANCE
 from kronflow.io.tables.records import repeats
 from kronflow.io.text import decode
 from kronflow.model.data import (

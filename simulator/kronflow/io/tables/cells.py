@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -23,7 +23,7 @@ BLANKS = frozenset(("", "-", "--", "\u2013", "\u2014"))
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
 _EXPONENT = r"(?:[eE][-+]?\d{1,4})?"
 _PLAIN = re.compile(rf"[-+]?\d++{_EXPONENT}")
-_ORDINARY = re.compile(rf"-?\d++(?:\.\d++)?{_EXPONENT}")
+_ORDINARY = re.compile(r"(?:-?[0-9]++(?:\.[0-9]++)?+(?:[eE][-+]?[0-9]{1,4})?+\0)*+")
 _STYLES = {
     style: re.compile(
         rf"[-+]?(?:(?:\d++|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})++|[1-9]\d?(?:,\d\d)+,\d{{3}})"
@@ -44,11 +44,16 @@ def plain_signs(text: str) -> str:
     return unicodedata.normalize("NFKC", re.sub(r"(?<=\d)[²³¹⁰-⁹]", "?", text)).translate(_SIGNS)
 
 
-def ordinary_numbers(column: Sequence[Cell]) -> Floats | None:
+def ordinary_numbers(column: Sequence[Cell], mark: str = ".") -> Floats | None:
     """The whole column at once, if it holds nothing but numbers as a program writes them."""
-    if all(isinstance(cell, float) or _ORDINARY.fullmatch(cell) for cell in column):
-        return np.array(column, dtype=float)
-    return None
+    if set(map(type, column)) == {float}:
+        return np.array(column)
+    text = "\0".join(map(str, column)) + "\0"
+    if mark == ",":
+        text = "?" if "." in text else text.replace(",", ".")
+    if not _ORDINARY.fullmatch(text):
+        return None
+    return np.array(list(map(float, text[:-1].split("\0"))))
 
 
 def readings(cell: Cell) -> dict[str, float]:
@@ -69,12 +74,18 @@ def readings(cell: Cell) -> dict[str, float]:
     return found
 
 
-def decimal_style(cells: Iterable[Cell], plausible: float) -> str | None:
+def decimal_style(columns: Sequence[Sequence[Cell]], plausible: float) -> str | None:
     """The decimal mark that the cells prove, if they prove one and not the other."""
-    marked = {cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)}
-    has_comma = any("," in cell for cell in marked)
+    texts = [column for column in columns if str in set(map(type, column))]
+    has_comma = any("," in "".join(map(str, column)) for column in texts)
+    marked = (
+        c for column in texts for c in set(column) if isinstance(c, str) and ("." in c or "," in c)
+    )
     proved: set[str] = set()
-    for found in map(readings, marked):
+    for cell in marked:
+        if "comma" in proved and "." not in str(cell) and str(cell).count(",") == 1:
+            continue
+        found = readings(cell)
         if len(found) > 1:
             found = {style: value for style, value in found.items() if abs(value) < plausible}
         if len(found) == 1:

@@ -12,7 +12,7 @@ import numpy as np
 from kronflow.io import limits
 from kronflow.io.reading import Reading, refusal, require_known_version
 from kronflow.io.tables.cells import Cell, LabelIndex, to_label, to_text
-from kronflow.io.tables.periods import period_labels
+from kronflow.io.tables.instants import period_labels
 from kronflow.io.tables.records import INDEX_HEADING, Records, repeats
 from kronflow.io.tables.schema import DISPATCH, RESULT_COLUMNS, UNITS, heading_key
 from kronflow.io.tables.sheets import Sheet, is_pandas, is_path, open_sheet, values_sheet
@@ -26,6 +26,8 @@ _RESULTS = {heading_key(name) for name in RESULT_COLUMNS}
 _UNIT_HEADING = re.compile(
     r"(?:p_mw|unit|gen|pg|p|g|u)?[ _:]*(.+?)(?:[ _]mw| ?[(\[]mw[)\]])?", re.I
 )
+_SET_POINTS = ("vm_pu", "q_mvar")
+_DC_ENDS = ("vm_sending_pu", "vm_receiving_pu")
 _SEQUENCES = (list, tuple, range, np.ndarray)
 
 
@@ -40,20 +42,60 @@ class _UnitIndex(LabelIndex):
 
 
 def read_dispatch(
-    source: Any, labels: Sequence[Label], options: ReadOptions = DEFAULT_OPTIONS
+    source: Any,
+    labels: Sequence[Label],
+    options: ReadOptions = DEFAULT_OPTIONS,
+    dc_labels: Sequence[Label] = (),
 ) -> tuple[tuple[Label, ...] | None, Floats]:
     """None and one output per unit, or the periods and outputs of shape (periods, units)."""
-    reading, index = Reading(options), _UnitIndex(labels)
+    periods, found = _read(source, labels, dc_labels, options, ())
+    return periods, found["p_mw"][..., : len(labels)]
+
+
+def read_set_points(
+    source: Any,
+    labels: Sequence[Label],
+    dc_labels: Sequence[Label],
+    options: ReadOptions = DEFAULT_OPTIONS,
+) -> dict[str, Floats]:
+    """`vm_pu` and `q_mvar` by unit, and `dc_mw` by DC line, shaped as the outputs.
+
+    `dc_vm_pu` stacks the lines' sending and receiving ends. What is absent is NaN.
+    """
+    found, size = (
+        _read(source, labels, dc_labels, options, (*_SET_POINTS, *_DC_ENDS))[1],
+        len(labels),
+    )
+    return {
+        **{name: found[name][..., :size] for name in _SET_POINTS},
+        "dc_mw": found["p_mw"][..., size:],
+        "dc_vm_pu": np.array([found[name][..., size:] for name in _DC_ENDS]),
+    }
+
+
+def _read(
+    source: Any,
+    labels: Sequence[Label],
+    dc_labels: Sequence[Label],
+    options: ReadOptions,
+    more: Sequence[str],
+) -> tuple[tuple[Label, ...] | None, dict[str, Floats]]:
+    """`p_mw` and any `more` columns, of the units and then of the DC lines, which may be absent."""
+    reading, index = Reading(options), _UnitIndex([*labels, *dc_labels])
 
     def extra(heading: str) -> str | None:
         if (place := index.find(to_label(heading))) is not None:
             return f"unit:{place}"
-        return "note" if heading_key(heading) in _RESULTS or UNITS.column(heading) else None
+        if (name := heading if heading in _DC_ENDS else UNITS.column(heading)) in more:
+            return name
+        return "note" if heading_key(heading) in _RESULTS or name else None
 
     def expected(cell: Cell) -> bool:
         return cell != "" and bool(DISPATCH.column(to_text(cell)) or extra(to_text(cell)))
 
-    sheet = open_sheet(_as_table(source, labels, options), DISPATCH.names, expected, reading)
+    sheet = open_sheet(
+        _as_table(source, labels, dc_labels, options), DISPATCH.names, expected, reading
+    )
     # Whatever else stands in a table that kronflow wrote is a result.
     ours = set(sheet.rows[0][1]) if sheet.rows and "format_version" in sheet.rows[0][1] else set()
     records = Records(
@@ -62,13 +104,16 @@ def read_dispatch(
     if records.headings.get("unit") == INDEX_HEADING and "p_mw" not in records:
         records.rename("unit", "period")
     long = "unit" in records or "p_mw" in records
-    periods, outputs = _long_form(records, index) if long else _wide_form(records, labels)
+    periods, found = (_long_form if long else _wide_form)(records, index, len(labels))
+    found = {name: np.full_like(found["p_mw"], np.nan) for name in more} | found
     reading.raise_faults()
     timed = len(periods) > 1 or any(name in records for name in ("period", "time", "date"))
-    return (tuple(periods), outputs) if timed else (None, outputs[0])
+    return (tuple(periods), found) if timed else (None, {k: v[0] for k, v in found.items()})
 
 
-def _long_form(records: Records, index: LabelIndex) -> tuple[list[Label], Floats]:
+def _long_form(
+    records: Records, index: LabelIndex, needed: int
+) -> tuple[list[Label], dict[str, Floats]]:
     if "unit" not in records and "name" in records:
         records.rename("name", "unit")
     records.require("unit", "p_mw")
@@ -83,20 +128,29 @@ def _long_form(records: Records, index: LabelIndex) -> tuple[list[Label], Floats
     units = records.positions("unit", index, "unit")
     slots = np.where(units < 0, -1, np.array([periods[label] for label in when]) * size + units)
     records.check(repeats(slots), "unit", "an earlier row gives this output too. Keep one.")
-    outputs, given = np.zeros((len(periods), size)), np.zeros((len(periods), size), dtype=bool)
-    outputs.flat[slots[slots >= 0]] = records.numbers("p_mw", required=True)[slots >= 0]
-    given.flat[slots[slots >= 0]] = True
+    columns = {"p_mw": records.numbers("p_mw", required=True), "given": np.ones(len(records))}
+    columns |= {name: records.numbers(name) for name in (*_SET_POINTS, *_DC_ENDS)}
+    records.check(columns["vm_pu"] > 2, "vm_pu", "write the voltage in pu.")
+    found = {name: np.full((len(periods), size), np.nan) for name in columns}
+    for name, values in columns.items():
+        found[name].flat[slots[slots >= 0]] = values[slots >= 0]
+    given = found.pop("given")[:, :needed] == 1
     order = list(periods)
     for period in np.flatnonzero(~given.all(axis=1))[:50].tolist():
         names = name_some(index.labels[unit] for unit in np.flatnonzero(~given[period]).tolist())
         place = f" in period {order[period]}" if timed else ""
         records.fault(f"there is no output for unit {names}{place}. Add it.")
     if all(isinstance(label, int) for label in order):
-        return sorted(order), outputs[np.argsort(np.array(order))]
-    return order, outputs
+        return sorted(order), {
+            name: rows[np.argsort(np.array(order))] for name, rows in found.items()
+        }
+    return order, found
 
 
-def _wide_form(records: Records, labels: Sequence[Label]) -> tuple[list[Label], Floats]:
+def _wide_form(
+    records: Records, index: LabelIndex, needed: int
+) -> tuple[list[Label], dict[str, Floats]]:
+    labels = index.labels[:needed]
     limits.require_within(len(records), limits.MAX_PERIODS, "periods", records.file)
     missing = [label for place, label in enumerate(labels) if f"unit:{place}" not in records]
     if missing:
@@ -107,11 +161,16 @@ def _wide_form(records: Records, labels: Sequence[Label]) -> tuple[list[Label], 
     first: dict[Label, int] = {}
     again = np.array([first.setdefault(label, at) != at for at, label in enumerate(periods)])
     records.check(again, "period", "an earlier row has this period. Keep one, or use --timezone.")
-    columns = [records.numbers(f"unit:{place}", required=True) for place in range(len(labels))]
-    return periods, np.column_stack(columns)
+    columns = [
+        records.numbers(f"unit:{place}", required=place < needed)
+        for place in range(len(index.labels))
+    ]
+    return periods, {"p_mw": np.column_stack(columns)}
 
 
-def _as_table(source: Any, labels: Sequence[Label], options: ReadOptions) -> Any:
+def _as_table(
+    source: Any, labels: Sequence[Label], dc_labels: Sequence[Label], options: ReadOptions
+) -> Any:
     """Whatever is not yet a table becomes one, so that it is checked in the same way."""
     if is_path(source) and Path(source).suffix.lower() == ".json":
         source, file = parse_json(read_text(source, options), str(source)), str(source)
@@ -125,7 +184,7 @@ def _as_table(source: Any, labels: Sequence[Label], options: ReadOptions) -> Any
             return values_sheet(file, [("unit", "p_mw"), *source.items()])
         source = list(source)
     if isinstance(source, Mapping):
-        return _mapping_sheet(source, labels, file)
+        return _mapping_sheet(source, labels, dc_labels, file)
     if isinstance(source, _SEQUENCES):
         rows = np.atleast_1d(source).tolist() if isinstance(source, np.ndarray) else list(source)
         if rows and all(isinstance(row, _SEQUENCES) for row in rows):
@@ -134,7 +193,9 @@ def _as_table(source: Any, labels: Sequence[Label], options: ReadOptions) -> Any
     return source
 
 
-def _mapping_sheet(source: Mapping[Any, Any], labels: Sequence[Label], file: str) -> Sheet:
+def _mapping_sheet(
+    source: Mapping[Any, Any], labels: Sequence[Label], dc_labels: Sequence[Label], file: str
+) -> Sheet:
     def entries(key: str) -> list[dict[str, Any]]:
         found = source.get(key)
         return found if isinstance(found, list) and all(isinstance(e, dict) for e in found) else []
@@ -142,11 +203,22 @@ def _mapping_sheet(source: Mapping[Any, Any], labels: Sequence[Label], file: str
     require_known_version(source.get("format_version", 1), file)
     if periods := entries("periods"):
         listed = [entry.get("unit") for entry in entries("units")] or source.get("units")
-        rows = [(entry.get("period", at), entry.get("p_mw")) for at, entry in enumerate(periods, 1)]
-        return _schedule_sheet(rows, listed if isinstance(listed, list) else labels, file)
+        listed = listed if isinstance(listed, list) else labels
+        rows: list[Sequence[Any]] = [("period", "unit", "p_mw", *_SET_POINTS)]
+        for at, entry in enumerate(periods, 1):
+            when, blank = entry.get("period", at), [None] * len(listed)
+            columns = [entry.get("p_mw"), *(entry.get(name) or blank for name in _SET_POINTS)]
+            values = zip(*([v for _, v in _paired(c, listed, file)] for c in columns), strict=True)
+            rows += [(when, unit, *row) for unit, row in zip(listed, values, strict=True)]
+            if dc_labels and entry.get("dc_mw"):
+                rows += [(when, *pair) for pair in _paired(entry["dc_mw"], dc_labels, file)]
+        return values_sheet(file, rows)
     if units := entries("units"):
-        pairs = [(entry.get("unit"), entry.get("p_mw")) for entry in units]
-        return values_sheet(file, [("unit", "p_mw"), *pairs])
+        header = ("unit", "p_mw", *_SET_POINTS, *_DC_ENDS)
+        units = units + [
+            line | {"unit": line.get("dc_line")} for line in entries("dc_lines") if dc_labels
+        ]
+        return values_sheet(file, [header, *([row.get(name) for name in header] for row in units)])
     if "format_version" in source:
         raise refusal("this result holds no dispatch. Give one of dispatch or schedule.", file)
     if source and all(

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from kronflow.io.reading import Reading, refusal, require_known_version, shown
+from kronflow.io.tables.branches import read_branches, read_dc_lines
 from kronflow.io.tables.cells import to_text
 from kronflow.io.tables.loss import loss_formula_from
-from kronflow.io.tables.network import read_branches, read_buses, read_sites
+from kronflow.io.tables.network import read_buses, read_sites
 from kronflow.io.tables.profiles import profile_from
 from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import CASE, CASE_KEYS, CASE_TABLES, heading_key
-from kronflow.io.tables.units import UnitTable, read_units
+from kronflow.io.tables.units import SITE_COLUMNS, UnitTable, read_units
 from kronflow.model.data import CaseData, NetworkData
 from kronflow.model.errors import Fault, name_some, suggest
 from kronflow.model.wording import Note
@@ -35,6 +36,7 @@ class About:
     notes: list[str] = field(default_factory=list)
     demand_mw: float | None = None
     base_mva: float = 100.0
+    f_hz: float | None = None
 
 
 @dataclass(frozen=True)
@@ -93,8 +95,9 @@ def read_about(source: Any, reading: Reading) -> About:
             except ValueError as error:
                 records.fault(str(error), "value", at)
         seen.add(key)
-    if about.base_mva <= 0:
-        records.fault("base_mva must be positive. Correct it.", "value")
+    for key, number in (("base_mva", about.base_mva), ("f_hz", about.f_hz)):
+        if number is not None and number <= 0:
+            records.fault(f"{key} must be positive. Correct it.", "value")
     return about
 
 
@@ -112,6 +115,10 @@ def read_tables(name: str, tables: Mapping[str, Any], reading: Reading) -> CaseD
         if about.demand_mw is not None:
             problem = "the buses of a network give its demand. Remove demand_mw; use --demand."
             reading.faults.append(Fault(problem, name))
+    elif units and (idle := [c for c in SITE_COLUMNS if units.records.filled(c).any()]):
+        reading.note(
+            "sites_unused", f"without buses and branches, {name_some(idle)} has no effect."
+        )
     if "loss" in tables and units:
         with reading.carrying_on():
             loss = loss_formula_from(tables["loss"], units.fleet.labels, reading, units.in_service)
@@ -135,10 +142,13 @@ def read_tables(name: str, tables: Mapping[str, Any], reading: Reading) -> CaseD
 def _network(
     tables: Mapping[str, Any], units: UnitTable | None, about: About, reading: Reading
 ) -> NetworkData | None:
-    buses = read_buses(tables["buses"], reading)
-    sites = read_sites(units, buses) if units else None
-    branches = read_branches(tables["branches"], buses, reading)
-    return NetworkData(about.base_mva, buses, branches, sites) if sites else None
+    table = read_buses(tables["buses"], reading)
+    buses, sites = table.buses, read_sites(units, table) if units else None
+    branches = read_branches(tables["branches"], buses, about.base_mva, about.f_hz, reading)
+    if sites is None:
+        return None
+    lines = read_dc_lines(tables["dclines"], buses, sites, reading) if "dclines" in tables else None
+    return NetworkData(about.base_mva, buses, branches, sites, lines)
 
 
 def by_role(bundle: Bundle, reading: Reading) -> dict[str, Any]:
@@ -154,7 +164,10 @@ def by_role(bundle: Bundle, reading: Reading) -> dict[str, Any]:
             raise refusal(f"{names[role]} and {name} are both the {role} table. Keep one.", place)
         else:
             tables[role], names[role] = table, name
-    needed = ["units", *(("buses", "branches") if {"buses", "branches"} & set(tables) else ())]
+    needed = [
+        "units",
+        *(("buses", "branches") if {"buses", "branches", "dclines"} & set(tables) else ()),
+    ]
     if missing := [role for role in needed if role not in tables]:
         others = f" or rename one of {name_some(unread)}" if unread else ""
         raise refusal(f"there is no table called {missing[0]}. Add it{others}.", place)

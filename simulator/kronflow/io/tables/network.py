@@ -1,24 +1,46 @@
-"""Tables of buses and branches, and where the units stand among them."""
+"""Tables of buses, and where the units stand among them."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.reading import Reading
-from kronflow.io.tables.cells import LabelIndex
-from kronflow.io.tables.records import Records
-from kronflow.io.tables.schema import BRANCHES, BUSES
+from kronflow.io.reading import Reading, shown
+from kronflow.io.tables.cells import Cell, LabelIndex, to_label
+from kronflow.io.tables.records import Records, repeats
+from kronflow.io.tables.schema import BUSES, heading_key
 from kronflow.io.tables.units import UnitTable, set_points
-from kronflow.model.data import BranchData, BusData, SiteData
-from kronflow.model.types import FlowLimitKind
+from kronflow.model.data import BusData, CapabilityCurve, SiteData
+from kronflow.model.errors import name_some
+from kronflow.model.fleet import Fleet
+from kronflow.model.types import Bools, Floats, Ints
 
-ZERO_IMPEDANCE = "zero impedance: r and x are both 0. Join the two buses, or give a small x."
+_KINDS = {
+    "slack": "slack swing ref reference sl sw v\u03b8 v\u03b4",
+    "pv": "pv generator gen voltagecontrolled regulated",
+    "pq": "pq load",
+    "isolated": "isolated 4",
+}
+_NUMBERINGS = (
+    {"0": "pq", "1": "pq", "2": "pv", "3": "slack"},
+    {"0": "pq", "1": "slack", "2": "pv", "3": "pq"},
+)
+"""MATPOWER's, and that of most textbooks."""
 
 
-def read_buses(source: Any, reading: Reading) -> BusData:
+@dataclass(frozen=True, eq=False)
+class BusTable:
+    records: Records
+    buses: BusData
+    kinds: dict[int, str]
+    """By position: a kind, or a number that stands for one."""
+
+
+def read_buses(source: Any, reading: Reading) -> BusTable:
     records = Records(source, BUSES, reading)
     limits.require_within(len(records), limits.MAX_BUSES, "buses", records.file)
     if "name" not in records:
@@ -28,9 +50,14 @@ def read_buses(source: Any, reading: Reading) -> BusData:
     vn_kv = records.numbers("vn_kv")
     records.check(vn_kv <= 0, "vn_kv", "a rated voltage must be positive. Correct or clear it.")
     vm_min, vm_max = records.bounds("vm_min_pu", "vm_max_pu")
-    return BusData(
+    records.check(vm_min > 1.5, "vm_min_pu", "write the limit in pu, such as 0.95.")
+    kinds = records.parsed("type", _kind)
+    isolated = np.array([kinds.get(at) == "isolated" for at in range(len(records))])
+    va_degree = records.numbers("va_degree")
+    vm_pu = set_points(records)
+    buses = BusData(
         labels=labels,
-        in_service=records.flags("in_service", default=True),
+        in_service=records.flags("in_service", default=True) & ~isolated,
         vn_kv=vn_kv,
         p_load_mw=records.numbers("p_load_mw", 0.0),
         q_load_mvar=records.numbers("q_load_mvar", 0.0),
@@ -38,64 +65,118 @@ def read_buses(source: Any, reading: Reading) -> BusData:
         q_shunt_mvar=records.numbers("q_shunt_mvar", 0.0),
         vm_min_pu=vm_min,
         vm_max_pu=vm_max,
-        vm_pu=np.full(len(records), np.nan),
-        va_degree=np.full(len(records), np.nan),
+        vm_pu=vm_pu,
+        va_degree=va_degree,
     )
+    return BusTable(records, buses, kinds)
 
 
-def read_branches(source: Any, buses: BusData, reading: Reading) -> BranchData:
-    records = Records(source, BRANCHES, reading)
-    limits.require_within(len(records), limits.MAX_BRANCHES, "branches", records.file)
-    labels = records.name_rows("branch", "name")
-    records.require("from_bus", "to_bus", "r_pu", "x_pu")
-    index = LabelIndex(buses.labels)
-    start, end = (records.positions(column, index, "bus") for column in ("from_bus", "to_bus"))
-    records.check((start == end) & (end >= 0), "to_bus", "both ends are one bus. Correct one.")
-    in_service = records.flags("in_service", default=True)
-    r, x = (records.numbers(column, required=True) for column in ("r_pu", "x_pu"))
-    records.check((r == 0) & (x == 0) & in_service, "x_pu", ZERO_IMPEDANCE)
-    tap = records.numbers("tap", 1.0)
-    records.check(tap < 0, "tap", "a tap ratio must be positive. Correct it.")
-    kind: FlowLimitKind = "mva" if records.filled("limit_mva").any() else "mw"
-    if kind == "mva" and records.filled("limit_mw").any():
-        records.fault("limits are given in both MW and MVA. Keep one column.", "limit_mva")
-    limit = records.numbers(f"limit_{kind}", finite=False)
-    records.check(limit < 0, f"limit_{kind}", "a limit cannot be negative. Clear it for none.")
-    return BranchData(
-        labels=labels,
-        in_service=in_service & buses.in_service[start] & buses.in_service[end],
-        from_bus=start,
-        to_bus=end,
-        r_pu=r,
-        x_pu=x,
-        b_pu=records.numbers("b_pu", 0.0),
-        tap=np.where(tap == 0, 1.0, tap),
-        shift_degree=records.numbers("shift_degree", 0.0),
-        limit=np.where((limit == 0) | np.isinf(limit), np.nan, limit),
-        limit_kind=kind,
+def _kind(cell: Cell) -> str:
+    key = heading_key(str(to_label(cell))).removesuffix("bus")
+    kind = next((kind for kind, words in _KINDS.items() if key in words.split()), key)
+    if kind not in (*_KINDS, *_NUMBERINGS[0]):
+        raise ValueError(f"{shown(cell)} is no type of bus. Write slack, PV or PQ.")
+    return kind
+
+
+def _bus_kinds(table: BusTable, unit_buses: Ints) -> np.ndarray:
+    """Of the two numberings, the one that puts a unit at every slack bus."""
+    written = [table.kinds.get(at, "") for at in range(len(table.records))]
+    readings = dict.fromkeys(tuple(names.get(k, k) for k in written) for names in _NUMBERINGS)
+    if len(readings) == 1:
+        return np.array(next(iter(readings)))
+    kinds = [np.array(reading) for reading in readings]
+    sound = [
+        k
+        for k in kinds
+        if (k == "slack").any() and np.isin(np.flatnonzero(k == "slack"), unit_buses).all()
+    ]
+    if len(sound) > 1:
+        sound = [k for k in sound if (k == "slack").sum() == 1]
+    if len(sound) != 1:
+        problem = "the slack may be type 1 or type 3, and needs a unit. Write slack, PV and PQ."
+        table.records.fault(problem, "type")
+        return np.full(len(written), "")
+    slacks = np.flatnonzero(sound[0] == "slack")
+    names = name_some(table.buses.labels[at] for at in slacks)
+    table.records.reading.note(
+        "bus_types", f"type {written[slacks[0]]} is taken for the slack: bus {names}."
     )
+    return sound[0]
 
 
-def read_sites(units: UnitTable, buses: BusData) -> SiteData:
+def read_sites(units: UnitTable, table: BusTable) -> SiteData:
     """The sites of the units in service."""
-    records, live = units.records, units.in_service
-    records.require("bus", "vm_pu")
+    records, live, buses = units.records, units.in_service, table.buses
+    records.require("bus", *(() if "vm_pu" in table.records else ("vm_pu",)))
     bus = records.positions("bus", LabelIndex(buses.labels), "bus")
     placed = live & (bus >= 0)
     stranded = placed & ~buses.in_service[bus]
     records.check(stranded, "bus", "this bus is out of service. Set the unit's in_service to 0.")
-    vm = set_points(records)
+    kinds = _bus_kinds(table, bus[placed])
+    vm, slack = _controls(records, table, kinds, np.where(placed, bus, -1))
+    holds = records.filled("vm_pu") | ~np.isnan(vm)
+    records.check(slack & live & ~holds, "vm_pu", "a slack unit needs a set-point. Fill it in.")
+    if ("vm_pu" in records or "vm_pu" in table.records) and not (holds & live).any():
+        records.fault("no unit in service holds a voltage. Give one a set-point.", "vm_pu")
+    q_min, q_max = records.bounds("q_min_mvar", "q_max_mvar")
+    p, q = records.numbers("p_mw"), records.numbers("q_mvar", 0.0)
+    cq0, cq1, cq2 = (records.numbers(f"cq{power}", 0.0)[live] for power in range(3))
+    q_costs = Fleet.of(p_min_mw=0, p_max_mw=cq0, c0=cq0, c1=cq1, c2=cq2).costs
+    curves = records.parsed("capability", partial(_capability, records))
+    position = np.cumsum(live) - 1
+    return SiteData(
+        bus[live], vm[live], p[live], q[live], q_min[live], q_max[live], slack[live],
+        q_costs=q_costs if np.any([cq0, cq1, cq2]) else None,
+        capability={int(position[at]): curve for at, curve in curves.items() if live[at]},
+        q_per_p=records.numbers("q_per_mw")[live],
+    )  # fmt: skip
+
+
+def _controls(
+    records: Records, table: BusTable, kinds: np.ndarray, bus: Ints
+) -> tuple[Floats, Bools]:
+    """Each unit's set-point, and whether it is a slack, by its own row or by that of its bus."""
+    placed, kind = bus >= 0, np.where(bus >= 0, kinds[bus], "")
+    own, of_bus = set_points(records), table.buses.vm_pu[bus]
+    regulates = (kind == "pv") | (kind == "slack")
+    inherits = placed & np.isnan(own) & (regulates | ((kind == "") & ("vm_pu" not in records)))
+    vm = np.where(inherits, of_bus, own)
+    records.check(
+        (kind == "pq") & ~np.isnan(own),
+        "vm_pu",
+        "its bus is of type PQ. Clear this, or make that PV.",
+    )
+    records.check(
+        regulates & (np.abs(own - of_bus) > 0),
+        "vm_pu",
+        "its bus has another voltage. Give both the same.",
+    )
     setter: dict[int, int] = {}
     for at in np.flatnonzero(placed & ~np.isnan(vm)).tolist():
         first = setter.setdefault(int(bus[at]), at)
         if vm[first] != vm[at]:
             other = f"row {records.rows[first]} holds this bus at {vm[first]:g} pu"
             records.fault(f"{other}. Give both one set-point.", "vm_pu", at)
-    holds = records.filled("vm_pu")
+    unheld = np.isin(kinds, ("pv", "slack")) & ~np.isin(np.arange(len(kinds)), list(setter))
+    problem = "no unit in service holds this bus's voltage. Add one with a set-point, or write PQ."
+    table.records.check(unheld, "type", problem)
     slack = records.flags("slack", default=False)
-    records.check(slack & live & ~holds, "vm_pu", "a slack unit needs a set-point. Fill it in.")
-    if "vm_pu" in records and not (holds & live).any():
-        records.fault("no unit in service holds a voltage. Give one a set-point.", "vm_pu")
-    q_min, q_max = records.bounds("q_min_mvar", "q_max_mvar")
-    p, q = records.numbers("p_mw"), records.numbers("q_mvar", 0.0)
-    return SiteData(bus[live], vm[live], p[live], q[live], q_min[live], q_max[live], slack[live])
+    records.check(
+        slack & np.isin(kind, ("pv", "pq")), "slack", "its bus is not the slack bus. Correct one."
+    )
+    wanted = (kind == "slack") & ~np.isnan(vm) & ~np.isin(bus, bus[slack])
+    return vm, slack | (wanted & ~repeats(np.where(wanted, bus, -1)))
+
+
+def _capability(records: Records, cell: Cell) -> CapabilityCurve:
+    example = "two points of MW:least:most Mvar, such as 0:-50:60;100:-30:40"
+    points = [part.split(":") for part in str(to_label(cell)).replace("|", ";").split(";")]
+    if [len(point) for point in points] != [3, 3]:
+        raise ValueError(f"{shown(cell)} is no capability curve. Write {example}.")
+    p, low, high = (
+        (records.number(a.strip()), records.number(b.strip())) for a, b in zip(*points, strict=True)
+    )
+    if p[0] >= p[1] or low[0] > high[0] or low[1] > high[1]:
+        raise ValueError(f"{shown(cell)} is out of order. Write {example}.")
+    return CapabilityCurve(p, low, high)

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.reading import Reading
+from kronflow.io.reading import Reading, shown
 from kronflow.io.tables.cells import to_label
+from kronflow.io.tables.exports import open_profile
+from kronflow.io.tables.headings import POWER_UNIT
 from kronflow.io.tables.periods import read_periods
 from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import PROFILE
 from kronflow.io.tables.sheets import is_pandas, values_sheet
 from kronflow.model.data import Profile
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
+from kronflow.model.progress import Progress
 from kronflow.model.types import Floats, Label
 
 PER_ELEMENT = {
@@ -27,27 +31,52 @@ PER_ELEMENT = {
 """Columns written as `available_mw:wind`, with the other spellings of their first part."""
 
 
-def read_profile(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> Profile:
+def read_profile(
+    source: Any,
+    options: ReadOptions = DEFAULT_OPTIONS,
+    progress: Callable[[Progress], None] | None = None,
+) -> Profile:
     """Read a path, a DataFrame, or a Series or sequence of demands in MW."""
     if isinstance(source, Profile):
         return source
     if is_pandas(source, "Series"):
-        known = PROFILE.column(str(source.name)) == "load_scale"
-        source = source.to_frame("load_scale" if known else "demand_mw")
+        name = str(source.name)
+        telling = (
+            PROFILE.column(name) in ("load_scale", "q_scale")
+            or _element_column(name)
+            or POWER_UNIT.search(name)
+        )
+        source = source.to_frame(name if telling else "demand_mw")
     elif isinstance(source, list | tuple | range | np.ndarray):
         demands = np.atleast_1d(source) if isinstance(source, np.ndarray) else source
         limits.require_within(len(demands), limits.MAX_PERIODS, "periods", "profile")
         source = values_sheet("profile", [("period", "demand_mw"), *enumerate(demands, 1)])
-    reading = Reading(options)
+    reading = Reading(options, progress=progress)
     profile = profile_from(source, reading)
     reading.raise_faults()
     return replace(profile, notes=tuple(reading.notes))
 
 
 def profile_from(source: Any, reading: Reading) -> Profile:
-    records = Records(source, PROFILE, reading, _element_column)
+    sheet, meanings = open_profile(source, reading, _element_column)
+    records = Records(sheet, PROFILE, reading, lambda h: meanings.get(h) or _element_column(h))
     limits.require_within(len(records), limits.MAX_PERIODS, "periods", records.file)
     labels, hours = read_periods(records)
+
+    places = {name: at for at, name in enumerate(records.columns)}
+
+    def series(column: str, *, required: bool = True) -> Floats:
+        """Energy in a period becomes its mean power."""
+        reading.tell(f"Reading the columns of {records.name}", places[column], len(places))
+        values, heading = records.numbers(column, required=required), records.headings[column]
+        unit = POWER_UNIT.search(heading)
+        if unit is None or not unit["energy"] or not re.search(r"_(?:mw|mvar)\b", column):
+            return values
+        words = (
+            f"{shown(heading)} in {records.name} is energy, and was divided by each period's hours."
+        )
+        reading.note("energy_converted", words)
+        return values / np.where(hours > 0, hours, np.nan)
 
     def total(column: str) -> Floats | None:
         if column not in records:
@@ -56,14 +85,16 @@ def profile_from(source: Any, reading: Reading) -> Profile:
         percent = [column != "demand_mw" and str(cell).endswith("%") for cell in cells]
         for at in np.flatnonzero(percent):
             cells[at] = str(cells[at])[:-1].strip()
-        values = records.numbers(column, required=True) / np.where(percent, 100, 1)
+        values = series(column) / np.where(percent, 100, 1)
+        for more in (name for name in places if name.startswith(f"{column}+")):
+            values += series(more)
         if column != "demand_mw":
             records.check(values < 0, column, "a scale cannot be negative. Correct it.")
         return values
 
     def each(kind: str, *, required: bool) -> dict[Label, Floats]:
         return {
-            to_label(name.partition(":")[2]): records.numbers(name, required=required)
+            to_label(name.partition(":")[2]): series(name, required=required)
             for name in records.columns
             if name.startswith(f"{kind}:")
         }

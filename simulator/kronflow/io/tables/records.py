@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable
 from functools import cache, cached_property
-from itertools import chain
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,13 +14,17 @@ from kronflow.io import limits
 from kronflow.io.reading import Reading, refusal, require_known_version, shown
 from kronflow.io.tables import cells
 from kronflow.io.tables.cells import Cell, LabelIndex
-from kronflow.io.tables.schema import Schema, heading_key
+from kronflow.io.tables.headings import POWER_UNIT, SIZES, Headings
+from kronflow.io.tables.schema import Schema
 from kronflow.io.tables.sheets import HEADER_WITHIN_ROWS, Row, open_sheet
 from kronflow.model.errors import Fault, name_some, suggest
 from kronflow.model.types import Bools, Floats, Ints, Label
 
 _Value = TypeVar("_Value")
-_WORDY = ("name", "unit", "bus", "branch", "from_bus", "to_bus", "i", "j", "date", "time")
+_WORDY = ("name", "unit", "bus", "branch", "from_bus", "to_bus", "i", "j", "date", "time", "end")
+_SCALE_IN_TITLE = re.compile(
+    r"(?<![a-z])(?:[kg]w|kvar|p\.u|pu|per.unit|thousands?)(?![a-z])|10 ?\^|\b[x\u00d7] ?10", re.I
+)
 _MOST_SUGGESTIONS = 20
 _MOST_COMPARED = 5000
 INDEX_HEADING = "1"
@@ -38,10 +42,10 @@ class Records:
     ) -> None:
         self.reading = reading
         self.schema = schema
-        self._extra = extra
-        self._ignored = set(map(heading_key, reading.options.ignore_columns))
-        sheet = open_sheet(source, schema.names, self._is_heading, reading)
-        self.file = sheet.file
+        self._meanings = Headings(schema, reading.options, extra)
+        sheet = open_sheet(source, schema.names, self._meanings.is_known, reading)
+        self.file, self.name = sheet.file, sheet.name
+        self._sizes: dict[str, float] = {}
         self._delimiter = sheet.delimiter
         self.elements: list[Label] = []
         self.headings: dict[str, str] = {}
@@ -82,6 +86,15 @@ class Records:
             self.fault(f"this repeats column {self.headings[new]}. Remove one.", old)
         self.columns[new], self.headings[new] = self.columns.pop(old), self.headings.pop(old)
 
+    def keep(self, positions: list[int]) -> None:
+        """Only these records, in this order."""
+        places = {old: new for new, old in enumerate(positions)}
+        self._unreadable = {(places[at], name) for at, name in self._unreadable if at in places}
+        self.rows = [self.rows[at] for at in positions]
+        self.columns = {
+            name: [column[at] for at in positions] for name, column in self.columns.items()
+        }
+
     def filled(self, column: str) -> Bools:
         if column not in self:
             return np.zeros(len(self), dtype=bool)
@@ -116,13 +129,14 @@ class Records:
         self, column: str, default: float = np.nan, *, required: bool = False, finite: bool = True
     ) -> Floats:
         """A blank cell takes the default, and a faulty one is NaN."""
-        if column in self and self._style_of_points == "point":
-            plain = cells.ordinary_numbers(self.columns[column])
+        size = self._sizes.get(column, 1.0)
+        if column in self and (style := self._style_of_points):
+            plain = cells.ordinary_numbers(self.columns[column], "." if style == "point" else ",")
             if plain is not None and (np.abs(plain) <= limits.MAX_MAGNITUDE).all():
-                return plain
+                return plain * size
         values = np.where(self.filled(column), np.nan, default)
         found = self.parsed(column, lambda c: self.number(c, finite=finite), required=required)
-        values[list(found)] = list(found.values())
+        values[list(found)] = np.array(list(found.values())) * size
         return values
 
     def bounds(self, lower: str, upper: str) -> tuple[Floats, Floats]:
@@ -180,8 +194,8 @@ class Records:
 
     @cached_property
     def _style(self) -> str | None:
-        numeric = (column for name, column in self.columns.items() if name not in _WORDY)
-        proved = cells.decimal_style(chain.from_iterable(numeric), self.schema.plausible)
+        numeric = [column for name, column in self.columns.items() if name not in _WORDY]
+        proved = cells.decimal_style(numeric, self.schema.plausible)
         return proved or self.reading.options.decimal
 
     @cached_property
@@ -189,26 +203,22 @@ class Records:
         """1.250 is in doubt only beside the delimiters that go with a decimal comma."""
         return self._style or (None if self._delimiter in (";", "\t") else "point")
 
-    def _column(self, heading: str) -> str | None:
-        if self._ignored and heading_key(heading) in self._ignored:
-            return "note"
-        return self.schema.column(heading) or self._extra(heading)
-
-    def _is_heading(self, cell: Cell) -> bool:
-        return cell != "" and self._column(cells.to_text(cell)) is not None
-
     def _find_header(self, rows: list[Row]) -> tuple[int, list[str], list[Row]]:
         if not rows:
             raise refusal("this is empty. Fill in a header row and the data.", self.file)
-        scores = [sum(map(self._is_heading, row)) for _, row in rows[:HEADER_WITHIN_ROWS]]
+        scores = [self._meanings.score(row) for _, row in rows[:HEADER_WITHIN_ROWS]]
         if not any(scores):
             known = name_some(self.schema.columns)
             problem = f"there is no header row for {self.schema.names[0]}. Add one, from: {known}."
+            problem += ' Or say what a heading stands for, with --column "HEADING=NAME".'
             raise refusal(problem, self.file)
         top = scores.index(max(scores))
         for number, row in rows[:top]:
             if sum(bool(cells.readings(cell)) for cell in row) > max(len(row) / 2, 1):
                 raise refusal("data stands above the header row. Move it.", self.file, number)
+            if _SCALE_IN_TITLE.search(title := " ".join(map(cells.to_text, row)).strip()):
+                words = f"the title {shown(title)} scales nothing: {self.name} goes by headings."
+                self.reading.note("title_unread", words)
         header = [cells.to_text(cell) for cell in rows[top][1]]
         body = [row for row in rows[top + 1 :] if row[1] != rows[top][1] or _has_number(row[1])]
         if body and self._is_row_of_units(header, body[0][1]):
@@ -224,7 +234,7 @@ class Records:
         if len(row) > len(header) or _has_number(row):
             return False
         pairs = [(a, b) for a, b in zip(header, row, strict=False) if b not in cells.BLANKS]
-        return len(row) > 1 and all(self._column(f"{a} ({b})") for a, b in pairs)
+        return len(row) > 1 and all(self._meanings.column(f"{a} ({b})") for a, b in pairs)
 
     def _take_columns(self, header: list[str], body: list[Row]) -> None:
         used: set[int] = set()
@@ -238,33 +248,68 @@ class Records:
                     "and put quotes round a cell that holds the delimiter.",
                     at=at,
                 )
-        for place, heading in enumerate(header):
-            unnamed = place in gaps
-            name = None if unnamed else self._column(heading)
-            if name == "note" or (unnamed and place not in used):
+        if self._delimiter == " " and any(len(row) < len(header) for _, row in body):
+            words = (
+                f"{self.name} is parted by spaces, so a short row is taken to lack its last cells."
+            )
+            self.reading.note("short_rows", words)
+        names = [None if at in gaps else self._meanings.column(h) for at, h in enumerate(header)]
+        chosen = {name for name, h in zip(names, header, strict=True) if self._meanings.chosen(h)}
+        by_place = zip_longest(header, *(row[: len(header)] for _, row in body), fillvalue="")
+        for place, (name, column) in enumerate(zip(names, by_place, strict=True)):
+            heading = header[place]
+            if name == "note" or (place in gaps and place not in used):
                 continue
-            if unnamed and place == 0:
-                self._take_index([row[0] for _, row in body], header)
-            elif unnamed:
+            if place in gaps and place == 0:
+                self._take_index(list(column[1:]), header)
+            elif place in gaps:
                 self.fault("this holds data but has no heading. Name or remove it.", str(place + 1))
             elif name is None:
-                cure = self._suggestion(heading, self.schema.columns)
-                if meant := self.schema.column(re.split(r"[(\[/]", heading)[0]):
-                    cure = f"If it is {meant} in other units, convert it and call it that."
-                problem = f"unknown column. {cure} To leave it unread, use --ignore-columns."
-                row_number, words = self.header_row or None, shown(heading)[1:-1]
-                self.reading.faults.append(Fault(problem, self.file, row_number, words))
-            elif name in self:
+                self._refuse_heading(heading)
+            elif name in chosen and not self._meanings.chosen(heading):
+                words = f"{shown(heading)} in {self.name} is not read: --column gives {name}."
+                self.reading.note("columns_unread", words)
+            elif name in self and not (name in chosen and name in self.schema.summed):
                 self.fault(f"column {shown(heading)} repeats it. Remove one.", name)
             else:
-                self.columns[name] = [row[place] if place < len(row) else "" for _, row in body]
-                self.headings[name] = heading
+                key = f"{name}+{place}" if name in self else name
+                self.columns[key], self.headings[key] = list(column[1:]), heading
+                self._take_size(key, heading)
+
+    def _take_size(self, column: str, heading: str) -> None:
+        """A heading that is not ours may be in kW or GW."""
+        unit = POWER_UNIT.search(heading)
+        named = self._meanings.chosen(heading) or column in self.schema.columns
+        if unit is None or unit["size"] in "mM" or not named or self.schema.column(heading):
+            return
+        if not re.search(r"_(?:mw|mvar|mva|mwh)(?:$|[:+]|_per_h)", column):
+            self.fault(f"this is in {unit[0]}, but {column} goes by MW. Convert it.", column)
+        self._sizes[column] = SIZES[unit["size"].lower()]
+        self.reading.note(
+            "unit_converted", f"{shown(heading)} in {self.name} was converted from {unit[0]}."
+        )
+
+    def _refuse_heading(self, heading: str) -> None:
+        words = shown(heading)[1:-1]
+        if name := self._meanings.chosen(heading):
+            problem = f"--column calls it {shown(name)}, which this table lacks. "
+            problem += self._suggestion(name, self.schema.columns)
+        else:
+            meant = self.schema.column(re.split(r"[(\[/]", heading)[0])
+            cure = self._suggestion(heading, self.schema.columns)
+            if meant:
+                cure = f"If it is {meant} in other units, convert it and call it that."
+            problem = (
+                f'unknown column. {cure} Say what it is with --column "{heading[:99]}=NAME", or '
+                "leave it unread with --ignore-columns."
+            )
+        self.reading.faults.append(Fault(problem, self.file, self.header_row or None, words))
 
     def _take_index(self, column: list[Cell], header: list[str]) -> None:
         """A first column with no heading is an index, as pandas and R write it."""
         labels = [cells.to_label(cell) for cell in column]
         first = next(iter(self.schema.columns))
-        if first not in map(self._column, header):
+        if first not in map(self._meanings.column, header):
             if labels != list(range(len(labels))):
                 self.columns[first], self.headings[first] = column, INDEX_HEADING
         elif not all(isinstance(label, int) for label in labels):

@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 
 from kronflow.io import limits
 from kronflow.io.reading import Reading, refusal
-from kronflow.io.tables.cells import Cell
+from kronflow.io.tables.cells import Cell, readings
 from kronflow.io.text import decode, read_bytes
 from kronflow.model.errors import InputError
 
@@ -27,6 +27,7 @@ Row: TypeAlias = tuple[int, list[Cell]]
 
 HEADER_WITHIN_ROWS = 50
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_MARK = re.compile(r"[\t;,|]")
 _PADDING = " \t\n\u00a0\u202f\u2009\u3000\u200b\u200e\u200f"
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -36,6 +37,11 @@ class Sheet:
     file: str
     rows: list[Row]
     delimiter: str | None = None
+
+    @property
+    def name(self) -> str:
+        """For notes, which travel with results and so hold no path."""
+        return Path(self.file).name
 
 
 def is_pandas(source: object, kind: str) -> bool:
@@ -52,7 +58,11 @@ def is_workbook(data: bytes) -> bool:
 
 
 def open_sheet(
-    source: Any, names: Iterable[str], expected: Callable[[Cell], bool], reading: Reading
+    source: Any,
+    names: Iterable[str],
+    expected: Callable[[Cell], bool],
+    reading: Reading,
+    fallback: Callable[[Cell], bool] | None = None,
 ) -> Sheet:
     """A table from any source. Of a workbook's several sheets, the one with one of these names."""
     if isinstance(source, Sheet):
@@ -65,7 +75,7 @@ def open_sheet(
         raise refusal("this is no table. Give a path or a DataFrame.", type(source).__name__)
     data = read_bytes(source)
     if not is_workbook(data):
-        return text_sheet(data, str(source), expected, reading)
+        return text_sheet(data, str(source), expected, reading, fallback)
     sheets = workbook_sheets(data, str(source))
     wanted = list(names)
     named = [sheet for name, sheet in sheets.items() if name.strip().lower() in wanted]
@@ -83,8 +93,17 @@ def _columns_sheet(columns: dict[Any, Any]) -> Sheet:
         raise refusal("its values must be columns of equal length.", "dict") from None
 
 
-def text_sheet(data: bytes, file: str, expected: Callable[[Cell], bool], reading: Reading) -> Sheet:
-    """Split at the delimiter that brings out the most `expected` cells in one row."""
+def text_sheet(
+    data: bytes,
+    file: str,
+    expected: Callable[[Cell], bool],
+    reading: Reading,
+    fallback: Callable[[Cell], bool] | None = None,
+) -> Sheet:
+    """Split at the delimiter that brings out the most `expected` cells in one row.
+
+    If no delimiter brings out any, `fallback` is asked instead.
+    """
     text, guess = decode(data, file, reading.options)
     if guess:
         reading.note(
@@ -92,33 +111,57 @@ def text_sheet(data: bytes, file: str, expected: Callable[[Cell], bool], reading
             f"{Path(file).name} was read as {guess}. If names look wrong, use --encoding.",
         )
 
-    def score(delimiter: str) -> int:
-        head = islice(_split(text[:200_000], delimiter, file, strict=False), HEADER_WITHIN_ROWS)
-        return max((sum(map(expected, cells)) for _, cells in head), default=0)
-
     if declared := re.match(r'"?sep=([\t;,|])"?[\t;,]*\n', text):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
-        scores: dict[str, float] = {mark: score(mark) for mark in _DELIMITERS[:-1]}
-        # Spaces also part the words of a title or a heading, so they come last.
-        if max(scores.values()) <= 1 and "(" not in text:
-            scores[" "] = score(" ") - 0.5
-        delimiter = max(scores, key=scores.__getitem__)
+        delimiter = _delimiter(text, expected) or (fallback and _delimiter(text, fallback)) or "\t"
     limits.require_within(text.count(delimiter) + text.count("\n"), limits.MAX_CELLS, "cells", file)
-    return Sheet(file, list(_split(text, delimiter, file, strict=True)), delimiter)
+    rows, lines = [], text.count("\n") + 1
+    for row in _split(text, delimiter, file, strict=True):
+        rows.append(row)
+        if len(rows) % 1000 == 0:
+            reading.tell(f"Reading {Path(file).name}", row[0], lines)
+    return Sheet(file, rows, delimiter)
+
+
+def _delimiter(text: str, expected: Callable[[Cell], bool]) -> str | None:
+    def score(delimiter: str) -> tuple[float, int]:
+        """A heading is known through its punctuation, so ,Demand must not pass for one cell."""
+        best = (0.0, 0)
+        for _, cells in islice(
+            _split(text[:200_000], delimiter, "", strict=False), HEADER_WITHIN_ROWS
+        ):
+            known = [str(cell) for cell in cells if expected(cell)]
+            whole = sum(not _MARK.search(cell) for cell in known if not readings(cell))
+            parted = delimiter == " " and any(
+                _MARK.search(str(c)) and not readings(c) for c in cells
+            )
+            best = max(best, (0 if parted else len(known), whole))
+        return best
+
+    scores = {mark: score(mark) for mark in _DELIMITERS[:-1]}
+    # Spaces also part the words of a title or a heading, so they come last.
+    if max(scores.values())[0] <= 1 and "(" not in text:
+        scores[" "] = (score(" ")[0] - 0.5, 0)
+    delimiter = max(scores, key=scores.__getitem__)
+    return delimiter if scores[delimiter][0] > 0 else None
 
 
 def frame_sheet(frame: Any) -> Sheet:
     """Rows count from 1. The index is a column, unless it only counts the rows."""
     limits.require_within(frame.size, limits.MAX_CELLS, "cells", "DataFrame")
     header = list(frame.columns)
-    rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    plain = all(str(kind) == "float64" for kind in frame.dtypes) and not frame.isna().any(axis=None)
+    cells = frame if plain else frame.astype(object).where(frame.notna(), None)
+    rows = cells.to_numpy().tolist()
+    rows = rows if plain else [list(map(_cell, row)) for row in rows]
     index = frame.index
     if any(index.names) or list(index) != list(range(len(index))):
         header = [name or "" for name in index.names] + header
         keys = index if index.nlevels > 1 else ([key] for key in index)
-        rows = [[*key, *row] for key, row in zip(keys, rows, strict=True)]
-    return values_sheet("DataFrame", [header, *rows])
+        rows = [[*map(_cell, key), *row] for key, row in zip(keys, rows, strict=True)]
+    numbered = enumerate(map(_trimmed, [list(map(_cell, header)), *rows]))
+    return Sheet("DataFrame", [row for row in numbered if row[1]])
 
 
 def values_sheet(file: str, rows: Iterable[Iterable[Any]], first: int = 0) -> Sheet:
@@ -191,7 +234,7 @@ def _split(text: str, delimiter: str, file: str, *, strict: bool) -> Iterator[Ro
     line = 1
     try:
         for row in reader:
-            cells = _trimmed(cell.strip(_PADDING) for cell in row)
+            cells = _trimmed([cell.strip(_PADDING) for cell in row])
             if (
                 strict
                 and reader.line_num > line

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -14,7 +15,8 @@ from kronflow.io import limits
 from kronflow.io.reading import Reading, shown
 from kronflow.io.tables.cells import Cell, LabelIndex, plain_signs, to_label, to_text
 from kronflow.io.tables.records import Records, repeats
-from kronflow.io.tables.schema import UNITS, heading_key
+from kronflow.io.tables.schema import UNITS
+from kronflow.io.tables.textbook import POLYNOMIAL, settle_costs
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import name_some
 from kronflow.model.fleet import Fleet, Interval
@@ -22,9 +24,9 @@ from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Ints, Label
 
 _PLACING = ("bus", "vm_pu", "q_min_mvar", "q_max_mvar")
-_SITE_COLUMNS = (*_PLACING, "p_mw", "q_mvar", "slack")
+SITE_COLUMNS = (*_PLACING, "p_mw", "q_mvar", "slack", "cq0", "cq1", "cq2", "capability", "q_per_mw")
+_ELEMENT = re.compile(r"(sgen|storage|load)[ _:]?(\d{1,18})", re.IGNORECASE)
 _RANGE = ("p_min_mw", "p_max_mw")
-_POLYNOMIAL = ("c0", "c1", "c2", "c3")
 _RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
 _END = r"(-?[\d.,]++(?:[eE][-+]?\d+)?)"
 _PAIR = re.compile(rf"{_END}(?: ?(?:-|:|to) ?| ){_END}")
@@ -44,8 +46,17 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     records = Records(source, UNITS, reading)
     limits.require_within(len(records), limits.MAX_UNITS, "units", records.file)
     labels = records.name_rows("unit", "name")
-    records.require(*_RANGE)
-    low, high = (records.numbers(name, required=True, finite=False) for name in _RANGE)
+    if not records.columns.keys() - {"unit", "name"}:
+        records.require(*_RANGE)
+    low, high = (
+        records.numbers("p_min_mw", 0.0, finite=False),
+        records.numbers("p_max_mw", np.inf, finite=False),
+    )
+    for name, taken in zip(_RANGE, ("0", "unlimited"), strict=True):
+        if names := name_some(labels[at] for at in np.flatnonzero(~records.filled(name))):
+            reading.note(
+                "open_range", f"{name} is not given for unit {names}, and is taken as {taken}."
+            )
     bare = Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high)
     fleet, costed = _overlay(bare, records, np.arange(len(records)))
     _check_cost_gaps(records)
@@ -59,69 +70,70 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     return UnitTable(records, fleet, in_service, ~costed & (high > low) & in_service)
 
 
-@dataclass(frozen=True)
-class Placement:
-    """What a row of changes says of its unit's place in a network. Blank cells are None or NaN."""
-
-    label: Label
-    bus: Label | None
-    vm_pu: float
-    q_min_mvar: float
-    q_max_mvar: float
-
-
-def unit_placements(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> list[Placement]:
-    """One for each row of a table of changes."""
-    records, _ = _changes(source, Reading(options))
-    buses = records.parsed("bus", to_label)
-    columns = np.column_stack([set_points(records), *records.bounds("q_min_mvar", "q_max_mvar")])
-    records.reading.raise_faults()
-    return [
-        Placement(label, buses.get(at), *columns[at].tolist())
-        for at, label in enumerate(records.elements)
-    ]
-
-
-def set_points(records: Records) -> Floats:
-    vm = records.numbers("vm_pu")
-    records.check((vm < 0.5) | (vm > 1.5), "vm_pu", "write the voltage in pu, from 0.5 to 1.5.")
+def set_points(records: Records, column: str = "vm_pu") -> Floats:
+    vm = records.numbers(column)
+    records.check((vm < 0.5) | (vm > 1.5), column, "write the voltage in pu, from 0.5 to 1.5.")
     return vm
 
 
-def _changes(source: Any, reading: Reading) -> tuple[Records, str]:
-    records = Records(source, UNITS, reading)
-    key = "name" if "name" in records and "unit" not in records else "unit"
-    records.require(key)
-    records.name_rows(key)
-    return records, key
+class UnitChanges:
+    """A table of changes to a fleet. A blank cell changes nothing."""
+
+    def __init__(self, source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> None:
+        self.reading = Reading(options)
+        self._records = records = Records(source, UNITS, self.reading)
+        self._key = "name" if "name" in records and "unit" not in records else "unit"
+        records.require(self._key)
+        records.name_rows(self._key)
+        self._placed = np.zeros(len(records), dtype=bool)
+
+    def newcomers(self, known: Sequence[Label]) -> dict[Label, dict[str, Any]]:
+        """The rows that name an element of a net or give a bus, with their place in the network."""
+        records, index = self._records, LabelIndex(known)
+        buses = records.parsed("bus", to_label)
+        columns = np.column_stack(
+            [set_points(records), *records.bounds("q_min_mvar", "q_max_mvar")]
+        )
+        found: dict[Label, dict[str, Any]] = {}
+        for at, label in enumerate(records.elements):
+            element = _ELEMENT.fullmatch(str(label))
+            if index.find(label) is None and (element or at in buses):
+                self._placed[at] = True
+                label = f"{element[1].lower()} {int(element[2])}" if element else label
+                found[label] = dict(
+                    zip(_PLACING, [buses.get(at), *columns[at].tolist()], strict=True)
+                )
+                if not element and not records.filled("p_max_mw")[at]:
+                    records.fault("a new unit needs its maximum. Fill it in.", "p_max_mw", at)
+        self.reading.raise_faults()
+        return found
+
+    def applied(self, fleet: Fleet) -> tuple[Fleet, tuple[Label, ...]]:
+        """The changed fleet, and the units that were given a cost.
+
+        A piecewise cost replaces a polynomial one, and the reverse.
+        """
+        records, key = self._records, self._key
+        units = records.positions(key, LabelIndex(fleet.labels), "unit")
+        records.check(repeats(units), key, "an earlier row names the same unit. Keep one.")
+        for column in SITE_COLUMNS:
+            given = records.filled(column) & ~(self._placed & (column in _PLACING))
+            whom = "for a unit that is there already" if column in _PLACING else "at all"
+            cure = "Change the case itself, or use --ignore-columns."
+            records.check(
+                given & (units >= 0), column, f"a table of changes cannot set this {whom}. {cure}"
+            )
+        out = ~records.flags("in_service", default=True)
+        records.check(out, "in_service", "take the unit out of service in the case itself.")
+        changed, costed = _overlay(fleet, records, units)
+        self.reading.raise_faults()
+        return changed, tuple(fleet.names(units[costed]))
 
 
 def apply_unit_table(
-    fleet: Fleet,
-    source: Any,
-    options: ReadOptions = DEFAULT_OPTIONS,
-    *,
-    placed: bool = False,
-    notes: list[str] | None = None,
+    fleet: Fleet, source: Any, options: ReadOptions = DEFAULT_OPTIONS
 ) -> tuple[Fleet, tuple[Label, ...]]:
-    """The fleet with what the table says of its units, and those that were given a cost.
-
-    A blank cell changes nothing. A piecewise cost replaces a polynomial one, and the reverse.
-    `placed` says that the caller applies `unit_placements`. Remarks are added to `notes`.
-    """
-    reading = Reading(options, notes=[] if notes is None else notes)
-    records, key = _changes(source, reading)
-    units = records.positions(key, LabelIndex(fleet.labels), "unit")
-    records.check(repeats(units), key, "an earlier row names the same unit. Keep one.")
-    for column in _SITE_COLUMNS:
-        if column in records and not (placed and column in _PLACING):
-            cure = "Change the case itself, or use --ignore-columns."
-            records.fault(f"a table of changes cannot set this. {cure}", column)
-    out = ~records.flags("in_service", default=True)
-    records.check(out, "in_service", "take the unit out of service in the case itself.")
-    changed, costed = _overlay(fleet, records, units)
-    reading.raise_faults()
-    return changed, tuple(fleet.names(units[costed]))
+    return UnitChanges(source, options).applied(fleet)
 
 
 def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]:
@@ -136,7 +148,7 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
     def by_record(values: Floats) -> Floats:
         return np.append(values, np.nan)[units]
 
-    _settle_abc(records)
+    settle_costs(records)
     low, high = (laid(getattr(fleet, name), name, finite=False) for name in _RANGE)
     endless = (by_record(low) == by_record(high)) & np.isinf(by_record(low))
     records.check(endless, "p_min_mw", "the output cannot be infinite. Correct the limits.")
@@ -152,12 +164,12 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
         alone &= np.abs(by_record(valve[other])) > 0
         records.check(alone & records.filled(other), name, f"{other} needs this too. Fill it in.")
 
-    sloped = np.any([records.filled(name) for name in _POLYNOMIAL[1:]], axis=0) & known
+    sloped = np.any([records.filled(name) for name in POLYNOMIAL[1:]], axis=0) & known
     stepped = records.filled("piecewise") & known
     costed = (sloped | stepped | records.filled("c0")) & known
     kept = ~np.isin(np.arange(len(fleet)), units[stepped])
     polynomial = {
-        name: laid(np.where(kept, getattr(fleet.costs, name), 0.0), name) for name in _POLYNOMIAL
+        name: laid(np.where(kept, getattr(fleet.costs, name), 0.0), name) for name in POLYNOMIAL
     }
     recosted = set(units[sloped].tolist())
     curves = {unit: c for unit, c in fleet.costs.piecewise.items() if unit not in recosted}
@@ -176,33 +188,22 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
     costs = replace(fleet.costs, **polynomial, **valve, piecewise=curves, valve_origin_mw=origin)
     p0 = laid(fleet.p0_mw, "p0_mw")
     zones = {unit: found for unit, found in zones.items() if found}
-    return Fleet(fleet.labels, low, high, costs, p0, up, down, zones), costed
-
-
-def _settle_abc(records: Records) -> None:
-    """Papers disagree on whether a is the constant; units in the headings or the option decide."""
-    present = [name for name in "abc" if name in records]
-    if not present:
-        return
-    keys = {name: heading_key(records.headings.get(name, "")) for name in "ac"}
-    squared = [name for name, key in keys.items() if "2" in key]
-    order = records.reading.options.abc
-    if len(squared) == 1:
-        order = "quadratic-first" if squared == ["a"] else "constant-first"
-    if order is None or len(present) < 3:
-        cure = "Rename them c0 (constant), c1 and c2 (quadratic)"
-        if len(present) == 3:
-            cure += ", or use --abc constant-first or --abc quadratic-first"
-        problem = "are ambiguous: a may be the constant or the quadratic term"
-        records.fault(f"cost columns {', '.join(present)} {problem}. {cure}.")
-        return
-    for old, new in zip("cba" if order == "quadratic-first" else "abc", _POLYNOMIAL, strict=False):
-        records.rename(old, new)
+    changed = replace(
+        fleet,
+        p_min_mw=low,
+        p_max_mw=high,
+        costs=costs,
+        p0_mw=p0,
+        ramp_up_mw_per_h=up,
+        ramp_down_mw_per_h=down,
+        zones=zones,
+    )
+    return changed, costed
 
 
 def _check_cost_gaps(records: Records) -> None:
     """A gap among a unit's coefficients may be a slip, so it never passes unremarked."""
-    filled = {name: records.filled(name) for name in _POLYNOMIAL}
+    filled = {name: records.filled(name) for name in POLYNOMIAL}
     polynomial = np.asarray(np.any(list(filled.values()), axis=0))
     piecewise = records.filled("piecewise")
     if "c1" in records:
