@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn whatever stops it into one message and an exit code."""
 
+import gc
 import json
 import logging
 import os
@@ -23,7 +24,12 @@ def main() -> None:
     # What pandapower says of its own internals is of no use on a command line.
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pandapower")
-    sys.exit(run(sys.argv[1:]))
+    # Importing pandapower makes a million objects that stay. Sweeping them again and again, and
+    # once more on the way out, would take a quarter of a small run's time.
+    gc.set_threshold(100_000)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)
 
 
 def run(arguments: Sequence[str]) -> int:

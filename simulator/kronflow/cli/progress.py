@@ -1,7 +1,8 @@
-"""A progress bar on standard error, which appears only once a run proves to be long."""
+"""A sign of life on standard error, which becomes a bar once a run proves to be long."""
 
 from __future__ import annotations
 
+import sys
 import time
 from typing import TYPE_CHECKING
 
@@ -13,17 +14,20 @@ if TYPE_CHECKING:
     from kronflow.model.progress import Progress
 
 _QUIET_SECONDS = 0.5
+_STARTING = "working..."
 
 
 class ProgressBar:
     def __init__(self) -> None:
         self._began = time.monotonic()
         self._bar: rich.progress.Progress | None = None
+        _write_line(_STARTING)  # Importing pandapower takes seconds, and reports nothing.
 
     def show(self, state: Progress) -> None:
         if self._bar is None:
             if time.monotonic() - self._began < _QUIET_SECONDS:
                 return
+            _write_line(" " * len(_STARTING))
             self._bar = _started_bar()
         words = [printable(state.task)]
         for name, value in (("best", state.cost), ("bound", state.lower_bound)):
@@ -37,8 +41,15 @@ class ProgressBar:
         )
 
     def close(self) -> None:
-        if self._bar is not None:
+        if self._bar is None:
+            _write_line(" " * len(_STARTING))
+        else:
             self._bar.stop()
+
+
+def _write_line(text: str) -> None:
+    """The next output writes over it."""
+    print(text, end="\r", file=sys.stderr, flush=True)
 
 
 def _started_bar() -> rich.progress.Progress:

@@ -1,9 +1,30 @@
 """Compile a function with numba, cached on disk where that is possible."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
+
+
+class _Herald(event.Listener):  # type: ignore[misc]
+    """Says once that there will be a wait. Loading from the cache raises no event."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("kronflow."):
+            self.said = True
+            logging.getLogger("kronflow").warning(
+                "kronflow is compiling. That takes some seconds, once after each install."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Herald())
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandapower
 import pandas as pd
-from pandapower import pandapowerNet
+from pandapower import auxiliary, pandapowerNet
 from scipy import sparse
 
 from kronflow.grid.circuit import Links
@@ -19,6 +20,7 @@ from kronflow.model.errors import InputError, KronflowError, name_some
 from kronflow.model.types import Complexes, Floats, Ints
 
 _TESTED_VERSION = "3.5.6"
+_SHORT_LOOPS = ("set_elements_oos", "set_isolated_buses_oos")
 
 
 def moved_internals(cause: object) -> KronflowError:
@@ -78,7 +80,14 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", DeprecationWarning)
         warnings.simplefilter("ignore", FutureWarning)
-        yield
+        # Two short loops of its conversion start numba, which costs far more than they do.
+        jitted: dict[str, Any] = {name: getattr(auxiliary, name, None) for name in _SHORT_LOOPS}
+        jitted = {name: loop for name, loop in jitted.items() if hasattr(loop, "py_func")}
+        vars(auxiliary).update({name: loop.py_func for name, loop in jitted.items()})
+        try:
+            yield
+        finally:
+            vars(auxiliary).update(jitted)
 
 
 def electrical_model(net: pandapowerNet) -> Electrical:
