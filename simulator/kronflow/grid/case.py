@@ -39,6 +39,8 @@ class Case:
     """How to read further tables that go with this case."""
 
     def __post_init__(self) -> None:
+        if self.opf:  # It holds the reactive limits itself, with no set-point to give up.
+            object.__setattr__(self, "enforce_q_limits", False)
         if self.loss_bands is not None:
             object.__setattr__(self, "loss", self.loss_bands.at(self.demand_mw or 0.0))
 

@@ -15,7 +15,7 @@ from kronflow.grid.circuit import Circuit, Equations, Links
 from kronflow.grid.flow_limits import branch_limits
 from kronflow.grid.injections import DcLines, Powers, summed_at
 from kronflow.grid.island import Island
-from kronflow.grid.operating_point import OperatingPoint
+from kronflow.grid.operating_point import OperatingPoint, SetPoints
 from kronflow.grid.sites import Sites
 from kronflow.model.errors import name_some
 from kronflow.model.types import Bools, Complexes, Floats, FlowLimitKind, Ints, Label
@@ -215,12 +215,20 @@ class Network:
             set_mvar=np.where(holds, 0.0, given.q_mvar),
         )
         lines = replace(self.dc_lines, p_mw=given.dc_mw, vm_set_pu=vm_pu[self.dc_lines.node])
-        changed = replace(self, sites=sites, dc_lines=lines, stored_v=point.v[:-1])
+        changed = replace(self, sites=sites, dc_lines=lines)
         vm_set_pu, islands = changed.vm_set_pu, []
         for island in self.islands:
             equations = island.equations.holding(vm_set_pu[island.nodes])
             islands.append(replace(island, equations=equations, stored_v=point.v[island.nodes]))
         return replace(changed, islands=tuple(islands))._with_new_injections()
+
+    def cost_of(self, given: SetPoints | None) -> float:
+        """Per hour, of the Mvar and the DC transfers. They count only where they are decided."""
+        if given is None:
+            return 0.0
+        costs = self.sites.q_costs
+        of_mvar = 0.0 if costs is None else costs.value(given.q_mvar).sum()
+        return float(of_mvar + self.dc_lines.costs.value(given.dc_mw).sum())
 
     def limited_by(self, kind: FlowLimitKind | None) -> Network:
         """The network with every rating read as this kind of limit; None keeps the case's own."""

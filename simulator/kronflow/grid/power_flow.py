@@ -66,6 +66,13 @@ class Flow:
     def loss_mw(self) -> float:
         return float(self.injections.real.sum())
 
+    @property
+    def network_loss_mw(self) -> float:
+        """`loss_mw` without what voltage-dependent loads take beyond their power at 1 pu."""
+        if self.dependent_mva is None:
+            return self.loss_mw
+        return float(self.equations.circuit.injections(self.v).real.sum())
+
     @cached_property
     def terms(self) -> Complexes:
         return self.equations.circuit.terms(self.v)

@@ -10,7 +10,7 @@ from kronflow.model.wording import Note
 
 CODES = (
     *("dc_line_held", "reactive_cost_unused", "power_factor_unused", "not_scaled"),
-    *("q_limits_unheld", "loads_follow_voltage"),
+    *("q_limits_unheld", "loads_follow_voltage", "voltage_range_assumed"),
 )
 
 
@@ -20,7 +20,14 @@ def unapplied_notes(case: Case) -> list[Note]:
         return []
     sites, fleet, fixed = network.sites, case.fleet, network.fixed_outputs
     found: dict[str, tuple[list[int | str], str]] = {}
-    if not case.opf:
+    if case.opf:
+        assumed = np.append(network.voltage_range()[2], False)[network.bus_node]
+        found["voltage_range_assumed"] = (
+            [network.bus_labels[bus] for bus in np.flatnonzero(assumed)],
+            "bus {} lacks a voltage limit, and its voltage is a decision: it was kept within 0.9 "
+            "to 1.1 pu, or out to its set-point.",
+        )
+    else:
         priced = np.zeros(len(fleet), dtype=bool)
         if (costs := sites.q_costs) is not None:
             priced = np.any([costs.c0, costs.c1, costs.c2, costs.c3], axis=0)

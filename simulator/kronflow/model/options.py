@@ -103,6 +103,8 @@ class CaseOptions:
         None, "--flow-limit", "What branch ratings limit.", choices=("mva", "mw", "current"))
     enforce_q_limits: bool | None = _option(
         None, "--enforce-q-limits", "Units at a reactive limit give up their voltage set-point.")
+    opf: bool | None = _option(
+        None, "--opf", "Decide voltages, Mvar and DC transfers too, and hold every limit.")
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,9 @@ class StudyOptions(Settings):
     method: str = _option(
         "auto", "--method NAME", "See `kronflow list`; auto takes the best. A loss formula is "
         "derived by taylor, kron or fit.", "dispatch", "losses", "curve", "schedule")
+    trace: bool = _option(
+        False, "--trace", "Show each round: lambda, outputs, penalty factors, loss and mismatch.",
+        "dispatch")
     methods: Names = _option((), "--methods LIST", "Only these methods.", "compare")
     reference: BusName = _option(
         "slack", "--reference BUS", "What factors and the parts of prices are measured from.",

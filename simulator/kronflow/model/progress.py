@@ -1,6 +1,7 @@
 """How a method gets on: its rounds, and where a long run stands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -23,3 +24,9 @@ class Round:
     loss_mw: float
     mismatch_mw: float
     lower_bound: float | None = None
+    p_mw: Any = field(default=None, repr=False, compare=False)
+    penalty_factors: Any = field(default=None, repr=False, compare=False)
+    """Both are by unit, where the method has them. Only a trace shows them."""
+
+    def figures(self) -> dict[str, float | None]:
+        return {name: getattr(self, name) for name in list(vars(self))[:5]}

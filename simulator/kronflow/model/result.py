@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
 from kronflow.model.table import Table
+from kronflow.model.trace import trace_blocks
 from kronflow.model.types import Status
 
 if TYPE_CHECKING:
@@ -44,6 +45,10 @@ class Result(Presentable):
     island_table: Table = field(default_factory=lambda: Table({"slack_bus": []}))
     find_loss_blind_cost: Callable[[], float | None] | None = None
     notes: tuple[str, ...] = ()
+    dc_line_table: Table = field(default_factory=lambda: Table({"dc_line": []}))
+    trace_table: Table | None = None
+    opf: bool = False
+    find_fixed_set_point_cost: Callable[[], float | None] | None = None
     make_net: Callable[[], pandapowerNet] | None = None
 
     @cached_property
@@ -61,6 +66,10 @@ class Result(Presentable):
     @cached_property
     def islands(self) -> pd.DataFrame:
         return self.island_table.frame()
+
+    @cached_property
+    def dc_lines(self) -> pd.DataFrame:
+        return self.dc_line_table.frame()
 
     @cached_property
     def rounds(self) -> pd.DataFrame:
@@ -86,8 +95,22 @@ class Result(Presentable):
         """Saved per hour against a dispatch that ignores losses."""
         return None if self.loss_blind_cost is None else self.loss_blind_cost - self.cost
 
+    @cached_property
+    def fixed_set_point_cost(self) -> float | None:
+        """Under `opf`: the cost without it, whatever limits that breaks. Found when first asked."""
+        return self.find_fixed_set_point_cost and self.find_fixed_set_point_cost()
+
+    @property
+    def opf_saving(self) -> float | None:
+        """Saved per hour by freeing the set-points; negative where the limits cost more."""
+        return None if self.fixed_set_point_cost is None else self.fixed_set_point_cost - self.cost
+
+    @property
+    def curtailed_mw(self) -> float:
+        return float(np.sum(self.unit_table.columns.get("curtailed_mw", 0.0)))
+
     def work_out_extras(self) -> None:
-        _ = self.loss_blind_cost
+        _ = self.loss_blind_cost, self.fixed_set_point_cost
 
     def to_pandapower(self) -> pandapowerNet:
         """A new copy of the net, solved at this dispatch, with prices in `res_bus.lam_p`."""
@@ -96,8 +119,12 @@ class Result(Presentable):
         return self.make_net()
 
     def tables(self) -> dict[str, Table]:
-        rounds = [{"round": n, **asdict(entry)} for n, entry in enumerate(self.history, 1)]
+        rounds = [{"round": n, **entry.figures()} for n, entry in enumerate(self.history, 1)]
         tables = {"units": self.unit_table, "rounds": Table.from_records(rounds, "round")}
+        if self.trace_table is not None:
+            tables["rounds"] = Table({**tables["rounds"].columns, **self.trace_table.columns})
+        if len(self.dc_line_table):
+            tables["dc_lines"] = self.dc_line_table
         if len(self.bus_table):
             tables |= {"buses": self.bus_table, "branches": self.branch_table}
         return tables
@@ -106,6 +133,7 @@ class Result(Presentable):
         scalars = (
             *("case", "method", "status", "cost", "lower_bound", "gap", "demand_mw", "loss_mw"),
             *("system_lambda", "loss_blind_cost", "saving", "check", "notes"),
+            *("opf", "fixed_set_point_cost", "opf_saving", "curtailed_mw"),
         )
         return {
             **{name: getattr(self, name) for name in scalars},
@@ -113,6 +141,7 @@ class Result(Presentable):
             "buses": self.bus_table,
             "branches": self.branch_table,
             "islands": self.island_table,
+            "dc_lines": self.dc_line_table,
         }
 
     def blocks(self) -> list[Block]:
@@ -120,6 +149,7 @@ class Result(Presentable):
         status = self.status.replace("_", " ")
         return [
             Title(f"{self.case}: {status} dispatch by {self.method}, {rounds}"),
+            *(trace_blocks(self.trace_table, self.fleet.labels) if self.trace_table else ()),
             self._unit_listing(),
             *self._network_listings(),
             Facts(self._totals()),
@@ -184,4 +214,9 @@ class Result(Presentable):
             part = self.saving / max(abs(self.cost), 1e-9)
             against = "against a dispatch that ignores losses"
             totals.append(("Saving", f"{self.saving:z.4f} /h ({part:z.3%}) {against}"))
+        if "fixed_set_point_cost" in vars(self) and (saved := self.opf_saving) is not None:
+            words = "against the case's own set-points" + ", which break limits" * (saved < 0)
+            totals.append(("Saving", f"{saved:z.4f} /h {words}"))
+        if self.curtailed_mw > 1e-9:
+            totals.append(("Curtailed", f"{self.curtailed_mw:.3f} MW"))
         return totals

@@ -54,6 +54,8 @@ class _Classic:
         decoupled = settings.decoupled and method != "kron"
         self.decoupled = Decoupled(island.equations) if decoupled else None
         self.factors_of = sensitivity.decoupled_delivery if decoupled else sensitivity.delivery
+        self.delivery = np.ones(len(fleet))
+        """One over the penalty factors of the latest round."""
         self.closed_form = ClosedForm(fleet)
         self.propose: Callable[[Floats, Flow], tuple[Floats, float]] = {
             "cfs": self._by_penalty_factors,
@@ -73,7 +75,8 @@ class _Classic:
         while flow is not None and len(rounds) < (self.settings.max_rounds or _DEFAULT_ROUNDS):
             last_flow = flow
             target_mw, price = self.propose(p_mw, flow)
-            rounds.append(Round(price, self.fleet.cost(p_mw), flow.loss_mw, -flow.imbalance_mw))
+            totals = price, self.fleet.cost(p_mw), flow.loss_mw, -flow.imbalance_mw
+            rounds.append(Round(*totals, None, p_mw, 1 / self.delivery))
             move = target_mw - p_mw
             if np.abs(move).max() <= _SETTLED_MW:
                 if abs(flow.imbalance_mw) <= BALANCED_MW and (part == 1 or not move.any()):
@@ -123,7 +126,8 @@ class _Classic:
         )
 
     def _delivery(self, flow: Flow) -> Floats:
-        return np.maximum(self.factors_of(flow)[self.island.unit_node], _LEAST_DELIVERY)
+        self.delivery = np.maximum(self.factors_of(flow)[self.island.unit_node], _LEAST_DELIVERY)
+        return self.delivery
 
     def _by_penalty_factors(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
         delivery = self._delivery(flow)
@@ -154,4 +158,5 @@ class _Classic:
             short = error.diagnosis is not None and error.diagnosis.cause == "capacity"
             return self.fleet.p_max_mw if short else self.fleet.p_min_mw, 0.0
         delivery = 1 - formula.incremental(solution.p_mw)
+        self.delivery = delivery / delivery[island.slack_unit]
         return solution.p_mw, solution.system_lambda * float(delivery[island.slack_unit])

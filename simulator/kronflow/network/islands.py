@@ -14,6 +14,7 @@ from kronflow.grid.unapplied import require_fixed_set_points
 from kronflow.model.errors import (
     ConvergenceError,
     Diagnosis,
+    InputError,
     KronflowError,
 )
 from kronflow.model.fleet import Fleet
@@ -41,6 +42,9 @@ def dispatch_islands(
     network = case.require_network(f"method {method}")
     require_fixed_set_points(case)
     row = NETWORK_METHODS[method]
+    if case.opf or not row.loop:
+        what = "--opf" if case.opf else f"method {method}"
+        raise InputError(f"This study goes island by island, which {what} does not. Drop it.")
     loop, find_start = partial(imported(row.loop), settings), imported(row.start)
     if case.enforce_q_limits:
         loop = partial(within_reactive_limits, loop)
@@ -93,7 +97,8 @@ def usual_start(island: Island, fleet: Fleet, earlier: Iterate | None) -> Iterat
 
 def flows_at(case: Case, p_mw: Floats) -> list[IslandState]:
     """Plain power flows. What each slack must add to its given output is the flow's imbalance."""
-    require_fixed_set_points(case)
+    if not case.opf:
+        require_fixed_set_points(case)
     states = []
     for island in case.require_network("a power flow").islands:
         outputs = p_mw[island.units]

@@ -21,10 +21,13 @@ class NetworkMethod:
 
     summary: str
     loop: str
-    """A `Loop`, but with the `Settings` before its other arguments."""
+    """For one island: a `Loop`, with the `Settings` before its other arguments. Empty if none."""
     holds: tuple[str, ...]
     """The kinds of limit that it keeps. The check lists any other that is broken."""
     start: str = "islands.usual_start"
+    opf: str = ""
+    """For the whole network under `--opf`, or without a loop: from a case and the `Settings` to a
+    `NetworkSolution`. Empty for a method that cannot hold voltages."""
     handles: tuple[str, ...] = ()
     """Of what `Fleet.nonconvex` finds."""
     options: tuple[str, ...] = ()
@@ -33,6 +36,9 @@ class NetworkMethod:
 
 NETWORK_METHODS: Mapping[str, NetworkMethod] = {
     "newton": NetworkMethod("exact AC losses and line limits", "newton.loop", ("branch",)),
+    "interior_point": NetworkMethod(
+        "the full AC problem; --opf takes it", "", ("branch",), opf="operable.convex"
+    ),
     "cfs": NetworkMethod(
         "closed-form lambda with penalty factors", "classic.cfs", (), options=("jacobian",)
     ),
@@ -45,6 +51,7 @@ NETWORK_METHODS: Mapping[str, NetworkMethod] = {
         "nonconvex.loop",
         ("branch",),
         start="nonconvex.convex_start",
+        opf="operable.nonconvex",
         handles=("zones", "valves", "costs"),
     ),
 }
@@ -59,15 +66,18 @@ def imported(name: str) -> Any:
 
 def limits_held(case: Case, method: str = "newton") -> frozenset[str]:
     """The kinds of limit that this method keeps, under the case's options."""
-    kinds = frozenset(NETWORK_METHODS[method].holds)
+    kinds = frozenset(
+        [*NETWORK_METHODS[method].holds, *("voltage", "reactive", "angle") * case.opf]
+    )
     return kinds if case.line_limits else kinds - {"branch"}
 
 
-def choose_method(name: str, fleet: Fleet, on_network: bool) -> str:
+def choose_method(name: str, fleet: Fleet, on_network: bool, opf: bool = False) -> str:
     """The method's name, with "auto" resolved; or the reason that it cannot be used."""
     require_choice("method", name, ["auto", *METHODS])
     if name == "auto":
-        return "global" if fleet.nonconvex() else "newton" if on_network else "exact"
+        convex = "interior_point" if opf else "newton" if on_network else "exact"
+        return "global" if fleet.nonconvex() else convex
     if on_network and name not in NETWORK_METHODS:
         raise InputError(
             f"Method {name} works on a fleet, not a network. Use newton, or put a loss formula in "
@@ -75,6 +85,8 @@ def choose_method(name: str, fleet: Fleet, on_network: bool) -> str:
         )
     if not on_network and name not in FLEET_METHODS:
         raise InputError(f"Method {name} needs a network. For a fleet, use exact or lambda.")
+    if opf and not NETWORK_METHODS[name].opf:
+        raise InputError(f"Method {name} keeps the set-points fixed. Drop it, or drop --opf.")
     handles = (NETWORK_METHODS[name] if on_network else FLEET_METHODS[name]).handles
     if unhandled := {k: units for k, units in fleet.nonconvex().items() if k not in handles}:
         what = " or ".join(f"{_FEATURES[k]} (unit {name_some(u)})" for k, u in unhandled.items())

@@ -94,7 +94,10 @@ class _Loop:
         point, slack = self.point, self.island.slack_unit
         price = point.balance_price * model.delivery[slack]
         price -= point.limit_prices @ model.by_limit(model.rows[:, slack])
-        return Round(float(price), self.cost, point.flow.loss_mw, -point.flow.imbalance_mw)
+        flow, factors = point.flow, model.delivery[slack] / model.delivery
+        return Round(
+            float(price), self.cost, flow.loss_mw, -flow.imbalance_mw, None, point.p_mw, factors
+        )
 
     def _is_stationary(self, step: Step, model: NetworkModel) -> bool:
         """Whether the step would neither lower the cost nor mend a constraint."""

@@ -29,8 +29,13 @@ from kronflow.network.start import move_outputs
 from kronflow.network.state import IslandOutcome, Iterate
 from kronflow.solvers.nonconvex import global_search
 
-_MOST_CHOICES = 12
-_DEFAULT_SECONDS = 120.0
+MOST_CHOICES = 12
+DEFAULT_SECONDS = 120.0
+LOCAL_CHOICE = (
+    "local_choice",
+    "zones and valve points were chosen on a local model of the network: no global proof.",
+)
+STOPPED = ("stopped", "the search was stopped early.")
 
 
 def convex_start(island: Island, fleet: Fleet, earlier: Iterate | None) -> Iterate:
@@ -40,19 +45,17 @@ def convex_start(island: Island, fleet: Fleet, earlier: Iterate | None) -> Itera
 def loop(
     settings: Settings, island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate
 ) -> IslandOutcome:
-    deadline = time.monotonic() + (settings.time_limit or _DEFAULT_SECONDS)
+    deadline = time.monotonic() + (settings.time_limit or DEFAULT_SECONDS)
     latest = newton_loop(island, convex_stand_in(fleet), limits, start, settings.max_rounds)
     if latest.end != "optimal" or not fleet.nonconvex():
         return latest
     rounds, best = latest.rounds, None
     tried: set[tuple[bytes, bytes]] = set()
     cut_short = interrupted = False
-    while len(tried) < _MOST_CHOICES and not (
-        best and (interrupted or time.monotonic() > deadline)
-    ):
+    while len(tried) < MOST_CHOICES and not (best and (interrupted or time.monotonic() > deadline)):
         left = max(deadline - time.monotonic(), 0.1)
         try:
-            choice = _choose(
+            choice = choose_outputs(
                 island, fleet, limits, latest.point, replace(settings, time_limit=left / 2)
             )
         except (InfeasibleError, ConvergenceError) as error:
@@ -82,15 +85,11 @@ def loop(
             rounds=rounds,
             diagnosis=Diagnosis("zones"),
         )
-    note = "zones and valve points were chosen on a local model of the network: no global proof."
     return replace(
         best,
         rounds=(*rounds, best.rounds[-1]) if best is not latest else rounds,
         status="feasible" if cut_short else "locally_optimal",
-        notes=(
-            Note("local_choice", note),
-            *[Note("stopped", "the search was stopped early.")] * cut_short,
-        ),
+        notes=(Note(*LOCAL_CHOICE), *[Note(*STOPPED)] * cut_short),
         interrupted=interrupted,
     )
 
@@ -134,7 +133,7 @@ def smooth_pieces(fleet: Fleet, p_mw: Floats) -> Fleet:
     return replace(fleet.within(low, high), zones={})
 
 
-def _choose(
+def choose_outputs(
     island: Island, fleet: Fleet, limits: FlowLimits, point: Iterate, settings: Settings
 ) -> Solution:
     """Solve the local model, taking in each flow limit that its answer would break."""

@@ -53,6 +53,11 @@ def reference_weights(network: Network, reference: Label) -> list[Floats]:
     ]
 
 
+def reference_words(reference: Label) -> str:
+    known = {"slack": "the slack bus", "load": "all loads, in proportion"}
+    return known.get(str(reference).lower(), f"bus {reference}")
+
+
 def price_parts(
     flow: Flow, price: Floats, weights: Floats, congested: bool, decoupled: bool = False
 ) -> Prices:

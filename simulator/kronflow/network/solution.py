@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +12,16 @@ from kronflow.grid import sensitivity
 from kronflow.grid.case import Case
 from kronflow.grid.network import Network
 from kronflow.grid.operating_point import OperatingPoint
+from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.progress import Round
 from kronflow.model.types import Complexes, Floats, Status
 from kronflow.network.islands import dispatch_islands
-from kronflow.network.methods import NETWORK_METHODS, limits_held
+from kronflow.network.methods import NETWORK_METHODS, imported, limits_held
 from kronflow.network.state import IslandOutcome, IslandState, operating_point_of
+
+if TYPE_CHECKING:
+    from kronflow.network.opf.solution import OpfSolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +41,24 @@ class NetworkSolution:
     interrupted: bool = False
     decoupled: bool = False
     """Whether the prices come from fast-decoupled penalty factors."""
+    opf: OpfSolution | None = None
+    """Under `--opf`: the prices of the further limits."""
 
     @property
     def system_lambda(self) -> float:
         return float(self.node_prices[self.network.unit_node[self.network.slack_units[0]]].real)
+
+    @property
+    def congested(self) -> bool:
+        """Whether any limit of the network can be in the prices."""
+        return (
+            self.opf is not None
+            or bool(self.branch_worth.any())
+            or any(state.point.limit_prices.any() for state in self.states)
+        )
+
+    def cost(self, fleet: Fleet) -> float:
+        return fleet.cost(self.point.p_mw) + self.network.cost_of(self.point.set_points)
 
     def cost_of_more_load(self, shape_mva: Complexes) -> float:
         """Per MW, when the loads grow in proportion to these."""
@@ -54,6 +73,8 @@ def solve_network(
 ) -> NetworkSolution:
     """The unchecked optimum, or the reason that there is none. `warm` is a similar case's."""
     network, window = case.require_network(f"method {method}"), case.fleet.ramp_window()
+    if case.opf or not NETWORK_METHODS[method].loop:
+        return imported(NETWORK_METHODS[method].opf)(case, settings)
     outcomes = dispatch_islands(case, window, method, settings, warm=warm.states if warm else ())
     decoupled = settings.decoupled and "jacobian" in NETWORK_METHODS[method].options
     worth = np.zeros(len(network.branches) + 1)
@@ -67,7 +88,7 @@ def solve_network(
         node_prices=network.by_node([node_prices(outcome, decoupled) for outcome in outcomes]),
         branch_worth=worth[:-1],
         held=limits_held(case, method),
-        rounds=_combined_rounds(outcomes),
+        rounds=_combined_rounds(network, outcomes),
         status="feasible" if any(o.status == "feasible" for o in outcomes) else "locally_optimal",
         notes=tuple(note for outcome in outcomes for note in outcome.notes),
         interrupted=any(outcome.interrupted for outcome in outcomes),
@@ -84,12 +105,18 @@ def node_prices(state: IslandState, decoupled: bool = False) -> Complexes:
     ).node_prices
 
 
-def _combined_rounds(outcomes: Sequence[IslandOutcome]) -> tuple[Round, ...]:
-    """Totals over the islands, with the first one's lambda. A settled island stays as it is."""
+def _combined_rounds(network: Network, outcomes: Sequence[IslandOutcome]) -> tuple[Round, ...]:
+    """Totals over the islands, with the first one's lambda. A finished island stays as it is."""
     if len(outcomes) == 1:
         return outcomes[0].rounds
     rounds = []
     for number in range(max(len(outcome.rounds) for outcome in outcomes)):
-        rows = np.array([astuple(d.rounds[min(number, len(d.rounds) - 1)])[:4] for d in outcomes])
-        rounds.append(Round(float(rows[0, 0]), *rows[:, 1:].sum(axis=0).tolist()))
+        parts = [outcome.rounds[min(number, len(outcome.rounds) - 1)] for outcome in outcomes]
+        totals = {
+            name: sum(getattr(part, name) for part in parts)
+            for name in ("cost", "loss_mw", "mismatch_mw")
+        }
+        for name in ("p_mw", "penalty_factors"):
+            totals[name] = network.by_unit([getattr(part, name) for part in parts])
+        rounds.append(Round(parts[0].system_lambda, **totals))
     return tuple(rounds)

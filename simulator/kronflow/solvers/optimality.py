@@ -17,7 +17,7 @@ _LOCAL = "The losses make this problem non-convex; method global proves the opti
 def round_at(problem: Problem, p_mw: Floats, price: float, bound: float | None = None) -> Round:
     loss_mw = problem.loss_mw(p_mw)
     mismatch_mw = float(p_mw.sum() - problem.demand_mw - loss_mw)
-    return Round(float(price), problem.fleet.cost(p_mw), loss_mw, mismatch_mw, bound)
+    return Round(float(price), problem.fleet.cost(p_mw), loss_mw, mismatch_mw, bound, p_mw.copy())
 
 
 def stationary_solution(problem: Problem, p_mw: Floats, rounds: Sequence[Round]) -> Solution:

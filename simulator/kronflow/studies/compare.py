@@ -16,7 +16,7 @@ from kronflow.model.wording import Note
 from kronflow.network.methods import METHODS, NETWORK_METHODS, imported
 from kronflow.solvers.methods import FLEET_METHODS, fleet_solver
 from kronflow.studies.dispatch.study import dispatch_case
-from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.load import Source, load, prepare_study
 from kronflow.studies.registry import documented
 
 if TYPE_CHECKING:
@@ -96,13 +96,21 @@ def compare(case: Source, **options: Any) -> Comparison:
         return side_by_side(
             prepared,
             names,
-            lambda name: schedule_case(prepared, replace(settings, method=name, profile=periods)),
+            lambda name: schedule_case(
+                _for(prepared, name), replace(settings, method=name, profile=periods)
+            ),
         )
     prepared.require_demand()
     names = _chosen(prepared, methods, METHODS)
     return side_by_side(
-        prepared, names, lambda name: dispatch_case(prepared, replace(settings, method=name))
+        prepared, names, lambda n: dispatch_case(_for(prepared, n), replace(settings, method=n))
     )
+
+
+def _for(case: Case, method: str) -> Case:
+    """Under `--opf`, a method that cannot move the set-points runs with the case's own."""
+    fixed = case.opf and method in NETWORK_METHODS and not NETWORK_METHODS[method].opf
+    return load(case, opf=False) if fixed else case
 
 
 def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) -> Comparison:
@@ -129,14 +137,20 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
             row |= result.check.figures()
         rows.append({"method": name, **row, "seconds": time.perf_counter() - began})
     answered = [row for row in rows if "cost" in row]
+    fixed = [row["method"] for row in answered if _for(case, row["method"]) is not case]
     sound = [
         row["cost"]
         for row in answered
-        if row["status"] != "approximate" and not (case.line_limits and row["overloads"])
+        if row["status"] != "approximate"
+        and not (case.line_limits and row["overloads"])
+        and not (row["method"] in fixed and row["broken_limits"])
     ]
     for row in answered if sound else ():
         row["gap_percent"] = 100 * (row["cost"] - min(sound)) / (abs(min(sound)) or 1.0)
     notes = case.notes
+    if fixed:
+        words = f"{', '.join(fixed)} kept the case's set-points, so may break limits and cost less."
+        notes += (Note("uneven", words),)
     if (
         case.line_limits
         and len(sound) < len(answered)
@@ -164,7 +178,7 @@ def _chosen(
 def _applicable(case: Case) -> list[str]:
     if case.network is None:
         return list(FLEET_METHODS)
-    names = list(NETWORK_METHODS)
+    names = [name for name, row in NETWORK_METHODS.items() if row.loop or case.opf]
     return names if case.fleet.nonconvex() else [name for name in names if name != "global"]
 
 
@@ -176,4 +190,4 @@ def _import_solvers(case: Case, names: Sequence[str]) -> None:
         if name in FLEET_METHODS:
             fleet_solver(name)
         if name in NETWORK_METHODS and case.network is not None:
-            imported(NETWORK_METHODS[name].loop)
+            imported(NETWORK_METHODS[name].loop or NETWORK_METHODS[name].opf)

@@ -49,6 +49,7 @@ class _Point:
     system_lambda: float = np.nan
     check: Check | None = None
     reason: str = ""
+    other_cost: float = 0.0
     marginal_cost: float = np.nan
     """The slope of the curve. On a network all loads grow, so it is not the slack's price."""
 
@@ -124,7 +125,7 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
     method, points = settings.method, settings.points
     prepared.require_costs()
     fleet = prepared.fleet
-    method = choose_method(method, fleet.ramp_window(), prepared.network is not None)
+    method = choose_method(method, fleet.ramp_window(), prepared.network is not None, prepared.opf)
     if prepared.network is None:
         found = _on_fleet(prepared, method, points, settings)
     else:
@@ -137,7 +138,7 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
     demand_mw = np.array([point.demand_mw for point in found])
     columns: tuple[Column, ...] = (
         demand_mw,
-        fleet.costs.value(p_mw).sum(axis=1),
+        fleet.costs.value(p_mw).sum(axis=1) + [point.other_cost for point in found],
         np.array([point.system_lambda for point in found]),
         p_mw.sum(axis=1) - demand_mw,
         [point.status for point in found],
@@ -240,7 +241,8 @@ class _NetworkTracer:
         if found.interrupted:
             raise KeyboardInterrupt
         slope = found.cost_of_more_load(self._case.require_network("this curve").loads.mva)
-        return _Point(demand_mw, found.status, p_mw, found.system_lambda, check, "", slope)
+        other = found.network.cost_of(found.point.set_points)
+        return _Point(demand_mw, found.status, p_mw, found.system_lambda, check, "", other, slope)
 
 
 def _report(settings: Settings, done: int, total: int) -> None:

@@ -20,7 +20,7 @@ from kronflow.model.errors import ConvergenceError
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.model.wording import Note
-from kronflow.network.prices import reference_weights
+from kronflow.network.prices import reference_weights, reference_words
 from kronflow.network.state import IslandState
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.operating_point import operating_point, without_stock
@@ -84,9 +84,8 @@ class PenaltyFactors(Presentable):
             "vm_pu": ("voltage pu", ".4f"),
             "va_degree": ("angle deg", ".3f"),
         }
-        reference = {"slack": "the slack bus", "load": "all loads, in proportion"}
         facts = [
-            ("Reference", reference.get(str(self.reference), f"bus {self.reference}")),
+            ("Reference", reference_words(self.reference)),
             ("Jacobian", self.jacobian_kind),
             ("Loss", f"{self.loss_mw:z.3f} MW"),
         ]
@@ -156,7 +155,7 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors:
 
 
 def _point(case: Case, at: Any) -> tuple[list[IslandState], str, list[Note]]:
-    if at is not None or without_stock(case):
+    if at is not None or case.opf or without_stock(case):
         return *operating_point(case, "optimum" if at is None else at), []
     try:
         return *operating_point(case, "stock"), []

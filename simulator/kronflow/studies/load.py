@@ -74,6 +74,8 @@ def prepare_study(
         formula = _loss_formula(case, changes.loss)
         case = _without_network(case, "a loss formula stands in for it", formula)
     case = _ignoring(case, changes.ignore)
+    if case.opf and case.network is None:
+        raise InputError(f"--opf needs a network, and {case.name} is dispatched without one.")
     notes = [note for note in case.notes if getattr(note, "code", "") not in unapplied.CODES]
     return replace(case, notes=(*notes, *unapplied.unapplied_notes(case))), given
 

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from kronflow.grid.case import Case
+from kronflow.grid.operating_point import OperatingPoint, SetPoints
 from kronflow.grid.power_flow import Flow
-from kronflow.io.tables.dispatches import read_dispatch
+from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.errors import InputError, name_some
+from kronflow.model.options import Settings
 from kronflow.model.types import Floats, Label
-from kronflow.network.islands import dispatch_islands, flows_at
+from kronflow.network.islands import flows_at
 from kronflow.network.methods import choose_method
-from kronflow.network.state import IslandState
+from kronflow.network.solution import solve_network
+from kronflow.network.state import IslandState, operating_point_of
 
 
 def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
@@ -28,14 +31,51 @@ def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
         periods, p_mw = read_dispatch(at, case.fleet.labels, case.reading)
         if periods is not None:
             raise InputError("--at takes the outputs of one period, not a schedule.")
-        states, words = flows_at(case, p_mw), "the given dispatch"
+        states, words = given_flows(case, at, p_mw)[0], "the given dispatch"
     return [_balanced_by_slack(state) for state in states], words
 
 
 def optimum(case: Case) -> Sequence[IslandState]:
     case.require_costs()
-    window = case.fleet.ramp_window()
-    return dispatch_islands(case, window, choose_method("auto", window, on_network=True))
+    method = choose_method("auto", case.fleet.ramp_window(), True, case.opf)
+    return solve_network(case, method, Settings()).states
+
+
+def given_flows(case: Case, source: Any, p_mw: Floats) -> tuple[list[IslandState], OperatingPoint]:
+    """Under `--opf`, at the set-points that the dispatch brings, and otherwise the case's own."""
+    network, set_points = case.require_network("a power flow"), None
+    if case.opf:
+        given = read_set_points(
+            source, case.fleet.labels, list(network.dc_lines.labels), case.reading
+        )
+        wanted = with_set_points(case, p_mw, given)
+        case, set_points = replace(case, network=network.at_set_points(wanted)), wanted.set_points
+    states = flows_at(case, p_mw)
+    return states, replace(operating_point_of(network, states), set_points=set_points)
+
+
+def with_set_points(case: Case, p_mw: Floats, given: dict[str, Floats]) -> OperatingPoint:
+    """One period of `read_set_points`, filled in from the case. Its `v` has only magnitudes."""
+    network = case.require_network("set-points")
+    sites, lines, holds = network.sites, network.dc_lines, network.sites.holds_voltage
+    node = np.append(network.unit_node[holds], lines.node)
+    vm_pu = np.append(given["vm_pu"].ravel()[holds], given["dc_vm_pu"])
+    v, known = np.append(np.nan_to_num(network.vm_set_pu, nan=1.0), np.nan), ~np.isnan(vm_pu)
+    v[node[known]] = vm_pu[known]
+    if (wrong := known & ((np.abs(v[node] - vm_pu) > 1e-9) | (vm_pu <= 0))).any():
+        buses = [network.bus_labels[bus] for bus in np.append(sites.bus[holds], lines.bus)[wrong]]
+        raise InputError(
+            f"The dispatch must give bus {name_some(buses)} one positive vm_pu. Correct it.",
+            elements=buses,
+        )
+    own_mvar = np.where(np.isnan(sites.q_per_mw), sites.set_mvar, sites.q_per_mw * p_mw)
+    q_mvar, dc_mw = given["q_mvar"].ravel(), given["dc_mw"].ravel()
+    set_points = SetPoints(
+        np.where(np.isnan(q_mvar) & ~holds, own_mvar, q_mvar),
+        np.where(np.isnan(dc_mw), lines.p_mw, dc_mw),
+        np.full(lines.node.shape, np.nan),
+    )
+    return OperatingPoint(p_mw, v.astype(complex), set_points)
 
 
 def without_stock(case: Case) -> list[Label]:

@@ -18,7 +18,6 @@ from kronflow.network.opf.layout import LOWEST_PU
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
 from kronflow.solvers.engines import interior
-from kronflow.solvers.engines.blocks import is_compiled
 from kronflow.solvers.engines.programme import Iteration
 
 _MOST_ROUNDS = 300
@@ -37,8 +36,6 @@ def solve_opf(
 
     Without `diagnose` there is one try, and a `ConvergenceError` if it fails.
     """
-    if settings.progress and not is_compiled():
-        settings.progress(Progress("compiling the interior point, once after installing", 0))
     state = partial(Statement, network, hold_lines=hold_lines, fixed_set_points=fixed_set_points)
     tactics = (interior.BOLD, interior.CAREFUL) if diagnose else (interior.BOLD,)
     found, converged = _attempt(state(fleet), settings, tactics)

@@ -6,8 +6,6 @@ never inverted: row operations T make T P T' diagonal, which is stable and shows
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 
 from kronflow.model.compiling import compiled
@@ -60,15 +58,6 @@ class BlockMatrix:
         found = np.empty(4 * self.size)
         _multiply(self.values, self._ends, vector, found)
         return found
-
-
-def is_compiled() -> bool:
-    """Whether the kernels are in memory or cached on disk. If not, the first solve takes longer."""
-    if _factorise.signatures:
-        return True
-    folder, written = _factorise.stats.cache_path, Path(__file__).stat().st_mtime
-    indices = Path(folder).glob("blocks._factorise-*.nbi") if folder else ()
-    return any(index.stat().st_mtime >= written for index in indices)
 
 
 def _aligned_blocks(count: int) -> Floats:

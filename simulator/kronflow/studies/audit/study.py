@@ -10,13 +10,12 @@ import numpy as np
 
 from kronflow.checks.fleet import balance_error, balance_violations, unit_violations
 from kronflow.grid.case import Case
-from kronflow.io.tables.dispatches import read_dispatch
+from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Listing
-from kronflow.model.errors import ConvergenceError, KronflowError
+from kronflow.model.errors import ConvergenceError, KronflowError, name_some
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
-from kronflow.model.violation import Violation
 from kronflow.model.wording import Note
 from kronflow.network.methods import limits_held
 from kronflow.studies.audit.over_time import ScheduleAudit, audit_schedule
@@ -91,11 +90,8 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
         rows = np.atleast_2d(outputs)
         return audit_schedule(timeline, periods or (1,), rows, tolerance, settings)
     outputs = outputs.ravel()
-    demand_mw = prepared.require_demand()
-    check = check_outputs(
-        prepared, outputs, tolerance, unit_violations(fleet, outputs, tolerance.unit_mw)
-    )
-    notes = prepared.notes
+    check, demand_mw, other_cost = _checked(prepared, p_mw, outputs, tolerance)
+    notes = (*prepared.notes, *_unused_set_points(prepared, p_mw))
     try:
         best = dispatch_case(prepared, replace(settings, jacobian="newton"))
         optimum_cost, optimum_mw = best.cost, np.asarray(best.unit_table["p_mw"])
@@ -107,7 +103,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     columns = {"p_mw": outputs, "cost": fleet.costs.value(outputs), "optimum_mw": optimum_mw}
     return Audit(
         case=prepared.name,
-        cost=fleet.cost(outputs),
+        cost=fleet.cost(outputs) + other_cost,
         demand_mw=demand_mw,
         loss_mw=float(outputs.sum()) - demand_mw - check.balance_error_mw,
         check=check,
@@ -119,19 +115,33 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     )
 
 
-def check_outputs(case: Case, p_mw: Floats, tolerance: Tolerance, found: list[Violation]) -> Check:
-    """Add the balance and the network's limits to what was `found` of the units."""
-    if case.network is None:
-        error_mw = balance_error(case.require_demand(), case.loss, p_mw)
+def _checked(
+    case: Case, source: Any, p_mw: Floats, tolerance: Tolerance
+) -> tuple[Check, float, float]:
+    """The verdict, the demand that was served, and what the Mvar and the DC transfers cost."""
+    found, demand_mw = unit_violations(case.fleet, p_mw, tolerance.unit_mw), case.require_demand()
+    if (network := case.network) is None:
+        error_mw = balance_error(demand_mw, case.loss, p_mw)
         balance = balance_violations(error_mw, tolerance.balance_mw)
-        return Check(error_mw, (*balance, *found), "arithmetic")
+        return Check(error_mw, (*balance, *found), "arithmetic"), demand_mw, 0.0
     from kronflow.checks.ac import NO_FLOW, check_ac
-    from kronflow.network.islands import flows_at
-    from kronflow.network.state import operating_point_of
+    from kronflow.studies.operating_point import given_flows
 
     try:
-        point = operating_point_of(case.network, flows_at(case, p_mw))
-        held = limits_held(case)
-        return check_ac(case, point, found, held=held, forgiven_mw=tolerance.balance_mw).check
+        point, held = given_flows(case, source, p_mw)[1], limits_held(case)
+        verified = check_ac(case, point, found, held=held, forgiven_mw=tolerance.balance_mw)
     except ConvergenceError:
-        return Check(np.nan, (NO_FLOW, *found), "AC power flow")
+        return Check(np.nan, (NO_FLOW, *found), "AC power flow"), demand_mw, 0.0
+    q_mvar = verified.state.q_mvar[0, : len(p_mw)]
+    true = point.set_points and replace(point.set_points, q_mvar=q_mvar)
+    return verified.check, network.demand_at(point.v), network.cost_of(true)
+
+
+def _unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
+    if case.network is None or case.opf or case.enforce_q_limits:
+        return ()
+    lines = list(case.network.dc_lines.labels)
+    vm_pu = read_set_points(source, case.fleet.labels, lines, case.reading)["vm_pu"].ravel()
+    names = case.fleet.names(np.abs(vm_pu - case.network.sites.vm_set_pu) > 1e-6)
+    words = f"the dispatch gives unit {name_some(names)} another voltage; only --opf takes it."
+    return (Note("set_points_unused", words),) * bool(names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,10 @@ from kronflow.checks.ac import check_ac
 from kronflow.checks.fleet import unit_violations
 from kronflow.grid.case import Case
 from kronflow.grid.loading import MEASURES, branch_powers, end_buses, measure_per_percent
-from kronflow.grid.network import Network
 from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result
-from kronflow.model.table import Table
-from kronflow.model.types import Complexes, Floats
+from kronflow.model.table import Column, Table
+from kronflow.model.types import Floats
 from kronflow.model.wording import Note
 from kronflow.network.loss_blind import loss_blind_cost
 from kronflow.network.prices import Prices, price_parts, reference_weights
@@ -35,27 +35,39 @@ def network_result(
     verified = check_ac(case, found.point, unit_violations(fleet, p_mw), held=found.held)
     prices, released = [], np.zeros(network.size, dtype=bool)
     for island, state, weight in zip(network.islands, found.states, weights, strict=True):
-        price, congested = found.node_prices[island.nodes].real, any(state.point.limit_prices)
-        prices.append(price_parts(state.point.flow, price, weight, congested, found.decoupled))
+        price, flow = found.node_prices[island.nodes].real, state.point.flow
+        prices.append(price_parts(flow, price, weight, found.congested, found.decoupled))
         released[island.nodes] = island.equations.holds & ~state.island.equations.holds
     notes = [*case.notes, *found.notes]
     if any((fleet.p_min_mw == fleet.p_max_mw)[island.units].all() for island in network.islands):
-        words = "an island with no unit that can move has no price; 0 is shown."
-        notes.append(Note("no_price", words))
-    buses = _bus_table(network, v, prices)
+        words = "an island with no unit that can move has no price"
+        notes.append(Note("no_price", f"{words}{'' if case.opf else '; 0 is shown'}."))
+    buses, q_mvar = _bus_table(found, prices), verified.state.q_mvar[0]
     at_units = {k: np.asarray(buses[k])[network.unit_bus] for k in ("price", "penalty_factor")}
+    at_q_limit, q_prices = released[network.unit_node] & network.sites.holds_voltage, 0 * p_mw
+    if found.opf is not None:
+        q_prices = np.abs(found.opf.q_shadow_prices)
+        at_q_limit = (np.abs(q_mvar[: len(fleet)] - network.sites.q_range(p_mw)) < 1e-6).any(axis=0)
     units = unit_table(
         fleet,
         p_mw,
         at_units["price"],
         1 / at_units["penalty_factor"],
         bus=network.unit_bus_labels,
-        q_mvar=verified.state.q_mvar[0, : len(fleet)],
+        q_mvar=q_mvar[: len(fleet)],
         vm_pu=np.abs(v[network.unit_node]),
-        at_q_limit=released[network.unit_node] & network.sites.holds_voltage,
+        at_q_limit=at_q_limit,
+        q_shadow_price=q_prices,
+        curtailed_mw=_curtailed_mw(case, found),
     )
-    cost, window, demand_mw = fleet.cost(p_mw), fleet.ramp_window(), network.demand_at(v)
-    blind = None if window.nonconvex() else partial(loss_blind_cost, window, found.states)
+    cost, window, demand_mw = found.cost(fleet), fleet.ramp_window(), network.demand_at(v)
+    comparisons: dict[str, Any] = {}
+    if case.opf and not window.nonconvex() and network.sites.q_costs is None:
+        from kronflow.network.operable import fixed_set_point_cost
+
+        comparisons["find_fixed_set_point_cost"] = partial(fixed_set_point_cost, case)
+    elif not (case.opf or window.nonconvex() or method == "interior_point"):
+        comparisons["find_loss_blind_cost"] = partial(loss_blind_cost, window, found.states)
     return Result(
         case=case.name,
         method=method,
@@ -70,15 +82,33 @@ def network_result(
         unit_table=units,
         history=found.rounds,
         bus_table=buses,
-        branch_table=_branch_table(network, v, found.branch_worth),
+        branch_table=_branch_table(found),
         island_table=_island_table(found, fleet.costs.value(p_mw)),
-        find_loss_blind_cost=blind,
+        dc_line_table=_dc_line_table(found, q_mvar[len(fleet) :].reshape(2, -1)),
+        opf=case.opf,
         notes=tuple(dict.fromkeys(notes)),
         make_net=partial(returned_net, case, verified.net, buses, cost),
+        **comparisons,
     )
 
 
-def _bus_table(network: Network, v: Complexes, prices: list[Prices]) -> Table:
+def _curtailed_mw(case: Case, found: NetworkSolution) -> Floats:
+    """What a unit leaves unused, if it costs nothing, or is an sgen that is cheaper than lambda."""
+    fleet, table, p_mw = case.fleet, found.network.sites.table, found.point.p_mw
+    most_mw = np.where(np.isfinite(fleet.p_max_mw), fleet.ramp_window().p_max_mw, p_mw)
+    slope = fleet.costs.slope(most_mw - 1e-9)
+    wanted = (slope <= 0) | ((table == "sgen") & (slope < found.system_lambda - 1e-6))
+    return np.where(wanted & np.isin(table, ("gen", "sgen")) & ~fleet.is_store, most_mw - p_mw, 0.0)
+
+
+def _bus_table(found: NetworkSolution, prices: list[Prices]) -> Table:
+    network, v = found.network, found.point.v
+    node, vm_prices = network.bus_node, np.zeros(len(network.bus_labels))
+    if found.opf is not None:
+        # Of buses that a switch joins, the price belongs to those whose own limit binds.
+        own = (np.abs(np.abs(v[node]) - [network.vm_min_pu, network.vm_max_pu]) < 1e-6).any(axis=0)
+        vm_prices = np.abs(found.opf.vm_shadow_prices[node]) * (own | ~np.isin(node, node[own]))
+
     def by_bus(name: str) -> Floats:
         return network.by_node([getattr(part, name) for part in prices])[network.bus_node] + 0.0
 
@@ -93,12 +123,18 @@ def _bus_table(network: Network, v: Complexes, prices: list[Prices]) -> Table:
             "price": by_bus("price"),
             **{f"price_{part}": by_bus(part) for part in PRICE_PARTS},
             "penalty_factor": 1 / by_bus("delivery"),
+            "price_q": found.node_prices[node].imag + 0 * by_bus("price"),
+            "vm_shadow_price": vm_prices,
         }
     )
 
 
-def _branch_table(network: Network, v: Complexes, worth: Floats) -> Table:
-    branches, (power, loading) = network.branches, branch_powers(network, v)
+def _branch_table(found: NetworkSolution) -> Table:
+    network, worth = found.network, found.branch_worth
+    branches, (power, loading) = network.branches, branch_powers(network, found.point.v)
+    per_degree = np.zeros(len(branches))
+    if found.opf is not None:
+        per_degree = np.radians(np.abs(np.append(found.opf.angle_shadow_prices, 0)))[branches.link]
     limit = branches.limit_percent * measure_per_percent(network)
     from_bus, to_bus = end_buses(network)
     kinds = branches.kinds(network.flow_limit).tolist()
@@ -119,20 +155,33 @@ def _branch_table(network: Network, v: Complexes, worth: Floats) -> Table:
                 MEASURES[k] if rated else None for k, rated in zip(kinds, limit > 0, strict=True)
             ],
             "shadow_price": np.nan_to_num(worth / limit),
+            "angle_shadow_price": per_degree,
         }
     )
+
+
+def _dc_line_table(found: NetworkSolution, q_mvar: Floats) -> Table:
+    network, lines = found.network, found.network.dc_lines
+    p_mw = lines.p_mw if found.opf is None else found.opf.dc_mw
+    columns: dict[str, Column] = {"dc_line": lines.labels}
+    for k, end in enumerate(("sending", "receiving")):
+        columns[f"{end}_bus"] = [network.bus_labels[bus] for bus in lines.bus[k]]
+        columns[f"q_{end}_mvar"] = q_mvar[k]
+        columns[f"vm_{end}_pu"] = np.abs(found.point.v[lines.node[k]])
+    worth = 0 * p_mw if found.opf is None else np.abs(found.opf.dc_shadow_prices)
+    loss_mw = -lines.injections_mw(p_mw).sum(axis=0)
+    return Table(columns | {"p_mw": p_mw, "loss_mw": loss_mw, "shadow_price": worth})
 
 
 def _island_table(found: NetworkSolution, costs: Floats) -> Table:
     network, rows = found.network, []
     for state, slack in zip(found.states, network.slack_units, strict=True):
         island, flow = state.island, state.point.flow
-        loss_mw = float(island.circuit.injections(flow.v).real.sum())
         rows.append(
             {
                 "slack_bus": network.unit_bus_labels[slack],
-                "demand_mw": island.demand_mw + flow.loss_mw - loss_mw,
-                "loss_mw": loss_mw,
+                "demand_mw": island.demand_mw + flow.loss_mw - flow.network_loss_mw,
+                "loss_mw": flow.network_loss_mw,
                 "cost": float(costs[island.units].sum()),
                 "system_lambda": float(found.node_prices[network.unit_node[slack]].real),
             }

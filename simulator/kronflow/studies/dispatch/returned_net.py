@@ -26,6 +26,8 @@ def returned_net(case: Case, solved: pandapowerNet, buses: Table, cost: float) -
         names = [f"{t} {k}" for t, k in zip(network.sites.table, network.sites.index, strict=True)]
         net[UNIT_EXTRAS] = pd.DataFrame({"unit": names, **extras})
     net["res_bus"]["lam_p"] = buses["price"]
+    if case.opf:
+        net["res_bus"]["lam_q"] = buses["price_q"]
     for part in PRICE_PARTS:
         net["res_bus"][f"lam_p_{part}"] = buses[f"price_{part}"]
     net["res_cost"] = cost

@@ -15,6 +15,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings, StudyOptions
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.result import Result
+from kronflow.model.trace import trace_table
 from kronflow.model.types import Floats
 from kronflow.network.methods import choose_method, unused_options
 from kronflow.solvers.loss_blind import loss_blind_cost
@@ -46,7 +47,9 @@ def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
     if settings.decoupled and method == "auto":
         prepared.require_network("--jacobian")
         method = "cfs"
-    method = choose_method(method, prepared.fleet.ramp_window(), prepared.network is not None)
+    method = choose_method(
+        method, prepared.fleet.ramp_window(), prepared.network is not None, prepared.opf
+    )
     prepared = replace(prepared, notes=(*prepared.notes, *unused_options(method, settings)))
     if prepared.network is None:
         if reference != "slack":
@@ -57,6 +60,10 @@ def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
 
         result = on_network(prepared, method, settings)
     result.check.require_passed(method, result.history)
+    if settings.trace:
+        result = replace(
+            result, trace_table=trace_table(result.history, result.fleet.labels, prepared.loss)
+        )
     return result
 
 

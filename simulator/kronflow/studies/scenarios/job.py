@@ -174,11 +174,9 @@ def _least_seconds(case: Case, settings: Keys, result: Any) -> float:
     """A network dispatch is timed without its check, which would hide the methods' differences."""
     call = _call(case, settings)
     if _study(settings) == "dispatch" and case.network is not None:
-        from kronflow.network.islands import dispatch_islands
+        from kronflow.network.solution import solve_network
 
-        options = with_given(Settings(), settings)
-        window = case.fleet.ramp_window()
-        call = partial(dispatch_islands, case, window, result.method, options)
+        call = partial(solve_network, case, result.method, with_given(Settings(), settings))
     times = []
     for _ in range(settings["repeats"]):
         began = time.perf_counter()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -108,7 +108,7 @@ class Schedule(Presentable):
             "buses": self.bus_labels,
             "periods": Table(columns),
             "ramp_prices": self._binding_ramps(),
-            "rounds": [{"round": n, **asdict(entry)} for n, entry in enumerate(self.history, 1)],
+            "rounds": [{"round": n, **entry.figures()} for n, entry in enumerate(self.history, 1)],
         }
 
     def blocks(self) -> list[Block]:
