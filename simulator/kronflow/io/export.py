@@ -42,7 +42,7 @@ def write_files(
     made: list[Path] = []
     moves: list[tuple[Path, Path, Path]] = []
     try:
-        _require_room(targets, overwrite=overwrite)
+        require_room(targets, overwrite=overwrite)
         for target, content in targets.items():
             _make_folders(target.parent, made)
             real = Path(os.path.realpath(target))  # A link keeps pointing to its file.
@@ -195,7 +195,7 @@ def unit_columns(fleet: Fleet, uncosted: Collection[Label] = ()) -> dict[str, Co
     }
 
 
-def _require_room(targets: Collection[Path], *, overwrite: bool) -> None:
+def require_room(targets: Collection[Path], *, overwrite: bool) -> None:
     if odd := [path for path in targets if path.exists() and not path.is_file()]:
         raise InputError(
             f"Cannot write {name_some(odd)}: it is no plain file. Choose another name."

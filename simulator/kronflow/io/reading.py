@@ -13,6 +13,8 @@ from kronflow.model.progress import Progress
 from kronflow.model.table import FORMAT_VERSION
 from kronflow.model.wording import Note
 
+VERSION_KEY = "kronflow_format_version"
+"""In files of other programs' formats, whose own version has the plain name."""
 _MOST_ALIKE = 5
 _PARTICULARS = re.compile(r"""'[^']*'|"[^"]*"|[-+]?\d[\d.]*(?<!\.)|\. .*""")
 """What differs among faults of one cause: the values that they quote, and the cure."""

@@ -30,7 +30,8 @@ _DTYPES = {
     13: "u8",
 }
 _MATRIX, _COMPRESSED = 14, 15
-_STRUCT, _NUMERIC, _OPAQUE = 2, range(6, 16), 17
+_TEXTS = {2: "u1", 4: "u2", 16: "u1", 17: "u2"}
+_STRUCT, _CHAR, _NUMERIC, _OPAQUE = 2, 4, range(6, 16), 17
 _COMPLEX = 0x800
 
 
@@ -92,6 +93,10 @@ def _collect(
         names = next(parts)[1]
         for at in range(0, len(names), width):
             _collect(next(parts)[1], order, [*path, _name(names[at : at + width])], variables, file)
+    elif flags & 0xFF == _CHAR and math.prod(shape) < 100:
+        kind, letters = next(parts)
+        codes = np.frombuffer(letters[:400], order + _TEXTS.get(kind, "u1"))
+        variables[".".join(path)] = Variable("".join(map(chr, codes)))
     elif flags & 0xFF in _NUMERIC and not flags & _COMPLEX and len(shape) == 2:
         kind, numbers = next(parts)
         values = np.frombuffer(numbers, order + _DTYPES[kind])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from kronflow.io.matlab.script import Variable, parse_matlab
 from kronflow.io.matpower.generators import read_costs, read_fleet, read_sites
 from kronflow.io.matpower.matrices import (
     COLUMNS,
+    FLOW_LIMIT_FIELD,
     ISOLATED,
     PQ,
     REFERENCE,
@@ -20,7 +22,7 @@ from kronflow.io.matpower.matrices import (
     positive,
     screen_fields,
 )
-from kronflow.io.reading import Reading, refusal
+from kronflow.io.reading import VERSION_KEY, Reading, refusal, require_known_version
 from kronflow.io.tables.branches import ZERO_IMPEDANCE
 from kronflow.io.tables.records import repeats
 from kronflow.io.text import decode
@@ -33,7 +35,7 @@ from kronflow.model.data import (
     SiteData,
 )
 from kronflow.model.errors import Fault, name_some
-from kronflow.model.types import Bools, Floats, Ints
+from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints
 
 
 def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
@@ -50,6 +52,8 @@ def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
 def case_from_fields(
     name: str, fields: dict[str, Variable], file: str, reading: Reading
 ) -> CaseData:
+    if VERSION_KEY in fields:
+        require_known_version(str(fields[VERSION_KEY].value).strip("[.]"), file)
     base = fields.get("baseMVA", Variable(None)).value
     if not isinstance(base, np.ndarray) or base.size != 1 or not 0 < base.item() < 1e9:
         raise refusal("mpc.baseMVA must be one positive number. Set it.", file)
@@ -62,7 +66,7 @@ def case_from_fields(
         branch = replace(branch, values=branch.values[:, :11])
 
     buses, kinds = _buses(bus)
-    branches = _branches(branch, buses)
+    branches = _branches(branch, buses, _limit_kind(fields, file))
     at_bus = gen.buses("bus", buses)
     live = (gen.column("status") > 0) & buses.in_service[at_bus]
     if not live.any():
@@ -85,6 +89,14 @@ def case_from_fields(
         uncosted=() if len(gencost) else tuple(fleet.names(fleet.p_max_mw > fleet.p_min_mw)),
         notes=tuple(reading.notes),
     )
+
+
+def _limit_kind(fields: dict[str, Variable], file: str) -> FlowLimitKind:
+    stated = fields.get(FLOW_LIMIT_FIELD, Variable("mva"))
+    for kind in get_args(FlowLimitKind):
+        if str(stated.value) == kind:
+            return kind
+    raise refusal(f"mpc.{FLOW_LIMIT_FIELD} must be 'mva', 'mw' or 'current'.", file, stated.line)
 
 
 def _is_version_1(fields: dict[str, Variable], gen: CaseMatrix, branch: CaseMatrix) -> bool:
@@ -162,7 +174,7 @@ def _buses(bus: CaseMatrix) -> tuple[BusData, Floats]:
     return buses, kinds
 
 
-def _branches(branch: CaseMatrix, buses: BusData) -> BranchData:
+def _branches(branch: CaseMatrix, buses: BusData, kind: FlowLimitKind) -> BranchData:
     start, end = branch.buses("fbus", buses), branch.buses("tbus", buses)
     live = (branch.column("status") > 0) & buses.in_service[start] & buses.in_service[end]
     r, x, tap = (branch.column(name) for name in ("r", "x", "ratio"))
@@ -190,7 +202,7 @@ def _branches(branch: CaseMatrix, buses: BusData) -> BranchData:
         tap=np.where(tap > 0, tap, 1.0),
         shift_degree=branch.column("angle"),
         limit=positive(rating),
-        limit_kind="mva",
+        limit_kind=kind,
         emergency_limit=np.where(np.isnan(rate_c), rate_b, rate_c),
         angle_min_degree=low,
         angle_max_degree=high,

@@ -8,7 +8,7 @@ import numpy as np
 
 from kronflow.io import limits
 from kronflow.io.matlab.script import Variable
-from kronflow.io.reading import Reading, refusal
+from kronflow.io.reading import VERSION_KEY, Reading, refusal
 from kronflow.model.data import (
     BusData,
 )
@@ -40,7 +40,19 @@ NOT_MODELLED = {
     "storage": "storage",
     "switch": "switches",
 }
-_DESCRIPTIVE = ("version", "baseMVA", "areas", "f", "et", "success", "iterations")
+FLOW_LIMIT_FIELD = "kronflow_flow_limit"
+"""What the ratings limit, if not MVA. MATPOWER keeps that among its options."""
+_DESCRIPTIVE = (
+    VERSION_KEY,
+    FLOW_LIMIT_FIELD,
+    "version",
+    "baseMVA",
+    "areas",
+    "f",
+    "et",
+    "success",
+    "iterations",
+)
 
 
 @dataclass(frozen=True, eq=False)

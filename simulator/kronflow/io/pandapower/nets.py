@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from kronflow.io import limits
 from kronflow.io.pandapower.characteristics import rebuilt
 from kronflow.io.pandapower.screen import NET, names_code, screen, signature_of
-from kronflow.io.reading import refusal, require_known_version, shown
+from kronflow.io.reading import VERSION_KEY, refusal, require_known_version, shown
 from kronflow.io.tables.sheets import is_pandas
 from kronflow.io.text import decode, parse_json
 from kronflow.model.errors import InputError, suggest
@@ -28,7 +28,6 @@ _CURVE_TABLES = (
     *("characteristic", "q_capability_characteristic", "q_capability_curve_characteristic"),
     *("trafo_characteristic_spline", "shunt_characteristic_spline"),
 )
-VERSION_KEY = "kronflow_format_version"
 _MAPS = ("bus_geodata", "line_geodata")
 _NUMBER = re.compile(r"(?<![\w.])[-+]?(?:\d[\d.]*(?:e[-+]?\d+)?|inf|nan)")
 

@@ -1,0 +1,260 @@
+"""A solved network as MATPOWER's matrices. Each electrical node is a bus, hidden ones included."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from kronflow.grid.case import Case
+from kronflow.grid.injections import summed_at
+from kronflow.grid.network import Network
+from kronflow.grid.pandapower.frames import numbers
+from kronflow.grid.pandapower.solved import unit_results
+from kronflow.io.matpower.from_units import cost_matrix, gen_matrix
+from kronflow.io.matpower.matrices import FLOW_LIMIT_FIELD
+from kronflow.model.errors import InputError, name_some
+from kronflow.model.types import Complexes, Floats, Ints
+from kronflow.model.wording import Note
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_ROUNDING = 1e-11
+"""Relative to a branch's admittance, what is smaller comes of arithmetic alone."""
+
+
+def matpower_fields(net: pandapowerNet, case: Case) -> tuple[dict[str, Any], list[Note]]:
+    """The fields of mpc, and notes on what they hold otherwise than the case does."""
+    network, notes = case.require_network("--export"), list[Note]()
+    nodes = np.sort(np.concatenate([island.nodes for island in network.islands]))
+    place = np.full(network.size, -1)
+    shown = np.flatnonzero(network.bus_node >= 0)[::-1]
+    place[network.bus_node[shown]] = shown
+    number = _bus_numbers(network, nodes, place, notes)
+    v = _voltages(network, net, nodes, place)
+    branch, shunts, branch_names, kind = _branches(network, nodes, number, notes)
+    sources = nodes[~np.isnan(network.source_vm_pu[nodes])]
+    gen = gen_matrix(case, unit_results(network, net), number, v, sources, notes)
+    fields = {
+        "version": "2",
+        "baseMVA": network.base_mva,
+        "bus": _buses(case, net, number, place, v, shunts, notes)[nodes],
+        "gen": gen,
+        "branch": branch,
+        "gencost": _gencost(case, len(gen)),
+        "bus_name": [str(network.bus_labels[at]) if at >= 0 else "" for at in place[nodes]],
+        "gen_name": [*map(str, case.fleet.labels), *["xward"] * len(sources)],
+        "branch_name": branch_names,
+    }
+    if kind != "mva":
+        fields[FLOW_LIMIT_FIELD] = kind
+        words = f"the exported ratings limit {kind}; in MATPOWER, set opf.flow_lim to"
+        notes.append(Note("export_flow_limit", f"{words} '{'P' if kind == 'mw' else 'I'}'."))
+    return fields | _dc_lines(network, net, number, v, notes), notes
+
+
+def _bus_numbers(network: Network, nodes: Ints, place: Ints, notes: list[Note]) -> Ints:
+    shown, hidden = nodes[place[nodes] >= 0], nodes[place[nodes] < 0]
+    labels = [network.bus_labels[at] for at in place[shown]]
+    number = np.zeros(network.size, dtype=np.intp)
+    if all(isinstance(label, int) and 0 <= label < 10**9 for label in labels):
+        number[shown] = np.array(labels) + (0 in labels)
+    else:
+        number[shown] = place[shown] + 1
+    number[hidden] = number.max() + 1 + np.arange(len(hidden))
+    if len(hidden) or number[shown].tolist() != list(network.bus_labels):
+        words = "the exported buses are numbered anew, with those joined by switches as one and "
+        words += "without any that is unsupplied; mpc.bus_name has their labels."
+        notes.append(Note("export_renumbered", words))
+    return number
+
+
+def _voltages(network: Network, net: pandapowerNet, nodes: Ints, place: Ints) -> Complexes:
+    """By node. pandapower reports none for hidden nodes, but no MW enter them."""
+    at_bus = numbers(net["res_bus"], "vm_pu") * np.exp(
+        1j * np.radians(numbers(net["res_bus"], "va_degree"))
+    )
+    v = np.where(place >= 0, at_bus[net["res_bus"].index.get_indexer(net["bus"].index)][place], 0)
+    v, links = np.nan_to_num(v), network.links
+    near, far = links.ends.ravel(), links.ends[::-1].ravel()
+    entries = (np.append(links.own, links.mutual), (np.tile(near, 2), np.append(near, far)))
+    y = sparse.csr_array(entries, shape=(network.size, network.size))
+    hidden = nodes[place[nodes] < 0]
+    held = network.source_vm_pu[hidden]
+    if len(passive := hidden[np.isnan(held)]):
+        inner = y[passive][:, passive] + sparse.diags_array(network.shunts[passive])
+        v[passive] = spsolve(inner.tocsc(), -(y[passive] @ v))
+    sources, vm = hidden[~np.isnan(held)], held[~np.isnan(held)]
+    pull = y[sources] @ v
+    lead = np.arccos(np.clip(-vm * y.diagonal()[sources].real / np.abs(pull), -1, 1))
+    v[sources] = vm * np.exp(1j * (np.angle(pull) - np.copysign(lead, -y.diagonal()[sources].imag)))
+    return v
+
+
+def _buses(
+    case: Case,
+    net: pandapowerNet,
+    number: Ints,
+    place: Ints,
+    v: Complexes,
+    shunts: Complexes,
+    notes: list[Note],
+) -> Floats:
+    network = case.require_network("--export")
+    loads, size = network.loads, network.size
+    load, shunts = (
+        loads.at_nodes(size) - network.fixed_outputs.at_nodes(size),
+        shunts + network.shunts,
+    )
+    if len(fixed := network.fixed_outputs.labels):
+        notes.append(Note("export_as_load", f"exported as negative load: {name_some(fixed)}."))
+    if loads.shares is not None:
+        current, impedance = (
+            summed_at(loads.node, part, size) for part in loads.dependent_mva(loads.mva)
+        )
+        load, shunts = load + current * (np.abs(v) - 1) - impedance, shunts + impedance.conj()
+        words = "loads at constant impedance are exported as shunts, and those at constant current"
+        notes.append(Note("export_load_model", f"{words} as the power that they take now."))
+    kind = np.ones(size)
+    kind[network.unit_node[network.sites.holds_voltage]] = kind[~np.isnan(network.source_vm_pu)] = 2
+    kind[network.unit_node[network.slack_units]] = 3
+    low, high, assumed = network.voltage_range()
+    if not case.opf:
+        low, high = np.where(assumed, 0, low), np.where(assumed, np.inf, high)
+    kv, ones = np.where(place >= 0, numbers(net["bus"], "vn_kv")[place], 0), np.ones(size)
+    powers = (load.real, load.imag, shunts.real, shunts.imag)
+    return np.column_stack(
+        [
+            number,
+            kind,
+            *powers,
+            ones,
+            np.abs(v),
+            np.angle(v, deg=True),
+            kv,
+            ones,
+            high,
+            np.maximum(low, 0),
+        ]
+    )
+
+
+def _branches(
+    network: Network, nodes: Ints, number: Ints, notes: list[Note]
+) -> tuple[Floats, Complexes, list[str], str]:
+    """The matrix, the shunts by node that a branch cannot hold, the names, and the limits' kind."""
+    branches, links = network.branches, network.links
+    live = np.flatnonzero(np.isin(links.ends, nodes).all(axis=0))
+    listed = np.flatnonzero(np.isin(branches.link, live))
+    order = np.append(branches.link[listed], np.setdiff1d(live, branches.link[listed]))
+    names = [*map(str, branches.label[listed]), *[""] * (len(order) - len(listed))]
+    if len(listed) < len(branches):
+        idle = name_some(np.delete(branches.label, listed))
+        notes.append(
+            Note("export_idle_branches", f"not exported, as they carry nothing: branch {idle}.")
+        )
+    links = links.take(order)
+    if (
+        lopsided := ~np.isclose(np.abs(links.mutual[0]), np.abs(links.mutual[1]), rtol=1e-9, atol=0)
+    ).any():
+        which = [name for name, wrong in zip(names, lopsided, strict=True) if wrong]
+        raise InputError(
+            f"A MATPOWER branch cannot hold {name_some(which)}, whose impedance differs by "
+            "direction. Export as .json instead.",
+            elements=which,
+        )
+    with np.errstate(all="ignore"):
+        tap = np.sqrt(np.abs(links.own[1] / links.own[0]))
+    tap = np.where((np.abs(tap - 1) > _ROUNDING) & (tap > 0) & np.isfinite(tap), tap, 1.0)
+    series = links.series * tap
+    half_b = _cleaned(links.own[1] - series, series).imag
+    own = series + 1j * half_b
+    rest = _cleaned(links.own - np.array([own / tap**2, own]), series)
+    if moved := [name for name, parts in zip(names, rest.T, strict=True) if parts.any()]:
+        words = f"the iron losses and the like of {name_some(moved)} are exported as bus shunts."
+        notes.append(Note("export_as_shunt", words))
+    z = network.base_mva / series
+    z = _cleaned(z, z)
+    matrix = np.zeros((len(order), 13))
+    shift = np.round(np.degrees(links.shift_rad), 11)
+    matrix[:, :5] = np.column_stack(
+        [*number[links.ends], z.real, z.imag, 2 * half_b / network.base_mva]
+    )
+    matrix[:, 8:11] = np.column_stack(
+        [np.where((tap == 1) & (shift == 0), 0, tap), shift, np.ones(len(tap))]
+    )
+    matrix[:, 11:] = np.clip(np.degrees(links.angle_limits_rad), -360, 360).T
+    matrix[: len(listed), [5, 7]], kind = _ratings(network, listed, tap[: len(listed)], notes)
+    return matrix, summed_at(links.ends.ravel(), rest.ravel(), network.size), names, kind
+
+
+def _cleaned(values: Complexes, scale: Complexes) -> Complexes:
+    real, imag = (
+        np.where(np.abs(part) > _ROUNDING * np.abs(scale), part, 0)
+        for part in (values.real, values.imag)
+    )
+    return real + 1j * imag
+
+
+def _ratings(network: Network, listed: Ints, tap: Floats, notes: list[Note]) -> tuple[Floats, str]:
+    """rateA and rateC, and what they limit."""
+    branches = network.branches.take(listed)
+    full, kinds = branches.full_at_ends(network.flow_limit), branches.kinds(network.flow_limit)
+    # One rating serves both ends, whose currents are in the ratio of the tap.
+    ratio = np.where(kinds == "current", tap, 1.0)
+    rating = np.fmin(full[:, 0] * ratio, full[:, 1]) / np.minimum(ratio, 1)
+    rates = (
+        rating[:, None]
+        * np.column_stack([branches.limit_percent, branches.emergency_percent])
+        / 100
+    )
+    rated = np.isfinite(rates[:, 0])
+    kind = max(("mva", "current", "mw"), key=kinds[rated].tolist().count)
+    if (other := rated & (kinds != kind)).any():
+        names = name_some(branches.label[other])
+        words = f"a MATPOWER case has one kind of rating, so that of {names} limits {kind} too."
+        notes.append(Note("export_mixed_ratings", words))
+    return np.nan_to_num(rates, posinf=0), kind
+
+
+def _gencost(case: Case, count: int) -> Floats:
+    q_costs = case.require_network("--export").sites.q_costs
+    return cost_matrix([case.fleet.costs, *filter(None, [q_costs])], case.fleet.labels, count)
+
+
+def _dc_lines(
+    network: Network, net: pandapowerNet, number: Ints, v: Complexes, notes: list[Note]
+) -> dict[str, Floats]:
+    lines = network.dc_lines.turned(network.dc_lines.reversed)
+    if not len(lines):
+        return {}
+    results = net["res_dcline"].loc[net["dcline"].index[lines.row]]
+    p, q = (
+        np.array([-numbers(results, form.format(end)) for end in ("from", "to")])
+        for form in ("p_{}_mw", "q_{}_mvar")
+    )
+    ranges = np.array([lines.q_min_mvar, lines.q_max_mvar]).transpose(1, 0, 2).reshape(4, -1)
+    state = (np.ones(len(lines)), -p[0], p[1], *q, *np.abs(v[lines.node]))
+    columns = [
+        *number[lines.node],
+        *state,
+        lines.min_mw,
+        lines.max_mw,
+        *ranges,
+        lines.loss_mw,
+        lines.loss_share,
+    ]
+    notes.append(
+        Note(
+            "export_dc_lines",
+            "MATPOWER and PYPOWER count the exported DC lines only after toggle_dcline.",
+        )
+    )
+    costs = cost_matrix([lines.costs], lines.labels.tolist(), len(lines))
+    return {
+        "dcline": np.column_stack(columns),
+        **({"dclinecost": costs} if costs[:, 4:].any() else {}),
+    }
