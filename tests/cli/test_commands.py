@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import kronflow as kf
 from kronflow.cli.main import run
 
 COMMAND = [sys.executable, "-m", "kronflow"]
@@ -163,3 +164,21 @@ def test_results_never_replace_their_input(as_json, tmp_path, case):
 def test_a_comparison_with_no_answer_has_its_rows_and_fails(as_json):
     rows = as_json("compare", "sinha3", "--demand", 3000, code=3)["methods"]
     assert {row["status"] for row in rows} == {"infeasible", "not_applicable"}
+
+
+def test_export_is_a_flag_a_keyword_and_a_scenario_key(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cost = kf.dispatch("saadat5", export=tmp_path / "python.m").cost
+    (tmp_path / "s.toml").write_text('case = "saadat5"\nexport = "scenario.json"')
+    assert run(["run", "s.toml"]) == run(["dispatch", "saadat5", "--export", "flag.mat"]) == 0
+    for name in ("python.m", "scenario.json", "flag.mat"):
+        assert kf.dispatch(tmp_path / name).cost == pytest.approx(cost)
+    assert run(["dispatch", "saadat5", "--export", "flag.mat"]) == 2
+    assert run(["dispatch", "saadat5", "--export", "flag.mat", "--overwrite"]) == 0
+    assert run(["dispatch", "flag.mat", "--export", "flag.mat", "--overwrite"]) == 2
+    assert "would replace the input" in capsys.readouterr().err
+    (tmp_path / "s.toml").write_text(
+        'case = "saadat5"\nexport = "a.m"\nsweep.load_scale = [1, 0.9]'
+    )
+    with pytest.raises(kf.InputError, match="several runs would write"):
+        kf.run("s.toml")

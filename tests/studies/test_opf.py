@@ -82,7 +82,7 @@ def slope(net, table, row, column, step):
 
 def test_each_reported_price_is_a_finite_difference():
     net = limited_triangle()
-    net.line["max_angle_degree"] = [30, 30, 3.0]
+    net.line["max_angle_degree"] = [30, 30, 2.3]
     result = kf.dispatch(net, opf=True)
     expected = {
         result.buses.price[2]: slope(net, "load", 0, "p_mw", 0.01),

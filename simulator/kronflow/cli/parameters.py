@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from kronflow.model.options import Option, options_of
+from kronflow.model.options import OPTIONS, Option, options_of
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write JSON and CSV files there.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that are there.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help=OPTIONS["overwrite"].help)]
 Report = Annotated[
     Path | None, typer.Option(metavar="FILE.html", help="Write a page with figures.")
 ]
@@ -27,8 +27,9 @@ def study_parameters(study: str) -> list[inspect.Parameter]:
     """An option that is not given is None, so that the study's own default applies."""
     arguments = {"case": _CASE} | ({"p_mw": _DISPATCH} if study == "audit" else {})
     declared: list[tuple[str, Any, Any]] = []
+    own = [o for o in options_of(study) if o.flag and o.name != "overwrite"]  # All have that.
     declared += [(name, Annotated[str, given], ...) for name, given in arguments.items()]
-    declared += [(o.name, _annotation(o), None) for o in options_of(study) if o.flag]
+    declared += [(o.name, _annotation(o), None) for o in own]
     declared += [("as_json", AsJson, False), ("out", Out, None), ("report", Report, None)]
     declared += [("overwrite", Overwrite, False)]
     return [

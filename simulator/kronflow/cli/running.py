@@ -29,6 +29,7 @@ def study_command(study: str) -> Callable[..., int]:
     def command(as_json: bool, out: Path | None, report: Path | None, **given: Any) -> int:
         overwrite = given.pop("overwrite")
         given |= {k: as_keyword(OPTIONS[k], value) for k, value in given.items() if k in OPTIONS}
+        given |= {"overwrite": overwrite} if given.get("export") else {}
         _refuse_to_replace_inputs(given, out)
         refuse_to_overwrite(out, report, overwrite)
         with progress_display() as progress:
@@ -88,6 +89,9 @@ def progress_display() -> Iterator["Callable[[Progress], None] | None"]:
 def _refuse_to_replace_inputs(given: dict[str, Any], out: Path | None) -> None:
     """Results have the names of input tables, such as units.csv, so not even --overwrite may."""
     for name in _FILE_OPTIONS:
+        export, named = given.get("export") or "", given.get(name) or ""
+        if os.path.exists(export) and os.path.exists(named) and Path(export).samefile(named):  # noqa: PTH110
+            raise InputError(f"--export would replace the input {named}. Write elsewhere.")
         if out is not None and os.path.exists(given.get(name) or ""):  # noqa: PTH110 (never raises)
             source = Path(given[name]).resolve()
             if out.resolve() == (

@@ -52,6 +52,10 @@ class Case:
             parts.append(f"{self.demand_mw:.6g} MW")
         return f"<kronflow case {self.name}: {', '.join(parts)}>"
 
+    @property
+    def dc_labels(self) -> list[Label]:
+        return [] if self.network is None else self.network.dc_lines.labels.tolist()
+
     def require_network(self, purpose: str) -> Network:
         if self.network is None:
             raise InputError(f"{self.name} has no network, and {purpose} needs one.")

@@ -145,6 +145,10 @@ class StudyOptions(Settings):
     trace: bool = _option(
         False, "--trace", "Show each round: lambda, outputs, penalty factors, loss and mismatch.",
         "dispatch")
+    export: str | None = _option(
+        None, "--export FILE", "Write the solved case, as MATPOWER .m or .mat or pandapower .json.",
+        "dispatch")
+    overwrite: bool = _option(False, "--overwrite", "Replace files that are there.", "dispatch")
     methods: Names = _option((), "--methods LIST", "Only these methods.", "compare")
     reference: BusName = _option(
         "slack", "--reference BUS", "What factors and the parts of prices are measured from.",

@@ -11,7 +11,7 @@ from kronflow.model.options import OPTIONS
 
 _IN_TERMINAL = ContextVar("in_terminal", default=False)
 _BY_FLAG = {option.flag: option for option in OPTIONS.values()}
-_OTHER_FLAGS = {"--overwrite": "overwrite=True", "--out": "out", "--json": "to_dict()"}
+_OTHER_FLAGS = {"--out": "out", "--json": "to_dict()"}
 _USE = re.compile(r"""(?<![\w-])(--[a-z]+(?:-[a-z]+)*)(?: ("[^"]*"|'[^']*'|[\w/.,+-]*\w))?""")
 _PROSE = ("must", "is", "has", "or", "and", "to")
 

@@ -83,7 +83,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     profile = settings.profile
     prepared.require_costs()
     fleet = prepared.fleet
-    periods, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading)
+    periods, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading, prepared.dc_labels)
     tolerance = Tolerance.for_outputs(outputs, settings.tolerance_mw)
     if profile is not None or outputs.size > len(fleet):
         timeline = make_timeline(prepared, profile)
@@ -140,8 +140,9 @@ def _checked(
 def _unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
     if case.network is None or case.opf or case.enforce_q_limits:
         return ()
-    lines = list(case.network.dc_lines.labels)
-    vm_pu = read_set_points(source, case.fleet.labels, lines, case.reading)["vm_pu"].ravel()
+    vm_pu = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)[
+        "vm_pu"
+    ].ravel()
     names = case.fleet.names(np.abs(vm_pu - case.network.sites.vm_set_pu) > 1e-6)
     words = f"the dispatch gives unit {name_some(names)} another voltage; only --opf takes it."
     return (Note("set_points_unused", words),) * bool(names)

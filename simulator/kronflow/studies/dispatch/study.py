@@ -38,7 +38,15 @@ def dispatch(case: Source, **options: Any) -> Result:
     Raises:
         InputError, InfeasibleError, ConvergenceError: With the reason in words and as data.
     """
-    return dispatch_case(*prepare_study("dispatch", case, options))
+    prepared, given = prepare_study("dispatch", case, options)
+    if given.export is None:
+        return dispatch_case(prepared, given)
+    from kronflow.io.solved_case import export_case, require_exportable
+
+    require_exportable(prepared, given.export, overwrite=given.overwrite)
+    result = dispatch_case(prepared, given)
+    notes = export_case(result.to_pandapower(), prepared, given.export, overwrite=given.overwrite)
+    return replace(result, notes=(*result.notes, *notes))
 
 
 def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:

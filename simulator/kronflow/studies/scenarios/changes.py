@@ -17,7 +17,7 @@ from kronflow.model.data import Profile
 from kronflow.model.errors import Diagnosis, Fault, InfeasibleError, InputError, suggest
 from kronflow.model.options import CaseOptions, names_in
 from kronflow.model.types import Label
-from kronflow.studies.load import from_prepared, load
+from kronflow.studies.load import from_prepared, load, own_profile
 
 if TYPE_CHECKING:
     from kronflow.grid.network import Network
@@ -120,7 +120,7 @@ def single_outages(case: Case, which: str, settings: Keys) -> list[tuple[str, st
 
 def _profile(case: Case, settings: Keys) -> Profile | None:
     source = settings.get("profile", "own")
-    return case.profile if source == "own" else read_profile(source, case.reading)
+    return own_profile(case) if source == "own" else read_profile(source, case.reading)
 
 
 def _unit_sheet(units: Mapping[str, Keys]) -> Sheet:

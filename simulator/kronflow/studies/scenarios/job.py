@@ -84,7 +84,7 @@ class Runner:
         return self._cases[key]
 
     def solve(self, settings: Keys) -> Any:
-        settings = {**settings, **self.files(settings)}
+        settings = {**settings, **self.files(settings), "export": None}
         return _call(changed(self.case(settings), settings), settings)()
 
     def run(self, job: Job) -> tuple[Record, Any]:
@@ -113,6 +113,8 @@ class Runner:
         files = self.files(job["settings"])
         printed_mw = files.pop("printed", job["settings"].get("printed", {}).get("p_mw"))
         settings = {**job["settings"], **files}
+        if "export" in settings:
+            settings["export"] = str(self.path(settings["export"]))
         original = self.case(settings)
         case = changed(original, settings)
         added = [

@@ -7,6 +7,7 @@ import itertools
 import json
 import math
 import platform
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
@@ -18,6 +19,7 @@ from kronflow.io import limits
 from kronflow.io.reading import Reading
 from kronflow.io.tables.folders import tables_in
 from kronflow.io.text import read_bytes
+from kronflow.model.errors import Fault
 from kronflow.model.options import DEFAULT_OPTIONS
 from kronflow.model.table import Table
 from kronflow.studies.scenarios.changes import (
@@ -76,6 +78,12 @@ def make_plan(scenario: Scenario, runner: Runner) -> SweepPlan:
             for words, key, label in outages:
                 settings.append(given | {key: [*given.get(key, ()), label]} if key else given)
                 labels.append(cells | {"outage": words} if scenario.outage else cells)
+    if repeated := [
+        path for path, n in Counter(s.get("export") for s in settings).items() if path and n > 1
+    ]:
+        reading.faults.append(
+            Fault(f"export: several runs would write {repeated[0]}. Give each run its own.")
+        )
     reading.faults = [replace(f, file=f.file or str(scenario.path)) for f in reading.faults]
     reading.raise_faults()
     inputs = {scenario.path.name: _digest(scenario.text.encode()), **checker.digests}
