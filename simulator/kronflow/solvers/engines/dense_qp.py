@@ -9,6 +9,7 @@ from scipy import linalg
 
 from kronflow.model.types import Bools, Floats
 from kronflow.solvers.engines.active_set import minimise
+from kronflow.solvers.engines.general import by_piqp
 
 _TOLERANCE_MW = 1e-9
 _LARGE, _MOST_PIVOTS = 100, 20
@@ -125,24 +126,18 @@ class DenseProgramme:
 
     def solve_by_interior_point(self) -> Optimum | None:
         """Slower, but not troubled by rows that are nearly parallel."""
-        import piqp
-
         scale = max(float(np.abs(self.gradient).max()), 1e-12) / 100
-        solver = piqp.DenseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-9
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
-        solver.setup(
-            P=np.asfortranarray(self.hessian / scale),
-            c=self.gradient / scale,
-            A=np.asfortranarray(self.balance[None]),
+        result = by_piqp(
+            scale,
+            P=self.hessian,
+            c=self.gradient,
+            A=self.balance[None],
             b=np.array([self.total]),
-            G=np.asfortranarray(self.rows),
+            G=self.rows,
             h_u=self.room,
             x_l=self.low,
             x_u=self.high,
         )
-        solver.solve()
-        result = solver.result
         if not self._holds(np.array(result.x)):
             return None
         x = np.clip(result.x, self.low, self.high)

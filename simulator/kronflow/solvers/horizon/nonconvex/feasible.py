@@ -7,20 +7,20 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import require_reachable
+from kronflow.solvers.engines.general import Answer, solve_mixed
+from kronflow.solvers.engines.programme import Programme, Term
+from kronflow.solvers.horizon.blocks import ramps
 from kronflow.solvers.horizon.nonconvex.clock import Clock
-from kronflow.solvers.horizon.nonconvex.units import Units, move_rows, period_rows
+from kronflow.solvers.horizon.nonconvex.units import Units
 from kronflow.solvers.nonconvex import global_search
 
 _MOST_ROUNDS = 12
-_INFEASIBLE = 2  # scipy's code
 _Cut = tuple[Floats, Floats, Floats]
 """A weight for each output, and the least and the most of each period's weighted sum."""
 
@@ -46,20 +46,19 @@ def candidates(
         cuts.append((gain + below * slope, total - level @ below, endless))
         cuts.append((gain - above * slope, -endless, total + level @ above))
         result = _solve(units, cuts, gain, None if settle_on_any else total, done > 0, clock)
-        if result.status == _INFEASIBLE:
+        if result.infeasible:
             raise InfeasibleError(
                 "The units cannot ramp to the demand. Smooth the profile, raise the ramp rates, "
                 "or use --ignore ramps.",
                 diagnosis=Diagnosis("ramp"),
             )
-        if result.x is None:
+        if not result.values:
             return
-        near_mw = result.x[: near_mw.size].reshape(near_mw.shape)
+        near_mw, before_mw, missed_mw = result.values["p"], missed_mw, result.values["missed"].sum()
         yield near_mw
-        stalled = done > 2 and (settle_on_any or result.fun > max(0.9 * missed_mw, 1e-9))
+        stalled = done > 2 and (settle_on_any or missed_mw > max(0.9 * before_mw, 1e-9))
         if done and (stalled or not clock.left_s):
             return
-        missed_mw = result.fun
 
 
 def first_failure(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
@@ -69,12 +68,12 @@ def first_failure(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
     error = None if alone is None else alone[1]
     while bad - good > 1:
         count = min(2 * good + 2, (good + bad) // 2)  # short runs first, as they are quick
-        found = _refute(_first_periods(horizon, count), clock)
+        found = _refute(horizon.part(0, count, horizon.fleet.p0_mw), clock)
         good, bad, error = (count, bad, error) if found is None else (good, count, found)
     if error is None or error.diagnosis is None:
         return error
     if error.diagnosis.cause == "ramp" and horizon.fleet.zones:
-        unzoned = replace(_first_periods(horizon, bad), fleet=horizon.fleet.ignoring(["zones"]))
+        unzoned = replace(horizon.part(0, bad), fleet=horizon.fleet.ignoring(["zones"]))
         if _refute(unzoned, clock) is None:
             return InfeasibleError(
                 "The units cannot ramp to the demand while they keep out of their prohibited "
@@ -115,52 +114,28 @@ def _refute(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
     return None
 
 
-def _first_periods(horizon: Horizon, count: int) -> Horizon:
-    arrays = {k: v[:count] for k, v in vars(horizon).items() if isinstance(v, np.ndarray)}
-    return replace(horizon, **arrays)  # type: ignore[arg-type]
-
-
 def _solve(
     units: Units, cuts: list[_Cut], gain: Floats, total_mw: Floats | None, zoned: bool, clock: Clock
-) -> OptimizeResult:
-    """Within the cuts, bring each period's sum of gain x output nearest to its total, if any.
-
-    The variables are the outputs, each period's shortfall and surplus, and for each zone and
-    period whether the output is above it.
-    """
-    periods, size = gain.shape
-    low, high = units.low_mw.ravel(), units.high_mw.ravel()
+) -> Answer:
+    """Within the cuts, bring each period's sum of gain x output nearest to its total, if any."""
+    programme, periods = Programme(), len(gain)
+    p = programme.add_variables("p", units.low_mw, units.high_mw)
+    missed = programme.add_variables("missed", np.zeros((periods, 2)), np.inf, c1=1.0)
+    for number, (weights, least, most) in enumerate(cuts):
+        programme.add_rows(f"cut {number}", periods, [Term(p, weights)], least, most)
+    if total_mw is not None:
+        terms = [Term(p, gain), Term(missed, (1, -1))]
+        programme.add_rows("balance", periods, terms, total_mw, total_mw)
+    ramps.add(programme, units.horizon, p)
     gaps = [
-        (t * size + unit, below[1], above[0])
+        (p[t, unit], pieces[0][0], below[1], above[0], pieces[-1][1])
         for unit, usable in enumerate(units.usable)
         for t, pieces in enumerate(usable)
         for below, above in pairwise(pieces)
         if zoned
     ]
-    counts = [len(low), periods, periods, len(gaps)]
-    variables, stops = sparse.eye(sum(counts), format="csr"), np.cumsum([0, *counts])
-    output, shortfall, surplus, is_above = (variables[a:b] for a, b in pairwise(stops))
-    rows = [(period_rows(weights) @ output, least, most) for weights, least, most in cuts]
-    if total_mw is not None:
-        rows.append((period_rows(gain) @ output + shortfall - surplus, total_mw, total_mw))
-    ramps = -units.down_mw[1:].ravel(), units.up_mw[1:].ravel()
-    rows.append((move_rows(periods, size)[size:] @ output, *ramps))
-    if gaps:
-        at, start, end = (np.array(column) for column in zip(*gaps, strict=True))
-        rows.append(
-            (
-                output[at] + sparse.diags(start - high[at]) @ is_above,
-                np.full(len(at), -np.inf),
-                start,
-            )
-        )
-        rows.append((output[at] + sparse.diags(low[at] - end) @ is_above, low[at], high[at]))
-    bounds = np.repeat([[0, 0, 0, 0], [0, np.inf, np.inf, 1]], counts, axis=1)
-    bounds[:, : len(low)] = low, high
-    return milp(
-        np.repeat([0, 1, 1, 0], counts),
-        integrality=np.repeat([0, 0, 0, 1], counts),
-        bounds=Bounds(*bounds),
-        constraints=[LinearConstraint(*row) for row in rows],
-        options={"time_limit": max(0.8 * clock.left_s, 0.2), "mip_rel_gap": 0.5},
-    )
+    at, low, start, end, high = np.reshape(gaps, (-1, 5)).T
+    is_above, output = programme.add_variables("above", 0 * at, 1.0), Term(at.astype(np.intp))
+    programme.add_rows("below zone", len(at), [output, Term(is_above, start - high)], high=start)
+    programme.add_rows("above zone", len(at), [output, Term(is_above, low - end)], low)
+    return solve_mixed(programme, is_above, max(0.8 * clock.left_s, 0.2), gap=0.5)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import piqp
 from scipy import sparse
 
 from kronflow.model.types import Floats
+from kronflow.solvers.engines.general import solve_quadratic
+from kronflow.solvers.engines.programme import Programme, Term
+from kronflow.solvers.horizon.blocks import ramps
 from kronflow.solvers.horizon.nonconvex.clock import Clock
-from kronflow.solvers.horizon.nonconvex.units import Units, move_rows, period_rows
+from kronflow.solvers.horizon.nonconvex.units import Units
 
 _AT_KINK_MW = 1e-6
 _MOST_STEPS = 12
@@ -55,7 +58,6 @@ def _step(units: Units, p_mw: Floats, prices: Floats, ease_mw: float = 0.0) -> P
     horizon, costs = units.horizon, units.horizon.fleet.costs
     low, high = _smooth_range(units, p_mw)
     room = np.stack([high - p_mw, p_mw - low]).clip(0)
-    free = np.flatnonzero(room.ravel() > 0)
     rising = costs.slope(p_mw + 2 * _AT_KINK_MW)
     falling = costs.slope(p_mw - 2 * _AT_KINK_MW)
     falling = np.where(room[0] > 0, np.minimum(falling, rising), falling)
@@ -65,43 +67,28 @@ def _step(units: Units, p_mw: Floats, prices: Floats, ease_mw: float = 0.0) -> P
     dearest = np.where(can_fall, falling / gain, -np.inf).max(axis=1)
     cheapest = np.where(can_rise, rising / gain, np.inf).min(axis=1)
     at_end = np.where(can_rise.any(axis=1), cheapest, np.where(can_fall.any(axis=1), dearest, 0))
-    if not len(free):
+    if not room.any():
         return Priced(p_mw, at_end, np.zeros(p_mw.shape))
 
-    change = sparse.hstack([sparse.eye(p_mw.size), -sparse.eye(p_mw.size)]).tocsc()[:, free]
-    curvature = np.tile((costs.curvature(p_mw).clip(0) * units.weight).ravel(), 2)[free]
-    hessian = change.T @ _loss_hessian(units, prices) @ change + sparse.diags(curvature)
-    moves = horizon.moves_mw(p_mw)
-    limited = np.flatnonzero(np.isfinite(units.up_mw) | np.isfinite(units.down_mw))
+    programme, weight = Programme(), units.weight
+    slopes, curvature = np.stack([rising, -falling]), costs.curvature(p_mw).clip(0)
+    moves = programme.add_variables("moves", 0, room, c1=slopes * weight, c2=curvature * weight / 2)
+    rise, fall = moves
+    short_mw = -horizon.mismatch_mw(p_mw)
+    terms = [Term(rise, gain), Term(fall, -gain)]
+    programme.add_rows("balance", len(p_mw), terms, short_mw, short_mw)
+    eased = replace(horizon, ramp_up_mw=units.up_mw + ease_mw, ramp_down_mw=units.down_mw + ease_mw)
+    ramps.add(programme, eased, moves.transpose(1, 2, 0), (1, -1), p_mw)
+    hessian = sparse.kron([[1, -1], [-1, 1]], _loss_hessian(units, prices))
     scale = units.price_scale() * float(horizon.hours.mean())
-    solver = piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-9
-    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
-    solver.settings.max_iter = 60
-    solver.setup(
-        P=sparse.csc_matrix(hessian / scale),
-        c=(np.stack([rising, -falling]) * units.weight).ravel()[free] / scale,
-        A=sparse.csc_matrix(period_rows(gain) @ change),
-        b=-horizon.mismatch_mw(p_mw) * room.any(axis=(0, 2)),
-        G=sparse.csc_matrix(move_rows(*p_mw.shape)[limited] @ change),
-        h_l=(-units.down_mw - ease_mw - moves).ravel()[limited],
-        h_u=(units.up_mw + ease_mw - moves).ravel()[limited],
-        x_l=np.zeros(len(free)),
-        x_u=room.ravel()[free],
-    )
-    if solver.solve() not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
+    found = solve_quadratic(programme, moves, hessian, scale)
+    if not found.values:
         return None
-    result = solver.result
-    if not result.info.primal_res + result.info.dual_res < 1e-5:
-        return None
-    after = p_mw + (change @ result.x).reshape(p_mw.shape)
+    after = p_mw + np.subtract(*found.values["moves"])
     after = np.where(after < low + 2e-9, low, np.where(after > high - 2e-9, high, after))
-    ramp_prices = np.zeros(p_mw.shape)
-    ramp_prices.flat[limited] = result.z_u - result.z_l
-    ramp_prices[np.abs(ramp_prices) < 1e-7] = 0
     both_ways = can_rise.any(axis=1) & can_fall.any(axis=1)
-    prices = np.where(both_ways, -result.y * scale / horizon.hours, at_end)
-    return Priced(after, prices, ramp_prices * scale)
+    prices = np.where(both_ways, found.prices["balance"] / horizon.hours, at_end)
+    return Priced(after, prices, ramps.prices(found.prices, eased))
 
 
 def _smooth_range(units: Units, p_mw: Floats) -> tuple[Floats, Floats]:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from kronflow.model.errors import Diagnosis, InfeasibleError
 from kronflow.model.fleet import Interval
@@ -151,14 +150,3 @@ def _overlap(pieces: list[Interval], others: list[Interval]) -> list[Interval]:
         for start, end in others
         if start <= high + SNAP_MW and low <= end + SNAP_MW
     ]
-
-
-def move_rows(periods: int, size: int) -> sparse.csr_matrix:
-    """From a flattened schedule to each unit's rise into each period, counted from 0 MW."""
-    return (sparse.eye(periods * size) - sparse.eye(periods * size, k=-size)).tocsr()
-
-
-def period_rows(weights: Floats) -> sparse.csr_matrix:
-    """From a flattened schedule to each period's weighted sum."""
-    starts = np.arange(0, weights.size + 1, weights.shape[1])
-    return sparse.csr_matrix((weights.flatten(), np.arange(weights.size), starts))
