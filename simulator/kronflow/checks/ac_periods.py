@@ -85,6 +85,12 @@ def check_network_schedule(
     checked = Checked.of(timeline, error_mw, found, by, *notes)
     advice = cure(timeline.case, checked.check.violations)
     check = replace(checked.check, extremes=Extremes.over(extremes), cure=advice)
+    if network.loads.shares is not None:
+        taken = network.loads.at_voltages(timeline.loads_mva, np.abs(v)) - timeline.loads_mva
+        checked = replace(checked, demand_mw=timeline.horizon.demand_mw + taken.real.sum(axis=1))
+    if set_points is not None:
+        per_hour = np.array([network.cost_of(given) for given in set_points])
+        checked = replace(checked, other_cost=per_hour * timeline.horizon.hours)
     return replace(checked, check=check, extremes=extremes)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kronflow.checks.fleet import TOLERANCE_MW, balance_violations, unit_violations
+from kronflow.checks.requirements import broken_requirements
 from kronflow.grid.timeline import Timeline
 from kronflow.model.check import Check, Extremes
 from kronflow.model.options import names_in
@@ -27,6 +28,10 @@ class Checked:
     notes: tuple[str, ...] = ()
     extremes: Floats | None = None
     """On a network: the fields of `Extremes`, a row for each period."""
+    demand_mw: Floats | None = None
+    """Where loads follow their voltages."""
+    other_cost: Floats | float = 0.0
+    """Of each period's Mvar and DC transfers."""
 
     @classmethod
     def of(
@@ -41,14 +46,19 @@ class Checked:
 
     def period_table(self, timeline: Timeline, p_mw: Floats, **more: Floats) -> Table:
         horizon, counts = timeline.horizon, Counter(v.period for v in self.check.violations)
-        loss_mw = p_mw.sum(axis=1) - horizon.demand_mw - self.balance_error_mw
+        demand_mw = horizon.demand_mw if self.demand_mw is None else self.demand_mw
+        loss_mw = p_mw.sum(axis=1) - demand_mw - self.balance_error_mw
+        emitted = (
+            {"emission_t": horizon.emissions_t(p_mw).sum(axis=1)} if horizon.fleet.emissions else {}
+        )
         return Table(
             {
                 "period": timeline.labels,
                 "hours": horizon.hours,
-                "demand_mw": horizon.demand_mw,
+                "demand_mw": demand_mw,
                 "loss_mw": loss_mw,
-                "cost": horizon.costs(p_mw).sum(axis=1),
+                "cost": horizon.costs(p_mw).sum(axis=1) + self.other_cost,
+                **emitted,
                 **more,
                 "balance_error_mw": self.balance_error_mw,
                 **(
@@ -69,10 +79,11 @@ def check_fleet_schedule(
     *,
     balance_enforced: bool = True,
 ) -> Checked:
-    demand_mw, loss = timeline.horizon.demand_mw, timeline.case.loss
+    demand_mw = timeline.horizon.demand_mw
     error_mw = p_mw.sum(axis=1) - demand_mw
-    if loss is not None:
-        error_mw -= np.einsum("ti,ti->t", p_mw, p_mw @ loss.b.T) + p_mw @ loss.b0 + loss.b00
+    for periods, loss in timeline.horizon.formulas():
+        own = p_mw[periods]
+        error_mw[periods] -= np.einsum("ti,ti->t", own, own @ loss.b.T) + own @ loss.b0 + loss.b00
     missed = np.flatnonzero(~(np.abs(error_mw) <= balance_mw + 1e-13 * np.abs(demand_mw)))
     found = [
         (t, replace(violation, enforced=balance_enforced))
@@ -84,7 +95,7 @@ def check_fleet_schedule(
 
 
 def broken_unit_limits(timeline: Timeline, p_mw: Floats, tolerance_mw: float) -> Found:
-    """Ranges, zones and ramps. A move is the difference of two outputs, so is forgiven twice."""
+    """Ranges, zones, ramps and requirements. A move, as a difference, is forgiven twice."""
     horizon, fleet = timeline.horizon, timeline.case.fleet
     before_mw, running = np.vstack([fleet.p0_mw, p_mw[:-1]]), horizon.is_running()
     up_mw, down_mw = horizon.ramp_allowances()
@@ -107,4 +118,5 @@ def broken_unit_limits(timeline: Timeline, p_mw: Floats, tolerance_mw: float) ->
         return unit_violations(units, p_mw[t], tolerance_mw)
 
     suspect = np.flatnonzero((outside | too_fast).any(axis=1)).tolist()
-    return [(t, violation) for t in suspect for violation in in_period(t)]
+    found = [(t, violation) for t in suspect for violation in in_period(t)]
+    return [*found, *broken_requirements(horizon, p_mw, tolerance_mw)]

@@ -37,6 +37,9 @@ class Case:
     notes: tuple[str, ...] = ()
     reading: ReadOptions = DEFAULT_OPTIONS
     """How to read further tables that go with this case."""
+    emission_price: float | None = None
+    emission_cap: float | None = None
+    reserve_mw: float | None = None
 
     def __post_init__(self) -> None:
         if self.opf:  # It holds the reactive limits itself, with no set-point to give up.

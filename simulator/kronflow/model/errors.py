@@ -24,6 +24,7 @@ Cause = Literal[
     "angle",
     "power_flow",
     "not_settled",
+    "storage", "emission_cap", "reserve",
 ]
 
 
@@ -70,6 +71,9 @@ class Diagnosis:
     """These three are by bus, the largest first. Mvar that must be absorbed are negative."""
     forced_by: tuple[Violation, ...] = ()
     """The limits that bind once that is done, the most telling first."""
+    shortfall_mwh: float | None = None
+    """Of a store; negative where it has too much."""
+    least_emission_t: float | None = None
 
 
 class KronflowError(Exception):

@@ -141,6 +141,15 @@ class Fleet:
     def cost(self, p_mw: Floats) -> float:
         return float(self.costs.value(p_mw).sum())
 
+    def priced(self, per_tonne: float | None) -> Fleet:
+        """The fleet with its emissions in its costs, but for their exponential terms."""
+        if self.emissions is None or not per_tonne:
+            return self
+        costs, (c0, c1, c2, exp, _) = self.costs, per_tonne * self.emissions.terms
+        c0 = c0 + exp * ~self.emissions.is_exponential
+        costs = replace(costs, c0=costs.c0 + c0, c1=costs.c1 + c1, c2=costs.c2 + c2)
+        return replace(self, costs=costs)
+
     def names(self, units: Ints | Bools) -> list[Label]:
         return [self.labels[unit] for unit in np.arange(len(self))[units]]
 

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from kronflow.model.costs import Costs
 from kronflow.model.fleet import Fleet
-from kronflow.model.loss import LossFormula
+from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.problem import Problem
 from kronflow.model.progress import Round
-from kronflow.model.types import Bools, Floats, Status
+from kronflow.model.storage import Storage
+from kronflow.model.types import Bools, Floats, Label, Status
 
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """Periods in order, each with its balance, tied together by the ramps.
+    """Periods in order, each with its balance, tied together by ramps, stores and a cap.
 
     Schedules and the per-unit arrays have the shape (periods, units). The fleet's `p0_mw`
-    precedes period 0. Read the last three fields through `ramp_allowances` and `is_running`.
+    precedes period 0. Read the ramps through `ramp_allowances`, and `running` through `is_running`.
     """
 
     fleet: Fleet
@@ -33,6 +36,19 @@ class Horizon:
     """The largest move into each period, infinite where exempt. None: the rate times the hours."""
     running: Bools | None = None
     """False where a unit costs nothing. None: wherever it is held at 0 MW, below its minimum."""
+    loss_bands: LossBands | None = None
+    """In place of `loss`, by each period's demand."""
+    c1: Floats | None = None
+    """In place of the fleet's coefficient."""
+    offered: Bools | None = None
+    """Where `high_mw` is what a profile makes available, so that the rest is curtailed."""
+    reserve_mw: Floats | None = None
+    emission_price: float = 0.0
+    emission_cap_t: float | None = None
+    cyclic: bool = True
+    """Whether a store with no given start must end where it starts."""
+    first: int = 0
+    """The position of period 0 in the horizon of which this is a part."""
 
     def __len__(self) -> int:
         return len(self.demand_mw)
@@ -41,6 +57,44 @@ class Horizon:
         if self.running is not None:
             return self.running
         return np.asarray((self.low_mw != 0) | (self.high_mw != 0) | (self.fleet.p_min_mw <= 0))
+
+    def running_hours(self) -> Floats:
+        return self.is_running() * self.hours[:, None]
+
+    def stores(self) -> Storage | None:
+        """Of the units that are stores alone."""
+        fleet = self.fleet
+        return fleet.storage and fleet.take(np.flatnonzero(fleet.is_store)).storage
+
+    @property
+    def is_rationed(self) -> bool:
+        """Whether a store or a cap ties every period to every other."""
+        return self.fleet.storage is not None or self.emission_cap_t is not None
+
+    def beyond_ramps(self) -> dict[str, list[Label]]:
+        """What no method of one period can hold, in words, with the units that bring it."""
+        fleet, exponential = self.fleet, self.priced_exponentials()[0] != 0
+        found = {
+            "stored energy": fleet.names(fleet.is_store) or None,
+            "an emission cap": None if self.emission_cap_t is None else [],
+            "a reserve": None if self.reserve_mw is None else [],
+            "a price on an exponential emission term": fleet.names(exponential) or None,
+        }
+        return {what: units for what, units in found.items() if units is not None}
+
+    def priced_costs(self) -> Costs:
+        """With `c1` by period, and the price of emissions but for `priced_exponentials`."""
+        return replace(self.fleet, costs=self._money()).priced(self.emission_price).costs
+
+    def priced_exponentials(self) -> tuple[Floats, Floats]:
+        """By unit: a and b of a further cost a e^(bP)."""
+        if self.fleet.emissions is None or not self.emission_price:
+            return np.zeros(len(self.fleet)), np.zeros(len(self.fleet))
+        exp, rate = self.fleet.emissions.terms[3:]
+        return self.emission_price * exp * (rate != 0), rate
+
+    def _money(self) -> Costs:
+        return self.fleet.costs if self.c1 is None else replace(self.fleet.costs, c1=self.c1)
 
     def ramp_allowances(self) -> tuple[Floats, Floats]:
         """The MW by which each unit may rise and fall into each period.
@@ -70,32 +124,69 @@ class Horizon:
         return np.diff(p_mw, axis=0, prepend=before[None])
 
     def costs(self, p_mw: Floats) -> Floats:
-        """What each unit costs over the length of each period."""
-        return np.asarray(self.fleet.costs.value(p_mw) * self.is_running() * self.hours[:, None])
+        """What each unit costs over the length of each period, in money alone."""
+        return self._money().value(p_mw) * self.running_hours()
+
+    def emissions_t(self, p_mw: Floats) -> Floats:
+        emissions = self.fleet.emissions
+        return (0.0 if emissions is None else emissions.value(p_mw)) * self.running_hours()
 
     def cost(self, p_mw: Floats) -> float:
         return float(self.costs(p_mw).sum())
 
     def losses_mw(self, p_mw: Floats) -> Floats:
-        return np.zeros(len(self)) if self.loss is None else self.loss.losses_mw(p_mw)
+        lost_mw = np.zeros(len(self))
+        for periods, formula in self.formulas():
+            lost_mw[periods] = formula.losses_mw(p_mw[periods])
+        return lost_mw
+
+    def formulas(self) -> list[tuple[Bools, LossFormula]]:
+        """Each loss formula, with the periods that it serves."""
+        if self.loss_bands is None:
+            return [] if self.loss is None else [(np.ones(len(self), dtype=bool), self.loss)]
+        band = self.loss_bands.band(self.demand_mw)
+        return [(band == k, formula) for k, formula in enumerate(self.loss_bands.formulas)]
 
     def mismatch_mw(self, p_mw: Floats) -> Floats:
         """Generation less demand and loss, in each period."""
         return np.asarray(p_mw.sum(axis=1) - self.demand_mw - self.losses_mw(p_mw))
 
     def part(self, start: int, stop: int, before_mw: Floats | None = None) -> Horizon:
-        """These periods alone. Nothing ties the first, unless the outputs before it are given."""
-        arrays = {k: v[start:stop] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        p0_mw = np.full(len(self.fleet), np.nan) if before_mw is None else before_mw
-        return replace(self, fleet=replace(self.fleet, p0_mw=p0_mw), **arrays)  # type: ignore[arg-type]
+        """These periods alone, free of whatever ties them to the others.
+
+        Ramps tie the first only to the initial outputs, or to the outputs before it if given.
+        """
+        changes: dict[str, Any] = {
+            k: v[start:stop] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        fleet, unknown = self.fleet, np.full(len(self.fleet), np.nan)
+        if before_mw is None:
+            before_mw = unknown if start else fleet.p0_mw
+        fleet = replace(fleet, p0_mw=before_mw)
+        if start and (storage := fleet.storage) is not None:
+            ends = {"energy_start_mwh": unknown, "energy_end_mwh": storage.last_floor_mwh}
+            fleet = replace(fleet, storage=replace(storage, **ends))
+        if start:
+            changes |= {"emission_cap_t": None, "cyclic": False}
+        part = replace(self, fleet=fleet, first=self.first + start, **changes)
+        return part.without_ending() if stop < len(self) and self.is_rationed else part
+
+    def without_ending(self) -> Horizon:
+        """With no cap, and no level that a store must end at."""
+        storage = self.fleet.storage
+        storage = storage and replace(storage, energy_end_mwh=storage.floor_mwh)
+        fleet = replace(self.fleet, storage=storage)
+        return replace(self, fleet=fleet, emission_cap_t=None, cyclic=False)
 
     def period(self, t: int, before_mw: Floats | None = None) -> Problem:
-        """One period alone, with costs per hour.
+        """One period alone, with its `priced_costs` per hour.
 
         Ramps narrow its ranges only if the outputs before it are given (NaN where unknown).
         """
         fleet, on = self.fleet, self.is_running()[t]
-        costs = fleet.costs
+        costs = self.priced_costs()
+        if self.c1 is not None:
+            costs = replace(costs, c1=costs.c1[t])
         if not on.all():
             terms = {
                 name: getattr(costs, name) * on for name in ("c0", "c1", "c2", "c3", "valve_e")
@@ -113,7 +204,9 @@ class Horizon:
             ramp_down_mw_per_h=down_mw[t] / self.hours[t],
             zones={unit: zones for unit, zones in fleet.zones.items() if on[unit]},
         )
-        return Problem(fleet.ramp_window(self.hours[t]), float(self.demand_mw[t]), self.loss)
+        demand_mw = float(self.demand_mw[t])
+        loss = self.loss if self.loss_bands is None else self.loss_bands.at(demand_mw)
+        return Problem(fleet.ramp_window(self.hours[t]), demand_mw, loss)
 
 
 @dataclass(frozen=True, eq=False)

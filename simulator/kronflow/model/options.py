@@ -105,6 +105,15 @@ class CaseOptions:
         None, "--enforce-q-limits", "Units at a reactive limit give up their voltage set-point.")
     opf: bool | None = _option(
         None, "--opf", "Decide voltages, Mvar and DC transfers too, and hold every limit.")
+    emission_price: float | None = _option(
+        None, "--emission-price X", "What a tonne of emissions costs.", *_SOLVING,
+        at_least=0)
+    emission_cap: float | None = _option(
+        None, "--emission-cap T", "The most tonnes in all; in one dispatch, per hour.",
+        *_SOLVING)
+    reserve_mw: float | None = _option(
+        None, "--reserve MW", "The spinning reserve to keep in every period.", *_SOLVING,
+        at_least=0)
 
 
 @dataclass(frozen=True)
@@ -171,7 +180,10 @@ class StudyOptions(Settings):
         None, "--tolerance MW", "What to forgive; by default, the rounding of the given outputs.",
         "audit", at_least=0)
     points: int = _option(
-        41, "--points N", "Evenly spaced demands to solve.", "curve", at_least=2, at_most=100_000)
+        41, "--points N", "Evenly spaced demands, or emission caps, to solve.", "curve",
+        at_least=2, at_most=100_000)
+    emissions: bool = _option(
+        False, "--emissions", "Trace cost against emissions, at the case's demand.", "curve")
     spread: float = _option(
         0.2, "--spread X", "Test and fit with all outputs scaled by 1 +- X, and each by a further "
         "1 +- X.", "losses", above=0, at_most=1)

@@ -50,6 +50,11 @@ class Result(Presentable):
     opf: bool = False
     find_fixed_set_point_cost: Callable[[], float | None] | None = None
     make_net: Callable[[], pandapowerNet] | None = None
+    emission_price: float | None = None
+    """Per tonne: the price that was given, plus the shadow price of the cap."""
+    reserve_mw: float | None = None
+    reserve_price: float | None = None
+    """What is held, and the cost of a further MW for an hour; None if none was asked for."""
 
     @cached_property
     def units(self) -> pd.DataFrame:
@@ -74,6 +79,12 @@ class Result(Presentable):
     @cached_property
     def rounds(self) -> pd.DataFrame:
         return self.tables()["rounds"].frame()
+
+    @property
+    def emission_t(self) -> float | None:
+        """Per hour; None if no unit has emissions."""
+        columns = self.unit_table.columns
+        return float(np.sum(columns["emission_t"])) if "emission_t" in columns else None
 
     @property
     def gap(self) -> float | None:
@@ -133,6 +144,7 @@ class Result(Presentable):
         scalars = (
             *("case", "method", "status", "cost", "lower_bound", "gap", "demand_mw", "loss_mw"),
             *("system_lambda", "loss_blind_cost", "saving", "check", "notes"),
+            *("emission_t", "emission_price", "reserve_mw", "reserve_price"),
             *("opf", "fixed_set_point_cost", "opf_saving", "curtailed_mw"),
         )
         return {
@@ -205,6 +217,13 @@ class Result(Presentable):
         ]
         if np.isfinite(self.system_lambda):
             totals.append(("Lambda", f"{self.system_lambda:z.4f} /MWh"))
+        if self.emission_t is not None:
+            price = "" if self.emission_price is None else f", at {self.emission_price:.4f} /t"
+            totals.append(("Emissions", f"{self.emission_t:.4f} t/h{price}"))
+        if self.reserve_price is not None:
+            totals.append(
+                ("Reserve", f"{self.reserve_mw:.3f} MW, at {self.reserve_price:z.4f} /MWh")
+            )
         if self.lower_bound is not None:
             totals.append(("Lower bound", f"{self.lower_bound:.4f} /h (gap {self.gap:.1e})"))
         if len(self.bus_table):

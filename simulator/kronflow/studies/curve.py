@@ -15,7 +15,8 @@ from kronflow.model.check import Check, Extremes
 from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
 from kronflow.model.fleet import Fleet
-from kronflow.model.options import Settings
+from kronflow.model.loss import LossFormula
+from kronflow.model.options import OPTIONS, Settings, StudyOptions
 from kronflow.model.problem import Problem
 from kronflow.model.progress import Progress
 from kronflow.model.table import Column, Table
@@ -26,6 +27,7 @@ from kronflow.solvers.capacity import demand_range
 from kronflow.solvers.classic import sequential
 from kronflow.solvers.methods import fleet_solver
 from kronflow.studies.dispatch.study import finite_window
+from kronflow.studies.emission_curve import dispatches_under_caps
 from kronflow.studies.load import Source, load, prepare_study
 from kronflow.studies.registry import documented
 
@@ -87,27 +89,40 @@ class CostCurve(Presentable):
         fields = {name: getattr(self, name) for name in ("case", "method", "check", "notes")}
         return fields | {"units": self.fleet.labels, "points": points}
 
-    def blocks(self) -> list[Block]:
-        count = len(self.point_table)
-        rows = np.unique(np.linspace(0, count - 1, _ROWS_SHOWN).round().astype(np.intp))
-        shown = {
+    def _shown(self) -> tuple[str, dict[str, tuple[str, str]]]:
+        return "cost curve", {
             "demand_mw": ("demand MW", ".3f"),
             "cost": ("cost /h", ".2f"),
             "marginal_cost": ("marginal cost /MWh", ".4f"),
-            "loss_mw": ("loss MW", ".3f"),
-            "status": ("status", ""),
         }
+
+    def blocks(self) -> list[Block]:
+        count = len(self.point_table)
+        rows = np.unique(np.linspace(0, count - 1, _ROWS_SHOWN).round().astype(np.intp))
+        title, shown = self._shown()
+        shown |= {"loss_mw": ("loss MW", ".3f"), "status": ("status", "")}
         if not self.check.within_limits:
             shown["broken_limits"] = ("broken limits", ".0f")
         caption = (
             f"{len(rows)} of {count} points; --json and --out give all" if len(rows) < count else ""
         )
         return [
-            Title(f"{self.case}: cost curve by {self.method}"),
+            Title(f"{self.case}: {title} by {self.method}"),
             Listing(self.point_table.take(rows), shown, caption),
             *self.check.blocks(),
             *(Remark(f"Note: {text}") for text in self.notes),
         ]
+
+
+class EmissionCurve(CostCurve):
+    """Its points run from the cheapest dispatch of one demand to the cleanest."""
+
+    def _shown(self) -> tuple[str, dict[str, tuple[str, str]]]:
+        return "cost against emissions", {
+            "emission_t": ("emissions t/h", ".6g"),
+            "cost": ("cost /h", ".2f"),
+            "emission_price": ("price /t", ".4f"),
+        }
 
 
 @documented("curve")
@@ -116,7 +131,7 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
 
     A convex fleet without losses also gets every breakpoint, between which lambda and the outputs
     are linear; `sequential` gives every step of its one pass. Otherwise `points` evenly spaced
-    demands are solved.
+    demands are solved. With `emissions`, the demand stays and a cap on emissions falls.
 
     Returns:
         `points`, with the cost and the prices at each demand, and the units' `outputs` there.
@@ -124,6 +139,14 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
     prepared, settings = prepare_study("curve", case, options)
     method, points = settings.method, settings.points
     prepared.require_costs()
+    if settings.emissions:
+        return _against_emissions(prepared, settings)
+    for name in ("emission_price", "emission_cap", "reserve_mw"):
+        if getattr(prepared, name) is not None:
+            raise InputError(
+                f"A curve over all demands does not take {OPTIONS[name].flag}. Use --emissions "
+                "for the trade-off at one demand, or sweep the demand in a scenario."
+            )
     fleet = prepared.fleet
     method = choose_method(method, fleet.ramp_window(), prepared.network is not None, prepared.opf)
     if prepared.network is None:
@@ -147,23 +170,53 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
     )
     notes = (*prepared.notes, *unused_options(method, settings))
     limits = Table.from_records([p.check.figures() if p.check else {} for p in found])
-    table = Table(dict(zip(_COLUMNS, columns, strict=True)) | {**limits.columns})
+    named = dict(zip(_COLUMNS, columns, strict=True))
+    if fleet.emissions is not None:
+        named["emission_t"] = fleet.emissions.value(p_mw).sum(axis=1)
+    table = Table(named | {**limits.columns})
     return CostCurve(prepared.name, method, fleet, table, p_mw, _joint_check(found), notes)
 
 
+def _against_emissions(case: Case, settings: StudyOptions) -> EmissionCurve:
+    found = dispatches_under_caps(case, settings)
+    names = (
+        "emission_t",
+        "cost",
+        "emission_price",
+        "demand_mw",
+        "system_lambda",
+        "loss_mw",
+        "status",
+    )
+    rows = [
+        {"point": n, **{name: getattr(result, name) for name in names}, **result.check.figures()}
+        for n, result in enumerate(found, 1)
+    ]
+    p_mw = np.array([result.unit_table["p_mw"] for result in found])
+    check = _joint_check([_Point(r.demand_mw, r.status, check=r.check) for r in found])
+    table, first = Table.from_records(rows), found[0]
+    return EmissionCurve(case.name, first.method, case.fleet, table, p_mw, check, first.notes)
+
+
 def _on_fleet(case: Case, method: str, points: int, settings: Settings) -> list[_Point]:
-    window, loss = finite_window(case), case.loss
+    window, loss, bands = finite_window(case), case.loss, case.loss_bands
+
+    def loss_at(demand_mw: float) -> LossFormula | None:
+        return loss if bands is None else bands.at(demand_mw)
 
     def checked(demand_mw: float, status: str, p_mw: Floats, price: float) -> _Point:
-        check = check_fleet(case.fleet, demand_mw, loss, p_mw)
+        check = check_fleet(case.fleet, demand_mw, loss_at(demand_mw), p_mw)
         return _Point(demand_mw, status, p_mw, price, check, marginal_cost=price)
 
     def tabulated(status: str, demands: Floats, prices: Floats, outputs: Floats) -> list[_Point]:
         return [checked(d, status, p, x) for d, x, p in zip(demands, prices, outputs, strict=True)]
 
     if method == "sequential":
+        if bands is not None:
+            raise InputError("The one pass of method sequential takes one loss formula, not bands.")
         return tabulated("feasible", *sequential.sweep(window, loss, settings))
-    found, demands = [], np.unique(np.linspace(*demand_range(window, loss), points))
+    ends = demand_range(window, loss_at(-np.inf))[0], demand_range(window, loss_at(np.inf))[1]
+    found, demands = [], np.unique(np.linspace(*ends, points))
     if method == "exact" and loss is None and len(window) <= _MOST_UNITS_FOR_BREAKPOINTS:
         corners = exact.breakpoints(window)
         found = tabulated("optimal", *corners)
@@ -172,7 +225,7 @@ def _on_fleet(case: Case, method: str, points: int, settings: Settings) -> list[
     for done, demand_mw in enumerate(demands.tolist()):
         _report(settings, done, len(demands))
         try:
-            solution = solve(Problem(window, demand_mw, loss), quiet)
+            solution = solve(Problem(window, demand_mw, loss_at(demand_mw)), quiet)
         except InputError:
             raise
         except KronflowError as error:

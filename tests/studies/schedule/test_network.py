@@ -112,9 +112,9 @@ def test_batches_give_the_optima_of_single_dispatches(source, monkeypatch):
     )
     columns = {f"p_load_mw:{label}": mva[:, k].real for k, label in enumerate(loads.labels)}
     columns |= {f"q_load_mvar:{label}": mva[:, k].imag for k, label in enumerate(loads.labels)}
-    alone, settle = [], schedule_network.settle
+    alone, solve = [], schedule_network.dispatch_islands
     monkeypatch.setattr(
-        schedule_network, "dispatch_islands", lambda *a, **k: alone.append(1) or settle(*a, **k)
+        schedule_network, "dispatch_islands", lambda *a, **k: alone.append(1) or solve(*a, **k)
     )
     result = kf.schedule(case, pd.DataFrame(columns))
     assert len(alone) < 40
@@ -131,10 +131,10 @@ def test_the_check_sees_a_fault_in_a_period_that_runpp_skips():
     timeline = make_timeline(case, read_profile(scales(np.linspace(1, 1.5, 60))))
     plan = schedule_network.NetworkPlan(timeline, Settings())
     assert plan.solve_apart() is None
-    assert plan.check(full=False).check.ok
+    assert plan.check(full=False).check.balance_error_mw == pytest.approx(0, abs=1e-6)
     plan.p_mw[1, 0] += 0.01
     plan.p_mw[2, 1:3] += [0.01, -0.01]
-    plan.lines_held = True
+    plan.held = {"branch"}
     broken = {(v.period, v.kind) for v in plan.check(full=False).check.violations if v.enforced}
     assert {(2, "balance"), (3, "balance"), (58, "branch")} <= broken
     assert not any(period == 4 for period, _ in broken)
@@ -210,7 +210,7 @@ def test_storage_and_unknown_loads_are_refused_by_name():
     net = pn.case9()
     with pytest.raises(kf.InputError, match="'8' is no load"):
         kf.schedule(net, pd.DataFrame({"p_load_mw:8": [1.0]}))
-    pp.create_storage(net, 4, 0, 10, min_p_mw=-5, max_p_mw=5, controllable=True)
+    pp.create_storage(net, 4, 0, np.nan, min_p_mw=-5, max_p_mw=5, controllable=True)
     pp.create_poly_cost(net, 0, "storage", 0)
-    with pytest.raises(kf.InputError, match="stored energy of storage 0"):
+    with pytest.raises(kf.InputError, match="storage 0: it needs a max_e_mwh"):
         kf.schedule(net, [300.0])

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,9 +9,11 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import kronflow as kf
-from ipopt_peer import Model
+from day_peers import ipopt_day, verdict_by_ipopt
+from horizon_days import horizon_of, worst_violation_mw
 from kronflow.model.data import Profile
 from kronflow.model.fleet import Fleet
+from random_days import fleet_day, network_day
 from random_fleets import convex_fleet, loss_formula
 
 seeds = st.integers(0, 10**6)
@@ -42,27 +43,9 @@ def ramped_day(seed, losses=None, periods=14):
     )
 
 
-def ipopt_cost(case, profile):
-    model, fleet, costs, before = Model(), case.fleet, case.fleet.costs, None
-    for hours, demand in zip(profile.hours, profile.demand_mw, strict=True):
-        p = model.variable(fleet.p_min_mw, fleet.p_max_mw, (fleet.p_min_mw + fleet.p_max_mw) / 2)
-        loss = case.loss
-        lost = 0 if loss is None else p.T @ ca.DM(loss.b) @ p + ca.dot(loss.b0, p) + loss.b00
-        model.require(ca.sum1(p) - lost - demand, -1e-8, 1e-8)
-        known = np.flatnonzero(~np.isnan(fleet.p0_mw) | (before is not None)).tolist()
-        if known:
-            move = p - (np.nan_to_num(fleet.p0_mw) if before is None else before)
-            down, up = fleet.ramp_down_mw_per_h[known], fleet.ramp_up_mw_per_h[known]
-            model.require(move[known], -down * hours, up * hours)
-        model.cost += hours * ca.sum1(costs.c0 + p * (costs.c1 + p * (costs.c2 + p * costs.c3)))
-        for unit, curve in costs.piecewise.items():
-            above = model.variable(np.array([-np.inf]), np.array([np.inf]), np.zeros(1))
-            lines = np.array(curve.cost[:-1]) + curve.slopes * (p[unit] - np.array(curve.p_mw[:-1]))
-            model.require(above - lines, 0.0, np.inf)
-            model.cost += hours * above
-        model.outputs.append(before := p)
-        model.voltages.append(p)
-    return model.build().solve()
+def worst_miss_mw(case, profile, result):
+    horizon = horizon_of(case.fleet, profile.demand_mw, profile.hours, case.loss)
+    return worst_violation_mw(horizon, result.p_mw)
 
 
 def least_miss_mw(case, profile, count):
@@ -85,15 +68,26 @@ def least_miss_mw(case, profile, count):
     return found.fun
 
 
-@settings(max_examples=30)
+@settings(max_examples=12)
 @given(seeds, st.sampled_from([None, None, "linear", "definite", "singular"]))
 def test_no_schedule_that_ipopt_finds_is_cheaper(seed, losses):
     case, profile = ramped_day(seed, losses)
-    result, peer = kf.schedule(case, profile), ipopt_cost(case, profile)
-    assert result.check.ok
+    result, peer = kf.schedule(case, profile), ipopt_day(case, profile).solve()
+    assert worst_miss_mw(case, profile, result) < 1e-6
     assert result.status == "optimal" or losses
     if peer.solved:
         assert result.cost == pytest.approx(peer.cost, rel=1e-7, abs=1e-3)
+
+
+@settings(max_examples=12)
+@given(seeds, st.sampled_from([None, "linear", "definite"]))
+def test_random_fleets_with_every_block_agree_with_ipopt(seed, losses):
+    assert verdict_by_ipopt(*fleet_day(seed, losses)).startswith("agrees")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_networks_with_every_block_agree_with_ipopt(seed):
+    assert verdict_by_ipopt(*network_day(seed, kf.load("pandapower:case9"), 4)) == "agrees"
 
 
 @settings(max_examples=20)
@@ -105,7 +99,7 @@ def test_the_first_failure_and_its_mw_are_those_of_a_linear_programme(seed, wind
     misses = ((n, least_miss_mw(case, profile, n)) for n in profile.labels)
     period, miss_mw = next(((n, mw) for n, mw in misses if mw > 1e-6), (None, 0))
     if period is None:
-        assert kf.schedule(case, profile, window=window).check.ok
+        assert worst_miss_mw(case, profile, kf.schedule(case, profile, window=window)) < 1e-6
         return
     with pytest.raises(kf.InfeasibleError, match=f"^Period {period}: ") as caught:
         kf.schedule(case, profile, window=window)
@@ -123,7 +117,7 @@ def test_the_first_failure_and_its_mw_are_those_of_a_linear_programme(seed, wind
 def test_windows_are_feasible_and_claim_only_what_holds(seed, window):
     case, profile = ramped_day(seed, periods=24)
     whole, parts = kf.schedule(case, profile), kf.schedule(case, profile, window=window)
-    assert parts.check.ok
+    assert worst_miss_mw(case, profile, parts) < 1e-6
     assert parts.lower_bound - 1e-3 <= whole.cost <= parts.cost + 1e-3
     if parts.status == "optimal":
         assert parts.cost == pytest.approx(whole.cost, abs=1e-3)

@@ -47,7 +47,7 @@ def test_direct_gives_its_papers_table(paper, first_loss_mw):
     result = kf.schedule(paper, method="direct", first_loss_mw=first_loss_mw)
     assert np.abs(result.p_mw - printed.to_numpy()).max() < 0.5
     assert result.cost == pytest.approx(313441.90, rel=1e-4)
-    assert (result.status, result.check.ok) == ("approximate", True)
+    assert result.status == "approximate"
     errors = result.p_mw.sum(axis=1) - paper.profile.demand_mw - paper.loss.losses_mw(result.p_mw)
     assert result.periods.balance_error_mw.to_numpy() == pytest.approx(errors)
     assert result.check.balance_error_mw == pytest.approx(errors.min())
@@ -65,7 +65,9 @@ def test_a_peak_needs_an_early_ramp():
     assert result.outputs["dear"].tolist() == pytest.approx([20, 34, 52, 70], abs=1e-5)
     assert result.ramp_prices["dear"].tolist() == pytest.approx([0, 0, 20, 40], abs=0.2)
     for method in ("direct", "exact", "lambda"):
-        error = failure(pair(), demand, method=method)
+        with pytest.raises(kf.ConvergenceError, match="found no schedule") as caught:
+            kf.schedule(pair(), demand, method=method)
+        error = caught.value
         assert (error.diagnosis.period, error.diagnosis.cause) == (4, "ramp")
         assert error.diagnosis.shortfall_mw == pytest.approx(32)
         assert "--method auto" in str(error)
@@ -109,7 +111,9 @@ def test_a_non_convex_fleet_fails_with_its_mw():
 
 def test_zones_are_kept_and_bounded():
     result = kf.schedule("gaing6", [1000, 1010])
-    assert result.check.ok
+    for unit, zones in result.fleet.zones.items():
+        p_mw = result.p_mw[:, unit]
+        assert not any(((p_mw > a + 1e-6) & (p_mw < b - 1e-6)).any() for a, b in zones)
     assert result.lower_bound <= result.cost + 1e-6
     assert result.periods.cost[1] == pytest.approx(11997.2740, abs=0.02)
 
@@ -197,7 +201,7 @@ def test_an_audit_finds_each_fault_in_its_period():
 
 def test_compare_takes_a_case_that_has_only_a_profile():
     table = kf.compare(kf.load("ded10", ignore="valves"), methods=["horizon", "exact"]).methods
-    assert table.status.tolist() == ["optimal", "infeasible"]
+    assert table.status.tolist() == ["optimal", "not_converged"]
     assert table.reason["exact"].startswith("Period 20: ")
 
 

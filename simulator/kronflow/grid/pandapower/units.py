@@ -18,7 +18,7 @@ from kronflow.grid.pandapower.frames import (
 )
 from kronflow.grid.sites import Capability, Elements, Sites
 from kronflow.model.errors import Fault, InputError, name_some
-from kronflow.model.fleet import Fleet
+from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
 from kronflow.model.types import Bools, Floats, Label
 from kronflow.model.wording import Note
 
@@ -63,6 +63,7 @@ def find_units(net: pandapowerNet) -> FoundUnits:
     found = read_costs(net, labels, np.where(sites.consumes, -1.0, 1.0))
     costs = replace(found.costs, valve_origin_mw=np.where(np.isfinite(low), low, 0.0))
     fleet = replace(Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high), costs=costs)
+    fleet = _with_optional_columns(net, sites, fleet)
     unused = [name for name in found.unowned if name not in idle and not name.startswith("dcline")]
     turned = sites.consumes & ((costs.c0 != 0) | (costs.c2 != 0))
     remarks = (
@@ -82,7 +83,30 @@ def find_units(net: pandapowerNet) -> FoundUnits:
         ),
     )
     notes = [Note(code, words.format(name_some(names))) for code, names, words in remarks if names]
-    return FoundUnits(fleet, sites, tuple(fleet.names(~found.given & (low < high))), notes)
+    return FoundUnits(
+        fleet, sites, tuple(fleet.names(~found.given & (low < high) & ~fleet.is_store)), notes
+    )
+
+
+def _with_optional_columns(net: pandapowerNet, sites: Sites, fleet: Fleet) -> Fleet:
+    """A storage's energy, and any column of ours that the user has added to a table."""
+    column, is_storage = column_reader(net, sites), sites.table == "storage"
+    columns = {name: column(name) for name in OPTIONAL_COLUMNS}
+    most = np.where(is_storage & np.isfinite(column("max_e_mwh")), column("max_e_mwh"), np.nan)
+    for name, own in (
+        ("energy_max_mwh", most),
+        ("energy_min_mwh", column("min_e_mwh") + 0 * most),
+        ("energy_start_mwh", column("soc_percent") / 100 * most),
+    ):
+        columns[name] = np.where(np.isnan(columns[name]), own, columns[name])
+    fleet = fleet.with_columns(**columns)
+    # A single dispatch needs no energy limits, so those are judged by the schedule.
+    if faults := [
+        Fault(f"{fleet.labels[unit]}, {name}: {problem}", element=fleet.labels[unit])
+        for unit, name, problem in replace(fleet, storage=None).faults()
+    ]:
+        raise InputError.from_faults(faults)
+    return fleet
 
 
 def output_ranges(net: pandapowerNet, sites: Sites) -> tuple[Floats, Floats, Bools]:

@@ -79,8 +79,10 @@ class Neighbourhood:
         """As many as keep the working arrays small."""
         return int(np.clip(1_000_000 // (self.matrix.size + 20 * self.island.circuit.size), 4, 512))
 
-    def solve(self, load_mva: Complexes, low: Floats, high: Floats) -> tuple[Bools, Batch]:
-        """Which of these periods are solved, and their optima."""
+    def solve(
+        self, load_mva: Complexes, low: Floats, high: Floats, c1: Floats
+    ) -> tuple[Bools, Batch]:
+        """Which periods are solved, and their optima. The load is net of all that is fixed."""
         count, point = len(load_mva), self.point
         p_mw = np.where(self.at_high, high, np.where(self.at_low, low, point.p_mw))
         starts = point.flow.v, self.node_prices.astype(complex), point.limit_prices[self.held]
@@ -89,13 +91,15 @@ class Neighbourhood:
             *(np.tile(start, (count, 1)) for start in starts),
         )
         with np.errstate(all="ignore"):  # a period that diverges is simply not solved
-            solved = self._iterate(batch, self.island.fixed_mva - load_mva, low, high)
+            solved = self._iterate(batch, -load_mva, low, high, c1 - self.costs.c1)
             if len(self.limits):
                 excess = self._excess(batch.v, np.arange(len(self.limits)), self.limits.currents)[0]
                 solved &= (excess <= overload_tolerance(self.limits)).all(axis=1)
         return solved, batch
 
-    def _iterate(self, batch: Batch, fixed_mva: Complexes, low: Floats, high: Floats) -> Bools:
+    def _iterate(
+        self, batch: Batch, fixed_mva: Complexes, low: Floats, high: Floats, dearer: Floats
+    ) -> Bools:
         working, size, count = self.working, len(self.working), len(low)
         floor = np.clip(self.floor_mw, low, high)[:, working]
         ceiling = np.clip(self.ceiling_mw, low, high)[:, working]
@@ -115,7 +119,7 @@ class Neighbourhood:
                 v, injections[live], batch.prices[live], limit_prices, power, direction
             )
             batch.v[live], batch.prices[live] = v, batch.prices[live] + change
-            prices = batch.prices[live].real[:, self.island.unit_node]
+            prices = batch.prices[live].real[:, self.island.unit_node] - dearer[live]
 
             done = (np.abs(mismatch) <= 10 * self.island.equations.tolerance_mva).all(axis=1)
             done &= np.abs(change.real).max(axis=1) <= _PRICE_TOLERANCE * self.scale

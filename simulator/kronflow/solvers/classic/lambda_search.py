@@ -31,7 +31,7 @@ class Incremental:
     """One row for each search, and never negative. The others are by unit."""
 
 
-class Iterate(NamedTuple):
+class LambdaTrial(NamedTuple):
     prices: Floats
     p_mw: Floats
     settled: Bools
@@ -48,7 +48,7 @@ def require_quadratic(fleet: Fleet, method: str) -> None:
         )
 
 
-def iterate(problem: Problem, costs: Incremental, most_rounds: int) -> Iterator[Iterate]:
+def iterate(problem: Problem, costs: Incremental, most_rounds: int) -> Iterator[LambdaTrial]:
     """Every round, until all rows have settled on a balanced dispatch or the rounds run out."""
     low, high, loss = problem.fleet.p_min_mw, problem.fleet.p_max_mw, problem.loss
     p_mw = np.tile((low + high) / 2, (len(costs.bend), 1))
@@ -71,7 +71,7 @@ def iterate(problem: Problem, costs: Incremental, most_rounds: int) -> Iterator[
             shared = balance_toward(problem, bracket_mw[0, row], bracket_mw[1, row])
             if shared is not None:
                 p_mw[row], settled[row] = shared, True
-        yield Iterate(prices, p_mw, settled)
+        yield LambdaTrial(prices, p_mw, settled)
         if settled.all():
             return
         closed, slow = np.isfinite(bracket).all(axis=0), np.abs(mismatch) > error_before / 2

@@ -10,15 +10,18 @@ import numpy as np
 
 from kronflow.checks.periods import Checked, check_fleet_schedule
 from kronflow.grid.timeline import Timeline
+from kronflow.io.tables.dispatches import read_set_points
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import ConvergenceError, InputError, KronflowError
-from kronflow.model.options import Settings, StudyOptions
+from kronflow.model.options import StudyOptions
 from kronflow.model.progress import Progress
 from kronflow.model.table import Table
 from kronflow.model.types import Floats, Label
+from kronflow.model.wording import Note
 from kronflow.studies.audit.verdict import Tolerance, Verdict
 from kronflow.studies.schedule.result import PERIODS_SHOWN
 from kronflow.studies.schedule.study import schedule_case
+from kronflow.studies.schedule.timeline import require_costs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,34 +78,42 @@ class ScheduleAudit(Verdict):
 def audit_schedule(
     timeline: Timeline,
     periods: tuple[Label, ...],
+    source: Any,
     p_mw: Floats,
     tolerance: Tolerance,
     settings: StudyOptions,
 ) -> ScheduleAudit:
     case, horizon = timeline.case, timeline.horizon
+    require_costs(timeline)
     _require_same_periods(periods, timeline.labels)
     if case.network is None:
         checked = check_fleet_schedule(timeline, p_mw, tolerance.unit_mw, tolerance.balance_mw)
     else:
-        checked = _on_network(timeline, p_mw, tolerance, settings, settings.full_check)
+        checked = _on_network(timeline, source, p_mw, tolerance, settings)
     notes = (*case.notes, *timeline.notes, *checked.notes)
     try:
         best = schedule_case(case, replace(settings, profile=timeline.profile))
-        optimum_cost, optimum_mw = best.cost, best.p_mw
+        optimum_cost, optimum_mw, optimum_costs = best.cost, best.p_mw, best.period_table["cost"]
         if best.status == "feasible":
-            notes += ("the optimum shown is the best schedule found, and is not proved.",)
+            notes += (
+                Note(
+                    "unproved", "the optimum shown is the best schedule found, and is not proved."
+                ),
+            )
     except KronflowError as error:
         optimum_cost, optimum_mw = None, np.full(p_mw.shape, np.nan)
-        notes += (f"there is no optimum to compare with. {error}",)
+        notes += (Note("no_optimum", f"there is no optimum to compare with. {error}"),)
+        optimum_costs = optimum_mw[:, 0]
     table = checked.period_table(
         timeline,
         p_mw,
-        optimum_cost=horizon.costs(optimum_mw).sum(axis=1),
+        optimum_cost=np.asarray(optimum_costs),
         distance_mw=np.abs(p_mw - optimum_mw).max(axis=1),
     )
     return ScheduleAudit(
         case=case.name,
-        cost=horizon.cost(p_mw),
+        cost=horizon.cost(p_mw) + float(np.sum(checked.other_cost)),
+        emission_t=float(horizon.emissions_t(p_mw).sum()) if case.fleet.emissions else None,
         check=checked.check,
         tolerance=tolerance,
         optimum_cost=optimum_cost,
@@ -130,17 +141,29 @@ def _require_same_periods(given: tuple[Label, ...], wanted: tuple[Label, ...]) -
 
 
 def _on_network(
-    timeline: Timeline, p_mw: Floats, tolerance: Tolerance, settings: Settings, full: bool
+    timeline: Timeline, source: Any, p_mw: Floats, tolerance: Tolerance, settings: StudyOptions
 ) -> Checked:
+    """Under `--opf`, at the set-points that the schedule brings, and otherwise the case's own."""
     from kronflow.checks.ac_periods import check_network_schedule
     from kronflow.network.islands import flows_at
     from kronflow.network.methods import limits_held
+    from kronflow.studies.operating_point import with_set_points
 
-    network = timeline.case.require_network("the AC check")
-    v = np.full((len(timeline), network.size + 1), np.nan, dtype=complex)
+    network, case = timeline.case.require_network("the AC check"), timeline.case
+    v, set_points = np.full((len(timeline), network.size + 1), np.nan, dtype=complex), []
+    if case.opf:
+        given = read_set_points(
+            source, case.fleet.labels, list(network.dc_lines.labels), case.reading
+        )
     for t, outputs in enumerate(p_mw):
+        case = timeline.case_at(t)
+        if case.opf and case.network is not None:
+            now = {k: x[..., t, :] if len(p_mw) > 1 else x for k, x in given.items()}
+            point = with_set_points(case, outputs, now)
+            case = replace(case, network=case.network.at_set_points(point))
+            set_points += [point.set_points] if point.set_points else []
         try:
-            outcomes = flows_at(timeline.case_at(t), outputs)
+            outcomes = flows_at(case, outputs)
         except ConvergenceError:
             continue  # the check reports a period that has no voltages
         v[t] = network.by_node([outcome.point.flow.v for outcome in outcomes])
@@ -151,7 +174,8 @@ def _on_network(
         p_mw,
         v,
         held=limits_held(timeline.case),
-        full=full,
+        set_points=set_points or None,
+        full=settings.full_check,
         unit_mw=tolerance.unit_mw,
         forgiven_mw=tolerance.balance_mw,
         progress=settings.progress,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kronflow.checks.fleet import balance_error, balance_violations, unit_violations
+from kronflow.checks.requirements import broken_requirements
 from kronflow.grid.case import Case
 from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.check import Check
@@ -23,6 +24,7 @@ from kronflow.studies.audit.verdict import Tolerance, Verdict
 from kronflow.studies.dispatch.study import dispatch_case
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
+from kronflow.studies.requirements import one_period
 from kronflow.studies.schedule.timeline import make_timeline
 
 if TYPE_CHECKING:
@@ -81,14 +83,14 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     """
     prepared, settings = prepare_study("audit", case, options)
     profile = settings.profile
-    prepared.require_costs()
     fleet = prepared.fleet
     periods, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading, prepared.dc_labels)
     tolerance = Tolerance.for_outputs(outputs, settings.tolerance_mw)
     if profile is not None or outputs.size > len(fleet):
         timeline = make_timeline(prepared, profile)
         rows = np.atleast_2d(outputs)
-        return audit_schedule(timeline, periods or (1,), rows, tolerance, settings)
+        return audit_schedule(timeline, periods or (1,), p_mw, rows, tolerance, settings)
+    prepared.require_costs()
     outputs = outputs.ravel()
     check, demand_mw, other_cost = _checked(prepared, p_mw, outputs, tolerance)
     notes = (*prepared.notes, *_unused_set_points(prepared, p_mw))
@@ -104,6 +106,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     return Audit(
         case=prepared.name,
         cost=fleet.cost(outputs) + other_cost,
+        emission_t=float(fleet.emissions.value(outputs).sum()) if fleet.emissions else None,
         demand_mw=demand_mw,
         loss_mw=float(outputs.sum()) - demand_mw - check.balance_error_mw,
         check=check,
@@ -120,6 +123,7 @@ def _checked(
 ) -> tuple[Check, float, float]:
     """The verdict, the demand that was served, and what the Mvar and the DC transfers cost."""
     found, demand_mw = unit_violations(case.fleet, p_mw, tolerance.unit_mw), case.require_demand()
+    found += [v for _, v in broken_requirements(one_period(case), p_mw[None], tolerance.unit_mw)]
     if (network := case.network) is None:
         error_mw = balance_error(demand_mw, case.loss, p_mw)
         balance = balance_violations(error_mw, tolerance.balance_mw)

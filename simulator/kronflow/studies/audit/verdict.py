@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,7 @@ class Verdict(Presentable):
     optimum_cost: float | None
     fleet: Fleet
     notes: tuple[str, ...]
+    emission_t: float | None = field(default=None, kw_only=True)
 
     @property
     def ok(self) -> bool:
@@ -79,16 +80,19 @@ class Verdict(Presentable):
     def _fields(self) -> dict[str, Any]:
         names = (
             *("case", "ok", "cost", "loss_mw", "balance_error_mw", "violations", "tolerance"),
-            *("optimum_cost", "excess_cost", "distance_mw", "notes"),
+            *("optimum_cost", "excess_cost", "distance_mw", "emission_t", "notes"),
         )
         return {name: getattr(self, name) for name in names}
 
     def _blocks(
         self, what: str, listing: Listing, facts: list[tuple[str, str]], per: str
     ) -> list[Block]:
+        if self.emission_t is not None:
+            facts = [*facts, ("Emissions", f"{self.emission_t:.4f} t{per.strip()}")]
         facts = [*facts, ("Tolerance", str(self.tolerance))]
         if (excess := self.excess_cost) is not None:
             below = f"below it, {'by rounding' if self.ok else 'by breaking limits'}"
+            below = "below it in money" if self.ok and self.emission_t is not None else below
             side = f"this is {abs(excess):.4f} {'above it' if excess >= 0 else below}"
             facts.append(("Optimum", f"{self.optimum_cost:.4f}{per}; {side}"))
         return [

@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kronflow.checks.fleet import check_fleet
 from kronflow.grid.case import Case
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
-from kronflow.model.options import Settings, StudyOptions
-from kronflow.model.problem import Problem, Solution
+from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result
 from kronflow.model.trace import trace_table
-from kronflow.model.types import Floats
 from kronflow.network.methods import choose_method, unused_options
-from kronflow.solvers.loss_blind import loss_blind_cost
-from kronflow.solvers.methods import fleet_solver
-from kronflow.studies.dispatch.unit_table import unit_table
+from kronflow.studies.dispatch.on_fleet import on_fleet
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
+from kronflow.studies.requirements import has_requirements
 
 
 @documented("dispatch")
@@ -50,8 +45,25 @@ def dispatch(case: Source, **options: Any) -> Result:
 
 
 def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
-    method, reference = settings.method, settings.reference
     prepared.require_costs()
+    if prepared.network is None and settings.reference != "slack":
+        prepared.require_network("--reference")
+    if has_requirements(prepared):
+        from kronflow.studies.dispatch.required import dispatch_required
+
+        result = dispatch_required(prepared, settings, _plain)
+    else:
+        result = _plain(prepared, settings)
+    result.check.require_passed(result.method, result.history)
+    if settings.trace:
+        result = replace(
+            result, trace_table=trace_table(result.history, result.fleet.labels, prepared.loss)
+        )
+    return result
+
+
+def _plain(prepared: Case, settings: StudyOptions) -> Result:
+    method = settings.method
     if settings.decoupled and method == "auto":
         prepared.require_network("--jacobian")
         method = "cfs"
@@ -60,19 +72,10 @@ def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
     )
     prepared = replace(prepared, notes=(*prepared.notes, *unused_options(method, settings)))
     if prepared.network is None:
-        if reference != "slack":
-            prepared.require_network("--reference")
-        result = _on_fleet(prepared, method, settings)
-    else:
-        from kronflow.studies.dispatch.on_network import on_network
+        return on_fleet(prepared, method, settings)
+    from kronflow.studies.dispatch.on_network import on_network
 
-        result = on_network(prepared, method, settings)
-    result.check.require_passed(method, result.history)
-    if settings.trace:
-        result = replace(
-            result, trace_table=trace_table(result.history, result.fleet.labels, prepared.loss)
-        )
-    return result
+    return on_network(prepared, method, settings)
 
 
 def finite_window(case: Case) -> Fleet:
@@ -86,33 +89,3 @@ def finite_window(case: Case) -> Fleet:
             elements=open_ended,
         )
     return window
-
-
-def _on_fleet(case: Case, method: str, settings: Settings) -> Result:
-    fleet, demand_mw = case.fleet, case.require_demand()
-
-    def solve(closed: Fleet) -> tuple[Floats, tuple[Problem, Solution]]:
-        problem = Problem(closed, demand_mw, case.loss)
-        solution = fleet_solver(method)(problem, settings)
-        return solution.p_mw, (problem, solution)
-
-    problem, solution = fleet.ramp_window().solve_closed(abs(demand_mw), solve)
-    p_mw = solution.p_mw
-    delivery = np.ones(len(fleet)) if case.loss is None else 1 - case.loss.incremental(p_mw)
-    comparable = case.loss is not None and not problem.fleet.nonconvex()
-    return Result(
-        case=case.name,
-        method=method,
-        status=solution.status,
-        cost=fleet.cost(p_mw),
-        lower_bound=solution.lower_bound,
-        demand_mw=problem.demand_mw,
-        loss_mw=problem.loss_mw(p_mw),
-        system_lambda=solution.system_lambda,
-        check=check_fleet(fleet, problem.demand_mw, case.loss, p_mw),
-        fleet=fleet,
-        unit_table=unit_table(fleet, p_mw, solution.system_lambda * delivery, delivery),
-        history=solution.rounds,
-        find_loss_blind_cost=partial(loss_blind_cost, problem) if comparable else None,
-        notes=(*case.notes, *solution.notes),
-    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -16,10 +16,10 @@ from kronflow.model.problem import Problem, Solution
 from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Floats, Status
 from kronflow.model.violation import Violation
-from kronflow.solvers.horizon.qp import Balances
-from kronflow.solvers.horizon.sqp import FormulaBalances
+from kronflow.solvers.horizon.balances import Balances, FleetBalances
+from kronflow.solvers.horizon.blocks import emission_cap, reserve, storage
+from kronflow.solvers.horizon.convex import Found
 from kronflow.solvers.methods import fleet_solver
-from kronflow.solvers.optimality import is_definite
 
 Failure = tuple[int, KronflowError]
 _WEAKEST_FIRST: tuple[Status, ...] = ("approximate", "feasible", "locally_optimal", "optimal")
@@ -27,11 +27,20 @@ _Balances = TypeVar("_Balances", bound=Balances)
 
 
 class Plan(ABC, Generic[_Balances]):
+    method: str
+    """The best for one convex period."""
+
     def __init__(self, timeline: Timeline, settings: Settings) -> None:
         self.timeline, self.settings = timeline, settings
         self.p_mw = np.full(timeline.horizon.low_mw.shape, np.nan)
         self.system_lambda = np.full(len(timeline), np.nan)
         self.ramp_prices: Floats | None = None
+        self.level_mwh = np.zeros((len(timeline) + 1, timeline.case.fleet.is_store.sum()))
+        self.energy_values = np.zeros(self.level_mwh[1:].shape)
+        self.reserve_prices, self.cap_prices = np.zeros((2, len(timeline)))
+        self.solves_apart = not timeline.horizon.beyond_ramps()
+        """Whether a method of one period gives each period's own optimum."""
+        self.solved_by = ""
         self.status: Status = "optimal"
         self.lower_bound: float | None = None
         self.history: list[Round] = []
@@ -46,22 +55,47 @@ class Plan(ABC, Generic[_Balances]):
         """The optimum of each period as if it had no ramps, up to the first that has none."""
 
     @abstractmethod
-    def balances(self, start: int, part: Horizon, p_mw: Floats) -> _Balances:
-        """The losses and flows of the periods from `start` on, at these outputs."""
-
-    @abstractmethod
-    def keep(self, start: int, balances: _Balances) -> None:
-        """Take over the optimum of the periods from `start` on."""
+    def balances(self, part: Horizon, penalties: Floats | None) -> _Balances:
+        """What holds within each of these periods. With penalties, it may give way."""
 
     @abstractmethod
     def check(self, full: bool) -> Checked: ...
 
-    def overloads(self, balances: _Balances) -> tuple[Violation, ...]:
-        """Those of the most overloaded period."""
+    def keep(self, found: Found[_Balances]) -> None:
+        """Take over the optimum of some periods."""
+        part, prices = found.horizon, found.outcome.prices
+        periods = slice(part.first, part.first + len(part))
+        self.p_mw[periods] = found.p_mw
+        self.level_mwh[part.first : periods.stop + 1] = storage.levels_mwh(
+            found.outcome.values, part
+        )
+        self.energy_values[periods] = storage.prices(prices, part)
+        self.reserve_prices[periods] = reserve.prices(prices, part)
+        self.cap_prices[periods] = emission_cap.price(prices)
+
+    def failure_alone(self, t: int) -> InfeasibleError | None:
+        """Why a period has no dispatch, whatever the other periods do."""
+        try:
+            self.solve_period(t, self.timeline.problem(t), self.method, self.settings)
+        except InfeasibleError as error:
+            return error
+        except ConvergenceError:
+            pass
+        return None
+
+    def objective(self) -> float:
+        """The cost with the price of emissions. `lower_bound` is a bound on this."""
+        horizon = self.timeline.horizon
+        emitted_t = float(horizon.emissions_t(self.p_mw).sum())
+        return horizon.cost(self.p_mw) + horizon.emission_price * emitted_t
+
+    def limits_to_blame(self, found: Found[_Balances]) -> tuple[Violation, ...]:
+        """Those of the network that make this schedule miss, if any do."""
         return ()
 
-    def bus_prices(self) -> Floats | None:
-        return None
+    def network_results(self) -> dict[str, Any]:
+        """Further fields of the result."""
+        return {}
 
     def claim_at_most(self, status: Status) -> None:
         self.status = min(self.status, status, key=_WEAKEST_FIRST.index)
@@ -80,7 +114,9 @@ class Plan(ABC, Generic[_Balances]):
         self.history.append(Round(price, horizon.cost(self.p_mw), loss_mw, error_mw))
 
 
-class FleetPlan(Plan[FormulaBalances]):
+class FleetPlan(Plan[FleetBalances]):
+    method = "exact"
+
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:
         return self.take(t, fleet_solver(method)(problem, settings))
 
@@ -92,30 +128,23 @@ class FleetPlan(Plan[FormulaBalances]):
     def solve_apart(self) -> Failure | None:
         for t in range(len(self.timeline)):
             try:
-                self.solve_period(t, self.timeline.problem(t), "exact", self.settings)
+                self.solve_period(t, self.timeline.problem(t), self.method, self.settings)
             except (InfeasibleError, ConvergenceError) as error:
                 return t, error
             self.report("periods", t + 1)
         if self.status == "optimal":
-            self.lower_bound = self.timeline.horizon.cost(self.p_mw)
+            self.lower_bound = self.objective()
         return None
 
-    def balances(self, start: int, part: Horizon, p_mw: Floats) -> FormulaBalances:
-        return FormulaBalances(part, p_mw, self.system_lambda[start : start + len(part)].copy())
+    def balances(self, part: Horizon, penalties: Floats | None) -> FleetBalances:
+        return FleetBalances(part, penalties)
 
-    def keep(self, start: int, balances: FormulaBalances) -> None:
-        part, periods = balances.horizon, slice(start, start + len(balances.p_mw))
-        self.p_mw[periods], self.system_lambda[periods] = balances.p_mw, balances.prices
-        if part.loss is None:
-            return
-        # The optimality conditions prove the optimum if the Lagrangian is convex at these prices.
-        ends = np.array([part.low_mw, part.high_mw])
-        least = part.fleet.costs.curvature(ends).min(axis=0)
-        for t, movable in enumerate(part.high_mw > part.low_mw):
-            hessian = 2 * balances.prices[t] * part.loss.b[np.ix_(movable, movable)]
-            rounding = 1e-12 * len(movable) * np.abs(hessian).max(initial=0) + 1e-300
-            if not is_definite(hessian + np.diag(least[t, movable] + rounding)):
-                self.claim_at_most("locally_optimal")
+    def keep(self, found: Found[FleetBalances]) -> None:
+        super().keep(found)
+        part, prices = found.horizon, found.balances.prices(found.outcome)
+        self.system_lambda[part.first : part.first + len(part)] = prices
+        if not found.balances.is_proved(found.outcome):
+            self.claim_at_most("locally_optimal")
 
     def check(self, full: bool) -> Checked:
         exact = self.status != "approximate"

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PERIODS_SHOWN = 25
-_UNITS_SHOWN = 10
+_UNITS_SHOWN, _STORES_SHOWN = 10, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +45,16 @@ class Schedule(Presentable):
     bus_labels: tuple[Label, ...] = ()
     bus_prices: Floats | None = None
     notes: tuple[str, ...] = ()
+    emission_price: float | None = None
+    """Per tonne: the price that was given, plus the shadow price of the cap."""
+    level_mwh: Floats | None = None
+    """By store: before the first period, and after each."""
+    energy_values: Floats | None = None
+    vm_pu: Floats | None = None
+    branch_labels: tuple[Label, ...] = ()
+    loading_percent: Floats | None = None
+    q_mvar: Floats | None = None
+    """By period and unit, where they are decisions."""
 
     @cached_property
     def periods(self) -> pd.DataFrame:
@@ -69,6 +79,49 @@ class Schedule(Presentable):
             raise InputError(f"{self.case} has no buses. Its prices are periods.system_lambda.")
         return self._frame(self.bus_prices, self.bus_labels, "bus")
 
+    @cached_property
+    def voltages(self) -> pd.DataFrame:
+        """In pu, by period and bus."""
+        return self._frame(self.vm_pu, self.bus_labels, "bus")
+
+    @cached_property
+    def loadings(self) -> pd.DataFrame:
+        """In percent, by period and branch."""
+        return self._frame(self.loading_percent, self.branch_labels, "branch")
+
+    @cached_property
+    def storage(self) -> pd.DataFrame:
+        """MWh at the end of each period, by store."""
+        levels = None if self.level_mwh is None else self.level_mwh[1:]
+        return self._frame(levels, self.stores, "unit")
+
+    @cached_property
+    def storage_values(self) -> pd.DataFrame:
+        """What a further MWh in each store would save, at the end of each period."""
+        return self._frame(self.energy_values, self.stores, "unit")
+
+    @property
+    def stores(self) -> tuple[Label, ...]:
+        return tuple(self.fleet.names(self.fleet.is_store))
+
+    @property
+    def emission_t(self) -> float | None:
+        """None if no unit has emissions."""
+        columns = self.period_table.columns
+        return float(np.sum(columns["emission_t"])) if "emission_t" in columns else None
+
+    @property
+    def reserve_price(self) -> Floats | None:
+        """Per MW and hour, in each period; None if no reserve was asked for."""
+        prices = self.period_table.columns.get("reserve_price")
+        return None if prices is None else np.asarray(prices)
+
+    @property
+    def curtailed_mwh(self) -> float:
+        """What the profile made available, and was not used."""
+        table = self.period_table
+        return float(np.sum(np.multiply(table.columns.get("curtailed_mw", 0.0), table["hours"])))
+
     @property
     def gap(self) -> float | None:
         """How far the cost can be above the optimum, as a share of the cost."""
@@ -90,23 +143,39 @@ class Schedule(Presentable):
             "outputs": self._wide("p_mw", self.p_mw, self.fleet.labels),
             "ramp_prices": self._binding_ramps(),
         }
-        if self.bus_prices is not None:
-            tables["prices"] = self._wide("price", self.bus_prices, self.bus_labels)
+        for name, (heading, values, labels) in self._by_element().items():
+            tables[name] = self._wide(heading, values, labels)
+        if self.stores:
+            assert self.level_mwh is not None and self.energy_values is not None
+            levels = self._wide("energy_mwh", self.level_mwh[1:], self.stores).columns
+            worth = self._wide("value_per_mwh", self.energy_values, self.stores).columns
+            tables["storage"] = Table({**levels, **worth})
         return tables
+
+    def _by_element(self) -> dict[str, tuple[str, Floats, tuple[Label, ...]]]:
+        found = {
+            "prices": ("price", self.bus_prices, self.bus_labels),
+            "voltages": ("vm_pu", self.vm_pu, self.bus_labels),
+            "loadings": ("loading_percent", self.loading_percent, self.branch_labels),
+            "reactive": ("q_mvar", self.q_mvar, self.fleet.labels),
+        }
+        return {name: (a, b, c) for name, (a, b, c) in found.items() if b is not None}
 
     def _fields(self) -> dict[str, Any]:
         names = (
             *("case", "method", "status", "cost", "lower_bound", "gap", "energy_mwh", "loss_mwh"),
-            *("check", "notes"),
+            *("curtailed_mwh", "emission_t", "emission_price", "reserve_price", "check", "notes"),
         )
         columns = {**self.period_table.columns, "p_mw": self.p_mw}
-        if self.bus_prices is not None:
-            columns["prices"] = self.bus_prices
+        for name, (heading, values, _) in self._by_element().items():
+            columns[name if name == "prices" else heading] = values
         return {
             **{name: getattr(self, name) for name in names},
             "units": self.fleet.labels,
             "buses": self.bus_labels,
+            "branches": self.branch_labels,
             "periods": Table(columns),
+            "storage": self._store_table(),
             "ramp_prices": self._binding_ramps(),
             "rounds": [{"round": n, **entry.figures()} for n, entry in enumerate(self.history, 1)],
         }
@@ -120,12 +189,19 @@ class Schedule(Presentable):
                 f"p_mw:{label}": (f"P{label}" if isinstance(label, int) else label, ".2f")
                 for label in self.fleet.labels
             }
+        if len(self.stores) <= _STORES_SHOWN:
+            shown |= {f"energy_mwh:{label}": (f"{label} MWh", ".2f") for label in self.stores}
         shown |= {"loss_mw": ("loss MW", ".3f"), "cost": ("cost", ".2f")}
         shown["system_lambda"] = ("lambda /MWh", ".4f")
         if self.status == "approximate":
             shown["balance_error_mw"] = ("balance error MW", ".3f")
-        outputs = self._wide("p_mw", self.p_mw, self.fleet.labels)
-        table = Table({**self.period_table.columns, **outputs.columns})
+        if any(self.period_table["broken_limits"]):
+            shown["broken_limits"] = ("broken limits", "")
+        if self.reserve_price is not None:
+            shown["reserve_price"] = ("reserve /MWh", ".4f")
+        tables = self.tables()
+        parts = (tables[name] for name in ("periods", "outputs", "storage") if name in tables)
+        table = Table({name: cells for part in parts for name, cells in part.columns.items()})
         blocks: list[Block] = [
             Title(f"{self.case}: {status} schedule of {periods} by {self.method}"),
             Listing(table, shown, most=PERIODS_SHOWN),
@@ -135,6 +211,10 @@ class Schedule(Presentable):
             shown = {name: (name, "") for name in ("period", "unit", "direction")}
             shown["shadow_price"] = ("saving per 1 MW more", ".4f")
             blocks.append(Listing(dearest, shown, "Ramps at their limits, dearest first", most=8))
+        if self.stores:
+            shown = {"unit": ("store", ""), "energy_start_mwh": ("start MWh", ".3f")}
+            shown |= {f"{word}_mwh": (f"{word} MWh", ".3f") for word in ("charged", "discharged")}
+            blocks.append(Listing(self._store_table(), shown))
         notes = (Remark(f"Note: {text}") for text in self.notes)
         return [*blocks, Facts(self._totals()), *self.check.blocks(most=6), *notes]
 
@@ -145,12 +225,36 @@ class Schedule(Presentable):
             ("Demand", f"{self.energy_mwh:.3f} MWh"),
             ("Loss", f"{self.loss_mwh:z.3f} MWh"),
         ]
+        if "curtailed_mw" in self.period_table.columns:
+            totals.append(("Curtailed", f"{self.curtailed_mwh:z.3f} MWh"))
+        if self.emission_t is not None:
+            price = "" if self.emission_price is None else f", at {self.emission_price:.4f} /t"
+            totals.append(("Emissions", f"{self.emission_t:.4f} t{price}"))
         if self.lower_bound is not None:
             totals.append(("Lower bound", f"{self.lower_bound:.4f} (gap {self.gap:.1e})"))
+        if self.vm_pu is not None:
+            totals.append(
+                ("Voltages", f"{np.nanmin(self.vm_pu):.4f} to {np.nanmax(self.vm_pu):.4f} pu")
+            )
         prices = self.period_table["system_lambda"] if self.bus_prices is None else self.bus_prices
         if len(known := np.asarray(prices)[np.isfinite(prices)]):
             totals.append(("Prices", f"{known.min():z.4f} to {known.max():z.4f} /MWh"))
         return totals
+
+    def _store_table(self) -> Table:
+        if self.level_mwh is None or self.energy_values is None:
+            return Table({"unit": []})
+        mwh = self.p_mw[:, self.fleet.is_store].T * self.period_table["hours"]
+        return Table(
+            {
+                "unit": self.stores,
+                "energy_start_mwh": self.level_mwh[0],
+                "energy_mwh": self.level_mwh[1:].T,
+                "value_per_mwh": self.energy_values.T,
+                "charged_mwh": (-mwh).clip(0).sum(axis=1),
+                "discharged_mwh": mwh.clip(0).sum(axis=1),
+            }
+        )
 
     def _binding_ramps(self) -> Table:
         prices = np.zeros((0, 0)) if self.ramp_shadow_prices is None else self.ramp_shadow_prices
@@ -168,7 +272,7 @@ class Schedule(Presentable):
         columns = {f"{name}:{label}": values[:, k] for k, label in enumerate(labels)}
         return Table({"period": self.period_table["period"], **columns})
 
-    def _frame(self, values: Floats, labels: tuple[Label, ...], name: str) -> pd.DataFrame:
+    def _frame(self, values: Floats | None, labels: tuple[Label, ...], name: str) -> pd.DataFrame:
         import pandas as pd
 
         return pd.DataFrame(values, self.periods.index, pd.Index(list(labels), name=name))

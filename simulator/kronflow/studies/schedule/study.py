@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from kronflow.checks.requirements import held_reserve_mw
 from kronflow.grid.case import Case
 from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import (
@@ -19,16 +19,17 @@ from kronflow.model.errors import (
 )
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings, StudyOptions
-from kronflow.model.types import Label
+from kronflow.model.types import Floats
 from kronflow.network.methods import METHODS, choose_method, unused_options
-from kronflow.solvers.capacity import require_reachable
 from kronflow.solvers.classic import direct
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
+from kronflow.studies.requirements import refuse_beyond
+from kronflow.studies.schedule.by_period import period_by_period
 from kronflow.studies.schedule.plan import FleetPlan, Plan
-from kronflow.studies.schedule.ramps import solve_horizon, stuck_unit
 from kronflow.studies.schedule.result import Schedule
-from kronflow.studies.schedule.timeline import make_timeline
+from kronflow.studies.schedule.stretches import solve_horizon
+from kronflow.studies.schedule.timeline import make_timeline, profile_of, require_costs
 
 METHOD_NAMES = ("horizon", "direct", *METHODS)
 
@@ -45,7 +46,7 @@ def schedule(case: Source, profile: Any = None, **options: Any) -> Schedule:
         profile: A file or DataFrame, or a sequence of demands in MW. By default, the case's own.
 
     Returns:
-        `cost`, `status`, `check`, and the tables `periods`, `outputs` and `prices`.
+        `cost`, `status`, `check`, and the tables `periods`, `outputs`, `prices` and `storage`.
 
     Raises:
         InputError, InfeasibleError, ConvergenceError: With the first period that fails.
@@ -53,34 +54,53 @@ def schedule(case: Source, profile: Any = None, **options: Any) -> Schedule:
     return schedule_case(*prepare_study("schedule", case, options | {"profile": profile}))
 
 
-def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
-    method, profile = settings.method, settings.profile
-    require_choice("method", method, ["auto", *METHOD_NAMES])
-    if settings.first_loss_mw is not None and method != "direct":
+def solved_plan(timeline: Timeline, settings: StudyOptions) -> Plan[Any]:
+    """The schedule before it is checked."""
+    require_choice("method", settings.method, ["auto", *METHOD_NAMES])
+    if settings.first_loss_mw is not None and settings.method != "direct":
         raise InputError("--first-loss is for method direct. Drop it, or use --method direct.")
-    timeline = make_timeline(prepared, profile)
-    plan: Plan[Any] = FleetPlan(timeline, settings)
-    if prepared.network is not None:
+    require_costs(timeline)
+    plan: Plan[Any]
+    if timeline.case.network is None:
+        plan = FleetPlan(timeline, settings)
+    else:
         from kronflow.studies.schedule.network import NetworkPlan
 
         plan = NetworkPlan(timeline, settings)
-    method = _solve(plan, method, settings.window, settings.first_loss_mw)
+    plan.solved_by = _solve(plan, settings.method, settings.window, settings.first_loss_mw)
+    return plan
+
+
+def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
+    timeline = make_timeline(prepared, profile_of(prepared, settings.profile, settings.progress))
+    plan = solved_plan(timeline, settings)
+    method = plan.solved_by
     checked = plan.check(settings.full_check)
     checked.check.require_passed(method, plan.history)
+    horizon, p_mw = timeline.horizon, plan.p_mw
+    cost, extras = horizon.cost(p_mw), _further_columns(plan)
+    # The bound is on the cost with priced emissions. Its gap is carried over to the cost alone.
+    bound = None if plan.lower_bound is None else plan.lower_bound - (plan.objective() - cost)
+    cap_price = float(np.average(plan.cap_prices, weights=horizon.hours))
+    priced = prepared.emission_price is not None or prepared.emission_cap is not None
     return Schedule(
         case=prepared.name,
         method=method,
         status=plan.status,
-        cost=timeline.horizon.cost(plan.p_mw),
-        lower_bound=plan.lower_bound,
+        cost=cost + float(np.sum(checked.other_cost)),
+        lower_bound=bound,
         check=checked.check,
         fleet=prepared.fleet,
-        p_mw=plan.p_mw,
-        period_table=checked.period_table(timeline, plan.p_mw, system_lambda=plan.system_lambda),
+        p_mw=p_mw,
+        period_table=checked.period_table(
+            timeline, p_mw, system_lambda=plan.system_lambda, **extras
+        ),
+        emission_price=horizon.emission_price + cap_price if priced else None,
+        level_mwh=plan.level_mwh,
+        energy_values=plan.energy_values,
+        **plan.network_results(),
         history=tuple(plan.history),
         ramp_shadow_prices=plan.ramp_prices,
-        bus_labels=() if prepared.network is None else prepared.network.bus_labels,
-        bus_prices=plan.bus_prices(),
         notes=(
             *prepared.notes,
             *unused_options(method, settings),
@@ -91,44 +111,60 @@ def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
     )
 
 
+def _further_columns(plan: Plan[Any]) -> dict[str, Floats]:
+    horizon, offered = plan.timeline.horizon, plan.timeline.horizon.offered
+    columns = {}
+    if horizon.reserve_mw is not None:
+        columns["reserve_mw"] = held_reserve_mw(horizon, plan.p_mw)
+        columns["reserve_price"] = plan.reserve_prices
+    if offered is not None:
+        columns["curtailed_mw"] = np.where(offered, horizon.high_mw - plan.p_mw, 0).sum(axis=1)
+    return columns
+
+
 def _solve(plan: Plan[Any], method: str, window: int | None, first_loss_mw: float | None) -> str:
     """Fill in the plan, and give the name of the method that did."""
     case = plan.timeline.case
-    on_network = case.network is not None
+    on_network, horizon = case.network is not None, plan.timeline.horizon
+    fleet = case.fleet.priced(horizon.emission_price)
+    refuse_beyond(horizon, method, able=method in ("auto", "horizon"))
     if method == "direct":
         if on_network:
             raise InputError(
                 "Method direct works on a fleet, not a network. Use --method auto, or put a loss "
                 "formula in the network's place with --loss FILE."
             )
-        direct.require_suitable(case.fleet)
+        direct.require_suitable(fleet)
     elif method in METHODS:
-        choose_method(method, case.fleet, on_network)
-    elif not (nonconvex := case.fleet.nonconvex()):
+        choose_method(method, fleet, on_network, case.opf)
+    elif not (nonconvex := fleet.nonconvex()):
         solve_horizon(plan, window)
         return "horizon"
-    elif not on_network:
+    elif not on_network and horizon.c1 is None and horizon.loss_bands is None:
         _search(plan)
         return "horizon"
     elif method == "horizon":
+        where = "On a network" if on_network else "With costs or loss formulas by period"
         units = dict.fromkeys(unit for units in nonconvex.values() for unit in units)
         raise InputError(
-            f"On a network, method horizon needs convex units, and unit {name_some(units)} is "
-            "not. Use --method global, which goes period by period, or --ignore zones,valves.",
+            f"{where}, method horizon needs "
+            f"convex units, and unit {name_some(units)} is not. Use --method global, which goes "
+            "period by period, or --ignore zones,valves.",
             elements=units,
         )
     else:
         method = "global"
-    _period_by_period(plan, method, first_loss_mw)
+    period_by_period(plan, method, first_loss_mw)
     return method
 
 
 def _search(plan: Plan[Any]) -> None:
     from kronflow.solvers.horizon.nonconvex import search
 
-    timeline = plan.timeline
+    timeline, horizon = plan.timeline, plan.timeline.horizon
+    priced = replace(horizon, fleet=horizon.fleet.priced(horizon.emission_price), emission_price=0)
     try:
-        found = search.solve(timeline.horizon, plan.settings)
+        found = search.solve(priced, plan.settings)
     except (InfeasibleError, ConvergenceError) as error:
         t = None if error.diagnosis is None else error.diagnosis.period
         if error.diagnosis is None or not isinstance(t, int):
@@ -146,76 +182,5 @@ def _measure_miss(timeline: Timeline, t: int) -> None:
     fleet = timeline.case.fleet
     plain = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw, c1=1.0, c2=1e-3).costs
     part = timeline.horizon.part(0, t + 1)
-    part = replace(part, fleet=replace(fleet, costs=plain, zones={}))
+    part = replace(part, fleet=replace(fleet, costs=plain, zones={}), emission_price=0)
     solve_horizon(FleetPlan(replace(timeline, horizon=part), Settings()), None)
-
-
-def _period_by_period(plan: Plan[Any], method: str, loss_mw: float | None) -> None:
-    timeline, horizon, began = plan.timeline, plan.timeline.horizon, time.monotonic()
-    settings, limit_s = replace(plan.settings, progress=None), plan.settings.time_limit
-    before_mw, bounds = horizon.fleet.p0_mw, []
-    notes: dict[str, list[Label]] = {}
-    for t in range(len(timeline)):
-        if limit_s is not None:
-            left_s = max(limit_s - (time.monotonic() - began), 1e-3)
-            settings = replace(settings, time_limit=left_s / (len(timeline) - t))
-        try:
-            problem = timeline.problem(t, before_mw)
-            if method == "direct":
-                assert isinstance(plan, FleetPlan)
-                if t:
-                    earlier_mw = float(horizon.demand_mw[t - 1])
-                    last_mw = problem.loss_mw(before_mw)
-                    loss_mw = direct.next_loss_mw(last_mw, earlier_mw, problem.demand_mw)
-                solution = plan.take(t, direct.solve(problem, loss_mw))
-            else:
-                solution = plan.solve_period(t, problem, method, settings)
-        except InfeasibleError as error:
-            raise timeline.at_period(t, _blame_ramps(plan, t, method, error)) from None
-        except ConvergenceError as error:
-            raise timeline.at_period(t, error) from None
-        if solution.interrupted:
-            raise KeyboardInterrupt
-        before_mw = solution.p_mw
-        bounds.append(np.nan if solution.lower_bound is None else solution.lower_bound)
-        for note in solution.notes:
-            notes.setdefault(note, []).append(timeline.labels[t])
-        plan.report("periods", t + 1)
-    plan.record_pass()
-    plan.notes += [f"period {name_some(where, 4)}: {note}" for note, where in notes.items()][:5]
-    if len(notes) > 5:
-        plan.notes.append(f"{len(notes) - 5} further notes on single periods are left out.")
-    if horizon.binding_ramps()[1:].any():
-        plan.claim_at_most("feasible")
-        plan.notes.append(f"method {method} goes period by period, so no unit ramps early.")
-    elif np.isfinite(bounds).all():
-        plan.lower_bound = float(horizon.hours @ bounds)
-
-
-def _blame_ramps(plan: Plan[Any], t: int, method: str, error: InfeasibleError) -> InfeasibleError:
-    """The period's own error if it fails without ramps too; or else one that names the ramps."""
-    horizon = plan.timeline.horizon
-    if stuck := stuck_unit(horizon.part(t, t + 1, plan.p_mw[t - 1] if t else horizon.fleet.p0_mw)):
-        return stuck[1]
-    found, problem = error.diagnosis, plan.timeline.problem(t)
-    if found is None or found.cause not in ("capacity", "minimum_output"):
-        return error
-    try:
-        if plan.timeline.case.network is None:
-            require_reachable(problem)
-        else:
-            plan.solve_period(t, problem, method, plan.settings)
-    except InfeasibleError as own:
-        return own
-    except ConvergenceError:
-        return error
-    short = found.cause == "capacity"
-    miss = f"{found.shortfall_mw:.6g} MW short of" if short else f"{found.surplus_mw:.6g} MW above"
-    cure = "Raise the ramp rates, or use --ignore ramps."
-    if t and not (plan.timeline.case.network and plan.timeline.case.fleet.nonconvex()):
-        cure = f"Method {method} does not look ahead; --method auto ramps early."
-    return InfeasibleError(
-        f"The units cannot ramp {'up' if short else 'down'} fast enough from the outputs before: "
-        f"they stay {miss} the demand of {problem.demand_mw:.6g} MW. {cure}",
-        diagnosis=replace(found, cause="ramp"),
-    )

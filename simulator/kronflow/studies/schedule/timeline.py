@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,45 +13,101 @@ from kronflow.grid.timeline import Timeline
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.profiles import read_profile
 from kronflow.model.data import Profile
-from kronflow.model.errors import Fault, InputError, name_some, suggest
-from kronflow.model.horizon import Horizon
-from kronflow.model.types import Complexes, Floats, Label
+from kronflow.model.errors import Fault, InputError, name_some
+from kronflow.model.progress import Progress
+from kronflow.model.types import Complexes, Floats
 from kronflow.model.wording import Note
 from kronflow.studies.dispatch.study import finite_window
+from kronflow.studies.load import own_profile
+from kronflow.studies.requirements import require_emissions
+from kronflow.studies.schedule.unit_ranges import horizon_of, places_of
 
 
-def profile_of(case: Case, source: Any) -> Profile:
+def profile_of(
+    case: Case, source: Any, progress: Callable[[Progress], None] | None = None
+) -> Profile:
     """The given profile, or else the case's own."""
     own = source is None or (isinstance(source, str) and source == "own")
-    profile = case.profile if own else read_profile(source, case.reading)
+    profile = own_profile(case) if own else read_profile(source, case.reading, progress)
     if profile is None:
         raise InputError(f"{case.name} has no profile. Give one with --profile FILE.")
     return profile
 
 
 def make_timeline(case: Case, source: Any) -> Timeline:
-    profile = _at_load_scale(case, profile_of(case, source))
-    case.require_costs()
-    notes: list[str] = []
-    if case.network is None:
+    """It needs no costs: see `require_costs`."""
+    given = profile_of(case, source)
+    profile, notes, outputs_mva = _at_load_scale(case, given), [*given.notes], None
+    require_emissions(case)
+    notes += _sound_stores(case)
+    if (network := case.network) is None:
         finite_window(replace(case, fleet=case.fleet.ignoring(["ramps"])))
         loads_mva = np.zeros((len(profile), 0), dtype=complex)
         demand_mw = _fleet_demand(case, profile, notes)
     else:
-        if storage := case.fleet.names(case.network.sites.table == "storage"):
-            raise InputError(
-                f"{case.name}: a schedule does not model the stored energy of "
-                f"{name_some(storage)}. Set controllable=False to hold it at its p_mw, or take it "
-                "out of service.",
-                elements=storage,
-            )
-        loads = case.network.loads
-        loads_mva = _network_loads(case, profile)
+        profile, outputs_mva = _fixed_outputs(case, profile)
+        loads, fixed = network.loads, network.fixed_outputs
+        demand_mw = np.full(len(profile), network.demand_mw)
+        if outputs_mva is not None:
+            demand_mw -= (outputs_mva.real - fixed.mva.real) @ (fixed.node >= 0)
+        loads_mva = _network_loads(case, profile, demand_mw - network.demand_mw)
+        demand_mw += (loads_mva.real - loads.mva.real) @ (loads.node >= 0)
         notes += _load_notes(case, profile)
-        change_mw = (loads_mva.real - loads.mva.real) @ (loads.node >= 0)
-        demand_mw = case.network.demand_mw + change_mw
-    horizon = _horizon(case, profile, demand_mw, notes)
-    return Timeline(case, profile, horizon, loads_mva, tuple(notes))
+    horizon = horizon_of(case, profile, demand_mw, notes)
+    return Timeline(case, given, horizon, loads_mva, tuple(notes), outputs_mva)
+
+
+def require_costs(timeline: Timeline) -> None:
+    """A unit needs no cost of its own if the profile fixes or prices it in every period."""
+    case, horizon = timeline.case, timeline.horizon
+    known = (horizon.low_mw == horizon.high_mw).all(axis=0)
+    priced = places_of(timeline.profile.c1, case.fleet.labels, "unit", "")
+    known[priced] |= [not np.isnan(c1).any() for c1 in timeline.profile.c1.values()] or False
+    exempt = case.fleet.names(known)
+    replace(case, uncosted=tuple(u for u in case.uncosted if u not in exempt)).require_costs()
+
+
+def _sound_stores(case: Case) -> list[Note]:
+    """Tables are checked as they are read. A net's storage is not, since a dispatch needs none."""
+    fleet, network = case.fleet, case.network
+    found = [(unit, problem) for unit, _, problem in fleet.faults()]
+    own = np.zeros(len(fleet), dtype=bool) if network is None else network.sites.table == "storage"
+    cure = "it needs a max_e_mwh. Give one, or set controllable=False to hold it at its p_mw."
+    found += [(int(unit), cure) for unit in np.flatnonzero(own & ~fleet.is_store)]
+    names = " In a net, these levels are max_e_mwh, min_e_mwh and soc_percent."
+    if faults := [
+        Fault(
+            f"{label}: {text}{names * (own[unit] and 'energy_' in text)}", case.name, element=label
+        )
+        for unit, text in found
+        for label in [fleet.labels[unit]]
+    ]:
+        raise InputError.from_faults(faults)
+    lossless = own & np.isnan(
+        fleet.column("charge_efficiency") * fleet.column("discharge_efficiency")
+    )
+    if network is not None and lossless.any() and "efficiency_percent" in network.net["storage"]:
+        words = "efficiency_percent and self-discharge are not read; give "
+        words += f"{name_some(fleet.names(lossless))} "
+        return [
+            Note("efficiency_unused", f"{words}a charge_efficiency and a discharge_efficiency.")
+        ]
+    return []
+
+
+def _fixed_outputs(case: Case, profile: Profile) -> tuple[Profile, Complexes | None]:
+    """Take from the profile the outputs of the sgens and storage that are not units."""
+    fixed = case.require_network("fixed outputs").fixed_outputs
+    others, units = LabelIndex(fixed.labels), LabelIndex(case.fleet.labels)
+    names = [n for n in profile.fixed_mw if units.find(n) is None and others.find(n) is not None]
+    if not names:
+        return profile, None
+    mva = np.tile(fixed.mva, (len(profile), 1))
+    for name, place in zip(names, places_of(names, fixed.labels, "element", ""), strict=True):
+        p_mw = profile.fixed_mw[name]
+        mva.real[:, place] = np.where(np.isnan(p_mw), fixed.mva[place].real, p_mw)
+    left = {name: profile.fixed_mw[name] for name in profile.fixed_mw.keys() - {*names}}
+    return replace(profile, fixed_mw=left), mva
 
 
 def _at_load_scale(case: Case, profile: Profile) -> Profile:
@@ -63,6 +119,8 @@ def _at_load_scale(case: Case, profile: Profile) -> Profile:
             "The profile gives the load in MW, so --demand would be overridden. Use --load-scale, "
             "or a profile with a load_scale column."
         )
+    if case.load_factors == (1.0, 1.0):
+        return profile
     p_factor, q_factor = case.load_factors
     return replace(
         profile,
@@ -80,7 +138,9 @@ def _fleet_demand(case: Case, profile: Profile, notes: list[str]) -> Floats:
             elements=dict.fromkeys(named),
         )
     if profile.q_scale is not None:
-        notes.append("the profile's q_scale has no effect without a network.")
+        notes.append(
+            Note("q_scale_unused", "the profile's q_scale has no effect without a network.")
+        )
     if profile.demand_mw is not None:
         return profile.demand_mw
     if case.demand_mw is None:
@@ -92,25 +152,27 @@ def _fleet_demand(case: Case, profile: Profile, notes: list[str]) -> Floats:
     )
 
 
-def _network_loads(case: Case, profile: Profile) -> Complexes:
+def _network_loads(case: Case, profile: Profile, offset_mw: Floats) -> Complexes:
+    """`offset_mw` is what the profile's fixed outputs add to the demand."""
     loads = case.require_network("a profile of loads").loads
     scale = np.ones(len(profile)) if profile.load_scale is None else profile.load_scale
     if profile.demand_mw is not None:
-        lowest = int(profile.demand_mw.argmin())
+        demand_mw = profile.demand_mw - offset_mw
+        lowest = int(demand_mw.argmin())
         try:
-            least = scale_for_demand(case, float(profile.demand_mw[lowest]))
+            least = scale_for_demand(case, float(demand_mw[lowest]))
         except InputError as error:
             raise InputError(f"Period {profile.labels[lowest]}: {error}") from None
-        above_mw = profile.demand_mw - profile.demand_mw[lowest]
+        above_mw = demand_mw - demand_mw[lowest]
         scale = least + above_mw / loads.mva.real[loads.node >= 0].sum()
     mva = np.outer(scale, loads.mva)
     cure = "A load must be in service, not controllable, and in a table or .m case not zero."
     for part, columns in ((mva.real, profile.load_p_mw), (mva.imag, profile.load_q_mvar)):
-        places = _places(columns, loads.labels, f"load of {case.name}", cure)
+        places = places_of(columns, loads.labels, f"load of {case.name}", cure)
         for place, values in zip(places, columns.values(), strict=True):
             part[:, place] = values
     if profile.q_scale is not None:
-        given = _places(profile.load_q_mvar, loads.labels, "load", cure)
+        given = places_of(profile.load_q_mvar, loads.labels, "load", cure)
         scaled = np.setdiff1d(np.arange(len(loads.labels)), given)
         mva.imag[:, scaled] = np.outer(profile.q_scale, loads.mva.imag[scaled])
     return mva
@@ -124,49 +186,8 @@ def _load_notes(case: Case, profile: Profile) -> list[Note]:
     scales = profile.demand_mw is not None or profile.load_scale is not None
     if scales and (names := unscaled(case)):
         notes.append(Note("not_scaled", f"the profile scales only loads, not {name_some(names)}."))
-    named = _places({*profile.load_p_mw, *profile.load_q_mvar}, loads.labels, "load", "")
+    named = places_of({*profile.load_p_mw, *profile.load_q_mvar}, loads.labels, "load", "")
     if names := [loads.labels[k] for k in sorted(named) if loads.scaling[k] != 1]:
         words = f"the profile gives load {name_some(names)} in full; its scaling is not applied."
         notes.append(Note("scaling_unused", words))
     return notes
-
-
-def _horizon(case: Case, profile: Profile, demand_mw: Floats, notes: list[str]) -> Horizon:
-    fleet = case.fleet
-    available = np.full((len(profile), len(fleet)), np.inf)
-    cure = "A unit must be in service, and an sgen controllable."
-    places = _places(profile.available_mw, fleet.labels, f"unit of {case.name}", cure)
-    for place, values in zip(places, profile.available_mw.values(), strict=True):
-        available[:, place] = np.where(np.isnan(values), np.inf, values)
-    fixed = fleet.p_min_mw == fleet.p_max_mw
-    too_little = (available > 0) & (available < fleet.p_min_mw) & ~fixed
-    out = too_little | ((available == 0) & (fleet.p_min_mw >= 0))
-    high = np.where(out, 0.0, np.minimum(available, fleet.p_max_mw))
-    if names := fleet.names(too_little.any(axis=0)):
-        notes.append(f"unit {name_some(names)} is off where less than its minimum is available.")
-    if case.network is not None and (
-        names := fleet.names(out.any(axis=0) & case.network.sites.holds_voltage)
-    ):
-        notes.append(f"unit {name_some(names)} still holds its voltage while it gives 0 MW.")
-
-    # A unit trips at once, and comes back at its minimum or as far as its ramp takes it.
-    up_mw = np.outer(profile.hours, fleet.ramp_up_mw_per_h)
-    up_mw[1:] = np.where(out[:-1], np.maximum(up_mw[1:], fleet.p_min_mw), up_mw[1:])
-    down_mw = np.where(out, np.inf, np.outer(profile.hours, fleet.ramp_down_mw_per_h))
-    low = np.minimum(fleet.p_min_mw, high)
-    return Horizon(fleet, demand_mw, profile.hours, low, high, case.loss, up_mw, down_mw, ~out)
-
-
-def _places(names: Iterable[Label], known: Sequence[Label], what: str, cure: str) -> list[int]:
-    index, faults = LabelIndex(known), []
-    places: dict[int, Label] = {}
-    for name in names:
-        if (place := index.find(name)) is None:
-            problem = f"'{name}' is no {what}. {suggest(name, known)} {cure}"
-            faults.append(Fault(problem, "profile", element=name))
-        elif places.setdefault(place, name) != name:
-            problem = f"'{name}' and '{places[place]}' are the same {what}. Keep one."
-            faults.append(Fault(problem, "profile", element=name))
-    if faults:
-        raise InputError.from_faults(faults)
-    return list(places)

@@ -22,7 +22,7 @@ def add(
     up_mw, down_mw = horizon.ramp_allowances()
     made_mw = horizon.moves_mw(np.full(up_mw.shape, origin_mw, dtype=float))
     p = p.reshape(*up_mw.shape, -1)
-    terms = [Term(p[t, unit], signs), Term(p[t - 1, unit], -np.outer(t > 0, signs).astype(float))]
+    terms = [Term(p[t, unit], signs), Term(p[t - 1, unit], -np.asarray(signs) * (t[:, None] > 0))]
     low, high = (-down_mw - made_mw)[t, unit], (up_mw - made_mw)[t, unit]
     programme.add_rows(NAME, len(t), terms, low, high)
 

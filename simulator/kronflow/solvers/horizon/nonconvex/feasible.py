@@ -68,7 +68,7 @@ def first_failure(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
     error = None if alone is None else alone[1]
     while bad - good > 1:
         count = min(2 * good + 2, (good + bad) // 2)  # short runs first, as they are quick
-        found = _refute(horizon.part(0, count, horizon.fleet.p0_mw), clock)
+        found = _refute(horizon.part(0, count), clock)
         good, bad, error = (count, bad, error) if found is None else (good, count, found)
     if error is None or error.diagnosis is None:
         return error

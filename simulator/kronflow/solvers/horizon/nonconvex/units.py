@@ -25,7 +25,7 @@ class Units:
     def __init__(self, horizon: Horizon) -> None:
         self.horizon = horizon = replace(horizon, running=horizon.is_running())
         self.up_mw, self.down_mw = horizon.ramp_allowances()
-        self.weight = horizon.is_running() * horizon.hours[:, None]
+        self.weight = horizon.running_hours()
         self.usable = _usable(horizon)
         """By unit and period, the intervals that lie on some trajectory through all periods."""
         self.low_mw = np.array([[pieces[0][0] for pieces in unit] for unit in self.usable]).T

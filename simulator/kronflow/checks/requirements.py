@@ -1,0 +1,63 @@
+"""Check stored energy, the emission cap and the reserve by plain arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kronflow.model.horizon import Horizon
+from kronflow.model.types import Floats
+from kronflow.model.violation import Violation
+
+_Found = Iterator[tuple[int, Violation]]
+
+
+def broken_requirements(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> _Found:
+    """Each with the position of its period. Every output may be off by the tolerance."""
+    yield from _energy(horizon, p_mw, tolerance_mw)
+    if horizon.reserve_mw is not None:
+        held_mw = held_reserve_mw(horizon, p_mw)
+        forgiven_mw = tolerance_mw * len(horizon.fleet)
+        for t in np.flatnonzero(held_mw < horizon.reserve_mw - forgiven_mw).tolist():
+            held, asked = float(held_mw[t]), float(horizon.reserve_mw[t])
+            message = f"the reserve is {held:.6g} MW, {asked - held:.4g} short of {asked:.6g}"
+            yield t, Violation("reserve", None, held, asked, asked - held, "MW", message)
+    if (cap := horizon.emission_cap_t) is not None:
+        emitted = horizon.emissions_t(p_mw)
+        forgiven_t = np.abs(horizon.emissions_t(p_mw + tolerance_mw) - emitted).sum()
+        if (total := float(emitted.sum())) > cap + forgiven_t + 1e-12 * abs(cap):
+            message = f"the emissions total {total:.6g} t, {total - cap:.4g} over the cap of {cap:g}"
+            violation = Violation("emission_cap", None, total, cap, total - cap, "t", message)
+            yield len(horizon) - 1, violation
+
+
+def held_reserve_mw(horizon: Horizon, p_mw: Floats) -> Floats:
+    headroom_mw = (horizon.high_mw - p_mw).clip(0)
+    return np.fmin(headroom_mw, horizon.fleet.column("reserve_max_mw")).sum(axis=1)
+
+
+def _energy(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> _Found:
+    """A store with no given start is given the lowest that keeps it from running out."""
+    if (stores := horizon.stores()) is None:
+        return
+    fleet, cyclic = horizon.fleet, np.isnan(stores.energy_start_mwh)
+    gained = stores.gains_mwh(p_mw[:, fleet.is_store], horizon.hours).cumsum(axis=0)
+    lowest = np.maximum(stores.floor_mwh - gained.min(axis=0).clip(None, 0), stores.last_floor_mwh)
+    start = np.where(cyclic, np.minimum(lowest, stores.energy_max_mwh), stores.energy_start_mwh)
+    level, labels = start + gained, fleet.names(fleet.is_store)
+    forgiven = tolerance_mw * np.outer(horizon.hours.cumsum(), 1 / stores.efficiencies[1])
+    forgiven[:, cyclic] = forgiven[-1, cyclic]
+    last = np.full(level.shape, -np.inf)
+    last[-1] = np.where(cyclic, start, stores.last_floor_mwh)
+    last[-1, last[-1] <= stores.floor_mwh] = -np.inf  # the minimum says it already
+    for kind, limits, sign, beyond in (
+        ("energy_max", stores.energy_max_mwh + 0 * level, 1, "above its maximum"),
+        ("energy_min", stores.floor_mwh + 0 * level, -1, "below its minimum"),
+        ("energy_end", last, -1, "below its last level"),
+    ):
+        for t, store in np.argwhere(sign * (level - limits) > forgiven).tolist():
+            label, value, limit = labels[store], float(level[t, store]), float(limits[t, store])
+            excess = abs(value - limit)
+            message = f"store {label} holds {value:.6g} MWh, {excess:.4g} {beyond} of {limit:.6g}"
+            yield t, Violation(kind, label, value, limit, excess, "MWh", message)

@@ -1,0 +1,103 @@
+"""The AC problem of each period, as the balances of a horizon."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kronflow.grid.case import Case
+from kronflow.grid.loading import branch_powers, overload
+from kronflow.grid.unapplied import require_fixed_set_points
+from kronflow.model.errors import InputError
+from kronflow.model.horizon import Horizon
+from kronflow.model.types import Complexes, Floats
+from kronflow.model.violation import Violation
+from kronflow.network.opf.elastic import allow_conjuring, allow_shedding, relief_taken
+from kronflow.network.opf.problem import Statement
+from kronflow.network.opf.solution import OpfSolution, read
+from kronflow.solvers.engines.programme import ProgrammeResult
+
+_SOFTNESS = 1e-4
+
+
+class NetworkBalances:
+    def __init__(
+        self,
+        case: Case,
+        horizon: Horizon,
+        penalties: Floats | None = None,
+        *,
+        loads_mva: Complexes | None = None,
+        outputs_mva: Complexes | None = None,
+        least_overload: bool = False,
+    ) -> None:
+        """With `penalties`, load may be shed and generation curtailed. With `least_overload`,
+        nothing has a cost but the excess over the branch limits."""
+        if case.enforce_q_limits:
+            tie = " and ".join(horizon.beyond_ramps())
+            cure = "" if tie else ", or use --method newton, which goes period by period"
+            tie = tie or "ramps that bind"
+            raise InputError(
+                f"--enforce-q-limits cannot be held with {tie}. Use --opf instead{cure}."
+            )
+        if not case.opf:
+            require_fixed_set_points(case)
+        exp, rate = horizon.priced_exponentials()
+        self.statement = statement = Statement(
+            case.require_network("this schedule"),
+            horizon.fleet,
+            ranges_mw=(horizon.low_mw, horizon.high_mw),
+            costs=horizon.priced_costs(),
+            hours=horizon.hours,
+            loads_mva=loads_mva,
+            outputs_mva=outputs_mva,
+            exp=exp,
+            rate=rate,
+            hold_lines=case.line_limits,
+            fixed_set_points=not case.opf,
+            costless=least_overload,
+        )
+        self.programme, self.p = statement.programme, statement.p
+        self.programme.softness = _SOFTNESS * least_overload
+        if penalties is not None:
+            allow_shedding(statement, penalties)
+            allow_conjuring(statement, penalties / 10)
+
+    def solution(self, outcome: ProgrammeResult) -> OpfSolution:
+        return read(self.statement, outcome)
+
+    def misses(self, outcome: ProgrammeResult) -> tuple[Floats, Floats]:
+        relief = relief_taken(outcome)
+        mismatch_mw = (relief.curtailed_mw - relief.shed_mw - relief.conjured_mva.real).sum(axis=1)
+        return mismatch_mw, (relief.shed_mw + relief.curtailed_mw + abs(relief.conjured_mva)).sum(1)
+
+    def is_local(self, outcome: ProgrammeResult) -> bool:
+        """Whether the worst miss is one that some unit of its island could not have mended."""
+        network, t = self.statement.network, self.misses(outcome)[1].argmax()
+        prices = np.nan_to_num(self.solution(outcome).node_prices[t].real)
+        worst = int(np.abs(prices).argmax())
+        island = next(island for island in network.islands if worst in island.nodes)
+        at_units = prices[network.unit_node[island.units]] / prices[worst]
+        return bool(at_units.min() < 0.5 or relief_taken(outcome).conjured_mva.imag.any())
+
+    def overloads(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:
+        """After `least_overload`: those of the worst period."""
+        network = self.statement.network
+        loading = branch_powers(network, self.solution(outcome).v)[1]
+        excess = np.nan_to_num(loading / network.branches.limit_percent - 1)
+        t = excess.max(axis=1, initial=0).argmax()
+        worst = np.argsort(-excess[t])[: (excess[t] > 1e-3).sum()].tolist()
+        return tuple(overload(network, k, float(loading[t, k]), enforced=True) for k in worst)
+
+    def binding_voltages(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:
+        """In the period of the worst miss, the dearest first."""
+        network, found = self.statement.network, self.solution(outcome)
+        t, node = self.misses(outcome)[1].argmax(), network.bus_node
+        worth = np.nan_to_num(np.abs(found.vm_shadow_prices[t, node]))
+        worth *= not self.statement.fixed_set_points
+        return tuple(
+            Violation(
+                "voltage", bus, pu, pu, 0.0, "pu", f"bus {bus} is at its limit of {pu:.6g} pu"
+            )
+            for k in np.argsort(-worth)[: (worth > 1e-2 * worth.max()).sum()]
+            for bus, pu in [(network.bus_labels[k], float(abs(found.v[t, node[k]])))]
+        )

@@ -1,0 +1,32 @@
+"""sum over units of min(high[t] - p[t], reserve_max) >= reserve[t]."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from kronflow.model.horizon import Horizon
+from kronflow.model.types import Floats, Ints
+from kronflow.solvers.engines.programme import Programme, Term
+
+NAME = "reserve"
+
+
+def add(programme: Programme, horizon: Horizon, p: Ints) -> None:
+    """A unit gets a variable for its share only where its own limit can be the lesser."""
+    if horizon.reserve_mw is None:
+        return
+    high_mw, most_mw = horizon.high_mw, horizon.fleet.column("reserve_max_mw")
+    limited = most_mw < high_mw - horizon.low_mw
+    t, unit = np.nonzero(limited & (most_mw > 0))
+    share = programme.add_variables("reserve shares", 0.0, most_mw[unit])
+    programme.add_rows("headroom", len(t), [Term(share), Term(p[t, unit])], high=high_mw[t, unit])
+    needed_mw = horizon.reserve_mw - np.where(limited, 0.0, high_mw).sum(axis=1)
+    terms = [Term(p, -1.0 * ~limited), Term(share, row=t)]
+    programme.add_rows(NAME, len(p), terms, np.where(horizon.reserve_mw > 0, needed_mw, -np.inf))
+
+
+def prices(found: Mapping[str, Floats], horizon: Horizon) -> Floats:
+    """Per MW and hour, in each period."""
+    return found.get(NAME, 0.0) / horizon.hours

@@ -1,0 +1,214 @@
+"""The cheapest schedule of convex costs: all periods and all blocks in one programme."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from kronflow.model.errors import ConvergenceError, Diagnosis
+from kronflow.model.horizon import Horizon
+from kronflow.model.options import Settings
+from kronflow.model.progress import Progress
+from kronflow.model.types import Floats
+from kronflow.solvers.engines.programme import Iteration, Programme, ProgrammeResult, Term
+from kronflow.solvers.horizon.balances import Balances
+from kronflow.solvers.horizon.blocks import emission_cap, ramps, reserve, storage
+from kronflow.solvers.horizon.exclusive import one_way
+
+FEASIBLE_MW = 2e-7
+BALANCE = "balance"
+_PENALTIES = (1e3, 1e5)
+"""The prices of a missed MWh that are tried, in multiples of the typical incremental cost."""
+_EASE_MW = 1e-4
+
+_Balances = TypeVar("_Balances", bound=Balances)
+
+
+@dataclass(frozen=True, eq=False)
+class Found(Generic[_Balances]):
+    """The optimum; or, with penalties, the schedule that misses least."""
+
+    horizon: Horizon
+    balances: _Balances
+    outcome: ProgrammeResult
+    doubt: float
+    """How much cheaper a schedule could be with the stores on other sides."""
+    elastic: bool = False
+
+    @property
+    def p_mw(self) -> Floats:
+        return self.outcome.values["p"]
+
+    @property
+    def ramp_prices(self) -> Floats:
+        return ramps.prices(self.outcome.prices, self.horizon)
+
+    def missed(self, block: str) -> Floats:
+        """By row of this block: what had to be added to it."""
+        return self.outcome.values.get(f"{block} missed", np.zeros(2)) @ [1.0, -1.0]
+
+    @property
+    def worst_miss(self) -> float:
+        if not self.elastic:
+            return 0.0
+        blocks = (self.missed(block.NAME) for block in (storage, reserve, emission_cap))
+        return max(np.abs(miss).max() for miss in (*self.balances.misses(self.outcome), *blocks))
+
+    @property
+    def feasible(self) -> bool:
+        return self.worst_miss <= FEASIBLE_MW
+
+
+class Optimiser(Generic[_Balances]):
+    def __init__(
+        self, balances: Callable[[Horizon, Floats | None], _Balances], settings: Settings
+    ) -> None:
+        self.balances, self.settings = balances, settings
+
+    def optimum(
+        self, horizon: Horizon, found: Found[_Balances] | None = None
+    ) -> Found[_Balances] | None:
+        """None if every schedule misses something. `found` is the outcome of `one_try`, if made."""
+        if stuck_units(horizon).any():
+            return None
+        penalty, found = None, found or self.one_try(horizon)
+        for penalty in _PENALTIES if found is None else ():
+            # A problem that is only just feasible has no interior. This one always has.
+            found = self.one_try(horizon, penalty)
+            if found is not None and found.feasible:
+                break
+        if found is None or (found.doubt and not found.feasible):
+            found = self.least_miss(horizon)
+        return self._with_last_prices(found, penalty) if found.feasible else None
+
+    def has_schedule(self, horizon: Horizon) -> bool:
+        return not stuck_units(horizon).any() and self.least_miss(horizon).feasible
+
+    def least_miss(
+        self, horizon: Horizon, shares: Mapping[str, Floats | float] | None = None
+    ) -> Found[_Balances]:
+        """`shares` lowers the penalty on some rows of some blocks, so that those give way first."""
+        for penalty in reversed(_PENALTIES):
+            if (found := self.one_try(horizon, penalty, shares)) is not None:
+                return found
+        cure = "Raise --max-rounds" if self.settings.max_rounds else "Try a smaller --window"
+        raise ConvergenceError(
+            f"The interior point did not settle. {cure if len(horizon) > 1 else 'Check the case'}.",
+            diagnosis=Diagnosis("not_settled"),
+        )
+
+    def one_try(
+        self,
+        horizon: Horizon,
+        penalty: float | None = None,
+        shares: Mapping[str, Floats | float] | None = None,
+    ) -> Found[_Balances] | None:
+        from kronflow.solvers.engines import interior  # It imports numba.
+
+        stated: dict[int, _Balances] = {}
+
+        iterations = count(1)
+
+        def report(_: Iteration) -> None:
+            if self.settings.progress is not None:
+                self.settings.progress(Progress("interior point", next(iterations)))
+
+        def solve(sides: Floats | None) -> ProgrammeResult:
+            stated[0] = balances = self._state(horizon, sides, penalty, shares or {})
+            most = self.settings.max_rounds or 300
+            return interior.solve(balances.programme, most_iterations=most, progress=report)
+
+        best = one_way(horizon, solve, self.settings.gap)
+        return best and Found(horizon, stated[0], *best, elastic=penalty is not None)
+
+    def _state(
+        self,
+        horizon: Horizon,
+        sides: Floats | None,
+        penalty: float | None,
+        shares: Mapping[str, Floats | float],
+    ) -> _Balances:
+        per_mwh, hours = (penalty or 0.0) * _typical_price(horizon), horizon.hours
+        missed = None if penalty is None else per_mwh * hours * shares.get(BALANCE, 1.0)
+        balances = self.balances(horizon, missed)
+        programme, p = balances.programme, balances.p
+        ramps.add(programme, horizon, p)
+        storage.add(programme, horizon, p, sides)
+        reserve.add(programme, horizon, p)
+        emission_cap.add(programme, horizon, p)
+        if penalty is not None:
+            for name, worth in (
+                (storage.NAME, 4.0),
+                (reserve.NAME, hours / 2),
+                (emission_cap.NAME, 1 / _typical_emission(horizon)),
+            ):
+                _soften(programme, name, per_mwh * worth * np.asarray(shares.get(name, 1.0)))
+        return balances
+
+    def _with_last_prices(self, found: Found[_Balances], penalty: float | None) -> Found[_Balances]:
+        """Where the demand is only just met, any high price fits. Take that of the last MW."""
+        horizon, p_mw = found.horizon, found.p_mw
+        up_mw, down_mw = horizon.ramp_allowances()
+        moves, dearest = horizon.moves_mw(p_mw), np.abs(horizon.priced_costs().slope(p_mw)).max()
+        room = np.minimum(
+            [horizon.high_mw - p_mw, p_mw - horizon.low_mw], [up_mw - moves, down_mw + moves]
+        )
+        cornered = (room.max(axis=2) <= FEASIBLE_MW).any()
+        if not cornered and np.abs(found.ramp_prices).max() <= 5 * dearest * horizon.hours.max():
+            return found
+        ease_mw = _EASE_MW * (horizon.high_mw > horizon.low_mw)
+        wider = replace(
+            horizon,
+            low_mw=horizon.low_mw - ease_mw * ~horizon.fleet.is_store,
+            high_mw=horizon.high_mw + ease_mw,
+            ramp_up_mw=up_mw + _EASE_MW,
+            ramp_down_mw=down_mw + _EASE_MW,
+            running=horizon.is_running(),
+        )
+        if (eased := self.one_try(wider, penalty)) is None:
+            return found
+        names = ("prices", "state_prices", "balance_prices", "limit_prices")
+        outcome = replace(found.outcome, **{name: getattr(eased.outcome, name) for name in names})
+        outcome.prices[ramps.NAME] = -eased.ramp_prices[horizon.binding_ramps()]
+        return replace(found, outcome=outcome)
+
+
+def reachable(horizon: Horizon) -> tuple[Floats, Floats]:
+    """The lowest and highest output to which each unit can have ramped, by period."""
+    low, high = horizon.low_mw.copy(), horizon.high_mw.copy()
+    if horizon.binding_ramps().any():
+        up_mw, down_mw = horizon.ramp_allowances()
+        least = most = np.nan_to_num(horizon.fleet.p0_mw)
+        for t in range(len(horizon)):
+            least = low[t] = np.maximum(low[t], least - down_mw[t])
+            most = high[t] = np.minimum(high[t], most + up_mw[t])
+    return low, high
+
+
+def stuck_units(horizon: Horizon) -> Floats:
+    """By period and unit: the MW by which its ramps keep it out of its range."""
+    gap_mw = np.subtract(*reachable(horizon))
+    return np.where(gap_mw > 1e-9, gap_mw, 0.0)
+
+
+def _soften(programme: Programme, name: str, penalty: Floats) -> None:
+    if name in programme.rows:
+        costs = np.broadcast_to(penalty[..., None], (*programme.rows[name].shape, 2))
+        missed = programme.add_variables(f"{name} missed", 0, np.inf, c1=costs)
+        programme.add_term(name, Term(missed, (1, -1)))
+
+
+def _typical_price(horizon: Horizon) -> float:
+    slopes = horizon.priced_costs().slope(np.clip(0.0, horizon.low_mw, horizon.high_mw) + 1.0)
+    return float(np.abs(slopes).mean()) or 1.0
+
+
+def _typical_emission(horizon: Horizon) -> float:
+    """In tonnes per MWh."""
+    emissions, ends = horizon.fleet.emissions, np.array([horizon.low_mw, horizon.high_mw])
+    slopes = 0.0 if emissions is None else emissions.slope(np.where(np.isinf(ends), 0.0, ends))
+    return float(np.abs(slopes).mean()) or 1.0

@@ -1,0 +1,158 @@
+"""Why a convex horizon has no schedule: the one thing that must give way, and by how much."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
+from kronflow.model.horizon import Horizon
+from kronflow.model.types import Floats, Label
+from kronflow.model.violation import Violation
+from kronflow.solvers.horizon.blocks import emission_cap, reserve, storage
+from kronflow.solvers.horizon.convex import (
+    BALANCE,
+    FEASIBLE_MW,
+    Found,
+    Optimiser,
+    reachable,
+    stuck_units,
+)
+
+_FIRST_TO_GIVE = 1e-2
+"""The share of the full penalty."""
+
+
+def stuck(horizon: Horizon) -> tuple[int, InfeasibleError] | None:
+    """The first period whose range some unit cannot ramp into."""
+    gaps_mw = stuck_units(horizon)
+    if not gaps_mw.any():
+        return None
+    t = int(gaps_mw.any(axis=1).argmax())
+    names, gap_mw = horizon.fleet.names(gaps_mw[t] > 0), float(gaps_mw[t].sum())
+    too_high = bool((reachable(horizon)[0] > horizon.high_mw)[t, gaps_mw[t] > 0].any())
+    return t, InfeasibleError(
+        f"Unit {name_some(names)} cannot ramp from its earlier output into its range, by "
+        f"{gap_mw:.6g} MW. Check p0_mw, the available or fixed output and the ramp rates, or use "
+        "--ignore ramps.",
+        elements=names,
+        diagnosis=Diagnosis("ramp", None if too_high else gap_mw, gap_mw if too_high else None),
+    )
+
+
+def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError | None:
+    """If every period can be met: the cap, or the store that cannot end where it must."""
+    if not optimiser.has_schedule(horizon.without_ending()):
+        return None
+    cap_t, uncapped = horizon.emission_cap_t, replace(horizon, emission_cap_t=None)
+    if cap_t is not None and (horizon.stores() is None or optimiser.has_schedule(uncapped)):
+        best = optimiser.least_miss(horizon, {emission_cap.NAME: _FIRST_TO_GIVE})
+        least_t = float(horizon.emissions_t(best.p_mw).sum())
+        return InfeasibleError(
+            f"The emission cap of {cap_t:.6g} t cannot be met: the units emit at least "
+            f"{least_t:.6g} t. Raise --emission-cap by {least_t - cap_t:.4g} t or more.",
+            diagnosis=Diagnosis("emission_cap", least_emission_t=least_t),
+        )
+    best = optimiser.least_miss(uncapped, {storage.NAME: _in_last(horizon)[:, None]})
+    names, short_mwh = _stores_that_miss(best)
+    words = f"{short_mwh:.6g} MWh short. Lower energy_end_mwh, or start it fuller"
+    if np.isnan(horizon.fleet.column("energy_start_mwh")[horizon.fleet.labels.index(names[0])]):
+        words = f"{abs(short_mwh):.6g} MWh from its start. Give energy_start_mwh and energy_end_mwh"
+    return InfeasibleError(
+        f"Store {name_some(names)} cannot reach its last level: at best it ends {words}.",
+        elements=names,
+        diagnosis=Diagnosis("storage", shortfall_mwh=short_mwh),
+    )
+
+
+def in_last_period(
+    optimiser: Optimiser[Any],
+    horizon: Horizon,
+    labels: Sequence[Label],
+    limits_to_blame: Callable[[Found[Any]], tuple[Violation, ...]],
+) -> InfeasibleError:
+    """What the last period must miss, when those before it are met and prepare for it."""
+    if horizon.reserve_mw is not None:
+        asked, horizon = horizon, replace(horizon, reserve_mw=np.append(horizon.reserve_mw[:-1], 0))
+        if optimiser.has_schedule(horizon):
+            return no_reserve(optimiser, asked)
+    best = optimiser.least_miss(horizon, {BALANCE: _in_last(horizon)})
+    if np.abs(best.missed(storage.NAME)).max() > FEASIBLE_MW:
+        names, short_mwh = _stores_that_miss(best)
+        words = "runs out" if short_mwh > 0 else "overflows"
+        return InfeasibleError(
+            f"Store {name_some(names)} {words} by {abs(short_mwh):.6g} MWh at the outputs that "
+            "its limits, ramps or the profile force on it. Change those, or its energy.",
+            elements=names,
+            diagnosis=Diagnosis("storage", shortfall_mwh=short_mwh),
+        )
+    unramped = replace(
+        horizon, fleet=horizon.fleet.ignoring(["ramps"]), ramp_up_mw=None, ramp_down_mw=None
+    )
+    by_ramps = horizon.stores() is None or optimiser.has_schedule(unramped)
+    fleet = horizon.fleet
+    names = fleet.names(best.ramp_prices[-1] != 0 if by_ramps else fleet.is_store)
+    closest = dict(zip(fleet.labels, best.p_mw[-1].tolist(), strict=True))
+    if broken := limits_to_blame(best):
+        why = "the units cannot ramp fast enough"
+        why = why if by_ramps else f"store {name_some(names)} has too little energy or room"
+        return InfeasibleError(
+            f"No feasible schedule found: {why} to hold the network's limits. At best "
+            f"{name_some(broken, 5)}. Ease those limits, or raise the "
+            f"{'ramp rates' if by_ramps else 'energy limits'}.",
+            elements=[found.element for found in broken if found.element is not None],
+            diagnosis=Diagnosis("branch", overloads=broken, closest_dispatch_mw=closest)
+            if broken[0].kind == "branch"
+            else Diagnosis("voltage", forced_by=broken, closest_dispatch_mw=closest),
+        )
+    mismatches_mw = best.balances.misses(best.outcome)[0]
+    when = int(np.abs(mismatches_mw).argmax())
+    miss_mw, short = abs(float(mismatches_mw[when])), mismatches_mw[when] < 0
+    miss = f"stays {miss_mw:.6g} MW {'short of' if short else 'above'} the demand of "
+    miss += f"{horizon.demand_mw[when]:.6g} MW"
+    words = f"The units cannot ramp {'up' if short else 'down'} fast enough: the best schedule "
+    words += f"found, which starts early, {miss}."
+    if when < len(horizon) - 1:
+        words = "To be within their available output, the units must ramp so early that "
+        words += f"period {labels[horizon.first + when]} {miss}."
+    words += " Smooth the profile, raise the ramp rates, or use --ignore ramps."
+    if not by_ramps:
+        words = f"Store {name_some(names)} runs {'empty' if short else 'full'}: the best schedule "
+        words += f"found {miss}. Give it more {'energy' if short else 'room'}, or "
+        words += "add capacity." if short else "lower the other units' minimum outputs."
+    return InfeasibleError(
+        words,
+        elements=names,
+        diagnosis=Diagnosis(
+            "ramp" if by_ramps else "storage",
+            shortfall_mw=miss_mw if short else None,
+            surplus_mw=None if short else miss_mw,
+            closest_dispatch_mw=closest,
+        ),
+    )
+
+
+def no_reserve(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
+    """Of the last period, when all else can be met."""
+    assert horizon.reserve_mw is not None
+    best = optimiser.least_miss(horizon, {reserve.NAME: _in_last(horizon)})
+    asked_mw, short_mw = horizon.reserve_mw[-1], float(best.missed(reserve.NAME)[-1])
+    return InfeasibleError(
+        f"The reserve of {asked_mw:.6g} MW cannot be held: at most {asked_mw - short_mw:z.6g} MW "
+        "is left once the demand is met. Ask for less, or add capacity that may give reserve.",
+        diagnosis=Diagnosis("reserve", shortfall_mw=short_mw),
+    )
+
+
+def _in_last(horizon: Horizon) -> Floats:
+    return np.append(np.ones(len(horizon) - 1), _FIRST_TO_GIVE)
+
+
+def _stores_that_miss(best: Found[Any]) -> tuple[list[Label], float]:
+    fleet = best.horizon.fleet
+    short_mwh = -np.atleast_2d(best.missed(storage.NAME)).sum(axis=0)
+    missing = np.abs(short_mwh) >= min(FEASIBLE_MW, np.abs(short_mwh).max())
+    return fleet.names(np.flatnonzero(fleet.is_store)[missing]), float(short_mwh.sum())

@@ -1,0 +1,83 @@
+"""Which requirements a case can be given, and which methods can hold them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kronflow.grid.case import Case
+from kronflow.model.errors import InputError, name_some
+from kronflow.model.fleet import Fleet
+from kronflow.model.horizon import Horizon
+from kronflow.model.wording import Note
+
+
+def has_requirements(case: Case) -> bool:
+    """Whether anything is given, asked or to be reported beside costs and limits."""
+    fleet, asked = case.fleet, (case.emission_price, case.emission_cap, case.reserve_mw)
+    return any(value is not None for value in (*asked, fleet.emissions, fleet.storage))
+
+
+def one_period(case: Case) -> Horizon:
+    """An hour of the case, in which a store is a unit like any other."""
+    require_emissions(case)
+    fleet = replace(case.fleet, storage=None)
+    return Horizon(
+        *(fleet, np.array([case.require_demand()]), np.ones(1)),
+        *(fleet.p_min_mw[None], fleet.p_max_mw[None], case.loss),
+        reserve_mw=None if case.reserve_mw is None else np.array([case.reserve_mw]),
+        emission_price=case.emission_price or 0.0,
+        emission_cap_t=case.emission_cap,
+    )
+
+
+def require_emissions(case: Case) -> None:
+    """A price or a cap needs emissions to apply to, and convex ones if it is no plain cost."""
+    fleet, emissions = case.fleet, case.fleet.emissions
+    if case.emission_price is None and case.emission_cap is None:
+        return
+    if emissions is None:
+        raise InputError(
+            f"{case.name} has no emissions to price or cap. Give its units emission_c0 to "
+            "emission_c2, in tonnes an hour; --units takes a table."
+        )
+    ends = np.nan_to_num([fleet.p_min_mw, fleet.p_max_mw], posinf=0.0, neginf=0.0)
+    bent = (emissions.curvature(ends) < 0).any(axis=0) & (fleet.p_max_mw > fleet.p_min_mw)
+    if names := fleet.names(bent & (emissions.is_exponential | (case.emission_cap is not None))):
+        raise InputError(
+            f"{case.name}: the emissions of unit {name_some(names)} curve downwards, and a cap or "
+            "an exponential term needs convex ones. Check emission_c2 and emission_exp.",
+            elements=names,
+        )
+
+
+def reserve_notes(fleet: Fleet) -> list[Note]:
+    most_mw, words = fleet.column("reserve_max_mw"), "unit {} counts its headroom as reserve, {}"
+    return [
+        Note(code, words.format(name_some(fleet.names(units)), f"{why}; reserve_max_mw limits it."))
+        for code, units, why in (
+            ("reserve_from_store", fleet.is_store & (most_mw != 0), "whatever its level"),
+            ("reserve_unlimited", np.isinf(fleet.p_max_mw) & np.isnan(most_mw), "which has no end"),
+        )
+        if units.any()
+    ]
+
+
+def refuse_beyond(horizon: Horizon, method: str, able: bool) -> None:
+    """Only the interior point holds more than ramps, and only for convex units."""
+    if not (beyond := horizon.beyond_ramps()):
+        return
+    what = " or ".join(f"{k} (unit {name_some(v)})" if v else k for k, v in beyond.items())
+    units = [unit for names in beyond.values() for unit in names]
+    if nonconvex := horizon.fleet.priced(horizon.emission_price).nonconvex():
+        bent = dict.fromkeys(unit for names in nonconvex.values() for unit in names)
+        ignore = f"Use --ignore {','.join(nonconvex)}"
+        cure = "Make its cost convex" if "costs" in nonconvex else ignore
+        raise InputError(
+            f"No method holds {what} beside zones, valve points or other non-convex costs, which "
+            f"unit {name_some(bent)} has. {cure}.",
+            elements=[*units, *bent],
+        )
+    if not able:
+        raise InputError(f"Method {method} cannot hold {what}. Use --method auto.", elements=units)

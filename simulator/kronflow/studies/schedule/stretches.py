@@ -1,0 +1,221 @@
+"""The whole horizon's optimum, found by tying periods together only where that is needed.
+
+If only ramps tie them, each period is first solved alone. Around every broken ramp, a stretch of
+periods is optimised at once with its ends left free, and grows until the ramps at its ends hold
+too. That is the optimum of a relaxation which keeps every ramp, and so the optimum. A stretch that
+has no schedule with free ends has none at all. Otherwise the whole horizon is one stretch.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kronflow.model.errors import ConvergenceError, Diagnosis, KronflowError
+from kronflow.model.horizon import Horizon
+from kronflow.model.types import Bools
+from kronflow.model.wording import Note
+from kronflow.solvers.horizon import diagnosis
+from kronflow.solvers.horizon.convex import FEASIBLE_MW, Found, Optimiser
+from kronflow.studies.schedule.plan import Failure, Plan
+
+_PREPARATION = 100
+"""How many periods a diagnosis looks back at least."""
+_MOST_GROWTH = 4
+"""A rationed window that finds no schedule grows to this many times the default, and no more."""
+
+
+def solve_horizon(plan: Plan[Any], window: int | None) -> None:
+    """Fill in the plan, or raise the error of the first period that cannot be met."""
+    horizon, coupler = plan.timeline.horizon, _Coupler(plan, window)
+    if plan.solves_apart:
+        failures = [found for found in (plan.solve_apart(), diagnosis.stuck(horizon)) if found]
+        failure = min(failures, key=lambda found: found[0], default=None)
+        while earlier := coupler.keep_ramps(failure[0] if failure else len(horizon)):
+            failure = earlier
+    elif not (failure := coupler.stretch(0, len(horizon))):
+        plan.record_pass()
+    if failure:
+        raise plan.timeline.at_period(*failure)
+    coupler.give_verdict()
+
+
+def _default_window(plan: Plan[Any]) -> int:
+    """As many periods as make a programme of moderate size."""
+    case, horizon = plan.timeline.case, plan.timeline.horizon
+    size = len(case.fleet) * (10 + (case.loss is not None) * len(case.fleet))
+    size += 0 if case.network is None else 30 * case.network.size
+    if not horizon.is_rationed:
+        return int(np.clip(1_000_000 // size, 48, 1000))
+    return len(horizon) if size * len(horizon) < 10_000_000 else max(2_500_000 // size, 48)
+
+
+class _Coupler:
+    def __init__(self, plan: Plan[Any], window: int | None) -> None:
+        self.plan, self.horizon = plan, plan.timeline.horizon
+        self.window = window or _default_window(plan)
+        whole = not plan.solves_apart and self.window >= len(self.horizon)
+        settings = plan.settings if whole else replace(plan.settings, progress=None)
+        self.optimiser = Optimiser(plan.balances, settings)
+        self.up_mw, self.down_mw = self.horizon.ramp_allowances()
+        self.ramp_prices = plan.ramp_prices = np.zeros(plan.p_mw.shape)
+        self.overlaps = self.horizon.is_rationed or bool(self.horizon.binding_ramps()[1:].any())
+        self.windowed, self.seamless, self.doubt = False, not self.horizon.is_rationed, 0.0
+
+    def keep_ramps(self, stop: int) -> Failure | None:
+        """Mend the periods before `stop`; or give the first that is proved to fail."""
+        tied = np.zeros(stop, dtype=bool)  # whether the ramps into each period are in a stretch
+        margin = 2
+        while True:
+            if stop == len(self.horizon):
+                self.plan.record_pass()
+            broken = self._broken(stop)
+            if not broken.any():
+                return None
+            for t in np.flatnonzero(broken).tolist():
+                tied[max(t - margin, 0) : t + margin + 1] = True
+            if tied.mean() > 0.5:  # one large programme costs less than many that keep merging
+                tied[:] = True
+            edges = np.flatnonzero(np.diff(tied, prepend=False, append=False))
+            for first, end in edges.reshape(-1, 2).tolist():
+                if broken[first:end].any():
+                    if failure := self.stretch(max(first - 1, 0), end):
+                        return failure
+                    if self._broken(end, first).any():
+                        raise self._named(first, end, ConvergenceError("The ramps were not kept."))
+            margin *= 2
+
+    def stretch(self, first: int, end: int) -> Failure | None:
+        """Solve these periods, in windows if they are many; or give the first that fails."""
+        start, stop = first, min(first + self.window, end)
+        while True:
+            part = self._window(start, stop) if start > first else self.horizon.part(start, stop)
+            try:
+                if (found := self.optimiser.optimum(self._with_shares(part))) is None:
+                    exact = start == first and (stop == end or not self.horizon.is_rationed)
+                    if exact or not self._has_schedule(start, stop):
+                        return self._first_failure(start, stop)
+                    start, stop = self._grown(start, stop, first)
+                    continue
+            except ConvergenceError as error:
+                raise self._named(start, stop, error) from None
+            if start > first and (self.ramp_prices[start].any() or found.ramp_prices[0].any()):
+                self.seamless = False
+            self._keep(found)
+            if stop == end:
+                return None
+            start, self.windowed = self._seam(stop), self.overlaps
+            stop = min(start + self.window, end)
+
+    def give_verdict(self) -> None:
+        plan = self.plan
+        if self.windowed:
+            verdict = "so the optimum may be cheaper; a larger --window narrows the difference."
+            if self.horizon.is_rationed:
+                verdict = f"Each has only its share of what is stored or capped, {verdict}"
+            elif self.seamless:
+                verdict = "No ramp binds where they join, so nothing is lost."
+            else:
+                verdict = f"Ramps bind where they join, {verdict}"
+            text = f"solved in overlapping windows of {self.window} periods. {verdict}"
+            plan.notes.append(Note("windows", text))
+        if self.windowed and not self.seamless:
+            plan.claim_at_most("feasible")
+        if plan.status == "optimal":
+            plan.lower_bound = plan.objective() - self.doubt
+        if self.doubt:
+            plan.claim_at_most("feasible")
+            text = (
+                "at prices below zero a store gains by charging and discharging by turns. The "
+                f"search for the best turns was cut short; up to {self.doubt:.4g} may be left."
+            )
+            plan.notes.append(Note("storage_turns", text))
+
+    def _keep(self, found: Found[Any]) -> None:
+        start, stop = found.horizon.first, found.horizon.first + len(found.horizon)
+        self.plan.keep(found)
+        self.ramp_prices[start:stop] = found.ramp_prices
+        self.doubt += found.doubt
+        self.plan.report("ramps" if self.plan.solves_apart else "periods", stop)
+
+    def _seam(self, stop: int) -> int:
+        """The next window starts in the second half of this one, where no ramp binds if any."""
+        if not self.overlaps:
+            return stop
+        seams = np.arange(stop - max(self.window // 8, 1), stop - self.window // 2 - 1, -1)
+        return int(seams[np.abs(self.ramp_prices[seams]).sum(axis=1).argmin()])
+
+    def _window(self, start: int, stop: int) -> Horizon:
+        """These periods, from where the earlier ones have left the outputs and the stores."""
+        part = self.horizon.part(start, stop, self.plan.p_mw[start - 1])
+        if part.fleet.storage is None:
+            return part
+        start_mwh = np.full(len(part.fleet), np.nan)
+        start_mwh[part.fleet.is_store] = self.plan.level_mwh[start]
+        return replace(part, fleet=part.fleet.with_columns(energy_start_mwh=start_mwh))
+
+    def _with_shares(self, part: Horizon) -> Horizon:
+        """A window may use what is left of a cap by its demand, and of a store by its time."""
+        whole, start, stop = self.horizon, part.first, part.first + len(part)
+        if len(part) == len(whole):
+            return part
+        if whole.emission_cap_t is not None:
+            spent_t = whole.emissions_t(self.plan.p_mw)[:start].sum()
+            mwh = (whole.hours * (np.abs(whole.demand_mw) + 1e-9))[start:]
+            left_t = float((whole.emission_cap_t - spent_t) * mwh[: len(part)].sum() / mwh.sum())
+            part = replace(part, emission_cap_t=left_t)
+        if (storage := whole.fleet.storage) is not None:
+            first_mwh, last_mwh = storage.energy_start_mwh.copy(), storage.last_floor_mwh
+            if start:
+                first_mwh[storage.is_store] = self.plan.level_mwh[0]
+            last_mwh = np.fmax(last_mwh, np.where(np.isnan(storage.energy_start_mwh), first_mwh, 0))
+            to_come = whole.hours[stop:].sum() / whole.hours.sum()
+            end_mwh = last_mwh + to_come * np.nan_to_num(first_mwh - last_mwh)
+            end_mwh[~storage.is_store] = np.nan
+            part = replace(part, fleet=part.fleet.with_columns(energy_end_mwh=end_mwh), cyclic=True)
+        return part
+
+    def _grown(self, start: int, stop: int, first: int) -> tuple[int, int]:
+        """An earlier window has prepared too little, or this one's share is too small."""
+        length, rationed = stop - start, self.horizon.is_rationed
+        if rationed and length >= _MOST_GROWTH * max(self.window, _default_window(self.plan)):
+            raise ConvergenceError(
+                "No feasible schedule found: a window cannot keep to its share of what is stored "
+                "or capped. The whole horizon may have one: raise --window.",
+                diagnosis=Diagnosis("not_settled"),
+            )
+        return max(start - length, first), min(stop + rationed * length, len(self.horizon))
+
+    def _first_failure(self, start: int, stop: int) -> Failure:
+        """Of periods that have no schedule. What fails only at the very end has no period."""
+        plan, part, met = self.plan, self.horizon.part(start, stop), start
+        if stop == len(self.horizon) and part.is_rationed:
+            error: KronflowError | None = diagnosis.at_the_end(self.optimiser, part)
+            if error is not None:
+                raise error
+        while stop - met > 1:
+            middle = (met + stop) // 2
+            met, stop = (middle, stop) if self._has_schedule(start, middle) else (met, middle)
+        part = self.horizon.part(max(min(start, met - _PREPARATION), 0), stop).without_ending()
+        if not plan.solves_apart and (error := plan.failure_alone(met)):
+            return met, error
+        if stuck := diagnosis.stuck(part):
+            return part.first + stuck[0], stuck[1]
+        labels = plan.timeline.labels
+        return met, diagnosis.in_last_period(self.optimiser, part, labels, plan.limits_to_blame)
+
+    def _has_schedule(self, start: int, stop: int) -> bool:
+        return self.optimiser.has_schedule(self.horizon.part(start, stop))
+
+    def _broken(self, stop: int, start: int = 0) -> Bools:
+        p_mw = self.plan.p_mw
+        before = p_mw[start - 1] if start else self.horizon.fleet.p0_mw
+        moves = np.diff(p_mw[start:stop], axis=0, prepend=before[None])
+        excess = np.maximum(moves - self.up_mw[start:stop], -moves - self.down_mw[start:stop])
+        return np.asarray((excess > FEASIBLE_MW).any(axis=1))
+
+    def _named(self, start: int, stop: int, error: ConvergenceError) -> ConvergenceError:
+        labels = self.plan.timeline.labels
+        return error.within(f"Periods {labels[start]} to {labels[stop - 1]}")
