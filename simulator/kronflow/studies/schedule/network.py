@@ -143,14 +143,24 @@ class NetworkPlan(Plan[NetworkBalances]):
 
     def network_results(self) -> dict[str, Any]:
         network, decided = self.network, self._decided()
+        vm_pu, set_points = np.abs(self.v), {}
+        if decided:
+            set_points = {
+                "vm_pu": vm_pu[:, network.unit_node],
+                "q_mvar": np.array([given.q_mvar for given in decided]),
+                "dc_mw": np.array([given.dc_mw for given in decided]),
+                "vm_sending_pu": vm_pu[:, network.dc_lines.node[0]],
+                "vm_receiving_pu": vm_pu[:, network.dc_lines.node[1]],
+            }
         chunks = np.array_split(self.v, self.v.size // 100_000 + 1)
         return {
             "bus_labels": network.bus_labels,
             "bus_prices": self.node_prices[:, network.bus_node] + 0.0,
-            "vm_pu": np.abs(self.v)[:, network.bus_node],
+            "vm_pu": vm_pu[:, network.bus_node],
             "branch_labels": tuple(network.branches.label.tolist()),
             "loading_percent": np.vstack([branch_powers(network, v)[1] for v in chunks]),
-            "q_mvar": np.array([given.q_mvar for given in decided]) if decided else None,
+            "decided": set_points,
+            "dc_labels": tuple(network.dc_lines.labels.tolist()),
         }
 
     def _decided(self) -> list[SetPoints]:

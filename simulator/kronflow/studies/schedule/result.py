@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -53,8 +54,10 @@ class Schedule(Presentable):
     vm_pu: Floats | None = None
     branch_labels: tuple[Label, ...] = ()
     loading_percent: Floats | None = None
-    q_mvar: Floats | None = None
-    """By period and unit, where they are decisions."""
+    decided: Mapping[str, Floats] = field(default_factory=dict)
+    """Under `opf`, by period: the units' `vm_pu` and `q_mvar`; and the DC lines' `dc_mw`,
+    `vm_sending_pu` and `vm_receiving_pu`."""
+    dc_labels: tuple[Label, ...] = ()
 
     @cached_property
     def periods(self) -> pd.DataFrame:
@@ -88,6 +91,13 @@ class Schedule(Presentable):
     def loadings(self) -> pd.DataFrame:
         """In percent, by period and branch."""
         return self._frame(self.loading_percent, self.branch_labels, "branch")
+
+    @cached_property
+    def set_points(self) -> pd.DataFrame:
+        """Under `opf`: MW, voltage and Mvar, by period and unit."""
+        if not self.decided:
+            raise InputError(f"{self.case} was scheduled at its own set-points; --opf frees them.")
+        return self._set_points().frame().set_index("unit", append=True)
 
     @cached_property
     def storage(self) -> pd.DataFrame:
@@ -146,18 +156,36 @@ class Schedule(Presentable):
         for name, (heading, values, labels) in self._by_element().items():
             tables[name] = self._wide(heading, values, labels)
         if self.stores:
-            assert self.level_mwh is not None and self.energy_values is not None
-            levels = self._wide("energy_mwh", self.level_mwh[1:], self.stores).columns
-            worth = self._wide("value_per_mwh", self.energy_values, self.stores).columns
-            tables["storage"] = Table({**levels, **worth})
+            tables["storage"] = self._levels()
+        if self.decided:
+            tables["set_points"] = self._set_points()
         return tables
+
+    def _levels(self) -> Table:
+        if self.level_mwh is None or self.energy_values is None:
+            return Table({})
+        levels = self._wide("energy_mwh", self.level_mwh[1:], self.stores).columns
+        return Table(
+            {**levels, **self._wide("value_per_mwh", self.energy_values, self.stores).columns}
+        )
+
+    def _set_points(self) -> Table:
+        """A row for each period and each unit or DC line, as `audit` reads them."""
+        given, labels = self.decided, [*self.fleet.labels, *self.dc_labels]
+        no_unit, no_line = np.nan * self.p_mw, np.nan * given["dc_mw"]
+        parts = {"p_mw": (self.p_mw, given["dc_mw"])}
+        parts |= {name: (given[name], no_line) for name in ("vm_pu", "q_mvar")}
+        if self.dc_labels:
+            parts |= {name: (no_unit, given[name]) for name in ("vm_sending_pu", "vm_receiving_pu")}
+        periods = [period for period in self.period_table["period"] for _ in labels]
+        columns = {name: np.hstack(pair).ravel() for name, pair in parts.items()}
+        return Table({"period": periods, "unit": labels * len(self.p_mw), **columns})
 
     def _by_element(self) -> dict[str, tuple[str, Floats, tuple[Label, ...]]]:
         found = {
             "prices": ("price", self.bus_prices, self.bus_labels),
             "voltages": ("vm_pu", self.vm_pu, self.bus_labels),
             "loadings": ("loading_percent", self.loading_percent, self.branch_labels),
-            "reactive": ("q_mvar", self.q_mvar, self.fleet.labels),
         }
         return {name: (a, b, c) for name, (a, b, c) in found.items() if b is not None}
 
@@ -167,8 +195,8 @@ class Schedule(Presentable):
             *("curtailed_mwh", "emission_t", "emission_price", "reserve_price", "check", "notes"),
         )
         columns = {**self.period_table.columns, "p_mw": self.p_mw}
-        for name, (heading, values, _) in self._by_element().items():
-            columns[name if name == "prices" else heading] = values
+        columns |= {name: values for name, (_, values, _) in self._by_element().items()}
+        columns |= self.decided
         return {
             **{name: getattr(self, name) for name in names},
             "units": self.fleet.labels,
@@ -199,8 +227,7 @@ class Schedule(Presentable):
             shown["broken_limits"] = ("broken limits", "")
         if self.reserve_price is not None:
             shown["reserve_price"] = ("reserve /MWh", ".4f")
-        tables = self.tables()
-        parts = (tables[name] for name in ("periods", "outputs", "storage") if name in tables)
+        parts = self.period_table, self._wide("p_mw", self.p_mw, self.fleet.labels), self._levels()
         table = Table({name: cells for part in parts for name, cells in part.columns.items()})
         blocks: list[Block] = [
             Title(f"{self.case}: {status} schedule of {periods} by {self.method}"),
