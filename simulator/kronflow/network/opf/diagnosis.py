@@ -77,7 +77,8 @@ def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> Infeas
         )
         if where
     ]
-    ranked = sorted(_binding(problem, closest), key=lambda pair: -pair[0])
+    amount = shed_mw.sum() + curtailed_mw.sum() + np.abs(conjured.imag).sum()
+    ranked = sorted(_binding(problem, closest, amount), key=lambda pair: -pair[0])
     forcing = [limit for worth, limit in ranked if worth > 1e-3 * ranked[0][0]]
     cause = _cause(problem, closest, forcing, shed_mw.sum() - curtailed_mw.sum(), bool(mvar))
     opening = "Shedding load cannot hold every limit" if mvar else "The limits cannot all be held"
@@ -115,7 +116,9 @@ def _cause(
     return _CAUSE_OF[forcing[0].kind] if forcing else "power_flow"
 
 
-def _binding(problem: Statement, closest: OpfSolution) -> Iterator[tuple[float, Violation]]:
+def _binding(
+    problem: Statement, closest: OpfSolution, amount: float
+) -> Iterator[tuple[float, Violation]]:
     """Each limit that binds, with the relief that easing it by a like share would bring."""
     network, branches = problem.network, problem.network.branches
 
@@ -161,8 +164,8 @@ def _binding(problem: Statement, closest: OpfSolution) -> Iterator[tuple[float, 
     ):
         for owner, name, value, price in zip(owners, names, values.flat, prices.flat, strict=True):
             if abs(price) > 1e-6:
-                words = f"{name} is at its {end(price)} limit of {value:.6g} {measure}"
-                worth = abs(price) * max(abs(value), problem.layout.base_mva / 100)
+                words = f"{name} is at its {end(price)} limit of {value + 0.0:.6g} {measure}"
+                worth = abs(price) * max(abs(value), amount / 10)
                 yield worth, limit(kind, owner, value, measure, words)
 
 

@@ -63,12 +63,12 @@ def solve_opf(
 def _attempt(
     problem: Statement, settings: Settings, tactics: tuple[interior.Tactic, ...]
 ) -> tuple[OpfSolution, bool]:
-    network, fleet, losses_mw = problem.network, problem.fleet, []
+    network, fleet, equations = problem.network, problem.fleet, problem.equations
     shunts_mw, base_mva = network.shunts.real[problem.layout.nodes], problem.layout.base_mva
+    losses_mw: dict[Iteration, float] = {}
 
-    def watch(iteration: Iteration) -> None:
-        equations = problem.equations
-        losses_mw.append(float(base_mva * equations.flows.real.sum() + shunts_mw @ equations.vm**2))
+    def watch(step: Iteration) -> None:
+        losses_mw[step] = float(base_mva * equations.flows.real.sum() + shunts_mw @ equations.vm**2)
         if settings.progress:
             settings.progress(Progress("interior point", len(losses_mw)))
 
@@ -78,8 +78,8 @@ def _attempt(
         solution = read(problem, found).period(0)
         constant = fleet.cost(solution.p_mw) + float(solution.other_cost) - found.cost
     rounds = tuple(
-        Round(step.mean_price, step.cost + constant, loss_mw, step.surplus)
-        for step, loss_mw in zip(found.history, losses_mw, strict=True)
+        Round(step.mean_price, step.cost + constant, losses_mw[step], step.surplus)
+        for step in found.history
     )
     collapsed = found.states[:, 1].min() <= LOWEST_PU
     return replace(solution, rounds=rounds), found.converged and not collapsed

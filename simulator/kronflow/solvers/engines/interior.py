@@ -50,22 +50,22 @@ def solve(
 ) -> ProgrammeResult:
     """Try each tactic in turn, from the start, for at most so many iterations each.
 
-    An outcome that has not converged does not show that there is no solution.
+    A try that converges is the last, unless it passed a saddle: there may then be other optima,
+    so the next one has its say too. Not converging does not show that there is no solution.
     """
     system = NewtonSystem(Standard(programme))
+    best: _Path | None = None
     history: list[Iteration] = []
-
-    def record(iteration: Iteration) -> None:
-        history.append(iteration)
-        if progress:
-            progress(iteration)
-
     with np.errstate(all="ignore"):  # A try that overflows is given up.
         for tactic in tactics:
-            path = _Path(system, tactic)
-            if converged := system.form.consistent and path.follow(most_iterations, record):
+            path = _Path(system, tactic, progress)
+            converged = system.form.consistent and path.follow(most_iterations)
+            if best is None or (converged and path.cost < best.cost - 1e-7 * abs(best.cost)):
+                history += path.history
+                best = path if converged else None
+            if best and not best.met_saddle:
                 break
-        return _outcome(system, path.point, converged, tuple(history))
+        return _result(system, (best or path).point, best is not None, tuple(history))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,9 @@ class _Path:
     gap: float
     level: float
 
-    def __init__(self, system: NewtonSystem, tactic: Tactic) -> None:
+    def __init__(
+        self, system: NewtonSystem, tactic: Tactic, progress: Callable[[Iteration], None] | None
+    ) -> None:
         self.system, self.tactic, form = system, tactic, system.form
         unknowns = form.start.copy()
         form.balances(unknowns)[:, 0] = 1.0
@@ -98,14 +100,16 @@ class _Path:
         if form.equations:
             room[: system.limits] = np.maximum(room[: system.limits], form.equations.limit_room)
         self.point = Point(unknowns, room, tactic.first_gap / room)
+        self.history: list[Iteration] = []
+        self.progress, self.met_saddle, self.cost = progress, False, np.inf
         self.count = max(len(room), 1)
 
-    def follow(self, most_iterations: int, record: Callable[[Iteration], None]) -> bool:
+    def follow(self, most_iterations: int) -> bool:
         system, point = self.system, self.point
         wanted_gap, best, waited, fallback = _GAP, np.full(2, np.inf), 0, None
         for _ in range(most_iterations):
             self._measure()
-            record(self._iteration())
+            self._record()
             size = max(system.turnover, 1e-2 * system.form.least_level)
             if (
                 self.infeasibility < 1e-6
@@ -115,7 +119,7 @@ class _Path:
                 if finished := finish(system, point):
                     self.point = finished
                     self.infeasibility, self.gap = np.abs(system.mismatch).max(), 0.0
-                    record(self._iteration())
+                    self._record()
                     return True
                 system.evaluate(point.unknowns)
                 self._measure()
@@ -147,7 +151,7 @@ class _Path:
         self.level = system.form.level(point.unknowns)
         self.dual_error = system.dual_error() / self.level
 
-    def _iteration(self) -> Iteration:
+    def _record(self) -> None:
         form, unknowns = self.system.form, self.point.unknowns
         if form.nodes:
             price = form.balances(unknowns)[:, 0].sum() / form.nodes / form.base
@@ -155,13 +159,17 @@ class _Path:
             first = form.kept_rows < next((rows.size for rows in form.programme.rows.values()), 0)
             price = -(unknowns[form.row_slot] / form.row_unit)[first].sum() / max(first.sum(), 1)
         unit = form.cost_unit
-        return Iteration(
-            self.system.cost * unit,
+        self.cost = self.system.cost * unit
+        iteration = Iteration(
+            self.cost,
             float(self.infeasibility * form.base),
             self.gap * unit,
             float(price * unit),
             -float(form.balances(self.system.mismatch)[:, 0].sum()) * form.base,
         )
+        self.history.append(iteration)
+        if self.progress:
+            self.progress(iteration)
 
     def _advance(self, least_target: float) -> bool:
         system, point, form = self.system, self.point, self.system.form
@@ -171,6 +179,8 @@ class _Path:
         mean_gap = self.gap / self.count
         if not system.factorise(self.weights, give=self.tactic.give * min(mean_gap, 1.0)):
             return False
+        # Near the end, rounding alone can spoil the inertia.
+        self.met_saddle |= bool(form.equations and system.convexified and mean_gap > 1e-7)
         way = self._choose_direction(mean_gap, least_target)
         primal, dual = way.lengths(min(max(0.99, 1 - mean_gap), 0.999))
         if form.equations:
@@ -228,7 +238,7 @@ class _Path:
         return _Direction(step, room, price, 1 / room_used, 1 / price_used)
 
 
-def _outcome(
+def _result(
     system: NewtonSystem, point: Point, converged: bool, history: tuple[Iteration, ...]
 ) -> ProgrammeResult:
     """The point in the programme's own names and units."""

@@ -78,7 +78,7 @@ class Term:
     rate: ArrayLike = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Iteration:
     cost: float
     infeasibility: float
