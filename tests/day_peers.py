@@ -56,7 +56,9 @@ def ipopt_day(case, profile, model=None, sides=None):
         if known:
             down, up = fleet.ramp_down_mw_per_h[known], fleet.ramp_up_mw_per_h[known]
             model.require((p - before)[known], -down * hours, up * hours)
-        _add_costs(model, replace(fleet.costs, c1=_at(fleet, profile.c1, t, fleet.costs.c1)), p, hours)
+        _add_costs(
+            model, replace(fleet.costs, c1=_at(fleet, profile.c1, t, fleet.costs.c1)), p, hours
+        )
         emitted += hours * ca.sum1(c0 + c1 * p + c2 * p**2 + exp * ca.exp(rate * p))
         if asked := case.reserve_mw if profile.reserve_mw is None else profile.reserve_mw[t]:
             held = model.variable(0 * low, np.fmin(fleet.column("reserve_max_mw"), np.inf), 0 * low)
@@ -84,7 +86,9 @@ def _at(fleet, columns, t, otherwise):
 def _balanced_outputs(model, case, profile, t, low, high):
     if case.network is not None:
         free = Fleet.of(p_min_mw=low, p_max_mw=high)
-        return model.add_period(replace(kf.load(case, load_scale=profile.load_scale[t]), fleet=free))
+        return model.add_period(
+            replace(kf.load(case, load_scale=profile.load_scale[t]), fleet=free)
+        )
     p, loss = model.variable(low, high, (low + high) / 2), case.loss
     lost = 0 if loss is None else p.T @ ca.DM(loss.b) @ p + ca.dot(loss.b0, p) + loss.b00
     model.require(ca.sum1(p) - lost - profile.demand_mw[t], -1e-8, 1e-8)

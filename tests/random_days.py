@@ -17,7 +17,9 @@ def fleet_day(seed, losses=None, periods=12, quadratic=False):
     rng = np.random.default_rng(seed)
     size = int(rng.integers(3, 9))
     fleet = convex_fleet(rng, size)
-    costs = replace(fleet.costs, c1=np.abs(fleet.costs.c1) + 8, c2=fleet.costs.c2 + 0.02 * bool(losses))
+    costs = replace(
+        fleet.costs, c1=np.abs(fleet.costs.c1) + 8, c2=fleet.costs.c2 + 0.02 * bool(losses)
+    )
     costs = replace(costs, c3=0 * costs.c3, piecewise={}) if quadratic else costs
     hours = rng.choice([0.25, 1.0, 2.0], periods) if rng.random() < 0.5 else np.ones(periods)
     hours = np.ones(periods) if quadratic else hours

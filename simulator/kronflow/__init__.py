@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from kronflow.studies.dispatch.study import dispatch
     from kronflow.studies.factors import penalty_factors
     from kronflow.studies.load import load
-    from kronflow.studies.loss_formula import loss_formula
+    from kronflow.studies.loss_formula.study import loss_formula
     from kronflow.studies.scenarios.run import run
     from kronflow.studies.schedule.study import schedule
 

@@ -88,8 +88,3 @@ def test_a_saved_formula_reads_back(tmp_path, ending, base_mva):
 def test_the_export_is_a_fleet_case_with_the_ac_optimum(tmp_path, name, optimum):
     assert run(["losses", name, "--samples", "2", "--out", str(tmp_path)]) == 0
     assert kf.dispatch(tmp_path).cost == pytest.approx(optimum, rel=1e-7)
-
-
-def test_several_islands_are_refused():
-    with pytest.raises(kf.InputError, match="2 islands"):
-        kf.loss_formula(triangle(triangle(), buses=(3, 4, 5)))

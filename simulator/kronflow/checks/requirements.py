@@ -27,7 +27,9 @@ def broken_requirements(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> 
         emitted = horizon.emissions_t(p_mw)
         forgiven_t = np.abs(horizon.emissions_t(p_mw + tolerance_mw) - emitted).sum()
         if (total := float(emitted.sum())) > cap + forgiven_t + 1e-12 * abs(cap):
-            message = f"the emissions total {total:.6g} t, {total - cap:.4g} over the cap of {cap:g}"
+            message = (
+                f"the emissions total {total:.6g} t, {total - cap:.4g} over the cap of {cap:g}"
+            )
             violation = Violation("emission_cap", None, total, cap, total - cap, "t", message)
             yield len(horizon) - 1, violation
 

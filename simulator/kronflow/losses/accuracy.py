@@ -10,6 +10,7 @@ from kronflow.losses.sampling import BasePoint
 from kronflow.model.errors import ConvergenceError
 from kronflow.model.loss import LossFormula
 from kronflow.model.table import Table
+from kronflow.model.types import Floats
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Accuracy:
     rms_mw: float
     max_mw: float
     spread: float
+    """NaN where the flows are those of a profile."""
     samples: int
     unsolved: int
     """Draws that had no power flow solution, and are not counted."""
@@ -40,6 +42,12 @@ def measure(
             "stated. Narrow the range with --spread."
         )
     generation_mw, true_mw, formula_mw = np.array(rows).T
+    return compare(generation_mw, true_mw, formula_mw, spread, count - len(rows))
+
+
+def compare(
+    generation_mw: Floats, true_mw: Floats, formula_mw: Floats, spread: float, unsolved: int = 0
+) -> tuple[Accuracy, Table]:
     error_mw = formula_mw - true_mw
     percent = 100 * error_mw / np.where(np.abs(true_mw) > 1e-6, true_mw, np.nan)
     accuracy = Accuracy(
@@ -48,8 +56,8 @@ def measure(
         rms_mw=float(np.sqrt(np.mean(error_mw**2))),
         max_mw=float(np.abs(error_mw).max()),
         spread=spread,
-        samples=len(rows),
-        unsolved=count - len(rows),
+        samples=len(true_mw),
+        unsolved=unsolved,
     )
     columns = {"generation_mw": generation_mw, "ac_loss_mw": true_mw, "formula_loss_mw": formula_mw}
-    return accuracy, Table({"sample": np.arange(1, len(rows) + 1), **columns})
+    return accuracy, Table({"sample": np.arange(1, len(true_mw) + 1), **columns})

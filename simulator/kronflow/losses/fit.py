@@ -31,23 +31,33 @@ def fitted_formula(base: BasePoint, spread: float, seed: np.random.SeedSequence)
             "fit. Narrow the range with --spread."
         )
     p_mw, loss_mw, incremental = (np.array(column) for column in zip(*rows, strict=True))
-    centre = p_mw.mean(axis=0)
-    moves = p_mw - centre
-    hessian = _semidefinite_fit(
-        moves, incremental - incremental.mean(axis=0), 2 * taylor_formula(base).b
-    )
+    trust_mw = 0.0 if len(rows) >= 4 * p_mw.shape[1] else np.inf
+    return least_squares(p_mw, loss_mw, incremental, 2 * taylor_formula(base).b, trust_mw)
 
-    gradient = incremental.mean(axis=0)
+
+def least_squares(
+    p_mw: Floats, loss_mw: Floats, incremental: Floats, prior: Floats, trust_mw: float
+) -> LossFormula:
+    """A row for each flow. `prior` is the Hessian where the flows are mute.
+
+    The losses themselves then correct the slopes, but little along moves of under `trust_mw`.
+    Such a correction would only chase how the loads are spread, and spoil a dispatch.
+    """
+    centre, gradient = p_mw.mean(axis=0), incremental.mean(axis=0)
+    moves = p_mw - centre
+    hessian = _semidefinite_fit(moves, incremental - gradient, prior)
     left = loss_mw - moves @ gradient - ((moves @ hessian) * moves).sum(axis=1) / 2
-    if len(rows) >= 4 * len(centre):
-        gradient += np.linalg.lstsq(moves, left - left.mean(), rcond=1e-6)[0]
+    if np.isfinite(trust_mw):
+        damping = trust_mw * np.sqrt(len(moves)) * np.eye(len(centre))
+        wanted = np.append(left - left.mean(), np.zeros(len(centre)))
+        gradient += np.linalg.lstsq(np.vstack([moves, damping]), wanted, rcond=1e-6)[0]
     return LossFormula.around(centre, float(left.mean()), gradient, hessian)
 
 
 def _semidefinite_fit(moves: Floats, changes: Floats, prior: Floats) -> Floats:
     """The symmetric H with `moves @ H` nearest to `changes`; `prior` where the samples are mute."""
     variances, axes = np.linalg.eigh(moves.T @ moves)
-    variances = np.maximum(variances, 0) + 1e-6 * variances.max()
+    variances = np.maximum(variances, 0) + 1e-6 * (variances.max() or 1.0)
     pull = axes.T @ moves.T @ (changes - moves @ prior) @ axes
     turned = axes.T @ prior @ axes + (pull + pull.T) / np.add.outer(variances, variances)
     # Negative curvature is cut where that changes the sampled losses least.

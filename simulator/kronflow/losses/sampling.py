@@ -27,7 +27,8 @@ class BasePoint:
     def load_following(self) -> Flow:
         """The same flow, with the loads in the role of the slack."""
         if self.island.load_mva.real.sum() <= 0:
-            raise InputError("A loss formula needs a network with some load.")
+            where = f"the island of bus {self.island.slack_bus}"
+            raise InputError(f"A loss formula needs some load, and {where} has none.")
         return replace(self.flow, share=self.island.load_slack(), imbalance_mw=0.0)
 
     def samples(

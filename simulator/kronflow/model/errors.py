@@ -24,7 +24,9 @@ Cause = Literal[
     "angle",
     "power_flow",
     "not_settled",
-    "storage", "emission_cap", "reserve",
+    "storage",
+    "emission_cap",
+    "reserve",
 ]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,15 @@ class LossFormula:
         b = np.zeros((len(p_mw), len(p_mw))) if hessian is None else (hessian + hessian.T) / 4
         b0 = gradient - 2 * b @ p_mw
         return cls(b, b0, float(loss_mw - p_mw @ b @ p_mw - b0 @ p_mw))
+
+    @classmethod
+    def of_parts(cls, parts: Sequence[tuple[Ints, LossFormula]]) -> LossFormula:
+        """The total loss of islands, each given as its units and its formula."""
+        size = sum(len(units) for units, _ in parts)
+        b, b0 = np.zeros((size, size)), np.zeros(size)
+        for units, part in parts:
+            b[np.ix_(units, units)], b0[units] = part.b, part.b0
+        return cls(b, b0, sum(part.b00 for _, part in parts))
 
     def loss_mw(self, p_mw: Floats) -> float:
         return float(p_mw @ self.b @ p_mw + self.b0 @ p_mw + self.b00)

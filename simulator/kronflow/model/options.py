@@ -167,7 +167,7 @@ class StudyOptions(Settings):
         "the stock dispatch if there is one.", "factors", "losses", words=("stock", "optimum"))
     profile: Data = _option(
         None, "--profile FILE", "The load over time; own is the case's.",
-        "audit", "compare", "schedule", words=("own",))
+        "audit", "compare", "schedule", "factors", "losses", words=("own",))
     window: int | None = _option(
         None, "--window N", "The most periods to optimise at once.", "schedule",
         at_least=2, at_most=1e9)

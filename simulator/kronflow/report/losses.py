@@ -23,7 +23,7 @@ from kronflow.report.chart import (
 
 if TYPE_CHECKING:
     from kronflow.studies.factors import PenaltyFactors
-    from kronflow.studies.loss_formula import DerivedFormula
+    from kronflow.studies.loss_formula.result import DerivedFormula
 
 _MOST_UNITS_WITH_NUMBERS = 10
 

@@ -23,6 +23,7 @@ from kronflow.model.wording import Note
 from kronflow.network.prices import reference_weights, reference_words
 from kronflow.network.state import IslandState
 from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.loss_factors import LossFactors, loss_factors
 from kronflow.studies.operating_point import operating_point, without_stock
 from kronflow.studies.registry import documented
 
@@ -101,16 +102,19 @@ class PenaltyFactors(Presentable):
 
 
 @documented("factors")
-def penalty_factors(case: Source, **options: Any) -> PenaltyFactors:
+def penalty_factors(case: Source, **options: Any) -> PenaltyFactors | LossFactors:
     """Penalty factors and incremental losses of every bus and unit.
 
     Args:
         case: Anything that `load` takes, solved or not.
 
     Returns:
-        The tables `buses` and `units`, and the power flow's `jacobian`.
+        The tables `buses` and `units`, and the power flow's `jacobian`. With a `profile`, loss
+        factors over time instead: `buses`, `units`, `loads` and `fixed_outputs`.
     """
     prepared, given = prepare_study("factors", case, options)
+    if given.profile is not None:
+        return loss_factors(prepared, given)
     at, jacobian, reference = given.at, given.jacobian, given.reference
     network = prepared.require_network("finding penalty factors")
     weights = reference_weights(network, reference)

@@ -37,7 +37,7 @@ STUDIES = {
         "factors", "penalty_factors", "Penalty factors and incremental losses of every bus."
     ),
     "losses": Study(
-        "loss_formula",
+        "loss_formula.study",
         "loss_formula",
         "B coefficients of a network, with their accuracy.\n\n"
         "--out writes a fleet case with the formula, and the formula as JSON and MATLAB text.",

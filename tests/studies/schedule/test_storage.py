@@ -39,11 +39,17 @@ def trading_milp(prices, start_mwh):
     floor = np.append(np.full(count - 1, -start_mwh), 0)
     rows = [
         LinearConstraint(np.hstack([0.9 * summed, -summed / 0.8, none]), floor, 30 - start_mwh),
-        LinearConstraint(np.block([[eye, none, -20 * eye], [none, eye, 20 * eye]]), -np.inf, [0] * count + [20] * count),
+        LinearConstraint(
+            np.block([[eye, none, -20 * eye], [none, eye, 20 * eye]]),
+            -np.inf,
+            [0] * count + [20] * count,
+        ),
     ]
     costs, whole = np.concatenate([prices, -prices, 0 * prices]), np.repeat([0, 0, 1], count)
     bounds = Bounds(0, np.where(whole, 1, 20))
-    return milp(costs, integrality=whole, bounds=bounds, constraints=rows, options={"mip_rel_gap": 0}).fun
+    return milp(
+        costs, integrality=whole, bounds=bounds, constraints=rows, options={"mip_rel_gap": 0}
+    ).fun
 
 
 def test_a_battery_buys_cheap_and_sells_dear_with_both_losses():
@@ -104,7 +110,9 @@ def test_a_search_cut_short_says_so_and_its_bound_holds(monkeypatch):
 
 def test_free_surplus_is_curtailed_and_not_burnt():
     profile = day([10, 10, 10], [0, 0, 0], available_mw={"grid": np.array([50.0, 50, 0])})
-    result = kf.schedule(site(grid_mw=(0, 100), energy_start_mwh=30, energy_end_mwh=17.5, **LOSSY), profile)
+    result = kf.schedule(
+        site(grid_mw=(0, 100), energy_start_mwh=30, energy_end_mwh=17.5, **LOSSY), profile
+    )
     assert result.status == "optimal"
     assert result.storage["battery"].tolist()[1:] == pytest.approx([30, 17.5])
     assert result.curtailed_mwh == pytest.approx(100 - result.outputs["grid"].sum())
@@ -115,7 +123,11 @@ def test_rolling_windows_are_only_feasible_and_nearly_as_cheap(start_mwh):
     case = site(c2=0.1, energy_start_mwh=start_mwh, **LOSSY)
     profile = day(50 + 45 * np.sin(np.arange(120) / 2))
     whole, rolled = kf.schedule(case, profile), kf.schedule(case, profile, window=40)
-    assert (rolled.status, rolled.lower_bound, rolled.notes[0].code) == ("feasible", None, "windows")
+    assert (rolled.status, rolled.lower_bound, rolled.notes[0].code) == (
+        "feasible",
+        None,
+        "windows",
+    )
     assert whole.cost - 1e-6 <= rolled.cost < 1.001 * whole.cost
 
 

@@ -39,6 +39,10 @@ def _dispatch(result: Any) -> Figures:
 
 
 def _factors(result: Any) -> Figures:
+    if "loss_factor" in result.bus_table.columns:
+        means = np.asarray(result.bus_table["loss_factor"])
+        ends = {"min_loss_factor": np.nanmin(means), "max_loss_factor": np.nanmax(means)}
+        return {"loss_mwh": result.loss_mwh, **ends}
     factors = np.asarray(result.bus_table["penalty_factor"])
     return _attributes(result, "loss_mw", "largest_error") | {
         "min_penalty_factor": np.nanmin(factors),

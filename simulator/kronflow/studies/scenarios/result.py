@@ -35,6 +35,8 @@ FIGURES = {
     "max_percent": ("largest error %", ".3g"),
     "min_penalty_factor": ("least factor", ".5f"),
     "max_penalty_factor": ("largest factor", ".5f"),
+    "min_loss_factor": ("least loss factor", ".5f"),
+    "max_loss_factor": ("largest loss factor", ".5f"),
     "min_demand_mw": ("from MW", ".2f"),
     "max_demand_mw": ("to MW", ".2f"),
     "rounds": ("rounds", ".0f"),

@@ -1,0 +1,63 @@
+"""Power flows at given outputs over many periods, and the flows behind known voltages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from kronflow.grid.circuit import Equations
+from kronflow.grid.power_flow import Flow
+from kronflow.grid.timeline import Timeline
+from kronflow.model.errors import ConvergenceError
+from kronflow.model.types import Complexes, Floats
+from kronflow.network.islands import flows_at
+
+Period = tuple[Floats, list[Flow]]
+"""The units' outputs, with each slack's as it must be, and each island's flow."""
+
+
+def flows_at_outputs(timeline: Timeline, p_mw: Floats) -> Iterator[Period]:
+    """Each period starts from the one before, and the slacks take up the balance."""
+    flows: list[Flow] = []
+    for t, outputs in enumerate(p_mw):
+        case = timeline.case_at(t)
+        network = case.require_network("a power flow")
+        pairs = () if case.enforce_q_limits else zip(network.islands, flows, strict=False)
+        near = [island.flow(outputs[island.units], flow) for island, flow in pairs]
+        if len(flows := list(filter(None, near))) < len(network.islands):
+            try:
+                flows = [state.point.flow for state in flows_at(case, outputs)]
+            except ConvergenceError as error:
+                raise timeline.at_period(t, error) from None
+        balanced = outputs.copy()
+        balanced[network.slack_units] += [flow.imbalance_mw for flow in flows]
+        yield balanced, flows
+
+
+def flows_at_voltages(timeline: Timeline, p_mw: Floats, v: Complexes) -> Iterator[Period]:
+    """For a schedule that is solved already."""
+    case = timeline.case
+    network = case.require_network("a power flow")
+    shares = [island.single_slack() for island in network.islands]
+    for t, outputs in enumerate(p_mw):
+        if network.loads.shares is not None:
+            network = timeline.case_at(t).require_network("a power flow")
+        flows = []
+        for island, share in zip(network.islands, shares, strict=True):
+            equations, own = island.equations, v[t, island.nodes]
+            if case.enforce_q_limits:
+                released = np.abs(np.abs(own) - equations.vm_set_pu) > 1e-10
+                equations = Equations(
+                    island.circuit, np.where(released, np.nan, equations.vm_set_pu)
+                )
+            flow = Flow(equations, own, island.circuit.injections(own), share)
+            flows.append(flow.under(island.dependent_mva))
+        yield outputs, flows
+
+
+def with_loads_as_slack(flow: Flow, load_mva: Complexes) -> Flow:
+    """The same flow, balanced by scaling these loads by node. Without any, the slack stays."""
+    total_mw = load_mva.real.sum()
+    return replace(flow, share=load_mva / total_mw, imbalance_mw=0.0) if total_mw > 1e-9 else flow

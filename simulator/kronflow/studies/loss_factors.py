@@ -1,0 +1,219 @@
+"""Loss factors over a profile, and each element's share of its losses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kronflow.grid import sensitivity
+from kronflow.grid.case import Case
+from kronflow.grid.injections import summed_at
+from kronflow.grid.network import Network
+from kronflow.grid.power_flow import Flow
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.options import StudyOptions
+from kronflow.model.table import Column, Table
+from kronflow.model.types import Floats, Ints, Label
+from kronflow.network.prices import reference_weights, reference_words
+from kronflow.studies.profile_points import profile_points
+
+_GROUPS = ("units", "loads", "fixed_outputs")
+_PERIODS_AT_ONCE = 256
+_ROWS_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LossFactors(Presentable):
+    """A loss factor is 1 less the incremental loss: the MW that reach the reference per MW."""
+
+    case: str
+    at: str
+    reference: Label
+    jacobian_kind: str
+    periods: int
+    hours: float
+    loss_mwh: float
+    """In the AC network. A DC line's own loss is not shared out."""
+    bus_table: Table
+    unit_table: Table
+    load_table: Table
+    fixed_output_table: Table
+    notes: tuple[str, ...]
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        return self.bus_table.frame()
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        return self.unit_table.frame()
+
+    @cached_property
+    def loads(self) -> pd.DataFrame:
+        return self.load_table.frame()
+
+    @cached_property
+    def fixed_outputs(self) -> pd.DataFrame:
+        return self.fixed_output_table.frame()
+
+    @property
+    def loss_mw(self) -> float:
+        """The mean over time."""
+        return self.loss_mwh / self.hours
+
+    def tables(self) -> dict[str, Table]:
+        groups = self.unit_table, self.load_table, self.fixed_output_table
+        return {"buses": self.bus_table, **dict(zip(_GROUPS, groups, strict=True))}
+
+    def _fields(self) -> dict[str, Any]:
+        names = ("case", "at", "reference", "periods", "hours", "loss_mw", "loss_mwh", "notes")
+        fields = {name: getattr(self, name) for name in names}
+        return {**fields, "jacobian": self.jacobian_kind, **self.tables()}
+
+    def blocks(self) -> list[Block]:
+        shown = {
+            "bus": ("bus", ""),
+            "energy_mwh": ("energy MWh", ".1f"),
+            "loss_factor": ("loss factor", ".5f"),
+            "min_loss_factor": ("least", ".4f"),
+            "max_loss_factor": ("most", ".4f"),
+            "loss_percent": ("% of loss", ".2f"),
+        }
+        blocks: list[Block] = [Title(f"{self.case}: loss factors at {self.at}")]
+        for caption, table in list(self.tables().items())[1:]:
+            words, label = caption.replace("_", " ").capitalize(), next(iter(table.columns))
+            if len(table) > _ROWS_SHOWN:
+                table = table.take(
+                    np.argsort(-np.abs(np.asarray(table["loss_mwh"])), kind="stable")
+                )
+                words += ", by their share of the loss"
+            if len(table):
+                blocks.append(Listing(table, {label: (label, ""), **shown}, words, _ROWS_SHOWN))
+        means = np.asarray(self.bus_table["loss_factor"])
+        facts = [
+            ("Reference", reference_words(self.reference)),
+            ("Periods", f"{self.periods:,}, of {self.hours:,.10g} h in all"),
+            ("Loss", f"{self.loss_mwh:z.3f} MWh"),
+            ("Buses", f"{np.nanmin(means):.5f} to {np.nanmax(means):.5f}, as means over time"),
+        ]
+        return [*blocks, Facts(facts), *(Remark(f"Note: {text}") for text in self.notes)]
+
+
+class _Account:
+    """Sums over time for one group of elements, whose power counts as an injection."""
+
+    def __init__(self, labels: Sequence[Label], bus: Ints, node: Ints) -> None:
+        self.labels, self.bus, self.node = labels, bus, node
+        self.energy, self.volume, self.weighted, self.incremental = np.zeros((4, len(labels)))
+
+    def add(self, hours: Floats, p_mw: Floats, factors: Floats) -> None:
+        own = factors[:, self.node]
+        self.energy += hours @ p_mw
+        self.volume += hours @ np.abs(p_mw)
+        self.weighted += hours @ (np.abs(p_mw) * own)
+        self.incremental += hours @ (p_mw * np.nan_to_num(1 - own))
+
+
+def loss_factors(case: Case, options: StudyOptions) -> LossFactors:
+    network = case.require_network("finding loss factors")
+    factors_of = _factor_finder(network, options)
+    points = profile_points(case, options)
+    timeline, hours = points.timeline, points.timeline.horizon.hours
+    loads, fixed = network.loads, network.fixed_outputs
+    accounts = (
+        _Account(case.fleet.labels, network.unit_bus, network.unit_node),
+        _Account(loads.labels, loads.bus, loads.node),
+        _Account(fixed.labels, fixed.bus, fixed.node),
+    )
+    total, loss_mwh = np.zeros(network.size + 1), np.zeros(len(network.islands))
+    least, most = np.full(network.size + 1, np.nan), np.full(network.size + 1, np.nan)
+    for rows in np.array_split(np.arange(len(hours)), -(-len(hours) // _PERIODS_AT_ONCE)):
+        p_mw = np.empty((len(rows), len(case.fleet)))
+        factors, vm_pu = np.full((2, len(rows), network.size + 1), np.nan)
+        for k, (t, (p_mw[k], flows)) in enumerate(zip(rows, points.periods, strict=False)):
+            for number, (island, flow) in enumerate(zip(network.islands, flows, strict=True)):
+                factors[k, island.nodes] = factors_of(number, flow, timeline.loads_mva[t].real)
+                vm_pu[k, island.nodes] = np.abs(flow.v)
+                loss_mwh[number] += hours[t] * flow.network_loss_mw
+        taken = loads.at_voltages(timeline.loads_mva[rows], vm_pu).real * (loads.node >= 0)
+        given = timeline.fixed_outputs_mva(rows).real * (fixed.node >= 0)
+        for account, injected in zip(accounts, (p_mw, -taken, given), strict=True):
+            account.add(hours[rows], injected, factors)
+        total += hours[rows] @ factors
+        least, most = np.fmin(least, factors.min(axis=0)), np.fmax(most, factors.max(axis=0))
+
+    mean = total / hours.sum()
+    scale = _scale_to_true_loss(network, accounts, loss_mwh)
+
+    def spread(node: Ints, factor: Floats) -> dict[str, Column]:
+        return {
+            "loss_factor": factor,
+            "min_loss_factor": least[node],
+            "max_loss_factor": most[node],
+        }
+
+    def table(label: str, account: _Account, sign: float) -> Table:
+        node, volume = account.node, account.volume
+        factor = np.divide(account.weighted, volume, out=mean[node], where=volume > 0)
+        share_mwh = np.nan_to_num(scale[node]) * account.incremental + 0.0
+        return Table(
+            {
+                label: account.labels,
+                "bus": [network.bus_labels[bus] for bus in account.bus],
+                "energy_mwh": sign * account.energy + 0.0,
+                **spread(node, factor),
+                "loss_mwh": share_mwh,
+                "loss_percent": 100 * share_mwh / (loss_mwh.sum() or np.nan),
+            }
+        )
+
+    return LossFactors(
+        case=case.name,
+        at=points.at,
+        reference=options.reference,
+        jacobian_kind=options.jacobian,
+        periods=len(hours),
+        hours=float(hours.sum()),
+        loss_mwh=float(loss_mwh.sum()),
+        bus_table=Table(
+            {"bus": network.bus_labels, **spread(network.bus_node, mean[network.bus_node])}
+        ),
+        unit_table=table("unit", accounts[0], 1),
+        load_table=table("load", accounts[1], -1),
+        fixed_output_table=table("element", accounts[2], 1),
+        notes=points.notes,
+    )
+
+
+def _factor_finder(
+    network: Network, options: StudyOptions
+) -> Callable[[int, Flow, Floats], Floats]:
+    """From an island's number, its flow and the MW of all loads, to its factors by node."""
+    weights = reference_weights(network, options.reference)
+    by_load = str(options.reference).lower() in ("load", "load-weighted")
+    delivery_of = sensitivity.decoupled_delivery if options.decoupled else sensitivity.delivery
+
+    def factors(number: int, flow: Flow, loads_mw: Floats) -> Floats:
+        delivery, weight = delivery_of(flow), weights[number]
+        if by_load:
+            own = summed_at(network.loads.node, loads_mw, network.size).real.clip(0)
+            own = own[network.islands[number].nodes]
+            weight = own / own.sum() if own.any() else weight
+        return delivery / (weight @ delivery)
+
+    return factors
+
+
+def _scale_to_true_loss(network: Network, accounts: Sequence[_Account], loss_mwh: Floats) -> Floats:
+    """By node: what turns its island's incremental losses into shares that sum to its true loss."""
+    by_node = sum(summed_at(a.node, a.incremental, network.size).real for a in accounts)
+    parts = []
+    for island, true_mwh in zip(network.islands, loss_mwh, strict=True):
+        summed = float(np.asarray(by_node)[island.nodes].sum())
+        parts.append(np.full(len(island.nodes), true_mwh / summed if summed else 0.0))
+    return network.by_node(parts)

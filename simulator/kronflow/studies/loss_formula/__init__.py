@@ -1,0 +1,1 @@
+"""`loss_formula`: B coefficients at one operating point, or over a profile."""

@@ -1,0 +1,207 @@
+"""Derive B coefficients from a network, and state how far to trust them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kronflow.grid import sensitivity
+from kronflow.grid.case import Case
+from kronflow.grid.injections import summed_at
+from kronflow.losses.accuracy import measure
+from kronflow.losses.fit import fitted_formula
+from kronflow.losses.history import ENOUGH_PERCENT, History, held_out
+from kronflow.losses.kron import kron_formula
+from kronflow.losses.sampling import BasePoint
+from kronflow.losses.taylor import taylor_formula
+from kronflow.model.errors import InputError, KronflowError, require_choice
+from kronflow.model.loss import LossFormula
+from kronflow.model.options import Settings, StudyOptions
+from kronflow.model.problem import Problem
+from kronflow.model.table import Table
+from kronflow.model.types import Floats, Ints
+from kronflow.model.wording import Note
+from kronflow.network.islands import island_fleet
+from kronflow.network.methods import choose_method
+from kronflow.network.over_time import with_loads_as_slack
+from kronflow.network.start import move_outputs
+from kronflow.network.state import IslandState
+from kronflow.solvers.methods import fleet_solver
+from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.loss_formula.result import DerivedFormula, DispatchCost
+from kronflow.studies.operating_point import operating_point, optimum, without_stock
+from kronflow.studies.profile_points import ProfilePoints, profile_points
+from kronflow.studies.registry import documented
+
+_Parts = Sequence[tuple[Ints, LossFormula]]
+"""For each island: its units, and its formula."""
+METHOD_NAMES = ("taylor", "kron", "fit")
+
+
+@documented("losses")
+def loss_formula(case: Source, **options: Any) -> DerivedFormula:
+    """B, B0 and B00 of a network, with their error against AC power flows.
+
+    Args:
+        case: Anything that `load` takes. At one point, its optimum is taken without line limits.
+
+    Returns:
+        `b`, `b0` and `b00` in MW, their `accuracy`, and the `dispatch_cost` of using them. With a
+        `profile` the formula is fitted to its periods, and there may be `bands` of demand.
+    """
+    prepared, given = prepare_study("losses", case, options)
+    require_choice("method", given.method, ["auto", *METHOD_NAMES])
+    prepared.require_network("deriving a loss formula")
+    if given.profile is not None:
+        return _over_profile(prepared, given)
+    return _at_one_point(replace(prepared, line_limits=False), given)
+
+
+def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
+    network = case.require_network("deriving a loss formula")
+    method = METHOD_NAMES[0] if given.method == "auto" else given.method
+    default = "stock" if case.uncosted and not without_stock(case) else "optimum"
+    states, words = operating_point(case, default if given.at is None else given.at)
+    parts, tests = [], []
+    for state in states:
+        island, point = state.island, state.point
+        base = BasePoint(island, point.p_mw, point.flow, case.fleet.p_max_mw[island.units])
+        for_fit, for_test = np.random.SeedSequence(given.seed).spawn(2)
+        if method == "kron":
+            formula = kron_formula(island, point.flow, point.p_mw)
+        elif method == "taylor":
+            formula = taylor_formula(base)
+        else:
+            formula = fitted_formula(base, given.spread, for_fit)
+        parts.append((island.units, formula))
+        tests.append(measure(formula, base, given.spread, given.samples, for_test))
+    accuracy, samples = max(tests, key=lambda test: np.nan_to_num(test[0].rms_percent))
+
+    notes = [*case.notes, *network.unsupplied_notes()]
+    if accuracy.unsolved:
+        reason = f"{accuracy.unsolved} of {given.samples} samples have no power flow solution."
+        notes.append(Note("samples_unsolved", reason))
+    if len(states) > 1:
+        notes.append(
+            Note("worst_island", "the errors are those of the island where they are worst.")
+        )
+    try:
+        cost = _dispatch_cost(case, parts, states if words == "the optimum" else optimum(case))
+    except KronflowError as error:
+        cost, reason = None, f"the cost of dispatching by this formula is not known. {error}"
+        notes.append(Note("no_optimum", reason))
+    p_mw = network.by_unit([state.point.p_mw for state in states])
+    return _result(
+        case, given, parts, p_mw, notes, method=method, at=words, accuracy=accuracy,
+        sample_table=samples, dispatch_cost=cost,
+        loss_mw=sum(state.point.flow.loss_mw for state in states),
+        demand_mw=sum(state.island.demand_mw for state in states),
+    )  # fmt: skip
+
+
+def _over_profile(case: Case, given: StudyOptions) -> DerivedFormula:
+    if given.method not in ("auto", "fit"):
+        raise InputError(f"Method {given.method} works at one point. Drop it, or drop --profile.")
+    points = profile_points(case, given)
+    tested = held_out(len(points.timeline), given.seed)
+    history, typical = _history(points)
+    parts, bands = history.fit(~tested), history.better_bands(~tested)
+    accuracy, samples = history.test(history.in_bands(~tested, 1), tested)
+    periods = [points.timeline.labels[t] for t in np.flatnonzero(tested)]
+    band_accuracy, notes = bands and history.test(bands, tested)[0], list(points.notes)
+    if (band_accuracy or accuracy).rms_percent > ENOUGH_PERCENT:
+        words = (
+            "a formula sees only the units' outputs. The error that is left comes from loads and "
+            "fixed outputs that move apart from them."
+        )
+        notes.append(Note("loads_move_apart", words))
+    return _result(
+        case, given, parts, history.p_mw[typical], notes, method="fit",
+        at=f"{points.at}, over {len(tested):,} periods", accuracy=accuracy,
+        sample_table=Table({**samples.columns, "period": periods}), dispatch_cost=None,
+        loss_mw=float(history.loss_mw[typical].sum()), demand_mw=float(history.demand_mw[typical]),
+        bands=bands, band_accuracy=band_accuracy,
+    )  # fmt: skip
+
+
+def _history(points: ProfilePoints) -> tuple[History, int]:
+    """With the period of the median demand."""
+    timeline = points.timeline
+    network, demand_mw = timeline.case.require_network("a loss formula"), timeline.horizon.demand_mw
+    typical = int(np.argsort(demand_mw)[len(timeline) // 2])
+    p_mw, incremental = np.empty((2, len(timeline), len(network.unit_bus)))
+    loss_mw, islands = np.empty((len(timeline), len(network.islands))), []
+    for t, (p_mw[t], flows) in enumerate(points.periods):
+        load_mva = summed_at(network.loads.node, timeline.loads_mva[t], network.size)
+        for number, (island, flow) in enumerate(zip(network.islands, flows, strict=True)):
+            following = with_loads_as_slack(flow, load_mva[island.nodes])
+            incremental[t, island.units] = 1 - sensitivity.delivery(following)[island.unit_node]
+            loss_mw[t, number] = flow.loss_mw
+            if t == typical:
+                islands.append(
+                    (island.units, sensitivity.Lagrangian(following).hessian(island.unit_node))
+                )
+    return History(demand_mw, p_mw, incremental, loss_mw, islands), typical
+
+
+def _result(
+    case: Case, given: StudyOptions, parts: _Parts, p_mw: Floats, notes: list[Any], **fields: Any
+) -> DerivedFormula:
+    network, fleet = case.require_network("a loss formula"), case.fleet
+    if len(parts) > 1:
+        words = (
+            "each island has its own terms, and the formula is their sum. A dispatch by it would "
+            "treat the islands as one."
+        )
+        notes.append(Note("islands_summed", words))
+    # A table of units needs both limits, so the open ones are closed far out.
+    closed = fleet.closed(max(sum(i.size_mva for i in network.islands), float(np.abs(p_mw).max())))
+    islands = [
+        {"slack_bus": island.slack_bus, "units": fleet.names(units), "b00": formula.b00}
+        for island, (units, formula) in zip(network.islands, parts, strict=True)
+    ]
+    return DerivedFormula(
+        case=case.name,
+        formula=LossFormula.of_parts(parts),
+        fleet=replace(
+            fleet,
+            p_min_mw=np.where(np.isfinite(fleet.p_min_mw), fleet.p_min_mw, closed.p_min_mw),
+            p_max_mw=np.where(np.isfinite(fleet.p_max_mw), fleet.p_max_mw, closed.p_max_mw),
+        ),
+        p_mw=p_mw,
+        base_mva=given.base_mva,
+        notes=tuple(notes),
+        island_table=Table.from_records(islands),
+        **fields,
+    )
+
+
+def _dispatch_cost(case: Case, parts: _Parts, best: Sequence[IslandState]) -> DispatchCost:
+    pairs = zip(parts, best, strict=True)
+    cost, least, error_mw = np.sum([_by_formula(case, f, state) for (_, f), state in pairs], axis=0)
+    return DispatchCost(
+        cost, least, cost - least, 100 * (cost - least) / (abs(least) or 1), error_mw
+    )
+
+
+def _by_formula(case: Case, formula: LossFormula, best: IslandState) -> tuple[float, float, float]:
+    """Dispatch by the formula, correcting its demand until the AC power flow balances.
+
+    Returns its cost, the optimum's, and its first balance error.
+    """
+    island = best.island
+    fleet = island_fleet(island, case.fleet.ramp_window(), best.point.p_mw)
+    solve = fleet_solver(choose_method("auto", fleet, on_network=False))
+    demand_mw, errors_mw = island.demand_mw, []
+    for _ in range(30):
+        p_mw = solve(Problem(fleet, demand_mw, formula), Settings(time_limit=10)).p_mw
+        if (point := move_outputs(island, best.point, p_mw)) is None:
+            break
+        errors_mw.append(-point.flow.imbalance_mw)
+        if abs(errors_mw[-1]) < 1e-6:
+            return fleet.cost(p_mw), fleet.cost(best.point.p_mw), errors_mw[0]
+        demand_mw -= errors_mw[-1]
+    raise InputError("Its dispatch does not balance in the AC power flow.")
