@@ -1,8 +1,11 @@
 """Profiles as pandas, spreadsheets and system operators write them. All figures are made up."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from kronflow.io.reading import Reading
+from kronflow.io.tables import wide
 from kronflow.io.tables.profiles import read_profile
 from kronflow.model.options import ReadOptions
 
@@ -185,3 +188,20 @@ def test_a_long_profile_shows_progress(save):
     told = []
     read_profile(save("Load\n" + "5\n" * 2500), progress=told.append)
     assert [state.done for state in told[:2]] == [1000, 2000]
+
+
+@pytest.mark.parametrize("options", [None, {}, {"sep": ";", "decimal": ","}])
+def test_the_short_way_through_a_wide_profile(save, refused, monkeypatch, options):
+    monkeypatch.setattr(wide, "LEAST_CELLS", 10)
+    values = np.random.default_rng(1).uniform(0, 2000, (6, 4)).round(3)
+    times = pd.date_range("2025-02-14", periods=6, freq="h")
+    frame = pd.DataFrame(values, times, [f"p_load_mw:{k}" for k in range(4)])[::-1].copy()
+
+    def source():
+        return frame if options is None else save(frame.to_csv(**options))
+
+    reading = Reading(ReadOptions())
+    assert len(wide.split_off_numbers(source(), lambda h: h if ":" in h else None, reading)[1]) == 3
+    assert np.transpose(list(read_profile(source()).load_p_mw.values())).tolist() == values.tolist()
+    frame.iloc[2, 3] = np.nan
+    assert [fault.column for fault in refused(read_profile, source()).faults] == ["p_load_mw:3"]

@@ -13,11 +13,12 @@ from kronflow.io import limits
 from kronflow.io.reading import Reading, shown
 from kronflow.io.tables.cells import to_label
 from kronflow.io.tables.exports import open_profile
-from kronflow.io.tables.headings import POWER_UNIT
+from kronflow.io.tables.headings import POWER_UNIT, Headings
 from kronflow.io.tables.periods import read_periods
 from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import PROFILE
 from kronflow.io.tables.sheets import is_pandas, values_sheet
+from kronflow.io.tables.wide import split_off_numbers
 from kronflow.model.data import Profile
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.progress import Progress
@@ -58,15 +59,28 @@ def read_profile(
 
 
 def profile_from(source: Any, reading: Reading) -> Profile:
+    headings = Headings(PROFILE, reading.options, _element_column)
+
+    def plain_name(heading: str) -> str | None:
+        name = _element_column(heading)
+        return name if name == headings.column(heading) else None
+
+    # What --column names could repeat one of the plain columns, so then all are checked.
+    source, wide = (
+        (source, {}) if reading.options.column else split_off_numbers(source, plain_name, reading)
+    )
     sheet, meanings = open_profile(source, reading, _element_column)
     records = Records(sheet, PROFILE, reading, lambda h: meanings.get(h) or _element_column(h))
     limits.require_within(len(records), limits.MAX_PERIODS, "periods", records.file)
     labels, hours = read_periods(records)
 
-    places = {name: at for at, name in enumerate(records.columns)}
+    places = {name: at for at, name in enumerate([*records.columns, *wide])}
+    rows = np.array(records.rows)
 
     def series(column: str, *, required: bool = True) -> Floats:
         """Energy in a period becomes its mean power."""
+        if column in wide:
+            return wide[column][rows]
         reading.tell(f"Reading the columns of {records.name}", places[column], len(places))
         values, heading = records.numbers(column, required=required), records.headings[column]
         unit = POWER_UNIT.search(heading)
@@ -95,7 +109,7 @@ def profile_from(source: Any, reading: Reading) -> Profile:
     def each(kind: str, *, required: bool) -> dict[Label, Floats]:
         return {
             to_label(name.partition(":")[2]): series(name, required=required)
-            for name in records.columns
+            for name in places
             if name.startswith(f"{kind}:")
         }
 
