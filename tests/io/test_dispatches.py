@@ -106,3 +106,13 @@ def test_set_points_and_dc_transfers(save):
             "dc_mw": [None, 9],
             "dc_vm_pu": [[None, None], [None, 1.01]],
         }
+
+
+def test_set_points_over_time(save):
+    lists = [{"p_mw": [p], "vm_pu": [1.01], "dc_mw": [9], "vm_sending_pu": [1.02]} for p in (5, 6)]
+    wide = "period,p_mw:a,vm_pu:a,p_mw:dcline 0,vm_sending_pu:dcline 0\n"
+    wide += "1,5,1.01,9,1.02\n2,6,1.01,9,1.02"
+    for source in ({"periods": lists}, save(wide)):
+        found = jsonable(read_set_points(source, ["a"], ["dcline 0"]))
+        assert (found["vm_pu"], found["dc_mw"]) == ([[1.01]] * 2, [[9]] * 2)
+        assert found["dc_vm_pu"] == [[[1.02]] * 2, [[None]] * 2]

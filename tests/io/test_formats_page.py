@@ -8,7 +8,7 @@ import pytest
 
 from kronflow.io import limits
 from kronflow.io.tables import schema
-from kronflow.io.tables.profiles import PER_ELEMENT
+from kronflow.io.tables.profiles import PER_ELEMENT, PER_UNIT
 from kronflow.model.options import ReadOptions
 
 PAGE = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
@@ -27,7 +27,7 @@ def rows_under(heading):
         ("branches", schema.BRANCHES.columns),
         ("dclines", schema.DC_LINES.columns),
         ("loss", schema.LOSS.columns),
-        ("profile", [*schema.PROFILE.columns, *PER_ELEMENT]),
+        ("profile", [*schema.PROFILE.columns, *PER_ELEMENT, *PER_UNIT]),
         ("dispatch", schema.DISPATCH.columns),
         ("case", schema.CASE_KEYS),
         ("Options", ["--" + f.name.replace("_", "-") for f in dataclasses.fields(ReadOptions)]),

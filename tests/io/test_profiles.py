@@ -117,3 +117,10 @@ def test_times_and_zones_that_do_not_exist(save, refused):
     path = save(table(["2025-03-30 02:30"]))
     assert "skip this time" in str(refused(read_profile, path, BERLIN))
     assert "Europe/Berlin" in str(refused(read_profile, path, ReadOptions(timezone="Europe/Berln")))
+
+
+def test_outputs_prices_and_reserve(save, refused):
+    profile = read_profile(save("hour,p_mw:sgen 3,C1: 2,reserve_mw\n1,-4,,9\n2,5,-7,8"))
+    assert (*profile.fixed_mw["sgen 3"], *profile.reserve_mw) == (-4, 5, 9, 8)
+    assert profile.c1[2] == pytest.approx([np.nan, -7], nan_ok=True)
+    assert "negative" in str(refused(read_profile, save("load,reserve_mw\n5,-1")))

@@ -9,6 +9,7 @@ import pytest
 import kronflow as kf
 from kronflow.io import limits
 from kronflow.io.cases import read_case
+from kronflow.io.export import unit_columns
 from kronflow.io.tables.units import apply_unit_table
 from kronflow.io.text import read_text
 from kronflow.model.fleet import Fleet
@@ -260,3 +261,20 @@ def test_changes_are_checked_against_the_fleet(save, refused):
     assert {(2, "Pmin"), (3, "unit"), (4, "unit"), (5, "zones")} <= {
         (f.row, f.column) for f in faults
     }
+
+
+def test_stores_emissions_and_reserve(save, refused):
+    text = (
+        "unit,Pmin,Pmax,c1,c2,energy_max_mwh,charge_efficiency,emission_c1,reserve_max_mw\n"
+        "coal,0,99,10,0.1,,,0.9,20\nstore,-20,20,,,10,1"
+    )
+    case = read_case(save(text))
+    assert (case.uncosted, case.fleet.is_store.tolist()) == ((), [False, True])
+    assert kf.schedule(save(text), [20, 60]).cost == pytest.approx(800 + 0.1 * (30**2 + 50**2))
+    assert fleet_of(unit_columns(case.fleet)) == jsonable(case.fleet)
+    (fault,) = refused(read_case, save(text.replace(",10,1", ",10,90"))).faults
+    assert (fault.row, fault.column) == (3, "charge_efficiency")
+
+
+def test_a_footnote_is_no_unit(save, refused):
+    assert "neither limits nor a cost" in str(refused(read_case, save(CLEAN + "Source: a book")))

@@ -17,7 +17,7 @@ import numpy as np
 from kronflow.io.tables.cells import FORMULA_STARTS
 from kronflow.model.display import Presentable, printable
 from kronflow.model.errors import InputError, KronflowError, name_some, require_choice
-from kronflow.model.fleet import Fleet
+from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.table import FORMAT_VERSION, Column, Table, jsonable
 from kronflow.model.types import Label
@@ -185,6 +185,7 @@ def unit_columns(fleet: Fleet, uncosted: Collection[Label] = ()) -> dict[str, Co
         "ramp_up_mw_per_h": np.nan_to_num(fleet.ramp_up_mw_per_h, posinf=np.nan),
         "ramp_down_mw_per_h": np.nan_to_num(fleet.ramp_down_mw_per_h, posinf=np.nan),
         "zones": [_pairs(fleet.zones.get(unit, ()), "-") for unit in units],
+        **{name: fleet.column(name) for name in OPTIONAL_COLUMNS},
     }
     return {
         "unit": fleet.labels,

@@ -86,6 +86,9 @@ def _read(
     def extra(heading: str) -> str | None:
         if (place := index.find(to_label(heading))) is not None:
             return f"unit:{place}"
+        kind, _, label = heading.partition(":")
+        if kind in (*_SET_POINTS, *_DC_ENDS) and (place := index.find(to_label(label))) is not None:
+            return f"{kind}:{place}"
         if (name := heading if heading in _DC_ENDS else UNITS.column(heading)) in more:
             return name
         return "note" if heading_key(heading) in _RESULTS or name else None
@@ -105,7 +108,6 @@ def _read(
         records.rename("unit", "period")
     long = "unit" in records or "p_mw" in records
     periods, found = (_long_form if long else _wide_form)(records, index, len(labels))
-    found = {name: np.full_like(found["p_mw"], np.nan) for name in more} | found
     reading.raise_faults()
     timed = len(periods) > 1 or any(name in records for name in ("period", "time", "date"))
     return (tuple(periods), found) if timed else (None, {k: v[0] for k, v in found.items()})
@@ -165,7 +167,11 @@ def _wide_form(
         records.numbers(f"unit:{place}", required=place < needed)
         for place in range(len(index.labels))
     ]
-    return periods, {"p_mw": np.column_stack(columns)}
+    found = {
+        name: np.column_stack([records.numbers(f"{name}:{place}") for place in range(len(columns))])
+        for name in (*_SET_POINTS, *_DC_ENDS)
+    }
+    return periods, found | {"p_mw": np.column_stack(columns)}
 
 
 def _as_table(
@@ -204,14 +210,20 @@ def _mapping_sheet(
     if periods := entries("periods"):
         listed = [entry.get("unit") for entry in entries("units")] or source.get("units")
         listed = listed if isinstance(listed, list) else labels
-        rows: list[Sequence[Any]] = [("period", "unit", "p_mw", *_SET_POINTS)]
+        rows: list[Sequence[Any]] = [("period", "unit", "p_mw", *_SET_POINTS, *_DC_ENDS)]
         for at, entry in enumerate(periods, 1):
             when, blank = entry.get("period", at), [None] * len(listed)
             columns = [entry.get("p_mw"), *(entry.get(name) or blank for name in _SET_POINTS)]
-            values = zip(*([v for _, v in _paired(c, listed, file)] for c in columns), strict=True)
-            rows += [(when, unit, *row) for unit, row in zip(listed, values, strict=True)]
+            rows += _period_rows(when, listed, columns, file)
             if dc_labels and entry.get("dc_mw"):
-                rows += [(when, *pair) for pair in _paired(entry["dc_mw"], dc_labels, file)]
+                blank = [None] * len(dc_labels)
+                columns = [
+                    entry["dc_mw"],
+                    blank,
+                    blank,
+                    *(entry.get(end) or blank for end in _DC_ENDS),
+                ]
+                rows += _period_rows(when, dc_labels, columns, file)
         return values_sheet(file, rows)
     if units := entries("units"):
         header = ("unit", "p_mw", *_SET_POINTS, *_DC_ENDS)
@@ -229,6 +241,13 @@ def _mapping_sheet(
         ]
         return values_sheet(file, [("period", "unit", "p_mw"), *cells])
     return values_sheet(file, [("unit", "p_mw"), *source.items()])
+
+
+def _period_rows(
+    when: Any, labels: Sequence[Any], columns: list[Any], file: str
+) -> list[Sequence[Any]]:
+    values = ([value for _, value in _paired(column, labels, file)] for column in columns)
+    return [(when, *row) for row in zip(labels, *values, strict=True)]
 
 
 def _schedule_sheet(rows: Sequence[tuple[Any, Any]], labels: Sequence[Any], file: str) -> Sheet:

@@ -92,11 +92,11 @@ def _with_header(sheet: Sheet, headings: Headings) -> tuple[Sheet, int | None]:
         (
             at
             for at, (_, row) in enumerate(head)
-            if is_stamp(row[0]) or (row[0] != "" and all(map(readings, row)))
+            if any(map(is_stamp, row)) or (row[0] != "" and all(map(readings, row)))
         ),
         None,
     )
-    if start is None or (start == 0 and not is_stamp(head[0][1][0])):
+    if start is None or (start == 0 and not any(map(is_stamp, head[0][1]))):
         return sheet, None
     if start:
         return sheet, start - 1

@@ -135,6 +135,10 @@ def _counted_from_midnight(records: Records, column: str) -> list[datetime] | No
         if len(numbers) < len(times) or not all(map(str.isdigit, dates)):
             records.fault("these are not dates. Write them as 2025-01-31.", "date")
         return None
+    if len(times) / 2 < len(numbers) < len(times):
+        wrong = np.array([not isinstance(time, int) for time in times])
+        records.check(wrong, column, "this is no whole number, as the others are. Correct it.")
+        return []
     if len(numbers) < len(times):
         clocks = (
             _BARE_SPAN.sub(r"\1 - \2", plain_signs(to_text(c))) for c in records.columns[column]

@@ -30,6 +30,8 @@ PER_ELEMENT = {
     "available_mw": r"(?:available|availability|p[ _]?max)",
 }
 """Columns written as `available_mw:wind`, with the other spellings of their first part."""
+PER_UNIT = ("p_mw", "c1")
+"""Those with one spelling only."""
 
 
 def read_profile(
@@ -122,21 +124,37 @@ def profile_from(source: Any, reading: Reading) -> Profile:
         load_p_mw=each("p_load_mw", required=True),
         load_q_mvar=each("q_load_mvar", required=True),
         available_mw=each("available_mw", required=False),
+        fixed_mw=each("p_mw", required=False),
+        c1=each("c1", required=False),
+        reserve_mw=series("reserve_mw") if "reserve_mw" in records else None,
     )
+    _check(profile, records)
+    return profile
+
+
+def _check(profile: Profile, records: Records) -> None:
     for unit, values in profile.available_mw.items():
         problem = "available output cannot be negative. Write 0 for an outage."
         records.check(values < 0, f"available_mw:{unit}", problem)
+    if profile.reserve_mw is not None:
+        records.check(
+            profile.reserve_mw < 0, "reserve_mw", "a reserve cannot be negative. Correct it."
+        )
     ways = [name for name in ("demand_mw", "load_scale") if name in records]
     ways += ["single loads"] if profile.load_p_mw or profile.load_q_mvar else []
     if len(ways) > 1:
         records.fault(f"the load is given both by {' and by '.join(ways)}. Keep one.")
-    elif not ways and not profile.available_mw:
+    elif not (
+        ways or profile.available_mw or profile.fixed_mw or profile.c1 or "reserve_mw" in records
+    ):
         records.fault("there is no column demand_mw, load_scale or p_load_mw:LOAD. Add one.")
-    return profile
 
 
 def _element_column(heading: str) -> str | None:
     """Both `p_load_mw:3` and `P load 3 (MW)` are the active power of load 3."""
+    kind, _, label = (part.strip() for part in heading[:300].partition(":"))
+    if label and kind.lower() in PER_UNIT:
+        return f"{kind.lower()}:{to_label(label)}"
     for kind, stem in PER_ELEMENT.items():
         unit = kind.rpartition("_")[2]
         mark = rf"(?:[ _]{unit}| ?[(\[]{unit}[)\]])"

@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from kronflow.model.fleet import OPTIONAL_COLUMNS
+
 _MW = "mw"
 _MVAR = "mvar"
 _PU = "pu"
@@ -118,6 +120,7 @@ UNITS = Schema(
         "p0_mw": ("p0 pi0 pinitial initialoutput initialp pinit", _MW),
         "ramp_up_mw_per_h": ("rampup ur uri ru upramp rampuprate rampuplimit", _RAMP),
         "ramp_down_mw_per_h": ("rampdown dr dri rd downramp rampdownrate rampdownlimit", _RAMP),
+        **dict.fromkeys(OPTIONAL_COLUMNS, ("", "")),
         "in_service": _IN_SERVICE,
         "bus": ("node genbus", _NUMBERED),
         "vm_pu": ("vm v vg vset voltage setpoint", _PU),
@@ -216,6 +219,7 @@ PROFILE = Schema(
         "demand_mw": ("demand load pd totaldemand totalload pload systemload mw", _MW),
         "load_scale": ("scale scaling loadfactor", _PU),
         "q_scale": ("", _PU),
+        "reserve_mw": ("reserve spinningreserve", _MW),
     },
     summed=("demand_mw",),
 )
@@ -234,7 +238,7 @@ DISPATCH = Schema(
 RESULT_COLUMNS = (
     *("element", "limit", "cost", "incremental_cost", "penalty_factor", "incremental_loss"),
     *("shadow_price", "price", "island", "hours", "demand_mw", "loss_mw", "system_lambda"),
-    "at_q_limit",
+    *("at_q_limit", "q_shadow_price", "curtailed_mw", "emission_t", "energy_mwh", "reserve_mw"),
     *("demand", "load", "load_mw", "loss", "ploss", "ploss_mw", "total", "total_mw", "cost_h"),
 )
 """What may stand beside a dispatch, as may any column of a unit table. An audit recomputes it."""

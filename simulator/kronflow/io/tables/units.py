@@ -19,7 +19,7 @@ from kronflow.io.tables.schema import UNITS
 from kronflow.io.tables.textbook import POLYNOMIAL, settle_costs
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import name_some
-from kronflow.model.fleet import Fleet, Interval
+from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet, Interval
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Ints, Label
 
@@ -46,8 +46,6 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     records = Records(source, UNITS, reading)
     limits.require_within(len(records), limits.MAX_UNITS, "units", records.file)
     labels = records.name_rows("unit", "name")
-    if not records.columns.keys() - {"unit", "name"}:
-        records.require(*_RANGE)
     low, high = (
         records.numbers("p_min_mw", 0.0, finite=False),
         records.numbers("p_max_mw", np.inf, finite=False),
@@ -60,6 +58,10 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     bare = Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high)
     fleet, costed = _overlay(bare, records, np.arange(len(records)))
     _check_cost_gaps(records)
+    bare_rows = ~costed & ~records.filled("p_min_mw") & ~records.filled("p_max_mw")
+    records.check(
+        bare_rows, "p_max_mw", "this row has neither limits nor a cost. Fill in or remove it."
+    )
     in_service = records.flags("in_service", default=True)
     if not in_service.any():
         records.fault("no unit is in service. Put one in.", "in_service")
@@ -198,7 +200,16 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
         ramp_down_mw_per_h=down,
         zones=zones,
     )
-    return changed, costed
+    optional = {
+        name: laid(fleet.column(name), name) for name in OPTIONAL_COLUMNS if name in records
+    }
+    changed, record_of = (
+        changed.with_columns(**optional),
+        {unit: at for at, unit in enumerate(units.tolist())},
+    )
+    for unit, column, problem in changed.faults():
+        records.fault(problem, column, record_of.get(unit))
+    return changed, costed | (np.append(changed.is_store, False)[units])  # A store may be free.
 
 
 def _check_cost_gaps(records: Records) -> None:
