@@ -116,11 +116,9 @@ def test_the_stated_error_is_that_of_periods_which_the_fit_did_not_see():
         kf.loss_formula(case, profile=changed).b, derived.b, rtol=0.02, atol=1e-7
     )
     # The slopes must be true as well, or a dispatch by the formula would be off.
-    typical = {"demand_mw": derived.demand_mw}
-    ours, true = (
-        kf.dispatch(case, loss=f, **typical).units.penalty_factor for f in (derived, None)
-    )
-    assert (ours / ours.iloc[0]).tolist() == approx(true.tolist(), abs=0.005)
+    delivery = 1 - derived.formula.incremental(day.outputs.to_numpy())
+    true = kf.penalty_factors(case, profile=profile).buses.loss_factor[[1, 2, 5, 8, 11, 13]]
+    assert (delivery / delivery[:, :1]).mean(axis=0) == approx(true.to_numpy(), abs=0.002)
 
 
 def test_bands_serve_where_one_formula_does_not(tmp_path):
