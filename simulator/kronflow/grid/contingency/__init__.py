@@ -1,0 +1,1 @@
+"""The AC power flow after each single outage, at a dispatch that is held."""
