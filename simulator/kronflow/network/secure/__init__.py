@@ -1,0 +1,1 @@
+"""The cheapest dispatch that no single outage overloads."""
