@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from kronflow.model.result import Result
     from kronflow.studies.audit.study import audit
     from kronflow.studies.compare import compare
+    from kronflow.studies.contingencies import contingencies
     from kronflow.studies.curve import cost_curve
     from kronflow.studies.dispatch.study import dispatch
     from kronflow.studies.factors import penalty_factors
@@ -29,6 +30,7 @@ __all__ = [
     "Result",
     "audit",
     "compare",
+    "contingencies",
     "cost_curve",
     "dispatch",
     "load",

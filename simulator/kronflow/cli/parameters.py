@@ -41,7 +41,7 @@ def study_parameters(study: str) -> list[inspect.Parameter]:
 def as_keyword(option: Option, value: Any) -> Any:
     if option.kind == "bool":
         return not option.flag.startswith("--no-") if value else None
-    is_list = option.metavar == "LIST"  # It may be repeated, and hold commas.
+    is_list = option.usage.endswith(" LIST")  # It may be repeated, and hold commas.
     return ",".join(value) if value and is_list else value
 
 

@@ -22,6 +22,7 @@ Cause = Literal[
     "branch",
     "voltage",
     "angle",
+    "outage",
     "power_flow",
     "not_settled",
     "storage",

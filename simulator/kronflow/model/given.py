@@ -44,7 +44,7 @@ def checked(option: Option, value: Any) -> Any:
 
 
 def _split(option: Option, text: str) -> list[str]:
-    return text.split(",") if option.metavar == "LIST" else [text]
+    return text.split(",") if option.usage.endswith(" LIST") else [text]
 
 
 def _word(option: Option, word: str) -> str:

@@ -164,7 +164,20 @@ class StudyOptions(Settings):
         "dispatch", "factors", words=("slack", "load"))
     at: Data = _option(
         None, "--at FILE", "The dispatch to study. By default the optimum, but for penalty factors "
-        "the stock dispatch if there is one.", "factors", "losses", words=("stock", "optimum"))
+        "the stock dispatch if there is one.", "factors", "losses", "contingencies",
+        words=("stock", "optimum"))
+    outages: Names = _option(
+        (), "--outages LIST", "What to take out, one at a time; by default the branches.",
+        "contingencies", words=("branches", "units", "all"))
+    secure: Names = _option(
+        (), "--secure LIST", "Keep branches within their emergency ratings after each of these "
+        "outages.", "dispatch", "audit", words=("branches",))
+    emergency: float | None = _option(
+        None, "--emergency X", "After an outage, allow X times the normal rating; by default the "
+        "case's emergency rating.", "contingencies", "dispatch", "audit", above=0)
+    drop_unsecurable: bool = _option(
+        False, "--drop-unsecurable", "Secure the outages that can be, and list the others.",
+        "dispatch")
     profile: Data = _option(
         None, "--profile FILE", "The load over time; own is the case's.",
         "audit", "compare", "schedule", "factors", "losses", words=("own",))
@@ -192,6 +205,10 @@ class StudyOptions(Settings):
     base_mva: float | None = _option(
         None, "--base-mva MVA", "Print and save per unit on this base; the data stay in MW.",
         "losses", above=0)
+
+    @property
+    def concerns_outages(self) -> bool:
+        return bool(self.secure or self.emergency or self.drop_unsecurable)
 # fmt: on
 
 

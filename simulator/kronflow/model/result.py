@@ -14,6 +14,7 @@ from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, T
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
+from kronflow.model.security import Security
 from kronflow.model.table import Table
 from kronflow.model.trace import trace_blocks
 from kronflow.model.types import Status
@@ -48,6 +49,7 @@ class Result(Presentable):
     dc_line_table: Table = field(default_factory=lambda: Table({"dc_line": []}))
     trace_table: Table | None = None
     opf: bool = False
+    security: Security | None = None
     find_fixed_set_point_cost: Callable[[], float | None] | None = None
     make_net: Callable[[], pandapowerNet] | None = None
     emission_price: float | None = None
@@ -138,7 +140,7 @@ class Result(Presentable):
             tables["dc_lines"] = self.dc_line_table
         if len(self.bus_table):
             tables |= {"buses": self.bus_table, "branches": self.branch_table}
-        return tables
+        return tables | (self.security.tables() if self.security else {})
 
     def _fields(self) -> dict[str, Any]:
         scalars = (
@@ -154,6 +156,7 @@ class Result(Presentable):
             "branches": self.branch_table,
             "islands": self.island_table,
             "dc_lines": self.dc_line_table,
+            "security": self.security and self.security.fields(),
         }
 
     def blocks(self) -> list[Block]:
@@ -206,7 +209,7 @@ class Result(Presentable):
             if len(binding):
                 table = self.branch_table.take(binding)
                 listings.append(Listing(table, shown, "Branches at their limits", most=20))
-        return listings
+        return listings + (self.security.listings() if self.security else [])
 
     def _totals(self) -> list[tuple[str, str]]:
         share = f" ({self.loss_mw / self.demand_mw:.2%} of demand)" if self.demand_mw > 0 else ""
@@ -238,4 +241,4 @@ class Result(Presentable):
             totals.append(("Saving", f"{saved:z.4f} /h {words}"))
         if self.curtailed_mw > 1e-9:
             totals.append(("Curtailed", f"{self.curtailed_mw:.3f} MW"))
-        return totals
+        return totals + (self.security.facts() if self.security else [])

@@ -14,7 +14,7 @@ class Violation:
     """One broken limit.
 
     `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive, branch,
-    angle, transfer, rating or unsupplied.
+    angle, transfer, rating, unsupplied, outage or outage_voltage.
     `excess` is how far `value` lies beyond `limit`; `measure` is the unit of all three.
     """
 

@@ -43,6 +43,8 @@ class NetworkSolution:
     """Whether the prices come from fast-decoupled penalty factors."""
     opf: OpfSolution | None = None
     """Under `--opf`: the prices of the further limits."""
+    secured: bool = False
+    """Whether limits after outages are in the prices."""
 
     @property
     def system_lambda(self) -> float:
@@ -53,6 +55,7 @@ class NetworkSolution:
         """Whether any limit of the network can be in the prices."""
         return (
             self.opf is not None
+            or self.secured
             or bool(self.branch_worth.any())
             or any(state.point.limit_prices.any() for state in self.states)
         )

@@ -45,6 +45,9 @@ STUDIES = {
     "audit": Study(
         "audit.study", "audit", "Recompute anyone's dispatch or schedule, and list what it breaks."
     ),
+    "contingencies": Study(
+        "contingencies", "contingencies", "The AC power flow after each single outage, worst first."
+    ),
     "compare": Study("compare", "compare", "Every method that applies, side by side."),
     "schedule": Study(
         "schedule.study",

@@ -112,6 +112,12 @@ def loss_formulas(runs):
     assert (best < 0.1).all() and (errors.kron > 20 * best).all()
 
 
+def security(runs):
+    assert list(runs.cost - runs.premium) == approx([802.478708] * 5)
+    secured = runs.premium[runs.dropped_outages == 0]
+    assert len(secured) > 2 and secured.is_monotonic_decreasing and secured.iloc[-1] > 0
+
+
 def sigma(runs):
     assert list(runs.cost) == approx([3161.6135] * 8 + [802.478708] * 8)
     assert list(runs.groupby("case").rounds.nunique()) == [1, 1]

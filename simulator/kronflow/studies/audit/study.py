@@ -14,7 +14,7 @@ from kronflow.grid.case import Case
 from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Listing
-from kronflow.model.errors import ConvergenceError, KronflowError, name_some
+from kronflow.model.errors import ConvergenceError, InputError, KronflowError, name_some
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
@@ -29,6 +29,8 @@ from kronflow.studies.schedule.timeline import make_timeline
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from kronflow.grid.operating_point import OperatingPoint
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,14 +88,26 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     fleet = prepared.fleet
     periods, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading, prepared.dc_labels)
     tolerance = Tolerance.for_outputs(outputs, settings.tolerance_mw)
-    if profile is not None or outputs.size > len(fleet):
+    over_time = profile is not None or outputs.size > len(fleet)
+    if settings.concerns_outages:
+        from kronflow.studies.outages import secured_outages
+
+        secured_outages(prepared, settings)
+        if over_time:
+            raise InputError("--secure audits one period, not a schedule. Drop it, or give one.")
+    if over_time:
         timeline = make_timeline(prepared, profile)
         rows = np.atleast_2d(outputs)
         return audit_schedule(timeline, periods or (1,), p_mw, rows, tolerance, settings)
     prepared.require_costs()
     outputs = outputs.ravel()
-    check, demand_mw, other_cost = _checked(prepared, p_mw, outputs, tolerance)
-    notes = (*prepared.notes, *_unused_set_points(prepared, p_mw))
+    check, demand_mw, other_cost, point = _checked(prepared, p_mw, outputs, tolerance)
+    notes = (*prepared.notes, *unused_set_points(prepared, p_mw))
+    if settings.secure and point is not None:
+        from kronflow.studies.outages import audit_outages
+
+        check, more = audit_outages(prepared, point, check, settings, tolerance.balance_mw)
+        notes += more
     try:
         best = dispatch_case(prepared, replace(settings, jacobian="newton"))
         optimum_cost, optimum_mw = best.cost, np.asarray(best.unit_table["p_mw"])
@@ -120,14 +134,14 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
 
 def _checked(
     case: Case, source: Any, p_mw: Floats, tolerance: Tolerance
-) -> tuple[Check, float, float]:
-    """The verdict, the demand that was served, and what the Mvar and the DC transfers cost."""
+) -> tuple[Check, float, float, OperatingPoint | None]:
+    """The verdict, the demand served, what Mvar and DC transfers cost, and the power flow."""
     found, demand_mw = unit_violations(case.fleet, p_mw, tolerance.unit_mw), case.require_demand()
     found += [v for _, v in broken_requirements(one_period(case), p_mw[None], tolerance.unit_mw)]
     if (network := case.network) is None:
         error_mw = balance_error(demand_mw, case.loss, p_mw)
         balance = balance_violations(error_mw, tolerance.balance_mw)
-        return Check(error_mw, (*balance, *found), "arithmetic"), demand_mw, 0.0
+        return Check(error_mw, (*balance, *found), "arithmetic"), demand_mw, 0.0, None
     from kronflow.checks.ac import NO_FLOW, check_ac
     from kronflow.studies.operating_point import given_flows
 
@@ -135,13 +149,13 @@ def _checked(
         point, held = given_flows(case, source, p_mw)[1], limits_held(case)
         verified = check_ac(case, point, found, held=held, forgiven_mw=tolerance.balance_mw)
     except ConvergenceError:
-        return Check(np.nan, (NO_FLOW, *found), "AC power flow"), demand_mw, 0.0
+        return Check(np.nan, (NO_FLOW, *found), "AC power flow"), demand_mw, 0.0, None
     q_mvar = verified.state.q_mvar[0, : len(p_mw)]
     true = point.set_points and replace(point.set_points, q_mvar=q_mvar)
-    return verified.check, network.demand_at(point.v), network.cost_of(true)
+    return verified.check, network.demand_at(point.v), network.cost_of(true), point
 
 
-def _unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
+def unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
     if case.network is None or case.opf or case.enforce_q_limits:
         return ()
     vm_pu = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)[

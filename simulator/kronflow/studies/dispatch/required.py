@@ -12,7 +12,7 @@ import numpy as np
 from kronflow.checks.fleet import TOLERANCE_MW
 from kronflow.checks.requirements import broken_requirements, held_reserve_mw
 from kronflow.grid.case import Case
-from kronflow.model.errors import ConvergenceError, Diagnosis, KronflowError, name_some
+from kronflow.model.errors import ConvergenceError, Diagnosis, InputError, KronflowError, name_some
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import StudyOptions
 from kronflow.model.problem import Problem, Solution
@@ -39,6 +39,11 @@ def dispatch_required(
     if not horizon.beyond_ramps():
         result = plain(replace(case, fleet=case.fleet.priced(price)), settings)
         return _in_money(case, horizon, result, price)
+    if settings.concerns_outages:
+        raise InputError(
+            "--secure does not go with --reserve, --emission-cap or a price on emissions that are "
+            "exponential. Drop one, and test the dispatch afterwards with audit."
+        )
     method = "cfs" if settings.decoupled and settings.method == "auto" else settings.method
     refuse_beyond(horizon, method, able=method in ("auto", _METHOD))
     optimiser = Optimiser(_balances_of(case), settings)

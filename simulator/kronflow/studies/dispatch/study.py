@@ -71,6 +71,10 @@ def _plain(prepared: Case, settings: StudyOptions) -> Result:
         method, prepared.fleet.ramp_window(), prepared.network is not None, prepared.opf
     )
     prepared = replace(prepared, notes=(*prepared.notes, *unused_options(method, settings)))
+    if settings.concerns_outages:
+        from kronflow.studies.dispatch.secure import secure_dispatch
+
+        return secure_dispatch(prepared, method, settings)
     if prepared.network is None:
         return on_fleet(prepared, method, settings)
     from kronflow.studies.dispatch.on_network import on_network

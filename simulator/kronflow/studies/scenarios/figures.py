@@ -35,7 +35,20 @@ def _dispatch(result: Any) -> Figures:
     if len(result.bus_table):
         prices = np.asarray(result.bus_table["price"], dtype=float)
         figures["min_price"], figures["max_price"] = np.nanmin(prices), np.nanmax(prices)
+    if security := result.security:
+        figures["premium"], figures["dropped_outages"] = security.premium, len(security.dropped)
+        figures["binding_outages"] = len(set(security.binding_table["outage"]))
     return figures
+
+
+def _contingencies(result: Any) -> Figures:
+    table = result.outage_table
+    extremes = {"max_loading_percent": np.fmax, "min_vm_pu": np.fmin, "max_vm_pu": np.fmax}
+    return {
+        **{f"outages_{status}": count for status, count in result.counts.items()},
+        "worst_outage": next(iter(table["outage"]), None),
+        **{name: pick.reduce(table[name], initial=np.nan) for name, pick in extremes.items()},
+    }
 
 
 def _factors(result: Any) -> Figures:
@@ -109,6 +122,7 @@ FIGURES_OF: dict[str, Callable[[Any], Figures]] = {
     "factors": _factors,
     "losses": _losses,
     "audit": _audit,
+    "contingencies": _contingencies,
     "compare": _compare,
     "curve": _curve,
     "schedule": _schedule,

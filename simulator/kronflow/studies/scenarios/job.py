@@ -175,7 +175,7 @@ def _distance_mw(case: Case, result: Any, printed: Any) -> float:
 def _least_seconds(case: Case, settings: Keys, result: Any) -> float:
     """A network dispatch is timed without its check, which would hide the methods' differences."""
     call = _call(case, settings)
-    if _study(settings) == "dispatch" and case.network is not None:
+    if _study(settings) == "dispatch" and case.network is not None and not result.security:
         from kronflow.network.solution import solve_network
 
         call = partial(solve_network, case, result.method, with_given(Settings(), settings))

@@ -21,6 +21,10 @@ FAILURES = {"bad_input": 2, "infeasible": 3, "not_converged": 4, "error": 70}
 FIGURES = {
     "cost": ("cost", ".2f"),
     "unsupplied_mw": ("unsupplied MW", ".3f"),
+    "premium": ("premium", ".2f"),
+    "dropped_outages": ("outages dropped", ".0f"),
+    "worst_outage": ("worst outage", ""),
+    "outages_violations": ("outages that break limits", ".0f"),
     "demand_mw": ("demand MW", ".2f"),
     "loss_mw": ("loss MW", ".3f"),
     "loss_mwh": ("loss MWh", ".2f"),
