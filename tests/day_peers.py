@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 import kronflow as kf
-from ipopt_peer import Model
+from ipopt_peer import Model, _power
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
 
 
@@ -41,9 +42,39 @@ def _same(cost, other):
     return abs(cost - other) <= 1e-6 * abs(other)
 
 
-def ipopt_day(case, profile, model=None, sides=None):
+class OpfModel(Model):
+    """Voltages and Mvar are free within their limits. It takes one island, and no DC line."""
+
+    def add_period(self, case):
+        network, fleet, base = case.network, case.fleet, case.network.base_mva
+        (island,), sites, links = network.islands, network.sites, network.links
+        size, (low, high, _) = network.size, network.voltage_range()
+        vm = self.variable(np.fmax(low, 0.3), high, np.clip(1, low, high))
+        swing = np.where(np.arange(size) == island.circuit.reference, 0, np.inf)
+        va = self.variable(-swing, swing, np.zeros(size))
+        p, q = (
+            self.variable(a / base, b / base, np.clip([[-1e3], [1e3]], a, b).mean(axis=0) / base)
+            for a, b in ((fleet.p_min_mw, fleet.p_max_mw), (sites.q_min_mvar, sites.q_max_mvar))
+        )
+        e, f = vm * ca.cos(va), vm * ca.sin(va)
+        at_node = ca.DM(sparse.eye(size, format="csc")[:, network.unit_node])
+        fixed = (network.fixed_outputs.at_nodes(size) - network.loads.at_nodes(size)) / base
+        sent_p, sent_q = _power(island.circuit.ybus / base, e, f, e, f)
+        self.require(sent_p - at_node @ p - fixed.real, 0.0, 0.0)
+        self.require(sent_q - at_node @ q - fixed.imag, 0.0, 0.0)
+        if len(island.limits):
+            self._add_limits(island.limits, base, e, f, vm)
+        if len(limited := np.flatnonzero(np.isfinite(links.angle_limits_rad).any(axis=0))):
+            first, second = links.ends[:, limited].tolist()
+            self.require(va[first] - va[second], *links.angle_limits_rad[:, limited])
+        self.outputs.append(base * p)
+        self.voltages.append(vm)
+        return base * p
+
+
+def ipopt_day(case, profile, sides=None, tolerance=1e-8):
     """Stores may charge and discharge at once, unless `sides` has the signs of their outputs."""
-    model, fleet, emitted, outputs = model or Model(), case.fleet, 0, []
+    model, fleet, emitted, outputs = OpfModel() if case.opf else Model(), case.fleet, 0, []
     c0, c1, c2, exp, rate = np.nan_to_num(
         [fleet.column(f"emission_{name}") for name in ("c0", "c1", "c2", "exp", "exp_rate")]
     )
@@ -71,7 +102,7 @@ def ipopt_day(case, profile, model=None, sides=None):
     model.cost += (case.emission_price or 0) * emitted
     if case.emission_cap is not None:
         model.require(emitted, -np.inf, case.emission_cap + 1e-9)
-    return model.build()
+    return model.build(tolerance)
 
 
 def objective(case, result):

@@ -26,7 +26,8 @@ def run(seed, only):
     if only == "pypsa":
         return "lossless, by PyPSA", verdict_by_pypsa(*fleet_day(seed, quadratic=True))
     if only == "networks" or (only is None and seed % 3 == 2):
-        return "networks", verdict_by_ipopt(*network_day(seed, loaded(NETWORKS[seed % 5])))
+        case = loaded(NETWORKS[seed % 5], opf=seed % 2 == 1)
+        return "networks" + ", --opf" * case.opf, verdict_by_ipopt(*network_day(seed, case))
     return "fleets", verdict_by_ipopt(*fleet_day(seed, LOSSES[seed % 5]))
 
 

@@ -85,9 +85,12 @@ def test_random_fleets_with_every_block_agree_with_ipopt(seed, losses):
     assert verdict_by_ipopt(*fleet_day(seed, losses)).startswith("agrees")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_networks_with_every_block_agree_with_ipopt(seed):
-    assert verdict_by_ipopt(*network_day(seed, kf.load("pandapower:case9"), 4)) == "agrees"
+    assert (
+        verdict_by_ipopt(*network_day(seed, kf.load("pandapower:case9", opf=seed > 1), 4))
+        == "agrees"
+    )
 
 
 @settings(max_examples=20)
