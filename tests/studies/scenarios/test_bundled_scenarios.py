@@ -123,6 +123,15 @@ def sigma(runs):
     assert list(runs.groupby("case").rounds.nunique()) == [1, 1]
 
 
+def battery(runs):
+    assert list(runs.cost) == approx([21156.12, 21242.72], abs=0.01)
+
+
+def emissions(runs):
+    assert runs.min_cost[1] == approx(802.478708)
+    assert (runs.max_emission_t[1], runs.min_emission_t[1]) == approx((264.236, 187.538), abs=1e-3)
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in data_dir("scenarios").glob("*.toml")))
 def test_key_figures(name):
     scenario = read_scenario(name)

@@ -94,9 +94,10 @@ def _result(case: Case, found: Found[Any], settings: StudyOptions) -> Result:
     p_mw, outcome = found.p_mw[0], found.outcome
     cost, loss_mw = case.fleet.cost(p_mw), float(p_mw.sum()) - case.require_demand()
     rounds = tuple(
-        Round(step.mean_price, step.cost + cost - outcome.cost, loss_mw, step.surplus)
+        Round(step.mean_price, step.cost + cost - outcome.cost, np.nan, step.surplus)
         for step in outcome.history
     )
+    rounds = (*rounds[:-1], replace(rounds[-1], cost=cost, loss_mw=loss_mw))
     if case.network is not None:
         from kronflow.network.operable import as_solution
         from kronflow.network.prices import reference_weights
@@ -108,7 +109,6 @@ def _result(case: Case, found: Found[Any], settings: StudyOptions) -> Result:
         weights = reference_weights(case.network, settings.reference)
         return network_result(case, solution, _METHOD, weights)
     price, proved = float(found.balances.prices(outcome)[0]), found.balances.is_proved(outcome)
-    rounds = (*rounds[:-1], Round(price, cost, loss_mw, 0.0))
     problem = Problem(case.fleet, case.require_demand(), case.loss)
     status: Status = "optimal" if proved else "locally_optimal"
     return fleet_result(

@@ -21,6 +21,10 @@ def _attributes(result: Any, *names: str) -> Figures:
     return {name: getattr(result, name) for name in names}
 
 
+def _known(result: Any, *names: str) -> Figures:
+    return {name: value for name, value in _attributes(result, *names).items() if value is not None}
+
+
 def _checked(result: Any) -> Figures:
     broken = {found.element for found in result.check.violations if found.kind == "branch"}
     return {
@@ -32,6 +36,7 @@ def _checked(result: Any) -> Figures:
 def _dispatch(result: Any) -> Figures:
     names = ("status", "method", "cost", "lower_bound", "demand_mw", "loss_mw", "system_lambda")
     figures = _attributes(result, *names) | _checked(result) | {"rounds": len(result.history)}
+    figures |= _known(result, "emission_t", "emission_price", "reserve_price")
     if len(result.bus_table):
         prices = np.asarray(result.bus_table["price"], dtype=float)
         figures["min_price"], figures["max_price"] = np.nanmin(prices), np.nanmax(prices)
@@ -109,12 +114,19 @@ def _curve(result: Any) -> Figures:
     if not len(met_mw):
         raise ConvergenceError(f"No demand has a dispatch. {points['reason'][0]}")
     ends = {"min_demand_mw": met_mw.min(), "max_demand_mw": met_mw.max()}
+    if "emission_price" in points.columns:
+        tonnes, costs = points["emission_t"], points["cost"]
+        ends = {"min_emission_t": min(tonnes), "max_emission_t": max(tonnes)}
+        ends |= {"min_cost": min(costs), "max_cost": max(costs)}
     return {"method": result.method, "points": len(met_mw), **ends, **_checked(result)}
 
 
 def _schedule(result: Any) -> Figures:
     names = ("status", "method", "cost", "lower_bound", "energy_mwh", "loss_mwh")
-    return _attributes(result, *names) | _checked(result)
+    further = _known(result, "emission_t", "emission_price")
+    if "curtailed_mw" in result.period_table.columns:
+        further["curtailed_mwh"] = result.curtailed_mwh
+    return _attributes(result, *names) | further | _checked(result)
 
 
 FIGURES_OF: dict[str, Callable[[Any], Figures]] = {

@@ -89,6 +89,18 @@ class _Unit(TypedDict, total=False):
     p0_mw: _Number
     ramp_up_mw_per_h: _Ramp
     ramp_down_mw_per_h: _Ramp
+    energy_max_mwh: _Number
+    energy_min_mwh: _Number
+    energy_start_mwh: _Number
+    energy_end_mwh: _Number
+    charge_efficiency: _Number
+    discharge_efficiency: _Number
+    emission_c0: _Number
+    emission_c1: _Number
+    emission_c2: _Number
+    emission_exp: _Number
+    emission_exp_rate: _Number
+    reserve_max_mw: _Number
 
 
 class _Branch(TypedDict, total=False):
