@@ -172,11 +172,17 @@ def test_what_has_two_readings_gets_a_note(read, text, code):
         ("Time,Price (EUR/MWh)\n00:00,5\n01:00,6", "which column holds the load"),
         ("Hour Ending,Load\n06:00,5\n18:00,5\n24:00,5", "unevenly"),
         ("Hour,Load,Other\n1,5,6", "Other=NAME"),
+        ("Year,Month,Load\n2025,13x,5", "no time stamp"),
+        ("Year,Month,Load\n2025,,5", "open"),
         ("Month,Hour,Load\n1,1,5", "year, month and day"),
     ],
 )
 def test_questions(read, refused, text, words):
     assert words in str(refused(read, text))
+
+
+def test_a_count_under_an_unknown_heading_has_no_known_length(read):
+    assert codes(read("Tag,Load\n1,5\n2,6")) == {"columns_guessed", "period_assumed"}
 
 
 def test_a_cause_that_repeats_is_told_once(read, refused):

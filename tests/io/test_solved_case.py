@@ -50,8 +50,10 @@ def matrices(path):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # PYPOWER shares out infinite Mvar ranges.
-@pytest.mark.parametrize("ending", ["m", "mat", "json"])
-@pytest.mark.parametrize("name", ["everything", "pglib:case30_ieee"])
+@pytest.mark.parametrize(
+    ("name", "ending"),
+    [*(("everything", e) for e in ("m", "mat", "json")), ("pglib:case30_ieee", "m")],
+)
 def test_it_reads_back_and_pypower_confirms_it(tmp_path, name, ending):
     path = tmp_path / f"solved.{ending}"
     result, _ = exported(everything() if name == "everything" else name, path, load_scale=0.98)

@@ -210,7 +210,8 @@ def test_costs_service_and_gaps(save):
     assert case.fleet.labels == ("cubic", "steps", "free", "fixed", "linear")
     assert case.fleet.costs.value(np.full(5, 5.0)).tolist() == [430, 13, 0, 0, 35]
     assert case.uncosted == ("free",)
-    assert case.notes == (
+    assert case.notes[0].code == "cubic_assumed"
+    assert case.notes[1:] == (
         "an empty c2 was read as 0 for unit linear.",
         "units out of service: out.",
     )

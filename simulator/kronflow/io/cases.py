@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,6 +33,7 @@ from kronflow.io.text import read_bytes
 from kronflow.model.data import CaseData
 from kronflow.model.errors import InputError, suggest
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
+from kronflow.model.progress import Progress
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -39,12 +41,16 @@ if TYPE_CHECKING:
 _PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
-def read_case(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> CaseData | pandapowerNet:
+def read_case(
+    source: Any,
+    options: ReadOptions = DEFAULT_OPTIONS,
+    progress: Callable[[Progress], None] | None = None,
+) -> CaseData | pandapowerNet:
     """Read a bundled name, `pandapower:NAME`, `pglib:NAME`, a path or a DataFrame of units.
 
     A bundled name means the bundled system even beside a folder of that name; write ./NAME for it.
     """
-    reading = Reading(options)
+    reading = Reading(options, progress=progress)
     if is_pandas(source, "DataFrame"):
         return read_tables("units", {"units": source}, reading)
     if isinstance(source, dict):

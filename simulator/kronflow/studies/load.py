@@ -65,7 +65,7 @@ def prepare_study(
     given, changes = with_given(StudyOptions(), options), with_given(CaseOptions(), options)
     case = source if isinstance(source, Case) else None
     reading = with_given(DEFAULT_OPTIONS if case is None else case.reading, options)
-    case = replace(case or _open(source, reading), reading=reading)
+    case = replace(case or _open(source, reading, given), reading=reading)
     if changes.units is not None:
         case = _with_units(case, UnitChanges(changes.units, case.reading))
     case = _at_load(case, changes.demand_mw, changes.load_scale, changes.q_scale)
@@ -122,11 +122,11 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def _open(source: Source, reading: ReadOptions) -> Case:
+def _open(source: Source, reading: ReadOptions, given: StudyOptions) -> Case:
     pandapower = sys.modules.get("pandapower")
     if pandapower is not None and isinstance(source, pandapower.pandapowerNet):
         return _from_net(str(source.get("name") or "net"), source)
-    data = read_case(source, reading)
+    data = read_case(source, reading, given.progress)
     if not isinstance(data, CaseData):
         return _from_net(
             str(source) if str(source).startswith("pandapower:") else Path(str(source)).name, data

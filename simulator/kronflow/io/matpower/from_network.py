@@ -179,10 +179,10 @@ def _branches(
     z = network.base_mva / series
     z = _cleaned(z, z)
     matrix = np.zeros((len(order), 13))
+    # Charging is a small difference of large admittances, so its last digits are noise.
+    b_pu = [float(f"{b:.11g}") for b in 2 * half_b / network.base_mva]
     shift = np.round(np.degrees(links.shift_rad), 11)
-    matrix[:, :5] = np.column_stack(
-        [*number[links.ends], z.real, z.imag, 2 * half_b / network.base_mva]
-    )
+    matrix[:, :5] = np.column_stack([*number[links.ends], z.real, z.imag, b_pu])
     matrix[:, 8:11] = np.column_stack(
         [np.where((tap == 1) & (shift == 0), 0, tap), shift, np.ones(len(tap))]
     )

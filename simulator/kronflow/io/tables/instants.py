@@ -86,6 +86,7 @@ def join_calendar(records: Records) -> None:
         for name in ("year", "month", "date", "minute"):  # They only repeat it.
             records.columns.pop(name, None)
     if "year" in records and "month" in records:
+        records.headings.setdefault("date", records.headings["month"])
         days = taken("date") if "date" in records else ["1"] * len(records)
         parts = zip(taken("year"), taken("month"), days, strict=True)
         records.columns["date"] = [d if stamps.has_date(d) else f"{y}-{m}-{d}" for y, m, d in parts]

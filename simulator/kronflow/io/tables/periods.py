@@ -19,7 +19,7 @@ from kronflow.io.tables.instants import (
     period_labels,
 )
 from kronflow.io.tables.records import INDEX_HEADING, Records
-from kronflow.io.tables.schema import heading_key
+from kronflow.io.tables.schema import PROFILE, heading_key
 from kronflow.io.tables.stamps import HOUR, MONTHS, span_hours, starts
 from kronflow.model.types import Floats, Label
 
@@ -189,7 +189,11 @@ def _remark_on_length(records: Records, column: str, implied: float | None) -> N
         not stated
         and implied != 1
         and (
-            implied or (heading not in ("", INDEX_HEADING) and len(records) in PERIODS_IN_A_DAY[1:])
+            implied
+            or (
+                heading not in ("", INDEX_HEADING)
+                and (len(records) in PERIODS_IN_A_DAY[1:] or not PROFILE.column(heading))
+            )
         )
     ):
         _note_length(records, implied or 1)

@@ -217,6 +217,9 @@ def _check_cost_gaps(records: Records) -> None:
     filled = {name: records.filled(name) for name in POLYNOMIAL}
     polynomial = np.asarray(np.any(list(filled.values()), axis=0))
     piecewise = records.filled("piecewise")
+    if "c3" in records and "c0" not in records:
+        words = "c1, c2 and c3 multiply P, P^2 and P^3. A quadratic cost is c0, c1 and c2."
+        records.reading.note("cubic_assumed", f"in {records.name}, {words}")
     if "c1" in records:
         gap = polynomial & ~filled["c1"] & ~piecewise
         records.check(gap, "c1", "this is empty or NaN. Fill it in; 0 if there is no such term.")
