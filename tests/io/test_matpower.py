@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 from pypower.api import case9, case300
 
+import kronflow as kf
 from kronflow.io import limits
 from kronflow.io.cases import read_case
 from kronflow.model.table import jsonable
@@ -175,6 +176,12 @@ def test_what_has_no_effect_is_told(save):
     assert "start-up" in notes["data_unused"]
     assert "units 4 stand at a type 1 bus" in notes["unit_at_load_bus"]
     assert "bus 3" in notes["slack_moved"]
+
+
+def test_a_type_1_bus_does_not_bind_an_optimal_power_flow(save):
+    for opf in (False, True):
+        notes = kf.load(save(CASE, "small.m"), opf=opf).notes
+        assert any("type 1" in note for note in notes) != opf
 
 
 def test_the_flows_of_a_solved_version_1_case_are_no_angle_limits():
