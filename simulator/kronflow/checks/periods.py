@@ -16,6 +16,7 @@ from kronflow.model.options import names_in
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
+from kronflow.model.wording import Note
 
 Found = list[tuple[int, Violation]]
 """Violations, each with the position of its period."""
@@ -25,7 +26,7 @@ Found = list[tuple[int, Violation]]
 class Checked:
     check: Check
     balance_error_mw: Floats
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     extremes: Floats | None = None
     """On a network: the fields of `Extremes`, a row for each period."""
     demand_mw: Floats | None = None

@@ -11,6 +11,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Label
+from kronflow.model.wording import Note
 
 if TYPE_CHECKING:
     from kronflow.grid.network import Network
@@ -34,7 +35,7 @@ class Case:
     enforce_q_limits: bool = False
     opf: bool = False
     uncosted: tuple[Label, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     reading: ReadOptions = DEFAULT_OPTIONS
     """How to read further tables that go with this case."""
     emission_price: float | None = None

@@ -12,6 +12,7 @@ from kronflow.model.errors import KronflowError
 from kronflow.model.horizon import Horizon
 from kronflow.model.problem import Problem
 from kronflow.model.types import Complexes, Floats, Ints, Label
+from kronflow.model.wording import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Timeline:
     """On a network it has no losses, and its ranges may be open-ended."""
     loads_mva: Complexes
     """By period and load of the network."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     outputs_mva: Complexes | None = None
     """By period and fixed output of the network; None where they stay as in the case."""
 

@@ -24,7 +24,7 @@ _PARTICULARS = re.compile(r"""'[^']*'|"[^"]*"|[-+]?\d[\d.]*(?<!\.)|\. .*""")
 class Reading:
     options: ReadOptions
     faults: list[Fault] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     progress: Callable[[Progress], None] | None = None
 
     def tell(self, task: str, done: float, total: float) -> None:

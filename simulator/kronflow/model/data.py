@@ -9,6 +9,7 @@ from kronflow.model.costs import Costs
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
+from kronflow.model.wording import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,7 @@ class Profile:
     c1: Mapping[Label, Floats] = field(default_factory=dict)
     """By unit; NaN where its own coefficient holds."""
     reserve_mw: Floats | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     """How the profile was read, where that was not plain."""
 
     def __len__(self) -> int:
@@ -162,5 +163,5 @@ class CaseData:
     profile: Profile | None = None
     uncosted: tuple[Label, ...] = ()
     """Units that can move but have no cost. Dispatch refuses them; a power flow does not."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     """What the user should read beside every result: caveats, and what was left out."""

@@ -83,7 +83,7 @@ class Presentable(ABC):
         """The object that `--json` prints."""
         fields = self._fields()
         if "notes" in fields:
-            fields["note_codes"] = [getattr(note, "code", None) for note in fields["notes"]]
+            fields["note_codes"] = [note.code for note in fields["notes"]]
         return {"format_version": FORMAT_VERSION, **jsonable(fields)}
 
     def __repr__(self) -> str:

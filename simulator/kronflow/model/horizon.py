@@ -14,6 +14,7 @@ from kronflow.model.problem import Problem
 from kronflow.model.progress import Round
 from kronflow.model.storage import Storage
 from kronflow.model.types import Bools, Floats, Label, Status
+from kronflow.model.wording import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,6 +218,6 @@ class HorizonSolution:
     status: Status
     lower_bound: float | None = None
     rounds: tuple[Round, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     ramp_prices: Floats | None = None
     """Cost saved per further MW of move into each period: positive up, negative down."""

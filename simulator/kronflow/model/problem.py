@@ -11,6 +11,7 @@ from kronflow.model.loss import LossFormula
 from kronflow.model.options import Settings
 from kronflow.model.progress import Round
 from kronflow.model.types import Floats, Status
+from kronflow.model.wording import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Solution:
     lower_bound: float | None = None
     limit_prices: Floats | None = None
     """Cost saved per unit of room on each row of the flow limits."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     interrupted: bool = False
     """Ctrl-C ended the search. A caller that solves many problems should stop too."""
 

@@ -18,6 +18,7 @@ from kronflow.model.security import Security
 from kronflow.model.table import Table
 from kronflow.model.trace import trace_blocks
 from kronflow.model.types import Status
+from kronflow.model.wording import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +46,7 @@ class Result(Presentable):
     branch_table: Table = field(default_factory=lambda: Table({"branch": []}))
     island_table: Table = field(default_factory=lambda: Table({"slack_bus": []}))
     find_loss_blind_cost: Callable[[], float | None] | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     dc_line_table: Table = field(default_factory=lambda: Table({"dc_line": []}))
     trace_table: Table | None = None
     opf: bool = False

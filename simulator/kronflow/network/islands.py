@@ -73,7 +73,7 @@ def dispatch_islands(
             ) from error
         except KronflowError as error:
             if error.diagnosis and error.diagnosis.cause == "power_flow":
-                hints = [n for n in case.notes if getattr(n, "code", "") == "unit_at_load_bus"]
+                hints = [n for n in case.notes if n.code == "unit_at_load_bus"]
                 error.args = (" Also, ".join([str(error), *hints]),)
             if len(network.islands) > 1:
                 error.within(f"In the island of slack bus {island.slack_bus}")

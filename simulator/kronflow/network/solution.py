@@ -16,6 +16,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.progress import Round
 from kronflow.model.types import Complexes, Floats, Status
+from kronflow.model.wording import Note
 from kronflow.network.islands import dispatch_islands
 from kronflow.network.methods import NETWORK_METHODS, imported, limits_held
 from kronflow.network.state import IslandOutcome, IslandState, operating_point_of
@@ -37,7 +38,7 @@ class NetworkSolution:
     held: frozenset[str]
     rounds: tuple[Round, ...]
     status: Status = "locally_optimal"
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     interrupted: bool = False
     decoupled: bool = False
     """Whether the prices come from fast-decoupled penalty factors."""

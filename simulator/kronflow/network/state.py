@@ -14,6 +14,7 @@ from kronflow.grid.power_flow import Flow
 from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
 from kronflow.model.types import Floats, Status
+from kronflow.model.wording import Note
 
 End = Literal["optimal", "overloaded", "unbalanced", "unsettled"]
 
@@ -44,7 +45,7 @@ class IslandOutcome(IslandState):
     end: End
     rounds: tuple[Round, ...]
     status: Status = "locally_optimal"
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     interrupted: bool = False
 
 

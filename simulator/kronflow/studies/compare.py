@@ -36,7 +36,7 @@ class Comparison(Presentable):
     table: Table
     results: dict[str, Any]
     """By method, for those that gave an answer."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     exit_code: int
     """0 if any method gave an answer, and else that of the gravest failure."""
 

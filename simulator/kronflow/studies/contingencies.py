@@ -20,6 +20,7 @@ from kronflow.model.options import StudyOptions
 from kronflow.model.security import OutageViolation
 from kronflow.model.table import Table
 from kronflow.model.types import Label
+from kronflow.model.wording import Note
 from kronflow.network.methods import choose_method
 from kronflow.network.solution import solve_network
 from kronflow.network.state import operating_point_of
@@ -57,7 +58,7 @@ class Contingencies(Presentable):
     """`max_loading_percent`, `min_vm_pu` and `max_vm_pu` before any outage."""
     confirmed: tuple[Label, ...]
     """The outages that pandapower solved again, with the same result."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     violations_of: Callable[[int], list[OutageViolation]]
     """By row of the table. A large network has so many that they are made on request."""
 

@@ -21,6 +21,7 @@ from kronflow.model.problem import Problem
 from kronflow.model.progress import Progress
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats
+from kronflow.model.wording import Note
 from kronflow.network.methods import choose_method, unused_options
 from kronflow.solvers import exact
 from kronflow.solvers.capacity import demand_range
@@ -68,7 +69,7 @@ class CostCurve(Presentable):
     """A row per point and a column per unit; NaN where there is no dispatch."""
     check: Check
     """Of all points together, with the largest balance error."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @cached_property
     def points(self) -> pd.DataFrame:

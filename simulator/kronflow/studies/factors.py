@@ -44,7 +44,7 @@ class PenaltyFactors(Presentable):
     """For the fast-decoupled Jacobian: how far its factors are from the exact ones."""
     bus_table: Table
     unit_table: Table
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     make_jacobian: Callable[[], pd.DataFrame]
 
     @cached_property

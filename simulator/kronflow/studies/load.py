@@ -77,7 +77,7 @@ def prepare_study(
     if case.opf and case.network is None:
         raise InputError(f"--opf needs a network, and {case.name} is dispatched without one.")
     stale = {*unapplied.CODES, *(["unit_at_load_bus"] if case.opf else [])}
-    notes = [note for note in case.notes if getattr(note, "code", "") not in stale]
+    notes = [note for note in case.notes if note.code not in stale]
     return replace(case, notes=(*notes, *unapplied.unapplied_notes(case))), given
 
 

@@ -19,6 +19,7 @@ from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, T
 from kronflow.model.options import StudyOptions
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Ints, Label
+from kronflow.model.wording import Note
 from kronflow.network.prices import reference_weights, reference_words
 from kronflow.studies.profile_points import profile_points
 
@@ -43,7 +44,7 @@ class LossFactors(Presentable):
     unit_table: Table
     load_table: Table
     fixed_output_table: Table
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @cached_property
     def buses(self) -> pd.DataFrame:

@@ -28,7 +28,7 @@ class ProfilePoints:
     """In words."""
     periods: Iterator[Period]
     """They are solved as they are read, once."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def profile_points(case: Case, options: StudyOptions) -> ProfilePoints:

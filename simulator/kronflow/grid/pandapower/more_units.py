@@ -50,7 +50,7 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
             f"No slack reaches the bus of unit {name_some(stranded)}. Choose another bus.",
             elements=stranded,
         )
-    notes = tuple(note for note in case.notes if getattr(note, "code", "") != "cost_unused")
+    notes = tuple(note for note in case.notes if note.code != "cost_unused")
     uncosted = (*case.uncosted, *more.names(~found.given))
     changed = replace(prepared.network, branches=network.branches).limited_by(network.flow_limit)
     return replace(case, fleet=fleet, uncosted=uncosted, notes=notes).with_network(changed)

@@ -33,7 +33,7 @@ class About:
 
     title: str = ""
     source: str = ""
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     demand_mw: float | None = None
     base_mva: float = 100.0
     f_hz: float | None = None

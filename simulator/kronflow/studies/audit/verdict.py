@@ -14,6 +14,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
+from kronflow.model.wording import Note
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Verdict(Presentable):
     tolerance: Tolerance
     optimum_cost: float | None
     fleet: Fleet
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     emission_t: float | None = field(default=None, kw_only=True)
 
     @property

@@ -19,6 +19,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
+from kronflow.model.wording import Note
 
 _COLUMNS_SHOWN = 8
 _FORMS = {".csv": "csv", ".json": "json", ".m": "m"}
@@ -56,7 +57,7 @@ class DerivedFormula(Presentable):
     dispatch_cost: DispatchCost | None
     base_mva: float | None
     """The base on which the coefficients are printed and saved; None for MW."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     island_table: Table
     """Each island's `slack_bus`, `units` and own `b00`. B has no terms between islands."""
     bands: LossBands | None = None

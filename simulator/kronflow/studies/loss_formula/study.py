@@ -148,7 +148,7 @@ def _history(points: ProfilePoints) -> tuple[History, int]:
 
 
 def _result(
-    case: Case, given: StudyOptions, parts: _Parts, p_mw: Floats, notes: list[Any], **fields: Any
+    case: Case, given: StudyOptions, parts: _Parts, p_mw: Floats, notes: list[Note], **fields: Any
 ) -> DerivedFormula:
     network, fleet = case.require_network("a loss formula"), case.fleet
     if len(parts) > 1:

@@ -118,9 +118,7 @@ class Runner:
         original = self.case(settings)
         case = changed(original, settings)
         added = [
-            note
-            for note in case.notes
-            if note not in original.notes and getattr(note, "code", "") != "ignored"
+            note for note in case.notes if note not in original.notes and note.code != "ignored"
         ]
         if case.network is not None:
             row["unsupplied_mw"] = float(sum(case.network.unsupplied_mw.values()))

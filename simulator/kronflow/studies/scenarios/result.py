@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from kronflow.model.display import Block, Listing, Presentable, Remark, Title
 from kronflow.model.table import Table
+from kronflow.model.wording import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,7 +64,7 @@ class ScenarioResult(Presentable):
     """The columns that tell the runs apart."""
     output_table: Table
     """`run`, `unit` and `p_mw` of every run that has one dispatch."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     provenance: Mapping[str, Any]
     """The SHA-256 of each input file, and the versions of the packages."""
     find_result: Callable[[int], Presentable]

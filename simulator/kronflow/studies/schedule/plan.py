@@ -16,6 +16,7 @@ from kronflow.model.problem import Problem, Solution
 from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Floats, Status
 from kronflow.model.violation import Violation
+from kronflow.model.wording import Note
 from kronflow.solvers.horizon.balances import Balances, FleetBalances
 from kronflow.solvers.horizon.blocks import emission_cap, reserve, storage
 from kronflow.solvers.horizon.convex import Found
@@ -44,7 +45,7 @@ class Plan(ABC, Generic[_Balances]):
         self.status: Status = "optimal"
         self.lower_bound: float | None = None
         self.history: list[Round] = []
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     @abstractmethod
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:

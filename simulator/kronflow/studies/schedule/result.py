@@ -16,6 +16,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
 from kronflow.model.table import Table
 from kronflow.model.types import Floats, Label, Status
+from kronflow.model.wording import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +46,7 @@ class Schedule(Presentable):
     """By period and unit; None for a method that does not price ramps."""
     bus_labels: tuple[Label, ...] = ()
     bus_prices: Floats | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     emission_price: float | None = None
     """Per tonne: the price that was given, plus the shadow price of the cap."""
     level_mwh: Floats | None = None

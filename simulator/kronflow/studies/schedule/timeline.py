@@ -130,7 +130,7 @@ def _at_load_scale(case: Case, profile: Profile) -> Profile:
     )
 
 
-def _fleet_demand(case: Case, profile: Profile, notes: list[str]) -> Floats:
+def _fleet_demand(case: Case, profile: Profile, notes: list[Note]) -> Floats:
     if named := [*profile.load_p_mw, *profile.load_q_mvar]:
         raise InputError(
             f"The profile gives load {name_some(dict.fromkeys(named))}, but {case.name} is "

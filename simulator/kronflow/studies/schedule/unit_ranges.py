@@ -26,7 +26,7 @@ def _by_unit(case: Case, columns: Mapping[Label, Floats], periods: int, cure: st
     return values
 
 
-def horizon_of(case: Case, profile: Profile, demand_mw: Floats, notes: list[str]) -> Horizon:
+def horizon_of(case: Case, profile: Profile, demand_mw: Floats, notes: list[Note]) -> Horizon:
     fleet, cure = case.fleet, "A unit must be in service, and an sgen controllable."
     given, fixed_mw, c1 = (
         _by_unit(case, columns, len(profile), cure)
@@ -71,7 +71,7 @@ def horizon_of(case: Case, profile: Profile, demand_mw: Floats, notes: list[str]
     )
 
 
-def _reserve_mw(case: Case, profile: Profile, notes: list[str]) -> Floats | None:
+def _reserve_mw(case: Case, profile: Profile, notes: list[Note]) -> Floats | None:
     if profile.reserve_mw is not None and case.reserve_mw is not None:
         raise InputError("The profile has a reserve_mw column. Drop it, or drop --reserve.")
     if profile.reserve_mw is None and case.reserve_mw is None:
