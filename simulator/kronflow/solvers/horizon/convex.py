@@ -153,11 +153,11 @@ class Optimiser(Generic[_Balances]):
         """Where the demand is only just met, any high price fits. Take that of the last MW."""
         horizon, p_mw = found.horizon, found.p_mw
         up_mw, down_mw = horizon.ramp_allowances()
-        moves, dearest = horizon.moves_mw(p_mw), np.abs(horizon.priced_costs().slope(p_mw)).max()
-        room = np.minimum(
-            [horizon.high_mw - p_mw, p_mw - horizon.low_mw], [up_mw - moves, down_mw + moves]
+        dearest, (low_mw, high_mw) = (
+            np.abs(horizon.priced_costs().slope(p_mw)).max(),
+            reachable(horizon),
         )
-        cornered = (room.max(axis=2) <= FEASIBLE_MW).any()
+        cornered = (np.max([high_mw - p_mw, p_mw - low_mw], axis=2) <= FEASIBLE_MW).any()
         if not cornered and np.abs(found.ramp_prices).max() <= 5 * dearest * horizon.hours.max():
             return found
         ease_mw = _EASE_MW * (horizon.high_mw > horizon.low_mw)

@@ -145,7 +145,10 @@ class _Coupler:
         if not self.overlaps:
             return stop
         seams = np.arange(stop - max(self.window // 8, 1), stop - self.window // 2 - 1, -1)
-        return int(seams[np.abs(self.ramp_prices[seams]).sum(axis=1).argmin()])
+        moves = self.plan.p_mw[seams] - self.plan.p_mw[seams - 1]
+        room_mw = np.minimum(self.up_mw[seams] - moves, self.down_mw[seams] + moves)
+        worth = np.abs(self.ramp_prices[seams]).sum(axis=1)
+        return int(seams[np.lexsort(((room_mw < FEASIBLE_MW).sum(axis=1), worth))[0]])
 
     def _window(self, start: int, stop: int) -> Horizon:
         """These periods, from where the earlier ones have left the outputs and the stores."""
