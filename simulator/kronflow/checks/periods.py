@@ -36,7 +36,7 @@ class Checked:
 
     @classmethod
     def of(
-        cls, timeline: Timeline, error_mw: Floats, found: Found, by: str, *notes: str
+        cls, timeline: Timeline, error_mw: Floats, found: Found, by: str, *notes: Note
     ) -> Checked:
         violations = tuple(
             replace(violation, period=timeline.labels[t])

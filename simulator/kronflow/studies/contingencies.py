@@ -189,7 +189,7 @@ def _violations_of(
     return [] if finding is None else judge.violations(finding)
 
 
-def _held_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str, Sequence[str]]:
+def _held_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str, Sequence[Note]]:
     at = "optimum" if options.at is None else options.at
     word = at if isinstance(at, str) else ""
     if word == "optimum":

@@ -30,7 +30,7 @@ def period_by_period(plan: Plan[Any], method: str, first_loss_mw: float | None) 
     timeline, horizon, began = plan.timeline, plan.timeline.horizon, time.monotonic()
     settings, limit_s = replace(plan.settings, progress=None), plan.settings.time_limit
     before_mw, bounds = horizon.fleet.p0_mw, []
-    notes: dict[str, list[Label]] = {}
+    notes: dict[Note, list[Label]] = {}
     for t in range(len(timeline)):
         if limit_s is not None:
             left_s = max(limit_s - (time.monotonic() - began), 1e-3)
@@ -54,8 +54,7 @@ def period_by_period(plan: Plan[Any], method: str, first_loss_mw: float | None) 
         plan.report("periods", t + 1)
     plan.record_pass()
     for note, where in list(notes.items())[:_NOTES_SHOWN]:
-        code = note.code if isinstance(note, Note) else "period"
-        plan.notes.append(Note(code, f"period {name_some(where, 4)}: {note}"))
+        plan.notes.append(Note(note.code, f"period {name_some(where, 4)}: {note}"))
     if (more := len(notes) - _NOTES_SHOWN) > 0:
         text = f"{more} further notes on single periods are left out."
         plan.notes.append(Note("notes_left_out", text))
