@@ -20,6 +20,7 @@ from kronflow.model.errors import (
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats
+from kronflow.network import handover
 from kronflow.network.diagnosis import explain, start_or_explain
 from kronflow.network.methods import NETWORK_METHODS, imported, limits_held
 from kronflow.network.reactive import flow_within_reactive_limits, within_reactive_limits
@@ -59,6 +60,9 @@ def dispatch_islands(
             raise explain(network, units, outcome, method)
         return outcome.point.p_mw, outcome
 
+    cold = method == "newton" and not warm and handover.pays(case, settings)
+    if cold and (found := handover.outcomes(case, fleet, settings)):
+        return found
     outcomes = []
     for number, island in enumerate(network.islands):
         on_island = partial(solve, island, warm[number].point if warm else None)

@@ -19,9 +19,10 @@ from kronflow.network.opf.layout import LOWEST_PU
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
 from kronflow.solvers.engines.interior import solve
+from kronflow.solvers.engines.programme import ProgrammeResult
 
 _NOTHING_PU = 1e-7
-_SOFTNESS = 1e-4
+_EXCESS_PRICE = 1e3
 _LISTED = 8
 _CURES = {
     "capacity": "Lower the load or add capacity.",
@@ -41,22 +42,25 @@ _CAUSE_OF: dict[str, Cause] = {
 }
 
 
-def explain(costless: Callable[[], Statement]) -> InfeasibleError | None:
-    """None unless a looser problem was solved, and needed its looseness. One period only."""
+def explain(costless: Callable[[], Statement]) -> InfeasibleError | ProgrammeResult | None:
+    """The error, if a looser problem needed its looseness; a feasible point, if it did not.
+
+    None if none of them was solved. For one period.
+    """
     for looseness in range(3):
         problem = costless()
         allow_shedding(problem, 1.0)
         if looseness > 0:
             allow_conjuring(problem, 1.0)
         if looseness > 1:
-            problem.programme.softness = _SOFTNESS
+            problem.programme.excess_price = _EXCESS_PRICE
         found = solve(problem.programme)
         if not found.converged:
             continue
         closest = read(problem, found).period(0)
         if looseness > 1:
             return _overloaded(problem, closest)
-        return _lacking(problem, closest, relief_taken(found))
+        return _lacking(problem, closest, relief_taken(found)) or found
     return None
 
 
@@ -80,7 +84,7 @@ def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> Infeas
     amount = shed_mw.sum() + curtailed_mw.sum() + np.abs(conjured.imag).sum()
     ranked = sorted(_binding(problem, closest, amount), key=lambda pair: -pair[0])
     forcing = [limit for worth, limit in ranked if worth > 1e-3 * ranked[0][0]]
-    cause = _cause(problem, closest, forcing, shed_mw.sum() - curtailed_mw.sum(), bool(mvar))
+    cause = _cause(problem, closest, forcing, shed_mw - curtailed_mw, bool(mvar))
     opening = "Shedding load cannot hold every limit" if mvar else "The limits cannot all be held"
     lines = [f"No feasible dispatch found. {opening}: {'; and '.join(lacks)}."]
     if cause in ("capacity", "minimum_output"):
@@ -105,14 +109,15 @@ def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> Infeas
 
 
 def _cause(
-    problem: Statement, closest: OpfSolution, forcing: list[Violation], short_mw: float, mvar: bool
+    problem: Statement, closest: OpfSolution, forcing: list[Violation], short_mw: Floats, mvar: bool
 ) -> Cause:
     """With an island's units all at one end, other limits only add to or take from the losses."""
-    end = problem.high_mw[0] if short_mw > 0 else problem.low_mw[0]
-    sign, prices = np.sign(short_mw), closest.node_prices.real
-    lacking = [i for i in problem.network.islands if (sign * prices[i.nodes]).max() > 0.5]
-    if not mvar and all((closest.p_mw == end)[island.units].all() for island in lacking):
-        return "capacity" if short_mw > 0 else "minimum_output"
+    short, layout = short_mw.sum() > 0, problem.layout
+    at_end = closest.p_mw == (problem.high_mw[0] if short else problem.low_mw[0])
+    lacks = np.abs(short_mw) > _NOTHING_PU * layout.base_mva
+    lacking = [i for i in problem.network.islands if lacks[layout.place[i.nodes]].any()]
+    if not mvar and all(at_end[island.units].all() for island in lacking):
+        return "capacity" if short else "minimum_output"
     return _CAUSE_OF[forcing[0].kind] if forcing else "power_flow"
 
 
@@ -170,14 +175,12 @@ def _binding(
 
 
 def _overloaded(problem: Statement, closest: OpfSolution) -> InfeasibleError | None:
-    """Every soft limit that binds is broken a little, so only clear excesses count."""
     network, branches = problem.network, problem.network.branches
     loading = branch_powers(network, closest.v)[1]
     excess = np.nan_to_num(loading / branches.limit_percent - 1) * (closest.branch_worth > 0)
-    least = max(1e-3, 0.05 * min(excess.max(initial=0), 1.0))
     found = [
         overload(network, k, float(loading[k]), enforced=True)
-        for k in np.argsort(-excess)[: (excess > least).sum()]
+        for k in np.argsort(-excess)[: (excess > 1e-5).sum()]
     ]
     cause: Cause = "branch" if found else "angle"
     for k in np.flatnonzero(np.append(closest.angle_shadow_prices, 0.0)[branches.link]).tolist():
@@ -186,7 +189,7 @@ def _overloaded(problem: Statement, closest: OpfSolution) -> InfeasibleError | N
         limit = float(
             np.clip(value, *np.degrees(network.links.angle_limits_rad[:, branches.link[k]]))
         )
-        if abs(value - limit) > 0.05:
+        if abs(value - limit) > 1e-4:
             name, ends = branches.describe(k, network.bus_labels)
             words = f"{name} (bus {ends}) spans {value:.5g} degrees, past its limit of {limit:.5g}"
             label = branches.label[k]

@@ -42,7 +42,10 @@ class Layout:
 
     def at(self, nodes: Ints) -> Ints:
         """Each period's copy of these nodes of the network."""
-        return self.place[nodes] + self.size * np.arange(self.periods)[:, None]
+        return self.at_every_period(self.place[nodes])
+
+    def at_every_period(self, places: Ints) -> Ints:
+        return places + self.size * np.arange(self.periods)[:, None]
 
     def summed(self, elements: Powers, mva: Complexes) -> Complexes:
         """From (periods, elements) to (periods, places)."""
@@ -76,7 +79,8 @@ class Layout:
             low[reference, 0] = high[reference, 0] = circuit.reference_angle_rad
             order.append(places[circuit.elimination_order])
         links = replace(links, own=links.own / base, mutual=links.mutual / base)
-        start = quiet_voltages(links, np.argsort(np.concatenate(order)), low, high)
+        self.order = np.argsort(np.concatenate(order))
+        start = quiet_voltages(links, self.order, low, high)
 
         def repeated(values: np.ndarray) -> np.ndarray:
             return np.tile(values, periods)

@@ -71,6 +71,7 @@ class Statement:
         self.angles = angle_limits(self)
         self.equations = self.layout.equations(self.vm_range, self.ratings, self.angles)
         self.programme = Programme(self.equations, self.layout.base_mva)
+        self.programme.known_order = self.layout.at_every_period(self.layout.order).ravel()
         self.p = output_limits(self, exp, rate)
         self.q = mvar_limits(self)
         self.dc, self.dc_mvar = dc_line_limits(self)

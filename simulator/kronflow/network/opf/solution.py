@@ -35,6 +35,8 @@ class OpfSolution:
     """Of the Mvar and the DC transfers."""
     branch_worth: Floats
     """By branch: what easing its limit by a share of itself would save, per that share."""
+    end_prices: Floats
+    """Shape (branches, 2): the saving for each MVA more that an end may carry."""
     vm_shadow_prices: Floats
     """By node, with a last NaN; per pu."""
     angle_shadow_prices: Floats
@@ -71,7 +73,11 @@ def read(problem: Statement, found: ProgrammeResult) -> OpfSolution:
     )
     # A limit on current is (|S|^2 - (rating v)^2) / 2 rating, so its slope by the rating is v^2.
     vm_pu = np.abs(v[:, network.links.ends[ratings.end, ratings.link]])
-    flow_prices *= np.where(ratings.is_current, vm_pu**2, 1.0) * ratings.rating / layout.base_mva
+    growth = np.where(ratings.is_current, vm_pu, 1.0)
+    flow_prices *= growth / layout.base_mva
+    end_prices = np.zeros((periods, len(network.branches), 2))
+    end_prices[:, problem.rated_branch, ratings.end] = flow_prices
+    flow_prices *= growth * ratings.rating
 
     def saving(name: str) -> Floats:
         return 0.0 - found.prices[name] * per_hour
@@ -93,6 +99,7 @@ def read(problem: Statement, found: ProgrammeResult) -> OpfSolution:
         dc_mvar=values["dc mvar"].reshape(periods, 2, -1),
         other_cost=other_cost,
         branch_worth=_summed(problem.rated_branch, flow_prices, len(network.branches)),
+        end_prices=end_prices,
         vm_shadow_prices=0.0 - layout.by_node(found.state_prices[:, 1]) * per_hour,
         angle_shadow_prices=_summed(
             angles.link, angle_prices * angles.sign, network.links.ends.shape[1]

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from kronflow.grid.network import Network
-from kronflow.model.errors import ConvergenceError, Diagnosis
+from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress, Round
@@ -18,7 +18,8 @@ from kronflow.network.opf.layout import LOWEST_PU
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
 from kronflow.solvers.engines import interior
-from kronflow.solvers.engines.programme import Iteration
+from kronflow.solvers.engines.path import Tactic
+from kronflow.solvers.engines.programme import Iteration, ProgrammeResult
 
 _MOST_ROUNDS = 300
 
@@ -38,7 +39,7 @@ def solve_opf(
     """
     state = partial(Statement, network, hold_lines=hold_lines, fixed_set_points=fixed_set_points)
     tactics = (interior.BOLD, interior.CAREFUL) if diagnose else (interior.BOLD,)
-    found, converged = _attempt(state(fleet), settings, tactics)
+    found, converged = attempt(state(fleet), settings, tactics)
     if converged:
         return found
     unsettled = _unsettled(found.rounds, settings)
@@ -46,22 +47,30 @@ def solve_opf(
         raise unsettled
 
     def within(closed: Fleet) -> tuple[Floats, OpfSolution]:
-        answer, settled = _attempt(state(closed), settings, tactics)
+        answer, settled = attempt(state(closed), settings, tactics)
         if not settled:
             raise unsettled
         return answer.p_mw, answer
 
-    if error := explain(partial(state, fleet, costless=True)):
-        error.rounds = found.rounds
-        raise error
+    feasible = explain(partial(state, fleet, costless=True))
+    if isinstance(feasible, InfeasibleError):
+        feasible.rounds = found.rounds
+        raise feasible
+    if feasible:
+        again, converged = attempt(state(fleet), settings, (interior.NEARBY,), feasible)
+        if converged:
+            return replace(again, rounds=found.rounds + again.rounds)
     size_mw = sum(island.size_mva for island in network.islands)
     if fleet.closed(size_mw) is fleet:
         raise unsettled
     return fleet.solve_closed(size_mw, within)  # This names a unit that would run without bound.
 
 
-def _attempt(
-    problem: Statement, settings: Settings, tactics: tuple[interior.Tactic, ...]
+def attempt(
+    problem: Statement,
+    settings: Settings,
+    tactics: tuple[Tactic, ...],
+    near: ProgrammeResult | None = None,
 ) -> tuple[OpfSolution, bool]:
     network, fleet, equations = problem.network, problem.fleet, problem.equations
     shunts_mw, base_mva = network.shunts.real[problem.layout.nodes], problem.layout.base_mva
@@ -73,7 +82,9 @@ def _attempt(
             settings.progress(Progress("interior point", len(losses_mw)))
 
     most = settings.max_rounds or _MOST_ROUNDS
-    found = interior.solve(problem.programme, tactics=tactics, most_iterations=most, progress=watch)
+    found = interior.solve(
+        problem.programme, tactics=tactics, near=near, most_iterations=most, progress=watch
+    )
     with np.errstate(all="ignore"):  # An iterate that has not converged may have overflowed.
         solution = read(problem, found).period(0)
         constant = fleet.cost(solution.p_mw) + float(solution.other_cost) - found.cost

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from kronflow.model.types import Floats, Ints
+import numpy as np
+
+from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.engines.blocks import kernel
 
 
@@ -85,26 +87,73 @@ def recentre(aim: Floats, room: Floats, price: Floats, low: float, high: float) 
 
 
 @kernel
-def follow(
-    room_change: Floats,
-    price_change: Floats,
+def follow(room: Floats, price: Floats, error: Floats, weights: Floats, give: Floats) -> None:
+    """Turn rises and pulls into the changes of rooms and of prices, in place."""
+    for k in range(len(room)):
+        price[k] += weights[k] * room[k]
+        room[k] = give[k] * price[k] - error[k] - room[k]
+
+
+@kernel
+def reach(values: Floats, changes: Floats) -> float:
+    """The multiple of the changes at which the first of these positive values is zero."""
+    used = 1e-300
+    for k in range(len(values)):
+        if -changes[k] > used * values[k]:
+            used = -changes[k] / values[k]
+    return 1 / used
+
+
+@kernel
+def weigh(weights: Floats, per_room: Floats, room: Floats, price: Floats, give: Floats) -> None:
+    for k in range(len(weights)):
+        per_room[k] = 1 / (room[k] + give[k] * price[k])
+        weights[k] = price[k] * per_room[k]
+
+
+@kernel
+def gap_after(
+    second_order: Floats,
     room: Floats,
     price: Floats,
-    error: Floats,
-    weights: Floats,
-    give: Floats,
-) -> tuple[float, float]:
-    """Turn rises and pulls into changes of rooms and prices, in place.
+    room_change: Floats,
+    price_change: Floats,
+    primal: float,
+    dual: float,
+) -> float:
+    """The gap after a step of these lengths. Also finds the product of each pair of changes."""
+    gap = 0.0
+    for k in range(len(room)):
+        wider, dearer = primal * room_change[k], dual * price_change[k]
+        second_order[k] = wider * dearer
+        gap += (room[k] + wider) * (price[k] + dearer)
+    return gap
 
-    Returns the largest shares of a room and of a price that the changes use up.
-    """
-    for k in range(len(room)):
-        price_change[k] += weights[k] * room_change[k]
-        room_change[k] = give[k] * price_change[k] - error[k] - room_change[k]
-    room_used = price_used = 1e-300
-    for k in range(len(room)):
-        if -room_change[k] > room_used * room[k]:
-            room_used = -room_change[k] / room[k]
-        if -price_change[k] > price_used * price[k]:
-            price_used = -price_change[k] / price[k]
-    return room_used, price_used
+
+@kernel
+def move(unknowns: Floats, step: Floats, is_price: Bools, primal: float, dual: float) -> None:
+    for k in range(len(unknowns)):
+        unknowns[k] += (dual if is_price[k] else primal) * step[k]
+
+
+@kernel
+def largest(values: Floats, scales: Floats) -> float:
+    """Of the scaled values' sizes; infinite if one is not a number."""
+    found = 0.0
+    for k in range(len(scales)):
+        size = abs(values[k] * scales[k])
+        if not size <= found:
+            found = size if size > found else np.inf
+    return found
+
+
+@kernel
+def curves(found: Floats, shapes: Floats, unknowns: Floats, which: Ints) -> None:
+    """The value, slope and curvature of c1 x + c2 x^2 + c3 x^3 + exp e^(rate x), row by row."""
+    for k in range(len(which)):
+        x, c1, c2, c3 = unknowns[which[k]], shapes[0, k], shapes[1, k], shapes[2, k]
+        rate = shapes[4, k]
+        term = shapes[3, k] * np.exp(min(rate * x, 200.0)) if shapes[3, k] else 0.0
+        found[0, k] = x * (c1 + x * (c2 + c3 * x)) + term
+        found[1, k] = c1 + x * (2 * c2 + 3 * c3 * x) + rate * term
+        found[2, k] = max(2 * c2 + 6 * c3 * x + rate * rate * term, 0.0)

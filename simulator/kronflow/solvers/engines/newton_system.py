@@ -64,9 +64,16 @@ class NewtonSystem:
         self._pair_variable = form.variable[form.pair_entries[0]]
         on_state = form.bounded < self._split
         self._give = np.append(np.zeros(self.limits), np.where(on_state, _STATE_GIVE, 1e-20))
-        self.sizes = np.ones(len(self._give))
-        """By inequality: what its errors are measured against."""
-        self.sizes[: self.limits] = form.equations.limit_room if form.equations else 1.0
+        self.count = len(self._give)
+        """Of the inequalities."""
+        self.per_size = np.ones(self.count)
+        """By inequality: the scale of its errors."""
+        self.per_size[: self.limits] = 1 / form.equations.limit_room if form.equations else 1.0
+        # A state's gradient counts for less, being a price times an admittance or the like.
+        self._dual_scale = self._movable.copy()
+        self._dual_scale[: self._split] /= 100
+        self._unit = 1.0
+        self._ones = np.ones(self._split)
         self._softness = form.programme.softness
         self._costly = form.costly + self._split
         self.convexified = self._last_convexified = 0.0
@@ -75,7 +82,7 @@ class NewtonSystem:
     def evaluate(self, unknowns: Floats) -> None:
         """Find `cost`, the `mismatch` of balances and rows, and the inequalities' `values`."""
         form = self.form
-        costs, self._slope, self._curvature = curve(form.costs, unknowns[self._costly])
+        costs, self._slope, self._curvature = curve(form.costs, unknowns, self._costly)
         self.cost, self.turnover = float(costs.sum()), float(np.abs(costs) @ form.cost_moves)
         self.mismatch = form.constant.copy()
         self.values = form.sign * (unknowns[form.bounded] - form.bound)
@@ -85,9 +92,11 @@ class NewtonSystem:
             self.values = np.concatenate([limits, self.values])
         kernels.accumulate(self.mismatch, form.equation, form.weight, unknowns, form.variable)
         if len(form.curved):
-            x = unknowns[form.variable[form.curved]]
-            value, self._weight[form.curved], self._row_curvature = curve(form.curves, x)
-            bent = value - form.curves[0] * x
+            own = form.variable[form.curved]
+            value, self._weight[form.curved], self._row_curvature = curve(
+                form.curves, unknowns, own
+            )
+            bent = value - form.curves[0] * unknowns[own]
             self.mismatch += np.bincount(form.equation[form.curved], bent, self._split)
             self._pair_weight = self._pair_weights()
 
@@ -111,15 +120,19 @@ class NewtonSystem:
         kernels.accumulate(gradient, form.variable, self._weight, unknowns, form.equation)
         self._add_gradients(gradient, point.price)
         self._diagonal = np.zeros(len(unknowns))
-        self._diagonal[self._costly] = np.maximum(self._curvature, 0)
+        self._diagonal[self._costly] = self._curvature
         if len(form.curved):
             bend = np.abs(unknowns[form.equation[form.curved]]) * self._row_curvature
             self._diagonal += np.bincount(form.variable[form.curved], bend, len(unknowns))
 
-    def dual_error(self) -> float:
-        """A state's gradient counts for less, being a price times an admittance or the like."""
-        errors = np.abs(self.gradient * self._movable)
-        return float(max(errors[: self._split].max() / 100, errors[self._split :].max(initial=0)))
+    def errors(self, unknowns: Floats) -> tuple[float, float, float]:
+        """The largest mismatch, the largest gradient, and the size of the prices."""
+        mismatch = kernels.largest(self.mismatch, self._is_price)
+        level = float(np.abs(unknowns[: self._split]) @ self._is_price) / len(self._price_cells)
+        gradient = kernels.largest(self.gradient, self._dual_scale)
+        level = max(level, self.form.least_level)
+        self._unit = min(100 * level, 1.0)  # The safeguards follow prices far below the mean slope.
+        return mismatch, gradient, level
 
     def rounding(self) -> Floats:
         """The mismatch that rounding alone may leave. Call it before `factorise`."""
@@ -129,7 +142,7 @@ class NewtonSystem:
         return 16 * np.finfo(float).eps * sizes
 
     def factorise(self, weights: Floats, damping: float = 0.0, give: float = 0.0) -> bool:
-        """Add curvature to the states until the step is one towards a minimum, as Ipopt does.
+        """Add curvature to the states until the step is one towards a minimum.
 
         `damping` shortens the step in states and variables, and `give` the step in the prices.
         """
@@ -140,29 +153,49 @@ class NewtonSystem:
         diagonal = self._diagonal + np.bincount(
             form.bounded, weights[self.limits :], len(self._diagonal)
         )
-        self._compliance = self._movable / (diagonal + (_LEAST_CURVATURE + damping))
+        self._compliance = self._movable / (diagonal + (_LEAST_CURVATURE * self._unit + damping))
         kernels.accumulate(
             cells, form.pair_cell, self._pair_weight, self._compliance, self._pair_variable
         )
         cells[self._pinned_cells] = _PINNED
-        states = cells[self._state_cells] + diagonal[self._state_slots] + damping
+        cells[self._state_cells] += diagonal[self._state_slots] + damping
         prices = cells[self._price_cells]
         added, cancelled = 0.0, 2e-15
         while added < 1e12:
-            cells[self._state_cells] = states + added
-            cells[self._price_cells] = prices * (1 + cancelled) - (_BALANCE_GIVE + give)
+            cells[self._price_cells] = prices * (1 + cancelled) - (
+                _BALANCE_GIVE / self._unit + give
+            )
             if self.matrix.factorise() == len(prices):
                 self.convexified = added
                 self._last_convexified = added or self._last_convexified
                 return True
             first = max(self._last_convexified / 3, 1e-8) if self._last_convexified else 1e-4
-            added, cancelled = 8 * added or first, min(4 * cancelled, 1e-12)
+            more, cancelled = 7 * added or first, min(4 * cancelled, 1e-12)
+            self._stiffen(more)
+            added += more
         return False
+
+    def _stiffen(self, amount: float) -> None:
+        """Tie each state to its place, and to its neighbours' as firmly as its balances are.
+
+        Wrong curvature comes with the strong edges. Enough on the diagonal alone to outweigh it
+        would freeze the whole graph.
+        """
+        self._cells[self._state_cells] += amount
+        if not self.form.equations:
+            return
+        edges = self.form.equations.edges
+        coupling = self.matrix.coupling[: edges.shape[1]]
+        stiffness = 2 * amount * np.abs(coupling[:, 2:, :2]).max(axis=(1, 2))
+        at_nodes = np.bincount(edges.ravel(), np.tile(stiffness, 2), self.matrix.size)
+        for state in range(2):
+            coupling[:, state, state] -= stiffness
+            self.matrix.diagonal[:, state, state] += at_nodes
 
     def give(self) -> Floats:
         """By inequality: the inverse of the largest weight that the factorisation can bear."""
         kernels.gives(self._give, self._gradients, _LIMIT_GIVE + self._softness, _STEEP_GIVE)
-        return self._give
+        return self._give / self._unit
 
     def step(self, pulls: Floats, accuracy: float) -> tuple[Floats, Floats]:
         """Newton's step in the unknowns, and the rise of each inequality along it."""
@@ -189,7 +222,7 @@ class NewtonSystem:
         before = np.inf
         for _ in range(5):
             left_over = right - self.matrix.multiply(found)
-            error = np.abs(left_over).max()
+            error = kernels.largest(left_over, self._ones)
             if not accuracy < error < before / 2:
                 break
             found += self.matrix.solve(left_over)

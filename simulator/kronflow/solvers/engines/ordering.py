@@ -11,16 +11,19 @@ from kronflow.model.types import Ints
 
 
 def elimination_places(size: int, edges: Ints) -> tuple[Ints, Ints]:
-    """Each node's place in a minimum-degree order, and each place's parent in the tree (or -1).
-
-    Every subtree takes consecutive places, which keeps a column near those that update it.
-    """
+    """Each node's place in a minimum-degree order, and each place's parent in the tree (or -1)."""
     degree = np.bincount(edges.ravel(), minlength=size)
     # Minimum degree takes quadratic time over a node that touches most others. Those go last.
     dense = degree > 16 + 10 * np.sqrt(size)
     places = _minimum_degree(size, edges[:, ~dense[edges].any(axis=0)] if dense.any() else edges)
     if dense.any():
         places = np.argsort(np.argsort(places + size * dense))
+    return postordered(places, edges)
+
+
+def postordered(places: Ints, edges: Ints) -> tuple[Ints, Ints]:
+    """The same factors, with each subtree in consecutive places, near the columns it updates."""
+    size = len(places)
     parent = _tree(*earlier_neighbours(size, places[edges]))
     moved = _postorder(parent)
     new_parent = np.empty(size, dtype=np.intp)

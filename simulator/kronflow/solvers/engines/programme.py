@@ -119,6 +119,11 @@ class Programme:
         self.softness = 0.0
         """If positive, the limits of the equations are not held: each may be broken by this much
         for each unit of its price, as a multiple of the cost's mean slope."""
+        self.excess_price = 0.0
+        """If positive, the limits of the equations may be exceeded, at this cost for each unit of
+        the variables (a limit being in per unit). The history's costs include it."""
+        self.known_order: Ints | None = None
+        """Each node's place in a good order of elimination, if the caller has one already."""
         self.variable_count = self.row_count = 0
         self.variable_data = [np.empty((8, 0))]
         self.row_bounds = [np.empty((2, 0))]

@@ -10,8 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from kronflow.model.types import Bools, Floats, Ints
-from kronflow.solvers.engines.ordering import elimination_places
-from kronflow.solvers.engines.programme import Programme
+from kronflow.solvers.engines import kernels
+from kronflow.solvers.engines.ordering import elimination_places, postordered
+from kronflow.solvers.engines.programme import Programme, ProgrammeResult
 
 _FAR = 1e8
 """In per unit: a bound beyond this is none."""
@@ -20,13 +21,17 @@ _NARROW = 1e-11
 
 
 class Standard:
-    def __init__(self, programme: Programme) -> None:
+    def __init__(self, programme: Programme, near: ProgrammeResult | None = None) -> None:
+        self.near, self.margin = near, 1e-3 if near else 0.05
         self.programme, self.equations = programme, programme.equations
         self.nodes = len(self.equations.low) if self.equations else 0
         low, high, start, *costs = np.concatenate(programme.variable_data, axis=1)
         self.base = base = programme.base or _typical_size(low, high, programme)
         low, high = low / base, high / base
-        start = _inside(start / base, low, high)
+        if near:
+            for name in programme.variables.keys() & near.values.keys():
+                start[programme.variables[name]] = near.values[name]
+        start = _inside(start / base, low, high, self.margin)
         self._scale_costs(np.array(costs), start, high - low)
         row, column, weight, row_low, row_high, row_start = self._scale_rows(start)
 
@@ -41,7 +46,7 @@ class Standard:
         self.weight = np.concatenate([weight, -np.ones(len(values)), -share])
         row_range = row_low[self.ranged], row_high[self.ranged]
         low, high = np.append(low, row_range[0]), np.append(high, row_range[1])
-        start = np.append(start, _inside(row_start[self.ranged], *row_range, margin=0.25))
+        start = np.append(start, _inside(row_start[self.ranged], *row_range, 5 * self.margin))
 
         self._lay_out(equation, column, high - low > _NARROW)
         self.constant = np.zeros(self.first_variable)
@@ -53,16 +58,17 @@ class Standard:
         costs[:3] *= self.base ** np.arange(1.0, 4.0)[:, None]
         costs[4] *= self.base
         self.costly = np.flatnonzero(costs[:4].any(axis=0))
-        self.costs = costs[:, self.costly]
-        _, slope, curvature = curve(self.costs, start[self.costly])
+        self.costs = np.ascontiguousarray(costs[:, self.costly])
+        _, slope, curvature = curve(self.costs, start, self.costly)
         width = width[self.costly]
         self.cost_moves = (width > _NARROW).astype(float)
         sizes = self.cost_moves * np.maximum(np.abs(slope), curvature * np.minimum(width, 1) / 2)
         sizes = np.sort(sizes[sizes > 0])
-        self.cost_unit = float(sizes.mean()) if len(sizes) else 1.0
+        self.cost_unit = float(sizes.mean()) if len(sizes) else self.base
         self.least_level = min(sizes[len(sizes) // 2] / self.cost_unit, 1.0) if len(sizes) else 1.0
         """Tolerances follow the prices down to this, since one dear variable can set the mean."""
         self.costs[:4] /= self.cost_unit
+        self.excess_price = self.programme.excess_price * self.base / self.cost_unit
 
     def _scale_rows(self, start: Floats) -> tuple[np.ndarray, ...]:
         """Keep the rows that have a bound, and scale each so that its largest slope is one."""
@@ -72,7 +78,7 @@ class Standard:
         low, high = np.concatenate(self.programme.row_bounds, axis=1)
         base = self.base
         shapes = np.insert(terms[2:] * np.array([[base], [base**2], [1], [base]]), 2, 0, axis=0)
-        value, slope, curvature = curve(shapes, start[column])
+        value, slope, curvature = curve(shapes, start, column)
         unit = np.zeros(len(low))
         np.maximum.at(unit, row, np.abs(slope) + np.minimum(curvature, np.abs(shapes[1])))
         unit[unit == 0] = base
@@ -97,7 +103,11 @@ class Standard:
         given = self.equations.edges if self.equations else np.empty((2, 0), dtype=np.intp)
         first, second = _pairs(column, movable)
         joined = _distinct_edges(equation[first] // 4, equation[second] // 4, nodes + rows)[0]
-        places, parent = elimination_places(max(nodes + rows, 1), np.hstack([given, joined]))
+        known = self.programme.known_order
+        if known is None or len(known) != nodes + rows or joined.size:
+            places, parent = elimination_places(max(nodes + rows, 1), np.hstack([given, joined]))
+        else:
+            places, parent = postordered(known, given)
         self.row_slot, self.places = _pack(nodes, places, parent)
         self.row_slot = self.row_slot[:rows]
         size = len(self.places)
@@ -126,7 +136,8 @@ class Standard:
         if equations := self.equations:
             self.states(self.is_price)[:] = False
             self.states(self.low)[:], self.states(self.high)[:] = equations.low, equations.high
-            self.states(self.start)[:] = _inside(equations.start, equations.low, equations.high)
+            start = self.near.states if self.near else equations.start
+            self.states(self.start)[:] = _inside(start, equations.low, equations.high, self.margin)
         self.movable = self.high - self.low > _NARROW
         self.consistent = bool((self.high - self.low >= -_NARROW).all()) and not np.any(
             np.subtract(*np.concatenate(self.programme.row_bounds, axis=1)) > _NARROW * self.base
@@ -138,11 +149,6 @@ class Standard:
         self.bound = np.append(self.low[below], self.high[above])
         """Each bound is the inequality `sign (unknown - bound) <= 0`."""
 
-    def level(self, unknowns: Floats) -> float:
-        """The size of the prices."""
-        prices = np.abs(unknowns[self.is_price])
-        return max(float(prices.sum()) / len(prices), self.least_level)
-
     def states(self, unknowns: np.ndarray) -> np.ndarray:
         return unknowns[: 4 * self.nodes].reshape(-1, 4)[:, :2]
 
@@ -150,16 +156,11 @@ class Standard:
         return unknowns[: 4 * self.nodes].reshape(-1, 4)[:, 2:]
 
 
-def curve(shape: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
-    """The value, slope and curvature of c1 x + c2 x^2 + c3 x^3 + exp e^(rate x)."""
-    c1, c2, c3, exp, rate = shape
-    cubic = c3 * x
-    value, slope = x * (c1 + x * (c2 + cubic)), c1 + x * (2 * c2 + 3 * cubic)
-    curvature = 2 * c2 + 6 * cubic
-    if exp.any():
-        term = exp * np.exp(np.minimum(rate * x, 200))
-        return value + term, slope + rate * term, curvature + rate**2 * term
-    return value, slope, curvature
+def curve(shapes: Floats, unknowns: Floats, which: np.ndarray) -> Floats:
+    """Rows of the value, slope and curvature of each shape, at its own unknown."""
+    found = np.empty((3, len(which)))
+    kernels.curves(found, np.ascontiguousarray(shapes), unknowns, which.astype(np.intp, copy=False))
+    return found
 
 
 def _typical_size(low: Floats, high: Floats, programme: Programme) -> float:
@@ -171,7 +172,7 @@ def _typical_size(low: Floats, high: Floats, programme: Programme) -> float:
     return min(sizes + ([float(bounds.max())] if len(bounds) else []), default=1.0)
 
 
-def _inside(start: Floats, low: Floats, high: Floats, margin: float = 0.05) -> Floats:
+def _inside(start: Floats, low: Floats, high: Floats, margin: float) -> Floats:
     """The start, kept off its bounds. Without one, the middle, or a point near zero."""
     width = np.maximum(high - low, 0)
     near = np.where(np.isnan(start), np.minimum(width / 2, 1.0), margin * np.minimum(width, 4.0))

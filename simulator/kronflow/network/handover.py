@@ -1,0 +1,98 @@
+"""On a large network, method `newton` leaves a cold start to the interior point.
+
+Its own rounds are dense in the marginal units and the binding branches, and slow where those are
+many. Both solve the same problem. Whatever the interior point does not settle goes back to it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kronflow.grid.case import Case
+from kronflow.grid.island import Island
+from kronflow.grid.network import Network
+from kronflow.grid.power_flow import Flow
+from kronflow.model.fleet import Fleet
+from kronflow.model.options import Settings
+from kronflow.model.progress import Round
+from kronflow.model.wording import Note
+from kronflow.network.diagnosis import explain, out_of_range
+from kronflow.network.state import End, IslandOutcome, Iterate
+
+if TYPE_CHECKING:
+    from kronflow.network.opf.solution import OpfSolution
+
+_FEWEST_NODES = 1000
+"""Below this, the time saved would not repay the loading of the compiled code."""
+_HANDED_OVER = (
+    "at this size, newton leaves the solve to the interior point, whose rounds these are."
+)
+_SOUND_PU = 0.6
+"""A voltage below this may belong to a power flow on the wrong side of collapse."""
+
+
+def pays(case: Case, settings: Settings) -> bool:
+    """Not where the rounds themselves were asked about, nor where set-points may be given up."""
+    large = case.network is not None and case.network.size >= _FEWEST_NODES
+    traced = getattr(settings, "trace", False)
+    return large and not (traced or settings.max_rounds or case.enforce_q_limits)
+
+
+def outcomes(case: Case, fleet: Fleet, settings: Settings) -> list[IslandOutcome] | None:
+    """Each island's optimum, or None. Raises if the branch limits cannot be held."""
+    from kronflow.network.opf.problem import Statement
+    from kronflow.network.opf.solve import attempt
+    from kronflow.solvers.engines.interior import BOLD, CAREFUL
+
+    network, held = case.require_network("method newton"), case.line_limits
+    problem = Statement(network, fleet, hold_lines=held, fixed_set_points=True)
+    found, converged = attempt(problem, settings, (BOLD,))
+    if converged:
+        return _by_island(network, fleet, found, held, "optimal") if _is_sound(found) else None
+    if not len(problem.rated_branch) or len(network.islands) > 1:
+        return None
+    if error := out_of_range(network.islands[0], fleet):
+        raise error
+    problem = Statement(network, fleet, fixed_set_points=True, costless=True)
+    problem.programme.excess_price = 1.0
+    closest, converged = attempt(problem, settings, (BOLD, CAREFUL))
+    if converged and _is_sound(closest):
+        closest = replace(closest, rounds=found.rounds)
+        (outcome,) = _by_island(network, fleet, closest, held, "overloaded")
+        if (outcome.limits.excess(outcome.point.flow.v) > 1e-5 * outcome.limits.limit).any():
+            raise explain(network, fleet, outcome, "newton")
+    return None
+
+
+def _is_sound(found: OpfSolution) -> bool:
+    return bool(np.nanmin(np.abs(found.v)) > _SOUND_PU)
+
+
+def _by_island(
+    network: Network, fleet: Fleet, found: OpfSolution, held: bool, end: End
+) -> list[IslandOutcome]:
+    """One island keeps all the rounds; of several, each has only its own last."""
+    outcomes: list[IslandOutcome] = []
+    for island in network.islands:
+        limits = island.limits if held else island.limits.none()
+        point = _iterate(network, island, found, held)
+        cost = float(fleet.costs.value(found.p_mw)[island.units].sum())
+        last = Round(point.balance_price, cost, point.flow.loss_mw, found.rounds[-1].mismatch_mw)
+        earlier = found.rounds[:-1] if len(network.islands) == 1 else ()
+        rounds = (*earlier, replace(last, p_mw=point.p_mw)) if end == "optimal" else found.rounds
+        notes = () if outcomes else (Note("handed_over", _HANDED_OVER),)
+        outcomes.append(IslandOutcome(island, limits, point, end, rounds, notes=notes))
+    return outcomes
+
+
+def _iterate(network: Network, island: Island, found: OpfSolution, held: bool) -> Iterate:
+    flow = Flow.guess(island.equations, found.v[island.nodes], island.single_slack())
+    price = float(found.node_prices[island.nodes[island.circuit.reference]].real)
+    limit_prices, limits = np.zeros(0), island.limits
+    if held:
+        second = network.links.ends[1, network.branches.link[limits.branch]]
+        limit_prices = found.end_prices[limits.branch, (island.nodes[limits.node] == second) * 1]
+    return Iterate(found.p_mw[island.units], flow.under(island.dependent_mva), price, limit_prices)
