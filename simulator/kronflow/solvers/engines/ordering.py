@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
 from kronflow.model.compiling import compiled
-from kronflow.model.types import Ints
+from kronflow.model.types import Bools, Ints
 
 
-def elimination_places(size: int, edges: Ints) -> tuple[Ints, Ints]:
-    """Each node's place in a minimum-degree order, and each place's parent in the tree (or -1)."""
-    degree = np.bincount(edges.ravel(), minlength=size)
+def elimination_places(size: int, edges: Ints, last: Ints | None = None) -> tuple[Ints, Ints]:
+    """Each node's place in a minimum-degree order, and each place's parent in the tree (or -1).
+
+    Every subtree takes consecutive places, which keeps a column near those that update it.
+    The nodes in `last` come after all others, in the order given.
+    """
+    turn = np.zeros(size, dtype=np.intp)
+    if last is not None:
+        turn[last] = np.arange(1, len(last) + 1)
     # Minimum degree takes quadratic time over a node that touches most others. Those go last.
-    dense = degree > 16 + 10 * np.sqrt(size)
-    places = _minimum_degree(size, edges[:, ~dense[edges].any(axis=0)] if dense.any() else edges)
-    if dense.any():
-        places = np.argsort(np.argsort(places + size * dense))
+    turn[np.bincount(edges.ravel(), minlength=size) > 16 + 10 * np.sqrt(size)] = size + 1
+    places = _minimum_degree(size, edges[:, ~turn[edges].any(axis=0)] if turn.any() else edges)
+    if turn.any():
+        places = np.argsort(np.lexsort((places, turn)))
     return postordered(places, edges)
 
 
@@ -29,6 +36,28 @@ def postordered(places: Ints, edges: Ints) -> tuple[Ints, Ints]:
     new_parent = np.empty(size, dtype=np.intp)
     new_parent[moved] = np.where(parent < 0, -1, moved[parent])
     return moved[places], new_parent
+
+
+def ties_in_order(nodes: int, size: int, given: Ints, joined: Ints, is_leaf: Bools) -> Ints:
+    """The rows that tie the separate parts of a graph together, by the last node that they touch.
+
+    Minimum degree would take them first, and so join each part to ever more distant ones. Taken
+    last and in this order, a chain of periods costs the same for each period.
+    """
+    row, other = joined[::-1, joined[1] >= nodes]
+    at_node = other < nodes
+    part, chain = _components(size, given), _components(size, np.array([row, other])[:, ~at_node])
+    latest, least, most = np.full(size, -1), np.full(size, size), np.full(size, -1)
+    np.maximum.at(latest, row[at_node], other[at_node])
+    np.minimum.at(least, chain[row[at_node]], part[other[at_node]])
+    np.maximum.at(most, chain[row[at_node]], part[other[at_node]])
+    ties = np.flatnonzero((least < most)[chain] & (latest >= 0) & ~is_leaf)
+    return ties[np.argsort(latest[ties], kind="stable")]
+
+
+def _components(size: int, edges: Ints) -> Ints:
+    graph = sparse.coo_array((np.ones(edges.shape[1], dtype=bool), tuple(edges)), (size, size))
+    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 def earlier_neighbours(size: int, edges: Ints) -> tuple[Ints, Ints]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.engines import kernels
-from kronflow.solvers.engines.ordering import elimination_places, postordered
+from kronflow.solvers.engines.ordering import elimination_places, postordered, ties_in_order
 from kronflow.solvers.engines.programme import Programme, ProgrammeResult
 
 _FAR = 1e8
@@ -105,7 +105,14 @@ class Standard:
         joined = _distinct_edges(equation[first] // 4, equation[second] // 4, nodes + rows)[0]
         known = self.programme.known_order
         if known is None or len(known) != nodes + rows or joined.size:
-            places, parent = elimination_places(max(nodes + rows, 1), np.hstack([given, joined]))
+            ties = None
+            if nodes and rows:
+                shared = equation[np.unique(first[first != second])] // 4
+                is_leaf = np.bincount(shared, minlength=nodes + rows) < 2
+                ties = ties_in_order(nodes, nodes + rows, given, joined, is_leaf)
+            places, parent = elimination_places(
+                max(nodes + rows, 1), np.hstack([given, joined]), ties
+            )
         else:
             places, parent = postordered(known, given)
         self.row_slot, self.places = _pack(nodes, places, parent)
