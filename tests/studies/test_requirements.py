@@ -50,6 +50,19 @@ def test_a_price_moves_any_method_and_stays_out_of_the_cost(method):
     assert result.units.cost.tolist() == pytest.approx([200, 3000])
 
 
+def test_a_comparison_ranks_by_cost_and_priced_emissions_together():
+    case = pair(c2=0.1)
+    table = kf.compare(case, methods=["exact", "sequential"], emission_price=50, step_mw=25).methods
+    assert table.gap_percent["exact"] == 0 < table.gap_percent["sequential"]
+    assert table.cost["sequential"] < table.cost["exact"]
+
+
+def test_the_returned_net_has_the_costs_in_money():
+    result = kf.dispatch(dirty("ieee30"), emission_price=2)
+    again = kf.dispatch(result.to_pandapower(), emission_price=2)
+    assert (again.cost, again.emission_t) == pytest.approx((result.cost, result.emission_t))
+
+
 def test_totals_come_unasked():
     assert kf.dispatch(pair()).to_dict()["emission_t"] == pytest.approx(110)
     assert kf.schedule(pair(), [120, 50]).to_dict()["emission_t"] == pytest.approx(160)

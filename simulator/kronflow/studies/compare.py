@@ -138,15 +138,20 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
         rows.append({"method": name, **row, "seconds": time.perf_counter() - began})
     answered = [row for row in rows if "cost" in row]
     fixed = [row["method"] for row in answered if _for(case, row["method"]) is not case]
+    # Under a price on emissions, the cheapest in money need not be the best.
+    total: dict[Any, float] = {
+        name: result.cost + (case.emission_price or 0) * (getattr(result, "emission_t", 0) or 0)
+        for name, result in results.items()
+    }
     sound = [
-        row["cost"]
+        total[row["method"]]
         for row in answered
         if row["status"] != "approximate"
         and not (case.line_limits and row["overloads"])
         and not (row["method"] in fixed and row["broken_limits"])
     ]
     for row in answered if sound else ():
-        row["gap_percent"] = 100 * (row["cost"] - min(sound)) / (abs(min(sound)) or 1.0)
+        row["gap_percent"] = 100 * (total[row["method"]] - min(sound)) / (abs(min(sound)) or 1.0)
     notes = case.notes
     if fixed:
         words = f"{', '.join(fixed)} kept the case's set-points, so may break limits and cost less."

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import kronflow as kf
+from day_peers import verdict_by_ipopt
 from ipopt_peer import Model
 from kronflow.io.tables.profiles import read_profile
 from kronflow.model.costs import Piecewise
@@ -214,3 +215,79 @@ def test_storage_and_unknown_loads_are_refused_by_name():
     pp.create_poly_cost(net, 0, "storage", 0)
     with pytest.raises(kf.InputError, match="storage 0: it needs a max_e_mwh"):
         kf.schedule(net, [300.0])
+
+
+def feeder():
+    """A long cable to a solar park with a battery, and a fixed sgen."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_line(net, 0, 1, 25, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0, 1.02), "ext_grid", 50)
+    pp.create_load(net, 1, 0.3, 0.1)
+    no_mvar = {"min_q_mvar": 0, "max_q_mvar": 0, "controllable": True}
+    pp.create_poly_cost(
+        net, pp.create_sgen(net, 1, 0, min_p_mw=0, max_p_mw=6, **no_mvar), "sgen", 0
+    )
+    pp.create_sgen(net, 1, 0.1, 0.02)
+    pp.create_storage(
+        net, 1, 0, 2, soc_percent=25, min_e_mwh=0.2, min_p_mw=-1, max_p_mw=1, **no_mvar
+    )
+    net.storage["charge_efficiency"] = 0.9
+    return net
+
+
+def test_opf_curtails_for_voltage_and_the_battery_takes_what_it_can(tmp_path):
+    profile = pd.DataFrame({"available_mw:sgen 0": [0.0, 5, 5, 5, 0, 0]})
+    free, held = (kf.schedule(feeder(), profile, opf=opf) for opf in (False, True))
+    assert (free.voltages[1].max() > 1.06, free.curtailed_mwh) == (True, pytest.approx(0, abs=1e-6))
+    assert held.voltages[1][[2, 3, 4]].tolist() == pytest.approx([1.05] * 3)
+    assert held.storage["storage 0"][[1, 4, 6]].tolist() == pytest.approx([0.2, 2, 0.5])
+    assert held.curtailed_mwh == pytest.approx(15 - held.outputs["sgen 0"].sum())
+    assert held.loadings.max(axis=1).tolist() == pytest.approx(held.periods.highest_loading_percent)
+    held.set_points.to_csv(tmp_path / "set_points.csv")
+    for given in (held, tmp_path / "set_points.csv"):
+        report = kf.audit(feeder(), given, profile=profile, opf=True)
+        assert (report.violations, report.excess_cost) == ((), pytest.approx(0, abs=1e-4))
+    broken = kf.audit(feeder(), free.outputs, profile=profile, opf=True).violations
+    assert {(v.period, v.kind) for v in broken if v.enforced} == {(t, "voltage") for t in (2, 3, 4)}
+
+
+def test_a_voltage_that_an_empty_store_cannot_hold_is_named():
+    profile = {"available_mw:sgen 0": 0.0, "p_load_mw:0": [0.3, 3.9, 3.9, 3.9, 3.9, 3.9, 3.9]}
+    with pytest.raises(
+        kf.InfeasibleError, match=r"Period [3-7]: .*store storage 0 .*bus 1"
+    ) as caught:
+        kf.schedule(feeder(), pd.DataFrame(profile), opf=True)
+    assert caught.value.diagnosis.cause == "voltage"
+
+
+@pytest.mark.parametrize("options", [{}, {"opf": True}, {"reserve_mw": 0}])
+def test_prices_and_fixed_outputs_by_period_are_those_of_edited_nets(options):
+    def net_at(price=5.0, gen_mw=100.0, sgen_mw=0.0, storage_mw=0.0):
+        net = pn.case9()
+        net.poly_cost.loc[net.poly_cost.et == "ext_grid", "cp1_eur_per_mw"] = price
+        net.gen.loc[0, ["controllable", "p_mw"]] = False, gen_mw
+        pp.create_sgen(net, 4, sgen_mw, 3)
+        pp.create_storage(net, 6, -storage_mw, 50)
+        return net
+
+    rows = np.random.default_rng(0).uniform([-5, 60, 0, -10], [15, 120, 40, 10], (60, 4))
+    profile = pd.DataFrame(
+        rows, columns=["c1:ext_grid 0", "p_mw:gen 0", "p_mw:sgen 0", "p_mw:storage 0"]
+    )
+    result = kf.schedule(net_at(), profile, **options)
+    for t in (7, 44):
+        single = kf.dispatch(net_at(*rows[t]), **options)
+        found = result.periods.iloc[t]
+        assert (found.cost, found.demand_mw) == pytest.approx((single.cost, single.demand_mw))
+        assert result.prices.iloc[t].to_numpy() == pytest.approx(single.buses.price, rel=1e-4)
+
+
+def test_piecewise_costs_with_ties_and_tight_ramps_settle():
+    case = kf.load("pandapower:case9")
+    curve = Piecewise((0.0, 100.0, 300.0), (0.0, 2000.0, 6200.0))
+    costs = replace(
+        case.fleet.costs, c1=np.zeros(3), c2=np.zeros(3), piecewise=dict.fromkeys(range(3), curve)
+    )
+    profile = read_profile(scales([0.84, 0.92, 1.0]))
+    assert verdict_by_ipopt(ramped(case, [12, 9, 5], costs=costs), profile) == "agrees"

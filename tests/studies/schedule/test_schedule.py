@@ -11,6 +11,7 @@ import kronflow as kf
 from kronflow.cli.main import run
 from kronflow.io.bundled import data_dir
 from kronflow.model.fleet import Fleet
+from kronflow.model.loss import LossBands, LossFormula
 
 
 @pytest.fixture(scope="module")
@@ -230,3 +231,23 @@ def test_a_load_scale_multiplies_a_profile_in_mw_however_it_is_given():
     assert compared.cost == pytest.approx(found.cost)
     on_network = kf.schedule("saadat5", [100, 120], load_scale=1.5)
     assert on_network.periods.demand_mw.tolist() == pytest.approx([150, 180])
+
+
+def test_each_period_has_the_loss_formula_of_its_band():
+    light, heavy = (LossFormula(np.eye(2) * b, np.full(2, 10 * b), 1e3 * b) for b in (1e-4, 4e-4))
+    case = replace(pair(), loss=light, loss_bands=LossBands(np.array([0, 120.0]), (light, heavy)))
+    result = kf.schedule(case, [110, 110, 150])
+    expected = [loss.loss_mw(p) for loss, p in zip((light, light, heavy), result.p_mw, strict=True)]
+    assert result.p_mw.sum(axis=1) - [110, 110, 150] == pytest.approx(expected)
+    assert result.ramp_prices["dear"][3] > 0
+
+
+def test_an_output_is_fixed_where_the_profile_says_and_within_its_range():
+    profile = pd.DataFrame(
+        {"demand_mw": 100.0, "p_mw:dear": [None, 50, 0], "c1:cheap": [-5, None, 2]}
+    )
+    result = kf.schedule(pair(c2=0), profile)
+    assert result.outputs["dear"].tolist() == pytest.approx([32, 50, 0])
+    assert result.periods.cost.tolist() == pytest.approx([10 - 340 + 960, 2010, 205])
+    with pytest.raises(kf.InputError, match=r"Period 1: .* unit dear at 10 MW, outside its range"):
+        kf.schedule(pair(), profile.assign(**{"p_mw:dear": 10}))

@@ -58,7 +58,15 @@ def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError |
         )
     best = optimiser.least_miss(uncapped, {storage.NAME: _in_last(horizon)[:, None]})
     names, short_mwh = _stores_that_miss(best)
-    words = f"{short_mwh:.6g} MWh short. Lower energy_end_mwh, or start it fuller"
+    if np.abs(best.missed(storage.NAME)).max() <= FEASIBLE_MW:
+        return InfeasibleError(
+            f"Store {name_some(names)} must start as full as it ends, and from there the best "
+            f"schedule misses by {best.worst_miss:.6g} MW. Give an energy_start_mwh, or lower "
+            "energy_end_mwh.",
+            elements=names,
+            diagnosis=Diagnosis("storage"),
+        )
+    words = f"{short_mwh:.6g} MWh short. Give it a lower energy_end_mwh"
     if np.isnan(horizon.fleet.column("energy_start_mwh")[horizon.fleet.labels.index(names[0])]):
         words = f"{abs(short_mwh):.6g} MWh from its start. Give energy_start_mwh and energy_end_mwh"
     return InfeasibleError(
