@@ -91,6 +91,8 @@ def test_a_reserve_backs_off_the_cheap_unit():
     assert result.units.p_mw.tolist() == pytest.approx([85, 35])
     assert (result.reserve_mw, result.reserve_price) == pytest.approx((25, 20))
     assert result.cost == pytest.approx(1900)
+    all_there_is = kf.dispatch(pair(reserve_max_mw=10), reserve_mw=20)
+    assert all_there_is.reserve_price == pytest.approx(20)  # that of the last MW
 
 
 @pytest.mark.parametrize("kind", CASES)

@@ -150,7 +150,7 @@ class Optimiser(Generic[_Balances]):
         return balances
 
     def _with_last_prices(self, found: Found[_Balances], penalty: float | None) -> Found[_Balances]:
-        """Where the demand is only just met, any high price fits. Take that of the last MW."""
+        """Where a demand or reserve is only just met, any high price fits. Take the last MW's."""
         horizon, p_mw = found.horizon, found.p_mw
         up_mw, down_mw = horizon.ramp_allowances()
         dearest, (low_mw, high_mw) = (
@@ -158,6 +158,7 @@ class Optimiser(Generic[_Balances]):
             reachable(horizon),
         )
         cornered = (np.max([high_mw - p_mw, p_mw - low_mw], axis=2) <= FEASIBLE_MW).any()
+        cornered |= reserve.is_exhausted(found.outcome.prices, horizon, p_mw)
         if not cornered and np.abs(found.ramp_prices).max() <= 5 * dearest * horizon.hours.max():
             return found
         ease_mw = _EASE_MW * (horizon.high_mw > horizon.low_mw)
@@ -168,6 +169,7 @@ class Optimiser(Generic[_Balances]):
             ramp_up_mw=up_mw + _EASE_MW,
             ramp_down_mw=down_mw + _EASE_MW,
             running=horizon.is_running(),
+            reserve_mw=None if horizon.reserve_mw is None else horizon.reserve_mw - _EASE_MW,
         )
         if (eased := self.one_try(wider, penalty)) is None:
             return found

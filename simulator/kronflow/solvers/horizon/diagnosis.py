@@ -53,7 +53,7 @@ def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError |
         least_t = float(horizon.emissions_t(best.p_mw).sum())
         return InfeasibleError(
             f"The emission cap of {cap_t:.6g} t cannot be met: the units emit at least "
-            f"{least_t:.6g} t. Raise --emission-cap by {least_t - cap_t:.4g} t or more.",
+            f"{least_t:.6g} t. Raise --emission-cap above that.",
             diagnosis=Diagnosis("emission_cap", least_emission_t=least_t),
         )
     best = optimiser.least_miss(uncapped, {storage.NAME: _in_last(horizon)[:, None]})

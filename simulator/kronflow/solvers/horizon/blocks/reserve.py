@@ -27,6 +27,14 @@ def add(programme: Programme, horizon: Horizon, p: Ints) -> None:
     programme.add_rows(NAME, len(p), terms, np.where(horizon.reserve_mw > 0, needed_mw, -np.inf))
 
 
+def is_exhausted(found: Mapping[str, Floats], horizon: Horizon, p_mw: Floats) -> bool:
+    """Whether some period pays for reserve, and no shift of output would give it more."""
+    headroom_mw, most_mw = horizon.high_mw - p_mw, horizon.fleet.column("reserve_max_mw")
+    rises_freely = (headroom_mw > most_mw + 1e-6).any(axis=1)
+    gains_by_falling = (~(headroom_mw > most_mw - 1e-6) & (p_mw > horizon.low_mw)).any(axis=1)
+    return bool(((prices(found, horizon) > 0) & ~(rises_freely & gains_by_falling)).any())
+
+
 def prices(found: Mapping[str, Floats], horizon: Horizon) -> Floats:
     """Per MW and hour, in each period."""
     return found.get(NAME, 0.0) / horizon.hours
