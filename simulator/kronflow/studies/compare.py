@@ -115,6 +115,7 @@ def _for(case: Case, method: str) -> Case:
 
 def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) -> Comparison:
     rows: list[dict[str, Any]] = []
+    row: dict[str, Any]
     results, exit_code = {}, 0
     for name in names:
         began = time.perf_counter()
@@ -136,7 +137,7 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
             row["overloads"] = sum(found.kind == "branch" for found in result.check.violations)
             row |= result.check.figures()
         rows.append({"method": name, **row, "seconds": time.perf_counter() - began})
-    answered: list[dict[str, Any]] = [row for row in rows if "cost" in row]
+    answered = [row for row in rows if "cost" in row]
     fixed = [row["method"] for row in answered if _for(case, row["method"]) is not case]
     # Under a price on emissions, the cheapest in money need not be the best.
     total: dict[Any, float] = {

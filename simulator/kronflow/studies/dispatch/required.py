@@ -41,7 +41,7 @@ def dispatch_required(
         return _in_money(case, horizon, result, price)
     if settings.concerns_outages:
         raise InputError(
-            "--secure does not go with --reserve, --emission-cap or a price on emissions that are "
+            "--secure is not held with --reserve, --emission-cap or a price on emissions that are "
             "exponential. Drop one, and test the dispatch afterwards with audit."
         )
     method = "cfs" if settings.decoupled and settings.method == "auto" else settings.method
