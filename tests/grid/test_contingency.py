@@ -5,6 +5,8 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import kronflow as kf
 from kronflow.grid.contingency import screen as screening
@@ -88,6 +90,18 @@ def test_elements_of_every_kind():
     labels = [outage.label for outage in assert_branch_outages_agree(odd_net())]
     assert len(labels) == 12
     assert sum("trafo3w" in label for label in labels) == 2
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 9), st.floats(-30, 30)), max_size=2))
+def test_random_meshes(spurs):
+    net = triangle()
+    for first, second, p_mw in spurs:
+        bus = pp.create_bus(net, 110.0)
+        line(net, first, bus)
+        line(net, second % bus, bus, km=15.0)
+        pp.create_load(net, bus, p_mw, p_mw / 4)
+    assert len(assert_branch_outages_agree(net)) == len(net.line)
 
 
 def test_the_intact_factors_serve_all_but_the_loss_of_a_slack(monkeypatch):

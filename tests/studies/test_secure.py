@@ -33,7 +33,7 @@ def test_ipopts_optimum_is_reached(name, scale, opf, emergency, outages, optimum
     assert result.cost == pytest.approx(optimum, rel=1e-6)
     assert result.security.premium == pytest.approx(optimum - kf.dispatch(case).cost, rel=1e-4)
     assert len(result.security.binding)
-    assert "outage_voltages" in result.to_dict()["note_codes"]
+    assert "voltages after one are not held" in result.check.blocks()[0].text
 
 
 def congested(mw=90.0):
@@ -169,6 +169,7 @@ def test_the_audit(opf):
         ({"secure": "branches", "line_limits": False}, "lifts them"),
         ({"secure": "branches", "enforce_q_limits": True}, "gives them up"),
         ({"secure": "branches", "ignore": "losses"}, "no network"),
+        ({"secure": "branches", "reserve_mw": 10}, "not go with"),
         ({"secure": "unit 1"}, "not of units"),
         ({"secure": "1,99"}, "no branch or unit '99'"),
     ],

@@ -145,7 +145,10 @@ def with_outages(
     words = "voltages after an outage are not held"
     words += f"; they range from {low:.4f} to {high:.4f} pu." if low <= high else "."
     changed = replace(
-        check, violations=(*check.violations, *found), cure="" if found else check.cure
+        check,
+        violations=(*check.violations, *found),
+        by=f"{check.by}, and each outage; voltages after one are not held",
+        cure="" if found else check.cure,
     )
     return changed, Note("outage_voltages", words)
 

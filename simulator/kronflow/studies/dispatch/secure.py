@@ -138,7 +138,9 @@ def _unsecurable(judge: OutageCheck, found: SecureSolution) -> InfeasibleError:
     network, overloads = judge.network, []
     for failure in found.failures:
         broken, branch, mva = no_flow(failure.outage), failure.branch, failure.overload_mva
-        if branch is not None:
+        if branch is None:
+            broken = replace(broken, message="no dispatch that was tried has an AC power flow")
+        else:
             name, ends = network.branches.describe(branch, network.bus_labels)
             per_percent = float(network.branches.full_mva[branch]) / 100
             limit = float(judge.limits_percent[branch]) * per_percent
