@@ -61,6 +61,7 @@ def test_choices_take_any_letter_case(tmp_path):
         ("Give --demand or --load-scale, not both.", "Give demand_mw or load_scale, not both."),
         ("Give one with --demand MW.", "Give one with demand_mw=MW."),
         ("--method must be", "method must be"),
+        ("--secure takes --secure branches", 'secure takes secure="branches"'),
         ("Use --at optimum or --loss-base-mva 100.", 'Use at="optimum" or loss_base_mva=100.'),
         ("a name--with dashes, --unknown", "a name--with dashes, --unknown"),
     ],

@@ -54,5 +54,6 @@ def _as_keyword(use: re.Match[str]) -> str:
     if value[:1] in ("'", '"') or re.fullmatch(r"[\d.e+-]*\d|[A-Z]+", value):
         return f"{option.name}={value}"
     is_choice = set(value.split(",")) <= {*option.choices, *option.words}
-    is_name = option.kind in ("str", "Names") and not option.choices and value not in ("", *_PROSE)
+    is_open = option.kind in ("str", "Names") and not (option.choices or option.words)
+    is_name = is_open and value not in ("", *_PROSE)
     return f'{option.name}="{value}"' if is_choice or is_name else option.name + after
