@@ -16,8 +16,6 @@ from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
 from kronflow.solvers.engines.programme import ProgrammeResult
 
-_SOFTNESS = 1e-4
-
 
 class NetworkBalances:
     def __init__(
@@ -57,7 +55,7 @@ class NetworkBalances:
             costless=least_overload,
         )
         self.programme, self.p = statement.programme, statement.p
-        self.programme.softness = _SOFTNESS * least_overload
+        self.programme.excess_price = float(least_overload)
         if penalties is not None:
             allow_shedding(statement, penalties)
             allow_conjuring(statement, penalties / 10)
@@ -85,7 +83,7 @@ class NetworkBalances:
         loading = branch_powers(network, self.solution(outcome).v)[1]
         excess = np.nan_to_num(loading / network.branches.limit_percent - 1)
         t = excess.max(axis=1, initial=0).argmax()
-        worst = np.argsort(-excess[t])[: (excess[t] > 1e-3).sum()].tolist()
+        worst = np.argsort(-excess[t])[: (excess[t] > 1e-5).sum()].tolist()
         return tuple(overload(network, k, float(loading[t, k]), enforced=True) for k in worst)
 
     def binding_voltages(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:

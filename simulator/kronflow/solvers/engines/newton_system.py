@@ -74,7 +74,6 @@ class NewtonSystem:
         self._dual_scale[: self._split] /= 100
         self._unit = 1.0
         self._ones = np.ones(self._split)
-        self._softness = form.programme.softness
         self._costly = form.costly + self._split
         self.convexified = self._last_convexified = 0.0
         """What the last factorisation added to the curvature of the states."""
@@ -112,8 +111,6 @@ class NewtonSystem:
                 matrix.diagonal[: form.nodes],
                 matrix.coupling[: form.equations.edges.shape[1]],
             )
-            if self._softness:
-                self.values[: self.limits] -= self._softness * point.price[: self.limits]
             gradient[: self._split] = matrix.multiply(unknowns[: self._split] * self._is_price)
         gradient[: self._split] += self.mismatch
         gradient[self._costly] = self._slope
@@ -194,7 +191,7 @@ class NewtonSystem:
 
     def give(self) -> Floats:
         """By inequality: the inverse of the largest weight that the factorisation can bear."""
-        kernels.gives(self._give, self._gradients, _LIMIT_GIVE + self._softness, _STEEP_GIVE)
+        kernels.gives(self._give, self._gradients, _LIMIT_GIVE, _STEEP_GIVE)
         return self._give / self._unit
 
     def step(self, pulls: Floats, accuracy: float) -> tuple[Floats, Floats]:

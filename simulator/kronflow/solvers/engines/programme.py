@@ -116,9 +116,6 @@ class Programme:
         self.variables: dict[str, Ints] = {}
         self.rows: dict[str, Ints] = {}
         """Both hold the numbers of each named block, in its shape."""
-        self.softness = 0.0
-        """If positive, the limits of the equations are not held: each may be broken by this much
-        for each unit of its price, as a multiple of the cost's mean slope."""
         self.excess_price = 0.0
         """If positive, the limits of the equations may be exceeded, at this cost for each unit of
         the variables (a limit being in per unit). The history's costs include it."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Generic, TypeVar
 
@@ -65,9 +66,13 @@ class Found(Generic[_Balances]):
 
 class Optimiser(Generic[_Balances]):
     def __init__(
-        self, balances: Callable[[Horizon, Floats | None], _Balances], settings: Settings
+        self,
+        balances: Callable[[Horizon, Floats | None], _Balances],
+        settings: Settings,
+        thorough: bool = True,
     ) -> None:
-        self.balances, self.settings = balances, settings
+        """If `thorough`, a try that passes a saddle is followed by another, as in one dispatch."""
+        self.balances, self.settings, self.thorough = balances, settings, thorough
 
     def optimum(
         self, horizon: Horizon, found: Found[_Balances] | None = None
@@ -120,7 +125,13 @@ class Optimiser(Generic[_Balances]):
         def solve(sides: Floats | None) -> ProgrammeResult:
             stated[0] = balances = self._state(horizon, sides, penalty, shares or {})
             most = self.settings.max_rounds or 300
-            return interior.solve(balances.programme, most_iterations=most, progress=report)
+            attempt = partial(
+                interior.solve, balances.programme, most_iterations=most, progress=report
+            )
+            if self.thorough:
+                return attempt()
+            bold = attempt(tactics=[interior.BOLD])
+            return bold if bold.converged else attempt(tactics=[interior.CAREFUL])
 
         best = one_way(horizon, solve, self.settings.gap)
         return best and Found(horizon, stated[0], *best, elastic=penalty is not None)

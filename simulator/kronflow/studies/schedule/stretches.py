@@ -58,7 +58,9 @@ class _Coupler:
         self.window = window or _default_window(plan)
         whole = not plan.solves_apart and self.window >= len(self.horizon)
         settings = plan.settings if whole else replace(plan.settings, progress=None)
-        self.optimiser = Optimiser(plan.balances, settings)
+        self.optimiser = Optimiser(
+            plan.balances, settings, thorough=whole or not self.horizon.is_rationed
+        )
         self.up_mw, self.down_mw = self.horizon.ramp_allowances()
         self.ramp_prices = plan.ramp_prices = np.zeros(plan.p_mw.shape)
         self.overlaps = self.horizon.is_rationed or bool(self.horizon.binding_ramps()[1:].any())
