@@ -100,10 +100,11 @@ def test_negative_prices_give_the_optimum_of_a_milp(seed, start_mwh):
     assert result.storage["battery"].to_numpy() == pytest.approx(level, abs=1e-6)
 
 
-def test_a_search_cut_short_says_so_and_its_bound_holds(monkeypatch):
-    monkeypatch.setattr("kronflow.solvers.horizon.exclusive._WORK", 0)
+def test_a_search_cut_short_says_so_and_its_bound_holds():
     prices = -30.0 - np.arange(12)
-    result = kf.schedule(site(energy_start_mwh=30, **LOSSY), day(0 * prices, prices))
+    result = kf.schedule(
+        site(energy_start_mwh=30, **LOSSY), day(0 * prices, prices), time_limit=1e-9
+    )
     assert (result.status, result.notes[0].code) == ("feasible", "storage_turns")
     assert result.lower_bound <= trading_milp(prices, 30) + 1e-6 <= result.cost + 2e-6
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -73,6 +74,7 @@ class Optimiser(Generic[_Balances]):
     ) -> None:
         """If `thorough`, a try that passes a saddle is followed by another, as in one dispatch."""
         self.balances, self.settings, self.thorough = balances, settings, thorough
+        self.deadline = settings.time_limit and time.monotonic() + settings.time_limit
 
     def optimum(
         self, horizon: Horizon, found: Found[_Balances] | None = None
@@ -133,7 +135,7 @@ class Optimiser(Generic[_Balances]):
             bold = attempt(tactics=[interior.BOLD])
             return bold if bold.converged else attempt(tactics=[interior.CAREFUL])
 
-        best = one_way(horizon, solve, self.settings.gap)
+        best = one_way(horizon, solve, self.settings.gap, self.deadline)
         return best and Found(horizon, stated[0], *best, elastic=penalty is not None)
 
     def _state(

@@ -1,13 +1,14 @@
 """No store charges and discharges at once: branch and bound on the side that each is on.
 
 The convex problem lets a store do both, which burns energy. That pays only at a price below zero,
-and is a tie at zero, so mostly its optimum is the answer or one rounding of it is. Work is counted
-in variables solved for, so the answer does not depend on the machine.
+and is a tie at zero, so mostly its optimum is the answer or one rounding of it is. Without a time
+limit, work is counted in variables solved for, so the answer does not depend on the machine.
 """
 
 from __future__ import annotations
 
 import heapq
+import time
 from collections.abc import Callable
 from itertools import count
 
@@ -23,7 +24,10 @@ _WORK, _WORK_OF_A_CALL = 1_000_000, 1500
 
 
 def one_way(
-    horizon: Horizon, solve: Callable[[Floats | None], ProgrammeResult], gap: float
+    horizon: Horizon,
+    solve: Callable[[Floats | None], ProgrammeResult],
+    gap: float,
+    deadline: float | None,
 ) -> tuple[ProgrammeResult, float] | None:
     """The best outcome found, and how much cheaper another could be. `solve` takes the sides."""
     root = solve(None)
@@ -31,7 +35,7 @@ def one_way(
         return None
     if horizon.stores() is None or not _both_mw(root).any():
         return root, 0.0
-    return _SideSearch(horizon, solve, root, gap).run()
+    return _SideSearch(horizon, solve, root, gap).run(deadline)
 
 
 def _both_mw(outcome: ProgrammeResult) -> Floats:
@@ -54,12 +58,15 @@ class _SideSearch:
         self.most_calls = _WORK // (size + _WORK_OF_A_CALL)
         self.slack = gap / 10 * abs(root.cost) + 1e-8
 
-    def run(self) -> tuple[ProgrammeResult, float] | None:
+    def run(self, deadline: float | None) -> tuple[ProgrammeResult, float] | None:
         free, ranks = 0 * _both_mw(self.root), count()
         self._dive(free, self.root, self._as_the_level_moves)
         waiting, unsettled = [(self.root.cost, next(ranks), free)], np.inf
         while waiting and waiting[0][0] < self.cutoff:
-            if len(waiting) > 1 and self.calls > self.most_calls:
+            spent = (
+                self.calls > self.most_calls if deadline is None else time.monotonic() > deadline
+            )
+            if spent and len(waiting) > 1:
                 break
             bound, rank, sides = heapq.heappop(waiting)
             if (outcome := self._visit(sides)) is None:

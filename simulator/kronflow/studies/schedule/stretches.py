@@ -131,7 +131,8 @@ class _Coupler:
             plan.claim_at_most("feasible")
             text = (
                 "at prices below zero a store gains by charging and discharging by turns. The "
-                f"search for the best turns was cut short; up to {self.doubt:.4g} may be left."
+                f"search for the best turns was cut short; up to {self.doubt:.4g} may be left. "
+                "--time-limit sets how long it goes on."
             )
             plan.notes.append(Note("storage_turns", text))
 
