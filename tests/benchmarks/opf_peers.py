@@ -1,6 +1,7 @@
 """The costs, prices and diagnoses of `opf=True` beside Ipopt's, which reads each case itself.
 
-Arguments, if any, name the parts to run. Exits with 1 if a case disagrees. Octave runs the
+Arguments, if any, name the parts to run. Exits with 1 if ours is dearer, or a price or a diagnosis
+is off. Cases where Ipopt fails, or ends at a dearer optimum, are counted apart. Octave runs the
 MATPOWER files that compute their tables.
 """
 
@@ -23,6 +24,7 @@ import kronflow as kf
 from opf_nets import random_net
 
 HEADINGS = ("case", "ours", "Ipopt", "relative to Ipopt", "price against a finite difference")
+IPOPT_SHORT = []
 
 
 def price_error(case, result):
@@ -70,10 +72,12 @@ def compare(name, source, peer, with_prices=True):
         return False, None
     theirs = peer().solve_closely()
     gap = (result.cost - theirs.cost) / max(abs(theirs.cost), 1e-6)
+    if gap < -1e-6 or not theirs.solved:
+        IPOPT_SHORT.append(name)
     off = price_error(case, result) if with_prices else 0.0
     words = (f"{theirs.cost:.8g}", f"{gap:+.0e}") if theirs.solved else (theirs.status, "")
     row(name, f"{result.cost:.8g}", *words, f"{off:.0e}" if with_prices else "")
-    return result.check.ok and off < 1e-4 and (abs(gap) <= 1e-6 or not theirs.solved), result.cost
+    return result.check.ok and off < 1e-4 and (gap <= 1e-6 or not theirs.solved), result.cost
 
 
 def matpower_cases():
@@ -93,12 +97,11 @@ def random_nets():
 
 
 def bundled_with_costs():
-    for module in (pp.networks.power_system_test_cases,):
-        for name, make in inspect.getmembers(module, inspect.isfunction):
-            if name.startswith(("case", "GB", "iceland")):
-                net = make()
-                if len(net.poly_cost) or len(net.pwl_cost):
-                    yield name, net
+    for name, make in inspect.getmembers(pp.networks.power_system_test_cases, inspect.isfunction):
+        if name.startswith(("case", "GB", "iceland")):
+            net = make()
+            if len(net.poly_cost) or len(net.pwl_cost):
+                yield name, net
 
 
 def runopp_cost(net):
@@ -114,11 +117,11 @@ def runopp_cost(net):
 
 def bundled_nets():
     heading(*HEADINGS)
-    costs = {}
+    costs = {}  # `runopp` takes minutes on the largest nets, and is tried only below 3,000 buses.
     for name, net in bundled_with_costs():
         small = len(net.bus) < 3000
         agrees, cost = compare(name, net, lambda n=net: ipopt_opf.from_pandapower(n, 100), small)
-        costs[name] = cost, runopp_cost(net)
+        costs[name] = cost, runopp_cost(net) if small else None
         yield agrees
     heading("net", "ours", "runopp", "relative to runopp")
     for name, (ours, theirs) in costs.items():
@@ -138,5 +141,6 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore")
     logging.disable(logging.WARNING)
     verdicts = [agrees for part in sys.argv[1:] or PARTS for agrees in PARTS[part]()]
-    print(f"\n{sum(verdicts)} of {len(verdicts)} agree")
+    print(f"\n{sum(verdicts)} of {len(verdicts)} pass")
+    print("Among them, Ipopt fails or ends dearer on:", ", ".join(IPOPT_SHORT) or "none")
     raise SystemExit(not all(verdicts))

@@ -143,6 +143,24 @@ def factors():
         row(words, 1e3 * ours, 1e3 * theirs, theirs / ours)
 
 
+def diagnoses():
+    heading("from a loaded case", "diagnosis s", "checked --opf s", "ratio")
+    kf.dispatch("pglib:case14_ieee", opf=True)  # Loads the compiled kernels.
+
+    def diagnose(case):
+        try:
+            kf.dispatch(case)
+        except kf.InfeasibleError as error:
+            return error.diagnosis.cause
+        raise SystemExit(f"{case.name} has a dispatch")
+
+    for name in ("case2853_sdet", "case2853_sdet__api"):
+        case = kf.load(f"pglib:{name}")
+        cause, ours = timed(lambda c=case: diagnose(c), 2)
+        _, opf = timed(lambda c=case: kf.dispatch(c, opf=True), 2)
+        row(f"{name} ({cause})", ours, opf, ours / opf)
+
+
 def start_up():
     heading("command", "seconds", "share of `import pandapower`")
 
@@ -209,6 +227,7 @@ PARTS = {
     "year": year,
     "scip": global_vs_scip.main,
     "factors": factors,
+    "diagnoses": diagnoses,
     "start": start_up,
     "growth": growth,
     "memory": memory,
