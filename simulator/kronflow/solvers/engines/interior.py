@@ -13,7 +13,7 @@ from kronflow.solvers.engines.programme import Iteration, Programme, ProgrammeRe
 from kronflow.solvers.engines.standard import Standard, curve
 
 BOLD = Tactic(predicts=True, first_gap=1.0, patience=25, give=1e-3)
-CAREFUL = Tactic(predicts=False, first_gap=3.0, patience=50, give=1e-2)
+CAREFUL = Tactic(predicts=False, first_gap=3.0, patience=50, give=1e-2, edge_stiffness=0.02)
 NEARBY = Tactic(predicts=False, first_gap=1e-3, patience=50, give=1e-4)
 """For a start that is feasible already."""
 

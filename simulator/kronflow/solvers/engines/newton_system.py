@@ -72,7 +72,7 @@ class NewtonSystem:
         # A state's gradient counts for less, being a price times an admittance or the like.
         self._dual_scale = self._movable.copy()
         self._dual_scale[: self._split] /= 100
-        self._unit = 1.0
+        self._unit = self.edge_stiffness = 1.0
         self._ones = np.ones(self._split)
         self._costly = form.costly + self._split
         self.convexified = self._last_convexified = 0.0
@@ -183,7 +183,7 @@ class NewtonSystem:
             return
         edges = self.form.equations.edges
         coupling = self.matrix.coupling[: edges.shape[1]]
-        stiffness = 2 * amount * np.abs(coupling[:, 2:, :2]).max(axis=(1, 2))
+        stiffness = self.edge_stiffness * amount * np.abs(coupling[:, 2:, :2]).max(axis=(1, 2))
         at_nodes = np.bincount(edges.ravel(), np.tile(stiffness, 2), self.matrix.size)
         for state in range(2):
             coupling[:, state, state] -= stiffness

@@ -34,6 +34,8 @@ class Tactic:
 
     Without it, balances that the bounds do not yet allow drive the prices up and the steps to zero.
     """
+    edge_stiffness: float = 2.0
+    """Off a saddle: the curvature added along the edges, for each unit added at the nodes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,7 @@ class CentralPath:
             excess = np.maximum(system.values[limits], 0) + tactic.first_gap / self.penalty
             room, price = np.append(room, excess), np.append(price, self.penalty - price[limits])
         self.point = Point(unknowns, room, price)
+        system.edge_stiffness = tactic.edge_stiffness
         self.history: list[Iteration] = []
         self.progress, self.met_saddle, self.cost = progress, False, np.inf
         self.damping, self.expected, self.before = 0.0, np.inf, np.inf
@@ -202,7 +205,8 @@ class CentralPath:
         point = self.point
         self.accuracy = 1e-4 * min(max(self.infeasibility, 1e-8), 1e-2)
         if self.on_saddle:  # A gap closed on the way off it would leave no room to move.
-            least_target = max(least_target, mean_gap)
+            settled = self.infeasibility < 1e-3 and self.dual_error < 1e-4
+            least_target = max(least_target, mean_gap * (0.3 if settled else 1.0))
         if not self.tactic.predicts:
             return self._centred(max(0.15 * mean_gap, least_target), 0.0)
         guess = self._direction(np.zeros(len(point.room)), np.inf)
