@@ -1,1 +1,1 @@
-"""Methods for all periods at once: sparse QPs if convex, and else a search with a bound."""
+"""Methods for all periods at once: one programme if convex, and else a search with a bound."""

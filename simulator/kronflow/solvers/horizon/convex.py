@@ -95,6 +95,15 @@ class Optimiser(Generic[_Balances]):
     def has_schedule(self, horizon: Horizon) -> bool:
         return not stuck_units(horizon).any() and self.least_miss(horizon).feasible
 
+    def periods_met(self, horizon: Horizon) -> int:
+        """A number of first periods that surely have a schedule. Mostly the next has none."""
+        if stuck_units(horizon).any():
+            return 0
+        best = self.least_miss(horizon.without_ending())
+        misses = best.balances.misses(best.outcome)[1] + np.abs(best.missed(reserve.NAME))
+        misses += np.abs(np.atleast_2d(best.missed(storage.NAME))).sum(axis=1)
+        return int(np.append(misses > FEASIBLE_MW, True).argmax())
+
     def least_miss(
         self, horizon: Horizon, shares: Mapping[str, Floats | float] | None = None
     ) -> Found[_Balances]:

@@ -43,10 +43,8 @@ def stuck(horizon: Horizon) -> tuple[int, InfeasibleError] | None:
     )
 
 
-def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError | None:
-    """If every period can be met: the cap, or the store that cannot end where it must."""
-    if not optimiser.has_schedule(horizon.without_ending()):
-        return None
+def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
+    """When every period can be met: the cap, or the store that cannot end where it must."""
     cap_t, uncapped = horizon.emission_cap_t, replace(horizon, emission_cap_t=None)
     if cap_t is not None and (horizon.stores() is None or optimiser.has_schedule(uncapped)):
         best = optimiser.least_miss(horizon, {emission_cap.NAME: _FIRST_TO_GIVE})

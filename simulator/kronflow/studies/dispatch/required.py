@@ -82,8 +82,8 @@ def _balances_of(case: Case) -> Callable[[Horizon, Floats | None], Any]:
 
 
 def _unmet(optimiser: Optimiser[Any], horizon: Horizon) -> KronflowError:
-    if horizon.emission_cap_t is not None and (error := diagnosis.at_the_end(optimiser, horizon)):
-        return error
+    if horizon.emission_cap_t is not None and optimiser.has_schedule(horizon.without_ending()):
+        return diagnosis.at_the_end(optimiser, horizon)
     if horizon.reserve_mw is not None:
         return diagnosis.no_reserve(optimiser, horizon.without_ending())
     words = "The interior point found no dispatch, though there is one without the emissions."

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from kronflow.model.errors import ConvergenceError, Diagnosis, KronflowError
+from kronflow.model.errors import ConvergenceError, Diagnosis
 from kronflow.model.horizon import Horizon
 from kronflow.model.types import Bools
 from kronflow.model.wording import Note
@@ -196,14 +196,15 @@ class _Coupler:
 
     def _first_failure(self, start: int, stop: int) -> Failure:
         """Of periods that have no schedule. What fails only at the very end has no period."""
-        plan, part, met = self.plan, self.horizon.part(start, stop), start
-        if stop == len(self.horizon) and part.is_rationed:
-            error: KronflowError | None = diagnosis.at_the_end(self.optimiser, part)
-            if error is not None:
-                raise error
+        plan, part = self.plan, self.horizon.part(start, stop)
+        met = start + self.optimiser.periods_met(part)
+        if met == stop == len(self.horizon) and part.is_rationed:
+            raise diagnosis.at_the_end(self.optimiser, part)
+        met = min(met, stop - 1)
+        middle = met + 1
         while stop - met > 1:
-            middle = (met + stop) // 2
             met, stop = (middle, stop) if self._has_schedule(start, middle) else (met, middle)
+            middle = (met + stop) // 2
         part = self.horizon.part(max(min(start, met - _PREPARATION), 0), stop).without_ending()
         if not plan.solves_apart and (error := plan.failure_alone(met)):
             return met, error
