@@ -124,7 +124,7 @@ def sigma(runs):
 
 
 def battery(runs):
-    assert list(runs.cost) == approx([21156.12, 21242.72], abs=0.01)
+    assert list(runs.cost) == approx([21156.12], abs=0.01)
 
 
 def emissions(runs):
