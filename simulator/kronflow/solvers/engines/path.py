@@ -83,7 +83,7 @@ class CentralPath:
         system.edge_stiffness = tactic.edge_stiffness
         self.history: list[Iteration] = []
         self.progress, self.met_saddle, self.cost = progress, False, np.inf
-        self.damping, self.expected, self.before = 0.0, np.inf, np.inf
+        self.damping, self.length, self.before = 0.0, 0.0, np.inf
         self.count = max(len(room), 1)
         self.per_room, self.weights = np.empty((2, system.count))
 
@@ -91,7 +91,7 @@ class CentralPath:
         system, point = self.system, self.point
         wanted_gap, fallback = _GAP, None
         self.least_infeasibility = self.least_gap = self.least_cost = np.inf
-        self.waited = 0
+        self.waited = 0.0
         for _ in range(most_iterations):
             self._measure()
             self._record()
@@ -117,12 +117,12 @@ class CentralPath:
         return fallback is not None
 
     def _is_lost(self) -> bool:
-        self.waited += 1
+        self.waited += 0.4 if self.on_saddle and self.level < 30 else 1.0
         if self.infeasibility < 0.6 * self.least_infeasibility:
             self.least_infeasibility, self.waited = self.infeasibility, 0
         if self.gap < 0.6 * self.least_gap:
             self.least_gap, self.waited = self.gap, 0
-        descends = self.on_saddle and self.cost < self.least_cost - 1e-5 * abs(self.cost)
+        descends = self.on_saddle and self.cost < self.least_cost - 1e-7 * abs(self.cost)
         if descends and self.infeasibility < 1e-2:
             self.least_cost, self.waited = self.cost, 0
         finite = self.infeasibility + self.gap < np.inf and self.level < 1e10
@@ -177,13 +177,15 @@ class CentralPath:
         if not system.factorise(self.weights, self.damping, self.tactic.give * min(mean_gap, 1.0)):
             return False
         # Near the end, rounding alone can spoil the inertia.
-        self.on_saddle = bool(form.equations and system.convexified and mean_gap > 1e-7)
+        self.on_saddle = bool(
+            form.equations and system.convexified and mean_gap > 30 * least_target
+        )
         self.met_saddle |= self.on_saddle
         way = self._choose_direction(mean_gap, least_target)
         primal, dual = way.lengths(min(max(0.99, 1 - mean_gap), 0.999))
         if form.equations:
             primal = min(primal, form.equations.longest_step(form.states(way.unknowns)))
-        self.expected = (1 - primal) * self.infeasibility
+        self.length = primal
         kernels.move(point.unknowns, way.unknowns, form.is_price, primal, dual)
         point.room += primal * way.room
         point.price += dual * way.price
@@ -194,7 +196,7 @@ class CentralPath:
 
     def _adapt_damping(self, mean_gap: float) -> None:
         """Near the end, long steps among ties gain nothing, and keep upsetting the balances."""
-        upset = self.infeasibility > max(2 * self.expected, 0.5 * self.before, 1e-7)
+        upset = self.infeasibility > max(max(2 * (1 - self.length), 0.5) * self.before, 1e-7)
         if upset and mean_gap < 1e-7 * self.level and self.system.form.equations:
             self.damping = min(max(10 * self.damping, 1e-7 * self.level), 1e-3 * self.level)
         else:
@@ -205,8 +207,9 @@ class CentralPath:
         point = self.point
         self.accuracy = 1e-4 * min(max(self.infeasibility, 1e-8), 1e-2)
         if self.on_saddle:  # A gap closed on the way off it would leave no room to move.
-            settled = self.infeasibility < 1e-3 and self.dual_error < 1e-4
-            least_target = max(least_target, mean_gap * (0.3 if settled else 1.0))
+            settled = self.infeasibility < 1e-3 and self.dual_error < 1e-3 and self.length > 0.9
+            kept = 0.6 if settled else 0.8 if mean_gap > 1e-2 else 1.0
+            least_target = max(least_target, kept * mean_gap)
         if not self.tactic.predicts:
             return self._centred(max(0.15 * mean_gap, least_target), 0.0)
         guess = self._direction(np.zeros(len(point.room)), np.inf)
