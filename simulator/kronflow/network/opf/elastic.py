@@ -59,7 +59,9 @@ def allow_conjuring(problem: Statement, price: ArrayLike) -> None:
     dear = _AS_LAST_RESORT * _by_period(price) + np.zeros(nodes.shape)
     # Mvar cost less, so that a lack of them is not made up for with MW.
     costs = np.array([[dear, dear], [dear / 3, dear / 3]])
-    conjured = problem.programme.add_variables("conjured", 0.0, np.inf, c1=costs, start=0.0)
+    # A rising price settles the ties between buses that a very short branch joins.
+    rise = costs / problem.layout.base_mva
+    conjured = problem.programme.add_variables("conjured", 0, np.inf, c1=costs, c2=rise, start=0)
     for balance in (MW, MVAR):
         problem.programme.supply(nodes, balance, conjured[balance, 0])
         problem.programme.supply(nodes, balance, conjured[balance, 1], -1.0)
