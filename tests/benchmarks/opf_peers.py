@@ -117,11 +117,12 @@ def runopp_cost(net):
 
 def bundled_nets():
     heading(*HEADINGS)
-    costs = {}  # `runopp` takes minutes on the largest nets, and is tried only below 3,000 buses.
+    costs = {}
     for name, net in bundled_with_costs():
         small = len(net.bus) < 3000
         agrees, cost = compare(name, net, lambda n=net: ipopt_opf.from_pandapower(n, 100), small)
-        costs[name] = cost, runopp_cost(net) if small else None
+        # `runopp` takes many minutes to fail on a large net that has no dispatch.
+        costs[name] = cost, runopp_cost(net) if cost or len(net.bus) < 1000 else None
         yield agrees
     heading("net", "ours", "runopp", "relative to runopp")
     for name, (ours, theirs) in costs.items():

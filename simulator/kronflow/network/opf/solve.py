@@ -38,7 +38,7 @@ def solve_opf(
     Without `diagnose` there is one try, and a `ConvergenceError` if it fails.
     """
     state = partial(Statement, network, hold_lines=hold_lines, fixed_set_points=fixed_set_points)
-    tactics = (interior.BOLD, interior.CAREFUL) if diagnose else (interior.BOLD,)
+    tactics = interior.TACTICS if diagnose else (interior.BOLD,)
     found, converged = attempt(state(fleet), settings, tactics)
     if converged:
         return found

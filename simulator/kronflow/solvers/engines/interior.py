@@ -14,6 +14,8 @@ from kronflow.solvers.engines.standard import Standard, curve
 
 BOLD = Tactic(predicts=True, first_gap=1.0, patience=25, give=1e-3)
 CAREFUL = Tactic(predicts=False, first_gap=3.0, patience=50, give=1e-2, edge_stiffness=0.02)
+LOOSE = Tactic(predicts=True, first_gap=0.1, patience=25, give=1e-4, edge_stiffness=0.0)
+TACTICS = (BOLD, CAREFUL, LOOSE)
 NEARBY = Tactic(predicts=False, first_gap=1e-3, patience=50, give=1e-4)
 """For a start that is feasible already."""
 
@@ -21,7 +23,7 @@ NEARBY = Tactic(predicts=False, first_gap=1e-3, patience=50, give=1e-4)
 def solve(
     programme: Programme,
     *,
-    tactics: Sequence[Tactic] = (BOLD, CAREFUL),
+    tactics: Sequence[Tactic] = TACTICS,
     near: ProgrammeResult | None = None,
     most_iterations: int = 300,
     progress: Callable[[Iteration], None] | None = None,
@@ -29,7 +31,8 @@ def solve(
     """Try each tactic in turn, from the start, for at most so many iterations each.
 
     A try that converges is the last, unless it passed a saddle: there may then be other optima,
-    so the next one has its say too. Not converging does not show that there is no solution.
+    so the tries go on until two agree on the least cost. Not converging does not show that there
+    is no solution.
 
     `near` gives the start: the states, and the variables of the same names.
     """
@@ -40,10 +43,11 @@ def solve(
         for tactic in tactics:
             path = CentralPath(system, tactic, progress)
             converged = system.form.consistent and path.follow(most_iterations)
+            agrees = best and converged and abs(path.cost - best.cost) <= 1e-7 * abs(best.cost)
             if best is None or (converged and path.cost < best.cost - 1e-7 * abs(best.cost)):
                 history += path.history
                 best = path if converged else None
-            if best and not best.met_saddle:
+            if agrees or (best and not best.met_saddle):
                 break
         return _result(system, (best or path).point, best is not None, tuple(history))
 

@@ -39,7 +39,7 @@ class Point:
 
 
 class NewtonSystem:
-    """Call `evaluate`, `linearise`, `factorise` and `step`, in this order."""
+    """After `begin`, call `evaluate`, `linearise`, `factorise` and `step`, in this order."""
 
     def __init__(self, form: Standard) -> None:
         self.form, self.matrix = form, BlockMatrix(form.edges, form.places)
@@ -72,9 +72,12 @@ class NewtonSystem:
         # A state's gradient counts for less, being a price times an admittance or the like.
         self._dual_scale = self._movable.copy()
         self._dual_scale[: self._split] /= 100
-        self._unit = self.edge_stiffness = 1.0
         self._ones = np.ones(self._split)
         self._costly = form.costly + self._split
+
+    def begin(self, edge_stiffness: float) -> None:
+        """Forget any earlier try."""
+        self._unit, self._edge_stiffness = 1.0, edge_stiffness
         self.convexified = self._last_convexified = 0.0
         """What the last factorisation added to the curvature of the states."""
 
@@ -183,7 +186,7 @@ class NewtonSystem:
             return
         edges = self.form.equations.edges
         coupling = self.matrix.coupling[: edges.shape[1]]
-        stiffness = self.edge_stiffness * amount * np.abs(coupling[:, 2:, :2]).max(axis=(1, 2))
+        stiffness = self._edge_stiffness * amount * np.abs(coupling[:, 2:, :2]).max(axis=(1, 2))
         at_nodes = np.bincount(edges.ravel(), np.tile(stiffness, 2), self.matrix.size)
         for state in range(2):
             coupling[:, state, state] -= stiffness

@@ -80,7 +80,7 @@ class CentralPath:
             excess = np.maximum(system.values[limits], 0) + tactic.first_gap / self.penalty
             room, price = np.append(room, excess), np.append(price, self.penalty - price[limits])
         self.point = Point(unknowns, room, price)
-        system.edge_stiffness = tactic.edge_stiffness
+        system.begin(tactic.edge_stiffness)
         self.history: list[Iteration] = []
         self.progress, self.met_saddle, self.cost = progress, False, np.inf
         self.damping, self.length, self.before = 0.0, 0.0, np.inf
