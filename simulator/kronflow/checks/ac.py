@@ -91,7 +91,7 @@ def check_ac(
         tuple(found),
         "pandapower AC power flow",
         Extremes.over(state.extremes()),
-        cure(case, found),
+        cures(case, found),
     )
     return Verified(check, net, state)
 
@@ -101,12 +101,13 @@ def in_island(network: Network, island: Island) -> str:
     return f" in the island of bus {island.slack_bus}" if len(network.islands) > 1 else ""
 
 
-def cure(case: Case, violations: Iterable[Violation]) -> str:
-    """The option that would hold the limits that were broken without being held."""
+def cures(case: Case, violations: Iterable[Violation]) -> dict[str, str]:
+    """As `Check.cures`."""
+    known = {} if case.opf else dict.fromkeys(("voltage", "reactive", "angle"), "--opf")
     kinds = {found.kind for found in violations if not found.enforced}
-    if kinds & {"voltage", "reactive", "angle"} and not case.opf:
-        return "--opf"
-    return "--method newton" if "branch" in kinds and case.line_limits else ""
+    if case.line_limits:
+        known["branch"] = "--opf" if kinds & known.keys() else "--method newton"
+    return {kind: flag for kind, flag in known.items() if kind in kinds}
 
 
 def _other_voltages(network: Network, point: OperatingPoint, v: Complexes) -> list[Violation]:

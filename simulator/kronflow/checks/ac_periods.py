@@ -9,7 +9,7 @@ import numpy as np
 from pandapower import pandapowerNet
 from scipy import sparse
 
-from kronflow.checks.ac import BALANCE_TOLERANCE_MW, NO_FLOW, check_ac, cure, in_island
+from kronflow.checks.ac import BALANCE_TOLERANCE_MW, NO_FLOW, check_ac, cures, in_island
 from kronflow.checks.fleet import TOLERANCE_MW, balance_violations
 from kronflow.checks.limits import Found, GridState, broken_limits
 from kronflow.checks.periods import Checked, broken_unit_limits
@@ -83,8 +83,8 @@ def check_network_schedule(
         by = f"every period on pandapower's admittances, {len(sample)} by its AC power flow"
         notes.append(Note("sampled_check", words))
     checked = Checked.of(timeline, error_mw, found, by, *notes)
-    advice = cure(timeline.case, checked.check.violations)
-    check = replace(checked.check, extremes=Extremes.over(extremes), cure=advice)
+    advice = cures(timeline.case, checked.check.violations)
+    check = replace(checked.check, extremes=Extremes.over(extremes), cures=advice)
     if network.loads.shares is not None:
         taken = network.loads.at_voltages(timeline.loads_mva, np.abs(v)) - timeline.loads_mva
         checked = replace(checked, demand_mw=timeline.horizon.demand_mw + taken.real.sum(axis=1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -119,6 +119,28 @@ class Network:
         lost = self.unsupplied_mw
         words = f"no slack reaches {name_some(lost)}: {sum(lost.values()):.6g} MW unsupplied."
         return [Note("unsupplied", words)] if lost else []
+
+    def element_names(self, of: Literal["bus", "unit", "branch"]) -> dict[str, list[str]]:
+        """A column of the net's own names, unless they say no more than the labels."""
+        if self.names.buses:  # The net is of our own making.
+            return {}
+        labels: tuple[Any, ...] = self.bus_labels
+        tables = ["bus"] * len(labels)
+        places: Any = range(len(labels))
+        if of != "bus":
+            elements = self.sites if of == "unit" else self.branches
+            tables, labels = elements.table.tolist(), (None,) * len(elements.table)
+            places = self.sites.index.tolist() if of == "unit" else self.branches.row.tolist()
+        columns = {name: self.net[name].get("name") for name in set(tables)}
+        cells = {
+            name: column.to_dict() if of == "unit" else column.tolist()
+            for name, column in columns.items()
+            if column is not None
+        }
+        found = (cells[t][k] if t in cells else None for t, k in zip(tables, places, strict=True))
+        names = ["" if str(name) in ("None", "nan", "<NA>") else str(name) for name in found]
+        tell = any(name not in ("", str(label)) for name, label in zip(names, labels, strict=True))
+        return {"name": names} if tell else {}
 
     def load_by_bus_mw(self, v: Complexes) -> Floats:
         mva = self.loads.at_voltages(self.loads.mva, np.abs(v))

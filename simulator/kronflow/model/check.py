@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from kronflow.model.display import Block, Remark, Tone
+from kronflow.model.display import NOISE, Block, Remark
 from kronflow.model.errors import ConvergenceError, name_some
 from kronflow.model.progress import Round
 from kronflow.model.types import Floats
@@ -39,15 +39,15 @@ class Check:
     by: str
     """What did the checking, in words."""
     extremes: Extremes | None = None
-    cure: str = ""
-    """The option that would hold the limits that are broken without being enforced."""
+    cures: Mapping[str, str] = field(default_factory=dict)
+    """By kind of limit that is broken without being enforced: the option that would hold it."""
     ok: bool = field(init=False)
     within_limits: bool = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ok", not any(found.enforced for found in self.violations))
         object.__setattr__(self, "within_limits", not self.violations)
-        object.__setattr__(self, "cure", spelled(self.cure))
+        object.__setattr__(self, "cures", {k: spelled(flag) for k, flag in self.cures.items()})
 
     def figures(self) -> dict[str, float]:
         """The columns that stand for this check in a table of many results."""
@@ -66,17 +66,36 @@ class Check:
                 rounds=rounds,
             )
 
-    def blocks(self, most: int = 12) -> list[Block]:
-        count, verdict = len(self.violations), "passed" if self.ok else "FAILED"
-        headline = f"Check {verdict} ({self.by}): balance error {self.balance_error_mw:.2g} MW"
-        tone: Tone = "good" if self.ok else "error"
-        if self.ok and count:
+    def blocks(self, most: int = 8) -> list[Block]:
+        """The verdict, and the broken limits. More than `most` are counted by kind."""
+        error = f"{self.balance_error_mw:.2g}"
+        if abs(self.balance_error_mw) < NOISE:
+            error = "0"
+        how, count = f"({self.by}): balance error {error} MW", len(self.violations)
+        verdict = Remark(f"Check passed {how}", "good")
+        if not self.ok:
+            verdict = Remark(f"Check FAILED {how}", "error")
+        elif count:
             limits = f"{count:,} limits are broken" if count > 1 else "1 limit is broken"
-            cure = f"; {self.cure} holds {'them' if count > 1 else 'it'}" if self.cure else ""
-            headline, tone = f"{headline}, but {limits}{cure}", "caution"
-        ranked = sorted(self.violations, key=lambda found: not found.enforced)
-        blocks: list[Block] = [Remark(headline, tone)]
-        blocks += [Remark(str(v), "broken" if v.enforced else "warning") for v in ranked[:most]]
-        if len(ranked) > most:
-            blocks.append(Remark(f"{len(ranked) - most} more are in check.violations", "warning"))
-        return blocks
+            cured = sum(found.kind in self.cures for found in self.violations)
+            which = f"{cured:,} of them" if cured < count else "them" if count > 1 else "it"
+            cure = f"; {' with '.join(dict.fromkeys(self.cures.values()))} holds {which}"
+            verdict = Remark(f"Check passed, but {limits}{cure * bool(cured)}\n{how}", "caution")
+        groups: dict[object, list[Violation]] = {}
+        for k, found in enumerate(sorted(self.violations, key=lambda found: not found.enforced)):
+            groups.setdefault(k if count <= most else (found.kind, found.enforced), []).append(
+                found
+            )
+        return [verdict, *map(self._told, groups.values())]
+
+    def _told(self, alike: Sequence[Violation]) -> Remark:
+        # Branches have limits in different units, so they are ranked by their share.
+        worst = max(alike, key=lambda v: v.excess / (v.limit if v.kind == "branch" else 1))
+        words = str(worst)
+        if len(alike) > 1:
+            cure = f" ({self.cures[worst.kind]} holds them)" if worst.kind in self.cures else ""
+            kind = worst.kind.replace("_", " ")
+            words = (
+                f"{len(alike):,} of kind {kind}{cure * (not worst.enforced)}; the worst: {worst}"
+            )
+        return Remark(words, "broken" if worst.enforced else "warning")

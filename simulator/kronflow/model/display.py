@@ -5,15 +5,31 @@ from __future__ import annotations
 import html
 import math
 import numbers
+import re
+import textwrap
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
 
 from kronflow.model.table import FORMAT_VERSION, Table, jsonable
 from kronflow.model.wording import spelled
 
+Kind = Literal[
+    "dispatch", "factors", "loss factors", "loss formula", "audit", "schedule audit", "comparison",
+    "curve", "emission curve", "schedule", "contingencies", "scenario", "catalogue",
+]  # fmt: skip
+SCREEN_WIDTH = 80
+NOISE = 1e-9
+"""A figure below this is rounding, and is shown as 0."""
+_KILO_BELOW_MW = 1.0
+_MEGA = re.compile(r"(?<![/\w])(?<!per\s)M(W|Wh|var|VA)\b(?!/| per| delivered)")
+"""A unit of power or energy, unless something is per that unit."""
+_NARROWEST_TEXT = 14
 Tone = Literal["plain", "good", "caution", "error", "warning", "broken"]
 """A verdict is good, caution or error. The last two are for single limits."""
 
@@ -64,6 +80,8 @@ _PREFIX = {"warning": "  warning: ", "broken": "  broken: "}
 class Presentable(ABC):
     """The result of a study: it prints well, and turns into JSON and tables."""
 
+    kind: ClassVar[Kind]
+
     @abstractmethod
     def blocks(self) -> list[Block]:
         """What a reader sees."""
@@ -86,11 +104,57 @@ class Presentable(ABC):
             fields["note_codes"] = [note.code for note in fields["notes"]]
         return {"format_version": FORMAT_VERSION, **jsonable(fields)}
 
+    @cached_property
+    def in_kilo(self) -> bool:
+        """Whether the case is so small that people read it in kW. The data stay in MW."""
+        homes = ("unit_table", "period_table", "point_table", "sample_table", "table")
+        tables = [getattr(self, name).columns for name in homes if hasattr(self, name)]
+        columns = [
+            c[name] for c in tables for name in ("p_mw", "demand_mw", "generation_mw") if name in c
+        ]
+        sizes = np.abs(np.concatenate([[0.0], *(np.array(c, dtype=float) for c in columns)]))
+        return bool(0 < np.nanmax(sizes) < _KILO_BELOW_MW)
+
+    def amount(self, value: float, measure: str = "MW", spec: str = ".3f") -> str:
+        if self.in_kilo:
+            value, measure = 1e3 * value, kilo(measure)
+        return f"{format_number(value, spec)} {measure}"
+
+    def shown_blocks(self) -> list[Block]:
+        return [self.scaled(b) if isinstance(b, Listing) else b for b in self.blocks()]
+
+    def scaled(self, listing: Listing) -> Listing:
+        """In kW, if the case is small. A column goes by the unit in its heading."""
+        if not self.in_kilo:
+            return listing
+        columns, shown = dict(listing.table.columns), dict(listing.shown)
+        for name, (heading, spec) in listing.shown.items():
+            if spec and (heading != kilo(heading) or name.startswith("p_mw:")):
+                columns[name] = 1e3 * np.array(columns[name], dtype=float)
+                shown[name] = kilo(heading), spec
+        return replace(listing, table=Table(columns), shown=shown)
+
     def __repr__(self) -> str:
-        return as_text(self.blocks())
+        return as_text(self.shown_blocks())
 
     def _repr_html_(self) -> str:
-        return as_html(self.blocks())
+        return as_html(self.shown_blocks())
+
+
+def with_names(table: Table, shown: Mapping[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
+    """The elements' own names follow their labels, if they have any."""
+    label, *others = shown.items()
+    return dict([label, *[("name", ("name", ""))] * ("name" in table.columns), *others])
+
+
+def kilo(words: str) -> str:
+    return _MEGA.sub(r"k\1", words)
+
+
+def format_number(value: float, spec: str) -> str:
+    """Coefficients, which are printed to many digits, may be truly tiny."""
+    is_noise = abs(value) < NOISE and spec not in (".4e", ".6e")
+    return "0" if is_noise and spec[-1] != "f" else format(value, "z" + spec)
 
 
 def printable(text: object) -> str:
@@ -113,12 +177,15 @@ def as_text(blocks: Sequence[Block]) -> str:
             lines.append("")
         match block:
             case Title(text):
-                lines.append(printable(text))
+                lines += _wrapped(text, "", "  ")
             case Remark(text, tone):
-                lines.append(_PREFIX.get(tone, "") + printable(_one_line(text)))
+                indent = " " * (4 if tone in _PREFIX else 2)
+                for line in text.split("\n") if tone == "caution" else [_one_line(text)]:
+                    lines += _wrapped(line, _PREFIX.get(tone, ""), indent)
             case Facts(pairs):
                 width = max((len(name) for name, _ in pairs), default=0)
-                lines += [printable(f"{name:<{width}}  {value}") for name, value in pairs]
+                for name, value in pairs:
+                    lines += _wrapped(value, printable(f"{name:<{width}}  "), " " * (width + 2))
             case Listing():
                 lines += _listing_lines(block)
     return "\n".join(lines)
@@ -149,20 +216,49 @@ def _cell(value: Any, spec: str) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if spec and isinstance(value, numbers.Real):
-        return format(float(value), "z" + spec)
+        return format_number(float(value), spec)
     return printable(value)
 
 
+def _wrapped(text: str, first: str, later: str) -> list[str]:
+    """A flag or a path is never broken."""
+    return textwrap.wrap(
+        printable(text),
+        SCREEN_WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
 def _listing_lines(listing: Listing) -> list[str]:
-    rows = listing.cells()
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    sides = [str.rjust if spec else str.ljust for _, spec in listing.shown.values()]
-    lines = [
-        "  ".join(side(c, w) for side, c, w in zip(sides, row, widths, strict=True)).rstrip()
-        for row in rows
+    """To fit the screen, the headings are folded first, and then the widest texts."""
+    rows, specs = listing.cells(), [spec for _, spec in listing.shown.values()]
+    columns = list(zip(*rows, strict=True))
+    widths = [max(map(len, column)) for column in columns]
+    folded = [max(map(len, (*column[0].split(), *column[1:], " "))) for column in columns]
+    narrowed = [
+        w if spec else min(w, _NARROWEST_TEXT) for w, spec in zip(folded, specs, strict=True)
     ]
-    return [line for line in (printable(listing.caption), *lines, listing.footer()) if line]
+    for least in (folded, narrowed):
+        for _ in range(sum(widths) + 2 * (len(widths) - 1) - SCREEN_WIDTH):
+            spare = np.subtract(widths, least)
+            widths[spare.argmax()] -= int(spare.max() > 0)
+    rows.insert(1, ["-" * width for width in widths])
+    sides, lines = [str.rjust if spec else str.ljust for spec in specs], []
+    for number, row in enumerate(rows):
+        cells = [
+            [c] if len(c) <= w else textwrap.wrap(c, w) for c, w in zip(row, widths, strict=True)
+        ]
+        height = max(map(len, cells))
+        blanks = [[""] * (height - len(cell)) for cell in cells]
+        parts = [c + b if number else b + c for c, b in zip(cells, blanks, strict=True)]
+        for line in zip(*parts, strict=True):
+            lines.append(
+                "  ".join(s(c, w) for s, c, w in zip(sides, line, widths, strict=True)).rstrip()
+            )
+    return [*_wrapped(listing.caption, "", ""), *lines, *_wrapped(listing.footer(), "", "")]
 
 
 def _listing_html(listing: Listing) -> str:

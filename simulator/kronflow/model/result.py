@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kronflow.model.check import Check
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Presentable
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
 from kronflow.model.security import Security
+from kronflow.model.summary import dispatch_blocks
 from kronflow.model.table import Table
-from kronflow.model.trace import trace_blocks
 from kronflow.model.types import Status
 from kronflow.model.wording import Note
 
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 class Result(Presentable):
     """A checked dispatch. Costs are per hour and prices per MWh, in the case's own currency."""
 
+    kind = "dispatch"
     case: str
     method: str
     status: Status
@@ -161,85 +162,4 @@ class Result(Presentable):
         }
 
     def blocks(self) -> list[Block]:
-        rounds = f"{len(self.history)} round{'' if len(self.history) == 1 else 's'}"
-        status = self.status.replace("_", " ")
-        return [
-            Title(f"{self.case}: {status} dispatch by {self.method}, {rounds}"),
-            *(trace_blocks(self.trace_table, self.fleet.labels) if self.trace_table else ()),
-            self._unit_listing(),
-            *self._network_listings(),
-            Facts(self._totals()),
-            *self.check.blocks(),
-            *(Remark(f"Note: {text}") for text in self.notes),
-        ]
-
-    def _unit_listing(self) -> Listing:
-        shown = {
-            "unit": ("unit", ""),
-            "bus": ("bus", ""),
-            "p_mw": ("output MW", ".3f"),
-            "limit": ("limit", ""),
-            "incremental_cost": ("incr. cost /MWh", ".4f"),
-            "penalty_factor": ("penalty factor", ".5f"),
-        }
-        if not len(self.bus_table):
-            del shown["bus"]
-        return Listing(self.unit_table, shown)
-
-    def _network_listings(self) -> list[Block]:
-        listings: list[Block] = []
-        if len(self.island_table) > 1:
-            shown = {
-                "slack_bus": ("slack bus", ""),
-                "demand_mw": ("demand MW", ".3f"),
-                "loss_mw": ("loss MW", ".3f"),
-                "cost": ("cost /h", ".2f"),
-                "system_lambda": ("lambda /MWh", ".4f"),
-            }
-            listings.append(Listing(self.island_table, shown, "Islands, each dispatched alone"))
-        if len(self.branch_table):
-            binding = np.flatnonzero(np.asarray(self.branch_table["shadow_price"]) > 0)
-            shown = {
-                "branch": ("branch", ""),
-                "from_bus": ("from", ""),
-                "to_bus": ("to", ""),
-                "limit": ("limit", ".6g"),
-                "limit_unit": ("in", ""),
-                "shadow_price": ("saving /h per 1 more", ".4f"),
-            }
-            if len(binding):
-                table = self.branch_table.take(binding)
-                listings.append(Listing(table, shown, "Branches at their limits", most=20))
-        return listings + (self.security.listings() if self.security else [])
-
-    def _totals(self) -> list[tuple[str, str]]:
-        share = f" ({self.loss_mw / self.demand_mw:.2%} of demand)" if self.demand_mw > 0 else ""
-        totals = [
-            ("Cost", f"{self.cost:.4f} /h"),
-            ("Demand", f"{self.demand_mw:.3f} MW"),
-            ("Loss", f"{self.loss_mw:z.3f} MW{share if abs(self.loss_mw) > 5e-4 else ''}"),
-        ]
-        if np.isfinite(self.system_lambda):
-            totals.append(("Lambda", f"{self.system_lambda:z.4f} /MWh"))
-        if self.emission_t is not None:
-            price = "" if self.emission_price is None else f", at {self.emission_price:.4f} /t"
-            totals.append(("Emissions", f"{self.emission_t:.4f} t/h{price}"))
-        if self.reserve_price is not None:
-            totals.append(
-                ("Reserve", f"{self.reserve_mw:.3f} MW, at {self.reserve_price:z.4f} /MWh")
-            )
-        if self.lower_bound is not None:
-            totals.append(("Lower bound", f"{self.lower_bound:.4f} /h (gap {self.gap:.1e})"))
-        if len(self.bus_table):
-            prices = np.asarray(self.bus_table["price"], dtype=float)
-            totals.append(("Prices", f"{np.nanmin(prices):z.4f} to {np.nanmax(prices):z.4f} /MWh"))
-        if "loss_blind_cost" in vars(self) and self.saving is not None:
-            part = self.saving / max(abs(self.cost), 1e-9)
-            against = "against a dispatch that ignores losses"
-            totals.append(("Saving", f"{self.saving:z.4f} /h ({part:z.3%}) {against}"))
-        if "fixed_set_point_cost" in vars(self) and (saved := self.opf_saving) is not None:
-            words = "against the case's own set-points" + ", which break limits" * (saved < 0)
-            totals.append(("Saving", f"{saved:z.4f} /h {words}"))
-        if self.curtailed_mw > 1e-9:
-            totals.append(("Curtailed", f"{self.curtailed_mw:.3f} MW"))
-        return totals + (self.security.facts() if self.security else [])
+        return dispatch_blocks(self)

@@ -65,7 +65,7 @@ class Security:
             "voltages_held": False,
         }
 
-    def listings(self) -> list[Block]:
+    def listings(self, most: int) -> list[Block]:
         pair = {"outage": ("outage", ""), "branch": ("branch", "")}
         binding = pair | {
             "limit": ("emergency limit", ".6g"),
@@ -78,8 +78,8 @@ class Security:
             "reason": ("why", ""),
         }
         listings = (
-            Listing(self.binding_table, binding, "Branches at their limits after an outage", 20),
-            Listing(self.dropped_table, dropped, "Outages that could not be secured", 20),
+            Listing(self.binding_table, binding, "Branches at their limits after an outage", most),
+            Listing(self.dropped_table, dropped, "Outages that could not be secured", most),
         )
         return [listing for listing in listings if len(listing.table)]
 

@@ -2,11 +2,12 @@
 
 from kronflow.report.comparisons import plot_comparison, plot_sweep
 from kronflow.report.convergence import plot_convergence
+from kronflow.report.limits import plot_outages, plot_voltages
 from kronflow.report.losses import plot_b_matrix, plot_factors, plot_loss_accuracy
 from kronflow.report.network import plot_network, plot_prices
 from kronflow.report.outputs import plot_outputs
 from kronflow.report.page import write_report
-from kronflow.report.series import plot_curve, plot_schedule
+from kronflow.report.series import plot_curve, plot_schedule, plot_storage
 
 __all__ = [
     "plot_b_matrix",
@@ -16,9 +17,12 @@ __all__ = [
     "plot_factors",
     "plot_loss_accuracy",
     "plot_network",
+    "plot_outages",
     "plot_outputs",
     "plot_prices",
     "plot_schedule",
+    "plot_storage",
     "plot_sweep",
+    "plot_voltages",
     "write_report",
 ]

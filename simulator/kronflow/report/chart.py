@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 
-from kronflow.model.display import printable
+from kronflow.model.display import Kind, Presentable, format_number, kilo, printable
 from kronflow.model.errors import InputError
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
@@ -112,30 +112,36 @@ def new_chart(case: str, title: str, summary: str, height_inches: float) -> Char
     return chart
 
 
-def draws(needs: str, *kinds: str) -> Callable[[_Plot], _Plot]:
-    """Make a figure function refuse other kinds of result, and build in our style.
-
-    The kinds are class names: to import the classes would load pandapower for a mere fleet.
-    """
+def draws(needs: str, *kinds: Kind) -> Callable[[_Plot], _Plot]:
+    """Make a figure function refuse other kinds of result, and build in our style."""
 
     def decorate(plot: _Plot) -> _Plot:
         @functools.wraps(plot)
         def styled(result: Any, **options: Any) -> Chart:
-            if kind_of(result) not in kinds:
+            if not isinstance(result, Presentable) or result.kind not in kinds:
                 raise NothingToDrawError(
-                    f"{plot.__name__} cannot draw this {kind_of(result)}. "
+                    f"{plot.__name__} cannot draw this {type(result).__name__}. "
                     f"Give it the result of {needs}."
                 )
             with _style():
-                return plot(result, **options)
+                chart = plot(result, **options)
+            if result.in_kilo:
+                _label_in_kilo(chart)
+            return chart
 
         return cast("_Plot", styled)
 
     return decorate
 
 
-def kind_of(result: object) -> str:
-    return type(result).__name__
+def _label_in_kilo(chart: Chart) -> None:
+    """Each linear axis in MW reads in kW. What is drawn stays in MW."""
+    for axis in (axis for axes in chart.axes for axis in (axes.xaxis, axes.yaxis)):
+        if (
+            words := kilo(axis.get_label_text())
+        ) != axis.get_label_text() and axis.get_scale() == "linear":
+            axis.label.set_text(words)
+            axis.set_major_formatter(lambda value, _: format_number(1e3 * value, ".10g"))
 
 
 def as_svg(chart: Chart) -> bytes:
@@ -173,6 +179,15 @@ def name_ticks(
     axis.set_ticks(at[::step], texts, rotation=90 if crowded else 0)
     if crowded:
         axis.figure.set_figheight(axis.figure.get_figheight() + 0.075 * max(map(len, texts)))
+
+
+def names_of(table: Table) -> list[Any]:
+    """Each element's own name, or else its label. Names that repeat would tell nothing apart."""
+    labels, names = next(iter(table.columns.values())), table.columns.get("name", ())
+    given = [name for name in names if name]
+    if not given or len(set(given)) < len(given) or all(name.isdigit() for name in given):
+        return list(labels)
+    return [name or label for name, label in zip(names, labels, strict=True)]
 
 
 def ranked_ticks(axes: Axes, buses: Sequence[object], by: str) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from kronflow.model.display import format_number
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.report.chart import (
@@ -35,14 +36,23 @@ if TYPE_CHECKING:
     from kronflow.studies.scenarios.result import ScenarioResult
 
 _SWEEP_FIGURES = (
-    *("rms_percent", "max_percent", "cost", "unsupplied_mw", "seconds", "loss_mw", "loss_mwh"),
+    *(
+        "rms_percent",
+        "max_percent",
+        "cost",
+        "premium",
+        "unsupplied_mw",
+        "seconds",
+        "loss_mw",
+        "loss_mwh",
+    ),
     *("min_penalty_factor", "max_penalty_factor", "min_demand_mw", "max_demand_mw"),
-    *("system_lambda", "rounds"),
+    *("system_lambda", "rounds", "outages_violations"),
 )
 _MOST_NAMED_RUNS = 60
 
 
-@draws("kf.compare", "Comparison")
+@draws("kf.compare", "comparison")
 def plot_comparison(result: Comparison) -> Chart:
     """Each method's distance from the best cost, its balance error and its time."""
     table = result.table
@@ -57,14 +67,14 @@ def plot_comparison(result: Comparison) -> Chart:
     gap, balance, seconds = panels = chart.subplots(1, 3, sharey=True)
     rows = np.flatnonzero(answered).tolist()
     for axes, column, label, spec in (
-        (gap, "gap_percent", "gap to the best cost (%)", "z.3g"),
+        (gap, "gap_percent", "gap to the best cost (%)", ".3g"),
         (balance, "balance_error_mw", "size of balance error (MW)", ".2g"),
         (seconds, "seconds", "time (s)", ".2g"),
     ):
         values = floats(table, column)[rows]
         values = np.abs(values) if axes is balance else values.round(6)
         axes.barh(rows, np.nan_to_num(values), height=0.55, color=BLUE)
-        words = ["-" if np.isnan(value) else format(value, spec) for value in values]
+        words = ["-" if np.isnan(value) else format_number(value, spec) for value in values]
         for row, value, text in zip(rows, np.fmax(values, 0), words, strict=True):
             axes.annotate(text, (value, row), (4, 0), textcoords="offset points", va="center")
         axes.axvline(0, color=GREY, linewidth=0.8)
@@ -88,12 +98,12 @@ def plot_comparison(result: Comparison) -> Chart:
     return chart
 
 
-@draws("kf.run", "ScenarioResult")
+@draws("kf.run", "scenario")
 def plot_sweep(result: ScenarioResult) -> Chart:
     """The main figures of each run, against the swept number if there is one, or else by run."""
     from kronflow.studies.scenarios.result import FAILURES
 
-    table = result.table
+    table = result.ranked
     known = [name for name in _SWEEP_FIGURES if name in table.columns]
     known = [name for name in known if np.nan_to_num(floats(table, name)).any()]
     if len(table) < 2 or not known:
@@ -105,13 +115,17 @@ def plot_sweep(result: ScenarioResult) -> Chart:
     along, groups = _grouped(table, swept)
     if along is None and swept == ["draw"] and "demand_mw" in table.columns and not failed.any():
         along = "demand_mw"
+    if "outage" in swept and len(swept) == 1:
+        table = table.take(range(min(len(table), _MOST_NAMED_RUNS)))
+        failed = failed[: len(table)]
     by_name = along is None and len(table) <= _MOST_NAMED_RUNS
     moving = [name for name in known if _varies(floats(table, name), groups)] or known
     shown = sorted(moving, key=lambda name: f"printed_{name}" not in table.columns)
     shown = shown[: 2 if by_name else 3]
     labels = [heading(column, over_time=is_over_time(result)) for column in shown]
     summary = (
-        f"For each run: {', '.join(labels)}. {(~failed).sum()} of {len(table)} runs have an answer."
+        f"For each run{' of the worst' * (len(table) < len(result.table))}: {', '.join(labels)}. "
+        f"{(~failed).sum()} of {len(table)} runs have an answer."
     )
     height = 1.5 + 0.17 * len(table) if by_name else 1.6 + 1.35 * len(shown)
     chart = new_chart(result.name, "the runs of the sweep", summary, height)

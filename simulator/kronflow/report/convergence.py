@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from kronflow.model.display import format_number
 from kronflow.model.result import Result
 from kronflow.report.chart import (
     BLUE,
@@ -21,7 +22,7 @@ from kronflow.report.chart import (
 )
 
 
-@draws("kf.dispatch", "Result")
+@draws("kf.dispatch", "dispatch")
 def plot_convergence(result: Result) -> Chart:
     """Cost, mismatch, lambda and loss in each round."""
     if len({(f"{entry.cost:.12g}", entry.lower_bound) for entry in result.history}) < 2:
@@ -32,7 +33,8 @@ def plot_convergence(result: Result) -> Chart:
     rounds, mismatch_mw = floats(table, "round"), np.abs(floats(table, "mismatch_mw"))
     summary = (
         f"{result.method} took {len(rounds)} rounds. The mismatch, which is generation less demand "
-        f"and loss, went from {mismatch_mw[0]:.3g} to {mismatch_mw[-1]:.2g} MW in size."
+        f"and loss, went from {format_number(mismatch_mw[0], '.3g')} to "
+        f"{format_number(mismatch_mw[-1], '.2g')} MW in size."
     )
     chart = new_chart(result.case, "convergence by round", summary, 4.0)
     (cost, mismatch), (price, loss) = chart.subplots(2, 2, sharex=True)

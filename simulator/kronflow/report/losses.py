@@ -17,18 +17,20 @@ from kronflow.report.chart import (
     floats,
     keep_range_readable,
     name_ticks,
+    names_of,
     new_chart,
     ranked_ticks,
 )
 
 if TYPE_CHECKING:
     from kronflow.studies.factors import PenaltyFactors
+    from kronflow.studies.loss_factors import LossFactors
     from kronflow.studies.loss_formula.result import DerivedFormula
 
 _MOST_UNITS_WITH_NUMBERS = 10
 
 
-@draws("kf.loss_formula", "DerivedFormula")
+@draws("kf.loss_formula", "loss formula")
 def plot_b_matrix(result: DerivedFormula) -> Chart:
     """The quadratic coefficients, on the base on which the result prints them."""
     b = result.formula.b * (result.base_mva or 1.0)
@@ -59,15 +61,15 @@ def plot_b_matrix(result: DerivedFormula) -> Chart:
     return chart
 
 
-@draws("kf.loss_formula", "DerivedFormula")
+@draws("kf.loss_formula", "loss formula")
 def plot_loss_accuracy(result: DerivedFormula) -> Chart:
     """The formula against the AC power flows on which its accuracy was measured."""
     table, accuracy = result.sample_table, result.accuracy
     ac_mw, formula_mw = floats(table, "ac_loss_mw"), floats(table, "formula_loss_mw")
     summary = (
         f"Each dot is one of {accuracy.samples} AC power flows that were not used to derive the "
-        f"formula. The RMS error is {accuracy.rms_mw:.3g} MW, and the largest error "
-        f"{accuracy.max_mw:.3g} MW."
+        f"formula. The RMS error is {result.amount(accuracy.rms_mw, spec='.3g')}, and the largest "
+        f"error {result.amount(accuracy.max_mw, spec='.3g')}."
     )
     chart = new_chart(result.case, f"the {result.method} formula against AC loss", summary, 3.6)
     left, right = chart.subplots(1, 2)
@@ -90,22 +92,28 @@ def plot_loss_accuracy(result: DerivedFormula) -> Chart:
     return chart
 
 
-@draws("kf.penalty_factors", "PenaltyFactors")
-def plot_factors(result: PenaltyFactors) -> Chart:
-    """The penalty factor of every supplied bus, in order."""
-    factor = floats(result.bus_table, "penalty_factor")
+@draws("kf.penalty_factors", "factors", "loss factors")
+def plot_factors(result: PenaltyFactors | LossFactors) -> Chart:
+    """The penalty factor of every supplied bus, in order; over a profile, its loss factor."""
+    table, over_time = result.bus_table, result.kind == "loss factors"
+    what = "loss factor" if over_time else "penalty factor"
+    factor, own = floats(table, what.replace(" ", "_")), names_of(table)
     order = np.argsort(factor, kind="stable")[: np.isfinite(factor).sum()]
-    factor, names = factor[order], [result.bus_table["bus"][bus] for bus in order]
+    factor, names = factor[order], [own[bus] for bus in order]
     summary = (
         f"The factors run from {factor[0]:.4f} at bus {names[0]} to {factor[-1]:.4f} at bus "
-        f"{names[-1]}. Below 1, a MW injected at the bus lowers the loss; above 1, it raises it."
+        f"{names[-1]}. {'Above' if over_time else 'Below'} 1, a MW injected at the bus lowers "
+        "the loss." + " Each line is the range over time." * over_time
     )
-    chart = new_chart(result.case, "penalty factors", summary, 3.6)
+    chart = new_chart(result.case, f"{what}s", summary, 3.6)
     axes = chart.subplots()
     sites, places, few = set(result.unit_table["bus"]), np.arange(len(order)), len(order) <= 150
-    has_unit = np.array([name in sites for name in names])
+    has_unit = np.array([table["bus"][bus] in sites for bus in order])
     axes.axhline(1, color=GREY, linewidth=0.8)
-    if few:
+    if over_time:
+        low, high = (floats(table, f"{end}_loss_factor")[order] for end in ("min", "max"))
+        axes.vlines(places, low, high, color="#b9c0c8", linewidth=1.2, rasterized=not few)
+    elif few:
         axes.vlines(places, 1, factor, color="#b9c0c8", linewidth=0.8)
     entries = []
     for name, chosen, marker, colour in (
@@ -115,7 +123,9 @@ def plot_factors(result: PenaltyFactors) -> Chart:
         (line,) = axes.plot(places[chosen], factor[chosen], ls="", marker=marker, color=colour)
         line.set(ms=5.5 if len(order) <= 60 else 3, rasterized=not few)
         entries.append((line, name))
-    axes.set_ylabel("penalty factor (MW per MW delivered)")
+    axes.set_ylabel(
+        "loss factor (share delivered)" if over_time else f"{what} (MW per MW delivered)"
+    )
     axes.grid(False, axis="x")
     ranked_ticks(axes, names, "factor")
     keep_range_readable(axes)

@@ -32,6 +32,7 @@ from kronflow.report.chart import (
     draws,
     floats,
     keep_range_readable,
+    names_of,
     new_chart,
     plain,
     ranked_ticks,
@@ -48,6 +49,7 @@ _TITLE_POINTS, _LEGEND_POINTS = 26, 40
 _PRICE_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0.06, 0.9, 256)))
 _LINES: dict[str, dict[str, Any]] = {
     "out of service": {"color": "#9aa3ad", "linestyle": ":"},
+    "open": {"color": "#9aa3ad", "linestyle": "--"},
     "no rating": {"color": "#b9c0c8", "linestyle": "-"},
     "rated": {"color": "#7d8894", "linestyle": "-"},
     "at its limit": {"color": ORANGE, "linestyle": "-"},
@@ -56,19 +58,20 @@ _LINES: dict[str, dict[str, Any]] = {
 _FLAGS = {"at its limit": "D", "overloaded": "X"}
 
 
-@draws("kf.dispatch", "Result")
+@draws("kf.dispatch", "dispatch")
 def plot_network(result: Result) -> Chart:
     """Buses coloured by price, and branches as wide as they are loaded."""
     _require_network(result)
     from kronflow.report import layout  # It loads networkx, which a fleet's page does without.
 
     net = result.to_pandapower()
-    ends, couplers = _ends(result), _couplers(net)
+    ends, couplers, open_couplers = _ends(result), _couplers(net, True), _couplers(net, False)
     count, price = len(result.bus_table), floats(result.bus_table, "price")
     size = _SIZE * [1, 0.6 if count <= 8 else 1 if count <= 60 else 1.3]
     known = _coordinates(net, max(count, ends.max(initial=0) + 1))
-    xy, own = layout.place(known, np.vstack([ends, couplers]), size)
-    state = _states(result)
+    xy, own = layout.place(known, np.vstack([ends, couplers, open_couplers]), size)
+    open_ends = _open_ends(result, net)
+    state = _states(result, open_ends)
     summary = (
         f"{count} buses, priced from {np.nanmin(price):z.5g} to {np.nanmax(price):z.5g} per MWh. "
         f"Branches at their limit: {(state == 'at its limit').sum()}; overloaded: "
@@ -88,6 +91,7 @@ def plot_network(result: Result) -> Chart:
     entries = _draw_branches(axes, result, paths, state, radius)
     if len(couplers):
         entries.append((Line2D([], [], color=INK, linewidth=0.6), "closed switch"))
+    entries += _draw_open_switches(axes, paths, open_ends, xy[open_couplers], radius)
     colours, extend = _price_scale(price)
     entries += _draw_buses(axes, result, xy[:count], radius, colours)
     _label(axes, result, xy[:count], radius, colours, paths, state)
@@ -97,7 +101,7 @@ def plot_network(result: Result) -> Chart:
     return chart
 
 
-@draws("kf.dispatch", "Result")
+@draws("kf.dispatch", "dispatch")
 def plot_prices(result: Result) -> Chart:
     """Each bus's price, and what losses and congestion add to the price of energy."""
     _require_network(result)
@@ -124,7 +128,8 @@ def plot_prices(result: Result) -> Chart:
     bottom.axhline(0, color=GREY, linewidth=0.7, zorder=1)
     top.set_ylabel("price (per MWh)")
     bottom.set_ylabel("part (per MWh)")
-    ranked_ticks(bottom, [table["bus"][bus] for bus in order], "price")
+    names = names_of(table)
+    ranked_ticks(bottom, [names[bus] for bus in order], "price")
     chart.align_ylabels()
     keep_range_readable(top)
     keep_range_readable(bottom)
@@ -152,10 +157,35 @@ def _ends(result: Result) -> Ints:
     return np.array(ends, dtype=np.intp).reshape(-1, 2)
 
 
-def _couplers(net: pandapowerNet) -> Ints:
+def _couplers(net: pandapowerNet, are_closed: bool) -> Ints:
     switches = net["switch"]
-    closed = switches[(switches["et"] == "b") & switches["closed"].astype(bool)]
+    closed = switches[(switches["et"] == "b") & (switches["closed"].astype(bool) == are_closed)]
     return np.column_stack([net["bus"].index.get_indexer(closed[e]) for e in ("bus", "element")])
+
+
+def _open_ends(result: Result, net: pandapowerNet) -> Bools:
+    """Shape (branches, 2): where a switch parts a branch from its bus."""
+    switches, tables = net["switch"], {"l": "line", "t": "trafo", "t3": "trafo3w"}
+    opened = switches[~switches["closed"].astype(bool) & (switches["et"] != "b")]
+    cuts = {(f"{tables[s.et]} {s.element}", s.bus) for s in opened.itertuples()}
+    table = result.branch_table
+    rows = zip(table["branch"], table["from_bus"], table["to_bus"], strict=True)
+    found = [
+        (" ".join(str(label).split()[:2]), bus) in cuts for label, *ends in rows for bus in ends
+    ]
+    return np.array(found, dtype=bool).reshape(-1, 2)
+
+
+def _draw_open_switches(
+    axes: Axes, paths: Floats, open_ends: Bools, couplers: Floats, radius: float
+) -> list[tuple[Any, str]]:
+    places = np.vstack([paths[:, 1:3][open_ends], couplers.mean(axis=1)])
+    if not len(places):
+        return []
+    axes.add_collection(LineCollection(list(couplers), **_LINES["open"], linewidths=0.6, zorder=1))
+    mark: dict[str, Any] = {"ls": "", "marker": "o", "mfc": "white", "mec": INK, "mew": 1.0}
+    axes.plot(*places.T, **mark, ms=min(0.8 * radius, 5), zorder=4, label="open switch")
+    return [(Line2D([], [], **mark, ms=5), "open switch")]
 
 
 def _coordinates(net: pandapowerNet, nodes: int) -> Floats:
@@ -182,7 +212,7 @@ def _paths(xy: Floats, ends: Ints, gap: float) -> Floats:
     return np.stack([path.real, path.imag], axis=-1)
 
 
-def _states(result: Result) -> np.ndarray:
+def _states(result: Result, open_ends: Bools) -> np.ndarray:
     table = result.branch_table
     broken = {found.element for found in result.check.violations if found.kind == "branch"}
     loading = floats(table, "loading_percent")
@@ -192,6 +222,7 @@ def _states(result: Result) -> np.ndarray:
     tests: dict[str, Bools] = {
         "out of service": ~np.asarray(table["in_service"], dtype=bool),
         "overloaded": over,
+        "open": np.asarray(open_ends.any(axis=1)),
         "at its limit": floats(table, "shadow_price") > 0,
         "no rating": np.isnan(loading),
     }
@@ -234,7 +265,8 @@ def _draw_arrows(
     p_mw = floats(result.branch_table, "p_from_mw")
     a, b = (paths[:, k, 0] + 1j * paths[:, k, 1] for k in (1, 2))
     flagged = np.isin(state, list(_FLAGS))
-    shown = (np.abs(p_mw) > 1e-3) & (np.abs(b - a) > 2.2 * radius) & ~flagged & (radius > 3.5)
+    flows = (np.abs(p_mw) > (1e-6 if result.in_kilo else 1e-3)) & (state != "open")
+    shown = flows & (np.abs(b - a) > 2.2 * radius) & ~flagged & (radius > 3.5)
     way = np.exp(1j * np.angle((b - a) * p_mw)) * (0.3 * radius + 0.65 * widths)
     # Off the middle, where branches tend to cross.
     heads = (
@@ -302,19 +334,20 @@ def _label(
     urgency = np.lexsort((-floats(table, "shadow_price")[flagged], -loading[flagged].round(2)))
     for branch in flagged.tolist():
         callouts.reserve(middles[branch], 4.0)
+    own = names_of(table)
     worst: dict[tuple[Any, ...], int] = {}  # One label serves parallel branches.
     for branch in flagged[urgency].tolist():
         worst.setdefault((table["from_bus"][branch], table["to_bus"][branch]), branch)
     for pair, branch in list(worst.items())[:_MOST_CALLOUTS]:
-        name = (
-            plain(table["branch"][branch]) if None in pair else "-".join(plain(b, 9) for b in pair)
-        )
+        name = plain(own[branch])
+        if None not in pair and own[branch] == table["branch"][branch]:
+            name = "-".join(plain(bus, 9) for bus in pair)
         box = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": _LINES[state[branch]]["color"]}
         text = axes.text(0, 0, f"{name}: {loading[branch]:.4g} %", size=7.5, bbox=box, **centred)
         callouts.add(text, middles[branch], 7, leader=True)
     if len(xy) > _MOST_NAMED_BUSES:
         return
-    names = [plain(bus, 14) for bus in result.bus_table["bus"]]
+    names = [plain(bus, 14) for bus in names_of(result.bus_table)]
     inside = radius >= 6.5 and all(len(name) <= 2 and name.isascii() for name in names)
     light = colours.to_rgba(floats(result.bus_table, "price"))[:, :3] @ [0.3, 0.6, 0.1] > 0.55
     for name, at, on_light in zip(names, xy, light, strict=True):

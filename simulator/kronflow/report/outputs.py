@@ -23,6 +23,7 @@ from kronflow.report.chart import (
     draws,
     floats,
     name_ticks,
+    names_of,
     new_chart,
 )
 
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _MOST_NAMED_UNITS = 60
 
 
-@draws("kf.dispatch or kf.audit", "Result", "Audit")
+@draws("kf.dispatch or kf.audit", "dispatch", "audit")
 def plot_outputs(result: Result | Audit) -> Chart:
     """A row for each unit. An audit's outputs are set beside the optimum's."""
     fleet, table = result.fleet, result.unit_table
@@ -47,7 +48,7 @@ def plot_outputs(result: Result | Audit) -> Chart:
     broken = np.array([label in faulty for label in fleet.labels])
     limits = np.array(table.columns.get("limit", [""] * count), dtype=object)
     held = (limits != "") & ~broken
-    summary = f"The units give {p_mw.sum():.6g} MW in all. " + (
+    summary = f"The units give {result.amount(p_mw.sum(), spec='.6g')} in all. " + (
         f"Held at a limit or kink: {held.sum()} of {count}."
         if "limit" in table.columns
         else f"Outside what is allowed: {broken.sum()} of {count}."
@@ -81,14 +82,16 @@ def plot_outputs(result: Result | Audit) -> Chart:
     axes.tick_params(axis="y", length=0)
     axes.set_ylabel("unit" if named else f"{count} units, the largest first")
     if named:
-        name_ticks(axes.yaxis, fleet.labels, _MOST_NAMED_UNITS, letters=22)
+        name_ticks(axes.yaxis, names_of(table), _MOST_NAMED_UNITS, letters=22)
         beside: dict[str, Any] = {
             "transform": axes.get_yaxis_transform(),
             "va": "center",
             "size": 8,
         }
         for unit in range(count):
-            words = f"{p_mw[unit]:z.1f} MW" + (f", {limits[unit]}" if limits[unit] else "")
+            words = result.amount(p_mw[unit], spec=".1f" if abs(p_mw).max() > 50 else ".3f") + (
+                f", {limits[unit]}" if limits[unit] else ""
+            )
             axes.text(1.015, unit, words, **beside)
     else:
         axes.set_yticks([])
@@ -103,7 +106,7 @@ def _ends(count: int) -> Floats:
 def _view(fleet: Fleet, outputs_mw: Floats) -> tuple[float, float]:
     """Limits far beyond every output stand for "no limit", and must not set the scale."""
     limits = np.r_[fleet.p_min_mw, fleet.p_max_mw]
-    near = np.abs(limits) <= 10 * max(np.nanmax(np.abs(outputs_mw)), 1.0)
+    near = np.abs(limits) <= 10 * max(np.nanmax(np.abs(outputs_mw)), 0.01)
     shown = np.r_[0.0, outputs_mw, limits[near]]
     low, high = np.nanmin(shown), np.nanmax(shown)
     span = (high - low) or 1.0

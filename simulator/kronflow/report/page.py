@@ -6,7 +6,6 @@ import base64
 import contextlib
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,22 +20,34 @@ from kronflow.model.display import (
     Presentable,
     Remark,
     Title,
+    Tone,
     as_html,
+    format_number,
     printable,
 )
 from kronflow.model.errors import InputError
 from kronflow.model.table import Table
-from kronflow.report.chart import Chart, NothingToDrawError, as_svg, floats, kind_of
+from kronflow.report.chart import Chart, NothingToDrawError, as_svg, floats
 from kronflow.report.comparisons import plot_comparison, plot_sweep
 from kronflow.report.convergence import plot_convergence
+from kronflow.report.limits import plot_outages, plot_voltages
 from kronflow.report.losses import plot_b_matrix, plot_factors, plot_loss_accuracy
 from kronflow.report.network import plot_network, plot_prices
 from kronflow.report.outputs import plot_outputs
-from kronflow.report.series import plot_curve, plot_schedule
+from kronflow.report.series import plot_curve, plot_schedule, plot_storage
 from kronflow.report.tables import brief_tables, full_tables, is_over_time
 
 _PLOTS: tuple[Callable[[Any], Chart], ...] = (
-    *(plot_network, plot_outputs, plot_prices, plot_schedule, plot_convergence, plot_factors),
+    *(
+        plot_network,
+        plot_outputs,
+        plot_schedule,
+        plot_storage,
+        plot_voltages,
+        plot_prices,
+        plot_outages,
+    ),
+    *(plot_convergence, plot_factors),
     *(plot_loss_accuracy, plot_b_matrix, plot_curve, plot_comparison, plot_sweep),
 )
 
@@ -48,25 +59,22 @@ def write_report(
     if not isinstance(result, Presentable):
         raise InputError(
             f"A report is made of a study's result, such as kf.dispatch gives, not of a "
-            f"{kind_of(result)}."
+            f"{type(result).__name__}."
         )
     target = Path(path)
     export.write_files(target.parent, {target.name: _page(result)}, overwrite=overwrite)
 
 
 def _page(result: Any) -> str:
-    blocks = result.blocks()
-    if kind_of(result) == "ScenarioResult" and len(result.table) == 1 and result.results[0]:
+    result.work_out_extras()
+    blocks = result.shown_blocks()
+    if result.kind == "scenario" and len(result.table) == 1 and result.results[0]:
         result = result.results[0]
     titles = [printable(block.text) for block in blocks if isinstance(block, Title)]
     blocks = [*_overview(result), *blocks]
-    notes = [
-        replace(block, text=block.text.replace("in check.violations", "under Broken limits, below"))
-        for block in blocks
-        if isinstance(block, Remark)
-    ]
+    notes = [block for block in blocks if isinstance(block, Remark)]
     # The check's verdict leads; what it found, and the other notes, follow the totals.
-    verdicts = [note for note in notes if note.tone in ("good", "error")]
+    verdicts = [note for note in notes if note.tone in ("good", "caution", "error")]
     answer: list[Block] = [
         *verdicts,
         Facts([pair for block in blocks if isinstance(block, Facts) for pair in block.pairs]),
@@ -91,20 +99,21 @@ def _page(result: Any) -> str:
 
 def _overview(result: Any) -> list[Block]:
     """Sum up the results that are one long table, with an answer and a check in each row."""
-    if kind_of(result) == "CostCurve":
-        return [_ranges(result.point_table, "")]
-    if kind_of(result) == "Comparison":
+    if result.kind in ("curve", "emission curve"):
+        return [_ranges(result, result.point_table, "")]
+    if result.kind == "comparison":
         notes: list[Block] = []
-        for ok, words in ((True, "Check passed for"), (False, "Check FAILED for")):
-            names = [
-                name + " (with overloads)" * any(v.kind == "branch" for v in found.check.violations)
-                for name, found in result.results.items()
-                if found.check.ok == ok
-            ]
-            if names:
-                notes.append(Remark(f"{words} {', '.join(names)}", "good" if ok else "error"))
+        checks = {name: found.check for name, found in result.results.items()}
+        verdicts: tuple[tuple[bool, bool, str, Tone], ...] = (
+            (False, False, "Check FAILED for", "error"),
+            (True, False, "Check passed, but limits are broken, for", "caution"),
+            (True, True, "Check passed for", "good"),
+        )
+        for ok, within, words, tone in verdicts:
+            if names := [n for n, c in checks.items() if (c.ok, c.within_limits) == (ok, within)]:
+                notes.append(Remark(f"{words} {', '.join(names)}", tone))
         return notes or [Remark("No method gave an answer", "error")]
-    if kind_of(result) == "ScenarioResult":
+    if result.kind == "scenario":
         statuses = [status.replace("_", " ") for status in result.table["status"]]
         counts = ", ".join(
             f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses)
@@ -112,13 +121,18 @@ def _overview(result: Any) -> list[Block]:
         checked = []
         if "balance_error_mw" in result.table.columns:
             worst_mw = np.fmax.reduce(np.abs(floats(result.table, "balance_error_mw")))
-            checked = [("Check", f"the largest balance error of a run is {worst_mw:.2g} MW")]
-        ranges = _ranges(result.table, "in all" * is_over_time(result))
+            checked = [
+                (
+                    "Check",
+                    f"the largest balance error of a run is {format_number(worst_mw, '.2g')} MW",
+                )
+            ]
+        ranges = _ranges(result, result.table, "in all" * is_over_time(result))
         return [Facts([("Runs", counts), *checked]), ranges]
     return []
 
 
-def _ranges(table: Table, cost_measure: str) -> Facts:
+def _ranges(result: Presentable, table: Table, cost_measure: str) -> Facts:
     answered = np.isfinite(floats(table, "cost")) if "cost" in table.columns else False
     pairs = []
     for name, column, spec, measure in (
@@ -128,6 +142,8 @@ def _ranges(table: Table, cost_measure: str) -> Facts:
     ):
         if column in table.columns:
             values = floats(table, column)
+            if result.in_kilo and measure == "MW":
+                values, measure = 1e3 * values, "kW"
             if len(values := values[answered & np.isfinite(values)]):
                 ends = dict.fromkeys(f"{end:z{spec}}" for end in (values.min(), values.max()))
                 pairs.append((name, f"{' to '.join(ends)} {measure}"))

@@ -38,24 +38,30 @@ _MOST_STEPS = 750
 _MEAN_OVER_HOURS = {1: "hour", 6: "6 hours", 24: "day", 168: "week", 8760: "year"}
 
 
-@draws("kf.cost_curve", "CostCurve")
+@draws("kf.cost_curve", "curve", "emission curve")
 def plot_curve(result: CostCurve) -> Chart:
-    """Cost, lambda and the stacked outputs against demand, with gaps where there is no dispatch."""
+    """Cost, its slope and the stacked outputs against demand, with gaps where there is no dispatch.
+
+    A trade-off is drawn against the emissions instead.
+    """
     table = result.point_table
+    if result.kind == "emission curve":
+        return _plot_trade_off(result)
     demand_mw, cost = floats(table, "demand_mw"), floats(table, "cost")
     solved = np.isfinite(cost)
     if not solved.any():
         raise NothingToDrawError(f"No demand of {result.case} has a dispatch: there is no curve.")
     summary = (
-        f"From {demand_mw[solved][0]:.6g} to {demand_mw[solved][-1]:.6g} MW, the cost goes from "
+        f"From {result.amount(demand_mw[solved][0], spec='.6g')} to "
+        f"{result.amount(demand_mw[solved][-1], spec='.6g')}, the cost goes from "
         f"{cost[solved][0]:.7g} to {cost[solved][-1]:.7g} per h. "
         f"{solved.sum()} of {len(cost)} points have a dispatch."
     )
-    chart = new_chart(result.case, "cost, lambda and outputs by demand", summary, 6.6)
+    chart = new_chart(result.case, "cost, its slope and outputs by demand", summary, 6.6)
     top, middle, bottom = panels = chart.subplots(3, sharex=True, height_ratios=(1, 1, 1.3))
     lone = solved & ~np.r_[False, solved[:-1]] & ~np.r_[solved[1:], False]
     dotted = solved if len(cost) <= 100 else lone
-    for axes, values in ((top, cost), (middle, floats(table, "system_lambda"))):
+    for axes, values in ((top, cost), (middle, floats(table, "marginal_cost"))):
         axes.plot(demand_mw, values, color=BLUE, marker="o", ms=3, markevery=dotted.tolist())
         keep_range_readable(axes)
     entries = _stack(bottom, demand_mw, result.p_mw, result.fleet.labels)
@@ -68,14 +74,14 @@ def plot_curve(result: CostCurve) -> Chart:
                 axes.fill_between(ends, 0, 1, transform=across, **style)
         entries.append((Patch(**style), "no dispatch found"))
     top.set_ylabel("cost (per h)")
-    middle.set_ylabel("lambda (per MWh)")
+    middle.set_ylabel("marginal cost (per MWh)")
     bottom.set(xlabel="demand (MW)", ylabel="output (MW)")
     chart.align_ylabels()
     chart.legend_below(entries)
     return chart
 
 
-@draws("kf.schedule, or of kf.audit on a schedule", "Schedule", "ScheduleAudit")
+@draws("kf.schedule, or of kf.audit on a schedule", "schedule", "schedule audit")
 def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
     """The stacked outputs and the demand, with lambda below; without one, the balance error."""
     table = result.period_table
@@ -84,10 +90,11 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
     priced = "system_lambda" in table.columns and np.isfinite(floats(table, "system_lambda")).any()
     below = floats(table, "system_lambda" if priced else "balance_error_mw")
     summary = (
-        f"Outputs over {hours.sum():g} h, for a demand of {demand_mw.min():.6g} to "
-        f"{demand_mw.max():.6g} MW."
+        f"Outputs over {hours.sum():g} h, for a demand of "
+        f"{result.amount(demand_mw.min(), spec='.6g')} to "
+        f"{result.amount(demand_mw.max(), spec='.6g')}."
     )
-    if (np.abs(floats(table, "loss_mw")) > 1e-3).any():
+    if (np.abs(floats(table, "loss_mw")) > 1e-4 * np.abs(demand_mw).max()).any():
         summary += " The stack also covers the losses."
     elapsed = np.r_[0, np.cumsum(hours)]
     starts, span = np.arange(len(table)), ""
@@ -99,7 +106,7 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
         summary += f" Steps are means per {span}; the thin line and the band show the extremes."
     chart = new_chart(result.case, "the schedule", summary, 5.4)
     top, bottom = chart.subplots(2, sharex=True, height_ratios=(2.4, 1))
-    edges = _time_axis(bottom, labels, elapsed)[np.r_[starts, len(table)]]
+    edges = time_axis(bottom, labels, elapsed)[np.r_[starts, len(table)]]
 
     def mean(values: Floats) -> Floats:
         return (np.add.reduceat((values.T * hours).T, starts).T / np.add.reduceat(hours, starts)).T
@@ -128,7 +135,56 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
     return chart
 
 
-def _time_axis(axes: Axes, labels: Sequence[Label], elapsed_hours: Floats) -> Floats:
+@draws("kf.schedule", "schedule")
+def plot_storage(result: Schedule) -> Chart:
+    """Each store's level, and what one more MWh in it is worth."""
+    if result.level_mwh is None or result.energy_values is None or not result.stores:
+        raise NothingToDrawError(f"The schedule of {result.case} has no stores.")
+    largest = np.argsort(-result.level_mwh.max(axis=0), kind="stable")[: len(SERIES)]
+    summary = (
+        f"The level of {len(largest)} of {len(result.stores)} stores, and a stored MWh's value. "
+        "A store charges where the price is below that value, and discharges where it is above."
+    )
+    chart = new_chart(result.case, "stored energy", summary, 4.4)
+    top, bottom = chart.subplots(2, sharex=True, height_ratios=(1.6, 1))
+    table, entries = result.period_table, []
+    edges = time_axis(bottom, list(table["period"]), np.r_[0, np.cumsum(table["hours"])])
+    for colour, k in zip(SERIES, largest, strict=False):
+        style: dict[str, Any] = {"color": colour, "rasterized": len(edges) > 2 * _MOST_STEPS}
+        style["lw"] = 1.5 if len(edges) < _MOST_STEPS else 0.4
+        (line,) = top.plot(edges, result.level_mwh[:, k], **style)
+        bottom.plot(np.repeat(edges, 2)[1:-1], np.repeat(result.energy_values[:, k], 2), **style)
+        entries.append((line, plain(result.stores[k])))
+    top.set(ylabel="level (MWh)", xlim=(edges[0], edges[-1]))
+    bottom.set_ylabel("value (per MWh)")
+    for axes in (top, bottom):
+        keep_range_readable(axes)
+    chart.align_ylabels()
+    chart.legend_below(entries)
+    return chart
+
+
+def _plot_trade_off(result: CostCurve) -> Chart:
+    emission_t, cost = (floats(result.point_table, name) for name in ("emission_t", "cost"))
+    summary = (
+        f"Cutting the emissions from {np.nanmax(emission_t):.6g} "
+        f"to {np.nanmin(emission_t):.6g} t/h "
+        f"raises the cost from {np.nanmin(cost):.7g} to {np.nanmax(cost):.7g} per h."
+    )
+    chart = new_chart(result.case, "cost against emissions", summary, 5.0)
+    top, bottom = chart.subplots(2, sharex=True)
+    top.plot(emission_t, cost, color=BLUE, marker="o", ms=3)
+    entries = _stack(bottom, emission_t, result.p_mw, result.fleet.labels)
+    top.set_ylabel("cost (per h)")
+    bottom.set(xlabel="emissions (t per h)", ylabel="output (MW)")
+    keep_range_readable(top)
+    keep_range_readable(top, "x")
+    chart.align_ylabels()
+    chart.legend_below(entries)
+    return chart
+
+
+def time_axis(axes: Axes, labels: Sequence[Label], elapsed_hours: Floats) -> Floats:
     """Label the axis, and return the edges of the periods on it."""
     try:
         first, last = (datetime.fromisoformat(label) for label in (labels[0], labels[-1]))  # type: ignore[arg-type]

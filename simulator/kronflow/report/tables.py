@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from kronflow.model.display import Block, Listing, Presentable
+from kronflow.model.display import Block, Listing, Presentable, with_names
 from kronflow.model.table import Column, Table
-from kronflow.report.chart import kind_of
 
 MOST_ROWS_IN_ANSWER = 25
+_MOST_OUTAGES_IN_FULL = 300
+"""Of more, the single broken limits are too many to list."""
 _MOST_ROWS = 10_000
 _MOST_CELLS = 130_000
 _MOST_COLUMNS = 120
 _LETTERS_ACROSS = 116
 
+_LEFT_OUT_IF_ZERO = ("q_shadow_price", "vm_shadow_price", "angle_shadow_price", "curtailed_mw")
 _KNOWN = {
     "p_mw": ("output (MW)", ".3f"),
     "q_mvar": ("output (Mvar)", ".3f"),
@@ -39,6 +41,17 @@ _KNOWN = {
     "shadow_price": ("shadow price (per MWh)", ".4f"),
     "min_price": ("least price (per MWh)", ".4f"),
     "max_price": ("highest price (per MWh)", ".4f"),
+    "price_q": ("Mvar price (per Mvarh)", ".4f"),
+    "q_shadow_price": ("Mvar shadow price (per Mvarh)", ".4f"),
+    "vm_shadow_price": ("voltage shadow price (per h and pu)", ".4f"),
+    "angle_shadow_price": ("angle shadow price (per h and deg)", ".4f"),
+    "marginal_cost": ("marginal cost (per MWh)", ".4f"),
+    "reserve_price": ("reserve price (per MWh)", ".4f"),
+    "emission_price": ("emission price (per t)", ".4f"),
+    "vm_min_pu": ("lower limit (pu)", ".4g"),
+    "vm_max_pu": ("upper limit (pu)", ".4g"),
+    "min_vm_pu": ("lowest voltage (pu)", ".4f"),
+    "max_vm_pu": ("highest voltage (pu)", ".4f"),
     "gap_percent": ("gap (%)", ".5f"),
     "loading_percent": ("loading (%)", ".1f"),
     "mismatch_mw": ("mismatch (MW)", ".2e"),
@@ -53,20 +66,38 @@ _KNOWN = {
     "at_q_limit": ("at Mvar limit", ""),
     "limit_unit": ("limit in", ""),
 }
+_BY_ELEMENT = {
+    "p_mw": ("unit {} (MW)", ".3f"),
+    "price": ("bus {} (per MWh)", ".4f"),
+    "vm_pu": ("{} (pu)", ".4f"),
+    "loading_percent": ("{} (%)", ".1f"),
+    "energy_mwh": ("{} (MWh)", ".3f"),
+    "penalty_factor": ("factor of unit {}", ".5f"),
+}
 _BY_ENDING = {
     "mw": ("MW", ".3f"),
     "mva": ("MVA", ".3f"),
     "mvar": ("Mvar", ".3f"),
     "mwh": ("MWh", ".2f"),
     "percent": ("%", ".3f"),
+    "pu": ("pu", ".4f"),
+    "t": ("t", ".4f"),
 }
 
 
 def is_over_time(result: Any) -> bool:
     """Whether its costs are sums over periods, and not rates."""
-    if kind_of(result) == "Comparison":
+    if result.kind == "comparison":
         return any(map(is_over_time, result.results.values()))
-    return any({"hours", "loss_mwh"} & set(table.columns) for table in result.tables().values())
+    return any({"hours", "loss_mwh"} & set(table.columns) for table in _tables(result).values())
+
+
+def _tables(result: Any) -> dict[str, Table]:
+    if result.kind == "scenario":
+        return result.tables() | {"runs": result.ranked}
+    if result.kind == "contingencies" and len(result.outage_table) > _MOST_OUTAGES_IN_FULL:
+        return {"outages": result.outage_table}
+    return result.tables()
 
 
 def heading(column: str, *, over_time: bool = False) -> str:
@@ -92,7 +123,7 @@ def brief_tables(blocks: list[Block], *, over_time: bool) -> list[Listing]:
 def full_tables(result: Presentable) -> list[Listing]:
     """What `--out` saves, with the broken limits and whatever else the terminal shortens."""
     found: Any = result
-    tables = result.tables()
+    tables = dict(_tables(result))
     if len(getattr(result, "island_table", ())) > 1:
         tables["islands"] = found.island_table
     if len(branches := tables.get("branches", Table({}))):
@@ -106,14 +137,17 @@ def full_tables(result: Presentable) -> list[Listing]:
             for v in sorted(found.check.violations, key=lambda v: not v.enforced)
         ]
         tables["broken_limits"] = Table.from_records(rows, "kind")
-    listings = _coefficients(found) if kind_of(result) == "DerivedFormula" else []
+    listings = _coefficients(found) if result.kind == "loss formula" else []
     over_time = is_over_time(result)
     for name, table in tables.items():
         shown = {
             column: _shown(column, cells, over_time)
             for column, cells in table.columns.items()
             if any(cell is not None and cell == cell and cell != "" for cell in cells)
+            and (column not in _LEFT_OUT_IF_ZERO or np.nan_to_num(cells).any())
         }
+        if "name" in shown:
+            shown = with_names(table, {k: words for k, words in shown.items() if k != "name"})
         if shown and name.startswith("branches"):
             if all(table["in_service"]):
                 del shown["in_service"]
@@ -127,14 +161,15 @@ def full_tables(result: Presentable) -> list[Listing]:
             said = [row for row in range(len(table)) if any(table[c][row] for c in prose)]
             label = dict([next(iter(shown.items()))])
             listings += _in_parts(table.take(said), label | prose, f"{caption}: remarks")
-    return listings
+    return [result.scaled(listing) for listing in listings]
 
 
 def _described(column: str, over_time: bool) -> tuple[str, str]:
-    if column.startswith("p_mw:"):
-        return f"unit {column[5:]} (MW)", ".3f"
-    if column.startswith("price:"):
-        return f"bus {column[6:]} (per MWh)", ".4f"
+    if (prefix := column.partition(":")[0]) in _BY_ELEMENT and ":" in column:
+        words, spec = _BY_ELEMENT[prefix]
+        return words.format(column.partition(":")[2]), spec
+    if column.endswith("loss_factor"):
+        return column.replace("_", " "), ".5f"
     if over_time and column == "shadow_price":
         return "saving (per MW of ramp)", ".4f"
     if column.startswith("printed_"):
@@ -143,10 +178,10 @@ def _described(column: str, over_time: bool) -> tuple[str, str]:
         return _KNOWN[column]
     if column.endswith(("cost", "lower_bound")):
         return f"{column.replace('_', ' ')} ({'total' if over_time else 'per h'})", ".2f"
-    *words, ending = column.split("_")
-    if words and ending in _BY_ENDING:
+    *parts, ending = column.split("_")
+    if parts and ending in _BY_ENDING:
         measure, spec = _BY_ENDING[ending]
-        return f"{' '.join(w.upper() if w in ('p', 'q') else w for w in words)} ({measure})", spec
+        return f"{' '.join(w.upper() if w in ('p', 'q') else w for w in parts)} ({measure})", spec
     return column.replace("_", " ") or "-", ".10g"
 
 

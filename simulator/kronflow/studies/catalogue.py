@@ -15,6 +15,7 @@ from kronflow.solvers.methods import FLEET_METHODS
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Catalogue(Presentable):
+    kind = "catalogue"
     cases: Table
     scenarios: Table
     methods: Table

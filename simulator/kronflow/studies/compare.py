@@ -32,6 +32,7 @@ _COLUMNS = (
 class Comparison(Presentable):
     """The gap is to the cheapest answer that balances and holds the branch limits."""
 
+    kind = "comparison"
     case: str
     table: Table
     results: dict[str, Any]

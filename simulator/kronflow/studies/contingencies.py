@@ -50,6 +50,7 @@ class Contingencies(Presentable):
     `emergency_loading_percent`: that of `worst_branch`, against the limit after an outage.
     """
 
+    kind = "contingencies"
     case: str
     at: str
     emergency: float | None
@@ -110,13 +111,13 @@ class Contingencies(Presentable):
             "min_vm_pu": ("min pu", ".4f"),
             "max_vm_pu": ("max pu", ".4f"),
             "caused": ("limits broken", ".0f"),
-            "broken_before": ("and from before", ".0f"),
+            "broken_before": ("from before", ".0f"),
         }
         whole, split = np.flatnonzero(status != "split"), np.flatnonzero(status == "split")
         cut = named | {"unsupplied_mw": ("unsupplied MW", ".3f"), "reason": ("why", "")}
         listings = (
-            Listing(table.take(whole), shown, "Outages, worst first", 20),
-            Listing(table.take(split), cut, "Outages that split the network", 8),
+            Listing(table.take(whole), shown, "Outages, worst first", 10),
+            Listing(table.take(split), cut, "Outages that split the network", 4),
         )
         words = ("with no power flow", "with broken limits", "that split", "within limits")
         tally = ", ".join(f"{n:,} {w}" for n, w in zip(counts.values(), words, strict=True) if n)
@@ -133,8 +134,8 @@ class Contingencies(Presentable):
         ]
         if self.confirmed:
             words_confirmed = f"pandapower confirms the worst outages: {name_some(self.confirmed)}"
-            blocks.append(Remark(words_confirmed, "good"))
-        for row in np.flatnonzero(status == "violations")[:5].tolist():
+            blocks.append(Remark(words_confirmed))
+        for row in np.flatnonzero(status == "violations")[:3].tolist():
             lost = f"{table['kind'][row]} " * (len(named) > 2) + str(table["outage"][row])
             found = sorted(self.violations_of(row), key=lambda broken: not broken.caused)
             for broken in found[:2]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from kronflow.checks.fleet import check_fleet, unit_violations
 from kronflow.grid.case import Case
 from kronflow.model.check import Check, Extremes
-from kronflow.model.display import Block, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Kind, Listing, Presentable, Remark, Title
 from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
@@ -61,6 +61,7 @@ class _Point:
 class CostCurve(Presentable):
     """A demand that has no dispatch is a row with its reason."""
 
+    kind: ClassVar[Kind] = "curve"
     case: str
     method: str
     fleet: Fleet
@@ -117,6 +118,8 @@ class CostCurve(Presentable):
 
 class EmissionCurve(CostCurve):
     """Its points run from the cheapest dispatch of one demand to the cleanest."""
+
+    kind = "emission curve"
 
     def _shown(self) -> tuple[str, dict[str, tuple[str, str]]]:
         return "cost against emissions", {
@@ -317,5 +320,6 @@ def _joint_check(points: Sequence[_Point]) -> Check:
     worst = max((check.balance_error_mw for _, check in checks), key=abs)
     spans = [check.extremes for _, check in checks if check.extremes is not None]
     extremes = Extremes.over(np.array([astuple(span) for span in spans])) if spans else None
-    by, cure = f"{checks[0][1].by}, {len(checks)} points", max(check.cure for _, check in checks)
-    return Check(worst, tuple(first.values()), by, extremes, cure)
+    by = f"{checks[0][1].by}, {len(checks)} points"
+    cures = {kind: flag for _, check in checks for kind, flag in check.cures.items()}
+    return Check(worst, tuple(first.values()), by, extremes, cures)

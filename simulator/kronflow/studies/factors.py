@@ -15,7 +15,7 @@ from kronflow.grid import sensitivity
 from kronflow.grid.case import Case
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title, with_names
 from kronflow.model.errors import ConvergenceError
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
@@ -35,6 +35,7 @@ class PenaltyFactors(Presentable):
     The penalty factor is 1 / (1 - incremental loss).
     """
 
+    kind = "factors"
     case: str
     at: str
     reference: Label
@@ -88,17 +89,27 @@ class PenaltyFactors(Presentable):
         facts = [
             ("Reference", reference_words(self.reference)),
             ("Jacobian", self.jacobian_kind),
-            ("Loss", f"{self.loss_mw:z.3f} MW"),
+            ("Loss", self.amount(self.loss_mw)),
         ]
         if self.largest_error is not None:
             facts.append(("Error", f"up to {self.largest_error:.5f} against the exact factors"))
         return [
             Title(f"{self.case}: penalty factors at {self.at}"),
-            Listing(self.unit_table, units | factors, "Units"),
-            Listing(self.bus_table, buses | factors, "Buses"),
+            _by_factor(self.unit_table, units | factors, "Units"),
+            _by_factor(self.bus_table, buses | factors, "Buses"),
             Facts(facts),
             *(Remark(f"Note: {text}") for text in self.notes),
         ]
+
+
+def _by_factor(table: Table, shown: dict[str, tuple[str, str]], caption: str) -> Listing:
+    """Of a long table, the rows with the least and the largest factors."""
+    if len(table) > Listing.most:
+        factors = np.asarray(table["penalty_factor"])
+        order = np.argsort(factors)[: np.isfinite(factors).sum()]
+        caption = f"{caption} with the least and largest factors, of {len(table):,}"
+        table = table.take(order if len(order) <= 8 else np.r_[order[:4], order[-4:]])
+    return Listing(table, with_names(table, shown), caption)
 
 
 @documented("factors")
@@ -149,9 +160,11 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors | LossFactor
         jacobian_kind=jacobian,
         loss_mw=float(p_mw.sum()) - network.demand_at(network.by_node([flow.v for flow in flows])),
         largest_error=float(np.nanmax(np.abs(1 / delivery - 1 / exact))) if decoupled else None,
-        bus_table=Table(buses | factors),
+        bus_table=Table(buses | factors | network.element_names("bus")),
         unit_table=Table(
-            units | {name: column[network.unit_bus] for name, column in factors.items()}
+            units
+            | {name: column[network.unit_bus] for name, column in factors.items()}
+            | network.element_names("unit")
         ),
         notes=(*prepared.notes, *network.unsupplied_notes(), *notes),
         make_jacobian=partial(_labelled_jacobian, network, states, decoupled),

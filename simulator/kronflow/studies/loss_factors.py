@@ -32,6 +32,7 @@ _ROWS_SHOWN = 12
 class LossFactors(Presentable):
     """A loss factor is 1 less the incremental loss: the MW that reach the reference per MW."""
 
+    kind = "loss factors"
     case: str
     at: str
     reference: Label
@@ -67,6 +68,10 @@ class LossFactors(Presentable):
         """The mean over time."""
         return self.loss_mwh / self.hours
 
+    @cached_property
+    def in_kilo(self) -> bool:
+        return bool(0 < np.abs(self.load_table["energy_mwh"]).sum() / self.hours < 1)
+
     def tables(self) -> dict[str, Table]:
         groups = self.unit_table, self.load_table, self.fixed_output_table
         return {"buses": self.bus_table, **dict(zip(_GROUPS, groups, strict=True))}
@@ -99,7 +104,7 @@ class LossFactors(Presentable):
         facts = [
             ("Reference", reference_words(self.reference)),
             ("Periods", f"{self.periods:,}, of {self.hours:,.10g} h in all"),
-            ("Loss", f"{self.loss_mwh:z.3f} MWh"),
+            ("Loss", self.amount(self.loss_mwh, "MWh")),
             ("Buses", f"{np.nanmin(means):.5f} to {np.nanmax(means):.5f}, as means over time"),
         ]
         return [*blocks, Facts(facts), *(Remark(f"Note: {text}") for text in self.notes)]

@@ -148,7 +148,6 @@ def with_outages(
         check,
         violations=(*check.violations, *found),
         by=f"{check.by}, and each outage; voltages after one are not held",
-        cure="" if found else check.cure,
     )
     return changed, Note("outage_voltages", words)
 

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ScheduleAudit(Verdict):
+    kind = "schedule audit"
     p_mw: Floats
     period_table: Table
 
@@ -68,7 +69,10 @@ class ScheduleAudit(Verdict):
         }
         facts = [
             ("Cost", f"{self.cost:.4f} over {np.sum(self.period_table['hours']):g} h"),
-            ("Loss", f"{self.loss_mwh:z.3f} MWh" if np.isfinite(self.loss_mwh) else "unknown"),
+            (
+                "Loss",
+                self.amount(self.loss_mwh, "MWh") if np.isfinite(self.loss_mwh) else "unknown",
+            ),
         ]
         return self._blocks(
             "schedule", Listing(self.period_table, shown, most=PERIODS_SHOWN), facts, ""

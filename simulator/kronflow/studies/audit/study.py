@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Audit(Verdict):
+    kind = "audit"
     demand_mw: float
     loss_mw: float
     unit_table: Table
@@ -64,10 +65,14 @@ class Audit(Verdict):
         }
         facts = [
             ("Cost", f"{self.cost:.4f} /h"),
-            ("Demand", f"{self.demand_mw:.3f} MW"),
-            ("Loss", f"{self.loss_mw:z.3f} MW" if np.isfinite(self.loss_mw) else "unknown"),
+            ("Demand", self.amount(self.demand_mw)),
+            ("Loss", self.amount(self.loss_mw) if np.isfinite(self.loss_mw) else "unknown"),
         ]
-        return self._blocks("dispatch", Listing(self.unit_table, shown), facts, " /h")
+        listing = Listing(self.unit_table, shown)
+        if len(self.unit_table) > listing.most:
+            order = np.argsort(-np.abs(np.asarray(self.unit_table["difference_mw"])), kind="stable")
+            listing = Listing(self.unit_table.take(order), shown, "Furthest from the optimum", 10)
+        return self._blocks("dispatch", listing, facts, " /h")
 
 
 @documented("audit")

@@ -100,6 +100,6 @@ class Verdict(Presentable):
             Title(f"{self.case}: the {what} {'passes' if self.ok else 'FAILS'} the audit"),
             listing,
             Facts(facts),
-            *self.check.blocks(most=40),
+            *self.check.blocks(most=20),
             *(Remark(f"Note: {text}") for text in self.notes),
         ]

@@ -59,6 +59,7 @@ def network_result(
         at_q_limit=at_q_limit,
         q_shadow_price=q_prices,
         curtailed_mw=_curtailed_mw(case, found),
+        **network.element_names("unit"),
     )
     cost, window, demand_mw = found.cost(fleet), fleet.ramp_window(), network.demand_at(v)
     comparisons: dict[str, Any] = {}
@@ -125,6 +126,7 @@ def _bus_table(found: NetworkSolution, prices: list[Prices]) -> Table:
             "penalty_factor": 1 / by_bus("delivery"),
             "price_q": found.node_prices[node].imag + 0 * by_bus("price"),
             "vm_shadow_price": vm_prices,
+            **network.element_names("bus"),
         }
     )
 
@@ -156,6 +158,7 @@ def _branch_table(found: NetworkSolution) -> Table:
             ],
             "shadow_price": np.nan_to_num(worth / limit),
             "angle_shadow_price": per_degree,
+            **network.element_names("branch"),
         }
     )
 

@@ -21,7 +21,7 @@ from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.model.wording import Note
 
-_COLUMNS_SHOWN = 8
+_COLUMNS_SHOWN = 4
 _FORMS = {".csv": "csv", ".json": "json", ".m": "m"}
 
 
@@ -42,6 +42,7 @@ class DispatchCost:
 class DerivedFormula(Presentable):
     """Loss in MW is P'BP + B0'P + B00, with P in MW."""
 
+    kind = "loss formula"
     case: str
     method: str
     at: str
@@ -128,8 +129,8 @@ class DerivedFormula(Presentable):
             ("B00", f"{self.b00 / base:.6g}"),
             (
                 "Base loss",
-                f"{self.loss_mw:z.4f} MW in the AC flow, "
-                f"{self.formula.loss_mw(self.p_mw):z.4f} MW by formula",
+                f"{self.amount(self.loss_mw, spec='.4f')} in the AC flow, "
+                f"{self.amount(self.formula.loss_mw(self.p_mw), spec='.4f')} by formula",
             ),
             ("RMS error", f"{accuracy.rms_percent:.3g} % ({accuracy.rms_mw:.3g} MW)"),
             ("Largest error", f"{accuracy.max_percent:.3g} % ({accuracy.max_mw:.3g} MW)"),

@@ -56,6 +56,7 @@ _MOST_NOTES = 12
 class ScenarioResult(Presentable):
     """A run that fails is a row with its `status` and `reason`."""
 
+    kind = "scenario"
     name: str
     title: str
     table: Table
@@ -93,6 +94,18 @@ class ScenarioResult(Presentable):
         rows = zip(self.table["run"], self.table["status"], strict=True)
         return [None if status in FAILURES else self.find_result(run) for run, status in rows]
 
+    @cached_property
+    def ranked(self) -> Table:
+        """The rows as a reader gets them: outages worst first, and any others in their order."""
+        if "outage" not in self.swept:
+            return self.table
+        figures = ("unsupplied_mw", "shortfall_mw", "broken_limits", "cost")
+        keys = [
+            (row["status"] not in FAILURES, *(-(row.get(name) or 0) for name in figures))
+            for row in self.table.records()
+        ]
+        return self.table.take(sorted(range(len(keys)), key=keys.__getitem__))
+
     @property
     def exit_code(self) -> int:
         """0 if any run has an answer. A lone audit that fails gives 1, as its command does."""
@@ -122,7 +135,7 @@ class ScenarioResult(Presentable):
         blocks: list[Block] = [Title(f"{self.name}: {self.title}" if self.title else self.name)]
         lone = self._lone_result()
         if lone is None or {"seconds", "distance_mw"} & set(self.table.columns) or self._printed():
-            blocks.append(Listing(self.table, self._shown()))
+            blocks.append(Listing(self.ranked, self._shown()))
         if lone is None:
             blocks += [*self._remarks(), *(Remark(f"Note: {text}") for text in self.notes)]
         else:

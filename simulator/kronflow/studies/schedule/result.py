@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kronflow.model.check import Check
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title, format_number
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
@@ -29,6 +29,7 @@ _UNITS_SHOWN, _STORES_SHOWN = 10, 2
 class Schedule(Presentable):
     """A checked schedule. A period's cost is for its whole length; prices are per MWh."""
 
+    kind = "schedule"
     case: str
     method: str
     status: Status
@@ -232,7 +233,7 @@ class Schedule(Presentable):
         table = Table({name: cells for part in parts for name, cells in part.columns.items()})
         blocks: list[Block] = [
             Title(f"{self.case}: {status} schedule of {periods} by {self.method}"),
-            Listing(table, shown, most=PERIODS_SHOWN),
+            Listing(table, shown, most=PERIODS_SHOWN if count <= PERIODS_SHOWN else 12),
         ]
         if len(ramps := self._binding_ramps()):
             dearest = ramps.take(np.argsort(-np.asarray(ramps["shadow_price"]), kind="stable"))
@@ -250,16 +251,21 @@ class Schedule(Presentable):
         hours = float(np.sum(self.period_table["hours"]))
         totals = [
             ("Cost", f"{self.cost:.4f} over {hours:g} h"),
-            ("Demand", f"{self.energy_mwh:.3f} MWh"),
-            ("Loss", f"{self.loss_mwh:z.3f} MWh"),
+            ("Demand", self.amount(self.energy_mwh, "MWh")),
+            ("Loss", self.amount(self.loss_mwh, "MWh")),
         ]
         if "curtailed_mw" in self.period_table.columns:
-            totals.append(("Curtailed", f"{self.curtailed_mwh:z.3f} MWh"))
+            totals.append(("Curtailed", self.amount(self.curtailed_mwh, "MWh")))
         if self.emission_t is not None:
             price = "" if self.emission_price is None else f", at {self.emission_price:.4f} /t"
             totals.append(("Emissions", f"{self.emission_t:.4f} t{price}"))
         if self.lower_bound is not None:
-            totals.append(("Lower bound", f"{self.lower_bound:.4f} (gap {self.gap:.1e})"))
+            totals.append(
+                (
+                    "Lower bound",
+                    f"{self.lower_bound:.4f} (gap {format_number(self.gap or 0, '.1e')})",
+                )
+            )
         if self.vm_pu is not None:
             totals.append(
                 ("Voltages", f"{np.nanmin(self.vm_pu):.4f} to {np.nanmax(self.vm_pu):.4f} pu")

@@ -1,0 +1,147 @@
+"""A dispatch as a reader sees it. A large one is cut to what decides it, to fit one screen."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from kronflow.model.display import Block, Facts, Listing, Remark, Title, format_number, with_names
+from kronflow.model.table import Table
+from kronflow.model.trace import trace_blocks
+
+_MOST_UNITS_OF_A_FLEET, _MOST_UNITS_ON_A_NETWORK = 60, 20
+_ROWS_WHEN_LARGE = 5
+
+
+def dispatch_blocks(result: Any) -> list[Block]:
+    """Of a `Result`."""
+    on_network = bool(len(result.bus_table))
+    is_large = len(result.fleet) > (
+        _MOST_UNITS_ON_A_NETWORK if on_network else _MOST_UNITS_OF_A_FLEET
+    )
+    is_large |= len(result.bus_table) > 100
+    most = _ROWS_WHEN_LARGE if is_large else 20
+    rounds = f"{len(result.history)} round{'' if len(result.history) == 1 else 's'}"
+    listings = [_units(result, is_large), *(_on_network(result, most) if on_network else ())]
+    return [
+        Title(
+            f"{result.case}: {result.status.replace('_', ' ')} dispatch "
+            f"by {result.method}, {rounds}"
+        ),
+        *(trace_blocks(result.trace_table, result.fleet.labels) if result.trace_table else ()),
+        *(listing for listing in listings if len(listing.table)),
+        *(result.security.listings(most) if result.security else ()),
+        Facts(_totals(result, is_large) + (result.security.facts() if result.security else [])),
+        *result.check.blocks(3 if is_large else 8),
+        *(Remark(f"Note: {text}") for text in result.notes),
+    ]
+
+
+def _units(result: Any, is_large: bool) -> Listing:
+    table = result.unit_table
+    shown = {"unit": ("unit", ""), "bus": ("bus", ""), "p_mw": ("output MW", ".3f")}
+    if not len(result.bus_table):
+        del shown["bus"]
+    if result.opf:
+        shown |= {"q_mvar": ("Mvar", ".3f"), "vm_pu": ("pu", ".4f")}
+    if not is_large:
+        shown["limit"] = ("limit", "")
+    shown["incremental_cost"] = ("incr. cost /MWh", ".4f")
+    shown["penalty_factor"] = ("penalty factor", ".5f")
+    if not is_large:
+        return Listing(table, with_names(table, shown))
+    marginal = np.flatnonzero(np.asarray(table["limit"]) == "")
+    largest = marginal[np.argsort(-np.abs(table["p_mw"][marginal]), kind="stable")]
+    caption = "Marginal units, the largest first"
+    return Listing(table.take(largest), with_names(table, shown), caption, _ROWS_WHEN_LARGE)
+
+
+def _on_network(result: Any, most: int) -> list[Listing]:
+    listings = []
+    if len(result.island_table) > 1:
+        shown = {
+            "slack_bus": ("slack bus", ""),
+            "demand_mw": ("demand MW", ".3f"),
+            "loss_mw": ("loss MW", ".3f"),
+            "cost": ("cost /h", ".2f"),
+            "system_lambda": ("lambda /MWh", ".4f"),
+        }
+        listings.append(Listing(result.island_table, shown, "Islands", most))
+    shown = {"dc_line": ("DC line", ""), "sending_bus": ("from", ""), "receiving_bus": ("to", "")}
+    shown |= {"p_mw": ("sends MW", ".3f"), "shadow_price": ("saving /h per 1 MW more", ".4f")}
+    listings.append(Listing(result.dc_line_table, shown, most=most))
+    shown = {
+        "branch": ("branch", ""),
+        "from_bus": ("from", ""),
+        "to_bus": ("to", ""),
+        "limit": ("limit", ".6g"),
+        "limit_unit": ("in", ""),
+        "shadow_price": ("saving /h per 1 more", ".4f"),
+    }
+    binding = _dearest_first(result.branch_table, "shadow_price")
+    listings.append(Listing(binding, with_names(binding, shown), "Branches at their limits", most))
+    return listings
+
+
+def _dearest_first(table: Table, column: str) -> Table:
+    prices = np.nan_to_num(np.asarray(table[column], dtype=float))
+    return table.take(np.argsort(-prices, kind="stable")[: (prices > 0).sum()])
+
+
+def _other_binding_limits(result: Any) -> list[tuple[str, str]]:
+    """Under `opf`: of each kind, how many bind, and the dearest."""
+    facts = []
+    for title, table, column, per in (
+        ("Voltage", result.bus_table, "vm_shadow_price", "0.01 pu"),
+        ("Mvar", result.unit_table, "q_shadow_price", "Mvar"),
+        ("Angle", result.branch_table, "angle_shadow_price", "degree"),
+    ):
+        if len(binding := _dearest_first(table, column)):
+            label = next(iter(binding.columns))
+            price = binding[column][0] * (0.01 if title == "Voltage" else 1)
+            count = f"{len(binding):,} limits bind; most" if len(binding) > 1 else "1 limit binds,"
+            facts.append(
+                (title, f"{count} at {label} {binding[label][0]}: {price:.4f} /h per {per}")
+            )
+    return facts
+
+
+def _totals(result: Any, is_large: bool) -> list[tuple[str, str]]:
+    lossy = result.demand_mw > 0 and abs(result.loss_mw) > 5e-5 * result.demand_mw
+    share = f" ({result.loss_mw / result.demand_mw:.2%} of demand)" if lossy else ""
+    totals = [
+        ("Cost", f"{result.cost:z.4f} /h"),
+        ("Demand", result.amount(result.demand_mw)),
+        ("Loss", result.amount(result.loss_mw) + share),
+    ]
+    if is_large:
+        limits = list(result.unit_table["limit"])
+        counts = ", ".join(f"{limits.count(k):,} {k or 'marginal'}" for k in sorted(set(limits)))
+        totals.append(("Units", counts))
+    if np.isfinite(result.system_lambda):
+        totals.append(("Lambda", f"{result.system_lambda:z.4f} /MWh"))
+    if result.emission_t is not None:
+        price = "" if result.emission_price is None else f", at {result.emission_price:.4f} /t"
+        totals.append(("Emissions", f"{result.emission_t:.4f} t/h{price}"))
+    if result.reserve_price is not None:
+        reserve = result.amount(result.reserve_mw)
+        totals.append(("Reserve", f"{reserve}, at {result.reserve_price:z.4f} /MWh"))
+    if result.lower_bound is not None:
+        gap = format_number(result.gap, ".1e")
+        totals.append(("Lower bound", f"{result.lower_bound:.4f} /h (gap {gap})"))
+    if len(result.bus_table):
+        prices = np.asarray(result.bus_table["price"], dtype=float)
+        totals.append(("Prices", f"{np.nanmin(prices):z.4f} to {np.nanmax(prices):z.4f} /MWh"))
+        totals += _other_binding_limits(result)
+    # These two need a further solve, which printing must not start.
+    if "loss_blind_cost" in vars(result) and result.saving is not None:
+        part = result.saving / max(abs(result.cost), 1e-9)
+        against = "against a dispatch that ignores losses"
+        totals.append(("Saving", f"{result.saving:z.4f} /h ({part:z.3%}) {against}"))
+    if "fixed_set_point_cost" in vars(result) and (saved := result.opf_saving) is not None:
+        against = "against the case's own set-points" + ", which break limits" * (saved < -1e-6)
+        totals.append(("Saving", f"{saved:z.4f} /h {against}"))
+    if result.curtailed_mw > 1e-7:
+        totals.append(("Curtailed", result.amount(result.curtailed_mw)))
+    return totals
