@@ -18,11 +18,13 @@ from kronflow.model.progress import Round
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.capacity import balance_toward, balance_within, require_reachable
 from kronflow.solvers.engines.active_set import minimise
+from kronflow.solvers.engines.pivoting import block_pivots
 from kronflow.solvers.merit_order import MeritOrder, Segments
 from kronflow.solvers.optimality import is_definite, round_at, stationary_solution
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
+def solve(problem: Problem, settings: Settings, near: Solution | None = None) -> Solution:
+    """`near` is the answer to a problem much like this one."""
     fleet, loss = problem.fleet, problem.loss
     ends = require_reachable(problem)
     segments = Segments.of(fleet)
@@ -32,7 +34,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     elif not loss.b.any() and (loss.b0 < 1).all():
         p_mw, price = _with_linear_loss(problem, segments, fleet.p_min_mw)
     else:
-        return _Descent(problem, loss, segments, ends).run(settings.max_rounds or 300)
+        return _Descent(problem, loss, segments, ends).run(settings.max_rounds or 300, near)
     p_mw = np.minimum(p_mw, fleet.p_max_mw)
     last = round_at(problem, p_mw, price)
     return Solution(p_mw, price, "optimal", (last,), last.cost)
@@ -75,9 +77,9 @@ class _Descent:
         self.problem, self.loss, self.segments, self.ends = problem, loss, segments, ends
         self.low, self.high = problem.fleet.p_min_mw, problem.fleet.p_max_mw
 
-    def run(self, max_rounds: int) -> Solution:
+    def run(self, max_rounds: int, near: Solution | None) -> Solution:
         problem, segments = self.problem, self.segments
-        p_mw, price = self._start()
+        p_mw, price = (self._balanced(near.p_mw), near.system_lambda) if near else self._start()
         rounds: list[Round] = []
         for _ in range(max_rounds):
             fill = segments.fill(p_mw)
@@ -162,12 +164,15 @@ class _Descent:
             hessian = along @ hessian @ along
             damping -= 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
         hessian += damping * identity
-        room = row[None], np.append(-fill[active], 0.0), np.append((width - fill)[active], 0.0)
-        step = minimise(
-            hessian, reduced[active], *room, scale=hessian.max(), tolerance=1e-10, equalities=1
-        )
-        by_unit = np.bincount(self.segments.unit[active], step.x, len(self.low)).astype(float)
-        return by_unit, price - float(step.row_prices[0])
+        low, high = -fill[active], (width - fill)[active]
+        if (found := block_pivots(hessian, reduced[active], row, low, high)) is None:
+            room = row[None], np.append(low, 0.0), np.append(high, 0.0)
+            step = minimise(
+                hessian, reduced[active], *room, scale=hessian.max(), tolerance=1e-10, equalities=1
+            )
+            found = step.x, float(step.row_prices[0])
+        by_unit = np.bincount(self.segments.unit[active], found[0], len(self.low)).astype(float)
+        return by_unit, price - found[1]
 
     def _search(self, p_mw: Floats, step: Floats, price: float, rise: float) -> Floats | None:
         """The longest part of the step that lowers the cost, to within `rise` roundings."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from kronflow.network.methods import choose_method
 from kronflow.network.over_time import with_loads_as_slack
 from kronflow.network.start import move_outputs
 from kronflow.network.state import IslandState
+from kronflow.solvers import exact
 from kronflow.solvers.methods import fleet_solver
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.loss_formula.result import DerivedFormula, DispatchCost
@@ -194,10 +196,12 @@ def _by_formula(case: Case, formula: LossFormula, best: IslandState) -> tuple[fl
     """
     island = best.island
     fleet = island_fleet(island, case.fleet.ramp_window(), best.point.p_mw)
-    solve = fleet_solver(choose_method("auto", fleet, on_network=False))
-    demand_mw, errors_mw = island.demand_mw, []
+    method = choose_method("auto", fleet, on_network=False)
+    demand_mw, errors_mw, found = island.demand_mw, [], None
     for _ in range(30):
-        p_mw = solve(Problem(fleet, demand_mw, formula), Settings(time_limit=10)).p_mw
+        solve = partial(exact.solve, near=found) if method == "exact" else fleet_solver(method)
+        found = solve(Problem(fleet, demand_mw, formula), Settings(time_limit=10))
+        p_mw = found.p_mw
         if (point := move_outputs(island, best.point, p_mw)) is None:
             break
         errors_mw.append(-point.flow.imbalance_mw)
