@@ -269,3 +269,40 @@ def test_printing_a_result_solves_nothing():
     assert "Saving" not in str(result)
     assert result.saving > 0
     assert "Saving" in str(result)
+
+
+def with_a_lossy_dc_line():
+    net = triangle()
+    pp.create_dcline(net, 0, 2, 10, 2, 0.3, net.ext_grid.vm_pu.iloc[0], 1.0)
+    return net
+
+
+def test_a_loss_formula_has_the_loss_of_dc_lines():
+    net = with_a_lossy_dc_line()
+    best = kf.dispatch(net, line_limits=False)
+    by_formula = kf.dispatch(net, loss=kf.loss_formula(net))
+    assert by_formula.loss_mw == approx(best.loss_mw, abs=1e-3)
+    assert by_formula.cost == approx(best.cost, rel=1e-5)
+
+
+def test_loss_factors_name_the_loss_of_dc_lines():
+    profile = pd.DataFrame({"hours": [2, 3], "load_scale": [0.7, 1.0]})
+    notes = kf.penalty_factors(with_a_lossy_dc_line(), profile=profile).notes
+    assert any(note.code == "dc_loss_unshared" and "2.5 MWh" in note for note in notes)
+
+
+def test_emissions_of_what_is_no_unit_are_named():
+    net = triangle()
+    fixed = pp.create_sgen(net, 2, 5)
+    assert "emissions_unused" not in codes(kf.dispatch(net))
+    net.sgen.loc[fixed, "emission_c1"] = 0.8
+    assert "emissions_unused" in codes(kf.dispatch(net))
+
+
+def test_islands_that_are_dispatched_as_one_are_named():
+    net = triangle()
+    assert "islands_joined" not in codes(kf.dispatch(net, ignore=["losses"]))
+    bus = pp.create_bus(net, 110)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, bus, min_p_mw=0, max_p_mw=50), "ext_grid", 70)
+    pp.create_load(net, bus, 30)
+    assert "islands_joined" in codes(kf.dispatch(net, ignore=["losses"]))

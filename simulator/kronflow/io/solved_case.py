@@ -57,5 +57,8 @@ def export_case(
     if not case.line_limits:
         words = "the exported case keeps its ratings; it reads back the same with --no-line-limits."
         notes.append(Note("export_keeps_ratings", words))
+    if (case.emission_price, case.emission_cap, case.reserve_mw) != (None, None, None):
+        words = "the exported case holds no emission price, cap or reserve; give them again."
+        notes.append(Note("export_without_requirements", words))
     write_files(target.parent, {target.name: content}, overwrite=overwrite)
     return notes

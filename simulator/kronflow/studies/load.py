@@ -255,4 +255,10 @@ def _without_network(case: Case, why: str, loss: LossFormula | LossBands | None)
     if case.network is not None:
         words = f"the network and its limits are left out, as {why}; `audit` checks on it."
         notes += (Note("network_left_out", words),)
+        if (count := len(case.network.islands)) > 1:
+            words = (
+                f"its {count} islands are dispatched as one, so power crosses where no AC branch "
+                "can carry it. Dispatch on the network, or each island alone."
+            )
+            notes += (Note("islands_joined", words),)
     return replace(case, network=None, **_loss_fields(loss), enforce_q_limits=False, notes=notes)

@@ -178,6 +178,13 @@ def loss_factors(case: Case, options: StudyOptions) -> LossFactors:
             }
         )
 
+    notes = points.notes
+    if dc_mw := network.dc_lines.lost_mw:
+        words = (
+            f"DC lines lose a further {dc_mw * hours.sum():.6g} MWh at their p_mw. No injection "
+            "changes that, so it is not in the loss that is shared out."
+        )
+        notes = (*notes, Note("dc_loss_unshared", words))
     return LossFactors(
         case=case.name,
         at=points.at,
@@ -192,7 +199,7 @@ def loss_factors(case: Case, options: StudyOptions) -> LossFactors:
         unit_table=table("unit", accounts[0], 1),
         load_table=table("load", accounts[1], -1),
         fixed_output_table=table("element", accounts[2], 1),
-        notes=points.notes,
+        notes=notes,
     )
 
 

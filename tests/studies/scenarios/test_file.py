@@ -27,7 +27,7 @@ CASE = 'case = "gaing6"\n'
         (CASE + "unit.1.pmax_mw = 3", "unit.1.pmax_mw: unknown key. Did you mean 'p_max_mw'"),
         (CASE + '[unit.1]\nc1 = 3\nmethod = "exact"', "move this one above the heading"),
         (CASE + 'sweep.outage = "unit"', "Did you mean 'units'"),
-        (CASE + 'sweep.outages = ["all"]', "Did you mean 'outage'"),
+        (CASE + 'sweep.outag = ["all"]', "Did you mean 'outage'"),
         (CASE + "sweep.sigma = 1", "give a list of values"),
         (CASE + "sweep.sigma = []", "give a list of values"),
         (CASE + "sweep.sigma = { from = 2, to = 1 }", "never lead from 2 to 1"),

@@ -18,7 +18,7 @@ from kronflow.grid.pandapower.frames import (
 )
 from kronflow.grid.sites import Capability, Elements, Sites
 from kronflow.model.errors import Fault, InputError, name_some
-from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
+from kronflow.model.fleet import EMISSION_COLUMNS, OPTIONAL_COLUMNS, Fleet
 from kronflow.model.types import Bools, Floats, Label
 from kronflow.model.wording import Note
 
@@ -40,6 +40,7 @@ def find_units(net: pandapowerNet) -> FoundUnits:
     tables: list[str] = []
     index: list[int] = []
     idle: list[str] = []
+    emitting: list[str] = []
     for name in UNIT_TABLES:
         table = net[name]
         is_unit = flags(table, "controllable") | (name in ("ext_grid", "gen"))
@@ -48,6 +49,8 @@ def find_units(net: pandapowerNet) -> FoundUnits:
         tables += [name] * len(chosen)
         index += chosen
         idle += element_names(name, table, is_unit & ~live)
+        emits = np.any([flags(table, column) for column in EMISSION_COLUMNS], axis=0)
+        emitting += element_names(name, table, emits & live & ~is_unit)
     labels = [f"{name} {label}" for name, label in zip(tables, index, strict=True)]
     sites = read_sites(net, Elements(np.array(tables, dtype=object), np.array(index, np.intp)))
     low, high, unstated = output_ranges(net, sites)
@@ -73,6 +76,12 @@ def find_units(net: pandapowerNet) -> FoundUnits:
             fleet.names(unstated),
             "min_p_mw or max_p_mw is missing for {}; taken as 0 (storage: no minimum) and no "
             "maximum.",
+        ),
+        (
+            "emissions_unused",
+            emitting,
+            "not units, so their emissions are in no total or cap: {}. To count them, make them "
+            "controllable with equal limits.",
         ),
         ("cost_unused", unused, "not units, so their costs are not counted: {}."),
         (

@@ -159,6 +159,18 @@ def _result(
             "treat the islands as one."
         )
         notes.append(Note("islands_summed", words))
+    formula = LossFormula.of_parts(parts)
+    if dc_mw := network.dc_lines.lost_mw:
+        formula = replace(formula, b00=formula.b00 + dc_mw)
+        fields["loss_mw"] += dc_mw
+        if bands := fields.get("bands"):
+            shifted = tuple(replace(own, b00=own.b00 + dc_mw) for own in bands.formulas)
+            fields["bands"] = replace(bands, formulas=shifted)
+        words = (
+            f"B00 includes {dc_mw:.6g} MW that DC lines lose at their p_mw. The samples, the "
+            "errors and the islands' terms are those of the AC network."
+        )
+        notes.append(Note("dc_loss_in_b00", words))
     # A table of units needs both limits, so the open ones are closed far out.
     closed = fleet.closed(max(sum(i.size_mva for i in network.islands), float(np.abs(p_mw).max())))
     islands = [
@@ -167,7 +179,7 @@ def _result(
     ]
     return DerivedFormula(
         case=case.name,
-        formula=LossFormula.of_parts(parts),
+        formula=formula,
         fleet=replace(
             fleet,
             p_min_mw=np.where(np.isfinite(fleet.p_min_mw), fleet.p_min_mw, closed.p_min_mw),
