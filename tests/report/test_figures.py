@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWar
 DRAWS = {
     "plot_network": {"network"},
     "plot_prices": {"network"},
+    "plot_voltages": {"network"},
     "plot_outputs": {"network", "fleet", "audit"},
     "plot_convergence": {"network", "fleet"},
     "plot_factors": {"factors"},
@@ -68,7 +69,30 @@ def assert_tidy(figure):
 
 
 def test_every_figure_is_listed():
-    assert set(report.__all__) == {*DRAWS, "write_report"}
+    assert set(report.__all__) == {*DRAWS, "plot_outages", "plot_storage", "write_report"}
+
+
+def test_outages_and_stores_are_drawn(results):
+    screened = kf.contingencies("ieee30", emergency=1.2)
+    secure = kf.dispatch("ieee30", secure="branches", emergency=1.2)
+    for result in (screened, secure):
+        assert_tidy(report.plot_outages(result))
+    assert_tidy(report.plot_storage(kf.run("battery", workers=1).results[0]))
+    for plot in (report.plot_outages, report.plot_storage):
+        for kind in ("network", "schedule"):
+            with pytest.raises(kf.InputError):
+                plot(results[kind])
+
+
+def test_a_small_feeder_is_read_in_kw_on_a_narrow_screen():
+    import pandapower.networks
+
+    net = pandapower.networks.create_kerber_landnetz_freileitung_1()
+    pandapower.create_poly_cost(net, 0, "ext_grid", 60)
+    result = kf.dispatch(net)
+    assert f"{1e3 * net.load.p_mw.sum():.3f} kW" in str(result)
+    assert max(map(len, str(result).splitlines())) <= 80
+    assert list(result.buses["name"]) == list(net.bus.name)
 
 
 @pytest.mark.parametrize("name", DRAWS)
@@ -76,7 +100,9 @@ def test_a_figure_draws_its_results_and_refuses_the_rest(name, results):
     plot = getattr(report, name)
     for kind, result in (results | {"text": "ieee30"}).items():
         if kind not in DRAWS[name]:
-            with pytest.raises(kf.InputError, match=r"Give it the result of|plot_outputs|results"):
+            with pytest.raises(
+                kf.InputError, match=r"the result of|plot_outputs|results|no network"
+            ):
                 plot(result)
             continue
         figure = plot(result)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWar
 
 PAGES = {
     # The number of figures, and words that must come before them.
-    "network": (4, "Check passed (pandapower AC power flow)"),
+    "network": (5, "Check passed (pandapower AC power flow)"),
     "fleet": (2, "Check passed"),
     "factors": (1, "the slack bus"),
     "losses": (2, "RMS error"),
@@ -116,7 +116,7 @@ def test_the_page_in_a_browser(awkward_case, awkward_names, tmp_path):
         cells = page.locator("#answer td").all_text_contents()
         assert all(printable(name) in cells for name in awkward_names)
         images = page.locator("img").all()
-        assert len(images) == page.locator("figure").count() == 4
+        assert len(images) == page.locator("figure").count() == 5
         for media, width in (("screen", 1200), ("screen", 360), ("print", 680)):
             page.emulate_media(media=media)
             page.set_viewport_size({"width": width, "height": 700})
