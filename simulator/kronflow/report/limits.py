@@ -146,9 +146,7 @@ def plot_outages(result: Contingencies | Result) -> Chart:
         f"{'unit ' * (kind == 'unit')}{a}" + f" → {b}" * (b is not None) for kind, a, b in labels
     ]
     name_ticks(left.yaxis, names, letters=30)
-    left.set(
-        xlabel="loading (% of the limit after an outage)", ylabel="outage → most loaded branch"
-    )
+    left.set(xlabel="loading (% of the limit after an outage)", ylabel="outage → branch")
     left.set_ylim(len(worst) - 0.4, -0.6)
     right.set_xlabel("lowest to highest voltage (pu)")
     for axes in (left, right):

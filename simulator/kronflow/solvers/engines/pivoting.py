@@ -6,7 +6,6 @@ An active-set library changes one at a time, which is slow where hundreds of uni
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from kronflow.model.types import Floats
 
@@ -20,8 +19,12 @@ def block_pivots(
 
     None for a small problem, or if the guesses at what binds do not settle.
     """
+    if len(gradient) < _WORTH_IT_FROM:
+        return None
+    from scipy.linalg import LinAlgError, cho_factor, cho_solve  # Small fleets start without it.
+
     side = ((high < _TOLERANCE) & (gradient < 0)) * 1 - ((low > -_TOLERANCE) & (gradient > 0))
-    for _ in range(_MOST_PIVOTS if len(gradient) >= _WORTH_IT_FROM else 0):
+    for _ in range(_MOST_PIVOTS):
         free, x = np.flatnonzero(side == 0), np.select([side < 0, side > 0], [low, high])
         if not row[free].any():
             return None
