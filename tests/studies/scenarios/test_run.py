@@ -29,7 +29,7 @@ def test_a_failure_is_a_row_and_nothing_is_written_unasked(tmp_path, monkeypatch
     assert list(result.runs.status) == ["optimal", "infeasible", "optimal"]
     assert list(result.runs.cost.dropna()) == pytest.approx([11997.2740, 15449.8995], abs=1e-3)
     assert result.runs.shortfall_mw[2] > 3000
-    assert result.runs.reason[2] in " ".join(repr(result).split("Run 2: ")[1:])
+    assert result.runs.reason[2] in " ".join(repr(result).partition("Run 2: ")[2].split())
     assert result.results[1] is None
     assert list(result.outputs.loc[3]) == list(result.results[2].units.p_mw)
     assert [path.name for path in tmp_path.iterdir()] == ["study.toml"]
