@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kronflow.model.display import NOISE, Block, Remark
+from kronflow.model.display import Block, Remark, format_number
 from kronflow.model.errors import ConvergenceError, name_some
 from kronflow.model.progress import Round
 from kronflow.model.types import Floats
@@ -68,9 +68,7 @@ class Check:
 
     def blocks(self, most: int = 8) -> list[Block]:
         """The verdict, and the broken limits. More than `most` are counted by kind."""
-        error = f"{self.balance_error_mw:.2g}"
-        if abs(self.balance_error_mw) < NOISE:
-            error = "0"
+        error = format_number(self.balance_error_mw, ".2g")
         how, count = f"({self.by}): balance error {error} MW", len(self.violations)
         verdict = Remark(f"Check passed {how}", "good")
         if not self.ok:
