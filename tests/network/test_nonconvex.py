@@ -78,3 +78,24 @@ def test_a_load_that_the_zones_leave_out_is_explained():
         kf.dispatch(kf.load(triangle(), units=zones))
     below, above = caught.value.diagnosis.nearest_demands_mw
     assert below < 20 < 90 < above < 99
+
+
+def test_a_range_that_the_local_model_misses_is_found_on_the_network():
+    net = triangle()
+    net.line.length_km = 120.0
+    alone_mw = runpp(apply(net, {"gen 0": 0.0})).res_ext_grid.p_mw[0]
+    units = {
+        "unit": ["ext_grid 0", "gen 0"],
+        "zones": [f"1-{alone_mw - 5e-4}", "0.0001-99.9"],
+        "p_min_mw": [0.5, 0],
+        "p_max_mw": [alone_mw + 5e-4, 100],
+    }
+    result = kf.dispatch(net, units=pd.DataFrame(units))
+    assert result.units.p_mw.iloc[0] == pytest.approx(alone_mw, abs=2e-4)
+
+
+def test_ranges_that_were_not_all_tried_are_not_called_infeasible(monkeypatch):
+    monkeypatch.setattr("kronflow.network.nonconvex._MOST_COMBINATIONS", 3)
+    zones = pd.DataFrame({"unit": ["ext_grid 0", "gen 0"], "zones": ["10-190", "10-99"]})
+    with pytest.raises(kf.ConvergenceError, match="not every combination"):
+        kf.dispatch(triangle(), units=zones)

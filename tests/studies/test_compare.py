@@ -22,3 +22,11 @@ def test_a_method_that_fails_is_a_row_with_its_reason():
     assert (table.status["newton"], table.status["cfs"]) == ("locally_optimal", "not_converged")
     assert "did not settle" in table.reason["cfs"]
     assert "zones" in kf.compare("gaing6").methods.reason["lambda"]
+
+
+@pytest.mark.parametrize("name", ["saadat5", "gaing6"])
+def test_a_reserve_is_compared_by_the_method_that_holds_it(name):
+    case = kf.load(loaded(name), ignore="zones")
+    table = kf.compare(case, reserve_mw=20).methods
+    assert table.cost["interior_point"] == pytest.approx(kf.dispatch(case, reserve_mw=20).cost)
+    assert set(table.status[1:]) == {"not_applicable"}

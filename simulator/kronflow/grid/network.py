@@ -67,7 +67,8 @@ class Network:
     """Units that must consume, and that an outage has cut off."""
     units_out: tuple[tuple[str, int], ...] = ()
     branches_out: tuple[int, ...] = ()
-    """What outages have taken from `net`: units by table and index, branches by position."""
+    dc_lines_out: tuple[int, ...] = ()
+    """What outages have taken from `net`: units by table and index, the others by position."""
     flow_limit: FlowLimitKind | None = None
 
     @property

@@ -22,7 +22,7 @@ def take_out(
     """The network without these units and branches, given by position, at its present loads.
 
     A part that is cut off runs on its own if it has a load and a unit that holds a voltage.
-    Otherwise its units stop, and its load is unsupplied.
+    Otherwise its units stop, and so do the DC lines to it, and its load is unsupplied.
     """
     running = ~np.isin(np.arange(len(fleet)), list(units))
     cut = _without_branches(network, branches)
@@ -53,6 +53,9 @@ def take_out(
     if (stopped := running & ~serving).any():
         prepared = energised(serving)
         notes.append(f"unit {name_some(fleet.names(stopped))} is cut off, and stops.")
+    lines = network.dc_lines
+    if (dead := ~np.isin(lines.row, prepared.network.dc_lines.row)).any():
+        notes.append(f"{name_some(lines.labels[dead])} loses the supply at one end, and stops.")
     after = prepared.supplied[prepared.network.slack_units]
     notes += [f"unit {fleet.labels[k]} takes over as a slack." for k in np.setdiff1d(after, slacks)]
     if len(after) > len(slacks):
@@ -67,6 +70,7 @@ def take_out(
         stopped_loads_mw={**network.stopped_loads_mw, **lost},
         units_out=(*network.units_out, *zip(gone.table, gone.index.tolist(), strict=True)),
         branches_out=(*network.branches_out, *branches),
+        dc_lines_out=(*network.dc_lines_out, *lines.row[dead].tolist()),
     )
     return Prepared(changed, prepared.supplied, [Note("outage", words) for words in notes])
 

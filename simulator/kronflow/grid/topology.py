@@ -8,7 +8,6 @@ import networkx as nx
 import numpy as np
 
 from kronflow.grid.network import Network
-from kronflow.model.errors import InputError, name_some
 from kronflow.model.types import Bools, Ints
 from kronflow.model.wording import Note
 
@@ -33,7 +32,7 @@ def energise(network: Network, groups: list[Ints], running: Bools, any_slack: bo
     """The islands among these groups of nodes that a running slack supplies.
 
     With `any_slack`, a group that has none takes its first unit that holds a voltage; otherwise it
-    is unsupplied, as in pandapower.
+    is unsupplied, as in pandapower. A DC line runs only if both of its ends are supplied.
     """
     sites, unit_node = network.sites, network.unit_node
     group_of = np.full(network.size + 1, -1)
@@ -46,20 +45,13 @@ def energise(network: Network, groups: list[Ints], running: Bools, any_slack: bo
     bus_node = np.where(np.isin(group_of, list(slack_of))[network.bus_node], network.bus_node, -1)
     supplied = np.flatnonzero(running & (bus_node[sites.bus] >= 0))
     lines = replace(network.dc_lines, node=bus_node[network.dc_lines.bus])
-    near, far = lines.node >= 0
-    if names := lines.labels[near != far].tolist():
-        raise InputError(
-            f"{name_some(names)} ends in an island with no slack. Give that island an ext_grid "
-            "or a slack gen, or take the dcline out of service.",
-            elements=names,
-        )
     network = replace(
         network,
         bus_node=bus_node,
         sites=sites.take(supplied),
         loads=replace(network.loads, node=bus_node[network.loads.bus]),
         fixed_outputs=replace(network.fixed_outputs, node=bus_node[network.fixed_outputs.bus]),
-        dc_lines=lines.take(np.flatnonzero(near)),
+        dc_lines=lines.take(np.flatnonzero((lines.node >= 0).all(axis=0))),
     )
     slacks = np.searchsorted(supplied, list(slack_of.values()))
     return Prepared(network.with_islands([groups[k] for k in slack_of], slacks), supplied, [])

@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from itertools import islice, product
+from math import prod
 
 import numpy as np
 
 from kronflow.grid import sensitivity
 from kronflow.grid.flow_limits import FlowLimits
 from kronflow.grid.island import Island
-from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError
+from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.options import Settings
@@ -30,6 +32,7 @@ from kronflow.network.state import IslandOutcome, Iterate
 from kronflow.solvers.nonconvex import global_search
 
 MOST_CHOICES = 12
+_MOST_COMBINATIONS = 256
 DEFAULT_SECONDS = 120.0
 LOCAL_CHOICE = (
     "local_choice",
@@ -59,17 +62,17 @@ def loop(
                 island, fleet, limits, latest.point, replace(settings, time_limit=left / 2)
             )
         except (InfeasibleError, ConvergenceError) as error:
-            if best is None:
-                raise error.within(
-                    "No feasible dispatch found on the network's local model"
-                ) from None
-            break
-        cut_short, interrupted = choice.status != "optimal", interrupted or choice.interrupted
-        pieces = smooth_pieces(fleet, choice.p_mw)
+            if best is not None:
+                break
+            wanted = _in_any_ranges(island, fleet, limits, latest.point, error, deadline)
+        else:
+            cut_short, interrupted = choice.status != "optimal", interrupted or choice.interrupted
+            wanted = choice.p_mw
+        pieces = smooth_pieces(fleet, wanted)
         if (key := (pieces.p_min_mw.tobytes(), pieces.p_max_mw.tobytes())) in tried:
             break
         tried.add(key)
-        p_mw = np.clip(choice.p_mw, pieces.p_min_mw, pieces.p_max_mw)
+        p_mw = np.clip(wanted, pieces.p_min_mw, pieces.p_max_mw)
         if (point := move_outputs(island, latest.point, p_mw)) is None:
             break
         latest = newton_loop(island, pieces, limits, point, settings.max_rounds)
@@ -92,6 +95,44 @@ def loop(
         notes=(Note(*LOCAL_CHOICE), *[Note(*STOPPED)] * cut_short),
         interrupted=interrupted,
     )
+
+
+def _in_any_ranges(
+    island: Island,
+    fleet: Fleet,
+    limits: FlowLimits,
+    near: Iterate,
+    error: KronflowError,
+    deadline: float,
+) -> Floats:
+    """What the local model rules out, the network may allow: try the combinations of ranges.
+
+    The model's `error` stands only if every combination fails in the AC power flow as well.
+    """
+    smooth, zoned = convex_stand_in(fleet), list(fleet.zones)
+    choices = [fleet.allowed(unit) for unit in zoned]
+    complete, best = prod(map(len, choices)) <= _MOST_COMBINATIONS, None
+    for ranges in islice(product(*choices), _MOST_COMBINATIONS):
+        if time.monotonic() > deadline:
+            complete = False
+            break
+        low, high = fleet.p_min_mw.copy(), fleet.p_max_mw.copy()
+        low[zoned], high[zoned] = np.reshape(ranges, (-1, 2)).T
+        start = move_outputs(island, near, np.clip(near.p_mw, low, high))
+        found = start and newton_loop(island, smooth.within(low, high), limits, start)
+        complete &= found is not None and found.end != "unsettled"
+        if found and found.end == "optimal":
+            best = min(found.point.p_mw, found.point.p_mw if best is None else best, key=fleet.cost)
+    if best is not None:
+        return best
+    if complete and isinstance(error, InfeasibleError):
+        raise error.within("No feasible dispatch found in any of the allowed ranges") from None
+    raise ConvergenceError(
+        "No feasible dispatch found, though not every combination of the allowed ranges could be "
+        f"tried on the network. On its local model: {error}",
+        elements=error.elements,
+        diagnosis=error.diagnosis,
+    ) from None
 
 
 def convex_stand_in(fleet: Fleet) -> Fleet:

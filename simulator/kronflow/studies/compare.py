@@ -18,6 +18,7 @@ from kronflow.solvers.methods import FLEET_METHODS, fleet_solver
 from kronflow.studies.dispatch.study import dispatch_case
 from kronflow.studies.load import Source, load, prepare_study
 from kronflow.studies.registry import documented
+from kronflow.studies.requirements import one_period
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +103,8 @@ def compare(case: Source, **options: Any) -> Comparison:
             ),
         )
     prepared.require_demand()
-    names = _chosen(prepared, methods, METHODS)
+    further = ["interior_point"] if one_period(prepared).beyond_ramps() else []
+    names = _chosen(prepared, methods, METHODS, further)
     return side_by_side(
         prepared, names, lambda n: dispatch_case(_for(prepared, n), replace(settings, method=n))
     )
@@ -175,7 +177,7 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
 def _chosen(
     case: Case, given: Iterable[str] | None, known: Iterable[str], first: Sequence[str] = ()
 ) -> list[str]:
-    names = [*first, *_applicable(case)] if given is None else list(given)
+    names = list(dict.fromkeys([*first, *_applicable(case)]) if given is None else given)
     for name in names:
         require_choice("method", name, ["auto", *known])
     _import_solvers(case, names)

@@ -12,6 +12,7 @@ import kronflow as kf
 from kronflow.io.bundled import data_dir
 from kronflow.studies.scenarios.changes import changed
 from scenario_files import rows, write
+from small_nets import triangle
 
 
 def edited(tmp_path, name, table, row, **cells):
@@ -156,3 +157,38 @@ def test_random_loads_follow_the_seed_and_the_draw_alone():
     assert (draws.real.mean(), draws.real.std()) == pytest.approx((1, 0.05), abs=0.004)
     assert (factors(draw=7, method="cfs") == draws[7]).all()
     assert (factors(draw=7, seed=1) != draws[7]).all()
+
+
+@pytest.fixture
+def linked(tmp_path):
+    """Two triangles that only a DC line joins. The second has no unit but its grid connection."""
+    net = triangle(triangle(), buses=(3, 4, 5))
+    net.gen.loc[1, "in_service"] = False
+    pp.create_dcline(net, 2, 5, 10.0, 2.0, 0.3, 1.0, 1.0, max_p_mw=30.0)
+    pp.to_json(net, tmp_path / "linked.json")
+    return 'case = "linked.json"\n'
+
+
+@pytest.mark.parametrize("opf", ["false", "true"])
+def test_a_dc_line_stops_when_one_end_loses_its_supply(tmp_path, linked, opf):
+    text = f'{linked}opf = {opf}\nunits_out = ["ext_grid 1"]'
+    (row,) = rows(tmp_path, text)
+    assert row["cost"] == pytest.approx(kf.dispatch(triangle(), opf=opf == "true").cost)
+    assert row["unsupplied_mw"] == 90
+    assert "dcline 0 loses the supply" in row["note"]
+
+
+@pytest.mark.parametrize(
+    ("options", "held"),
+    [("", True), ("opf = true", False), ('ignore = ["losses"]', False)],
+)
+def test_a_sweep_has_only_the_notes_that_hold_under_its_options(tmp_path, linked, options, held):
+    result = kf.run(write(tmp_path, f"{linked}{options}\nsweep.load_scale = [0.9, 1.0]"), workers=1)
+    assert ("is held at its p_mw" in str(result)) == held
+
+
+def test_a_sweep_says_that_an_option_had_no_effect(tmp_path):
+    found = rows(
+        tmp_path, 'case = "ieee30"\nsigma = 2.0\nsweep.method = ["newton", "icfs"]', workers=1
+    )
+    assert ["no effect" in row["note"] for row in found] == [True, False]

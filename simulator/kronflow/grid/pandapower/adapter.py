@@ -67,6 +67,13 @@ def prepare(
     _require_one_set_point(network, labels)
     groups = connected_groups(network.size, *network.links.ends)
     prepared = energise(network, groups, np.ones(len(labels), dtype=bool), any_slack)
+    near, far = prepared.network.bus_node[network.dc_lines.bus] >= 0
+    if dangling := network.dc_lines.labels[near != far].tolist():
+        raise InputError(
+            f"{name_some(dangling)} ends in an island with no slack. Give that island an ext_grid "
+            "or a slack gen, or take the dcline out of service.",
+            elements=dangling,
+        )
     network, notes = _with_one_reference(prepared.network)
     if stranded := [labels[k] for k in np.setdiff1d(np.arange(len(labels)), prepared.supplied)]:
         words = f"no slack reaches unit {name_some(stranded)}, so left out."

@@ -28,13 +28,18 @@ def current_net(network: Network) -> pandapowerNet:
     """A working copy with the network's outages, loads and slacks."""
     branches, sites = network.branches, network.sites
     tables = {*UNIT_TABLES, *network.loads.table, *network.fixed_outputs.table}
-    tables |= {*branches.table[list(network.branches_out)], *["dcline"] * len(network.dc_lines)}
+    tables |= {
+        *branches.table[list(network.branches_out)],
+        *["dcline"] * len(network.net["dcline"]),
+    }
     net = working_copy(network.net, tables)
     for table, index in network.units_out:
         net[table].loc[index, "in_service"] = False
     for k in network.branches_out:
         table = net[branches.table[k]]
         table.loc[table.index[branches.row[k]], "in_service"] = False
+    for row in network.dc_lines_out:
+        net["dcline"].loc[net["dcline"].index[row], "in_service"] = False
     slacks = network.slack_units
     is_slack = net["gen"].index.isin(sites.index[slacks][sites.table[slacks] == "gen"])
     if (is_slack != flags(net["gen"], "slack")).any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict
@@ -19,7 +19,7 @@ from kronflow.model.errors import InputError, KronflowError
 from kronflow.model.given import with_given
 from kronflow.model.options import OPTIONS, ReadOptions, Settings
 from kronflow.model.table import jsonable
-from kronflow.model.wording import flags_spelled
+from kronflow.model.wording import Note, flags_spelled
 from kronflow.studies.load import load
 from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.changes import changed, picked, refuse_overridden_loads
@@ -28,6 +28,8 @@ from kronflow.studies.scenarios.schema import keys_of
 
 Keys = Mapping[str, Any]
 _FILE_KEYS = ("p_mw", *(name for name, option in OPTIONS.items() if option.kind == "Data"))
+VOIDING_KEYS = ("opf", "loss", "ignore")
+"""The options under which a note on the case may cease to hold."""
 _NO_FILES = [(name, word) for name, option in OPTIONS.items() for word in option.words]
 
 
@@ -83,6 +85,15 @@ class Runner:
             self._cases[key] = load(self.source(key[0]), **vars(key[1]))
         return self._cases[key]
 
+    def standing_notes(self, settings: Keys) -> list[Note]:
+        """Those of the case before any change that still hold under these options."""
+        case, options = self.case(settings), {**settings, **self.files(settings)}
+        try:
+            holding = load(case, **picked(options, VOIDING_KEYS)).notes
+        except KronflowError:  # The run's own row has the reason.
+            return []
+        return [note for note in case.notes if note in holding]
+
     def solve(self, settings: Keys) -> Any:
         settings = {**settings, **self.files(settings), "export": None}
         return _call(changed(self.case(settings), settings), settings)()
@@ -117,15 +128,13 @@ class Runner:
             settings["export"] = str(self.path(settings["export"]))
         original = self.case(settings)
         case = changed(original, settings)
-        added = [
-            note for note in case.notes if note not in original.notes and note.code != "ignored"
-        ]
         if case.network is not None:
             row["unsupplied_mw"] = float(sum(case.network.unsupplied_mw.values()))
-        row["note"] = " ".join(added)
+        row["note"] = _added(case.notes, original)
 
         call = _call(case, settings)
         result = call()
+        row["note"] = _added([*case.notes, *getattr(result, "notes", ())], original)
         if is_over_time(result):
             refuse_overridden_loads(original, settings)
         row |= {"status": "done", **FIGURES_OF[_study(settings)](result)}
@@ -140,6 +149,11 @@ class Runner:
             extra = result.case_files() if hasattr(result, "case_files") else {}
             record["files"] = export.result_files(result) | extra
         return record, result
+
+
+def _added(notes: Iterable[Note], original: Case) -> str:
+    new = (note for note in notes if note not in original.notes and note.code != "ignored")
+    return " ".join(dict.fromkeys(new))
 
 
 def _study(settings: Keys) -> str:

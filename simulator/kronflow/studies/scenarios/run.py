@@ -21,7 +21,7 @@ from kronflow.model.options import Option
 from kronflow.model.progress import Progress
 from kronflow.model.table import Table
 from kronflow.studies.scenarios.file import Scenario, merged, read_scenario
-from kronflow.studies.scenarios.job import Job, Record, Runner
+from kronflow.studies.scenarios.job import VOIDING_KEYS, Job, Record, Runner
 from kronflow.studies.scenarios.result import MOST_DETAILED_RUNS, ScenarioResult
 from kronflow.studies.scenarios.sweep_dask import connect, work_on_cluster
 from kronflow.studies.scenarios.sweep_folder import Journal, require_free
@@ -164,8 +164,9 @@ class _Sweep:
                 journal.discard()
             raise error
         ordered = [self.records[run] for run in range(1, len(plan.settings) + 1)]
-        cases = {repr(s["case"]): s for s in plan.settings}.values()
-        notes = dict.fromkeys(note for s in cases for note in self._runner.case(s).notes)
+        keys = ("case", "reading", *VOIDING_KEYS)
+        cases = {repr([s.get(key) for key in keys]): s for s in plan.settings}.values()
+        notes = dict.fromkeys(note for s in cases for note in self._runner.standing_notes(s))
         result = ScenarioResult(
             name=scenario.name,
             title=scenario.title,
