@@ -12,11 +12,11 @@ from kronflow.model.types import Bools, Floats, Ints
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
-    if column not in table:
-        return np.full(len(table), default)
+    if not len(table.index) or column not in table.columns:
+        return np.full(len(table.index), default)
     cells = table[column]
-    plain = isinstance(cells.dtype, np.dtype) and cells.dtype != object
-    values = cells.to_numpy().astype(float) if plain else cells.to_numpy(float, na_value=np.nan)
+    plain = isinstance(values := cells.values, np.ndarray) and values.dtype != object
+    values = values.astype(float) if plain else cells.to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(values), default, values)
 
 

@@ -69,7 +69,7 @@ def working_copy(net: pandapowerNet, tables: Collection[str] | None = None) -> p
         elif isinstance(value, pd.DataFrame) and (tables is None or name in tables):
             # `runpp` replaces result tables; it does not write into the old ones.
             shared = name.startswith(("_empty", "res_")) and name != "res_bus"
-            clone[name] = value if shared else value.copy()
+            clone[name] = value if shared else value.copy(deep=len(value.index) > 0)
     clone["user_pf_options"] = {}
     return clone
 
