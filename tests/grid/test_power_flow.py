@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
 import kronflow as kf
 from kronflow.grid.decoupled import Decoupled
+from kronflow.grid.linear import Factors, FillPattern
 from kronflow.grid.power_flow import Flow
 from kronflow.network.start import cold_flow
 from small_nets import loaded, runpp, shipped
@@ -50,3 +52,28 @@ def test_a_shared_slack_is_a_plain_flow_at_the_shifted_outputs():
     assert shared.imbalance_mw > 65
     assert plain.imbalance_mw == pytest.approx(0, abs=1e-7)
     np.testing.assert_allclose(plain.v, shared.v, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["case118", "case300", "iceland"])
+def test_the_compiled_flow_takes_the_same_steps(name, monkeypatch):
+    compiled = our_flow(kf.load(shipped(name)).network.islands[0], "newton")
+    monkeypatch.setattr("kronflow.grid.circuit._COMPILED_FROM", np.inf)
+    plain = our_flow(kf.load(shipped(name)).network.islands[0], "newton")
+    assert compiled.factors.triangles
+    assert not plain.factors.triangles
+    assert compiled.iterations == plain.iterations
+    np.testing.assert_allclose(compiled.v, plain.v, atol=1e-11)
+
+
+@pytest.mark.parametrize("first_pivot", [9.0, 1e-9, 0.0])
+@pytest.mark.parametrize("columns", [(), (3,), (80,)])
+def test_factors_solve_as_a_dense_matrix_does(first_pivot, columns):
+    random = np.random.default_rng(1)
+    dense = random.normal(size=(40, 40)) * (random.random((40, 40)) < 0.1) + 9 * np.eye(40)
+    dense[0, 0], dense[0, 1], dense[1, 0] = first_pivot, 2.0, 3.0
+    matrix, right = sparse.csc_array(dense), random.normal(size=(40, *columns))
+    factors = Factors(matrix, FillPattern(matrix))
+    assert bool(factors.triangles) == (first_pivot > 1)
+    np.testing.assert_allclose(factors.solve(right), np.linalg.solve(dense, right), atol=1e-9)
+    expected = np.linalg.solve(dense.T, right)
+    np.testing.assert_allclose(factors.solve_transposed(right), expected, atol=1e-9)

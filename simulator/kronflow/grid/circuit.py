@@ -12,8 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kronflow.grid.linear import fill_reducing_order
+from kronflow.grid.linear import FillPattern, fill_reducing_order
 from kronflow.model.types import Bools, Complexes, Floats, Ints
+
+_COMPILED_FROM = 100
+"""Nodes. A smaller network is solved before numba has started."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +100,16 @@ class Equations:
         self.angle_at[order] = np.cumsum(widths) - widths
         self.magnitude_at = np.where(self.holds, self.size, self.angle_at + 1)
         """One past the end where the magnitude is no unknown."""
-        self._from_pairs = np.empty(self.size, dtype=np.intp)
-        self._from_pairs[self.angle_at] = 2 * np.arange(circuit.size)
-        self._from_pairs[self.magnitude_at[self.free]] = 2 * self.free + 1
-        self.tolerance_mva = circuit.tolerance_mva[self._from_pairs // 2]
+        self.from_pairs = np.empty(self.size, dtype=np.intp)
+        """By equation: twice its node, plus one for Q."""
+        self.from_pairs[self.angle_at] = 2 * np.arange(circuit.size)
+        self.from_pairs[self.magnitude_at[self.free]] = 2 * self.free + 1
+        self.tolerance_mva = circuit.tolerance_mva[self.from_pairs // 2]
         self._lay_out_matrix()
+
+    @cached_property
+    def fill(self) -> FillPattern | None:
+        return FillPattern(self._pattern) if self.circuit.size >= _COMPILED_FROM else None
 
     def holding(self, vm_set_pu: Floats) -> Equations:
         """The same equations, with other set-points at the same nodes."""
@@ -111,12 +119,12 @@ class Equations:
 
     def pack(self, power: Complexes) -> Floats:
         """The P and Q of each node that have an equation, in the equations' order."""
-        return power.view(float)[self._from_pairs]
+        return power.view(float)[self.from_pairs]
 
     def unpack(self, values: Floats) -> Complexes:
         """The inverse of `pack`, with zero where there is no equation."""
         pairs = np.zeros(2 * self.circuit.size)
-        pairs[self._from_pairs] = values
+        pairs[self.from_pairs] = values
         return pairs.view(complex)
 
     def relative_change(self, step: Floats) -> Complexes:

@@ -39,10 +39,18 @@ class Decoupled:
         pushed = self._for_angles * circuit.links.shift_rad
         p_mw = p_mw + np.bincount(first, pushed, circuit.size)
         p_mw -= np.bincount(second, pushed, circuit.size)
-        angles = np.full(circuit.size, circuit.reference_angle_rad)
-        if len(self._turning):
-            angles[self._turning] += self._angle_factors.solve(p_mw[self._turning])
-        return np.nanmean(self.equations.vm_set_pu) * np.exp(1j * angles)
+        # In the Jacobian's layout, with ones for the magnitudes, it needs no pattern of its own.
+        ties, ones = np.zeros((2, len(circuit.y)), dtype=complex)
+        entries = circuit.entry(circuit.links.ends, circuit.links.ends[::-1])
+        ties -= np.bincount(entries.ravel(), np.tile(self._for_angles, 2), len(ties))
+        ties[circuit.diagonal] -= circuit.row_sums(ties)
+        ones[circuit.diagonal] = 1j
+        equations, at_reference = self.equations, np.zeros(self.equations.size)
+        at_reference[-1] = 1
+        factors = Factors(equations.matrix(ties, ones, at_reference), equations.fill)
+        angles = equations.relative_change(factors.solve(equations.pack(p_mw.astype(complex)))).imag
+        level = equations.vm_set_pu[equations.holds].mean()
+        return level * np.exp(1j * (circuit.reference_angle_rad + angles))
 
     def solve(self, start: Flow, schedule: Complexes, most_iterations: int = 200) -> Flow | None:
         """The exact power flow with a single slack, or None if it does not converge."""

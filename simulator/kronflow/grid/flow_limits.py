@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,9 @@ class FlowLimits:
 
     def none(self) -> FlowLimits:
         """An empty set for the same island."""
-        return FlowLimits(*(getattr(self, field.name)[:0] for field in fields(self)))
+        nothing = sparse.csr_array((0, self.currents.shape[1]), dtype=complex)
+        rest = self.axis[:0], self.limit[:0], self.by_current[:0], self.branch[:0]
+        return FlowLimits(self.node[:0], nothing, *rest)
 
     def joined(self, other: FlowLimits) -> FlowLimits:
         arrays = {

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from kronflow.grid.circuit import Equations
 from kronflow.grid.linear import Factors, SingularError
-from kronflow.model.types import Complexes
+from kronflow.model.types import Complexes, Floats
 
 _LONGEST_ANGLE_STEP_RAD = 0.7
 _LONGEST_MAGNITUDE_STEP = 0.25
@@ -89,7 +89,7 @@ class Flow:
 
     @cached_property
     def factors(self) -> Factors:
-        return Factors(self.jacobian())
+        return Factors(self.jacobian(), self.equations.fill)
 
     def mismatch(self, schedule: Complexes) -> np.ndarray:
         return self.equations.pack(schedule + self.share * self.imbalance_mw - self.injections)
@@ -110,6 +110,9 @@ def newton_raphson(start: Flow, schedule: Complexes, most_factorisations: int = 
                 factors = flow.factors
             except SingularError:
                 return None
+        if eased := _after_easy_steps(flow, factors, schedule, mismatch, iterations):
+            flow, iterations = eased, eased.iterations
+            continue
         iterations += 1
         moved = _advance(flow, factors.solve(mismatch), iterations)
         if moved is None:
@@ -121,6 +124,23 @@ def newton_raphson(start: Flow, schedule: Complexes, most_factorisations: int = 
         if fresh or shrink < 1:
             flow, mismatch = moved, left
     return flow
+
+
+def _after_easy_steps(
+    flow: Flow, factors: Factors, schedule: Complexes, mismatch: Floats, iterations: int
+) -> Flow | None:
+    """Compiled: the steps that need no safeguard. They update `mismatch`. None if there is none."""
+    if not factors.triangles or flow.dependent_mva is not None:
+        return None
+    from kronflow.grid import kernels
+
+    equations, circuit, v = flow.equations, flow.equations.circuit, flow.v.copy()
+    count, imbalance_mw = kernels.easy_steps(
+        *(factors.triangles, (circuit.row_start, circuit.col, circuit.y), equations.from_pairs),
+        *(equations.tolerance_mva, schedule, flow.share, v, mismatch, float(flow.imbalance_mw)),
+        *(_LONGEST_MAGNITUDE_STEP, _REUSE_FACTORS_BELOW),
+    )
+    return flow.at(v, imbalance_mw, iterations + count) if count else None
 
 
 def _advance(flow: Flow, step: np.ndarray, iterations: int) -> Flow | None:

@@ -79,14 +79,14 @@ def unscaled(case: Case) -> list[int | str]:
 def require_fixed_set_points(case: Case) -> None:
     """Refuse what only `--opf` can hold."""
     sites = case.require_network("this method").sites
-    if names := case.fleet.names((np.nan_to_num(sites.q_per_mw) != 0) & ~sites.holds_voltage):
+    if names := case.fleet.names((np.abs(sites.q_per_mw) > 0) & ~sites.holds_voltage):
         raise InputError(
             f"{case.name}: unit {name_some(names)} is a dispatchable load with a fixed power "
             "factor. Use --opf, or make it a plain load.",
             elements=names,
         )
-    curved = np.isin(np.arange(len(case.fleet)), list(sites.capability)) & sites.holds_voltage
-    if case.enforce_q_limits and (names := case.fleet.names(curved)):
+    names = [case.fleet.labels[unit] for unit in sites.capability if sites.holds_voltage[unit]]
+    if case.enforce_q_limits and names:
         raise InputError(
             f"{case.name}: --enforce-q-limits cannot follow the capability curves of "
             f"{name_some(names)}. Use --opf instead.",

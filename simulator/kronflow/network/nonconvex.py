@@ -119,7 +119,8 @@ def _in_any_ranges(
         low, high = fleet.p_min_mw.copy(), fleet.p_max_mw.copy()
         low[zoned], high[zoned] = np.reshape(ranges, (-1, 2)).T
         start = move_outputs(island, near, np.clip(near.p_mw, low, high))
-        found = start and newton_loop(island, smooth.within(low, high), limits, start)
+        units = smooth.within(low, high)
+        found = None if start is None else newton_loop(island, units, limits, start)
         complete &= found is not None and found.end != "unsettled"
         if found and found.end == "optimal":
             best = min(found.point.p_mw, found.point.p_mw if best is None else best, key=fleet.cost)

@@ -170,5 +170,5 @@ class Subproblem:
         floor = 1e-8 * np.abs(hessian[diagonal]).max() + 1e-10 * scale
         error = np.abs(self._reduced[working]) / (self._up - self._down)[working].max()
         hessian[diagonal] += self._damping + floor + 1e-3 * error
-        held = np.vstack([model.delivery[units], model.rows[model.binding][:, units]])
+        held = np.concatenate([model.delivery[None], model.rows[model.binding]])[:, units]
         return made_definite(hessian, held, self._moving[working], floor)

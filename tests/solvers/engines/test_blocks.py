@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+from kronflow.model.sparsity import factor_pattern
 from kronflow.solvers.engines.blocks import BlockMatrix
-from kronflow.solvers.engines.ordering import elimination_places, factor_pattern
+from kronflow.solvers.engines.ordering import elimination_places
 
 
 def random_matrix(seed):

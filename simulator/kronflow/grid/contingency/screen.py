@@ -26,7 +26,7 @@ from kronflow.grid.contingency.after import (
 from kronflow.grid.contingency.events import Outage, island_links
 from kronflow.grid.contingency.kernels import LANES, Changes, Inverse, Rows
 from kronflow.grid.island import Island
-from kronflow.grid.linear import SingularError
+from kronflow.grid.linear import SingularError, superlu
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow, newton_raphson
 from kronflow.model.types import Bools, Complexes, Floats, Ints
@@ -247,7 +247,7 @@ class _IslandScreen:
     @cached_property
     def _inverse(self) -> Inverse | None:
         try:
-            lu = self.flow.factors._lu
+            lu = superlu(self.flow.jacobian())
         except SingularError:
             return None
         rows = self.island.equations.pack(np.arange(float(self.rows)).view(complex))

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from kronflow.model.compiling import compiled
+from kronflow.model.sparsity import factor_pattern, slots_in
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.engines.lanes import block, minus, plus, product, put, quad, times, transposed
-from kronflow.solvers.engines.ordering import factor_pattern
 
 kernel = compiled(error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True)
 
@@ -29,8 +29,7 @@ class BlockMatrix:
         self._ends = np.ascontiguousarray(edges, dtype=np.uint32)
         placed = places[edges]
         self._pattern = start, row_of, *_ = factor_pattern(size, placed)
-        keys = np.repeat(np.arange(size) * size, np.diff(start)) + row_of
-        slots = np.searchsorted(keys, np.minimum(*placed) * size + np.maximum(*placed))
+        slots = slots_in(self._pattern, placed)
         self._slot = np.concatenate([start[places], slots]).astype(np.uint32)
         self._flipped = np.concatenate([np.zeros(size, dtype=bool), placed[0] > placed[1]])
         self._node_at = np.argsort(places).astype(np.uint32)
