@@ -192,3 +192,16 @@ def test_a_sweep_says_that_an_option_had_no_effect(tmp_path):
         tmp_path, 'case = "ieee30"\nsigma = 2.0\nsweep.method = ["newton", "icfs"]', workers=1
     )
     assert ["no effect" in row["note"] for row in found] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("key", "value"), [("emission_price", 2.0), ("emission_cap", 30.0), ("reserve_mw", 20.0)]
+)
+def test_emissions_and_reserve_reach_the_studies_that_hold_them(tmp_path, key, value):
+    text = f'case = "saadat5"\nunit.1.emission_c1 = 1.0\n{key} = {value}\n'
+    (row,) = rows(tmp_path, f"{text}repeats = 1")
+    units = pd.DataFrame({"unit": [1], "emission_c1": [1.0]})
+    wanted = kf.dispatch("saadat5", units=units, **{key: value})
+    assert (row["method"], row["cost"]) == (wanted.method, pytest.approx(wanted.cost))
+    with pytest.raises(kf.InputError, match=f"{key} is for dispatch.*not for factors"):
+        rows(tmp_path, f'{text}study = "factors"')

@@ -15,7 +15,7 @@ from kronflow.io.tables.profiles import read_profile
 from kronflow.io.tables.sheets import Sheet, values_sheet
 from kronflow.model.data import Profile
 from kronflow.model.errors import Diagnosis, Fault, InfeasibleError, InputError, suggest
-from kronflow.model.options import CaseOptions, names_in
+from kronflow.model.options import OPTIONS, CaseOptions, names_in
 from kronflow.model.types import Label
 from kronflow.studies.load import from_prepared, load, own_profile
 
@@ -24,7 +24,12 @@ if TYPE_CHECKING:
 
 Keys = Mapping[str, Any]
 _LEVEL = ("demand_mw", "load_scale", "q_scale")
-_MODEL = tuple(name for name in names_in(CaseOptions) if name not in (*_LEVEL, "units"))
+_MODEL = tuple(
+    name
+    for name in names_in(CaseOptions)
+    if name not in (*_LEVEL, "units") and not OPTIONS[name].studies
+)
+"""Options that only some studies take, such as the reserve, go to the study instead."""
 _ELEMENTS = {
     "unit": "unit",
     "units_out": "unit",

@@ -30,6 +30,8 @@ Keys = Mapping[str, Any]
 _FILE_KEYS = ("p_mw", *(name for name, option in OPTIONS.items() if option.kind == "Data"))
 VOIDING_KEYS = ("opf", "loss", "ignore")
 """The options under which a note on the case may cease to hold."""
+_BEYOND_THE_METHOD = ("secure", "emission_price", "emission_cap", "reserve_mw")
+"""With any of these, a network's method alone would solve another problem."""
 _NO_FILES = [(name, word) for name, option in OPTIONS.items() for word in option.words]
 
 
@@ -187,7 +189,8 @@ def _distance_mw(case: Case, result: Any, printed: Any) -> float:
 def _least_seconds(case: Case, settings: Keys, result: Any) -> float:
     """A network dispatch is timed without its check, which would hide the methods' differences."""
     call = _call(case, settings)
-    if _study(settings) == "dispatch" and case.network is not None and not result.security:
+    plain = not any(settings.get(key) not in (None, []) for key in _BEYOND_THE_METHOD)
+    if _study(settings) == "dispatch" and case.network is not None and plain:
         from kronflow.network.solution import solve_network
 
         call = partial(solve_network, case, result.method, with_given(Settings(), settings))
