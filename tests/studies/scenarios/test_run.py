@@ -158,3 +158,9 @@ def test_a_full_disk_is_one_clear_error_and_keeps_the_runs(tmp_path, monkeypatch
         kf.run(path, out=tmp_path / "out", progress=fill_disk)
     monkeypatch.undo()
     assert kf.run(path, out=tmp_path / "out").resumed >= 2
+
+
+def test_a_sweep_of_contingencies_prints_its_voltages(tmp_path):
+    text = 'case = "saadat5"\nstudy = "contingencies"\nsweep.load_scale = [0.9, 1.0]'
+    result = kf.run(write(tmp_path, text), workers=1)
+    assert f"{result.runs.min_vm_pu[1]:.3f}" in str(result)

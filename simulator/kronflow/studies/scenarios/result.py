@@ -161,6 +161,7 @@ class ScenarioResult(Presentable):
             numeric = all(type(cell) in (int, float, type(None)) for cell in columns[name])
             shown[name] = (name, ".10g" if numeric else "")
         shown["status"] = ("status", "")
+        within_limits = "broken_limits" in columns and not any(columns["broken_limits"])
         for name, (heading, spec) in FIGURES.items():
             cells = {cell for cell in columns.get(name, ()) if cell is not None}
             if f"printed_{name}" in columns:
@@ -171,9 +172,7 @@ class ScenarioResult(Presentable):
                 continue
             elif name in _SHOWN_UNLESS_ZERO:
                 shown |= {name: (heading, spec)} if max(map(abs, cells)) >= 5e-5 else {}
-            elif name == "overloads" or (
-                name.endswith("vm_pu") and not any(columns["broken_limits"])
-            ):
+            elif name == "overloads" or (name.endswith("vm_pu") and within_limits):
                 continue
             elif name == "rounds":
                 shown |= {name: (heading, spec)} if "distance_mw" not in columns else {}
