@@ -182,3 +182,11 @@ def test_export_is_a_flag_a_keyword_and_a_scenario_key(tmp_path, monkeypatch, ca
     )
     with pytest.raises(kf.InputError, match="several runs would write"):
         kf.run("s.toml")
+
+
+def test_no_table_of_a_result_replaces_the_profile(as_json, tmp_path):
+    profile, text = tmp_path / "loads.csv", "period,demand_mw\n1,140\n2,150\n"
+    profile.write_text(text)
+    line = ("factors", "saadat5", "--profile", profile, "--out", tmp_path, "--overwrite")
+    assert "would replace the input" in as_json(*line, code=2)["error"]
+    assert profile.read_text() == text

@@ -4,7 +4,7 @@ import inspect
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,11 +30,13 @@ def study_command(study: str) -> Callable[..., int]:
         overwrite = given.pop("overwrite")
         given |= {k: as_keyword(OPTIONS[k], value) for k, value in given.items() if k in OPTIONS}
         given |= {"overwrite": overwrite} if given.get("export") else {}
-        _refuse_to_replace_inputs(given, out)
+        _refuse_to_replace_inputs(given, out, _RESULT_NAMES)
         refuse_to_overwrite(out, report, overwrite)
         with progress_display() as progress:
             result = STUDIES[study].function(**given, progress=progress)
             result.work_out_extras()
+        if out is not None:  # Some tables are known only now, such as a schedule's storage.
+            _refuse_to_replace_inputs(given, out, result.tables())
         deliver(result, as_json, out, overwrite, report)
         return int(getattr(result, "exit_code", 0))
 
@@ -86,17 +88,16 @@ def progress_display() -> Iterator["Callable[[Progress], None] | None"]:
         bar.close()
 
 
-def _refuse_to_replace_inputs(given: dict[str, Any], out: Path | None) -> None:
+def _refuse_to_replace_inputs(
+    given: dict[str, Any], out: Path | None, written: Collection[str]
+) -> None:
     """Results have the names of input tables, such as units.csv, so not even --overwrite may."""
     for name in _FILE_OPTIONS:
         export, named = given.get("export") or "", given.get(name) or ""
         if os.path.exists(export) and os.path.exists(named) and Path(export).samefile(named):  # noqa: PTH110
             raise InputError(f"--export would replace the input {named}. Write elsewhere.")
-        if out is not None and os.path.exists(given.get(name) or ""):  # noqa: PTH110 (never raises)
-            source = Path(given[name]).resolve()
-            if out.resolve() == (
-                source.parent
-                if source.stem.lower() in _RESULT_NAMES and source.is_file()
-                else source
-            ):
-                raise InputError(f"--out would replace the input {given[name]}. Write elsewhere.")
+        if out is not None and os.path.exists(named):  # noqa: PTH110 (never raises)
+            source = Path(named).resolve()
+            clashes = source.stem.lower() in written and source.is_file()
+            if out.resolve() == (source.parent if clashes else source):
+                raise InputError(f"--out would replace the input {named}. Write elsewhere.")
