@@ -133,8 +133,9 @@ def test_losing_every_source_is_infeasible(case9):
         changed(case9, {"units_out": ["gen 0", "gen 1"], "branches_out": ["line 0"]})
 
 
-def test_a_profile_forgets_a_unit_that_is_out(tmp_path):
-    write(tmp_path, "period,demand_mw,available_mw:2\n1,700,60\n2,720,60\n", "day.csv")
+@pytest.mark.parametrize("column", ["available_mw", "p_mw", "c1"])
+def test_a_profile_forgets_a_unit_that_is_out(tmp_path, column):
+    write(tmp_path, f"period,demand_mw,{column}:2\n1,700,60\n2,720,60\n", "day.csv")
     text = """
     case = "gaing6"
     study = "schedule"

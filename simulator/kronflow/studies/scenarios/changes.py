@@ -16,7 +16,7 @@ from kronflow.io.tables.sheets import Sheet, values_sheet
 from kronflow.model.data import Profile
 from kronflow.model.errors import Diagnosis, Fault, InfeasibleError, InputError, suggest
 from kronflow.model.options import OPTIONS, CaseOptions, names_in
-from kronflow.model.types import Label
+from kronflow.model.types import Floats, Label
 from kronflow.studies.load import from_prepared, load, own_profile
 
 if TYPE_CHECKING:
@@ -182,15 +182,24 @@ def _with_profile_kept(before: Case, after: Case) -> Case:
     if (profile := before.profile) is None:
         return after
     was, still = LabelIndex(before.fleet.labels), LabelIndex(after.fleet.labels)
-    available_mw = {
-        name: values
-        for name, values in profile.available_mw.items()
-        if was.find(name) is None or still.find(name) is not None
-    }
+
+    def kept(columns: Mapping[Label, Floats]) -> dict[Label, Floats]:
+        return {
+            name: values
+            for name, values in columns.items()
+            if was.find(name) is None or still.find(name) is not None
+        }
+
     if before.network is not None and profile.demand_mw is not None:
         scale = np.array([scale_for_demand(before, mw) for mw in profile.demand_mw.tolist()])
         profile = replace(profile, demand_mw=None, load_scale=scale)
-    return replace(after, profile=replace(profile, available_mw=available_mw))
+    profile = replace(
+        profile,
+        available_mw=kept(profile.available_mw),
+        fixed_mw=kept(profile.fixed_mw),
+        c1=kept(profile.c1),
+    )
+    return replace(after, profile=profile)
 
 
 def refuse_overridden_loads(case: Case, settings: Keys) -> None:
