@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.io.matlab.writing import quoted
 from kronflow.io.tables.cells import FORMULA_STARTS
-from kronflow.model.display import Presentable, printable
+from kronflow.model.display import Presentable
 from kronflow.model.errors import InputError, KronflowError, name_some, require_choice
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
 from kronflow.model.loss import LossBands, LossFormula
@@ -26,12 +27,8 @@ LOSS_FORMS = ("csv", "json", "m")
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
-    write_bytes(path, _encoded(text))
-
-
-def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
     """Replace the file in one step, or leave it as it was."""
-    write_files(Path(path).parent, {Path(path).name: data}, overwrite=True)
+    write_files(Path(path).parent, {Path(path).name: text}, overwrite=True)
 
 
 def write_files(
@@ -95,22 +92,23 @@ def loss_formula_text(
     if base_mva is not None and not 1e-9 < base_mva < 1e9:
         raise InputError(f"The base must be a positive number of MVA, not {base_mva}.")
     base = base_mva or 1.0
-    banded = isinstance(formula, LossBands)
-    parts: list[dict[str, Any]] = [
-        ({"from_mw": start} if banded else {})
-        | {"b": (part.b * base).tolist(), "b0": part.b0.tolist(), "b00": float(part.b00 / base)}
-        for start, part in (
-            zip(formula.from_mw.tolist(), formula.formulas, strict=True)
-            if isinstance(formula, LossBands)
-            else [(None, formula)]
-        )
-    ]
-    if form == "json":
-        fields = {
-            "base_mva": base_mva,
-            "units": list(labels),
-            **({"bands": parts} if banded else parts[0]),
+
+    def terms(part: LossFormula) -> dict[str, Any]:
+        return {
+            "b": (part.b * base).tolist(),
+            "b0": part.b0.tolist(),
+            "b00": float(part.b00 / base),
         }
+
+    banded = isinstance(formula, LossBands)
+    if isinstance(formula, LossBands):
+        bands = zip(formula.from_mw.tolist(), formula.formulas, strict=True)
+        parts = [{"from_mw": start, **terms(part)} for start, part in bands]
+    else:
+        parts = [terms(formula)]
+    if form == "json":
+        fields: dict[str, Any] = {"base_mva": base_mva, "units": list(labels)}
+        fields |= {"bands": parts} if banded else parts[0]
         return _json({"format_version": FORMAT_VERSION, **fields})
     if form == "csv":
         in_pu = f"value_pu_{np.format_float_positional(base, trim='-')}mva"
@@ -120,7 +118,7 @@ def loss_formula_text(
     if banded:
         raise InputError("A .m file holds one loss formula, and no bands. Choose csv or json.")
     b, b0, b00 = parts[0].values()
-    names = ", ".join("'" + printable(label).replace("'", "''") + "'" for label in labels)
+    names = ", ".join(map(quoted, labels))
     measure = "MW" if base_mva is None else "per unit on base_mva"
     lines = [
         f"% loss = P' * B * P + B0' * P + B00, with the loss and the column P in {measure}",

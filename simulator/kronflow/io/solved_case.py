@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from kronflow.grid.case import Case
 from kronflow.io.export import require_room, write_files
 from kronflow.io.matlab.writing import mat_bytes, matlab_text
-from kronflow.io.matpower.matrices import COLUMNS
+from kronflow.io.matpower.matrices import HEADINGS
 from kronflow.io.reading import VERSION_KEY, shown
 from kronflow.model.errors import InputError
 from kronflow.model.table import FORMAT_VERSION
@@ -49,11 +49,10 @@ def export_case(
         fields, notes = matpower_fields(net, case)
         fields = {VERSION_KEY: float(FORMAT_VERSION), **fields}
         title = f"{case.name}, as dispatched by kronflow"
-        headings = {name: columns.replace("|", "") for name, columns in COLUMNS.items()}
-        is_text = target.suffix.lower() == ".m"
-        content = (
-            matlab_text(target.stem, title, fields, headings) if is_text else mat_bytes(fields)
-        )
+        if target.suffix.lower() == ".m":
+            content = matlab_text(target.stem, title, fields, HEADINGS)
+        else:
+            content = mat_bytes(fields)
     if not case.line_limits:
         words = "the exported case keeps its ratings; it reads back the same with --no-line-limits."
         notes.append(Note("export_keeps_ratings", words))

@@ -13,7 +13,7 @@ from kronflow.model.display import printable
 
 
 def matlab_text(
-    name: str, title: str, fields: Mapping[str, Any], headings: Mapping[str, str]
+    name: str, title: str, fields: Mapping[str, Any], headings: Mapping[str, list[str]]
 ) -> str:
     function = re.sub(r"\W", "_", name, flags=re.ASCII)
     lines = [f"function mpc = {function if function[:1].isalpha() else 'case_' + function}"]
@@ -21,13 +21,13 @@ def matlab_text(
     for key, value in fields.items():
         if isinstance(value, np.ndarray):
             rows = ("\t" + "\t".join(map(_number, row)) + ";" for row in value.tolist())
-            heading = "\t".join(["%", *headings[key].split()[: value.shape[1]]])
+            heading = "\t".join(["%", *headings[key][: value.shape[1]]])
             lines += ["", heading, f"mpc.{key} = [", *rows, "];"]
         elif isinstance(value, list):
-            lines += ["", f"mpc.{key} = {{", *(f"\t{_quoted(text)};" for text in value), "};"]
+            lines += ["", f"mpc.{key} = {{", *(f"\t{quoted(text)};" for text in value), "};"]
         else:
             lines.append(
-                f"mpc.{key} = {_quoted(value) if isinstance(value, str) else _number(value)};"
+                f"mpc.{key} = {quoted(value) if isinstance(value, str) else _number(value)};"
             )
     return "\n".join(lines) + "\n"
 
@@ -46,5 +46,5 @@ def _number(value: float) -> str:
     return f"{value + 0.0:.14g}".replace("inf", "Inf").replace("nan", "NaN")
 
 
-def _quoted(text: str) -> str:
+def quoted(text: object) -> str:
     return "'" + printable(text).replace("'", "''") + "'"

@@ -10,7 +10,7 @@ import numpy as np
 
 from kronflow.io.matlab.matfile import parse_mat
 from kronflow.io.matlab.script import Variable, parse_matlab
-from kronflow.io.matpower.generators import read_costs, read_fleet, read_sites
+from kronflow.io.matpower.generators import past_n, read_costs, read_fleet, read_sites
 from kronflow.io.matpower.matrices import (
     COLUMNS,
     FLOW_LIMIT_FIELD,
@@ -23,17 +23,10 @@ from kronflow.io.matpower.matrices import (
     screen_fields,
 )
 from kronflow.io.reading import VERSION_KEY, Reading, refusal, require_known_version
-from kronflow.io.tables.branches import ZERO_IMPEDANCE
+from kronflow.io.tables.branches import ZERO_IMPEDANCE, angle_limits
 from kronflow.io.tables.records import repeats
 from kronflow.io.text import decode
-from kronflow.model.data import (
-    BranchData,
-    BusData,
-    CaseData,
-    DcLineData,
-    NetworkData,
-    SiteData,
-)
+from kronflow.model.data import BranchData, BusData, CaseData, DcLineData, NetworkData, SiteData
 from kronflow.model.errors import Fault, name_some
 from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints
 
@@ -123,10 +116,9 @@ def _note_what_has_no_effect(
             "slack_moved", f"type 3 bus {names} has no unit in service, so it is no slack."
         )
     costs = gencost.values[: len(gen)][live[: len(gencost)]]
-    used = 4 + costs[:, 3] * np.where(costs[:, 0] == 1, 2, 1)
     unused = {
         "start-up and shut-down costs": costs[:, 1:3],
-        "the values of gencost past its n": costs[np.arange(costs.shape[1]) >= used[:, None]],
+        "the values of gencost past its n": costs[past_n(costs)],
         "ramp_q": gen.column("ramp_q", False)[live],
         "apf": gen.column("apf", False)[live],
     }
@@ -183,12 +175,8 @@ def _branches(branch: CaseMatrix, buses: BusData, kind: FlowLimitKind) -> Branch
     branch.check(live & (start == end) & (end >= 0), "tbus", "both ends are one bus. Correct one.")
     branch.check(live & (tap < 0), "ratio", "a tap ratio must be positive. Correct it.")
     branch.check(live & (rating < 0), "rateA", "a rating cannot be negative. Write 0 for none.")
-    low, high = (branch.column(name, False, finite=False) for name in ("angmin", "angmax"))
-    free = (low == 0) & (high == 0)  # One 0 alone is a limit.
-    low, high = (
-        np.where(free | (low <= -360), np.nan, low),
-        np.where(free | (high >= 360), np.nan, high),
-    )
+    angles = (branch.column(name, False, finite=False) for name in ("angmin", "angmax"))
+    low, high = angle_limits(*angles)
     branch.check(live & (low > high), "angmin", "this minimum is above angmax. Correct one.")
     rate_b, rate_c = (positive(branch.column(name, False)) for name in ("rateB", "rateC"))
     return BranchData(

@@ -12,7 +12,8 @@ import numpy as np
 from kronflow.io.matlab.constants import DCLINE_FIELDS, INDEX_FUNCTIONS
 from kronflow.io.matlab.script import Variable
 from kronflow.io.matpower.case import case_from_fields
-from kronflow.io.matpower.matrices import COLUMNS, NOT_MODELLED
+from kronflow.io.matpower.generators import past_n
+from kronflow.io.matpower.matrices import COLUMNS, HEADINGS, NEEDED, NOT_MODELLED
 from kronflow.io.reading import Reading, refusal
 from kronflow.io.tables.cells import Cell, readings, to_text
 from kronflow.io.tables.records import Records
@@ -55,11 +56,8 @@ def _plain_value(value: Any) -> Any:
         array = np.asarray([] if value is None else value)
     except ValueError:
         return None
-    return (
-        np.atleast_2d(array.astype(float))
-        if array.dtype.kind in "biuf" and array.ndim < 3
-        else None
-    )
+    is_matrix = array.dtype.kind in "biuf" and array.ndim < 3
+    return np.atleast_2d(array.astype(float)) if is_matrix else None
 
 
 def holds_matrices(tables: Mapping[str, Any], reading: Reading) -> bool:
@@ -110,19 +108,15 @@ def read_matrix_tables(
 
 def _matrix_name(title: str) -> str:
     """Such as bus, for Bus, mpc.bus or case9_bus."""
-    return re.split(r"[._ -]", re.sub(r"(?i)[ _-]?data$|(?<=base)[ _]", "", title.strip()))[
-        -1
-    ].lower()
+    bare = re.sub(r"(?i)[ _-]?data$|(?<=base)[ _]", "", title.strip())
+    return re.split(r"[._ -]", bare)[-1].lower()
 
 
 def _places(name: str) -> dict[str, int]:
     """Each column's number, by the keys of its heading in case files and of its constant."""
-    headings = COLUMNS[name].replace("|", "").split()
-    places = {heading: place for place, heading in enumerate(headings, 1)}
-    return {
-        heading_key(k): place
-        for k, place in (_CONSTANTS.get(name, _COST_CONSTANTS) | places).items()
-    }
+    places = {heading: place for place, heading in enumerate(HEADINGS[name], 1)}
+    constants = _CONSTANTS.get(name, _COST_CONSTANTS)
+    return {heading_key(word): place for word, place in (constants | places).items()}
 
 
 def _opened(name: str, table: Any, reading: Reading) -> Sheet:
@@ -157,7 +151,6 @@ def _table_matrix(name: str, table: Any, reading: Reading) -> Variable:
     sheet = _with_headings(_opened(name, table, reading), name, places)
     if len(sheet.rows) < 2 and name not in ("bus", "gen"):
         return Variable(np.zeros((0, 0)))
-    headings = COLUMNS[name].replace("|", "").split()
     spellings = {
         place: " ".join(k for k in places if places[k] == place) for place in places.values()
     }
@@ -166,10 +159,10 @@ def _table_matrix(name: str, table: Any, reading: Reading) -> Variable:
     records = Records(
         sheet, schema, reading, lambda h: h[7:] if re.fullmatch(r"column \d{1,4}", h) else None
     )
-    needed = COLUMNS[name].split().index("|")
+    needed = NEEDED[name]
     for place in range(1, needed + 1):
         if str(place) not in records:
-            records.fault(f"there is no column {headings[place - 1]}. Add it.")
+            records.fault(f"there is no column {HEADINGS[name][place - 1]}. Add it.")
     width = max([needed, *(int(column) for column in records.columns if column.isdigit())])
     values = [
         records.numbers(
@@ -179,8 +172,7 @@ def _table_matrix(name: str, table: Any, reading: Reading) -> Variable:
     ]
     matrix = np.column_stack(values)
     if "cost" in name:  # Under headings of powers, a short polynomial may stand to the right.
-        used = 4 + matrix[:, 3] * np.where(matrix[:, 0] == 1, 2, 1)
-        spare = np.nan_to_num(matrix) * (np.arange(width) >= used[:, None])
+        spare = np.nan_to_num(matrix) * past_n(matrix)
         records.check(
             np.asarray(spare.any(axis=1)), "4", "more values follow than n says. Correct it."
         )
@@ -219,8 +211,5 @@ def _with_headings(sheet: Sheet, name: str, places: Mapping[str, int]) -> Sheet:
                 )
             header = header[:4]
     if top is None or "cost" in name:
-        header = [
-            *header,
-            *(f"column {place + 1}" for place in range(len(header), width - indexed)),
-        ]
+        header = [*header, *(f"column {at + 1}" for at in range(len(header), width - indexed))]
     return replace(sheet, rows=[(number, header), *((line, row[indexed:]) for line, row in rows)])

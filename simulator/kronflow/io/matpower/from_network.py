@@ -38,13 +38,14 @@ def matpower_fields(net: pandapowerNet, case: Case) -> tuple[dict[str, Any], lis
     branch, shunts, branch_names, kind = _branches(network, nodes, number, notes)
     sources = nodes[~np.isnan(network.source_vm_pu[nodes])]
     gen = gen_matrix(case, unit_results(network, net), number, v, sources, notes)
+    costs = [case.fleet.costs, *filter(None, [network.sites.q_costs])]
     fields = {
         "version": "2",
         "baseMVA": network.base_mva,
         "bus": _buses(case, net, number, place, v, shunts, notes)[nodes],
         "gen": gen,
         "branch": branch,
-        "gencost": _gencost(case, len(gen)),
+        "gencost": cost_matrix(costs, case.fleet.labels, len(gen)),
         "bus_name": [str(network.bus_labels[at]) if at >= 0 else "" for at in place[nodes]],
         "gen_name": [*map(str, case.fleet.labels), *["xward"] * len(sources)],
         "branch_name": branch_names,
@@ -105,10 +106,8 @@ def _buses(
 ) -> Floats:
     network = case.require_network("--export")
     loads, size = network.loads, network.size
-    load, shunts = (
-        loads.at_nodes(size) - network.fixed_outputs.at_nodes(size),
-        shunts + network.shunts,
-    )
+    load = loads.at_nodes(size) - network.fixed_outputs.at_nodes(size)
+    shunts = shunts + network.shunts
     if len(fixed := network.fixed_outputs.labels):
         notes.append(Note("export_as_load", f"exported as negative load: {name_some(fixed)}."))
     if loads.shares is not None:
@@ -126,19 +125,9 @@ def _buses(
         low, high = np.where(assumed, 0, low), np.where(assumed, np.inf, high)
     kv, ones = np.where(place >= 0, numbers(net["bus"], "vn_kv")[place], 0), np.ones(size)
     powers = (load.real, load.imag, shunts.real, shunts.imag)
+    voltages = (np.abs(v), np.angle(v, deg=True))
     return np.column_stack(
-        [
-            number,
-            kind,
-            *powers,
-            ones,
-            np.abs(v),
-            np.angle(v, deg=True),
-            kv,
-            ones,
-            high,
-            np.maximum(low, 0),
-        ]
+        [number, kind, *powers, ones, *voltages, kv, ones, high, np.maximum(low, 0)]
     )
 
 
@@ -157,9 +146,8 @@ def _branches(
             Note("export_idle_branches", f"not exported, as they carry nothing: branch {idle}.")
         )
     links = links.take(order)
-    if (
-        lopsided := ~np.isclose(np.abs(links.mutual[0]), np.abs(links.mutual[1]), rtol=1e-9, atol=0)
-    ).any():
+    lopsided = ~np.isclose(np.abs(links.mutual[0]), np.abs(links.mutual[1]), rtol=1e-9, atol=0)
+    if lopsided.any():
         which = [name for name, wrong in zip(names, lopsided, strict=True) if wrong]
         raise InputError(
             f"A MATPOWER branch cannot hold {name_some(which)}, whose impedance differs by "
@@ -206,11 +194,8 @@ def _ratings(network: Network, listed: Ints, tap: Floats, notes: list[Note]) -> 
     # One rating serves both ends, whose currents are in the ratio of the tap.
     ratio = np.where(kinds == "current", tap, 1.0)
     rating = np.fmin(full[:, 0] * ratio, full[:, 1]) / np.minimum(ratio, 1)
-    rates = (
-        rating[:, None]
-        * np.column_stack([branches.limit_percent, branches.emergency_percent])
-        / 100
-    )
+    percents = np.column_stack([branches.limit_percent, branches.emergency_percent])
+    rates = rating[:, None] * percents / 100
     rated = np.isfinite(rates[:, 0])
     kind = max(("mva", "current", "mw"), key=kinds[rated].tolist().count)
     if (other := rated & (kinds != kind)).any():
@@ -218,11 +203,6 @@ def _ratings(network: Network, listed: Ints, tap: Floats, notes: list[Note]) -> 
         words = f"a MATPOWER case has one kind of rating, so that of {names} limits {kind} too."
         notes.append(Note("export_mixed_ratings", words))
     return np.nan_to_num(rates, posinf=0), kind
-
-
-def _gencost(case: Case, count: int) -> Floats:
-    q_costs = case.require_network("--export").sites.q_costs
-    return cost_matrix([case.fleet.costs, *filter(None, [q_costs])], case.fleet.labels, count)
 
 
 def _dc_lines(
@@ -238,21 +218,10 @@ def _dc_lines(
     )
     ranges = np.array([lines.q_min_mvar, lines.q_max_mvar]).transpose(1, 0, 2).reshape(4, -1)
     state = (np.ones(len(lines)), -p[0], p[1], *q, *np.abs(v[lines.node]))
-    columns = [
-        *number[lines.node],
-        *state,
-        lines.min_mw,
-        lines.max_mw,
-        *ranges,
-        lines.loss_mw,
-        lines.loss_share,
-    ]
-    notes.append(
-        Note(
-            "export_dc_lines",
-            "MATPOWER and PYPOWER count the exported DC lines only after toggle_dcline.",
-        )
-    )
+    bounds = (lines.min_mw, lines.max_mw, *ranges)
+    columns = [*number[lines.node], *state, *bounds, lines.loss_mw, lines.loss_share]
+    words = "MATPOWER and PYPOWER count the exported DC lines only after toggle_dcline."
+    notes.append(Note("export_dc_lines", words))
     costs = cost_matrix([lines.costs], lines.labels.tolist(), len(lines))
     return {
         "dcline": np.column_stack(columns),

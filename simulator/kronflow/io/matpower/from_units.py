@@ -61,13 +61,8 @@ def _capability(curve: Capability) -> tuple[list[float], bool]:
         line = edge[at] + slopes[at] * (p - p[at])
         lost |= not np.allclose(cut(line, edge.max() if cut is np.minimum else edge.min()), edge)
         ends.append(line[[0, -1]])
-    return [
-        curve.max_mvar.max(),
-        curve.min_mvar.min(),
-        p[0],
-        p[-1],
-        *np.transpose(ends).ravel(),
-    ], lost
+    corners = [p[0], p[-1], *np.transpose(ends).ravel()]
+    return [curve.max_mvar.max(), curve.min_mvar.min(), *corners], lost
 
 
 def _left_out(fleet: Fleet) -> list[str]:

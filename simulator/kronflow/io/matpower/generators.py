@@ -7,17 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.matpower.matrices import (
-    PQ,
-    REFERENCE,
-    CaseMatrix,
-)
+from kronflow.io.matpower.matrices import PQ, REFERENCE, CaseMatrix
 from kronflow.io.tables.records import repeats
 from kronflow.model.costs import Costs, Piecewise
-from kronflow.model.data import (
-    CapabilityCurve,
-    SiteData,
-)
+from kronflow.model.data import CapabilityCurve, SiteData
 from kronflow.model.errors import Fault
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
@@ -71,6 +64,12 @@ def read_costs(gencost: CaseMatrix, live: Bools, first_row: int = 0) -> Costs:
     c0, c1, c2, c3 = polynomial
     none = np.zeros(len(live))
     return Costs(c0, c1, c2, c3, none, none, none, curves)
+
+
+def past_n(gencost: Floats) -> Bools:
+    """Which cells of each row lie beyond the coefficients or points that its n counts."""
+    used = 4 + gencost[:, 3] * np.where(gencost[:, 0] == 1, 2, 1)
+    return np.arange(gencost.shape[1]) >= used[:, None]
 
 
 def read_sites(gen: CaseMatrix, bus: Ints, kinds: Floats, live: Bools) -> SiteData:

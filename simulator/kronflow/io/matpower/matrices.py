@@ -9,9 +9,7 @@ import numpy as np
 from kronflow.io import limits
 from kronflow.io.matlab.script import Variable
 from kronflow.io.reading import VERSION_KEY, Reading, refusal
-from kronflow.model.data import (
-    BusData,
-)
+from kronflow.model.data import BusData
 from kronflow.model.errors import Fault, name_some
 from kronflow.model.types import Bools, Floats, Ints
 
@@ -25,6 +23,8 @@ COLUMNS = {
     "dcline": "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1 |",
     "dclinecost": "model startup shutdown n |",
 }
+HEADINGS = {name: words.replace("|", "").split() for name, words in COLUMNS.items()}
+NEEDED = {name: words.split().index("|") for name, words in COLUMNS.items()}
 PQ, REFERENCE, ISOLATED = 1, 3, 4
 NOT_MODELLED = {
     **dict.fromkeys(("A", "l", "u"), "user constraints"),
@@ -42,17 +42,8 @@ NOT_MODELLED = {
 }
 FLOW_LIMIT_FIELD = "kronflow_flow_limit"
 """What the ratings limit, if not MVA. MATPOWER keeps that among its options."""
-_DESCRIPTIVE = (
-    VERSION_KEY,
-    FLOW_LIMIT_FIELD,
-    "version",
-    "baseMVA",
-    "areas",
-    "f",
-    "et",
-    "success",
-    "iterations",
-)
+_DESCRIPTIVE = (VERSION_KEY, FLOW_LIMIT_FIELD, "version", "baseMVA", "areas")
+_RESULTS = ("f", "et", "success", "iterations")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +59,7 @@ class CaseMatrix:
 
     def column(self, name: str, used: Bools | bool = True, *, finite: bool = True) -> Floats:
         """A column, checked in the rows that are used; zeros if the file stops short of it."""
-        place = COLUMNS[self.name].replace("|", "").split().index(name)
+        place = HEADINGS[self.name].index(name)
         if place >= self.values.shape[1]:
             return np.zeros(len(self))
         values = self.values[:, place].copy()
@@ -103,7 +94,7 @@ class CaseMatrix:
 
 def case_matrix(fields: dict[str, Variable], name: str, file: str, reading: Reading) -> CaseMatrix:
     variable = fields.get(name, Variable(np.zeros((0, 0))))
-    values, needed = variable.value, COLUMNS[name].split().index("|")
+    values, needed = variable.value, NEEDED[name]
     if not isinstance(values, np.ndarray):
         raise refusal(f"mpc.{name} must be a matrix of numbers.", file, variable.line)
     if not values.size and (name in ("bus", "gen") or (name == "branch" and name not in fields)):
@@ -126,7 +117,7 @@ def screen_fields(fields: dict[str, Variable], file: str, reading: Reading) -> N
         if root in NOT_MODELLED:
             problem = f"mpc.{name} holds {NOT_MODELLED[root]}, which is not modelled. Remove it."
             reading.faults.append(Fault(problem, file, variable.line))
-        elif isinstance(value, np.ndarray) and root not in (*COLUMNS, *_DESCRIPTIVE):
+        elif isinstance(value, np.ndarray) and root not in (*COLUMNS, *_DESCRIPTIVE, *_RESULTS):
             unread.append(root)
     if unread:
         reading.note(

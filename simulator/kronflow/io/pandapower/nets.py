@@ -28,6 +28,7 @@ _CURVE_TABLES = (
     *("characteristic", "q_capability_characteristic", "q_capability_curve_characteristic"),
     *("trafo_characteristic_spline", "shunt_characteristic_spline"),
 )
+_OBJECT_TABLES = (*_ACTIVE_TABLES, *_CURVE_TABLES)
 _MAPS = ("bus_geodata", "line_geodata")
 _NUMBER = re.compile(r"(?<![\w.])[-+]?(?:\d[\d.]*(?:e[-+]?\d+)?|inf|nan)")
 
@@ -72,7 +73,7 @@ def json_net(data: bytes, file: str, options: ReadOptions) -> pandapowerNet:
         if names_code(tables.get(name)):  # A map of geopandas has no part in a power flow.
             del tables[name]
     objects = _Objects()
-    for name in (*_ACTIVE_TABLES, *_CURVE_TABLES):
+    for name in _OBJECT_TABLES:
         table = tables.get(name)
         if isinstance(table, dict) and isinstance(table.get("_object"), str):
             table["_object"] = json.dumps(
@@ -94,7 +95,7 @@ def workbook_net(data: bytes, file: str) -> pandapowerNet:
 
     def screened(cell: Any, table: str) -> Any:
         if isinstance(cell, str):
-            if table in (*_ACTIVE_TABLES, *_CURVE_TABLES) and cell.startswith("{"):
+            if table in _OBJECT_TABLES and cell.startswith("{"):
                 cell = json.dumps(objects.taken_out(parse_json(cell, file), table))
             screen(cell, file)
         return cell
@@ -134,17 +135,14 @@ class _Objects:
         return [self.taken_out(child, table) for child in item] if isinstance(item, list) else item
 
     def put_back(self, net: pandapowerNet) -> None:
-        for name in (*_ACTIVE_TABLES, *_CURVE_TABLES):
+        for name in _OBJECT_TABLES:
             if is_pandas(table := net.get(name), "DataFrame"):
                 for column in table.select_dtypes(object):
                     table[column] = table[column].map(self._original).astype(object)
 
     def _original(self, cell: Any) -> Any:
-        return (
-            self._curves[cell["stand_in"]]
-            if isinstance(cell, dict) and "stand_in" in cell
-            else cell
-        )
+        stands_in = isinstance(cell, dict) and "stand_in" in cell
+        return self._curves[cell["stand_in"]] if stands_in else cell
 
 
 def _loaded(load: Callable[[], pandapowerNet], objects: _Objects, file: str) -> pandapowerNet:
@@ -177,11 +175,8 @@ def _loaded(load: Callable[[], pandapowerNet], objects: _Objects, file: str) -> 
 
 
 def _require_tap_curves(net: pandapowerNet, file: str) -> None:
-    curves = (
-        net["characteristic"].get("object", {})
-        if is_pandas(net.get("characteristic"), "DataFrame")
-        else {}
-    )
+    table = net.get("characteristic")
+    curves = table.get("object", {}) if is_pandas(table, "DataFrame") else {}
     for name in ("trafo", "trafo3w"):
         if "tap_dependent_impedance" not in net[name]:
             continue

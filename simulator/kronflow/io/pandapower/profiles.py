@@ -42,10 +42,6 @@ class _Scaled(Mapping[Label, Floats]):
         return len(self._parts)
 
 
-def has_profiles(net: pandapowerNet) -> bool:
-    return bool(_tables(net))
-
-
 def net_profile(
     net: pandapowerNet, dispatched: Collection[Label] = (), options: ReadOptions = DEFAULT_OPTIONS
 ) -> Profile | None:
@@ -60,16 +56,11 @@ def net_profile(
         raise refusal("its tables differ in length. Cut all to the same periods.", _PLACE)
     labels, hours = _periods(next(iter(tables.values())), reading)
 
-    def shaped(element: str, column: str, sources: tuple[str, ...], suffix: str = "") -> Any:
-        return _shaped(
-            net[element], element, column, {n: tables[n] for n in sources if n in tables}, suffix
-        )
-
     fixed: dict[Label, tuple[float, Floats]] = {}
     available: dict[Label, tuple[float, Floats]] = {}
     unused = []
-    for element, sources in (("sgen", _PLANTS), ("gen", _PLANTS), ("storage", ("storage",))):
-        for index, size, shape, source in shaped(element, "p_mw", sources):
+    for element in ("sgen", "gen", "storage"):
+        for index, size, shape, source in _shaped(net, element, "p_mw"):
             label = f"{element} {index}"
             if label not in free:
                 fixed[label] = (-size if element == "storage" else size, shape)
@@ -80,7 +71,7 @@ def net_profile(
     p, q = (
         {
             index: (size, shape)
-            for index, size, shape, _ in shaped("load", column, ("load",), suffix)
+            for index, size, shape, _ in _shaped(net, "load", column, suffix)
             if f"load {index}" not in free
         }
         for column, suffix in (("p_mw", "_pload"), ("q_mvar", "_qload"))
@@ -117,24 +108,26 @@ def _tables(net: pandapowerNet) -> dict[str, Any]:
 
 
 def _shaped(
-    table: Any, element: str, column: str, sources: Mapping[str, Any], suffix: str
-) -> Iterator[tuple[int, float, Floats, str]]:
+    net: pandapowerNet, element: str, column: str, suffix: str = ""
+) -> Iterator[tuple[Label, float, Floats, str]]:
     """Each element in service that names a shape: its index, size, shape and the shape's table."""
     import pandas as pd
 
+    table, tables = net[element], _tables(net)
+    sources = _PLANTS if element in ("sgen", "gen") else (element,)
     if "profile" not in table:
         return
     table = table[table["in_service"].astype(bool) & table["profile"].notna()]
     shapes = {}
     for name in table["profile"].unique():
         heading = f"{name}{suffix}"
-        source = next((key for key, shown in sources.items() if heading in shown), None)
+        source = next((key for key in sources if heading in tables.get(key, ())), None)
         users = name_some(table.index[table["profile"] == name])
         if source is None:
             raise refusal(
                 f"{element} {users} follows '{heading}', which is missing. Add it.", _PLACE
             )
-        values = pd.to_numeric(sources[source][heading], errors="coerce").to_numpy(float)
+        values = pd.to_numeric(tables[source][heading], errors="coerce").to_numpy(float)
         if not np.isfinite(values).all():
             raise refusal(f"'{heading}' has a value that is no number. Fill it in.", _PLACE)
         shapes[name] = (values, source)

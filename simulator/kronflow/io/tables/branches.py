@@ -42,8 +42,7 @@ def read_branches(
             "odd_tap", f"the tap of branch {names} is taken as a ratio, though it is far from 1."
         )
     kind, limit, emergency = _ratings(records, kv)
-    angle_min, angle_max = records.bounds("angle_min_degree", "angle_max_degree")
-    free = (angle_min == 0) & (angle_max == 0)
+    angle_min, angle_max = angle_limits(*records.bounds("angle_min_degree", "angle_max_degree"))
     return BranchData(
         labels=labels,
         in_service=in_service & buses.in_service[start] & buses.in_service[end],
@@ -57,9 +56,15 @@ def read_branches(
         limit=limit,
         limit_kind=kind,
         emergency_limit=emergency,
-        angle_min_degree=np.where(free | (angle_min <= -360), np.nan, angle_min),
-        angle_max_degree=np.where(free | (angle_max >= 360), np.nan, angle_max),
+        angle_min_degree=angle_min,
+        angle_max_degree=angle_max,
     )
+
+
+def angle_limits(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """NaN where MATPOWER means no limit: at 360 degrees, or with both 0. One 0 alone is a limit."""
+    free = (low == 0) & (high == 0)
+    return np.where(free | (low <= -360), np.nan, low), np.where(free | (high >= 360), np.nan, high)
 
 
 def _ends(records: Records, buses: BusData) -> tuple[Ints, Ints]:
@@ -111,10 +116,8 @@ def _per_unit(records: Records, base_ohm: Floats, f_hz: float | None) -> list[Fl
                     "this needs one rated voltage at both ends. Give the buses vn_kv, or use pu."
                 )
                 records.check(filled & np.isnan(base_ohm), column, problem)
-            values, given = (
-                np.where(filled, records.numbers(column) * factors[column], values),
-                given | filled,
-            )
+            values = np.where(filled, records.numbers(column) * factors[column], values)
+            given |= filled
         if needed and present:
             records.check(~given, present[0], "this is empty or NaN. Fill it in.")
         elif needed:

@@ -124,6 +124,11 @@ def to_label(cell: Cell) -> Label:
     return int(text) if _INTEGER.fullmatch(text) else text
 
 
+def counts_rows(values: list[Label]) -> bool:
+    """Whether these are 0, 1, 2 or 1, 2, 3, and so on."""
+    return any(values == list(range(first, first + len(values))) for first in (0, 1))
+
+
 def to_flag(cell: Cell) -> bool:
     word = re.sub(r"[.,]0+$", "", to_text(cell).lower())
     if word not in _YES + _NO:

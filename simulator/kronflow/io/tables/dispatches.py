@@ -12,7 +12,7 @@ import numpy as np
 from kronflow.io import limits
 from kronflow.io.reading import Reading, refusal, require_known_version
 from kronflow.io.tables.cells import Cell, LabelIndex, to_label, to_text
-from kronflow.io.tables.instants import period_labels
+from kronflow.io.tables.instants import label_column, period_labels
 from kronflow.io.tables.records import INDEX_HEADING, Records, repeats
 from kronflow.io.tables.schema import DISPATCH, RESULT_COLUMNS, UNITS, heading_key
 from kronflow.io.tables.sheets import Sheet, is_pandas, is_path, open_sheet, values_sheet
@@ -28,6 +28,7 @@ _UNIT_HEADING = re.compile(
 )
 _SET_POINTS = ("vm_pu", "q_mvar")
 _DC_ENDS = ("vm_sending_pu", "vm_receiving_pu")
+_ALL_SET_POINTS = (*_SET_POINTS, *_DC_ENDS)
 _SEQUENCES = (list, tuple, range, np.ndarray)
 
 
@@ -62,10 +63,7 @@ def read_set_points(
 
     `dc_vm_pu` stacks the lines' sending and receiving ends. What is absent is NaN.
     """
-    found, size = (
-        _read(source, labels, dc_labels, options, (*_SET_POINTS, *_DC_ENDS))[1],
-        len(labels),
-    )
+    found, size = _read(source, labels, dc_labels, options, _ALL_SET_POINTS)[1], len(labels)
     return {
         **{name: found[name][..., :size] for name in _SET_POINTS},
         "dc_mw": found["p_mw"][..., size:],
@@ -87,7 +85,7 @@ def _read(
         if (place := index.find(to_label(heading))) is not None:
             return f"unit:{place}"
         kind, _, label = heading.partition(":")
-        if kind in (*_SET_POINTS, *_DC_ENDS) and (place := index.find(to_label(label))) is not None:
+        if kind in _ALL_SET_POINTS and (place := index.find(to_label(label))) is not None:
             return f"{kind}:{place}"
         if (name := heading if heading in _DC_ENDS else UNITS.column(heading)) in more:
             return name
@@ -109,7 +107,7 @@ def _read(
     long = "unit" in records or "p_mw" in records
     periods, found = (_long_form if long else _wide_form)(records, index, len(labels))
     reading.raise_faults()
-    timed = len(periods) > 1 or any(name in records for name in ("period", "time", "date"))
+    timed = len(periods) > 1 or label_column(records) in records
     return (tuple(periods), found) if timed else (None, {k: v[0] for k, v in found.items()})
 
 
@@ -121,7 +119,7 @@ def _long_form(
     records.require("unit", "p_mw")
     if not {"unit", "p_mw"} <= records.columns.keys():
         records.reading.raise_faults()
-    timed = any(name in records for name in ("period", "time", "date"))
+    timed = label_column(records) in records
     when = period_labels(records, repeated=True)[0] if timed else [1] * len(records)
     periods = {label: place for place, label in enumerate(dict.fromkeys(when))}
     size = len(index.labels)
@@ -131,7 +129,7 @@ def _long_form(
     slots = np.where(units < 0, -1, np.array([periods[label] for label in when]) * size + units)
     records.check(repeats(slots), "unit", "an earlier row gives this output too. Keep one.")
     columns = {"p_mw": records.numbers("p_mw", required=True), "given": np.ones(len(records))}
-    columns |= {name: records.numbers(name) for name in (*_SET_POINTS, *_DC_ENDS)}
+    columns |= {name: records.numbers(name) for name in _ALL_SET_POINTS}
     records.check(columns["vm_pu"] > 2, "vm_pu", "write the voltage in pu.")
     found = {name: np.full((len(periods), size), np.nan) for name in columns}
     for name, values in columns.items():
@@ -143,9 +141,8 @@ def _long_form(
         place = f" in period {order[period]}" if timed else ""
         records.fault(f"there is no output for unit {names}{place}. Add it.")
     if all(isinstance(label, int) for label in order):
-        return sorted(order), {
-            name: rows[np.argsort(np.array(order))] for name, rows in found.items()
-        }
+        rising = np.argsort(np.array(order))
+        return sorted(order), {name: rows[rising] for name, rows in found.items()}
     return order, found
 
 
@@ -169,7 +166,7 @@ def _wide_form(
     ]
     found = {
         name: np.column_stack([records.numbers(f"{name}:{place}") for place in range(len(columns))])
-        for name in (*_SET_POINTS, *_DC_ENDS)
+        for name in _ALL_SET_POINTS
     }
     return periods, found | {"p_mw": np.column_stack(columns)}
 
@@ -194,7 +191,10 @@ def _as_table(
     if isinstance(source, _SEQUENCES):
         rows = np.atleast_1d(source).tolist() if isinstance(source, np.ndarray) else list(source)
         if rows and all(isinstance(row, _SEQUENCES) for row in rows):
-            return _schedule_sheet(list(enumerate(rows, 1)), labels, file)
+            cells = [
+                (at, *pair) for at, p in enumerate(rows, 1) for pair in _paired(p, labels, file)
+            ]
+            return values_sheet(file, [("period", "unit", "p_mw"), *cells])
         return values_sheet(file, [("unit", "p_mw"), *_paired(rows, labels, file)])
     return source
 
@@ -210,23 +210,18 @@ def _mapping_sheet(
     if periods := entries("periods"):
         listed = [entry.get("unit") for entry in entries("units")] or source.get("units")
         listed = listed if isinstance(listed, list) else labels
-        rows: list[Sequence[Any]] = [("period", "unit", "p_mw", *_SET_POINTS, *_DC_ENDS)]
+        rows: list[Sequence[Any]] = [("period", "unit", "p_mw", *_ALL_SET_POINTS)]
         for at, entry in enumerate(periods, 1):
             when, blank = entry.get("period", at), [None] * len(listed)
             columns = [entry.get("p_mw"), *(entry.get(name) or blank for name in _SET_POINTS)]
             rows += _period_rows(when, listed, columns, file)
             if dc_labels and entry.get("dc_mw"):
                 blank = [None] * len(dc_labels)
-                columns = [
-                    entry["dc_mw"],
-                    blank,
-                    blank,
-                    *(entry.get(end) or blank for end in _DC_ENDS),
-                ]
-                rows += _period_rows(when, dc_labels, columns, file)
+                ends = [entry.get(end) or blank for end in _DC_ENDS]
+                rows += _period_rows(when, dc_labels, [entry["dc_mw"], blank, blank, *ends], file)
         return values_sheet(file, rows)
     if units := entries("units"):
-        header = ("unit", "p_mw", *_SET_POINTS, *_DC_ENDS)
+        header = ("unit", "p_mw", *_ALL_SET_POINTS)
         units = units + [
             line | {"unit": line.get("dc_line")} for line in entries("dc_lines") if dc_labels
         ]
@@ -248,11 +243,6 @@ def _period_rows(
 ) -> list[Sequence[Any]]:
     values = ([value for _, value in _paired(column, labels, file)] for column in columns)
     return [(when, *row) for row in zip(labels, *values, strict=True)]
-
-
-def _schedule_sheet(rows: Sequence[tuple[Any, Any]], labels: Sequence[Any], file: str) -> Sheet:
-    cells = [(when, *pair) for when, outputs in rows for pair in _paired(outputs, labels, file)]
-    return values_sheet(file, [("period", "unit", "p_mw"), *cells])
 
 
 def _paired(outputs: Any, labels: Sequence[Any], file: str) -> list[tuple[Any, Any]]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from kronflow.io.reading import Reading, refusal, shown
-from kronflow.io.tables.cells import BLANKS, Cell, readings, to_label, to_text
+from kronflow.io.tables.cells import BLANKS, Cell, counts_rows, readings, to_label, to_text
 from kronflow.io.tables.headings import Headings
 from kronflow.io.tables.instants import TIME_COLUMNS, is_ending
 from kronflow.io.tables.schema import PROFILE
@@ -120,12 +120,7 @@ def _time_columns(
         if name not in {*taken, *meanings.values()} and (timed or name != "end"):
             meanings[heading] = name
     labels = [to_label(cell) for cell in unknown.get(first, ())]
-    counts = any(labels == list(range(start, start + len(labels))) for start in (0, 1))
-    if (
-        labels
-        and counts
-        and not (meanings or indexed or taken & {*TIME_COLUMNS})
-        and len(unknown) + len(taken) > 1
-    ):
+    untimed = not (meanings or indexed or taken & {*TIME_COLUMNS})
+    if labels and counts_rows(labels) and untimed and len(unknown) + len(taken) > 1:
         meanings[first] = "period"
     return meanings

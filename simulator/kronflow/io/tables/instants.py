@@ -97,15 +97,16 @@ def join_calendar(records: Records) -> None:
         spans = list(zip(records.columns[start], taken("end"), strict=True))
         if all(":" in str(a) and ":" in b for a, b in spans):
             records.columns[start] = [f"{a} - {b}" for a, b in spans]
-    for name in ("end", "minute", "month", "year"):
-        if name in records and label_column(records) in records and name != "end":
+    if "end" in records:
+        records.rename("end", "time")
+        if not is_ending(records.headings["time"]):
+            records.headings["time"] += " (end)"
+    for name in ("minute", "month", "year"):
+        if name in records and label_column(records) in records:
             records.fault("this needs year, month and day beside it, and minute an hour.", name)
             del records.columns[name]
         elif name in records:
-            records.rename(name, "time" if name == "end" else "period")
-            records.headings["time" if name == "end" else "period"] += (
-                " (end)" if name == "end" and not is_ending(records.headings["time"]) else ""
-            )
+            records.rename(name, "period")
 
 
 def _parsed(records: Records, column: str, texts: list[str]) -> list[datetime]:
@@ -170,11 +171,8 @@ def _counted_from_midnight(records: Records, column: str) -> list[datetime] | No
         if name and max(by_day[date]) - first + 1 != round(24 / hours):
             # Where the clocks change, such numbers count the time that passes.
             zone = stamps.zone_called(name)
-            starts.append(
-                stamps.with_offset(
-                    (day.replace(tzinfo=zone).astimezone(UTC) + passed).astimezone(zone)
-                )
-            )
+            midnight = day.replace(tzinfo=zone).astimezone(UTC)
+            starts.append(stamps.with_offset((midnight + passed).astimezone(zone)))
         else:
             starts.append(day + passed)
     return starts

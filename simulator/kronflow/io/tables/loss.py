@@ -19,12 +19,7 @@ from kronflow.io.tables.cells import Cell, LabelIndex
 from kronflow.io.tables.loss_matrix import TERMS, Coefficients, plain_matrix
 from kronflow.io.tables.records import Records, repeats
 from kronflow.io.tables.schema import LOSS, heading_key
-from kronflow.io.tables.sheets import (
-    HEADER_WITHIN_ROWS,
-    is_pandas,
-    is_path,
-    open_sheet,
-)
+from kronflow.io.tables.sheets import HEADER_WITHIN_ROWS, is_pandas, is_path, open_sheet
 from kronflow.io.text import parse_json, read_text
 from kronflow.model.errors import Fault, name_some
 from kronflow.model.loss import LossBands, LossFormula

@@ -14,10 +14,7 @@ from kronflow.io.tables import cells
 from kronflow.io.tables.cells import Cell, LabelIndex
 from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import LOSS, heading_key
-from kronflow.io.tables.sheets import (
-    Row,
-    Sheet,
-)
+from kronflow.io.tables.sheets import Row, Sheet
 from kronflow.model.errors import name_some
 from kronflow.model.types import Floats, Label
 
@@ -76,7 +73,7 @@ def plain_matrix(sheet: Sheet, labels: Sequence[Label], reading: Reading) -> Coe
 
     def name_units(names: list[Label]) -> bool:
         known = [index.find(name) is not None for name in names]
-        return any(known) and (all(known) or not _count_rows(names))
+        return any(known) and (all(known) or not cells.counts_rows(names))
 
     if diagonal:
         names = next(filter(name_units, [top if size > 1 else side]), None)
@@ -118,7 +115,7 @@ def _matrix_body(
     top: list[Label] = [cells.to_label(cell) for cell in above]
 
     def are_names(found: list[Label]) -> bool:
-        return len(found) > 1 and (_count_rows(found) or set(found) == set(labels))
+        return len(found) > 1 and (cells.counts_rows(found) or set(found) == set(labels))
 
     first_row = [cells.to_label(cell) for cell in rows[0][1]]
     if len(rows) > 1 and (are_names(first_row) or are_names(first_row[1:])):
@@ -134,7 +131,3 @@ def _matrix_body(
     else:
         side, size = [], size + 1
     return rows, top[-size:] if len(top) >= size else [], side
-
-
-def _count_rows(names: list[Label]) -> bool:
-    return any(names == list(range(first, first + len(names))) for first in (0, 1))

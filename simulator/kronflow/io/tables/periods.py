@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import calendar
 import re
+from collections import Counter
 from datetime import datetime
 from itertools import pairwise
 
 import numpy as np
 
-from kronflow.io.tables.cells import plain_signs, readings, to_text
+from kronflow.io.tables.cells import counts_rows, plain_signs, readings, to_text
 from kronflow.io.tables.instants import (
     PERIODS_IN_A_DAY,
     counts_hours,
@@ -59,8 +60,7 @@ def read_periods(records: Records) -> tuple[tuple[Label, ...], Floats]:
     if stamps:
         wrong = np.append((hours[:-1] > 0) & (np.abs(given - hours)[:-1] > 1e-3), False)
         records.check(wrong, "hours", "the next time stamp disagrees with this. Correct one.")
-    counts = (list(range(first, first + len(labels))) for first in (0, 1))
-    if column not in records and len(labels) > 2 and given.tolist() in counts:
+    if column not in records and len(labels) > 2 and counts_rows(given.tolist()):
         records.fault("this gives each period's length. To number them, call it period.", "hours")
     return tuple(labels), given
 
@@ -71,12 +71,8 @@ def _stamped_hours(records: Records, column: str, stamps: list[datetime]) -> Flo
     texts = [plain_signs(to_text(cell)) for cell in records.columns[column]]
     alone = 24.0 if column == "date" and ":" not in texts[0] else 1.0
     hours = np.append(steps, steps[-1] if len(steps) else stated or alone)
-    if (
-        len(steps)
-        and steps.min() > 600
-        and all(stamp.day == 1 for stamp in stamps)
-        and steps.max() < 750
-    ):
+    monthly = len(steps) and steps.min() > 600 and steps.max() < 750
+    if monthly and all(stamp.day == 1 for stamp in stamps):
         hours[-1] = 24 * calendar.monthrange(stamps[-1].year, stamps[-1].month)[1]
     cure = "" if zoned else " If the clocks change here, use --timezone."
     records.check(np.append(False, steps <= 0), column, _ORDER + cure)
@@ -92,15 +88,12 @@ def _stamped_hours(records: Records, column: str, stamps: list[datetime]) -> Flo
         return hours
     if stated and (np.abs(steps - stated) > 1e-3).any():
         records.fault("the time stamps disagree with --period-hours. Drop that option.", column)
+    if spans is not None:
+        return hours
     faults = len(records.reading.faults)
-    if spans is None:
-        _check_gaps(records, column, steps, cure)
-    if (
-        len(records.reading.faults) == faults
-        and spans is None
-        and np.ptp(steps) > 1e-3
-        and is_ending(records.headings.get(column, ""))
-    ):
+    _check_gaps(records, column, steps, cure)
+    uneven = len(records.reading.faults) == faults and np.ptp(steps) > 1e-3
+    if uneven and is_ending(records.headings.get(column, "")):
         records.fault(f"these ends are unevenly spaced. Add an hours column.{cure}", column)
     return hours
 
@@ -163,17 +156,14 @@ def _numbered(records: Records, column: str, numbers: Floats) -> tuple[list[Labe
 def _implied_hours(records: Records, column: str, cycle: int | None) -> float | None:
     """What the heading, or the number of periods in a day, says of their length."""
     heading = records.headings.get(column, "")
+    key = heading_key(heading)
     for word, hours in _HEADING_HOURS.items():
-        if heading_key(heading).startswith(word) and not heading_key(heading).startswith(
-            "datetime"
-        ):
+        if key.startswith(word) and not key.startswith("datetime"):
             return hours
     if counts_hours(heading):
         return 1.0
     if column != "date" and "date" in records and not cycle:
-        most = int(
-            np.unique(list(map(to_text, records.columns["date"])), return_counts=True)[1].max()
-        )
+        most = max(Counter(map(to_text, records.columns["date"])).values())
         cycle = most if most in PERIODS_IN_A_DAY else None
     return 24 / cycle if cycle else None
 
@@ -185,18 +175,10 @@ def _remark_on_length(records: Records, column: str, implied: float | None) -> N
     elif stated and implied and stated != implied:
         words = f"last {stated:g} h by --period-hours, though '{heading}' suggests {implied:g} h."
         records.reading.note("period_overridden", f"the periods of {records.name} {words}")
-    elif (
-        not stated
-        and implied != 1
-        and (
-            implied
-            or (
-                heading not in ("", INDEX_HEADING)
-                and (len(records) in PERIODS_IN_A_DAY[1:] or not PROFILE.column(heading))
-            )
-        )
-    ):
-        _note_length(records, implied or 1)
+    elif not stated and implied != 1:
+        doubtful = len(records) in PERIODS_IN_A_DAY[1:] or not PROFILE.column(heading)
+        if implied or (doubtful and heading not in ("", INDEX_HEADING)):
+            _note_length(records, implied or 1)
 
 
 def _named_hours(records: Records, column: str, labels: list[Label]) -> Floats:

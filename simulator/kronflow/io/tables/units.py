@@ -46,10 +46,8 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     records = Records(source, UNITS, reading)
     limits.require_within(len(records), limits.MAX_UNITS, "units", records.file)
     labels = records.name_rows("unit", "name")
-    low, high = (
-        records.numbers("p_min_mw", 0.0, finite=False),
-        records.numbers("p_max_mw", np.inf, finite=False),
-    )
+    low = records.numbers("p_min_mw", 0.0, finite=False)
+    high = records.numbers("p_max_mw", np.inf, finite=False)
     for name, taken in zip(_RANGE, ("0", "unlimited"), strict=True):
         if names := name_some(labels[at] for at in np.flatnonzero(~records.filled(name))):
             reading.note(
@@ -203,10 +201,8 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
     optional = {
         name: laid(fleet.column(name), name) for name in OPTIONAL_COLUMNS if name in records
     }
-    changed, record_of = (
-        changed.with_columns(**optional),
-        {unit: at for at, unit in enumerate(units.tolist())},
-    )
+    changed = changed.with_columns(**optional)
+    record_of = {unit: at for at, unit in enumerate(units.tolist())}
     for unit, column, problem in changed.faults():
         records.fault(problem, column, record_of.get(unit))
     return changed, costed | (np.append(changed.is_store, False)[units])  # A store may be free.

@@ -56,11 +56,8 @@ def _of_frame(
     ):
         return None
     sheet = frame_sheet(frame.iloc[:, : -len(names)])
-    return (
-        (sheet, names, frame.iloc[:, -len(names) :].to_numpy(float))
-        if len(sheet.rows) > len(frame)
-        else None
-    )
+    values = frame.iloc[:, -len(names) :].to_numpy(float)
+    return (sheet, names, values) if len(sheet.rows) > len(frame) else None
 
 
 def _of_text(
