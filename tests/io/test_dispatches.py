@@ -41,6 +41,7 @@ def test_one_period(save, source):
     [
         "period,unit,p_mw\n2,gen 0,3\n1,gen:0,1\n1,gen 1,2\n2,gen_1,4",
         "Hour,gen 1,p_mw:gen 0,loss_mw\n1,2,1,0\n2,4,3,0",
+        "period,gen 0,gen 1\n2,3,4\n1,1,2",
         DAY,
         {"gen 1": [2, 4], "gen 0": [1, 3]},
         pd.DataFrame(DAY, index=[1, 2], columns=["gen 0", "gen 1"]),
@@ -50,6 +51,15 @@ def test_schedules(save, source):
     source = save(source) if isinstance(source, str) else source
     periods, outputs = read_dispatch(source, ["gen 0", "gen 1"])
     assert (periods, outputs.tolist()) == ((1, 2), DAY)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "outputs"),
+    [("2025-01-01 01:00", "2025-01-01 00:00", [[2], [1]]), ("23:00", "00:00", [[1], [2]])],
+)
+def test_only_dated_rows_are_put_in_order_of_time(save, first, second, outputs):
+    path = save(f"time,unit,p_mw\n{first},a,1\n{second},a,2")
+    assert read_dispatch(path, ["a"])[1].tolist() == outputs
 
 
 @pytest.mark.parametrize("case", ["gaing6", "saadat5", "pandapower:case9"])

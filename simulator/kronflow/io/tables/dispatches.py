@@ -16,6 +16,7 @@ from kronflow.io.tables.instants import label_column, period_labels
 from kronflow.io.tables.records import INDEX_HEADING, Records, repeats
 from kronflow.io.tables.schema import DISPATCH, RESULT_COLUMNS, UNITS, heading_key
 from kronflow.io.tables.sheets import Sheet, is_pandas, is_path, open_sheet, values_sheet
+from kronflow.io.tables.stamps import NO_DATE
 from kronflow.io.text import parse_json, read_text
 from kronflow.model.display import Presentable
 from kronflow.model.errors import name_some
@@ -107,6 +108,9 @@ def _read(
     long = "unit" in records or "p_mw" in records
     periods, found = (_long_form if long else _wide_form)(records, index, len(labels))
     reading.raise_faults()
+    if all(isinstance(label, int) for label in periods):
+        rising = np.argsort(np.array(periods))
+        periods, found = sorted(periods), {name: rows[rising] for name, rows in found.items()}
     timed = len(periods) > 1 or label_column(records) in records
     return (tuple(periods), found) if timed else (None, {k: v[0] for k, v in found.items()})
 
@@ -120,8 +124,11 @@ def _long_form(
     if not {"unit", "p_mw"} <= records.columns.keys():
         records.reading.raise_faults()
     timed = label_column(records) in records
-    when = period_labels(records, repeated=True)[0] if timed else [1] * len(records)
-    periods = {label: place for place, label in enumerate(dict.fromkeys(when))}
+    when, starts = period_labels(records, repeated=True) if timed else ([1] * len(records), [])
+    order = list(dict.fromkeys(when))
+    if starts and starts[0].year > NO_DATE.year:  # Times without dates may run past midnight.
+        order.sort(key=dict(zip(when, starts, strict=True)).__getitem__)
+    periods = {label: place for place, label in enumerate(order)}
     size = len(index.labels)
     limits.require_within(len(periods), limits.MAX_PERIODS, "periods", records.file)
     limits.require_within(len(periods) * size, limits.MAX_CELLS, "cells", records.file)
@@ -135,14 +142,10 @@ def _long_form(
     for name, values in columns.items():
         found[name].flat[slots[slots >= 0]] = values[slots >= 0]
     given = found.pop("given")[:, :needed] == 1
-    order = list(periods)
     for period in np.flatnonzero(~given.all(axis=1))[:50].tolist():
         names = name_some(index.labels[unit] for unit in np.flatnonzero(~given[period]).tolist())
         place = f" in period {order[period]}" if timed else ""
         records.fault(f"there is no output for unit {names}{place}. Add it.")
-    if all(isinstance(label, int) for label in order):
-        rising = np.argsort(np.array(order))
-        return sorted(order), {name: rows[rising] for name, rows in found.items()}
     return order, found
 
 
