@@ -197,7 +197,8 @@ class Neighbourhood:
         """Of these branch limits: the excess, the power, and the direction that is limited."""
         limits, near = self.limits, v[:, self.limits.node[chosen]]
         power = near * (v @ currents.T).conj()
-        direction = np.sign(np.where(limits.axis[chosen] == ACTIVE, power.real, power))
+        limited = np.where(limits.axis[chosen] == ACTIVE, power.real, power)
+        direction = limited / np.maximum(np.abs(limited), 1e-300)
         allowed = limits.limit[chosen] * np.where(limits.by_current[chosen], np.abs(near), 1)
         return (power * direction.conj()).real - allowed, power, direction
 
