@@ -150,11 +150,8 @@ class _Descent:
         self, fill: Floats, gain: Floats, reduced: Floats, price: float, active: Ints
     ) -> tuple[Floats, float]:
         """The change of each unit's output, and the new price."""
-        hessian, row, width = (
-            self._hessian(fill, price, active),
-            gain[active],
-            self.segments.width_mw,
-        )
+        hessian = self._hessian(fill, price, active)
+        row, width = gain[active], self.segments.width_mw
         # A little damping, which fades with the error, settles ties and a singular B.
         damping = 1e-4 * np.abs(reduced[active]).max() / width[active].max()
         damping += 1e-9 * np.abs(hessian).max()
@@ -164,15 +161,12 @@ class _Descent:
             hessian = along @ hessian @ along
             damping -= 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
         hessian += damping * identity
-        low, high = -fill[active], (width - fill)[active]
-        if (found := block_pivots(hessian, reduced[active], row, low, high)) is None:
-            room = row[None], np.append(low, 0.0), np.append(high, 0.0)
-            step = minimise(
-                hessian, reduced[active], *room, scale=hessian.max(), tolerance=1e-10, equalities=1
-            )
-            found = step.x, float(step.row_prices[0])
-        by_unit = np.bincount(self.segments.unit[active], found[0], len(self.low)).astype(float)
-        return by_unit, price - found[1]
+        limits = row[None], np.append(-fill[active], 0.0), np.append((width - fill)[active], 0.0)
+        step = block_pivots(hessian, reduced[active], *limits) or minimise(
+            hessian, reduced[active], *limits, scale=hessian.max(), tolerance=1e-10, equalities=1
+        )
+        by_unit = np.bincount(self.segments.unit[active], step.x, len(self.low)).astype(float)
+        return by_unit, price - float(step.row_prices[0])
 
     def _search(self, p_mw: Floats, step: Floats, price: float, rise: float) -> Floats | None:
         """The longest part of the step that lowers the cost, to within `rise` roundings."""

@@ -8,12 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from kronflow.model.types import Bools, Floats
-from kronflow.solvers.engines.active_set import minimise
+from kronflow.solvers.engines.active_set import Minimum, minimise
 from kronflow.solvers.engines.general import by_piqp
+from kronflow.solvers.engines.pivoting import block_pivots
 
-_TOLERANCE_MW = 1e-9
-_LARGE, _MOST_PIVOTS = 100, 20
-"""DAQP changes one constraint at a time and uses no BLAS; from this size, that costs most."""
 _SLACK_REACH_MW = 1e4
 """Each slack is damped so that its price doubles over this distance, which keeps H definite."""
 
@@ -45,66 +43,32 @@ class DenseProgramme:
 
     def solve(self) -> Optimum | None:
         """None if it is infeasible. Both methods use an active set, so bounds are met exactly."""
-        large = len(self.low) >= _LARGE
-        return (self._solve_by_block_pivots() if large else None) or self._solve_by_daqp()
-
-    def _solve_by_block_pivots(self) -> Optimum | None:
-        """Guess what binds, solve, and correct every wrong guess at once. It may not settle."""
-        side, active = np.sign(self.likely_bounds), self.likely_rows > 0
-        for _ in range(_MOST_PIVOTS):
-            free, held = np.flatnonzero(side == 0), np.vstack([self.balance, self.rows[active]])
-            if len(free) < len(held):
-                return None
-            x = np.where(side > 0, self.high, self.low) * (side != 0)
-            try:
-                root = linalg.cho_factor(self.hessian[np.ix_(free, free)], check_finite=False)
-                pulls = np.column_stack([self.hessian @ x + self.gradient, held.T])[free]
-                moves = linalg.cho_solve(root, pulls, check_finite=False)
-                x[free] = -moves[:, 0]
-                missed = held @ x - np.append(self.total, self.room[active])
-                duals = np.linalg.solve(held[:, free] @ moves[:, 1:], missed)
-            except np.linalg.LinAlgError:
-                return None
-            x[free] -= moves[:, 1:] @ duals
-            bounds = -(self.hessian @ x + self.gradient + duals @ held) * (side != 0)
-            prices = np.zeros(len(active))
-            prices[active] = duals[1:]
-            beyond = 1.0 * (x > self.high + _TOLERANCE_MW) - (x < self.low - _TOLERANCE_MW)
-            new_side = np.where(side * bounds > 0, side, beyond)
-            new_active = np.where(active, prices > 0, self.rows @ x > self.room + _TOLERANCE_MW)
-            if (new_side == side).all() and (new_active == active).all():
-                return Optimum(x, -float(duals[0]), prices, bounds) if self._holds(x) else None
-            side, active = new_side, new_active
-        return None
-
-    def _solve_by_daqp(self) -> Optimum | None:
+        problem = self.hessian, self.gradient, np.vstack([self.balance, self.rows])
+        low = np.concatenate([self.low, [self.total], np.full(len(self.room), -np.inf)])
+        high = np.concatenate([self.high, [self.total], self.room])
         likely = np.concatenate([self.likely_bounds, [0], self.likely_rows])
+        found = block_pivots(*problem, low, high, likely=likely, tolerance=1e-9, most_pivots=20)
+        if found and (optimum := self._accepted(found)):
+            return optimum
+        scale = float(self.hessian.diagonal().mean())
         for guess in (likely, None) if likely.any() else (None,):
             found = minimise(
-                self.hessian,
-                self.gradient,
-                np.vstack([self.balance, self.rows]),
-                np.concatenate([self.low, [self.total], np.full(len(self.room), -np.inf)]),
-                np.concatenate([self.high, [self.total], self.room]),
-                scale=float(self.hessian.diagonal().mean()),
-                equalities=1,
-                likely=guess,
-                eps_prox=0,
+                *problem, low, high, scale=scale, equalities=1, likely=guess, eps_prox=0
             )
-            if found.infeasible:
-                break
-            if found.solved and self._holds(found.x):
-                prices = found.row_prices
-                return Optimum(found.x, -float(prices[0]), prices[1:].clip(0), found.bound_prices)
+            if (optimum := self._accepted(found)) or found.infeasible:
+                return optimum
         return None
+
+    def _accepted(self, found: Minimum) -> Optimum | None:
+        if not (found.solved and self._holds(found.x)):
+            return None
+        prices = found.row_prices
+        return Optimum(found.x, -float(prices[0]), prices[1:].clip(0), found.bound_prices)
 
     def solve_elastic(self, penalty: float) -> Optimum | None:
         """As `solve`, but any row may be exceeded at `penalty` per MW."""
-        soft, programme, size = (
-            (self.room < 0) | (self.likely_rows >= penalty / 2),
-            self,
-            len(self.low),
-        )
+        soft = (self.room < 0) | (self.likely_rows >= penalty / 2)
+        programme, size = self, len(self.low)
         while True:
             relaxed = programme._with_slacks(soft, penalty)
             optimum = relaxed.solve()
@@ -116,7 +80,7 @@ class DenseProgramme:
                 bounds, rows = optimum.bound_prices[:size], optimum.row_prices
                 programme = replace(self, likely_bounds=bounds, likely_rows=rows)
             elif soft.all():
-                optimum = relaxed.solve_by_interior_point()
+                optimum = relaxed._solve_by_interior_point()
                 break
             else:
                 soft[:] = True
@@ -124,7 +88,7 @@ class DenseProgramme:
             return None
         return replace(optimum, x=optimum.x[:size], bound_prices=optimum.bound_prices[:size])
 
-    def solve_by_interior_point(self) -> Optimum | None:
+    def _solve_by_interior_point(self) -> Optimum | None:
         """Slower, but not troubled by rows that are nearly parallel."""
         scale = max(float(np.abs(self.gradient).max()), 1e-12) / 100
         result = by_piqp(

@@ -1,6 +1,6 @@
-"""A large dense QP with bounds and one balance, by changing many bounds at a time.
+"""A large dense QP, by guessing what binds and correcting every wrong guess at once.
 
-An active-set library changes one at a time, which is slow where hundreds of units reach a limit.
+DAQP changes one constraint at a time and uses no BLAS, which is slow where hundreds bind.
 """
 
 from __future__ import annotations
@@ -8,37 +8,54 @@ from __future__ import annotations
 import numpy as np
 
 from kronflow.model.types import Floats
+from kronflow.solvers.engines.active_set import Minimum
 
-_WORTH_IT_FROM, _MOST_PIVOTS, _TOLERANCE = 100, 40, 1e-10
+_WORTH_IT_FROM = 100
 
 
 def block_pivots(
-    hessian: Floats, gradient: Floats, row: Floats, low: Floats, high: Floats
-) -> tuple[Floats, float] | None:
-    """The x of least x'Hx/2 + g'x within its bounds with `row @ x = 0`, and that row's price.
+    hessian: Floats,
+    gradient: Floats,
+    rows: Floats,
+    low: Floats,
+    high: Floats,
+    *,
+    likely: Floats | None = None,
+    tolerance: float = 1e-10,
+    most_pivots: int = 40,
+) -> Minimum | None:
+    """As `minimise`, where the first row is an equality and the others have only upper limits.
 
-    None for a small problem, or if the guesses at what binds do not settle.
+    None for a small problem, or if the guesses do not settle.
     """
-    if len(gradient) < _WORTH_IT_FROM:
+    if (size := len(gradient)) < _WORTH_IT_FROM:
         return None
-    from scipy.linalg import LinAlgError, cho_factor, cho_solve  # Small fleets start without it.
+    from scipy.linalg import cho_factor, cho_solve  # Small fleets start without it.
 
-    side = ((high < _TOLERANCE) & (gradient < 0)) * 1 - ((low > -_TOLERANCE) & (gradient > 0))
-    for _ in range(_MOST_PIVOTS):
-        free, x = np.flatnonzero(side == 0), np.select([side < 0, side > 0], [low, high])
-        if not row[free].any():
+    low, high, room = low[:size], high[:size], high[size:]
+    if likely is None:  # The bounds that x = 0 is at, and is pushed against.
+        pushed = np.where(gradient < 0, high < tolerance, low > -tolerance)
+        likely = np.append(-gradient * pushed, np.zeros(len(rows)))
+    side, active = np.sign(likely[:size]), np.append(True, likely[size + 1 :] > 0)
+    for _ in range(most_pivots):
+        free, held = np.flatnonzero(side == 0), rows[active]
+        if len(free) < len(held):
             return None
+        x, prices = np.where(side > 0, high, low) * (side != 0), np.zeros(len(rows))
         try:
-            factors = cho_factor(hessian[np.ix_(free, free)], overwrite_a=True, check_finite=False)
-        except LinAlgError:
+            root = cho_factor(hessian[np.ix_(free, free)], overwrite_a=True, check_finite=False)
+            pulls = np.column_stack([hessian @ x + gradient, held.T])[free]
+            moves = cho_solve(root, pulls, check_finite=False)
+            x[free] = -moves[:, 0]
+            prices[active] = np.linalg.solve(held[:, free] @ moves[:, 1:], held @ x - room[active])
+        except np.linalg.LinAlgError:
             return None
-        pushes = np.column_stack([gradient + hessian @ x, row])[free]
-        fall, per_price = cho_solve(factors, pushes, check_finite=False).T
-        price = float((row @ x - row[free] @ fall) / (row[free] @ per_price))
-        x[free] = -fall - price * per_price
-        held = side * (side * (gradient + hessian @ x + price * row) <= 0)
-        guess = np.where(side == 0, (x > high + _TOLERANCE) * 1 - (x < low - _TOLERANCE), held)
-        if (guess == side).all():
-            return x, price
-        side = guess
+        x[free] -= moves[:, 1:] @ prices[active]
+        bound_prices = -(hessian @ x + gradient + prices[active] @ held) * (side != 0)
+        beyond = 1.0 * (x > high + tolerance) - (x < low - tolerance)
+        new_side = np.where(side * bound_prices > 0, side, beyond)
+        new_active = np.append(True, np.where(active, prices > 0, rows @ x > room + tolerance)[1:])
+        if (new_side == side).all() and (new_active == active).all():
+            return Minimum(x, bound_prices, prices, solved=True, infeasible=False)
+        side, active = new_side, new_active
     return None
