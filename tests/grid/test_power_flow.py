@@ -16,19 +16,19 @@ def our_flow(island, algorithm):
     p_mw = np.nan_to_num(island.stock_mw)
     if algorithm == "newton":
         return cold_flow(island, p_mw, island.single_slack())
-    decoupled, schedule = Decoupled(island.equations, algorithm), island.net_injection(p_mw)
+    decoupled, schedule = Decoupled(island.equations), island.net_injection(p_mw)
     v = decoupled.dc_start(schedule.real)
     return decoupled.solve(Flow.guess(island.equations, v, island.single_slack()), schedule)
 
 
 @pytest.mark.parametrize("name", NETS)
-def test_all_three_flows_agree_with_runpp(name):
+def test_both_flows_agree_with_runpp(name):
     net = shipped(name)
     network = kf.load(net).network
     results = runpp(net).res_bus
     expected = results.vm_pu * np.exp(1j * np.radians(results.va_degree))
     # XB cannot cope with resistive low-voltage cables, here or in pandapower.
-    for algorithm in ("newton", "bx") if name == "example_multivoltage" else ("newton", "xb", "bx"):
+    for algorithm in ("newton",) if name == "example_multivoltage" else ("newton", "xb"):
         v = network.by_node([our_flow(island, algorithm).v for island in network.islands])
         assert np.abs(v[network.bus_node] - expected).max() < 1e-8, algorithm
 
@@ -38,7 +38,7 @@ def test_the_stock_flow_of_saadat26_has_the_published_slack_output():
     assert our_flow(island, "newton").imbalance_mw == pytest.approx(719.528, abs=5e-4)
 
 
-@pytest.mark.parametrize("algorithm", ["newton", "xb", "bx"])
+@pytest.mark.parametrize("algorithm", ["newton", "xb"])
 def test_a_load_past_collapse_gives_no_flow(algorithm):
     (island,) = loaded("pandapower:case9").network.scaled(5, 5).islands
     assert our_flow(island, algorithm) is None

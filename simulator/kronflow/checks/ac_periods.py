@@ -10,8 +10,8 @@ from pandapower import pandapowerNet
 from scipy import sparse
 
 from kronflow.checks.ac import BALANCE_TOLERANCE_MW, NO_FLOW, check_ac, cures, in_island
-from kronflow.checks.fleet import TOLERANCE_MW, balance_violations
-from kronflow.checks.limits import Found, GridState, broken_limits
+from kronflow.checks.fleet import TOLERANCE_MW, Found, balance_violations
+from kronflow.checks.limits import GridState, broken_limits
 from kronflow.checks.periods import Checked, broken_unit_limits
 from kronflow.grid.loading import branch_powers
 from kronflow.grid.network import Network

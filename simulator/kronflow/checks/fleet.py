@@ -13,18 +13,14 @@ from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
 
 TOLERANCE_MW = 1e-6
+Found = list[tuple[int, Violation]]
+"""Violations, each with the position of its period."""
 
 
-def check_fleet(
-    fleet: Fleet,
-    demand_mw: float,
-    loss: LossFormula | None,
-    p_mw: Floats,
-    tolerance_mw: float = TOLERANCE_MW,
-) -> Check:
+def check_fleet(fleet: Fleet, demand_mw: float, loss: LossFormula | None, p_mw: Floats) -> Check:
     error_mw = balance_error(demand_mw, loss, p_mw)
-    found = balance_violations(error_mw, tolerance_mw + 1e-13 * abs(demand_mw))
-    return Check(error_mw, (*found, *unit_violations(fleet, p_mw, tolerance_mw)), "arithmetic")
+    found = balance_violations(error_mw, TOLERANCE_MW + 1e-13 * abs(demand_mw))
+    return Check(error_mw, (*found, *unit_violations(fleet, p_mw)), "arithmetic")
 
 
 def balance_error(demand_mw: float, loss: LossFormula | None, p_mw: Floats) -> float:
@@ -44,22 +40,15 @@ def balance_violations(error_mw: float, tolerance_mw: float, where: str = "") ->
 
 
 def unit_violations(
-    fleet: Fleet, p_mw: Floats, tolerance_mw: float = TOLERANCE_MW, hours: float = 1.0
+    fleet: Fleet, p_mw: Floats, tolerance_mw: float = TOLERANCE_MW
 ) -> list[Violation]:
-    """Broken output limits, zones, and ramps from the fleet's initial outputs."""
+    """Broken output limits, zones, and ramps over an hour from the fleet's initial outputs."""
     rise = p_mw - fleet.p0_mw
     limits = (
         ("p_max", p_mw, fleet.p_max_mw, 1, "is at", "above its maximum"),
         ("p_min", p_mw, fleet.p_min_mw, -1, "is at", "below its minimum"),
-        ("ramp_up", rise, fleet.ramp_up_mw_per_h * hours, 1, "rises by", "over its ramp limit"),
-        (
-            "ramp_down",
-            -rise,
-            fleet.ramp_down_mw_per_h * hours,
-            1,
-            "falls by",
-            "over its ramp limit",
-        ),
+        ("ramp_up", rise, fleet.ramp_up_mw_per_h, 1, "rises by", "over its ramp limit"),
+        ("ramp_down", -rise, fleet.ramp_down_mw_per_h, 1, "falls by", "over its ramp limit"),
     )
     found = []
     for kind, values, bounds, sign, verb, beyond in limits:

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from kronflow.checks.fleet import Found
 from kronflow.grid.case import Case
 from kronflow.grid.loading import overload
 from kronflow.grid.network import Network
 from kronflow.model.errors import name_some
-from kronflow.model.types import Complexes, Floats
+from kronflow.model.types import Complexes, Floats, Label
 from kronflow.model.violation import Violation
 
 LOADING_TOLERANCE = 1e-5
@@ -20,8 +21,6 @@ MVAR_TOLERANCE = 1e-3
 VOLTAGE_TOLERANCE_PU = 1e-6
 _ANGLE_TOLERANCE_DEGREE = 1e-4
 
-Found = list[tuple[int, Violation]]
-"""Violations, each with the position of its period."""
 _Finding = Iterator[tuple[int, Violation]]
 
 
@@ -117,6 +116,12 @@ def _overloads(network: Network, loading: Floats, held: bool, forgiven_mva: floa
         yield t, Violation("rating", label, percent, 100.0, percent - 100, "%", words, False)
 
 
+def off_voltage(bus: Label, vm_pu: float, limit: float, *, enforced: bool) -> Violation:
+    beyond = "above" if vm_pu > limit else "below"
+    words = f"bus {bus} is at {vm_pu:.4f} pu, {beyond} its limit of {limit:g}"
+    return Violation("voltage", bus, vm_pu, limit, abs(vm_pu - limit), "pu", words, enforced)
+
+
 def _voltages(network: Network, vm_pu: Floats, held: bool) -> _Finding:
     sites, low, high = network.sites, network.vm_min_pu.copy(), network.vm_max_pu.copy()
     pinned = sites.vm_min_pu == sites.vm_max_pu
@@ -127,10 +132,7 @@ def _voltages(network: Network, vm_pu: Floats, held: bool) -> _Finding:
     limits = np.clip(vm_pu, low, high)
     for t, bus in _worst_first(np.abs(vm_pu - limits), VOLTAGE_TOLERANCE_PU):
         label, value, limit = network.bus_labels[bus], float(vm_pu[t, bus]), float(limits[t, bus])
-        beyond = "above" if value > limit else "below"
-        words = f"bus {label} is at {value:.4f} pu, {beyond} its limit of {limit:g}"
-        excess, is_held = abs(value - limit), bool(enforced[bus])
-        yield t, Violation("voltage", label, value, limit, excess, "pu", words, is_held)
+        yield t, off_voltage(label, value, limit, enforced=bool(enforced[bus]))
     buses, set_pu = sites.bus[pinned], sites.vm_min_pu[pinned]
     for t, k in _worst_first(held * np.abs(vm_pu[:, buses] - set_pu), VOLTAGE_TOLERANCE_PU):
         label, value, limit = network.bus_labels[buses[k]], float(vm_pu[t, buses[k]]), set_pu[k]

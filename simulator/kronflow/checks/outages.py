@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from kronflow.checks.ac import BALANCE_TOLERANCE_MW, check_ac
-from kronflow.checks.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, GridState
+from kronflow.checks.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, GridState, off_voltage
 from kronflow.grid.case import Case
 from kronflow.grid.contingency.after import HeldDispatch
 from kronflow.grid.contingency.events import Outage, emergency_percent, island_links
 from kronflow.grid.contingency.screen import Flows, Solver, screen
-from kronflow.grid.loading import MEASURES, branch_powers, measure_per_percent
+from kronflow.grid.loading import branch_powers, measure_per_percent, overload
 from kronflow.grid.operating_point import OperatingPoint
 from kronflow.grid.outages import take_out
 from kronflow.model.errors import ConvergenceError, Diagnosis
 from kronflow.model.progress import Progress
 from kronflow.model.security import OutageViolation
 from kronflow.model.types import Floats, Ints
+from kronflow.model.violation import Violation
 
 _AGREEMENT = 1e-6
 """With pandapower: in pu of voltage, and ten times as much of a rating."""
@@ -70,7 +70,7 @@ class OutageCheck:
         self.loading_before = np.nan_to_num(branch_powers(network, point.v)[1])
         self.vm_before = np.abs(point.v[network.bus_node])
         self._island_of_branch = island_links(network)[0][branches.link]
-        self._measures = measure_per_percent(network), branches.kinds(network.flow_limit)
+        self._per_percent = measure_per_percent(network)
         self._rated = bool(np.isfinite(branches.full_mva).any())
 
     def findings(
@@ -97,7 +97,7 @@ class OutageCheck:
     def _judged(self, flows: Flows) -> Iterable[Finding]:
         loadings, vm_pu = self._by_branch_and_bus(flows)
         shares, over = loadings / self.limits_percent, loadings > self._allowed
-        off = self._off_limits(vm_pu)
+        off = self.voltage_excess(vm_pu, slice(None)) > VOLTAGE_TOLERANCE_PU
         highest = loadings.max(axis=1, initial=0) if self._rated else np.full(len(vm_pu), np.nan)
         extremes = np.fmin.reduce(vm_pu, axis=1), np.fmax.reduce(vm_pu, axis=1)
         for k in np.flatnonzero(flows.solved).tolist():
@@ -120,9 +120,6 @@ class OutageCheck:
     def _lacking_mw(self, outage: Outage) -> float:
         lacking_mw = self.held.outputs_after(outage)[1] if outage.kind == "unit" else 0.0
         return lacking_mw if abs(lacking_mw) > BALANCE_TOLERANCE_MW else 0.0
-
-    def _off_limits(self, vm_pu: Floats) -> np.ndarray:
-        return self.voltage_excess(vm_pu, slice(None)) > VOLTAGE_TOLERANCE_PU
 
     def voltage_excess(self, vm_pu: Floats, buses: Ints | slice) -> Floats:
         network = self.network
@@ -153,41 +150,24 @@ class OutageCheck:
             found.append(self.voltage(outage, bus, vm_pu, bool(new_buses[k])))
         if mw := abs(finding.lacking_mw):
             words = f"the other units lack {mw:.6g} MW of headroom, which the slack takes up"
-            after: dict[str, Any] = {"outage": outage.label, "before": 0.0, "caused": True}
-            found.append(OutageViolation("balance", None, mw, 0.0, mw, "MW", words, **after))
+            lack = Violation("balance", None, mw, 0.0, mw, "MW", words)
+            found.append(_after(outage, lack, 0.0, True))
         return found
 
     def _overload(self, outage: Outage, branch: int, percent: float, new: bool) -> OutageViolation:
-        branches, (scales, kinds) = self.network.branches, self._measures
-        scale, measure = float(scales[branch]), MEASURES[kinds[branch]]
-        value, limit = percent * scale, float(self.limits_percent[branch]) * scale
-        name, ends = branches.describe(branch, self.network.bus_labels)
-        held = bool(self.is_limit[branch])
-        what = "limit" if held else "rating"
-        words = (
-            f"{name} (bus {ends}) {'is loaded to' if measure == '%' else 'carries'} {value:.6g} "
-            f"{measure}, {value - limit:.4g} over its {what} of {limit:.6g}"
+        held, limits = bool(self.is_limit[branch]), self.limits_percent
+        word, kind = ("limit", "branch") if held else ("rating", "rating")
+        found = overload(
+            self.network, branch, percent, enforced=held, limits_percent=limits, of=word
         )
-        return OutageViolation(
-            *("branch" if held else "rating", branches.label[branch], value, limit, value - limit),
-            *(measure, words, held),
-            outage=outage.label,
-            before=float(self.loading_before[branch]) * scale,
-            caused=new,
-        )
+        before = float(self.loading_before[branch] * self._per_percent[branch])
+        return _after(outage, replace(found, kind=kind), before, new)
 
     def voltage(self, outage: Outage, bus: int, vm_pu: float, new: bool) -> OutageViolation:
-        network, label = self.network, self.network.bus_labels[bus]
-        above = vm_pu > network.vm_max_pu[bus]
-        limit = float((network.vm_max_pu if above else network.vm_min_pu)[bus])
-        side = "above" if above else "below"
-        words = f"bus {label} is at {vm_pu:.4f} pu, {side} its limit of {limit:g}"
-        return OutageViolation(
-            *("voltage", label, vm_pu, limit, abs(vm_pu - limit), "pu", words, False),
-            outage=outage.label,
-            before=float(self.vm_before[bus]),
-            caused=new,
-        )
+        network = self.network
+        limits = network.vm_max_pu if vm_pu > network.vm_max_pu[bus] else network.vm_min_pu
+        found = off_voltage(network.bus_labels[bus], vm_pu, float(limits[bus]), enforced=False)
+        return _after(outage, found, float(self.vm_before[bus]), new)
 
     def confirm(self, outages: Sequence[Outage]) -> None:
         """Raise unless `runpp`, with each of these out of service, finds what the screen does."""
@@ -222,3 +202,7 @@ class OutageCheck:
             return check_ac(after, point, held=()).state
         except ConvergenceError as error:
             raise error.within(f"After the loss of {self.name(outage)}") from None
+
+
+def _after(outage: Outage, broken: Violation, before: float, caused: bool) -> OutageViolation:
+    return OutageViolation(**vars(broken), outage=outage.label, before=before, caused=caused)

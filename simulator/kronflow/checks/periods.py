@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from kronflow.checks.fleet import TOLERANCE_MW, balance_violations, unit_violations
+from kronflow.checks.fleet import TOLERANCE_MW, Found, balance_violations, unit_violations
 from kronflow.checks.requirements import broken_requirements
 from kronflow.grid.timeline import Timeline
 from kronflow.model.check import Check, Extremes
@@ -17,9 +18,6 @@ from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
 from kronflow.model.wording import Note
-
-Found = list[tuple[int, Violation]]
-"""Violations, each with the position of its period."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,28 +46,19 @@ class Checked:
     def period_table(self, timeline: Timeline, p_mw: Floats, **more: Floats) -> Table:
         horizon, counts = timeline.horizon, Counter(v.period for v in self.check.violations)
         demand_mw = horizon.demand_mw if self.demand_mw is None else self.demand_mw
-        loss_mw = p_mw.sum(axis=1) - demand_mw - self.balance_error_mw
-        emitted = (
-            {"emission_t": horizon.emissions_t(p_mw).sum(axis=1)} if horizon.fleet.emissions else {}
-        )
-        return Table(
-            {
-                "period": timeline.labels,
-                "hours": horizon.hours,
-                "demand_mw": demand_mw,
-                "loss_mw": loss_mw,
-                "cost": horizon.costs(p_mw).sum(axis=1) + self.other_cost,
-                **emitted,
-                **more,
-                "balance_error_mw": self.balance_error_mw,
-                **(
-                    {}
-                    if self.extremes is None
-                    else dict(zip(names_in(Extremes), self.extremes.T, strict=True))
-                ),
-                "broken_limits": [counts[label] for label in timeline.labels],
-            }
-        )
+        columns: dict[str, Any] = {
+            "period": timeline.labels,
+            "hours": horizon.hours,
+            "demand_mw": demand_mw,
+            "loss_mw": p_mw.sum(axis=1) - demand_mw - self.balance_error_mw,
+            "cost": horizon.costs(p_mw).sum(axis=1) + self.other_cost,
+        }
+        if horizon.fleet.emissions:
+            columns["emission_t"] = horizon.emissions_t(p_mw).sum(axis=1)
+        columns |= {**more, "balance_error_mw": self.balance_error_mw}
+        if self.extremes is not None:
+            columns |= zip(names_in(Extremes), self.extremes.T, strict=True)
+        return Table(columns | {"broken_limits": [counts[label] for label in timeline.labels]})
 
 
 def check_fleet_schedule(

@@ -1,10 +1,9 @@
-"""The fast-decoupled power flow (Stott and Alsac's XB, van Amerongen's BX) and the DC start."""
+"""The fast-decoupled power flow (Stott and Alsac's XB) and the DC start."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -14,20 +13,20 @@ from kronflow.grid.linear import Factors
 from kronflow.grid.power_flow import Flow
 from kronflow.model.types import Complexes, Floats, Ints
 
+_MOST_ITERATIONS = 200
+
 
 class Decoupled:
-    """The two constant matrices, factorised once. XB drops resistance from B', BX from B''."""
+    """The two constant matrices, factorised once. B' leaves out resistance, and B'' keeps it."""
 
-    def __init__(self, equations: Equations, variant: Literal["xb", "bx"] = "xb") -> None:
+    def __init__(self, equations: Equations) -> None:
         self.equations, self.circuit = equations, equations.circuit
         series = self.circuit.links.series
         impedance = 1 / series
         # A branch that is all but purely resistive must still tie its ends together.
         resistive = np.abs(impedance.imag) < 0.05 * np.abs(impedance)
-        bare = 1 / np.where(resistive, np.abs(impedance), impedance.imag)
-        full = np.where(resistive, bare, -series.imag)
-        self._for_angles: Floats = bare if variant == "xb" else full
-        self._for_magnitudes: Floats = full if variant == "xb" else bare
+        self._for_angles: Floats = 1 / np.where(resistive, np.abs(impedance), impedance.imag)
+        self._for_magnitudes: Floats = np.where(resistive, self._for_angles, -series.imag)
         order = self.circuit.elimination_order
         self._turning = order[:-1]
         self._sagging = order[~equations.holds[order]]
@@ -52,13 +51,13 @@ class Decoupled:
         level = equations.vm_set_pu[equations.holds].mean()
         return level * np.exp(1j * (circuit.reference_angle_rad + angles))
 
-    def solve(self, start: Flow, schedule: Complexes, most_iterations: int = 200) -> Flow | None:
+    def solve(self, start: Flow, schedule: Complexes) -> Flow | None:
         """The exact power flow with a single slack, or None if it does not converge."""
         circuit, turning, sagging = self.circuit, self._turning, self._sagging
         share = np.zeros(circuit.size, dtype=complex)
         share[circuit.reference] = 1
         v = start.v.copy()
-        for iteration in range(most_iterations):
+        for iteration in range(_MOST_ITERATIONS):
             flow = start.at(v, 0.0, iteration)
             injections = flow.injections
             imbalance_mw = float((injections - schedule)[circuit.reference].real)

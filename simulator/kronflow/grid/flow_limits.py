@@ -80,11 +80,8 @@ class FlowLimits:
         which = np.repeat(np.arange(len(limits)), counts)
         entries = np.arange(len(which)) + (starts - np.cumsum(counts) + counts)[which]
         far = self.currents.indices[entries]
-        return (
-            which,
-            far,
-            v[self.node[limits]][which] * (self.currents.data[entries] * v[far]).conj(),
-        )
+        near = v[self.node[limits]][which]
+        return which, far, near * (self.currents.data[entries] * v[far]).conj()
 
     @cached_property
     def _any_by_current(self) -> bool:

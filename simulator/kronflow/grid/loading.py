@@ -47,15 +47,25 @@ def end_buses(network: Network) -> list[list[Label | None]]:
     return [[labels[bus] for bus in ends] for ends in network.branches.bus.T.tolist()]
 
 
-def overload(network: Network, branch: int, loading_percent: float, *, enforced: bool) -> Violation:
+def overload(
+    network: Network,
+    branch: int,
+    loading_percent: float,
+    *,
+    enforced: bool,
+    limits_percent: Floats | None = None,
+    of: str = "limit",
+) -> Violation:
+    """Against the branch's normal limit, unless others are given. `of` is the word for it."""
     branches = network.branches
     kind = network.flow_limit or branches.kind[branch]
-    scale = 1.0 if kind == "current" else branches.full_mva[branch] / 100
-    value, limit = loading_percent * scale, float(branches.limit_percent[branch] * scale)
+    scale = 1.0 if kind == "current" else float(branches.full_mva[branch]) / 100
+    limits_percent = branches.limit_percent if limits_percent is None else limits_percent
+    value, limit = loading_percent * scale, float(limits_percent[branch]) * scale
     label, measure = branches.label[branch], MEASURES[kind]
     name, ends = branches.describe(branch, network.bus_labels)
     message = (
         f"{name} (bus {ends}) {'is loaded to' if kind == 'current' else 'carries'} {value:.6g} "
-        f"{measure}, {value - limit:.4g} over its limit of {limit:.6g}"
+        f"{measure}, {value - limit:.4g} over its {of} of {limit:.6g}"
     )
     return Violation("branch", label, value, limit, value - limit, measure, message, enforced)

@@ -52,6 +52,10 @@ class Elements:
         """Where pandapower counts power as positive for consumption."""
         return (self.table == "storage") | (self.table == "load")
 
+    @property
+    def names(self) -> list[str]:
+        return [f"{name} {k}" for name, k in zip(self.table, self.index.tolist(), strict=True)]
+
 
 @dataclass(frozen=True, eq=False)
 class Sites(Elements):

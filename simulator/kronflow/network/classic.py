@@ -35,12 +35,7 @@ _LEAST_DELIVERY = 1e-3
 
 
 def classic_loop(
-    method: str,
-    settings: Settings,
-    island: Island,
-    fleet: Fleet,
-    _: FlowLimits,
-    start: Iterate,
+    method: str, settings: Settings, island: Island, fleet: Fleet, _: FlowLimits, start: Iterate
 ) -> IslandOutcome:
     return _Classic(method, settings, island, fleet).run(start)
 
@@ -125,27 +120,21 @@ class _Classic:
             start.under(self.island.dependent_mva), self.island.net_injection(p_mw)
         )
 
-    def _delivery(self, flow: Flow) -> Floats:
-        self.delivery = np.maximum(self.factors_of(flow)[self.island.unit_node], _LEAST_DELIVERY)
-        return self.delivery
-
     def _by_penalty_factors(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
-        delivery = self._delivery(flow)
-        return self.closed_form.clear(delivery, float(delivery @ p_mw) + flow.imbalance_mw)
+        self.delivery = np.maximum(self.factors_of(flow)[self.island.unit_node], _LEAST_DELIVERY)
+        total_mw = float(self.delivery @ p_mw) + flow.imbalance_mw
+        return self.closed_form.clear(self.delivery, total_mw)
 
     def _by_corrected_lambda(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
         """Equation 28: the mismatch that the closed form leaves in a power flow moves lambda."""
-        delivery = self._delivery(flow)
-        target_mw, price = self.closed_form.clear(
-            delivery, float(delivery @ p_mw) + flow.imbalance_mw
-        )
+        target_mw, price = self._by_penalty_factors(p_mw, flow)
         demand_mw = self.island.demand_mw
         if np.abs(target_mw - p_mw).max() <= _SETTLED_MW or demand_mw <= 0:
             return target_mw, price
         if (tried := self._flow(target_mw, flow)) is None:
             return target_mw, price
         price *= 1 + self.settings.sigma * tried.imbalance_mw / demand_mw
-        return self.closed_form.outputs(price, delivery, target_mw), price
+        return self.closed_form.outputs(price, self.delivery, target_mw), price
 
     def _by_kron(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
         island = self.island

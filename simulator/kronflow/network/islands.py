@@ -11,12 +11,7 @@ from kronflow.grid.case import Case
 from kronflow.grid.island import Island
 from kronflow.grid.linear import SingularError, one_blas_thread
 from kronflow.grid.unapplied import require_fixed_set_points
-from kronflow.model.errors import (
-    ConvergenceError,
-    Diagnosis,
-    InputError,
-    KronflowError,
-)
+from kronflow.model.errors import ConvergenceError, Diagnosis, KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats
@@ -39,13 +34,11 @@ def dispatch_islands(
     """The unchecked optimum of each island, or the reason that there is none.
 
     `fleet` is the case's, narrowed by its ramps. `warm` is an earlier answer on the same network.
+    The case is without `--opf`, and the method has a loop.
     """
     network = case.require_network(f"method {method}")
     require_fixed_set_points(case)
     row = NETWORK_METHODS[method]
-    if case.opf or not row.loop:
-        what = "--opf" if case.opf else f"method {method}"
-        raise InputError(f"This study goes island by island, which {what} does not. Drop it.")
     loop, find_start = partial(imported(row.loop), settings), imported(row.start)
     if case.enforce_q_limits:
         loop = partial(within_reactive_limits, loop)

@@ -59,7 +59,7 @@ class NetworkModel:
         excess: Floats,
         earlier: NetworkModel | None = None,
     ) -> None:
-        self._island, self._meters, self._flow = island, limits, point.flow
+        self._island, self._limits, self._flow = island, limits, point.flow
         lagrangian = sensitivity.Lagrangian(
             point.flow, point.balance_price, limits, point.limit_prices
         )
@@ -83,7 +83,7 @@ class NetworkModel:
         self.row_prices = point.limit_prices[self.row_limit]
 
     def add_broken_limits(self, move_mw: Floats) -> bool:
-        limits = self._meters
+        limits = self._limits
         if not len(limits):
             return False
         injected = self._island.at_nodes(move_mw)
@@ -100,10 +100,10 @@ class NetworkModel:
         return True
 
     def add_rows(self, chosen: Ints, power: Complexes) -> None:
-        """Limit these limits along the direction that their `power` has."""
-        direction = self._meters.direction(power)[chosen]
+        """A row for each of these limits, along the direction that its `power` has."""
+        direction = self._limits.direction(power)[chosen]
         nodes = self._island.unit_node
-        rows = sensitivity.limit_gradients(self._flow, self._meters, chosen, direction, nodes)
+        rows = sensitivity.limit_gradients(self._flow, self._limits, chosen, direction, nodes)
         self.rows = np.vstack([self.rows, rows])
         self.row_limit = np.append(self.row_limit, chosen)
         self._row_direction = np.append(self._row_direction, direction)
@@ -113,7 +113,7 @@ class NetworkModel:
     def correct_for(self, move_mw: Floats, reached: Flow) -> None:
         """Shift the constraints by what the first-order model missed for this move."""
         self.shortfall_mw = reached.imbalance_mw + float(self.delivery @ move_mw)
-        limits = self._meters
+        limits = self._limits
         room = self._room_at(reached, self.row_limit, self._row_direction)
         turn = (
             limits.direction(limits.power(reached.v))[self.row_limit] * self._row_direction.conj()
@@ -125,11 +125,11 @@ class NetworkModel:
 
     def by_limit(self, row_values: Floats) -> Floats:
         limits = self.row_limit[: len(row_values)]
-        return np.bincount(limits, row_values, len(self._meters)).astype(float)
+        return np.bincount(limits, row_values, len(self._limits)).astype(float)
 
     def _room_at(self, flow: Flow, chosen: Ints, direction: Complexes) -> Floats:
-        power = self._meters.power(flow.v)[chosen]
-        return self._meters.allowed(flow.v)[chosen] - (power * direction.conj()).real
+        power = self._limits.power(flow.v)[chosen]
+        return self._limits.allowed(flow.v)[chosen] - (power * direction.conj()).real
 
 
 class BlindModel(NetworkModel):

@@ -34,11 +34,6 @@ from kronflow.solvers.nonconvex import global_search
 MOST_CHOICES = 12
 _MOST_COMBINATIONS = 256
 DEFAULT_SECONDS = 120.0
-LOCAL_CHOICE = (
-    "local_choice",
-    "zones and valve points were chosen on a local model of the network: no global proof.",
-)
-STOPPED = ("stopped", "the search was stopped early.")
 
 
 def convex_start(island: Island, fleet: Fleet, earlier: Iterate | None) -> Iterate:
@@ -92,9 +87,15 @@ def loop(
         best,
         rounds=(*rounds, best.rounds[-1]) if best is not latest else rounds,
         status="feasible" if cut_short else "locally_optimal",
-        notes=(Note(*LOCAL_CHOICE), *[Note(*STOPPED)] * cut_short),
+        notes=choice_notes(cut_short),
         interrupted=interrupted,
     )
+
+
+def choice_notes(stopped: bool) -> tuple[Note, ...]:
+    words = "zones and valve points were chosen on a local model of the network: no global proof."
+    local, early = Note("local_choice", words), Note("stopped", "the search was stopped early.")
+    return (local, early) if stopped else (local,)
 
 
 def _in_any_ranges(

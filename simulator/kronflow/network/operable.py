@@ -18,14 +18,12 @@ from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, 
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats
-from kronflow.model.wording import Note
 from kronflow.network.islands import island_fleet
 from kronflow.network.methods import limits_held
 from kronflow.network.nonconvex import (
     DEFAULT_SECONDS,
-    LOCAL_CHOICE,
     MOST_CHOICES,
-    STOPPED,
+    choice_notes,
     choose_outputs,
     convex_stand_in,
     smooth_pieces,
@@ -93,10 +91,8 @@ def nonconvex(case: Case, settings: Settings) -> NetworkSolution:
     rounds, best, least = latest.rounds, None, np.inf
     tried: set[bytes] = set()
     while len(tried) < MOST_CHOICES and not (late := bool(best) and time.monotonic() > deadline):
-        before, left = (
-            least,
-            replace(settings, time_limit=max(deadline - time.monotonic(), 0.1) / 2),
-        )
+        before = least
+        left = replace(settings, time_limit=max(deadline - time.monotonic(), 0.1) / 2)
         for p_mw in _choices(case, fleet, latest, left):
             pieces = smooth_pieces(fleet, p_mw)
             if (key := pieces.p_min_mw.tobytes() + pieces.p_max_mw.tobytes()) in tried:
@@ -120,7 +116,7 @@ def nonconvex(case: Case, settings: Settings) -> NetworkSolution:
     return replace(
         as_solution(case, replace(best, rounds=(*rounds, best.rounds[-1]))),
         status="feasible" if late else "locally_optimal",
-        notes=(Note(*LOCAL_CHOICE), *[Note(*STOPPED)] * late),
+        notes=choice_notes(late),
     )
 
 

@@ -100,7 +100,7 @@ class _Switching:
         When the flow is under strain it stops early, since new outputs may bring relief.
         """
         switched = None
-        while (urges := self._pending(point.flow)).any():
+        while (urges := np.where(self.pinned, 0.0, self.urges(point.flow))).any():
             nodes = np.argsort(-np.abs(urges))[: np.count_nonzero(urges)]
             if self._returns[nodes].max() > 1:
                 nodes = nodes[:1]  # Nodes that switch together can keep upsetting each other.
@@ -121,9 +121,6 @@ class _Switching:
             if len(nodes) < count or (self._returns[nodes] * returned).max() > 1:
                 break
         return switched
-
-    def _pending(self, flow: Flow) -> Floats:
-        return np.where(self.pinned, 0.0, self.urges(flow))
 
     def _switched(
         self, nodes: Ints, urges: Floats, point: Iterate

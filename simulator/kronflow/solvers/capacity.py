@@ -23,10 +23,7 @@ def demand_range(fleet: Fleet, loss: LossFormula | None = None) -> tuple[float, 
     """The least and the most that the fleet can deliver. Zones may leave gaps in between."""
     idle = Problem(fleet, 0.0, loss)
     low, high = allowed_ends(fleet)
-    least, most = (
-        _extreme(idle, low, high, -1.0, math.inf),
-        _extreme(idle, low, high, 1.0, math.inf),
-    )
+    least, most = (_extreme(idle, low, high, sign, math.inf) for sign in (-1.0, 1.0))
     return idle.mismatch_mw(least), idle.mismatch_mw(most)
 
 

@@ -61,12 +61,8 @@ class Subproblem:
     def __init__(
         self, fleet: Fleet, segments: Segments, p_mw: Floats, model: LocalModel, damping: float
     ) -> None:
-        self._model, self._unit, self._damping, self._size = (
-            model,
-            segments.unit,
-            damping,
-            len(fleet),
-        )
+        self._model, self._damping = model, damping
+        self._unit, self._size = segments.unit, len(fleet)
         fill = segments.fill(p_mw)
         self._down, self._up = -fill, segments.width_mw - fill
         self._can_fall, self._can_rise = fill > _AT_LIMIT_MW, self._up > _AT_LIMIT_MW

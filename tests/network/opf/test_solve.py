@@ -169,8 +169,9 @@ def test_what_binds_is_exactly_at_its_limit_and_nothing_else_has_a_price():
     case = load("case300_ieee")
     found, (low, high, _) = solved(case)[0], case.network.voltage_range()
     fleet, vm_pu, prices = case.fleet, np.abs(found.v[:-1]), found.vm_shadow_prices[:-1]
-    assert (found.p_mw == fleet.p_max_mw)[found.p_shadow_prices > 0].all()
-    assert (found.p_mw == fleet.p_min_mw)[found.p_shadow_prices < 0].all()
+    margin = found.node_prices[case.network.unit_node].real - fleet.costs.slope(found.p_mw)
+    assert (found.p_mw == fleet.p_max_mw)[margin > 1e-4].all()
+    assert (found.p_mw == fleet.p_min_mw)[margin < -1e-4].all()
     assert vm_pu[prices != 0] == approx(np.where(prices > 0, high, low)[prices != 0], abs=1e-15)
     assert 0 < np.count_nonzero(prices) < len(prices) / 2
 

@@ -205,7 +205,7 @@ def test_an_interrupt_returns_the_best_so_far(monkeypatch):
         if progress.cost is not None:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(horizon_search, "_REPORT_EVERY_S", 0)
+    monkeypatch.setattr(horizon_search, "REPORT_EVERY_S", 0)
     horizon = bundled_day("ded10")
     found = horizon_search.solve(horizon, replace(AMPLE, progress=interrupt))
     assert found.status == "feasible"

@@ -46,18 +46,17 @@ def island_links(network: Network) -> tuple[Ints, Ints]:
     return owner, place
 
 
-def branch_outages(network: Network, chosen: Iterable[int] | None = None) -> list[Outage]:
-    """Of these branches or of all, but for those that carry nothing as it is."""
+def branch_outages(network: Network) -> list[Outage]:
+    """Of all branches, but for those that carry nothing as it is."""
     branches, (owner, place) = network.branches, island_links(network)
     keys = list(zip(branches.table.tolist(), branches.row.tolist(), strict=True))
     together: dict[tuple[str, int], list[int]] = {}
     for branch in np.flatnonzero(owner[branches.link] >= 0).tolist():
         together.setdefault(keys[branch], []).append(branch)
-    wanted = together if chosen is None else dict.fromkeys(keys[branch] for branch in chosen)
     graphs = [_Graph(island) for island in network.islands]
     owner, place = owner[branches.link], place[branches.link]
     outages = []
-    for members in filter(None, map(together.get, wanted)):
+    for members in together.values():
         first = members[0]
         ends, cut_off = graphs[owner[first]].without([int(place[k]) for k in members])
         label, island = branches.label[first], int(owner[first])

@@ -250,7 +250,7 @@ class _IslandScreen:
             lu = superlu(self.flow.jacobian())
         except SingularError:
             return None
-        rows = self.island.equations.pack(np.arange(float(self.rows)).view(complex))
+        rows = self.island.equations.from_pairs
         source, target = (rows[np.argsort(p)].astype(np.uint32) for p in (lu.perm_r, lu.perm_c))
         lower, upper = sparse.tril(lu.L, -1, "csr"), sparse.triu(lu.U, 1, "csr")
         return Inverse(_by_rows(lower), _by_rows(upper), 1 / lu.U.diagonal(), source, target)

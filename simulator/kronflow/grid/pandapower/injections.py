@@ -39,15 +39,7 @@ def find_powers(
 ) -> Powers:
     """The elements of these tables that are in service and no units. A load goes by its index."""
     labels: list[Label] = []
-    parts = [
-        (
-            np.zeros(0, object),
-            np.zeros(0, np.intp),
-            np.zeros(0, np.intp),
-            np.zeros(0, complex),
-            np.zeros(0),
-        )
-    ]
+    parts = [tuple(np.zeros(0, kind) for kind in (object, np.intp, np.intp, complex, float))]
     shares = None
     for name, sign in tables.items():
         if (table := net[name]).empty:
@@ -59,15 +51,8 @@ def find_powers(
         )
         labels += [known[row] for row in rows.tolist()]
         bus, mva = bus_positions(net, table["bus"])[rows], sign * stated_mva(name, table)[rows]
-        parts.append(
-            (
-                np.full(len(rows), name, dtype=object),
-                rows,
-                bus,
-                mva,
-                numbers(table, "scaling", 1.0)[rows],
-            )
-        )
+        scaling = numbers(table, "scaling", 1.0)[rows]
+        parts.append((np.full(len(rows), name, dtype=object), rows, bus, mva, scaling))
         if name == "load" and (found := voltage_dependence(table)[:, rows]).any():
             shares = found
     if shares is not None:

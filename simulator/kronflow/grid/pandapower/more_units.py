@@ -38,7 +38,7 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     tables, index = zip(*added, strict=True)
     new = Elements(np.array(tables, dtype=object), np.array(index))
     low, high, _ = output_ranges(net, read_sites(net, new))
-    found = read_costs(net, [f"{t} {k}" for t, k in added], np.where(new.consumes, -1.0, 1.0))
+    found = read_costs(net, new.names, np.where(new.consumes, -1.0, 1.0))
     more = replace(Fleet.of(labels=rows, p_min_mw=low, p_max_mw=high), costs=found.costs)
     fleet = case.fleet.joined(more)
     both = Elements(np.append(sites.table, new.table), np.append(sites.index, new.index))

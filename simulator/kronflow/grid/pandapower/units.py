@@ -51,9 +51,8 @@ def find_units(net: pandapowerNet) -> FoundUnits:
         idle += element_names(name, table, is_unit & ~live)
         emits = np.any([flags(table, column) for column in EMISSION_COLUMNS], axis=0)
         emitting += element_names(name, table, emits & live & ~is_unit)
-    labels = [f"{name} {label}" for name, label in zip(tables, index, strict=True)]
     sites = read_sites(net, Elements(np.array(tables, dtype=object), np.array(index, np.intp)))
-    low, high, unstated = output_ranges(net, sites)
+    labels, (low, high, unstated) = sites.names, output_ranges(net, sites)
     if faults := [
         Fault(f"{labels[u]}: {why}", element=labels[u])
         for wrong, why in (
@@ -142,8 +141,7 @@ def read_sites(net: pandapowerNet, elements: Elements) -> Sites:
     # As in runopp, an ext_grid's voltage is free only if it says so, and a gen's unless not.
     free = np.where(is_grid, column("controllable", 0.0), column("controllable", 1.0)) != 0
     vm_min, vm_max = voltage_limits(column("min_vm_pu"), column("max_vm_pu"))
-    names = [f"{name} {k}" for name, k in zip(elements.table, elements.index.tolist(), strict=True)]
-    q_costs = read_costs(net, names, sign, "q")
+    q_costs = read_costs(net, elements.names, sign, "q")
     return Sites(
         table=elements.table,
         index=elements.index,

@@ -133,8 +133,7 @@ def write_fleet(net: pandapowerNet, network: Network, fleet: Fleet) -> None:
             table.loc[table.index[rows[freed]], "controllable"] = True
             vm_pu = sites.vm_set_pu[units[freed]]
             put(table, rows[freed], min_vm_pu=vm_pu, max_vm_pu=vm_pu)
-    names = [f"{name} {k}" for name, k in zip(sites.table, sites.index.tolist(), strict=True)]
-    found = read_costs(net, names, sign.astype(float))
+    found = read_costs(net, sites.names, sign.astype(float))
     terms = ("c0", "c1", "c2", "c3", "piecewise")
     differ = any(
         jsonable(getattr(found.costs, t)) != jsonable(getattr(fleet.costs, t)) for t in terms

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kronflow.grid.injections import Powers
+from kronflow.grid.injections import Powers, summed_at
 from kronflow.grid.network import Network
 from kronflow.model.types import Complexes, Floats, Ints
 from kronflow.network.opf.equations import AcEquations, AngleLimits, Ratings
@@ -50,13 +50,8 @@ class Layout:
     def summed(self, elements: Powers, mva: Complexes) -> Complexes:
         """From (periods, elements) to (periods, places)."""
         live = elements.node >= 0
-        where, mva, count = (
-            self.at(elements.node[live]).ravel(),
-            mva[:, live],
-            self.periods * self.size,
-        )
-        real, imag = (np.bincount(where, part.ravel(), count) for part in (mva.real, mva.imag))
-        return (real + 1j * imag).reshape(self.periods, self.size)
+        where, mva = self.at(elements.node[live]).ravel(), mva[:, live].ravel()
+        return summed_at(where, mva, self.periods * self.size).reshape(self.periods, self.size)
 
     def by_node(self, values: np.ndarray) -> np.ndarray:
         """From the graph's nodes to (periods, nodes of the network and one more); else NaN."""

@@ -41,9 +41,8 @@ class OpfSolution:
     """By node, with a last NaN; per pu."""
     angle_shadow_prices: Floats
     """By link, per radian."""
-    p_shadow_prices: Floats
     q_shadow_prices: Floats
-    """Both by unit. That of the Mvar includes the capability curve's."""
+    """By unit, with the capability curve's."""
     dc_shadow_prices: Floats
     dc_mvar_shadow_prices: Floats
     fixed_set_points: bool
@@ -104,7 +103,6 @@ def read(problem: Statement, found: ProgrammeResult) -> OpfSolution:
         angle_shadow_prices=_summed(
             angles.link, angle_prices * angles.sign, network.links.ends.shape[1]
         ),
-        p_shadow_prices=saving("p"),
         q_shadow_prices=q_prices,
         dc_shadow_prices=saving("dc"),
         dc_mvar_shadow_prices=saving("dc mvar").reshape(periods, 2, -1),

@@ -17,6 +17,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Floats
+from kronflow.network.newton import price_scale
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution
 from kronflow.network.opf.solve import solve_opf
@@ -77,8 +78,7 @@ class _Securing:
         self.pairs: dict[tuple[Outage, int], Pair] = {}
         self.triage = Triage(self.limits_percent * self.network.branches.full_mva / 100)
         self.pulled, self.damping, self.moves = False, 0.0, [0 * step.states]
-        slopes = np.abs(problem.fleet.costs.slope(step.solution.p_mw))
-        self.price = float(slopes.mean()) or 1.0
+        self.price = price_scale(problem.fleet, step.solution.p_mw)
         self.rounds: list[Round] = []
 
     def run(self) -> SecureSolution:

@@ -1,6 +1,6 @@
 """Method `msl`: the Maclaurin series based Lagrangian method of Hemamalini and Simon.
 
-"Dynamic Economic Dispatch with Valve-Candidate Effect Using Maclaurin Series Based Lagrangian
+"Dynamic Economic Dispatch with Valve-Point Effect Using Maclaurin Series Based Lagrangian
 Method": two terms of the sine's series make each incremental cost a quadratic (equation 21),
 scaled by a factor y that follows from nu (equations 13 and 14). Lambda is iterated until the
 balance holds. The series is far from the sine over most of a range, so the result is feasible

@@ -175,10 +175,8 @@ class Optimiser(Generic[_Balances]):
         """Where a demand or reserve is only just met, any high price fits. Take the last MW's."""
         horizon, p_mw = found.horizon, found.p_mw
         up_mw, down_mw = horizon.ramp_allowances()
-        dearest, (low_mw, high_mw) = (
-            np.abs(horizon.priced_costs().slope(p_mw)).max(),
-            reachable(horizon),
-        )
+        dearest = np.abs(horizon.priced_costs().slope(p_mw)).max()
+        low_mw, high_mw = reachable(horizon)
         cornered = (np.max([high_mw - p_mw, p_mw - low_mw], axis=2) <= FEASIBLE_MW).any()
         cornered |= reserve.is_exhausted(found.outcome.prices, horizon, p_mw)
         if not cornered and np.abs(found.ramp_prices).max() <= 5 * dearest * horizon.hours.max():

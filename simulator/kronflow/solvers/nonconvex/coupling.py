@@ -59,11 +59,6 @@ class Coupling:
             units = np.flatnonzero((fleet.p_max_mw > fleet.p_min_mw) & self.b.any(axis=0))
             self.shifts[:, units] = _convexifying_shifts(self.b[np.ix_(units, units)])
 
-    def gain(self, p_mw: Floats) -> Floats:
-        """MW delivered per further MW from each unit."""
-        loss = self.problem.loss
-        return np.ones(len(p_mw)) if loss is None else 1 - loss.incremental(p_mw)
-
     def holds(self, p_mw: Floats) -> bool:
         balanced = abs(self.problem.mismatch_mw(p_mw)) <= 2 * tolerance_mw(self.problem)
         return balanced and bool((self.rows @ p_mw <= self.upper + ROW_TOLERANCE).all())
@@ -149,8 +144,9 @@ class Coupling:
         return np.clip(moved, low, high)
 
     def balance_row(self, p_mw: Floats) -> Band:
-        short = -self.problem.mismatch_mw(p_mw)
-        return Band(self.gain(p_mw), short, short)
+        loss, short = self.problem.loss, -self.problem.mismatch_mw(p_mw)
+        gain = np.ones(len(p_mw)) if loss is None else 1 - loss.incremental(p_mw)
+        return Band(gain, short, short)
 
     def restore(self, p_mw: Floats, low: Floats, high: Floats) -> Floats | None:
         """Feasible outputs near these, if any are found. It first spares units at a limit."""

@@ -32,12 +32,12 @@ from kronflow.solvers.nonconvex.relaxation import Relaxed, relax
 from kronflow.solvers.nonconvex.zone_gaps import nearest_demands
 from kronflow.solvers.optimality import round_at
 
-DEFAULT_TIME_LIMIT_S = 60.0
+_DEFAULT_TIME_LIMIT_S = 60.0
 PROVED_GAP = 1e-6
 INTERRUPTED = Note("interrupted", "The search was interrupted")
 GAP_REACHED = Note("gap", "The search stopped")
-_ROUNDING = 1e-8  # in money; it lets a cost of zero be proved
-_REPORT_EVERY_S = 0.1
+ROUNDING = 1e-8  # in money; it lets a cost of zero be proved
+REPORT_EVERY_S = 0.1
 _DIVE_EVERY = 200
 
 
@@ -66,10 +66,20 @@ def out_of_time(limit_s: float) -> Note:
     return Note("time_limit", f"The time limit of {limit_s:g} s ran out")
 
 
+def bound_and_gap(cost: float, bound: float) -> tuple[float, float]:
+    """A bound within rounding of the cost becomes the cost. The gap is relative."""
+    bound = bound if bound < cost - ROUNDING else cost
+    return bound, (cost - bound) / max(abs(cost), 1e-9)
+
+
+def if_finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
 class _Search:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
-        self.limit_s = DEFAULT_TIME_LIMIT_S if settings.time_limit is None else settings.time_limit
+        self.limit_s = _DEFAULT_TIME_LIMIT_S if settings.time_limit is None else settings.time_limit
         self.deadline = time.monotonic() + self.limit_s
         self.coupling, self.curves = Coupling(problem), curves_of(problem.fleet)
         self.zoned = [unit for unit, curve in enumerate(self.curves) if curve.zones]
@@ -101,8 +111,8 @@ class _Search:
             self.bound = min([self.cost, self.closed_bound, *waiting])
             now = time.monotonic()
             if self.settings.progress is not None and now >= report_at:
-                report_at = now + _REPORT_EVERY_S
-                known = [v if math.isfinite(v) else None for v in (self.cost, self.bound)]
+                report_at = now + REPORT_EVERY_S
+                known = if_finite(self.cost), if_finite(self.bound)
                 self.settings.progress(Progress("global search", visits, None, *known))
             if min(waiting, default=math.inf) >= self.cutoff:
                 break
@@ -116,16 +126,13 @@ class _Search:
         if self.best is None:
             raise self._failure(stopped)
         best = polish(self.coupling, self.curves, self.best, 60) or self.best
-        cost = self.problem.fleet.cost(best.p_mw)
-        bound = self.bound if self.bound < cost - _ROUNDING else cost
-        gap = (cost - bound) / max(abs(cost), 1e-9)
+        bound, gap = bound_and_gap(self.problem.fleet.cost(best.p_mw), self.bound)
         notes = []
         if gap > PROVED_GAP:
             reason = stopped or GAP_REACHED
             text = f"{reason} with a gap of {gap:.2g}: this is the best dispatch so far."
             notes.append(Note(reason.code, text))
-        known = bound if math.isfinite(bound) else None
-        prices = best.limit_prices / self.coupling.row_scale
+        known, prices = if_finite(bound), best.limit_prices / self.coupling.row_scale
         return Solution(
             best.p_mw,
             best.price,
@@ -161,7 +168,7 @@ class _Search:
 
     def _slack(self, cost: float) -> float:
         """The gap in money. It is a little tight, as the last polish moves the cost."""
-        return max(0.9 * max(self.settings.gap, 1e-10) * abs(cost), _ROUNDING / 2)
+        return max(0.9 * max(self.settings.gap, 1e-10) * abs(cost), ROUNDING / 2)
 
     def _leave_zone_edges(self, p_mw: Floats) -> list[int]:
         """Move units that only rounding put in a zone to its edge; return those truly inside."""
@@ -184,8 +191,9 @@ class _Search:
         found = polish(self.coupling, self.curves, point, 0 if self.coupling.is_plain else 3)
         if found is not None and (cost := self.problem.fleet.cost(found.p_mw)) < self.cost:
             self.best, self.cost, self.cutoff = found, cost, cost - self._slack(cost)
-            bound = self.bound if math.isfinite(self.bound) else None
-            self.rounds.append(round_at(self.problem, found.p_mw, found.price, bound))
+            self.rounds.append(
+                round_at(self.problem, found.p_mw, found.price, if_finite(self.bound))
+            )
 
     def _split(
         self,

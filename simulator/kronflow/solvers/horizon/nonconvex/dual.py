@@ -42,10 +42,8 @@ class Dual:
             count = min(count, max(most, 64))
             if coarser and (count < 2 * coarser or not clock.left_s):
                 continue
-            cells, coarser = (
-                [_Cells(units, unit, count) for unit in range(len(units.curves))],
-                count,
-            )
+            cells = [_Cells(units, unit, count) for unit in range(len(units.curves))]
+            coarser = count
             drift, spread = np.zeros((2, len(horizon)))
             best, best_prices = -math.inf, self.prices
             for step, stage in enumerate(clock.share(share).stages(steps), 1):

@@ -29,25 +29,27 @@ from kronflow.solvers.nonconvex.global_search import (
     GAP_REACHED,
     INTERRUPTED,
     PROVED_GAP,
+    REPORT_EVERY_S,
+    ROUNDING,
+    bound_and_gap,
+    if_finite,
     out_of_time,
 )
 
 if TYPE_CHECKING:
     from kronflow.solvers.horizon.nonconvex.anneal import Annealer
 
-_ROUNDING = 1e-8  # in money; it lets a cost of zero be proved
-_REPORT_EVERY_S = 0.1
 _GRACE_S = 2.0  # whatever the limit, for a first schedule or the reason why there is none
 
 
-def solve(horizon: Horizon, settings: Settings, start_mw: Floats | None = None) -> HorizonSolution:
-    """`start_mw` need not be feasible. An error's `diagnosis.period` is a position."""
+def solve(horizon: Horizon, settings: Settings) -> HorizonSolution:
+    """An error's `diagnosis.period` is a position."""
     default_s = min(max(horizon.low_mw.size / 12, 20.0), 60.0)
     clock = Clock(default_s if settings.time_limit is None else settings.time_limit)
     try:
         search = _HorizonSearch(Units(horizon), settings, clock)
         try:
-            return search.solution(search.run(start_mw))
+            return search.solution(search.run())
         except KeyboardInterrupt:
             if search.best_mw is None:
                 raise
@@ -68,28 +70,24 @@ class _HorizonSearch:
         self.report_at_s = 0.0
         self.ending = out_of_time(clock.seconds)
 
-    def run(self, start_mw: Floats | None) -> Note:
+    def run(self) -> Note:
         """Search, and say what ended it."""
         units = self.units
-        if start_mw is not None:
-            self._offer(np.array(start_mw, dtype=float))
         apart_mw = self._solve_apart(0 * units.weight, 0.15 if units.are_coupled else 0.7)
         if not self._is_done():
-            guesses = (self.best_mw, apart_mw, start_mw, (units.low_mw + units.high_mw) / 2)
+            guesses = (self.best_mw, apart_mw, (units.low_mw + units.high_mw) / 2)
             self._search(next(guess for guess in guesses if guess is not None))
         return GAP_REACHED if self._is_done() else self.ending
 
     def solution(self, ending: Note) -> HorizonSolution:
         self._polish(Clock(0.0))
         assert self.best_mw is not None
-        bound = self.bound if self.bound < self.cost - _ROUNDING else self.cost
-        gap = (self.cost - bound) / max(abs(self.cost), 1e-9)
-        known = bound if math.isfinite(bound) else None
+        self.bound, gap = bound_and_gap(self.cost, self.bound)
+        known = if_finite(self.bound)
         notes = []
         if gap > PROVED_GAP:
             state = "before a bound was known" if known is None else f"with a gap of {gap:.2g}"
             notes.append(Note(ending.code, f"{ending} {state}: this is the best schedule found."))
-        self.bound = bound
         self._record()
         return HorizonSolution(
             self.best_mw,
@@ -208,19 +206,15 @@ class _HorizonSearch:
 
     def _is_done(self) -> bool:
         self._report()
-        allowed = max(self.settings.gap * abs(self.cost), _ROUNDING)
+        allowed = max(self.settings.gap * abs(self.cost), ROUNDING)
         return self.best_mw is not None and self.cost - self.bound <= allowed
 
     def _report(self) -> None:
         spent_s, limit_s = self.clock.spent_s, self.clock.seconds
         if self.settings.progress is not None and spent_s >= self.report_at_s:
-            self.report_at_s = spent_s + _REPORT_EVERY_S
-            values = self.cost, min(self.bound, self.cost)
-            known = [value if math.isfinite(value) else None for value in values]
-            total = limit_s if math.isfinite(limit_s) else None
-            self.settings.progress(
-                Progress("schedule search", min(spent_s, limit_s), total, *known)
-            )
+            self.report_at_s = spent_s + REPORT_EVERY_S
+            known = if_finite(limit_s), if_finite(self.cost), if_finite(min(self.bound, self.cost))
+            self.settings.progress(Progress("schedule search", min(spent_s, limit_s), *known))
 
     def _record(self) -> None:
         """A round holds means over the periods, but for the cost and its bound."""
@@ -228,5 +222,4 @@ class _HorizonSearch:
         horizon, bound = self.horizon, min(self.bound, self.cost)
         series = self.prices, horizon.losses_mw(self.best_mw), horizon.mismatch_mw(self.best_mw)
         price, loss_mw, mismatch_mw = (float(np.average(v, weights=horizon.hours)) for v in series)
-        known = bound if math.isfinite(bound) else None
-        self.rounds.append(Round(price, self.cost, loss_mw, mismatch_mw, known))
+        self.rounds.append(Round(price, self.cost, loss_mw, mismatch_mw, if_finite(bound)))
