@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from kronflow.cli.commands import app
-from kronflow.model.errors import KronflowError
+from kronflow.model.errors import KronflowError, internal_error_words
 from kronflow.model.wording import flags_spelled
 
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED, _CLOSED_PIPE = 2, 70, 130, 141
@@ -61,10 +61,8 @@ def _invoke(arguments: list[str]) -> int:
     except KeyboardInterrupt:
         failure, code = {"status": "interrupted", "error": "Interrupted."}, _INTERRUPTED
     except MemoryError:
-        failure, code = (
-            {"status": "error", "error": "Out of memory. Try a smaller case."},
-            _BAD_INPUT,
-        )
+        words = "Out of memory. Try a smaller case."
+        failure, code = {"status": "error", "error": words}, _BAD_INPUT
     except OSError:
         raise
     except Exception as error:
@@ -74,8 +72,10 @@ def _invoke(arguments: list[str]) -> int:
         elif os.environ.get("KRONFLOW_DEBUG"):
             raise
         else:
-            words = f"Internal error ({error!r}). Set KRONFLOW_DEBUG=1 for details, and report it."
-            failure, code = {"status": "error", "error": words}, _INTERNAL_ERROR
+            failure, code = (
+                {"status": "error", "error": internal_error_words(error)},
+                _INTERNAL_ERROR,
+            )
     _complain(failure["error"])
     if "--json" in arguments:
         print(json.dumps(failure))

@@ -68,32 +68,33 @@ class Check:
 
     def blocks(self, most: int = 8) -> list[Block]:
         """The verdict, and the broken limits. More than `most` are counted by kind."""
-        error = format_number(self.balance_error_mw, ".2g")
-        how, count = f"({self.by}): balance error {error} MW", len(self.violations)
-        verdict = Remark(f"Check passed {how}", "good")
+        ranked = sorted(self.violations, key=lambda found: not found.enforced)
+        if len(ranked) <= most:
+            return [self._verdict(), *(self._told([found]) for found in ranked)]
+        groups: dict[tuple[str, bool], list[Violation]] = {}
+        for found in ranked:
+            groups.setdefault((found.kind, found.enforced), []).append(found)
+        return [self._verdict(), *map(self._told, groups.values())]
+
+    def _verdict(self) -> Remark:
+        how = f"({self.by}): balance error {format_number(self.balance_error_mw, '.2g')} MW"
         if not self.ok:
-            verdict = Remark(f"Check FAILED {how}", "error")
-        elif count:
-            limits = f"{count:,} limits are broken" if count > 1 else "1 limit is broken"
-            cured = sum(found.kind in self.cures for found in self.violations)
+            return Remark(f"Check FAILED {how}", "error")
+        if not (count := len(self.violations)):
+            return Remark(f"Check passed {how}", "good")
+        words = f"{count:,} limits are broken" if count > 1 else "1 limit is broken"
+        if cured := sum(found.kind in self.cures for found in self.violations):
             which = f"{cured:,} of them" if cured < count else "them" if count > 1 else "it"
-            cure = f"; {' with '.join(dict.fromkeys(self.cures.values()))} holds {which}"
-            verdict = Remark(f"Check passed, but {limits}{cure * bool(cured)}\n{how}", "caution")
-        groups: dict[object, list[Violation]] = {}
-        for k, found in enumerate(sorted(self.violations, key=lambda found: not found.enforced)):
-            groups.setdefault(k if count <= most else (found.kind, found.enforced), []).append(
-                found
-            )
-        return [verdict, *map(self._told, groups.values())]
+            words += f"; {' with '.join(dict.fromkeys(self.cures.values()))} holds {which}"
+        return Remark(f"Check passed, but {words}\n{how}", "caution")
 
     def _told(self, alike: Sequence[Violation]) -> Remark:
         # Branches have limits in different units, so they are ranked by their share.
         worst = max(alike, key=lambda v: v.excess / (v.limit if v.kind == "branch" else 1))
         words = str(worst)
         if len(alike) > 1:
-            cure = f" ({self.cures[worst.kind]} holds them)" if worst.kind in self.cures else ""
+            curable = worst.kind in self.cures and not worst.enforced
+            cure = f" ({self.cures[worst.kind]} holds them)" if curable else ""
             kind = worst.kind.replace("_", " ")
-            words = (
-                f"{len(alike):,} of kind {kind}{cure * (not worst.enforced)}; the worst: {worst}"
-            )
+            words = f"{len(alike):,} of kind {kind}{cure}; the worst: {worst}"
         return Remark(words, "broken" if worst.enforced else "warning")

@@ -147,6 +147,10 @@ def with_names(table: Table, shown: Mapping[str, tuple[str, str]]) -> dict[str, 
     return dict([label, *[("name", ("name", ""))] * ("name" in table.columns), *others])
 
 
+def note_remarks(notes: Sequence[str]) -> list[Remark]:
+    return [Remark(f"Note: {text}") for text in notes]
+
+
 def kilo(words: str) -> str:
     return _MEGA.sub(r"k\1", words)
 

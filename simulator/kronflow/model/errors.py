@@ -143,6 +143,10 @@ class ConvergenceError(KronflowError):
     exit_code = 4
 
 
+def internal_error_words(error: Exception) -> str:
+    return f"Internal error ({error!r}). Set KRONFLOW_DEBUG=1 for details, and report it."
+
+
 def name_some(names: Iterable[object], most: int = 8) -> str:
     """A list for a message: the first few names, and how many more there are."""
     words = [str(name) for name in names]

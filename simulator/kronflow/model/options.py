@@ -143,6 +143,10 @@ class Settings:
     def decoupled(self) -> bool:
         return self.jacobian == "fast-decoupled"
 
+    def report(self, task: str, done: float, total: float | None = None) -> None:
+        if self.progress is not None:
+            self.progress(Progress(task, done, total))
+
 
 @dataclass(frozen=True)
 class StudyOptions(Settings):

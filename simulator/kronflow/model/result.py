@@ -16,7 +16,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
 from kronflow.model.security import Security
 from kronflow.model.summary import dispatch_blocks
-from kronflow.model.table import Table
+from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Status
 from kronflow.model.wording import Note
 
@@ -60,25 +60,11 @@ class Result(Presentable):
     reserve_price: float | None = None
     """What is held, and the cost of a further MW for an hour; None if none was asked for."""
 
-    @cached_property
-    def units(self) -> pd.DataFrame:
-        return self.unit_table.frame()
-
-    @cached_property
-    def buses(self) -> pd.DataFrame:
-        return self.bus_table.frame()
-
-    @cached_property
-    def branches(self) -> pd.DataFrame:
-        return self.branch_table.frame()
-
-    @cached_property
-    def islands(self) -> pd.DataFrame:
-        return self.island_table.frame()
-
-    @cached_property
-    def dc_lines(self) -> pd.DataFrame:
-        return self.dc_line_table.frame()
+    units = frame_of("unit_table")
+    buses = frame_of("bus_table")
+    branches = frame_of("branch_table")
+    islands = frame_of("island_table")
+    dc_lines = frame_of("dc_line_table")
 
     @cached_property
     def rounds(self) -> pd.DataFrame:

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import name_some
-from kronflow.model.table import Table
+from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Label
 from kronflow.model.violation import Violation
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,9 +42,7 @@ class Security:
     max_vm_pu: float
     """After the outages that are held. Voltages are not."""
 
-    @cached_property
-    def binding(self) -> pd.DataFrame:
-        return self.binding_table.frame()
+    binding = frame_of("binding_table")
 
     @property
     def dropped(self) -> tuple[Label, ...]:
@@ -85,9 +79,9 @@ class Security:
 
     def facts(self) -> list[tuple[str, str]]:
         share = self.premium / max(abs(self.intact_cost), 1e-9)
-        counts = f"{self.secured:,} secured" + f", {len(self.dropped):,} dropped" * bool(
-            self.dropped
-        )
+        counts = f"{self.secured:,} secured"
+        if self.dropped:
+            counts += f", {len(self.dropped):,} dropped"
         if self.split:
             counts += f"; not held, as they split the network: {name_some(self.split)}"
         return [

@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from kronflow.model.display import Block, Facts, Listing, Remark, Title, format_number, with_names
+from kronflow.model.display import (
+    Block,
+    Facts,
+    Listing,
+    Title,
+    format_number,
+    note_remarks,
+    with_names,
+)
 from kronflow.model.table import Table
 from kronflow.model.trace import trace_blocks
 
@@ -34,7 +42,7 @@ def dispatch_blocks(result: Any) -> list[Block]:
         *(result.security.listings(most) if result.security else ()),
         Facts(_totals(result, is_large) + (result.security.facts() if result.security else [])),
         *result.check.blocks(3 if is_large else 8),
-        *(Remark(f"Note: {text}") for text in result.notes),
+        *note_remarks(result.notes),
     ]
 
 
@@ -51,10 +59,10 @@ def _units(result: Any, is_large: bool) -> Listing:
     shown["penalty_factor"] = ("penalty factor", ".5f")
     if not is_large:
         return Listing(table, with_names(table, shown))
-    marginal = np.flatnonzero(np.asarray(table["limit"]) == "")
-    largest = marginal[np.argsort(-np.abs(table["p_mw"][marginal]), kind="stable")]
+    marginal = table.take(np.flatnonzero(np.asarray(table["limit"]) == ""))
+    largest = marginal.largest_first(np.abs(marginal["p_mw"]))
     caption = "Marginal units, the largest first"
-    return Listing(table.take(largest), with_names(table, shown), caption, _ROWS_WHEN_LARGE)
+    return Listing(largest, with_names(table, shown), caption, _ROWS_WHEN_LARGE)
 
 
 def _on_network(result: Any, most: int) -> list[Listing]:

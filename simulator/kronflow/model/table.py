@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,6 +42,10 @@ class Table:
     def take(self, rows: Sequence[int] | NDArray[np.intp]) -> Table:
         return Table({name: [cells[row] for row in rows] for name, cells in self.columns.items()})
 
+    def largest_first(self, sizes: Column) -> Table:
+        """The rows by falling size. Equal ones keep their order, and NaN comes last."""
+        return self.take(np.argsort(-np.asarray(sizes), kind="stable"))
+
     def records(self) -> list[dict[str, Any]]:
         cells = [jsonable(column) for column in self.columns.values()]
         return [dict(zip(self.columns, row, strict=True)) for row in zip(*cells, strict=True)]
@@ -51,6 +56,11 @@ class Table:
         index, *others = self.columns
         labels = pd.Index(list(self[index]), name=index)
         return pd.DataFrame({name: self[name] for name in others}, index=labels)
+
+
+def frame_of(table: str) -> cached_property[pd.DataFrame]:
+    """An attribute that gives its object's table of this name as a DataFrame, made on first use."""
+    return cached_property(lambda owner: getattr(owner, table).frame())
 
 
 def jsonable(value: Any) -> Any:

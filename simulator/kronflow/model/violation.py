@@ -14,7 +14,8 @@ class Violation:
     """One broken limit.
 
     `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive, branch,
-    angle, transfer, rating, unsupplied, outage or outage_voltage.
+    angle, transfer, rating, unsupplied, outage, outage_voltage, reserve, emission_cap,
+    energy_min, energy_max or energy_end.
     `excess` is how far `value` lies beyond `limit`; `measure` is the unit of all three.
     """
 

@@ -11,7 +11,7 @@ from kronflow.model.options import OPTIONS
 
 _IN_TERMINAL = ContextVar("in_terminal", default=False)
 _BY_FLAG = {option.flag: option for option in OPTIONS.values()}
-_OTHER_FLAGS = {"--out": "out", "--json": "to_dict()"}
+_OTHER_FLAGS = {"--json": "to_dict()"} | {f"--{k}": k for k in ("out", "workers", "scheduler")}
 _USE = re.compile(r"""(?<![\w-])(--[a-z]+(?:-[a-z]+)*)(?: ("[^"]*"|'[^']*'|[\w/.,+-]*\w))?""")
 _PROSE = ("must", "is", "has", "or", "and", "to")
 
@@ -47,8 +47,7 @@ def _as_keyword(use: re.Match[str]) -> str:
     flag, value = use.groups("")
     after = f" {value}" if value else ""
     if (option := _BY_FLAG.get(flag)) is None:
-        known = flag in ("--workers", "--scheduler")
-        return _OTHER_FLAGS.get(flag, flag[2:] if known else flag) + after
+        return _OTHER_FLAGS.get(flag, flag) + after
     if option.kind == "bool":
         return f"{option.name}={not flag.startswith('--no-')}{after}"
     if value[:1] in ("'", '"') or re.fullmatch(r"[\d.e+-]*\d|[A-Z]+", value):

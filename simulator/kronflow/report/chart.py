@@ -19,7 +19,7 @@ from matplotlib.font_manager import fontManager
 from kronflow.model.display import Kind, Presentable, format_number, kilo, printable
 from kronflow.model.errors import InputError
 from kronflow.model.table import Table
-from kronflow.model.types import Floats
+from kronflow.model.types import Floats, Ints
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
@@ -34,8 +34,8 @@ _WIDE = 0x2E80
 """From here on, letters are East Asian and twice as wide."""
 _SVG_METADATA = ("Creator", "Date", "Format", "Type")
 _FALLBACK_FONTS = (
-    *("Noto Sans CJK JP", "Microsoft YaHei", "Malgun Gothic", "Nirmala UI", "Arial Unicode MS"),
-)
+    "Noto Sans CJK JP", "Microsoft YaHei", "Malgun Gothic", "Nirmala UI", "Arial Unicode MS"
+)  # fmt: skip
 _STYLE: dict[str, Any] = {
     "font.size": 8.5,
     "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
@@ -137,10 +137,9 @@ def draws(needs: str, *kinds: Kind) -> Callable[[_Plot], _Plot]:
 def _label_in_kilo(chart: Chart) -> None:
     """Each linear axis in MW reads in kW. What is drawn stays in MW."""
     for axis in (axis for axes in chart.axes for axis in (axes.xaxis, axes.yaxis)):
-        if (
-            words := kilo(axis.get_label_text())
-        ) != axis.get_label_text() and axis.get_scale() == "linear":
-            axis.label.set_text(words)
+        words = axis.get_label_text()
+        if kilo(words) != words and axis.get_scale() == "linear":
+            axis.label.set_text(kilo(words))
             axis.set_major_formatter(lambda value, _: format_number(1e3 * value, ".10g"))
 
 
@@ -190,6 +189,13 @@ def names_of(table: Table) -> list[Any]:
     return [name or label for name, label in zip(names, labels, strict=True)]
 
 
+def ranked_buses(table: Table, column: str) -> tuple[Ints, list[Any]]:
+    """The rows of the buses that have a value, from the lowest up, and their names."""
+    values, names = floats(table, column), names_of(table)
+    order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+    return order, [names[bus] for bus in order]
+
+
 def ranked_ticks(axes: Axes, buses: Sequence[object], by: str) -> None:
     """For buses drawn in order at 0, 1, 2...: their names if all fit, or else their ranks."""
     if len(buses) <= 40:
@@ -199,13 +205,14 @@ def ranked_ticks(axes: Axes, buses: Sequence[object], by: str) -> None:
         axes.set_xlabel(f"number of buses with a lower {by}")
 
 
-def keep_range_readable(axes: Axes, along: str = "y") -> None:
+def keep_range_readable(*panels: Axes, along: str = "y") -> None:
     """Widen a range that would otherwise magnify rounding noise."""
-    low, high = getattr(axes, f"get_{along}lim")()
-    middle = (low + high) / 2
-    least = max(1e-5 * abs(middle), 1e-6)
-    if high - low < least:
-        axes.set(**{f"{along}lim": (middle - least, middle + least)})
+    for axes in panels:
+        low, high = getattr(axes, f"get_{along}lim")()
+        middle = (low + high) / 2
+        least = max(1e-5 * abs(middle), 1e-6)
+        if high - low < least:
+            axes.set(**{f"{along}lim": (middle - least, middle + least)})
 
 
 def scale_with_zero(axis: Any, values: Floats, floor: float) -> None:

@@ -36,16 +36,8 @@ if TYPE_CHECKING:
     from kronflow.studies.scenarios.result import ScenarioResult
 
 _SWEEP_FIGURES = (
-    *(
-        "rms_percent",
-        "max_percent",
-        "cost",
-        "premium",
-        "unsupplied_mw",
-        "seconds",
-        "loss_mw",
-        "loss_mwh",
-    ),
+    *("rms_percent", "max_percent", "cost", "premium", "unsupplied_mw", "seconds"),
+    *("loss_mw", "loss_mwh"),
     *("min_penalty_factor", "max_penalty_factor", "min_demand_mw", "max_demand_mw"),
     *("system_lambda", "rounds", "outages_violations"),
 )
@@ -64,7 +56,7 @@ def plot_comparison(result: Comparison) -> Chart:
         "that balances and holds the branch limits; a method can undercut it only by not doing so."
     )
     chart = new_chart(result.case, "methods compared", summary, 1.2 + 0.32 * len(table))
-    gap, balance, seconds = panels = chart.subplots(1, 3, sharey=True)
+    gap, balance, seconds = chart.subplots(1, 3, sharey=True)
     rows = np.flatnonzero(answered).tolist()
     for axes, column, label, spec in (
         (gap, "gap_percent", "gap to the best cost (%)", ".3g"),
@@ -93,7 +85,7 @@ def plot_comparison(result: Comparison) -> Chart:
         words = table["status"][row].replace("_", " ")
         place = gap.get_yaxis_transform()
         gap.text(0.03, row, words, color=GREY, style="italic", va="center", transform=place)
-    panels[0].set(ylabel="method", ylim=(len(table) - 0.5, -0.5))
+    gap.set(ylabel="method", ylim=(len(table) - 0.5, -0.5))
     name_ticks(gap.yaxis, list(table["method"]))
     return chart
 
@@ -220,16 +212,8 @@ def _sweep_panel(
             "kronflow" * printed, x, values, color=BLUE, ls="", marker="o", ms=5 if sideways else 3
         )
     if (refuted := np.array(table["status"]) == "failed").any():
-        draw(
-            "fails the audit",
-            x[refuted],
-            values[refuted],
-            c=RED,
-            ls="",
-            marker="s",
-            ms=9,
-            mfc="none",
-        )
+        style = {"ls": "", "marker": "s", "ms": 9, "mfc": "none"}
+        draw("fails the audit", x[refuted], values[refuted], color=RED, **style)
     if printed:
         draw(
             "as printed", x, floats(table, f"printed_{column}"), color=INK, ls="", marker="+", ms=8
@@ -240,5 +224,5 @@ def _sweep_panel(
         draw("no answer", x[failed], np.zeros(failed.sum()), color=RED, zorder=4, **style)
     if sideways:
         axes.locator_params(axis="x", nbins=4)
-    keep_range_readable(axes, "x" if sideways else "y")
+    keep_range_readable(axes, along="x" if sideways else "y")
     return entries

@@ -20,11 +20,11 @@ from kronflow.report.chart import (
     floats,
     keep_range_readable,
     name_ticks,
-    names_of,
     new_chart,
+    ranked_buses,
     ranked_ticks,
 )
-from kronflow.report.series import time_axis
+from kronflow.report.series import mark_periods, time_axis
 
 if TYPE_CHECKING:
     from kronflow.studies.contingencies import Contingencies
@@ -41,8 +41,7 @@ def plot_voltages(result: Result | Schedule) -> Chart:
     if not isinstance(result, Result):
         return _over_time(result)
     table = result.bus_table
-    vm_pu = floats(table, "vm_pu")
-    order = np.argsort(vm_pu, kind="stable")[: np.isfinite(vm_pu).sum()]
+    order, names = ranked_buses(table, "vm_pu")
     vm_pu, low, high = (floats(table, name)[order] for name in ("vm_pu", "vm_min_pu", "vm_max_pu"))
     broken = (vm_pu < low - 1e-6) | (vm_pu > high + 1e-6)
     binding = (floats(table, "vm_shadow_price")[order] > 0) & ~broken
@@ -71,8 +70,7 @@ def plot_voltages(result: Result | Schedule) -> Chart:
         entries.append((lines[0], "limits"))
     axes.set_ylabel("voltage (pu)")
     axes.grid(False, axis="x")
-    names = names_of(table)
-    ranked_ticks(axes, [names[bus] for bus in order], "voltage")
+    ranked_ticks(axes, names, "voltage")
     keep_range_readable(axes)
     chart.legend_below(entries)
     return chart
@@ -90,22 +88,18 @@ def _over_time(result: Schedule) -> Chart:
     )
     chart = new_chart(result.case, "voltages and loading by period", summary, 4.4)
     top, bottom = chart.subplots(2, sharex=True)
-    edges = time_axis(bottom, list(table["period"]), np.r_[0, np.cumsum(table["hours"])])
+    edges = time_axis(bottom, table)
     steps, many = np.repeat(edges, 2)[1:-1], len(table) > 750
     band = top.fill_between(steps, np.repeat(low, 2), np.repeat(high, 2), fc=PALE, ec=BLUE)
     band.set(rasterized=many, linewidth=0.3 if many else 1.2)
     bottom.plot(steps, np.repeat(loading, 2), color=BLUE, lw=0.3 if many else 1.5, rasterized=many)
     entries: list[tuple[Any, str]] = [(band, "lowest to highest voltage")]
     if broken.any():
-        middles = (edges[:-1] + edges[1:])[broken > 0] / 2
-        place: dict[str, Any] = {"transform": top.get_xaxis_transform(), "clip_on": False}
-        (marks,) = top.plot(middles, np.ones(len(middles)), "X", color=RED, mew=0, ms=6, **place)
-        marks.set_rasterized(many)
+        marks = mark_periods(top, edges, broken > 0, mew=0, ms=6, rasterized=many)
         entries.append((marks, "breaks a limit"))
     top.set(ylabel="voltage (pu)", xlim=(edges[0], edges[-1]))
     bottom.set_ylabel("highest loading (%)")
-    for axes in (top, bottom):
-        keep_range_readable(axes)
+    keep_range_readable(top, bottom)
     chart.align_ylabels()
     chart.legend_below(entries)
     return chart
@@ -151,7 +145,7 @@ def plot_outages(result: Contingencies | Result) -> Chart:
     right.set_xlabel("lowest to highest voltage (pu)")
     for axes in (left, right):
         axes.grid(False, axis="y")
-    keep_range_readable(right, "x")
+    keep_range_readable(right, along="x")
     chart.legend_below([*entries, (intact, "voltages before")])
     return chart
 

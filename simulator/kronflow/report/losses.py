@@ -17,8 +17,8 @@ from kronflow.report.chart import (
     floats,
     keep_range_readable,
     name_ticks,
-    names_of,
     new_chart,
+    ranked_buses,
     ranked_ticks,
 )
 
@@ -97,9 +97,9 @@ def plot_factors(result: PenaltyFactors | LossFactors) -> Chart:
     """The penalty factor of every supplied bus, in order; over a profile, its loss factor."""
     table, over_time = result.bus_table, result.kind == "loss factors"
     what = "loss factor" if over_time else "penalty factor"
-    factor, own = floats(table, what.replace(" ", "_")), names_of(table)
-    order = np.argsort(factor, kind="stable")[: np.isfinite(factor).sum()]
-    factor, names = factor[order], [own[bus] for bus in order]
+    column = what.replace(" ", "_")
+    order, names = ranked_buses(table, column)
+    factor = floats(table, column)[order]
     summary = (
         f"The factors run from {factor[0]:.4f} at bus {names[0]} to {factor[-1]:.4f} at bus "
         f"{names[-1]}. {'Above' if over_time else 'Below'} 1, a MW injected at the bus lowers "

@@ -35,6 +35,7 @@ from kronflow.report.chart import (
     names_of,
     new_chart,
     plain,
+    ranked_buses,
     ranked_ticks,
 )
 
@@ -106,8 +107,7 @@ def plot_prices(result: Result) -> Chart:
     """Each bus's price, and what losses and congestion add to the price of energy."""
     _require_network(result)
     table = result.bus_table
-    price = floats(table, "price")
-    order = np.argsort(price, kind="stable")[: np.isfinite(price).sum()]
+    order, names = ranked_buses(table, "price")
     summary = (
         "Supplied buses from the cheapest to the dearest. Above, the price and its energy part; "
         "below, the loss and congestion parts that make up the difference."
@@ -128,11 +128,9 @@ def plot_prices(result: Result) -> Chart:
     bottom.axhline(0, color=GREY, linewidth=0.7, zorder=1)
     top.set_ylabel("price (per MWh)")
     bottom.set_ylabel("part (per MWh)")
-    names = names_of(table)
-    ranked_ticks(bottom, [names[bus] for bus in order], "price")
+    ranked_ticks(bottom, names, "price")
     chart.align_ylabels()
-    keep_range_readable(top)
-    keep_range_readable(bottom)
+    keep_range_readable(top, bottom)
     chart.legend_below(entries)
     return chart
 
@@ -269,11 +267,8 @@ def _draw_arrows(
     shown = flows & (np.abs(b - a) > 2.2 * radius) & ~flagged & (radius > 3.5)
     way = np.exp(1j * np.angle((b - a) * p_mw)) * (0.3 * radius + 0.65 * widths)
     # Off the middle, where branches tend to cross.
-    heads = (
-        a
-        + (b - a) * (0.5 + 0.13 * np.sign(p_mw))
-        + way * np.array([[1], [-0.8 + 0.8j], [-0.8 - 0.8j]])
-    ).T[shown]
+    centres = a + (b - a) * (0.5 + 0.13 * np.sign(p_mw))
+    heads = (centres + way * np.array([[1], [-0.8 + 0.8j], [-0.8 - 0.8j]])).T[shown]
     colours = [_LINES[name]["color"] for name in state[shown]]
     shapes = list(np.stack([heads.real, heads.imag], axis=-1))
     axes.add_collection(PolyCollection(shapes, facecolors=colours, linewidths=0, zorder=1))

@@ -56,8 +56,8 @@ def plot_outputs(result: Result | Audit) -> Chart:
     height = 1.3 + count * (0.26 if count <= 15 else 0.145) if named else 5.5
     chart = new_chart(result.case, "outputs within their limits", summary, max(height, 1.9))
     axes = chart.subplots()
-    view = _view(fleet, np.r_[p_mw, best_mw])
-    axes.set(xlim=view, xlabel="output (MW)", ylim=np.array([count - 1, 0]) + _ends(count))
+    view, margin = _view(fleet, np.r_[p_mw, best_mw]), max(0.6, 0.012 * count)
+    axes.set(xlim=view, xlabel="output (MW)", ylim=(count - 1 + margin, -margin))
     entries = _draw_ranges(axes, fleet, row, view)
     size = 6.5 if count <= 15 else 5 if named else 2.6
     marks: list[tuple[str, Any, Floats, dict[str, Any]]] = [
@@ -83,24 +83,14 @@ def plot_outputs(result: Result | Audit) -> Chart:
     axes.set_ylabel("unit" if named else f"{count} units, the largest first")
     if named:
         name_ticks(axes.yaxis, names_of(table), _MOST_NAMED_UNITS, letters=22)
-        beside: dict[str, Any] = {
-            "transform": axes.get_yaxis_transform(),
-            "va": "center",
-            "size": 8,
-        }
-        for unit in range(count):
-            words = result.amount(p_mw[unit], spec=".1f" if abs(p_mw).max() > 50 else ".3f") + (
-                f", {limits[unit]}" if limits[unit] else ""
-            )
-            axes.text(1.015, unit, words, **beside)
+        spec, beside = ".1f" if abs(p_mw).max() > 50 else ".3f", axes.get_yaxis_transform()
+        for unit, limit in enumerate(limits):
+            words = result.amount(p_mw[unit], spec=spec) + (f", {limit}" if limit else "")
+            axes.text(1.015, unit, words, transform=beside, va="center", size=8)
     else:
         axes.set_yticks([])
     chart.legend_below(entries)
     return chart
-
-
-def _ends(count: int) -> Floats:
-    return np.array([1, -1]) * max(0.6, 0.012 * count)
 
 
 def _view(fleet: Fleet, outputs_mw: Floats) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import contextlib
 import os
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -38,16 +39,8 @@ from kronflow.report.series import plot_curve, plot_schedule, plot_storage
 from kronflow.report.tables import brief_tables, full_tables, is_over_time
 
 _PLOTS: tuple[Callable[[Any], Chart], ...] = (
-    *(
-        plot_network,
-        plot_outputs,
-        plot_schedule,
-        plot_storage,
-        plot_voltages,
-        plot_prices,
-        plot_outages,
-    ),
-    *(plot_convergence, plot_factors),
+    *(plot_network, plot_outputs, plot_schedule, plot_storage, plot_voltages, plot_prices),
+    *(plot_outages, plot_convergence, plot_factors),
     *(plot_loss_accuracy, plot_b_matrix, plot_curve, plot_comparison, plot_sweep),
 )
 
@@ -100,7 +93,7 @@ def _page(result: Any) -> str:
 def _overview(result: Any) -> list[Block]:
     """Sum up the results that are one long table, with an answer and a check in each row."""
     if result.kind in ("curve", "emission curve"):
-        return [_ranges(result, result.point_table, "")]
+        return [_ranges(result, result.point_table, "/h")]
     if result.kind == "comparison":
         notes: list[Block] = []
         checks = {name: found.check for name, found in result.results.items()}
@@ -114,21 +107,16 @@ def _overview(result: Any) -> list[Block]:
                 notes.append(Remark(f"{words} {', '.join(names)}", tone))
         return notes or [Remark("No method gave an answer", "error")]
     if result.kind == "scenario":
-        statuses = [status.replace("_", " ") for status in result.table["status"]]
-        counts = ", ".join(
-            f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses)
-        )
-        checked = []
+        counts = Counter(status.replace("_", " ") for status in result.table["status"])
+        facts = [("Runs", ", ".join(f"{count} {status}" for status, count in counts.items()))]
         if "balance_error_mw" in result.table.columns:
             worst_mw = np.fmax.reduce(np.abs(floats(result.table, "balance_error_mw")))
-            checked = [
-                (
-                    "Check",
-                    f"the largest balance error of a run is {format_number(worst_mw, '.2g')} MW",
-                )
-            ]
-        ranges = _ranges(result, result.table, "in all" * is_over_time(result))
-        return [Facts([("Runs", counts), *checked]), ranges]
+            words = f"the largest balance error of a run is {format_number(worst_mw, '.2g')} MW"
+            facts.append(("Check", words))
+        return [
+            Facts(facts),
+            _ranges(result, result.table, "in all" if is_over_time(result) else "/h"),
+        ]
     return []
 
 
@@ -136,7 +124,7 @@ def _ranges(result: Presentable, table: Table, cost_measure: str) -> Facts:
     answered = np.isfinite(floats(table, "cost")) if "cost" in table.columns else False
     pairs = []
     for name, column, spec, measure in (
-        ("Cost", "cost", ".2f", cost_measure or "/h"),
+        ("Cost", "cost", ".2f", cost_measure),
         ("Demand", "demand_mw", ".3f", "MW"),
         ("Lambda", "system_lambda", ".4f", "/MWh"),
     ):

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from kronflow.model.types import Floats, Label
+from kronflow.model.table import Table
+from kronflow.model.types import Bools, Floats, Label
 from kronflow.report.chart import (
     BLUE,
     GREY,
@@ -49,8 +51,6 @@ def plot_curve(result: CostCurve) -> Chart:
         return _plot_trade_off(result)
     demand_mw, cost = floats(table, "demand_mw"), floats(table, "cost")
     solved = np.isfinite(cost)
-    if not solved.any():
-        raise NothingToDrawError(f"No demand of {result.case} has a dispatch: there is no curve.")
     summary = (
         f"From {result.amount(demand_mw[solved][0], spec='.6g')} to "
         f"{result.amount(demand_mw[solved][-1], spec='.6g')}, the cost goes from "
@@ -106,7 +106,7 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
         summary += f" Steps are means per {span}; the thin line and the band show the extremes."
     chart = new_chart(result.case, "the schedule", summary, 5.4)
     top, bottom = chart.subplots(2, sharex=True, height_ratios=(2.4, 1))
-    edges = time_axis(bottom, labels, elapsed)[np.r_[starts, len(table)]]
+    edges = time_axis(bottom, table)[np.r_[starts, len(table)]]
 
     def mean(values: Floats) -> Floats:
         return (np.add.reduceat((values.T * hours).T, starts).T / np.add.reduceat(hours, starts)).T
@@ -126,10 +126,7 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
     keep_range_readable(bottom)
     if broken := {found.period for found in result.check.violations if found.enforced} - {None}:
         at = np.add.reduceat([label in broken for label in labels], starts) > 0
-        middles = (edges[:-1] + edges[1:])[at] / 2
-        place: dict[str, Any] = {"transform": top.get_xaxis_transform(), "clip_on": False}
-        (marks,) = top.plot(middles, np.ones(at.sum()), "X", color=RED, mec=INK, ms=7, **place)
-        entries.append((marks, "fails the check"))
+        entries.append((mark_periods(top, edges, at, mec=INK, ms=7), "fails the check"))
     chart.align_ylabels()
     chart.legend_below(entries)
     return chart
@@ -138,7 +135,7 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
 @draws("kf.schedule", "schedule")
 def plot_storage(result: Schedule) -> Chart:
     """Each store's level, and what one more MWh in it is worth."""
-    if result.level_mwh is None or result.energy_values is None or not result.stores:
+    if not result.stores:
         raise NothingToDrawError(f"The schedule of {result.case} has no stores.")
     largest = np.argsort(-result.level_mwh.max(axis=0), kind="stable")[: len(SERIES)]
     summary = (
@@ -147,8 +144,7 @@ def plot_storage(result: Schedule) -> Chart:
     )
     chart = new_chart(result.case, "stored energy", summary, 4.4)
     top, bottom = chart.subplots(2, sharex=True, height_ratios=(1.6, 1))
-    table, entries = result.period_table, []
-    edges = time_axis(bottom, list(table["period"]), np.r_[0, np.cumsum(table["hours"])])
+    edges, entries = time_axis(bottom, result.period_table), []
     for colour, k in zip(SERIES, largest, strict=False):
         style: dict[str, Any] = {"color": colour, "rasterized": len(edges) > 2 * _MOST_STEPS}
         style["lw"] = 1.5 if len(edges) < _MOST_STEPS else 0.4
@@ -157,8 +153,7 @@ def plot_storage(result: Schedule) -> Chart:
         entries.append((line, plain(result.stores[k])))
     top.set(ylabel="level (MWh)", xlim=(edges[0], edges[-1]))
     bottom.set_ylabel("value (per MWh)")
-    for axes in (top, bottom):
-        keep_range_readable(axes)
+    keep_range_readable(top, bottom)
     chart.align_ylabels()
     chart.legend_below(entries)
     return chart
@@ -178,23 +173,27 @@ def _plot_trade_off(result: CostCurve) -> Chart:
     top.set_ylabel("cost (per h)")
     bottom.set(xlabel="emissions (t per h)", ylabel="output (MW)")
     keep_range_readable(top)
-    keep_range_readable(top, "x")
+    keep_range_readable(top, along="x")
     chart.align_ylabels()
     chart.legend_below(entries)
     return chart
 
 
-def time_axis(axes: Axes, labels: Sequence[Label], elapsed_hours: Floats) -> Floats:
+def mark_periods(axes: Axes, edges: Floats, chosen: Bools, **style: Any) -> Line2D:
+    """A cross on the upper edge of the panel, above each chosen period."""
+    middles = (edges[:-1] + edges[1:])[chosen] / 2
+    style |= {"color": RED, "transform": axes.get_xaxis_transform(), "clip_on": False}
+    return axes.plot(middles, np.ones(len(middles)), "X", **style)[0]
+
+
+def time_axis(axes: Axes, periods: Table) -> Floats:
     """Label the axis, and return the edges of the periods on it."""
+    labels, elapsed_hours = list(periods["period"]), np.r_[0, np.cumsum(periods["hours"])]
     try:
-        first, last = (datetime.fromisoformat(label) for label in (labels[0], labels[-1]))  # type: ignore[arg-type]
+        first, last = (datetime.fromisoformat(label) for label in (labels[0], labels[-1]))
     except (TypeError, ValueError):
-        name_ticks(
-            axes.xaxis,
-            labels,
-            most=24 if len(labels) <= 48 else 12,
-            places=(elapsed_hours[1:] + elapsed_hours[:-1]) / 2,
-        )
+        middles = (elapsed_hours[1:] + elapsed_hours[:-1]) / 2
+        name_ticks(axes.xaxis, labels, most=24 if len(labels) <= 48 else 12, places=middles)
         lengths = np.unique(np.diff(elapsed_hours).round(9))
         each = f"{lengths[0]:g} h each" if len(lengths) == 1 else f"{elapsed_hours[-1]:g} h in all"
         axes.set_xlabel(f"period ({each})")

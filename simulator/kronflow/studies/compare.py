@@ -5,13 +5,12 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kronflow.grid.case import Case
-from kronflow.model.display import Block, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Listing, Presentable, Remark, Title, note_remarks
 from kronflow.model.errors import InputError, KronflowError, require_choice
-from kronflow.model.table import Table
+from kronflow.model.table import Table, frame_of
 from kronflow.model.wording import Note
 from kronflow.network.methods import METHODS, NETWORK_METHODS, imported
 from kronflow.solvers.methods import FLEET_METHODS, fleet_solver
@@ -19,9 +18,6 @@ from kronflow.studies.dispatch.study import dispatch_case
 from kronflow.studies.load import Source, load, prepare_study
 from kronflow.studies.registry import documented
 from kronflow.studies.requirements import one_period
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _COLUMNS = (
     *("method", "status", "cost", "gap_percent", "loss_mw", "system_lambda", "balance_error_mw"),
@@ -42,9 +38,7 @@ class Comparison(Presentable):
     exit_code: int
     """0 if any method gave an answer, and else that of the gravest failure."""
 
-    @cached_property
-    def methods(self) -> pd.DataFrame:
-        return self.table.frame()
+    methods = frame_of("table")
 
     def tables(self) -> dict[str, Table]:
         return {"methods": self.table}
@@ -70,7 +64,7 @@ class Comparison(Presentable):
             Title(f"{self.case}: methods compared"),
             Listing(self.table, shown),
             *(Remark(f"{method}: {reason}") for method, reason in reasons if reason),
-            *(Remark(f"Note: {text}") for text in self.notes),
+            *note_remarks(self.notes),
         ]
 
 
@@ -129,14 +123,10 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
             status = "not_applicable" if isinstance(error, InputError) else error.status
             row = {"status": status, "reason": str(error), "rounds": len(error.rounds) or None}
         else:
-            row = {
-                key: getattr(result, key, None)
-                for key in ("status", "cost", "loss_mw", "system_lambda")
-            }
-            row["balance_error_mw"], row["rounds"] = (
-                result.check.balance_error_mw,
-                len(result.history),
-            )
+            keys = ("status", "cost", "loss_mw", "system_lambda")
+            row = {key: getattr(result, key, None) for key in keys}
+            row["balance_error_mw"] = result.check.balance_error_mw
+            row["rounds"] = len(result.history)
             row["overloads"] = sum(found.kind == "branch" for found in result.check.violations)
             row |= result.check.figures()
         rows.append({"method": name, **row, "seconds": time.perf_counter() - began})
@@ -160,16 +150,9 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
     if fixed:
         words = f"{', '.join(fixed)} kept the case's set-points, so may break limits and cost less."
         notes += (Note("uneven", words),)
-    if (
-        case.line_limits
-        and len(sound) < len(answered)
-        and any(row["overloads"] for row in answered)
-    ):
-        notes += (
-            Note(
-                "uneven", "a method that leaves overloads can cost less; --no-line-limits evens it."
-            ),
-        )
+    if case.line_limits and any(row["overloads"] for row in answered):
+        words = "a method that leaves overloads can cost less; --no-line-limits evens it."
+        notes += (Note("uneven", words),)
     table = Table.from_records(rows, *_COLUMNS)
     return Comparison(case.name, table, results, notes, 0 if results else exit_code)
 

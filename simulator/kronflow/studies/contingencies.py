@@ -14,19 +14,17 @@ from kronflow.checks.outages import Finding, OutageCheck
 from kronflow.grid.case import Case
 from kronflow.grid.contingency.events import Outage
 from kronflow.grid.operating_point import OperatingPoint
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title, note_remarks
 from kronflow.model.errors import InfeasibleError, name_some
 from kronflow.model.options import StudyOptions
 from kronflow.model.security import OutageViolation
 from kronflow.model.table import Table
 from kronflow.model.types import Label
 from kronflow.model.wording import Note
-from kronflow.network.methods import choose_method
-from kronflow.network.solution import solve_network
 from kronflow.network.state import operating_point_of
 from kronflow.studies.audit.study import unused_set_points
 from kronflow.studies.load import Source, prepare_study
-from kronflow.studies.operating_point import given_flows, operating_point
+from kronflow.studies.operating_point import given_flows, operating_point, optimum
 from kronflow.studies.outages import CONFIRMED, chosen_outages, outage_check
 from kronflow.studies.registry import documented
 
@@ -141,7 +139,7 @@ class Contingencies(Presentable):
             for broken in found[:2]:
                 when = "" if broken.caused else ", and was beyond it before"
                 blocks.append(Remark(f"after outage {lost}, {broken.message}{when}", "broken"))
-        return [*blocks, *(Remark(f"Note: {text}") for text in self.notes)]
+        return [*blocks, *note_remarks(self.notes)]
 
 
 @documented("contingencies")
@@ -194,10 +192,8 @@ def _held_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str,
     at = "optimum" if options.at is None else options.at
     word = at if isinstance(at, str) else ""
     if word == "optimum":
-        case.require_costs()
-        method = choose_method("auto", case.fleet.ramp_window(), True, case.opf)
         try:
-            found = solve_network(case, method, options)
+            found = optimum(case, options)
         except InfeasibleError as error:
             error.args = (
                 f"{error} So there is no optimum to screen; the at option takes another dispatch.",

@@ -12,14 +12,13 @@ import numpy as np
 from kronflow.checks.fleet import check_fleet, unit_violations
 from kronflow.grid.case import Case
 from kronflow.model.check import Check, Extremes
-from kronflow.model.display import Block, Kind, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Kind, Listing, Presentable, Title, note_remarks
 from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.options import OPTIONS, Settings, StudyOptions
 from kronflow.model.problem import Problem
-from kronflow.model.progress import Progress
-from kronflow.model.table import Column, Table
+from kronflow.model.table import Column, Table, frame_of
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
 from kronflow.network.methods import choose_method, unused_options
@@ -37,7 +36,6 @@ if TYPE_CHECKING:
 
     from kronflow.network.solution import NetworkSolution
 
-_COLUMNS = ("demand_mw", "cost", "system_lambda", "loss_mw", "status", "reason", "marginal_cost")
 _MOST_UNITS_FOR_BREAKPOINTS = 2000
 """Every breakpoint has a row of outputs, so memory grows with the square of the units."""
 _EDGE_BISECTIONS = 10
@@ -72,9 +70,7 @@ class CostCurve(Presentable):
     """Of all points together, with the largest balance error."""
     notes: tuple[Note, ...]
 
-    @cached_property
-    def points(self) -> pd.DataFrame:
-        return self.point_table.frame()
+    points = frame_of("point_table")
 
     @cached_property
     def outputs(self) -> pd.DataFrame:
@@ -112,7 +108,7 @@ class CostCurve(Presentable):
             Title(f"{self.case}: {title} by {self.method}"),
             Listing(self.point_table.take(rows), shown, caption),
             *self.check.blocks(),
-            *(Remark(f"Note: {text}") for text in self.notes),
+            *note_remarks(self.notes),
         ]
 
 
@@ -163,35 +159,27 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
         raise kind(f"No demand has a dispatch. At {own.demand_mw:.6g} MW: {own.reason}")
     p_mw = np.array([np.full(len(fleet), np.nan) if p.p_mw is None else p.p_mw for p in found])
     demand_mw = np.array([point.demand_mw for point in found])
-    columns: tuple[Column, ...] = (
-        demand_mw,
-        fleet.costs.value(p_mw).sum(axis=1) + [point.other_cost for point in found],
-        np.array([point.system_lambda for point in found]),
-        p_mw.sum(axis=1) - demand_mw,
-        [point.status for point in found],
-        [point.reason for point in found],
-        np.array([point.marginal_cost for point in found]),
-    )
+    columns: dict[str, Column] = {
+        "demand_mw": demand_mw,
+        "cost": fleet.costs.value(p_mw).sum(axis=1) + [point.other_cost for point in found],
+        "system_lambda": np.array([point.system_lambda for point in found]),
+        "loss_mw": p_mw.sum(axis=1) - demand_mw,
+        "status": [point.status for point in found],
+        "reason": [point.reason for point in found],
+        "marginal_cost": np.array([point.marginal_cost for point in found]),
+    }
     notes = (*prepared.notes, *unused_options(method, settings))
     limits = Table.from_records([p.check.figures() if p.check else {} for p in found])
-    named = dict(zip(_COLUMNS, columns, strict=True))
     if fleet.emissions is not None:
-        named["emission_t"] = fleet.emissions.value(p_mw).sum(axis=1)
-    table = Table(named | {**limits.columns})
+        columns["emission_t"] = fleet.emissions.value(p_mw).sum(axis=1)
+    table = Table({**columns, **limits.columns})
     return CostCurve(prepared.name, method, fleet, table, p_mw, _joint_check(found), notes)
 
 
 def _against_emissions(case: Case, settings: StudyOptions) -> EmissionCurve:
     found = dispatches_under_caps(case, settings)
-    names = (
-        "emission_t",
-        "cost",
-        "emission_price",
-        "demand_mw",
-        "system_lambda",
-        "loss_mw",
-        "status",
-    )
+    names: tuple[str, ...] = ("emission_t", "cost", "emission_price")
+    names += ("demand_mw", "system_lambda", "loss_mw", "status")
     rows = [
         {"point": n, **{name: getattr(result, name) for name in names}, **result.check.figures()}
         for n, result in enumerate(found, 1)
@@ -227,7 +215,7 @@ def _on_fleet(case: Case, method: str, points: int, settings: Settings) -> list[
         demands = demands[np.abs(demands[:, None] - corners[0]).min(axis=1) > 1e-9]
     solve, quiet = fleet_solver(method), replace(settings, progress=None)
     for done, demand_mw in enumerate(demands.tolist()):
-        _report(settings, done, len(demands))
+        settings.report("cost curve", done, len(demands))
         try:
             solution = solve(Problem(window, demand_mw, loss_at(demand_mw)), quiet)
         except InputError:
@@ -262,7 +250,7 @@ class _NetworkTracer:
         demands = np.union1d(np.linspace(low, max(high, low), points), network.demand_mw)
         found = []
         for done, demand_mw in enumerate(demands.tolist()):
-            _report(self._settings, done, len(demands))
+            self._settings.report("cost curve", done, len(demands))
             found.append(self._solve(demand_mw))
         solved = [k for k, point in enumerate(found) if point.p_mw is not None]
         if not solved:
@@ -300,11 +288,6 @@ class _NetworkTracer:
         slope = found.cost_of_more_load(self._case.require_network("this curve").loads.mva)
         other = found.network.cost_of(found.point.set_points)
         return _Point(demand_mw, found.status, p_mw, found.system_lambda, check, "", other, slope)
-
-
-def _report(settings: Settings, done: int, total: int) -> None:
-    if settings.progress is not None:
-        settings.progress(Progress("cost curve", done, total))
 
 
 def _joint_check(points: Sequence[_Point]) -> Check:

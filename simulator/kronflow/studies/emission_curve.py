@@ -10,7 +10,6 @@ from kronflow.grid.case import Case
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import StudyOptions
-from kronflow.model.progress import Progress
 from kronflow.model.result import Result
 from kronflow.studies.dispatch.study import dispatch_case
 
@@ -35,7 +34,6 @@ def dispatches_under_caps(case: Case, settings: StudyOptions) -> list[Result]:
     most_t, least_t = found[0].emission_t or 0.0, cleanest.emission_t or 0.0
     if most_t - least_t > 1e-6 * abs(most_t):
         for share in np.linspace(1, _LAST_SHARE, settings.points)[1:].tolist():
-            if settings.progress is not None:
-                settings.progress(Progress("emission curve", len(found), settings.points))
+            settings.report("emission curve", len(found), settings.points)
             found.append(capped(least_t + share * (most_t - least_t)))
     return found

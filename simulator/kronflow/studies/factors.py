@@ -15,9 +15,17 @@ from kronflow.grid import sensitivity
 from kronflow.grid.case import Case
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title, with_names
+from kronflow.model.display import (
+    Block,
+    Facts,
+    Listing,
+    Presentable,
+    Title,
+    note_remarks,
+    with_names,
+)
 from kronflow.model.errors import ConvergenceError
-from kronflow.model.table import Column, Table
+from kronflow.model.table import Column, Table, frame_of
 from kronflow.model.types import Floats, Label
 from kronflow.model.wording import Note
 from kronflow.network.prices import reference_weights, reference_words
@@ -48,13 +56,8 @@ class PenaltyFactors(Presentable):
     notes: tuple[Note, ...]
     make_jacobian: Callable[[], pd.DataFrame]
 
-    @cached_property
-    def buses(self) -> pd.DataFrame:
-        return self.bus_table.frame()
-
-    @cached_property
-    def units(self) -> pd.DataFrame:
-        return self.unit_table.frame()
+    buses = frame_of("bus_table")
+    units = frame_of("unit_table")
 
     @cached_property
     def jacobian(self) -> pd.DataFrame:
@@ -69,11 +72,8 @@ class PenaltyFactors(Presentable):
 
     def _fields(self) -> dict[str, Any]:
         names = ("case", "at", "reference", "loss_mw", "largest_error", "notes")
-        return {
-            **{n: getattr(self, n) for n in names},
-            "jacobian": self.jacobian_kind,
-            **self.tables(),
-        }
+        fields = {name: getattr(self, name) for name in names}
+        return {**fields, "jacobian": self.jacobian_kind, **self.tables()}
 
     def blocks(self) -> list[Block]:
         factors = {
@@ -98,7 +98,7 @@ class PenaltyFactors(Presentable):
             _by_factor(self.unit_table, units | factors, "Units"),
             _by_factor(self.bus_table, buses | factors, "Buses"),
             Facts(facts),
-            *(Remark(f"Note: {text}") for text in self.notes),
+            *note_remarks(self.notes),
         ]
 
 
@@ -126,46 +126,41 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors | LossFactor
     prepared, given = prepare_study("factors", case, options)
     if given.profile is not None:
         return loss_factors(prepared, given)
-    at, jacobian, reference = given.at, given.jacobian, given.reference
     network = prepared.require_network("finding penalty factors")
-    weights = reference_weights(network, reference)
-    states, words, notes = _point(prepared, at)
-    flows, decoupled = [state.point.flow for state in states], jacobian != "newton"
+    weights = reference_weights(network, given.reference)
+    states, words, notes = _point(prepared, given.at)
+    flows, decoupled = [state.point.flow for state in states], given.decoupled
 
     def by_bus(delivery_of: Callable[[Flow], Floats]) -> Floats:
         parts = [delivery_of(flow) for flow in flows]
-        return network.by_node([d / (w @ d) for d, w in zip(parts, weights, strict=True)])[
-            network.bus_node
-        ]
+        by_node = network.by_node([d / (w @ d) for d, w in zip(parts, weights, strict=True)])
+        return by_node[network.bus_node]
 
     exact = by_bus(sensitivity.delivery)
     delivery = by_bus(sensitivity.decoupled_delivery) if decoupled else exact
-    v = network.by_node([flow.v for flow in flows])[network.bus_node]
+    v = network.by_node([flow.v for flow in flows])
     p_mw = network.by_unit([state.point.p_mw for state in states])
     factors = {"incremental_loss": 1 - delivery, "penalty_factor": 1 / delivery}
     buses: dict[str, Column] = {
         "bus": network.bus_labels,
-        "vm_pu": np.abs(v),
-        "va_degree": np.angle(v, deg=True),
+        "vm_pu": np.abs(v[network.bus_node]),
+        "va_degree": np.angle(v[network.bus_node], deg=True),
     }
     units: dict[str, Column] = {
         "unit": prepared.fleet.labels,
         "bus": network.unit_bus_labels,
         "p_mw": p_mw,
+        **{name: column[network.unit_bus] for name, column in factors.items()},
     }
     return PenaltyFactors(
         case=prepared.name,
         at=words,
-        reference=reference,
-        jacobian_kind=jacobian,
-        loss_mw=float(p_mw.sum()) - network.demand_at(network.by_node([flow.v for flow in flows])),
+        reference=given.reference,
+        jacobian_kind=given.jacobian,
+        loss_mw=float(p_mw.sum()) - network.demand_at(v),
         largest_error=float(np.nanmax(np.abs(1 / delivery - 1 / exact))) if decoupled else None,
         bus_table=Table(buses | factors | network.element_names("bus")),
-        unit_table=Table(
-            units
-            | {name: column[network.unit_bus] for name, column in factors.items()}
-            | network.element_names("unit")
-        ),
+        unit_table=Table(units | network.element_names("unit")),
         notes=(*prepared.notes, *network.unsupplied_notes(), *notes),
         make_jacobian=partial(_labelled_jacobian, network, states, decoupled),
     )
@@ -179,9 +174,8 @@ def _point(case: Case, at: Any) -> tuple[list[IslandState], str, list[Note]]:
     except ConvergenceError:
         if case.uncosted:
             raise
-        return *operating_point(case, "optimum"), [
-            Note("no_stock_flow", "the stock dispatch has no power flow solution.")
-        ]
+        note = Note("no_stock_flow", "the stock dispatch has no power flow solution.")
+        return *operating_point(case, "optimum"), [note]
 
 
 def _labelled_jacobian(
@@ -209,9 +203,8 @@ def _labelled_jacobian(
         ]
         matrices.append(sparse.block_array(blocks) / network.base_mva)
         rows += [("p", name) for name in names] + [("q", names[node]) for node in free]
-        columns += [("va", names[node]) for node in turning] + [
-            ("vm", names[node]) for node in free
-        ]
+        columns += [("va", names[node]) for node in turning]
+        columns += [("vm", names[node]) for node in free]
     matrix = sparse.csc_matrix(sparse.block_diag(matrices))
     matrix.eliminate_zeros()
     index, header = (pd.MultiIndex.from_tuples(t, names=["kind", "bus"]) for t in (rows, columns))

@@ -129,9 +129,8 @@ def _open(source: Source, reading: ReadOptions, given: StudyOptions) -> Case:
         return _from_net(str(source.get("name") or "net"), source)
     data = read_case(source, reading, given.progress)
     if not isinstance(data, CaseData):
-        return _from_net(
-            str(source) if str(source).startswith("pandapower:") else Path(str(source)).name, data
-        )
+        name = str(source)
+        return _from_net(name if name.startswith("pandapower:") else Path(name).name, data)
     case = Case(
         name=data.name,
         fleet=data.fleet,
@@ -224,9 +223,8 @@ def _loss_formula(case: Case, source: Any) -> LossFormula | LossBands:
     if not isinstance(formula, LossFormula | LossBands):
         return read_loss_formula(source, case.fleet.labels, case.reading)
     first = formula.formulas[0] if isinstance(formula, LossBands) else formula
-    if tuple(getattr(source, "labels", case.fleet.labels)) != case.fleet.labels or len(
-        first.b0
-    ) != len(case.fleet):
+    labels = tuple(getattr(source, "labels", case.fleet.labels))
+    if labels != case.fleet.labels or len(first.b0) != len(case.fleet):
         raise InputError(f"The loss formula was derived for other units than those of {case.name}.")
     return formula
 

@@ -8,22 +8,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kronflow.grid import sensitivity
 from kronflow.grid.case import Case
 from kronflow.grid.injections import summed_at
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Title, note_remarks
 from kronflow.model.options import StudyOptions
-from kronflow.model.table import Column, Table
+from kronflow.model.table import Column, Table, frame_of
 from kronflow.model.types import Floats, Ints, Label
 from kronflow.model.wording import Note
 from kronflow.network.prices import reference_weights, reference_words
 from kronflow.studies.profile_points import profile_points
 
-_GROUPS = ("units", "loads", "fixed_outputs")
 _PERIODS_AT_ONCE = 256
 _ROWS_SHOWN = 12
 
@@ -47,21 +45,10 @@ class LossFactors(Presentable):
     fixed_output_table: Table
     notes: tuple[Note, ...]
 
-    @cached_property
-    def buses(self) -> pd.DataFrame:
-        return self.bus_table.frame()
-
-    @cached_property
-    def units(self) -> pd.DataFrame:
-        return self.unit_table.frame()
-
-    @cached_property
-    def loads(self) -> pd.DataFrame:
-        return self.load_table.frame()
-
-    @cached_property
-    def fixed_outputs(self) -> pd.DataFrame:
-        return self.fixed_output_table.frame()
+    buses = frame_of("bus_table")
+    units = frame_of("unit_table")
+    loads = frame_of("load_table")
+    fixed_outputs = frame_of("fixed_output_table")
 
     @property
     def loss_mw(self) -> float:
@@ -73,8 +60,8 @@ class LossFactors(Presentable):
         return bool(0 < np.abs(self.load_table["energy_mwh"]).sum() / self.hours < 1)
 
     def tables(self) -> dict[str, Table]:
-        groups = self.unit_table, self.load_table, self.fixed_output_table
-        return {"buses": self.bus_table, **dict(zip(_GROUPS, groups, strict=True))}
+        tables = {"buses": self.bus_table, "units": self.unit_table, "loads": self.load_table}
+        return tables | {"fixed_outputs": self.fixed_output_table}
 
     def _fields(self) -> dict[str, Any]:
         names = ("case", "at", "reference", "periods", "hours", "loss_mw", "loss_mwh", "notes")
@@ -94,9 +81,7 @@ class LossFactors(Presentable):
         for caption, table in list(self.tables().items())[1:]:
             words, label = caption.replace("_", " ").capitalize(), next(iter(table.columns))
             if len(table) > _ROWS_SHOWN:
-                table = table.take(
-                    np.argsort(-np.abs(np.asarray(table["loss_mwh"])), kind="stable")
-                )
+                table = table.largest_first(np.abs(table["loss_mwh"]))
                 words += ", by their share of the loss"
             if len(table):
                 blocks.append(Listing(table, {label: (label, ""), **shown}, words, _ROWS_SHOWN))
@@ -107,7 +92,7 @@ class LossFactors(Presentable):
             ("Loss", self.amount(self.loss_mwh, "MWh")),
             ("Buses", f"{np.nanmin(means):.5f} to {np.nanmax(means):.5f}, as means over time"),
         ]
-        return [*blocks, Facts(facts), *(Remark(f"Note: {text}") for text in self.notes)]
+        return [*blocks, Facts(facts), *note_remarks(self.notes)]
 
 
 class _Account:

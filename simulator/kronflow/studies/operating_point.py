@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,14 +16,14 @@ from kronflow.model.options import Settings
 from kronflow.model.types import Floats, Label
 from kronflow.network.islands import flows_at
 from kronflow.network.methods import choose_method
-from kronflow.network.solution import solve_network
+from kronflow.network.solution import NetworkSolution, solve_network
 from kronflow.network.state import IslandState, operating_point_of
 
 
 def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
     """Each island's flow, with the slack unit taking up the balance; and the point in words."""
     if isinstance(at, str) and at == "optimum":
-        states, words = optimum(case), "the optimum"
+        states, words = optimum(case, Settings()).states, "the optimum"
     elif isinstance(at, str) and at == "stock":
         states, words = flows_at(case, _stock(case)), "the stock dispatch"
     else:
@@ -35,10 +34,10 @@ def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
     return [_balanced_by_slack(state) for state in states], words
 
 
-def optimum(case: Case) -> Sequence[IslandState]:
+def optimum(case: Case, settings: Settings) -> NetworkSolution:
     case.require_costs()
     method = choose_method("auto", case.fleet.ramp_window(), True, case.opf)
-    return solve_network(case, method, Settings()).states
+    return solve_network(case, method, settings)
 
 
 def given_flows(case: Case, source: Any, p_mw: Floats) -> tuple[list[IslandState], OperatingPoint]:

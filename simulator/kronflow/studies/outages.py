@@ -50,18 +50,14 @@ def chosen_outages(case: Case, names: Sequence[str], flag: str) -> list[Outage]:
         elif branch in by_branch:
             chosen.append(by_branch[branch])
         elif branch is not None:
-            faults.append(
-                Fault(
-                    f"{flag}: branch '{name}' carries nothing as it is. Leave it out.", element=name
-                )
-            )
+            problem = f"{flag}: branch '{name}' carries nothing as it is. Leave it out."
+            faults.append(Fault(problem, element=name))
         elif unit is not None:
             chosen.append(units[unit])
         else:
             cure = suggest(name, ["branches", *branch_labels, *labels])
-            faults.append(
-                Fault(f"{flag}: {case.name} has no branch or unit '{name}'. {cure}", element=name)
-            )
+            problem = f"{flag}: {case.name} has no branch or unit '{name}'. {cure}"
+            faults.append(Fault(problem, element=name))
     if faults:
         raise InputError.from_faults(faults)
     return list(dict.fromkeys(chosen))

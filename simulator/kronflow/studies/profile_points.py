@@ -13,7 +13,6 @@ from kronflow.grid.timeline import Timeline
 from kronflow.io.tables.dispatches import read_dispatch
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.options import StudyOptions
-from kronflow.model.progress import Progress
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
 from kronflow.network.over_time import Period, flows_at_outputs, flows_at_voltages
@@ -60,8 +59,8 @@ def profile_points(case: Case, options: StudyOptions) -> ProfilePoints:
 
     def with_progress() -> Iterator[Period]:
         for done, period in enumerate(periods, 1):
-            if options.progress is not None and done % 16 == 0:
-                options.progress(Progress("power flows", done, len(timeline)))
+            if done % 16 == 0:
+                options.report("power flows", done, len(timeline))
             yield period
 
     return ProfilePoints(timeline, words, with_progress(), tuple(notes))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from kronflow.io.tables.dispatches import read_set_points
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import ConvergenceError, InputError, KronflowError
 from kronflow.model.options import StudyOptions
-from kronflow.model.progress import Progress
-from kronflow.model.table import Table
+from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label
 from kronflow.model.wording import Note
 from kronflow.studies.audit.verdict import Tolerance, Verdict
@@ -23,15 +21,14 @@ from kronflow.studies.schedule.result import PERIODS_SHOWN
 from kronflow.studies.schedule.study import schedule_case
 from kronflow.studies.schedule.timeline import require_costs
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ScheduleAudit(Verdict):
     kind = "schedule audit"
     p_mw: Floats
     period_table: Table
+
+    periods = frame_of("period_table")
 
     @property
     def loss_mw(self) -> float:
@@ -46,10 +43,6 @@ class ScheduleAudit(Verdict):
     def distance_mw(self) -> float:
         """The largest difference of one output from the optimum's."""
         return float(np.max(self.period_table["distance_mw"]))
-
-    @cached_property
-    def periods(self) -> pd.DataFrame:
-        return self.period_table.frame()
 
     def tables(self) -> dict[str, Table]:
         return {"periods": self.period_table, **super().tables()}
@@ -67,16 +60,10 @@ class ScheduleAudit(Verdict):
             "optimum_cost": ("optimum", ".2f"),
             "distance_mw": ("largest difference MW", ".3f"),
         }
-        facts = [
-            ("Cost", f"{self.cost:.4f} over {np.sum(self.period_table['hours']):g} h"),
-            (
-                "Loss",
-                self.amount(self.loss_mwh, "MWh") if np.isfinite(self.loss_mwh) else "unknown",
-            ),
-        ]
-        return self._blocks(
-            "schedule", Listing(self.period_table, shown, most=PERIODS_SHOWN), facts, ""
-        )
+        cost = f"{self.cost:.4f} over {np.sum(self.period_table['hours']):g} h"
+        loss = self.amount(self.loss_mwh, "MWh") if np.isfinite(self.loss_mwh) else "unknown"
+        listing = Listing(self.period_table, shown, most=PERIODS_SHOWN)
+        return self._blocks("schedule", listing, [("Cost", cost), ("Loss", loss)], "")
 
 
 def audit_schedule(
@@ -99,11 +86,8 @@ def audit_schedule(
         best = schedule_case(case, replace(settings, profile=timeline.profile))
         optimum_cost, optimum_mw, optimum_costs = best.cost, best.p_mw, best.period_table["cost"]
         if best.status == "feasible":
-            notes += (
-                Note(
-                    "unproved", "the optimum shown is the best schedule found, and is not proved."
-                ),
-            )
+            words = "the optimum shown is the best schedule found, and is not proved."
+            notes += (Note("unproved", words),)
     except KronflowError as error:
         optimum_cost, optimum_mw = None, np.full(p_mw.shape, np.nan)
         notes += (Note("no_optimum", f"there is no optimum to compare with. {error}"),)
@@ -156,9 +140,7 @@ def _on_network(
     network, case = timeline.case.require_network("the AC check"), timeline.case
     v, set_points = np.full((len(timeline), network.size + 1), np.nan, dtype=complex), []
     if case.opf:
-        given = read_set_points(
-            source, case.fleet.labels, list(network.dc_lines.labels), case.reading
-        )
+        given = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)
     for t, outputs in enumerate(p_mw):
         case = timeline.case_at(t)
         if case.opf and case.network is not None:
@@ -171,8 +153,7 @@ def _on_network(
         except ConvergenceError:
             continue  # the check reports a period that has no voltages
         v[t] = network.by_node([outcome.point.flow.v for outcome in outcomes])
-        if settings.progress is not None:
-            settings.progress(Progress("power flows", t + 1, len(timeline)))
+        settings.report("power flows", t + 1, len(timeline))
     return check_network_schedule(
         timeline,
         p_mw,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import ConvergenceError, InputError, KronflowError, name_some
-from kronflow.model.table import Table
+from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
 from kronflow.network.methods import limits_held
@@ -28,8 +27,6 @@ from kronflow.studies.requirements import one_period
 from kronflow.studies.schedule.timeline import make_timeline
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from kronflow.grid.operating_point import OperatingPoint
 
 
@@ -40,14 +37,12 @@ class Audit(Verdict):
     loss_mw: float
     unit_table: Table
 
+    units = frame_of("unit_table")
+
     @property
     def distance_mw(self) -> float:
         """The largest difference of one output from the optimum's."""
         return float(np.abs(np.asarray(self.unit_table["difference_mw"])).max())
-
-    @cached_property
-    def units(self) -> pd.DataFrame:
-        return self.unit_table.frame()
 
     def tables(self) -> dict[str, Table]:
         return {"units": self.unit_table, **super().tables()}
@@ -70,8 +65,8 @@ class Audit(Verdict):
         ]
         listing = Listing(self.unit_table, shown)
         if len(self.unit_table) > listing.most:
-            order = np.argsort(-np.abs(np.asarray(self.unit_table["difference_mw"])), kind="stable")
-            listing = Listing(self.unit_table.take(order), shown, "Furthest from the optimum", 10)
+            furthest = self.unit_table.largest_first(np.abs(self.unit_table["difference_mw"]))
+            listing = Listing(furthest, shown, "Furthest from the optimum", 10)
         return self._blocks("dispatch", listing, facts, " /h")
 
 
@@ -163,9 +158,7 @@ def _checked(
 def unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
     if case.network is None or case.opf or case.enforce_q_limits:
         return ()
-    vm_pu = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)[
-        "vm_pu"
-    ].ravel()
-    names = case.fleet.names(np.abs(vm_pu - case.network.sites.vm_set_pu) > 1e-6)
+    given = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)
+    names = case.fleet.names(np.abs(given["vm_pu"].ravel() - case.network.sites.vm_set_pu) > 1e-6)
     words = f"the dispatch gives unit {name_some(names)} another voltage; only --opf takes it."
     return (Note("set_points_unused", words),) * bool(names)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kronflow.model.check import Check
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Title, note_remarks
 from kronflow.model.fleet import Fleet
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
@@ -101,5 +101,5 @@ class Verdict(Presentable):
             listing,
             Facts(facts),
             *self.check.blocks(most=20),
-            *(Remark(f"Note: {text}") for text in self.notes),
+            *note_remarks(self.notes),
         ]

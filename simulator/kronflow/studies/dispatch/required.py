@@ -119,8 +119,9 @@ def _result(case: Case, found: Found[Any], settings: StudyOptions) -> Result:
 def _in_money(case: Case, horizon: Horizon, result: Result, price: float | None) -> Result:
     """From a result for other costs. Its incremental costs and prices stay."""
     fleet, p_mw = case.fleet, np.asarray(result.unit_table["p_mw"])
-    columns = {**result.unit_table.columns, "cost": fleet.costs.value(p_mw)}
-    extra = np.asarray(result.unit_table["cost"]) - columns["cost"]
+    costs = fleet.costs.value(p_mw)
+    columns = {**result.unit_table.columns, "cost": costs}
+    extra = float((np.asarray(result.unit_table["cost"]) - costs).sum())
     if fleet.emissions is not None:
         columns["emission_t"] = fleet.emissions.value(p_mw)
     broken = [found for _, found in broken_requirements(horizon, p_mw[None], TOLERANCE_MW)]
@@ -140,17 +141,15 @@ def _in_money(case: Case, horizon: Horizon, result: Result, price: float | None)
     )
     if not price and case.reserve_mw is None:
         return result
-    cost, islands, make_net = result.cost - float(extra.sum()), result.island_table, None
+    cost, islands, make_net = result.cost - extra, result.island_table, None
     if case.network is not None:
-        own = [
-            float(fleet.costs.value(p_mw)[island.units].sum()) for island in case.network.islands
-        ]
+        own = [float(costs[island.units].sum()) for island in case.network.islands]
         islands = Table({**islands.columns, "cost": own})
         make_net = partial(_net_in_money, case, result, cost)
     return replace(
         result,
         cost=cost,
-        lower_bound=result.lower_bound and result.lower_bound - float(extra.sum()),
+        lower_bound=result.lower_bound and result.lower_bound - extra,
         island_table=islands,
         find_loss_blind_cost=None,
         find_fixed_set_point_cost=None,

@@ -13,7 +13,7 @@ import pandas as pd
 
 from kronflow.io import export
 from kronflow.losses.accuracy import Accuracy
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title
+from kronflow.model.display import Block, Facts, Listing, Presentable, Title, note_remarks
 from kronflow.model.errors import require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
@@ -150,7 +150,7 @@ class DerivedFormula(Presentable):
             Title(f"{self.case}: loss formula by {self.method} at {self.at}"),
             self._listing(base, f"Loss = P'BP + B0'P + B00, {scale}"),
             Facts(facts),
-            *(Remark(f"Note: {text}") for text in self.notes),
+            *note_remarks(self.notes),
         ]
 
     def _listing(self, base: float, caption: str) -> Listing:

@@ -87,11 +87,11 @@ def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
         reason = f"{accuracy.unsolved} of {given.samples} samples have no power flow solution."
         notes.append(Note("samples_unsolved", reason))
     if len(states) > 1:
-        notes.append(
-            Note("worst_island", "the errors are those of the island where they are worst.")
-        )
+        reason = "the errors are those of the island where they are worst."
+        notes.append(Note("worst_island", reason))
     try:
-        cost = _dispatch_cost(case, parts, states if words == "the optimum" else optimum(case))
+        best = states if words == "the optimum" else optimum(case, Settings()).states
+        cost = _dispatch_cost(case, parts, best)
     except KronflowError as error:
         cost, reason = None, f"the cost of dispatching by this formula is not known. {error}"
         notes.append(Note("no_optimum", reason))

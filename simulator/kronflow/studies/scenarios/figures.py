@@ -96,23 +96,14 @@ def _compare(result: Any) -> Figures:
     best = min(
         answered, key=lambda row: (row["status"] == "approximate", abs(row["gap_percent"] or 0))
     )
-    names = (
-        "status",
-        "method",
-        "cost",
-        "loss_mw",
-        "system_lambda",
-        "balance_error_mw",
-        "overloads",
-    )
-    return {name: best[name] for name in names} | result.results[best["method"]].check.figures()
+    names = ("status", "method", "cost", "loss_mw", "system_lambda", "balance_error_mw")
+    check = result.results[best["method"]].check
+    return {name: best[name] for name in (*names, "overloads")} | check.figures()
 
 
 def _curve(result: Any) -> Figures:
     points = result.point_table
     met_mw = np.asarray(points["demand_mw"])[np.isfinite(points["cost"])]
-    if not len(met_mw):
-        raise ConvergenceError(f"No demand has a dispatch. {points['reason'][0]}")
     ends = {"min_demand_mw": met_mw.min(), "max_demand_mw": met_mw.max()}
     if "emission_price" in points.columns:
         tonnes, costs = points["emission_t"], points["cost"]

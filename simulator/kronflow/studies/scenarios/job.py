@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict
@@ -15,18 +15,17 @@ from kronflow.grid.case import Case
 from kronflow.io import export
 from kronflow.io.bundled import bundled_names
 from kronflow.io.tables.dispatches import read_dispatch
-from kronflow.model.errors import InputError, KronflowError
+from kronflow.model.errors import InputError, KronflowError, internal_error_words
 from kronflow.model.given import with_given
 from kronflow.model.options import OPTIONS, ReadOptions, Settings
 from kronflow.model.table import jsonable
 from kronflow.model.wording import Note, flags_spelled
 from kronflow.studies.load import load
 from kronflow.studies.registry import STUDIES
-from kronflow.studies.scenarios.changes import changed, picked, refuse_overridden_loads
+from kronflow.studies.scenarios.changes import Keys, changed, picked, refuse_overridden_loads
 from kronflow.studies.scenarios.figures import FIGURES_OF, is_over_time
 from kronflow.studies.scenarios.schema import keys_of
 
-Keys = Mapping[str, Any]
 _FILE_KEYS = ("p_mw", *(name for name, option in OPTIONS.items() if option.kind == "Data"))
 VOIDING_KEYS = ("opf", "loss", "ignore")
 """The options under which a note on the case may cease to hold."""
@@ -108,18 +107,13 @@ class Runner:
                 return self._attempt(job, row)
         except KronflowError as error:
             record = failure(job, error.status, str(error))
-            cause = error.diagnosis
-            row |= (
-                {}
-                if cause is None
-                else picked(vars(cause), ("cause", "shortfall_mw", "surplus_mw"))
-            )
+            if error.diagnosis is not None:
+                row |= picked(vars(error.diagnosis), ("cause", "shortfall_mw", "surplus_mw"))
             return {**record, "row": jsonable(row | record["row"])}, error
         except Exception as error:
             if os.environ.get("KRONFLOW_DEBUG"):
                 raise
-            words = f"Internal error ({error!r}). Set KRONFLOW_DEBUG=1 for details, and report it."
-            return failure(job, "error", words), error
+            return failure(job, "error", internal_error_words(error)), error
 
     def _attempt(self, job: Job, row: dict[str, Any]) -> tuple[Record, Any]:
         """`row` is filled as the run goes, so that a failure keeps what is known by then."""

@@ -8,8 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kronflow.model.display import Block, Listing, Presentable, Remark, Title
-from kronflow.model.table import Table
+from kronflow.model.display import Block, Listing, Presentable, Remark, Title, note_remarks
+from kronflow.model.table import Table, frame_of
 from kronflow.model.wording import Note
 
 if TYPE_CHECKING:
@@ -73,9 +73,7 @@ class ScenarioResult(Presentable):
     resumed: int = 0
     """The number of runs that an earlier, unfinished sweep had done."""
 
-    @cached_property
-    def runs(self) -> pd.DataFrame:
-        return self.table.frame()
+    runs = frame_of("table")
 
     @cached_property
     def outputs(self) -> pd.DataFrame:
@@ -137,7 +135,7 @@ class ScenarioResult(Presentable):
         if lone is None or {"seconds", "distance_mw"} & set(self.table.columns) or self._printed():
             blocks.append(Listing(self.ranked, self._shown()))
         if lone is None:
-            blocks += [*self._remarks(), *(Remark(f"Note: {text}") for text in self.notes)]
+            blocks += [*self._remarks(), *note_remarks(self.notes)]
         else:
             blocks += lone.blocks()
         if self.resumed:

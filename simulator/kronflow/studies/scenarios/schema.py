@@ -19,6 +19,7 @@ from typing_extensions import TypedDict
 from kronflow.io.limits import MAX_MAGNITUDE
 from kronflow.io.reading import shown
 from kronflow.model.errors import InputError, suggest
+from kronflow.model.fleet import OPTIONAL_COLUMNS
 from kronflow.model.given import checked
 from kronflow.model.options import OPTIONS, Option, ReadOptions, names_in, options_of
 from kronflow.studies.registry import STUDIES
@@ -75,32 +76,26 @@ _Label = Annotated[Any, AfterValidator(_label)]
 _Data = Annotated[Any, AfterValidator(_path_or_numbers)]
 
 
-class _Unit(TypedDict, total=False):
-    p_min_mw: _Number
-    p_max_mw: _Number
-    c0: _Number
-    c1: _Number
-    c2: _Number
-    c3: _Number
-    piecewise: Annotated[_Pairs, Field(min_length=2)]
-    valve_e: _Number
-    valve_f: _Number
-    zones: _Pairs
-    p0_mw: _Number
-    ramp_up_mw_per_h: _Ramp
-    ramp_down_mw_per_h: _Ramp
-    energy_max_mwh: _Number
-    energy_min_mwh: _Number
-    energy_start_mwh: _Number
-    energy_end_mwh: _Number
-    charge_efficiency: _Number
-    discharge_efficiency: _Number
-    emission_c0: _Number
-    emission_c1: _Number
-    emission_c2: _Number
-    emission_exp: _Number
-    emission_exp_rate: _Number
-    reserve_max_mw: _Number
+def _table(name: str, keys: Mapping[str, Any]) -> Any:
+    table = TypedDict(name, keys, total=False)  # type: ignore[misc]
+    table.__pydantic_config__ = _CONFIG  # type: ignore[attr-defined]
+    return table
+
+
+_Unit = _table(
+    "Unit",
+    {
+        **dict.fromkeys(("p_min_mw", "p_max_mw", "c0", "c1", "c2", "c3"), _Number),
+        "piecewise": Annotated[_Pairs, Field(min_length=2)],
+        "valve_e": _Number,
+        "valve_f": _Number,
+        "zones": _Pairs,
+        "p0_mw": _Number,
+        "ramp_up_mw_per_h": _Ramp,
+        "ramp_down_mw_per_h": _Ramp,
+        **dict.fromkeys(OPTIONAL_COLUMNS, _Number),
+    },
+)
 
 
 class _Branch(TypedDict, total=False):
@@ -134,12 +129,6 @@ def _annotation(option: Option) -> Any:
     return Annotated[kind, AfterValidator(check)]
 
 
-def _table(name: str, keys: Mapping[str, Any]) -> Any:
-    table = TypedDict(name, keys, total=False)  # type: ignore[misc]
-    table.__pydantic_config__ = _CONFIG  # type: ignore[attr-defined]
-    return table
-
-
 _DECLARED = {name: _annotation(option) for name, option in OPTIONS.items() if option.flag}
 _TABLES = {
     "unit": _Unit,
@@ -159,7 +148,7 @@ KEYS = {
     "load": dict[str, _Load],
     "load_noise": Annotated[_Number, Field(ge=0, le=1)],
     "draw": Annotated[int, Field(ge=0, lt=MAX_MAGNITUDE)],
-    "unit": dict[str, _Unit],
+    "unit": dict[str, _Unit],  # type: ignore[valid-type]
     "branch": dict[str, _Branch],
     "units_out": Annotated[list[_Label], _LISTED],
     "branches_out": Annotated[list[_Label], _LISTED],

@@ -19,7 +19,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from kronflow.studies.scenarios.job import Job, Keys, Record, failure
+from kronflow.studies.scenarios.changes import Keys
+from kronflow.studies.scenarios.job import Job, Record, failure
 
 Keep = Callable[[Sequence[Record]], None]
 

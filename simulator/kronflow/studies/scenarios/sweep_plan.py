@@ -78,12 +78,10 @@ def make_plan(scenario: Scenario, runner: Runner) -> SweepPlan:
             for words, key, label in outages:
                 settings.append(given | {key: [*given.get(key, ()), label]} if key else given)
                 labels.append(cells | {"outage": words} if scenario.outage else cells)
-    if repeated := [
-        path for path, n in Counter(s.get("export") for s in settings).items() if path and n > 1
-    ]:
-        reading.faults.append(
-            Fault(f"export: several runs would write {repeated[0]}. Give each run its own.")
-        )
+    exports = Counter(given.get("export") for given in settings)
+    if repeated := [path for path, count in exports.items() if path and count > 1]:
+        problem = f"export: several runs would write {repeated[0]}. Give each run its own."
+        reading.faults.append(Fault(problem))
     reading.faults = [replace(f, file=f.file or str(scenario.path)) for f in reading.faults]
     reading.raise_faults()
     inputs = {scenario.path.name: _digest(scenario.text.encode()), **checker.digests}

@@ -13,7 +13,7 @@ from kronflow.model.errors import ConvergenceError, InfeasibleError, KronflowErr
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.problem import Problem, Solution
-from kronflow.model.progress import Progress, Round
+from kronflow.model.progress import Round
 from kronflow.model.types import Floats, Status
 from kronflow.model.violation import Violation
 from kronflow.model.wording import Note
@@ -102,8 +102,7 @@ class Plan(ABC, Generic[_Balances]):
         self.status = min(self.status, status, key=_WEAKEST_FIRST.index)
 
     def report(self, task: str, done: int) -> None:
-        if self.settings.progress is not None:
-            self.settings.progress(Progress(task, done, len(self.timeline)))
+        self.settings.report(task, done, len(self.timeline))
 
     def record_pass(self) -> None:
         horizon = self.timeline.horizon

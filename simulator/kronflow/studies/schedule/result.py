@@ -10,11 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kronflow.model.check import Check
-from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title, format_number
+from kronflow.model.display import (
+    Block,
+    Facts,
+    Listing,
+    Presentable,
+    Title,
+    format_number,
+    note_remarks,
+)
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
-from kronflow.model.table import Table
+from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label, Status
 from kronflow.model.wording import Note
 
@@ -45,14 +53,14 @@ class Schedule(Presentable):
     """Totals over the horizon after each pass, with the mean lambda and loss."""
     ramp_shadow_prices: Floats | None
     """By period and unit; None for a method that does not price ramps."""
+    level_mwh: Floats
+    """By store: before the first period, and after each."""
+    energy_values: Floats
     bus_labels: tuple[Label, ...] = ()
     bus_prices: Floats | None = None
     notes: tuple[Note, ...] = ()
     emission_price: float | None = None
     """Per tonne: the price that was given, plus the shadow price of the cap."""
-    level_mwh: Floats | None = None
-    """By store: before the first period, and after each."""
-    energy_values: Floats | None = None
     vm_pu: Floats | None = None
     branch_labels: tuple[Label, ...] = ()
     loading_percent: Floats | None = None
@@ -61,9 +69,7 @@ class Schedule(Presentable):
     `vm_sending_pu` and `vm_receiving_pu`."""
     dc_labels: tuple[Label, ...] = ()
 
-    @cached_property
-    def periods(self) -> pd.DataFrame:
-        return self.period_table.frame()
+    periods = frame_of("period_table")
 
     @cached_property
     def outputs(self) -> pd.DataFrame:
@@ -104,8 +110,7 @@ class Schedule(Presentable):
     @cached_property
     def storage(self) -> pd.DataFrame:
         """MWh at the end of each period, by store."""
-        levels = None if self.level_mwh is None else self.level_mwh[1:]
-        return self._frame(levels, self.stores, "unit")
+        return self._frame(self.level_mwh[1:], self.stores, "unit")
 
     @cached_property
     def storage_values(self) -> pd.DataFrame:
@@ -164,12 +169,9 @@ class Schedule(Presentable):
         return tables
 
     def _levels(self) -> Table:
-        if self.level_mwh is None or self.energy_values is None:
-            return Table({})
         levels = self._wide("energy_mwh", self.level_mwh[1:], self.stores).columns
-        return Table(
-            {**levels, **self._wide("value_per_mwh", self.energy_values, self.stores).columns}
-        )
+        values = self._wide("value_per_mwh", self.energy_values, self.stores).columns
+        return Table({**levels, **values})
 
     def _set_points(self) -> Table:
         """A row for each period and each unit or DC line, as `audit` reads them."""
@@ -236,7 +238,7 @@ class Schedule(Presentable):
             Listing(table, shown, most=PERIODS_SHOWN if count <= PERIODS_SHOWN else 12),
         ]
         if len(ramps := self._binding_ramps()):
-            dearest = ramps.take(np.argsort(-np.asarray(ramps["shadow_price"]), kind="stable"))
+            dearest = ramps.largest_first(ramps["shadow_price"])
             shown = {name: (name, "") for name in ("period", "unit", "direction")}
             shown["shadow_price"] = ("saving per 1 MW more", ".4f")
             blocks.append(Listing(dearest, shown, "Ramps at their limits, dearest first", most=8))
@@ -244,7 +246,7 @@ class Schedule(Presentable):
             shown = {"unit": ("store", ""), "energy_start_mwh": ("start MWh", ".3f")}
             shown |= {f"{word}_mwh": (f"{word} MWh", ".3f") for word in ("charged", "discharged")}
             blocks.append(Listing(self._store_table(), shown))
-        notes = (Remark(f"Note: {text}") for text in self.notes)
+        notes = note_remarks(self.notes)
         return [*blocks, Facts(self._totals()), *self.check.blocks(most=6), *notes]
 
     def _totals(self) -> list[tuple[str, str]]:
@@ -260,24 +262,17 @@ class Schedule(Presentable):
             price = "" if self.emission_price is None else f", at {self.emission_price:.4f} /t"
             totals.append(("Emissions", f"{self.emission_t:.4f} t{price}"))
         if self.lower_bound is not None:
-            totals.append(
-                (
-                    "Lower bound",
-                    f"{self.lower_bound:.4f} (gap {format_number(self.gap or 0, '.1e')})",
-                )
-            )
+            gap = format_number(self.gap or 0, ".1e")
+            totals.append(("Lower bound", f"{self.lower_bound:.4f} (gap {gap})"))
         if self.vm_pu is not None:
-            totals.append(
-                ("Voltages", f"{np.nanmin(self.vm_pu):.4f} to {np.nanmax(self.vm_pu):.4f} pu")
-            )
+            low, high = np.nanmin(self.vm_pu), np.nanmax(self.vm_pu)
+            totals.append(("Voltages", f"{low:.4f} to {high:.4f} pu"))
         prices = self.period_table["system_lambda"] if self.bus_prices is None else self.bus_prices
         if len(known := np.asarray(prices)[np.isfinite(prices)]):
             totals.append(("Prices", f"{known.min():z.4f} to {known.max():z.4f} /MWh"))
         return totals
 
     def _store_table(self) -> Table:
-        if self.level_mwh is None or self.energy_values is None:
-            return Table({"unit": []})
         mwh = self.p_mw[:, self.fleet.is_store].T * self.period_table["hours"]
         return Table(
             {

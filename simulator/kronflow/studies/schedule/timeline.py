@@ -10,6 +10,7 @@ import numpy as np
 
 from kronflow.grid.case import Case, scale_for_demand
 from kronflow.grid.timeline import Timeline
+from kronflow.grid.unapplied import unscaled
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.profiles import read_profile
 from kronflow.model.data import Profile
@@ -89,9 +90,8 @@ def _sound_stores(case: Case) -> list[Note]:
     if network is not None and lossless.any() and "efficiency_percent" in network.net["storage"]:
         words = "efficiency_percent and self-discharge are not read; give "
         words += f"{name_some(fleet.names(lossless))} "
-        return [
-            Note("efficiency_unused", f"{words}a charge_efficiency and a discharge_efficiency.")
-        ]
+        words += "a charge_efficiency and a discharge_efficiency."
+        return [Note("efficiency_unused", words)]
     return []
 
 
@@ -180,8 +180,6 @@ def _network_loads(case: Case, profile: Profile, offset_mw: Floats) -> Complexes
 
 def _load_notes(case: Case, profile: Profile) -> list[Note]:
     """What a profile leaves as it is, and what it overrides."""
-    from kronflow.grid.unapplied import unscaled
-
     loads, notes = case.require_network("a profile of loads").loads, []
     scales = profile.demand_mw is not None or profile.load_scale is not None
     if scales and (names := unscaled(case)):

@@ -48,11 +48,8 @@ def horizon_of(case: Case, profile: Profile, demand_mw: Floats, notes: list[Note
             f"{high[t, unit]:g} MW. Correct one; generation is positive.",
             elements=[fleet.labels[unit]],
         )
-    low, high, out = (
-        np.where(is_set, fixed_mw, low),
-        np.where(is_set, fixed_mw, high),
-        out | stopped,
-    )
+    low, high = np.where(is_set, fixed_mw, low), np.where(is_set, fixed_mw, high)
+    out |= stopped
     notes += _unit_notes(case, too_little.any(axis=0), out.any(axis=0), np.isfinite(c1).any(axis=0))
 
     # A unit trips at once, and comes back at its minimum or as far as its ramp takes it.
