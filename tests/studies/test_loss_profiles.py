@@ -143,3 +143,17 @@ def test_a_short_profile_and_a_method_of_one_point_are_refused():
         kf.loss_formula("ieee30", profile=[200, 210])
     with pytest.raises(kf.InputError, match="kron works at one point"):
         kf.loss_formula("ieee30", profile=[200] * 9, method="kron")
+
+
+def test_the_schedule_of_another_day_is_refused():
+    def day(date):
+        times = pd.date_range(date, periods=3, freq="h", name="time")
+        return pd.DataFrame({"load_scale": [0.8, 1.0, 0.9]}, times)
+
+    case = loaded("saadat5")
+    outputs = kf.schedule(case, day("2025-03-01")).outputs
+    assert (
+        kf.penalty_factors(case, profile=day("2025-03-01"), at=outputs).at == "the given schedule"
+    )
+    with pytest.raises(kf.InputError, match="where the profile has"):
+        kf.penalty_factors(case, profile=day("2025-03-02"), at=outputs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from kronflow.grid.case import Case
 from kronflow.model.data import Profile
-from kronflow.model.errors import KronflowError
+from kronflow.model.errors import InputError, KronflowError
 from kronflow.model.horizon import Horizon
 from kronflow.model.problem import Problem
 from kronflow.model.types import Complexes, Floats, Ints, Label
@@ -49,6 +49,22 @@ class Timeline:
     def problem(self, t: int, before_mw: Floats | None = None) -> Problem:
         """One period. Ramps narrow its ranges only if the outputs before it are given."""
         return self.horizon.part(t, t + 1, before_mw).period(0, before_mw)
+
+    def require_same_periods(self, given: tuple[Label, ...]) -> None:
+        """Of a given schedule. Periods that are merely counted are taken in order."""
+        wanted = self.labels
+        if len(given) != len(wanted):
+            raise InputError(
+                f"The schedule has {len(given)} periods, and the profile {len(wanted)}. Give "
+                "the profile that it was made for with --profile FILE."
+            )
+        if given not in (wanted, tuple(range(len(given))), tuple(range(1, len(given) + 1))):
+            ours, theirs = next((a, b) for a, b in zip(given, wanted, strict=True) if a != b)
+            raise InputError(
+                f"The schedule has period {ours} where the profile has {theirs}. Label them "
+                "alike, or number the schedule's periods from 1.",
+                elements=[ours],
+            )
 
     def at_period(self, t: int, error: KronflowError) -> KronflowError:
         """The error, with its period named in words and as data."""

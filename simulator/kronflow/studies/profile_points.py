@@ -93,10 +93,6 @@ def _following_the_load(timeline: Timeline) -> Floats:
 
 def _given(timeline: Timeline, source: object) -> Floats:
     case = timeline.case
-    p_mw = np.atleast_2d(read_dispatch(source, case.fleet.labels, case.reading)[1])
-    if len(p_mw) != len(timeline):
-        raise InputError(
-            f"--at has {len(p_mw)} periods, and the profile {len(timeline)}. Give the schedule "
-            "that was made for this profile."
-        )
-    return p_mw
+    periods, p_mw = read_dispatch(source, case.fleet.labels, case.reading)
+    timeline.require_same_periods((1,) if periods is None else periods)
+    return np.atleast_2d(p_mw)

@@ -11,7 +11,7 @@ from kronflow.checks.periods import Checked, check_fleet_schedule
 from kronflow.grid.timeline import Timeline
 from kronflow.io.tables.dispatches import read_set_points
 from kronflow.model.display import Block, Listing
-from kronflow.model.errors import ConvergenceError, InputError, KronflowError
+from kronflow.model.errors import ConvergenceError, KronflowError
 from kronflow.model.options import StudyOptions
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label
@@ -76,7 +76,7 @@ def audit_schedule(
 ) -> ScheduleAudit:
     case, horizon = timeline.case, timeline.horizon
     require_costs(timeline)
-    _require_same_periods(periods, timeline.labels)
+    timeline.require_same_periods(periods)
     if case.network is None:
         checked = check_fleet_schedule(timeline, p_mw, tolerance.unit_mw, tolerance.balance_mw)
     else:
@@ -110,22 +110,6 @@ def audit_schedule(
         period_table=table,
         notes=notes,
     )
-
-
-def _require_same_periods(given: tuple[Label, ...], wanted: tuple[Label, ...]) -> None:
-    """Periods that are merely counted are taken in order."""
-    if len(given) != len(wanted):
-        raise InputError(
-            f"The schedule has {len(given)} periods, and the profile {len(wanted)}. Give the "
-            "profile that it was made for with --profile FILE."
-        )
-    if given not in (wanted, tuple(range(len(given))), tuple(range(1, len(given) + 1))):
-        ours, theirs = next((a, b) for a, b in zip(given, wanted, strict=True) if a != b)
-        raise InputError(
-            f"The schedule has period {ours} where the profile has {theirs}. Label them alike, or "
-            "number the schedule's periods from 1.",
-            elements=[ours],
-        )
 
 
 def _on_network(
