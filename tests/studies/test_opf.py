@@ -215,6 +215,14 @@ def test_valve_points_against_a_scan():
     assert result.cost == approx(min(scanned), rel=1e-7)
 
 
+def test_tangents_that_do_not_come_to_rest_are_only_feasible(monkeypatch):
+    monkeypatch.setattr("kronflow.network.operable._MOST_TANGENTS", 1)
+    valves = pd.DataFrame({"unit": ["gen 0"], "valve_e": [1], "valve_f": [0.05]})
+    assert kf.dispatch(triangle(), opf=True, units=valves).status == "feasible"
+    monkeypatch.undo()
+    assert kf.dispatch(triangle(), opf=True, units=valves).status == "locally_optimal"
+
+
 def test_the_interior_point_also_solves_with_fixed_set_points():
     options = {"load_scale": 1.3}
     ours, newton = (

@@ -88,7 +88,7 @@ def nonconvex(case: Case, settings: Settings) -> NetworkSolution:
     latest = _solve(case, convex_stand_in(fleet), settings)
     if not fleet.nonconvex():
         return as_solution(case, latest)
-    rounds, best, least = latest.rounds, None, np.inf
+    rounds, best, least, unsettled = latest.rounds, None, np.inf, False
     tried: set[bytes] = set()
     while len(tried) < MOST_CHOICES and not (late := bool(best) and time.monotonic() > deadline):
         before = least
@@ -99,10 +99,10 @@ def nonconvex(case: Case, settings: Settings) -> NetworkSolution:
                 continue
             tried.add(key)
             with suppress(ConvergenceError):
-                found = _within_pieces(case, pieces, p_mw, settings)
+                found, settled = _within_pieces(case, pieces, p_mw, settings)
                 rounds += found.rounds
                 if (cost := fleet.cost(found.p_mw) + float(found.other_cost)) < least:
-                    best, least = found, cost
+                    best, least, unsettled = found, cost, not settled
         if best is None or least == before:
             break
         latest = best
@@ -115,8 +115,8 @@ def nonconvex(case: Case, settings: Settings) -> NetworkSolution:
         )
     return replace(
         as_solution(case, replace(best, rounds=(*rounds, best.rounds[-1]))),
-        status="feasible" if late else "locally_optimal",
-        notes=choice_notes(late),
+        status="feasible" if late or unsettled else "locally_optimal",
+        notes=choice_notes(late or unsettled),
     )
 
 
@@ -156,15 +156,20 @@ def _choices(case: Case, fleet: Fleet, near: OpfSolution, settings: Settings) ->
     yield across
 
 
-def _within_pieces(case: Case, pieces: Fleet, p_mw: Floats, settings: Settings) -> OpfSolution:
-    """What is concave lies below its tangent, so each solve with fresh tangents is cheaper."""
+def _within_pieces(
+    case: Case, pieces: Fleet, p_mw: Floats, settings: Settings
+) -> tuple[OpfSolution, bool]:
+    """What is concave lies below its tangent, so each solve with fresh tangents is cheaper.
+
+    Also returns whether the outputs came to rest.
+    """
     for _ in range(_MOST_TANGENTS):
         inside = np.clip(p_mw, pieces.p_min_mw + 1e-7, pieces.p_max_mw - 1e-7)
         found = _solve(case, _with_tangents(pieces, inside), settings, diagnose=False)
         if np.abs(found.p_mw - p_mw).max() < 1e-6 or not pieces.nonconvex():
-            break
+            return found, True
         p_mw = found.p_mw
-    return found
+    return found, False
 
 
 def _with_tangents(fleet: Fleet, p_mw: Floats) -> Fleet:
