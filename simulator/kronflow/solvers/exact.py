@@ -144,7 +144,10 @@ class _Descent:
     def _hessian(self, fill: Floats, price: float, active: Ints) -> Floats:
         units = self.segments.unit[active]
         curvature = 2 * self.segments.c2 + 6 * self.segments.c3 * fill
-        return 2 * price * self.loss.b[np.ix_(units, units)] + np.diag(curvature[active])
+        hessian = self.loss.b.take(units, axis=0).take(units, axis=1)
+        hessian *= 2 * price
+        hessian[np.diag_indices(len(units))] += curvature[active]
+        return hessian
 
     def _newton_step(
         self, fill: Floats, gain: Floats, reduced: Floats, price: float, active: Ints
@@ -154,13 +157,15 @@ class _Descent:
         row, width = gain[active], self.segments.width_mw
         # A little damping, which fades with the error, settles ties and a singular B.
         damping = 1e-4 * np.abs(reduced[active]).max() / width[active].max()
-        damping += 1e-9 * np.abs(hessian).max()
-        identity = np.eye(len(active))
-        if not is_definite(hessian + damping / 2 * identity):
-            along = identity - np.outer(row, row) / (row @ row or 1.0)
+        damping += 1e-9 * max(hessian.max(), -hessian.min())
+        diagonal = np.diag_indices(len(active))
+        hessian[diagonal] += damping / 2
+        if not is_definite(hessian):
+            hessian[diagonal] -= damping / 2
+            along = np.eye(len(active)) - np.outer(row, row) / (row @ row or 1.0)
             hessian = along @ hessian @ along
-            damping -= 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
-        hessian += damping * identity
+            hessian[diagonal] += damping / 2 - 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
+        hessian[diagonal] += damping / 2
         limits = row[None], np.append(-fill[active], 0.0), np.append((width - fill)[active], 0.0)
         step = block_pivots(hessian, reduced[active], *limits) or minimise(
             hessian, reduced[active], *limits, scale=hessian.max(), tolerance=1e-10, equalities=1

@@ -209,7 +209,7 @@ def _by_formula(case: Case, formula: LossFormula, best: IslandState) -> tuple[fl
     island = best.island
     fleet = island_fleet(island, case.fleet.ramp_window(), best.point.p_mw)
     method = choose_method("auto", fleet, on_network=False)
-    demand_mw, errors_mw, found = island.demand_mw, [], None
+    demand_mw, step_mw, errors_mw, found = island.demand_mw, 0.0, [], None
     for _ in range(30):
         solve = partial(exact.solve, near=found) if method == "exact" else fleet_solver(method)
         found = solve(Problem(fleet, demand_mw, formula), Settings(time_limit=10))
@@ -219,5 +219,7 @@ def _by_formula(case: Case, formula: LossFormula, best: IslandState) -> tuple[fl
         errors_mw.append(-point.flow.imbalance_mw)
         if abs(errors_mw[-1]) < 1e-6:
             return fleet.cost(p_mw), fleet.cost(best.point.p_mw), errors_mw[0]
-        demand_mw -= errors_mw[-1]
+        slope = (errors_mw[-1] - errors_mw[-2]) / step_mw if step_mw else 1.0
+        step_mw = -errors_mw[-1] / (slope if 0.5 < slope < 2 else 1.0)
+        demand_mw += step_mw
     raise InputError("Its dispatch does not balance in the AC power flow.")
