@@ -28,6 +28,8 @@ class Answer:
     iterations: int
     prices: np.ndarray
     """By node, of a MW (real) and a Mvar (imaginary)."""
+    totals: np.ndarray
+    """After `allow_power`: the MW and the Mvar of relief."""
 
 
 class Model:
@@ -35,6 +37,7 @@ class Model:
 
     def __init__(self, base, ybus, vm_low, vm_high, references, angles=0.0):
         self.base, self.variables, self.constraints, self.cost = base, [], [], 0
+        self.flow_rows, self.totals = [], []
         self.size = size = ybus.shape[0]
         swing = np.where(np.isin(np.arange(size), references), 0, np.inf)
         self.va = self.variable(-swing, swing, angles)
@@ -89,6 +92,7 @@ class Model:
             squared = p**2 if kind == "mw" else p**2 + q**2
             if kind == "current":
                 squared /= self.vm[near[rated].tolist(), 0] ** 2
+            self.flow_rows.append(len(self.constraints))
             self.require(squared, -np.inf, (rating_mva[rated] / self.base) ** 2)
 
     def add_piecewise_cost(self, x, points, costs):
@@ -108,12 +112,47 @@ class Model:
                 self.cost += ca.sum1(cut)
         return self
 
+    def start_from(self, solved):
+        """The voltages of a net's power flow, in place of a flat start."""
+        nodes, results = self.node[solved.bus.index], solved.res_bus
+        live = (nodes < self.size) & results.vm_pu.notna().to_numpy()
+        for k, values in enumerate((np.radians(results.va_degree), results.vm_pu)):
+            self.variables[k][3][nodes[live]] = values[live]
+        return self
+
+    def allow_power(self, mw_price, mvar_price, doubling):
+        """After `least_relief`: any node may take or give power, at prices that rise with it."""
+        nodes, self.totals = np.arange(self.size), [self.cost, 0]
+        for k, (name, price) in enumerate((("mw", mw_price), ("mvar", mvar_price))):
+            for sign in (1, -1):
+                power = self.base * self.variable(0.0 * nodes, np.inf + nodes, 0.0)
+                self.inject(nodes, **{name: sign * power})
+                self.cost += price * ca.sum1(power + power**2 / doubling)
+                self.totals[k] += ca.sum1(power)
+        return self
+
+    def least_loading(self):
+        """Minimise instead the highest loading in percent, whatever the nodes take or give."""
+        self.cost = self.variable(np.array([0.0]), np.array([np.inf]), 200.0)
+        for k in self.flow_rows:
+            squared, _, rating = self.constraints[k]
+            self.constraints[k] = (
+                squared / rating - (self.cost / 100) ** 2,
+                -np.inf * rating,
+                0 * rating,
+            )
+        angles, low, high, start = self.variables[0]  # Nothing else would keep them from drifting.
+        self.variables[0] = angles, np.maximum(low, -7), np.minimum(high, 7), start
+        self.needs = []
+        return self
+
     def build(self, **options):
-        balances = (ca.vertcat(*self.needs), *np.zeros((2, 2 * self.size)))
+        balances = (ca.vertcat(*self.needs), *np.zeros((2, len(self.needs) * self.size)))
         x, *self._bounds = zip(*self.variables, strict=True)
         g, *self._ranges = zip(balances, *self.constraints, strict=True)
         ipopt = {"print_level": 0, "sb": "yes", "max_iter": 1000, **options}
         problem = {"x": ca.vertcat(*x), "f": self.cost, "g": ca.densify(ca.vertcat(*g))}
+        self._totals = ca.Function("totals", [problem["x"]], [ca.vertcat(0, *self.totals)[1:]])
         self._solver = ca.nlpsol("opf", "ipopt", problem, {"ipopt": ipopt, "print_time": False})
         return self
 
@@ -124,7 +163,8 @@ class Model:
         stats = self._solver.stats()
         p, q = np.array(found["lam_g"])[: 2 * self.size].reshape(2, -1) / self.base
         status, iterations = stats["return_status"], stats["iter_count"]
-        return Answer(stats["success"], status, float(found["f"]), iterations, p + 1j * q)
+        totals = np.ravel(self._totals(found["x"])) if self.totals else np.zeros(0)
+        return Answer(stats["success"], status, float(found["f"]), iterations, p + 1j * q, totals)
 
     def solve_closely(self):
         """Ipopt's default lets bounds slip by 1e-8, which shows in a cost's sixth digit."""
@@ -231,8 +271,16 @@ def _column(table, name, default):
     return np.where(np.isnan(values), default, values) + np.zeros(len(table))
 
 
-def from_pandapower(net, base=None):
-    """By the conventions of `runopp`. `base` is the MVA in which Ipopt is to work."""
+def from_pandapower(net, base=None, rated=None):
+    """By the conventions of `runopp`. `base` is the MVA in which Ipopt is to work.
+
+    `rated` names the only branches that keep their limits, as in "line 3".
+    """
+    if rated is not None:
+        net = copy.deepcopy(net)
+        for name in ("line", "trafo", "trafo3w"):
+            kept = [f"{name} {index}" in rated for index in net[name].index]
+            net[name]["max_loading_percent"] = kept * _column(net[name], "max_loading_percent", 0)
     bare = copy.deepcopy(net)
     for name in ("load", "sgen", "storage", "dcline"):
         bare[name] = bare[name].iloc[:0]
