@@ -17,6 +17,12 @@ def timed(function, repeats=1):
     return result, min(seconds)
 
 
+def in_turn(first, second, repeats):
+    """`timed` for two functions, by turns, so that a slow spell of the machine falls on both."""
+    runs = [(timed(first), timed(second)) for _ in range(repeats)]
+    return [(own[-1][0], min(seconds for _, seconds in own)) for own in zip(*runs, strict=True)]
+
+
 def same_cost(ours, theirs, what):
     if abs(ours - theirs) > 1e-6 * abs(theirs):
         raise SystemExit(f"{what}: the costs differ, {ours} against {theirs}")

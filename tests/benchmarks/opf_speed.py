@@ -7,9 +7,10 @@ import copy
 import logging
 import statistics
 import warnings
+from functools import partial
 
 import pandapower as pp
-from harness import heading, row, timed
+from harness import heading, in_turn, row, timed
 from opf_peers import bundled_with_costs
 from opf_pglib import FOLDER, chosen_cases
 
@@ -28,14 +29,15 @@ def against_ipopt(cases):
     for name, (buses, _) in cases.items():
         if "__" in name:
             continue
-        case, repeats = kf.load(f"pglib:{name}", opf=True), 5 if buses < 1000 else 2
+        case, repeats = kf.load(f"pglib:{name}", opf=True), 5 if buses < 1000 else 1
         fresh = [copy.deepcopy(case) for _ in range(repeats)]
-        found, ours = timed(
-            lambda f=fresh: solve_network(f.pop(), "interior_point", Settings()), repeats
-        )
         model = ipopt_opf.from_matpower(FOLDER / f"pglib_opf_{name}.m")
         model.build(max_wall_time=IPOPT_SECONDS)
-        answer, theirs = timed(model.solve, 3 if buses < 1000 else 1)
+        (found, ours), (answer, theirs) = in_turn(
+            lambda f=fresh: solve_network(f.pop(), "interior_point", Settings()),
+            model.solve,
+            repeats,
+        )
         gap = found.cost(case.fleet) / answer.cost - 1
         if not answer.solved or abs(gap) > 1e-5:  # Ipopt's defaults let bounds slip a little.
             left_out.append(f"{name} ({f'ours {gap:+.1e}' if answer.solved else answer.status})")
@@ -57,21 +59,22 @@ def against_runopp(fewest, most):
         if not fewest <= len(net.bus) <= most:
             continue
         try:
-            result, ours = timed(lambda n=net: kf.dispatch(n, opf=True), 5)
+            _, ours = timed(lambda n=net: kf.dispatch(n, opf=True))
         except kf.InfeasibleError:
             continue
         for start in ("flat", "pf"):
+            solved = copy.deepcopy(net)
             try:
-                _, theirs = timed(lambda n=net, s=start: pp.runopp(n, init=s), 1 + (ours < 0.2))
+                (result, ours), (_, theirs) = in_turn(
+                    partial(kf.dispatch, net, opf=True),
+                    partial(pp.runopp, solved, init=start),
+                    15 if len(net.bus) < 1000 else 1,
+                )
             except (pp.OPFNotConverged, pp.LoadflowNotConverged):
                 continue
-            gap = result.cost / net.res_cost - 1
-            row(
-                name,
-                1e3 * ours,
-                1e3 * theirs,
-                theirs / ours if abs(gap) < 1e-5 else f"ours {gap:+.1e}",
-            )
+            gap = result.cost / solved.res_cost - 1
+            ratio = theirs / ours if abs(gap) < 1e-5 else f"ours {gap:+.1e}"
+            row(name, 1e3 * ours, 1e3 * theirs, ratio)
             break
         else:
             row(name, 1e3 * ours, "does not converge", "")

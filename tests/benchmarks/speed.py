@@ -4,11 +4,13 @@ Costs are confirmed equal before times are compared. Arguments, if any, name the
 """
 
 import copy
+import os
 import statistics
 import subprocess
 import sys
 import tracemalloc
 import warnings
+from functools import partial
 
 import global_vs_scip
 import numpy as np
@@ -16,7 +18,7 @@ import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import sweep_cores
-from harness import heading, row, same_cost, timed
+from harness import heading, in_turn, row, same_cost, timed
 
 import ipopt_peer
 import kronflow as kf
@@ -34,16 +36,14 @@ def against_ipopt():
     ratios, with_building = [], []
     for reference in MEDIUM + LARGE:
         case = kf.load(reference.case, **reference.options)
-        repeats = 7 if reference in MEDIUM else 2
+        repeats = 15 if reference in MEDIUM else 3
         fresh = [copy.deepcopy(case) for _ in range(repeats)]
-        (outcome,), ours = timed(
-            lambda c=case, f=fresh: dispatch_islands(f.pop(), c.fleet), repeats
-        )
         model, building = timed(lambda c=case: ipopt_peer.model_of(c))
-        answer, theirs = timed(model.solve, repeats)
-        if abs(answer.cost / reference.cost - 1) > 1e-6:  # Its flat start led elsewhere.
+        if abs(model.solve().cost / reference.cost - 1) > 1e-6:  # Its flat start led elsewhere.
             model = ipopt_peer.model_of(case, first_point(case.network.islands[0], case.fleet))
-            answer, theirs = timed(model.solve, repeats)
+        ((outcome,), ours), (answer, theirs) = in_turn(
+            lambda c=case, f=fresh: dispatch_islands(f.pop(), c.fleet), model.solve, repeats
+        )
         same_cost(outcome.rounds[-1].cost, reference.cost, reference.case)
         same_cost(answer.cost, reference.cost, f"Ipopt on {reference.case}")
         ratios.append(theirs / ours)
@@ -161,16 +161,27 @@ def diagnoses():
         row(f"{name} ({cause})", ours, opf, ours / opf)
 
 
+def formulas():
+    heading("loss_formula of a loaded case9241pegase", "kron s", "taylor s", "ratio")
+    derive = partial(kf.loss_formula, kf.load("pandapower:case9241pegase"))
+    (_, kron), (_, taylor) = in_turn(partial(derive, method="kron"), derive, 2)
+    row("with the accuracy test", kron, taylor, kron / taylor)
+
+
 def start_up():
     heading("command", "seconds", "share of `import pandapower`")
+    run = partial(subprocess.run, check=True, capture_output=True)
+    base = partial(run, [sys.executable, "-c", "import pandapower"])
+    for line in ("--help", "dispatch gaing6", "dispatch ieee30"):
+        (_, ours), (_, theirs) = in_turn(partial(run, [*KRONFLOW, *line.split()]), base, 7)
+        row(f"kronflow {line}", ours, ours / theirs)
+    row("its first sign of life in a terminal", min(first_output() for _ in range(3)), "")
 
-    def seconds(command):
-        return timed(lambda: subprocess.run(command, check=True, capture_output=True), 9)[1]
 
-    base = seconds([sys.executable, "-c", "import pandapower"])
-    for line in ("--help", "dispatch gaing6"):
-        ours = seconds([*KRONFLOW, *line.split()])
-        row(f"kronflow {line}", ours, ours / base)
+def first_output():
+    screen, terminal = os.openpty()
+    with subprocess.Popen([*KRONFLOW, "dispatch", "ieee30"], stdout=terminal, stderr=terminal):
+        return timed(lambda: os.read(screen, 1))[1]
 
 
 def time_and_memory(function):
@@ -228,6 +239,7 @@ PARTS = {
     "scip": global_vs_scip.main,
     "factors": factors,
     "diagnoses": diagnoses,
+    "formulas": formulas,
     "start": start_up,
     "growth": growth,
     "memory": memory,
