@@ -226,3 +226,13 @@ def test_each_step_of_the_trade_off_lies_between_its_prices(kind):
         points.emission_price.values,
     )
     assert ((prices[:-1] < slopes) & (slopes < prices[1:])).all()
+
+
+def test_the_most_reserve_that_a_diagnosis_names_is_the_most():
+    case = kf.load("pandapower:case39")
+    with pytest.raises(kf.InfeasibleError) as caught:
+        kf.dispatch(case, reserve_mw=2000)
+    most_mw = 2000 - caught.value.diagnosis.shortfall_mw
+    assert kf.dispatch(case, reserve_mw=most_mw - 0.01).reserve_mw >= most_mw - 0.011
+    with pytest.raises(kf.InfeasibleError):
+        kf.dispatch(case, reserve_mw=most_mw + 0.01)

@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError, Diagnosis
+from kronflow.model.fleet import Fleet
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress
@@ -107,7 +108,16 @@ class Optimiser(Generic[_Balances]):
     def least_miss(
         self, horizon: Horizon, shares: Mapping[str, Floats | float] | None = None
     ) -> Found[_Balances]:
-        """`shares` lowers the penalty on some rows of some blocks, so that those give way first."""
+        """`shares` lowers the penalty on some rows of some blocks, so that those give way first.
+
+        That is for a diagnosis, so the costs are then left out: they would buy a larger miss.
+        """
+        if shares:
+            fleet = horizon.fleet
+            free = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw).costs
+            costless = replace(horizon, fleet=replace(fleet, costs=free), c1=None, emission_price=0)
+            if (found := self.one_try(costless, _PENALTIES[0], shares)) is not None:
+                return found
         for penalty in reversed(_PENALTIES):
             if (found := self.one_try(horizon, penalty, shares)) is not None:
                 return found
