@@ -34,3 +34,8 @@ def test_without_the_option_the_rounds_stay_as_they_were():
     result = kf.dispatch(loaded("saadat5"))
     assert list(result.rounds) == ["system_lambda", "cost", "loss_mw", "mismatch_mw", "lower_bound"]
     assert "Rounds" not in str(result)
+
+
+def test_the_interior_points_rounds_end_at_the_results_lambda():
+    result = kf.dispatch("pglib:case30_ieee", opf=True, trace=True)
+    assert result.rounds.system_lambda.iloc[-1] == pytest.approx(result.system_lambda)

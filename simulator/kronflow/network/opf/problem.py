@@ -72,6 +72,9 @@ class Statement:
         self.equations = self.layout.equations(self.vm_range, self.ratings, self.angles)
         self.programme = Programme(self.equations, self.layout.base_mva)
         self.programme.known_order = self.layout.at_every_period(self.layout.order).ravel()
+        self.programme.priced_nodes = self.layout.at(
+            network.unit_node[network.slack_units[:1]]
+        ).ravel()
         self.p = output_limits(self, exp, rate)
         self.q = mvar_limits(self)
         self.dc, self.dc_mvar = dc_line_limits(self)

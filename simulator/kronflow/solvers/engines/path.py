@@ -145,7 +145,7 @@ class CentralPath:
     def _record(self) -> None:
         form, unknowns = self.system.form, self.point.unknowns
         if form.nodes:
-            price = form.balances(unknowns)[:, 0].sum() / form.nodes / form.base
+            price = form.balances(unknowns)[form.programme.priced_nodes, 0].mean() / form.base
         else:
             first = form.kept_rows < next((rows.size for rows in form.programme.rows.values()), 0)
             price = -(unknowns[form.row_slot] / form.row_unit)[first].sum() / max(first.sum(), 1)

@@ -86,7 +86,7 @@ class Iteration:
     gap: float
     """What the cost may still fall, once all is feasible."""
     mean_price: float
-    """Of the nodes' first balances; without equations, of the first block of rows."""
+    """Of the `priced_nodes`' first balances; without equations, of the first block of rows."""
     surplus: float = 0.0
     """The supply less the need, over the nodes' first balances."""
 
@@ -121,6 +121,8 @@ class Programme:
         the variables (a limit being in per unit). The history's costs include it."""
         self.known_order: Ints | None = None
         """Each node's place in a good order of elimination, if the caller has one already."""
+        self.priced_nodes: Ints | slice = slice(None)
+        """Those whose price the history follows."""
         self.variable_count = self.row_count = 0
         self.variable_data = [np.empty((8, 0))]
         self.row_bounds = [np.empty((2, 0))]
