@@ -49,6 +49,8 @@ def chosen_outages(case: Case, names: Sequence[str], flag: str) -> list[Outage]:
             chosen += groups[name]
         elif branch in by_branch:
             chosen.append(by_branch[branch])
+        elif branch in network.branches_out:  # A scenario has taken it out already.
+            continue
         elif branch is not None:
             problem = f"{flag}: branch '{name}' carries nothing as it is. Leave it out."
             faults.append(Fault(problem, element=name))

@@ -206,3 +206,34 @@ def test_emissions_and_reserve_reach_the_studies_that_hold_them(tmp_path, key, v
     assert (row["method"], row["cost"]) == (wanted.method, pytest.approx(wanted.cost))
     with pytest.raises(kf.InputError, match=f"{key} is for dispatch.*not for factors"):
         rows(tmp_path, f'{text}study = "factors"')
+
+
+SECURED = 'case = "pglib:case5_pjm"\nsecure = "branches"\n'
+
+
+def test_an_emergency_rating_follows_a_changed_limit(tmp_path):
+    changes = ("limit_mva = 360", "max_loading_percent = 150", "limit_mva = 1e5", "limit_mva = inf")
+    costs = [rows(tmp_path, f"{SECURED}branch.6.{change}")[0]["cost"] for change in changes]
+    assert costs[0::2] == pytest.approx(costs[1::2])
+    assert costs[2] < costs[0] < rows(tmp_path, SECURED)[0]["cost"]
+
+
+def test_an_export_has_the_changed_emergency_rating(tmp_path):
+    (row,) = rows(tmp_path, f'{SECURED}branch.6.limit_mva = 400\nexport = "solved.json"')
+    again = kf.dispatch(tmp_path / "solved.json", secure="branches")
+    assert again.cost == pytest.approx(row["cost"])
+
+
+@pytest.mark.parametrize(("secured", "left"), [("[1, 2]", "secure = [2]"), ("[1]", "")])
+def test_a_branch_that_is_out_needs_no_securing(tmp_path, secured, left):
+    text = 'case = "pglib:case5_pjm"\nload_scale = 0.6\nbranches_out = [1]\n'
+    (row,), (expected,) = (rows(tmp_path, text + more) for more in (f"secure = {secured}", left))
+    assert row["cost"] == pytest.approx(expected["cost"])
+
+
+def test_a_renamed_column_is_not_a_key_of_the_scenario(tmp_path):
+    text = 'case = "saadat5"\nunit.1.c1 = 6.5\n'
+    write(tmp_path, "unit,c1\n2,0.01\n", "misnamed.csv")
+    write(tmp_path, "unit,c2\n2,0.01\n", "named.csv")
+    (row,) = rows(tmp_path, f'{text}units = "misnamed.csv"\nreading.column = ["c1=c2"]')
+    assert row["cost"] == rows(tmp_path, f'{text}units = "named.csv"')[0]["cost"]

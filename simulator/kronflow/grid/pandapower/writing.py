@@ -161,7 +161,8 @@ def write_branch_limits(net: pandapowerNet, network: Network) -> None:
     for name in set(branches.table[changed]):
         own = changed & (branches.table == name)
         table, rows = net[name], branches.row[own]
-        put(table, rows, max_loading_percent=percent[own])
+        emergency = (branches.full_mva * branches.emergency_percent / 100)[own]
+        put(table, rows, max_loading_percent=percent[own], emergency_limit=emergency)
         for column in _OWN_LIMITS:
             is_kind = kinds[own] == column.removeprefix("limit_")
             put(table, rows, **{column: np.where(is_kind, limit[own] / 100, np.nan)})

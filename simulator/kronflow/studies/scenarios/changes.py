@@ -66,8 +66,8 @@ def with_unit_changes(case: Case, settings: Keys) -> Case:
     case = load(case, units=settings.get("units"))
     if not settings.get("unit"):
         return case
-    # Numbers in a scenario always have a decimal point, whatever the case's files have.
-    plain = replace(case.reading, decimal="point", ignore_columns=())
+    # A scenario's numbers and names are our own, whatever the case's files have.
+    plain = replace(case.reading, decimal="point", ignore_columns=(), column=())
     try:
         result = load(replace(case, reading=plain), units=_unit_sheet(settings["unit"]))
     except InputError as error:
@@ -219,6 +219,7 @@ def _with_limits(network: Network, limits: Mapping[str, Keys], case: Case) -> Ne
         if len(given) != 1:
             raise InputError(f"Give branch '{branches.label[k]}' one limit, not {len(given)}.")
         ((key, limit),) = given.items()
+        margin = branches.emergency_percent[k] / branches.limit_percent[k]
         if limit == np.inf:
             branches.limit_percent[k] = np.nan
         elif key != "max_loading_percent":
@@ -231,4 +232,5 @@ def _with_limits(network: Network, limits: Mapping[str, Keys], case: Case) -> Ne
             )
         else:
             branches.limit_percent[k] = limit
+        branches.emergency_percent[k] = margin * branches.limit_percent[k]
     return replace(network, branches=branches).limited_by(network.flow_limit)
