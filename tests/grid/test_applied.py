@@ -285,6 +285,32 @@ def test_a_loss_formula_has_the_loss_of_dc_lines():
     assert by_formula.cost == approx(best.cost, rel=1e-5)
 
 
+@pytest.mark.parametrize("opf", [False, True])
+def test_dc_losses_are_those_at_the_point_and_count_once(opf):
+    net = with_a_lossy_dc_line()
+    net.dcline["max_p_mw"] = 60.0
+    best, derived = kf.dispatch(net, opf=opf), kf.loss_formula(net, opf=opf, samples=5)
+    assert (best.dc_lines.p_mw.iloc[0] != approx(10)) == opf
+    assert (derived.loss_mw, derived.demand_mw) == approx((best.loss_mw, best.demand_mw))
+    assert derived.dispatch_cost.excess == approx(0, abs=1e-3)
+    profile = pd.DataFrame({"load_scale": [1.0, 1.0]})
+    notes = kf.penalty_factors(net, profile=profile, opf=opf).notes
+    assert any(f"{2 * best.dc_lines.loss_mw.sum():.6g} MWh" in note for note in notes)
+
+
+def test_a_formula_is_not_said_to_beat_an_optimum_that_holds_limits():
+    derived = kf.loss_formula("pglib:case14_ieee__sad", opf=True, samples=5)
+    assert 0 <= derived.dispatch_cost.excess_percent + 1e-7 < 0.1
+
+
+def test_a_dispatch_without_its_dc_transfer_gets_a_note():
+    net = with_a_lossy_dc_line()
+    best = kf.dispatch(net, opf=True)
+    for given, noted in ((best, False), (best.units[["p_mw", "vm_pu"]], True)):
+        codes = [note.code for note in kf.audit(net, given, opf=True).notes]
+        assert ("dc_line_not_given" in codes) == noted
+
+
 def test_loss_factors_name_the_loss_of_dc_lines():
     profile = pd.DataFrame({"hours": [2, 3], "load_scale": [0.7, 1.0]})
     notes = kf.penalty_factors(with_a_lossy_dc_line(), profile=profile).notes

@@ -80,11 +80,6 @@ class DcLines:
         """Into the network at each end."""
         return np.array([-p_mw, (1 - self.loss_share) * p_mw - self.loss_mw])
 
-    @property
-    def lost_mw(self) -> float:
-        """In all the lines together, at their `p_mw`."""
-        return -float(self.injections_mw(self.p_mw).sum())
-
     def turned(self, which: Bools) -> DcLines:
         """The same lines, with these described from their other end."""
         kept = 1 - self.loss_share

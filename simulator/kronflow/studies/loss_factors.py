@@ -164,10 +164,11 @@ def loss_factors(case: Case, options: StudyOptions) -> LossFactors:
         )
 
     notes = points.notes
-    if dc_mw := network.dc_lines.lost_mw:
+    dc_mwh = sum(account.energy.sum() for account in accounts) - loss_mwh.sum()
+    if len(network.dc_lines) and abs(dc_mwh) > 1e-6 * hours.sum():
         words = (
-            f"DC lines lose a further {dc_mw * hours.sum():.6g} MWh at their p_mw. No injection "
-            "changes that, so it is not in the loss that is shared out."
+            f"DC lines lose a further {dc_mwh:.6g} MWh. The factors are for transfers that stay as "
+            "they are, so that is not in the loss that is shared out."
         )
         notes = (*notes, Note("dc_loss_unshared", words))
     return LossFactors(

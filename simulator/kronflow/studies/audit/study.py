@@ -156,9 +156,17 @@ def _checked(
 
 
 def unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
-    if case.network is None or case.opf or case.enforce_q_limits:
+    """Those that a dispatch brings in vain, or under `--opf` the DC transfers that it lacks."""
+    if case.network is None or (case.enforce_q_limits and not case.opf):
         return ()
     given = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)
+    if case.opf:
+        lines = case.network.dc_lines.labels[np.isnan(given["dc_mw"].ravel())].tolist()
+        words = (
+            f"the dispatch has no row for {name_some(lines)}, which keeps the case's transfer and "
+            "voltages. A result.json has them; a units.csv does not."
+        )
+        return (Note("dc_line_not_given", words),) * bool(lines)
     names = case.fleet.names(np.abs(given["vm_pu"].ravel() - case.network.sites.vm_set_pu) > 1e-6)
     words = f"the dispatch gives unit {name_some(names)} another voltage; only --opf takes it."
     return (Note("set_points_unused", words),) * bool(names)

@@ -90,18 +90,28 @@ def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
         reason = "the errors are those of the island where they are worst."
         notes.append(Note("worst_island", reason))
     try:
-        best = states if words == "the optimum" else optimum(case, Settings()).states
+        best = states if words == "the optimum" and not case.opf else _without_limits(case)
         cost = _dispatch_cost(case, parts, best)
     except KronflowError as error:
         cost, reason = None, f"the cost of dispatching by this formula is not known. {error}"
         notes.append(Note("no_optimum", reason))
     p_mw = network.by_unit([state.point.p_mw for state in states])
+    dc_mw = sum(state.island.demand_mw for state in states) - network.demand_mw
     return _result(
-        case, given, parts, p_mw, notes, method=method, at=words, accuracy=accuracy,
+        case, given, parts, p_mw, notes, dc_mw, method=method, at=words, accuracy=accuracy,
         sample_table=samples, dispatch_cost=cost,
         loss_mw=sum(state.point.flow.loss_mw for state in states),
-        demand_mw=sum(state.island.demand_mw for state in states),
+        demand_mw=network.demand_mw,
     )  # fmt: skip
+
+
+def _without_limits(case: Case) -> Sequence[IslandState]:
+    """The optimum that a formula can aim at. Under `--opf`, that at the set-points found."""
+    found = optimum(case, Settings())
+    if case.opf:
+        network = found.network.at_set_points(found.point)
+        found = optimum(replace(case, network=network, opf=False), Settings())
+    return found.states
 
 
 def _over_profile(case: Case, given: StudyOptions) -> DerivedFormula:
@@ -120,8 +130,11 @@ def _over_profile(case: Case, given: StudyOptions) -> DerivedFormula:
             "fixed outputs that move apart from them."
         )
         notes.append(Note("loads_move_apart", words))
+    dc_mw = float(
+        np.mean(history.p_mw.sum(axis=1) - history.loss_mw.sum(axis=1) - history.demand_mw)
+    )
     return _result(
-        case, given, parts, history.p_mw[typical], notes, method="fit",
+        case, given, parts, history.p_mw[typical], notes, dc_mw, method="fit",
         at=f"{points.at}, over {len(tested):,} periods", accuracy=accuracy,
         sample_table=Table({**samples.columns, "period": periods}), dispatch_cost=None,
         loss_mw=float(history.loss_mw[typical].sum()), demand_mw=float(history.demand_mw[typical]),
@@ -150,7 +163,13 @@ def _history(points: ProfilePoints) -> tuple[History, int]:
 
 
 def _result(
-    case: Case, given: StudyOptions, parts: _Parts, p_mw: Floats, notes: list[Note], **fields: Any
+    case: Case,
+    given: StudyOptions,
+    parts: _Parts,
+    p_mw: Floats,
+    notes: list[Note],
+    dc_mw: float,
+    **fields: Any,
 ) -> DerivedFormula:
     network, fleet = case.require_network("a loss formula"), case.fleet
     if len(parts) > 1:
@@ -160,14 +179,14 @@ def _result(
         )
         notes.append(Note("islands_summed", words))
     formula = LossFormula.of_parts(parts)
-    if dc_mw := network.dc_lines.lost_mw:
+    if len(network.dc_lines) and abs(dc_mw) > 1e-6:
         formula = replace(formula, b00=formula.b00 + dc_mw)
         fields["loss_mw"] += dc_mw
         if bands := fields.get("bands"):
             shifted = tuple(replace(own, b00=own.b00 + dc_mw) for own in bands.formulas)
             fields["bands"] = replace(bands, formulas=shifted)
         words = (
-            f"B00 includes {dc_mw:.6g} MW that DC lines lose at their p_mw. The samples, the "
+            f"B00 includes {dc_mw:.6g} MW that DC lines lose, as a constant. The samples, the "
             "errors and the islands' terms are those of the AC network."
         )
         notes.append(Note("dc_loss_in_b00", words))
