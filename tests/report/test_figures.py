@@ -9,6 +9,7 @@ import sys
 
 import matplotlib as mpl
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from matplotlib import dates
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 
 import kronflow as kf
 from kronflow import report
+from small_nets import triangle
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -295,3 +297,11 @@ def test_no_branch_passes_behind_a_bus_that_is_not_its_own(congested):
         along = np.linspace(path[0], path[-1], 100)
         nearest = np.linalg.norm(buses[:, None] - along, axis=2).min(axis=1)
         assert (nearest < 12).sum() == 2
+
+
+def test_a_dc_line_is_drawn():
+    net = triangle(triangle(), buses=(3, 4, 5))
+    pp.create_dcline(net, 2, 5, 10.0, 2.0, 0.3, 1.0, 1.0)
+    axes = report.plot_network(kf.dispatch(net)).axes[0]
+    (drawn,) = (lines for lines in axes.collections if lines.get_label() == "DC line")
+    assert len(drawn.get_segments()) == 1

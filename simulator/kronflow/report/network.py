@@ -70,7 +70,8 @@ def plot_network(result: Result) -> Chart:
     count, price = len(result.bus_table), floats(result.bus_table, "price")
     size = _SIZE * [1, 0.6 if count <= 8 else 1 if count <= 60 else 1.3]
     known = _coordinates(net, max(count, ends.max(initial=0) + 1))
-    xy, own = layout.place(known, np.vstack([ends, couplers, open_couplers]), size)
+    dc_ends = _dc_ends(result)
+    xy, own = layout.place(known, np.vstack([ends, couplers, open_couplers, dc_ends]), size)
     open_ends = _open_ends(result, net)
     state = _states(result, open_ends)
     summary = (
@@ -92,6 +93,10 @@ def plot_network(result: Result) -> Chart:
     entries = _draw_branches(axes, result, paths, state, radius)
     if len(couplers):
         entries.append((Line2D([], [], color=INK, linewidth=0.6), "closed switch"))
+    if len(dc_ends):
+        style: dict[str, Any] = {"color": GREEN, "linestyle": "-.", "linewidth": 1.4}
+        axes.add_collection(LineCollection(list(xy[dc_ends]), **style, zorder=2, label="DC line"))
+        entries.append((Line2D([], [], **style), "DC line"))
     entries += _draw_open_switches(axes, paths, open_ends, xy[open_couplers], radius)
     colours, extend = _price_scale(price)
     entries += _draw_buses(axes, result, xy[:count], radius, colours)
@@ -153,6 +158,12 @@ def _ends(result: Result) -> Ints:
         for bus in pair
     ]
     return np.array(ends, dtype=np.intp).reshape(-1, 2)
+
+
+def _dc_ends(result: Result) -> Ints:
+    place, table = list(result.bus_table["bus"]).index, result.dc_line_table
+    ends = [[place(bus) for bus in table[f"{end}_bus"]] for end in ("sending", "receiving")]
+    return np.array(ends, dtype=np.intp).T
 
 
 def _couplers(net: pandapowerNet, are_closed: bool) -> Ints:
