@@ -6,8 +6,6 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from kronflow.model.display import printable
-
 if TYPE_CHECKING:
     import rich.progress
 
@@ -24,6 +22,8 @@ class ProgressBar:
         _write_line(_STARTING)  # Importing pandapower takes seconds, and reports nothing.
 
     def show(self, state: Progress) -> None:
+        from kronflow.model.display import printable  # The sign of life must not wait for numpy.
+
         if self._bar is None:
             if time.monotonic() - self._began < _QUIET_SECONDS:
                 return
