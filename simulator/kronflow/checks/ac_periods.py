@@ -19,6 +19,7 @@ from kronflow.grid.operating_point import OperatingPoint, SetPoints
 from kronflow.grid.pandapower.internals import last_admittances
 from kronflow.grid.timeline import Timeline
 from kronflow.model.check import Extremes
+from kronflow.model.collector import collector_paused
 from kronflow.model.errors import ConvergenceError, name_some
 from kronflow.model.progress import Progress
 from kronflow.model.types import Complexes, Floats, Ints
@@ -76,8 +77,9 @@ def check_network_schedule(
             state = GridState(v[rows][:, network.bus_node], loading, p_mw[rows], q_mvar)
             extremes[rows] = state.extremes()
             broken = _mismatches(network, surplus, v[rows], given is None, forgiven_mw)
-            broken += broken_limits(timeline.case, state, held, forgiven_mw or 0.0)
-            found += [(int(rows[k]), violation) for k, violation in broken]
+            with collector_paused():  # A year can break a hundred thousand limits.
+                broken += broken_limits(timeline.case, state, held, forgiven_mw or 0.0)
+                found += [(int(rows[k]), violation) for k, violation in broken]
         named = name_some([timeline.labels[t] for t in sample], len(sample))
         words = f"runpp checked periods {named}; --full-check runs it on all."
         by = f"every period on pandapower's admittances, {len(sample)} by its AC power flow"

@@ -173,7 +173,7 @@ def _reactive(case: Case, network: Network, state: GridState, held: bool) -> _Fi
     for t, k in _worst_first(np.abs(total - limits), MVAR_TOLERANCE):
         if k not in members:
             members[k] = [sources.names[source] for source in np.flatnonzero(sources.group == k)]
-        names, value, limit = members[k], float(total[t, k]), float(limits[t, k])
+        names, value, limit = members[k], total.item(t, k), limits.item(t, k)
         who = f"unit {names[0]} gives" if len(names) == 1 else f"units {name_some(names)} give"
         beyond = "above the limit" if value > limit else "below the limit"
         if unexplained[t, k]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from kronflow.checks.fleet import TOLERANCE_MW, Found, balance_violations, unit_
 from kronflow.checks.requirements import broken_requirements
 from kronflow.grid.timeline import Timeline
 from kronflow.model.check import Check, Extremes
+from kronflow.model.collector import collector_paused
 from kronflow.model.options import names_in
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
@@ -36,10 +38,9 @@ class Checked:
     def of(
         cls, timeline: Timeline, error_mw: Floats, found: Found, by: str, *notes: Note
     ) -> Checked:
-        violations = tuple(
-            replace(violation, period=timeline.labels[t])
-            for t, violation in sorted(found, key=lambda pair: pair[0])
-        )
+        labels = timeline.labels
+        with collector_paused():
+            violations = tuple(v.in_period(labels[t]) for t, v in sorted(found, key=itemgetter(0)))
         worst_mw = float(error_mw[np.abs(error_mw).argmax()])
         return cls(Check(worst_mw, violations, by), error_mw, notes)
 

@@ -29,6 +29,10 @@ class Violation:
     enforced: bool = True
     period: Label | None = None
 
+    def in_period(self, period: Label) -> Violation:
+        amounts = self.value, self.limit, self.excess, self.measure
+        return Violation(self.kind, self.element, *amounts, self.message, self.enforced, period)
+
     def __str__(self) -> str:
         when = "" if self.period is None else f"period {self.period}: "
         return when + self.message + ("" if self.enforced else " (not enforced)")

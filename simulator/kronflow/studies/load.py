@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,6 +16,7 @@ from kronflow.io.cases import read_case
 from kronflow.io.pandapower.profiles import net_profile
 from kronflow.io.tables.loss import read_loss_formula
 from kronflow.io.tables.units import UnitChanges, apply_unit_table
+from kronflow.model.collector import collector_paused
 from kronflow.model.data import CaseData, Profile
 from kronflow.model.errors import InputError
 from kronflow.model.given import require_known, with_given
@@ -110,19 +110,7 @@ def from_prepared(case: Case, prepared: Prepared) -> Case:
     return case.with_network(prepared.network)
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Reading makes many small lists, and sweeping them again and again triples its time."""
-    was_running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_running:
-            gc.enable()
-
-
-@_collector_paused()
+@collector_paused()
 def _open(source: Source, reading: ReadOptions, given: StudyOptions) -> Case:
     pandapower = sys.modules.get("pandapower")
     if pandapower is not None and isinstance(source, pandapower.pandapowerNet):
