@@ -133,6 +133,7 @@ class Neighbourhood:
             if not going.any():
                 break
             live, p_mw, limit_prices = live[going], p_mw[going], limit_prices[going]
+            inverses = inverses if going.all() else inverses[going]
 
             slope = self.costs.slope(np.clip(p_mw, self.floor_mw, self.ceiling_mw - _AT_LIMIT_MW))
             reduced, now = (slope - prices[going])[:, working], p_mw[:, working]
@@ -142,11 +143,11 @@ class Neighbourhood:
             wanted[:, :size] = (wanted[:, :size] | leaves) & (now == inside)
             wanted[:, size + 1 :] = (limit_prices > 0) | ((limit_prices == 0) & (excess[going] > 0))
             if (switched := (wanted != unknown[live]).any(axis=1)).any():
-                unknown[live], inverses[live[switched]] = wanted, self._inverses(wanted[switched])
+                unknown[live], inverses[switched] = wanted, self._inverses(wanted[switched])
             forced = np.column_stack([inside - now, np.zeros(len(live)), -limit_prices]) * ~wanted
             residual = np.column_stack([reduced, imbalance_mw[going], excess[going]])
             right = -(residual + forced @ self.matrix) * wanted
-            step = (inverses[live] @ right[..., None])[..., 0] * wanted + forced
+            step = (inverses @ right[..., None])[..., 0] * wanted + forced
             p_mw[:, working] = np.where(wanted[:, :size], now + step[:, :size], inside)
             batch.p_mw[live], batch.limit_prices[live] = p_mw, limit_prices + step[:, size + 1 :]
             batch.prices[live] -= step[:, size:] @ self.gradients
