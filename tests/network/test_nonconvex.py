@@ -1,5 +1,5 @@
 from dataclasses import replace
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 import pandapower as pp
@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import kronflow as kf
+from kronflow.model.options import Settings
 from kronflow.network.islands import dispatch_islands
+from kronflow.solvers.nonconvex import global_search
 from small_nets import apply, loaded, runpp, triangle
 
 
@@ -99,3 +101,52 @@ def test_ranges_that_were_not_all_tried_are_not_called_infeasible(monkeypatch):
     zones = pd.DataFrame({"unit": ["ext_grid 0", "gen 0"], "zones": ["10-190", "10-99"]})
     with pytest.raises(kf.ConvergenceError, match="not every combination"):
         kf.dispatch(triangle(), units=zones)
+
+
+def test_a_dispatch_from_only_some_of_the_ranges_is_just_feasible(monkeypatch):
+    def no_choice(*_):
+        raise kf.InfeasibleError("None on the local model.")
+
+    monkeypatch.setattr("kronflow.network.nonconvex.choose_outputs", no_choice)
+    zones = pd.DataFrame({"unit": ["gen 0"], "zones": ["5-95"]})
+    whole = kf.dispatch(triangle(), units=zones)
+    monkeypatch.setattr("kronflow.network.nonconvex._MOST_COMBINATIONS", 1)
+    part = kf.dispatch(triangle(), units=zones)
+    assert (whole.status, part.status) == ("locally_optimal", "feasible")
+    assert part.units.p_mw["gen 0"] <= 5 + 1e-9
+    assert whole.cost <= part.cost
+
+
+VALVES = pd.DataFrame({"unit": [1, 2, 5], "valve_e": [50, 40, 30], "valve_f": [0.063, 0.098, 0.2]})
+
+
+@pytest.mark.parametrize("opf", [False, True])
+@pytest.mark.parametrize(
+    ("stop", "call"), [("in the search", 1), ("after it", 2), ("time limit", 1)]
+)
+def test_a_search_that_is_stopped_gives_its_best_as_feasible(monkeypatch, opf, stop, call):
+    solve, calls = global_search.solve, count(1)
+
+    def stopped(problem, settings):
+        if next(calls) < call:
+            return solve(problem, settings)
+        if stop == "after it":
+            raise KeyboardInterrupt
+        found = solve(problem, settings)
+        return replace(found, status="feasible", interrupted=stop == "in the search")
+
+    case = kf.load(loaded("bus10"), units=VALVES, opf=opf, line_limits=False)
+    whole = kf.dispatch(case)
+    monkeypatch.setattr(global_search, "solve", stopped)
+    result = kf.dispatch(case)
+    assert (whole.status, result.status) == ("locally_optimal", "feasible")
+    assert result.check.ok
+    assert result.cost >= whole.cost - 1e-6
+
+
+@pytest.mark.parametrize("opf", [False, True])
+def test_a_time_limit_between_choices_is_an_early_stop(monkeypatch, opf):
+    solve = global_search.solve
+    monkeypatch.setattr(global_search, "solve", lambda problem, _: solve(problem, Settings()))
+    result = kf.dispatch(loaded("bus10"), units=VALVES, opf=opf, time_limit=1e-9)
+    assert result.status == "feasible"

@@ -50,33 +50,42 @@ def loop(
     rounds, best = latest.rounds, None
     tried: set[tuple[bytes, bytes]] = set()
     cut_short = interrupted = False
-    while len(tried) < MOST_CHOICES and not (best and (interrupted or time.monotonic() > deadline)):
-        left = max(deadline - time.monotonic(), 0.1)
-        try:
-            choice = choose_outputs(
-                island, fleet, limits, latest.point, replace(settings, time_limit=left / 2)
-            )
-        except (InfeasibleError, ConvergenceError) as error:
-            if best is not None:
+    try:
+        while len(tried) < MOST_CHOICES:
+            if best and (interrupted or time.monotonic() > deadline):
+                cut_short = True
                 break
-            wanted = _in_any_ranges(island, fleet, limits, latest.point, error, deadline)
-        else:
-            cut_short, interrupted = choice.status != "optimal", interrupted or choice.interrupted
-            wanted = choice.p_mw
-        pieces = smooth_pieces(fleet, wanted)
-        if (key := (pieces.p_min_mw.tobytes(), pieces.p_max_mw.tobytes())) in tried:
-            break
-        tried.add(key)
-        p_mw = np.clip(wanted, pieces.p_min_mw, pieces.p_max_mw)
-        if (point := move_outputs(island, latest.point, p_mw)) is None:
-            break
-        latest = newton_loop(island, pieces, limits, point, settings.max_rounds)
-        rounds += latest.rounds
-        if latest.end == "optimal" and (
-            best is None or latest.rounds[-1].cost < best.rounds[-1].cost
-        ):
-            best = latest
+            try:
+                choice = choose_outputs(
+                    island, fleet, limits, latest.point, half_of_what_is_left(settings, deadline)
+                )
+            except (InfeasibleError, ConvergenceError) as error:
+                if best is not None:
+                    break
+                wanted, cut_short = _in_any_ranges(
+                    island, fleet, limits, latest.point, error, deadline
+                )
+            else:
+                wanted, cut_short = choice.p_mw, choice.status != "optimal"
+                interrupted |= choice.interrupted
+            pieces = smooth_pieces(fleet, wanted)
+            if (key := (pieces.p_min_mw.tobytes(), pieces.p_max_mw.tobytes())) in tried:
+                break
+            tried.add(key)
+            p_mw = np.clip(wanted, pieces.p_min_mw, pieces.p_max_mw)
+            if (point := move_outputs(island, latest.point, p_mw)) is None:
+                break
+            latest = newton_loop(island, pieces, limits, point, settings.max_rounds)
+            rounds += latest.rounds
+            if latest.end == "optimal" and (
+                best is None or latest.rounds[-1].cost < best.rounds[-1].cost
+            ):
+                best = latest
+    except KeyboardInterrupt:
+        cut_short = interrupted = True
     if best is None:
+        if interrupted:
+            raise KeyboardInterrupt
         raise ConvergenceError(
             "No feasible dispatch found: no choice among the units' allowed ranges passed the AC "
             "power flow. Change the load a little, or use --ignore zones.",
@@ -92,6 +101,10 @@ def loop(
     )
 
 
+def half_of_what_is_left(settings: Settings, deadline: float) -> Settings:
+    return replace(settings, time_limit=max(deadline - time.monotonic(), 0.1) / 2)
+
+
 def choice_notes(stopped: bool) -> tuple[Note, ...]:
     words = "zones and valve points were chosen on a local model of the network: no global proof."
     local, early = Note("local_choice", words), Note("stopped", "the search was stopped early.")
@@ -105,29 +118,30 @@ def _in_any_ranges(
     near: Iterate,
     error: KronflowError,
     deadline: float,
-) -> Floats:
+) -> tuple[Floats, bool]:
     """What the local model rules out, the network may allow: try the combinations of ranges.
 
     The model's `error` stands only if every combination fails in the AC power flow as well.
+    Returns the cheapest outputs, and whether any combination was left untried.
     """
     smooth, zoned = convex_stand_in(fleet), list(fleet.zones)
     choices = [fleet.allowed(unit) for unit in zoned]
-    complete, best = prod(map(len, choices)) <= _MOST_COMBINATIONS, None
+    untried, settled, feasible = prod(map(len, choices)), True, []
     for ranges in islice(product(*choices), _MOST_COMBINATIONS):
         if time.monotonic() > deadline:
-            complete = False
             break
+        untried -= 1
         low, high = fleet.p_min_mw.copy(), fleet.p_max_mw.copy()
         low[zoned], high[zoned] = np.reshape(ranges, (-1, 2)).T
         start = move_outputs(island, near, np.clip(near.p_mw, low, high))
         units = smooth.within(low, high)
         found = None if start is None else newton_loop(island, units, limits, start)
-        complete &= found is not None and found.end != "unsettled"
+        settled &= found is not None and found.end != "unsettled"
         if found and found.end == "optimal":
-            best = min(found.point.p_mw, found.point.p_mw if best is None else best, key=fleet.cost)
-    if best is not None:
-        return best
-    if complete and isinstance(error, InfeasibleError):
+            feasible.append(found.point.p_mw)
+    if feasible:
+        return min(feasible, key=fleet.cost), untried > 0
+    if settled and not untried and isinstance(error, InfeasibleError):
         raise error.within("No feasible dispatch found in any of the allowed ranges") from None
     raise ConvergenceError(
         "No feasible dispatch found, though not every combination of the allowed ranges could be "

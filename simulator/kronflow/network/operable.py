@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,6 +16,7 @@ from kronflow.grid.unapplied import require_fixed_set_points
 from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
+from kronflow.model.problem import Solution
 from kronflow.model.types import Floats
 from kronflow.network.islands import island_fleet
 from kronflow.network.methods import limits_held
@@ -26,6 +26,7 @@ from kronflow.network.nonconvex import (
     choice_notes,
     choose_outputs,
     convex_stand_in,
+    half_of_what_is_left,
     smooth_pieces,
 )
 from kronflow.network.opf.solution import OpfSolution
@@ -88,25 +89,38 @@ def nonconvex(case: Case, settings: Settings) -> NetworkSolution:
     latest = _solve(case, convex_stand_in(fleet), settings)
     if not fleet.nonconvex():
         return as_solution(case, latest)
-    rounds, best, least, unsettled = latest.rounds, None, np.inf, False
+    rounds, best, least = latest.rounds, None, np.inf
     tried: set[bytes] = set()
-    while len(tried) < MOST_CHOICES and not (late := bool(best) and time.monotonic() > deadline):
-        before = least
-        left = replace(settings, time_limit=max(deadline - time.monotonic(), 0.1) / 2)
-        for p_mw in _choices(case, fleet, latest, left):
-            pieces = smooth_pieces(fleet, p_mw)
-            if (key := pieces.p_min_mw.tobytes() + pieces.p_max_mw.tobytes()) in tried:
-                continue
-            tried.add(key)
-            with suppress(ConvergenceError):
-                found, settled = _within_pieces(case, pieces, p_mw, settings)
-                rounds += found.rounds
-                if (cost := fleet.cost(found.p_mw) + float(found.other_cost)) < least:
-                    best, least, unsettled = found, cost, not settled
-        if best is None or least == before:
-            break
-        latest = best
+    cut_short = interrupted = unsettled = False
+    try:
+        while len(tried) < MOST_CHOICES:
+            if best and (interrupted or time.monotonic() > deadline):
+                cut_short = True
+                break
+            before = least
+            choices, searches = _choices(
+                case, fleet, latest, half_of_what_is_left(settings, deadline)
+            )
+            cut_short = any(search.status != "optimal" for search in searches)
+            interrupted = any(search.interrupted for search in searches)
+            for p_mw in choices:
+                pieces = smooth_pieces(fleet, p_mw)
+                if (key := pieces.p_min_mw.tobytes() + pieces.p_max_mw.tobytes()) in tried:
+                    continue
+                tried.add(key)
+                with suppress(ConvergenceError):
+                    found, settled = _within_pieces(case, pieces, p_mw, settings)
+                    rounds += found.rounds
+                    if (cost := fleet.cost(found.p_mw) + float(found.other_cost)) < least:
+                        best, least, unsettled = found, cost, not settled
+            if best is None or least == before:
+                break
+            latest = best
+    except KeyboardInterrupt:
+        cut_short = interrupted = True
     if best is None:
+        if interrupted:
+            raise KeyboardInterrupt
         raise ConvergenceError(
             "No feasible dispatch found: no choice among the units' allowed ranges that was tried "
             "holds every limit. Change the load a little, or use --ignore zones.",
@@ -115,8 +129,9 @@ def nonconvex(case: Case, settings: Settings) -> NetworkSolution:
         )
     return replace(
         as_solution(case, replace(best, rounds=(*rounds, best.rounds[-1]))),
-        status="feasible" if late or unsettled else "locally_optimal",
-        notes=choice_notes(late or unsettled),
+        status="feasible" if cut_short or unsettled else "locally_optimal",
+        notes=choice_notes(cut_short or unsettled),
+        interrupted=interrupted,
     )
 
 
@@ -131,29 +146,29 @@ def _solve(case: Case, fleet: Fleet, settings: Settings, diagnose: bool = True) 
     )
 
 
-def _choices(case: Case, fleet: Fleet, near: OpfSolution, settings: Settings) -> Iterator[Floats]:
+def _choices(
+    case: Case, fleet: Fleet, near: OpfSolution, settings: Settings
+) -> tuple[list[Floats], list[Solution]]:
     """The global optimum of the local model, which knows no voltage limits. So also the outputs
     that do hold them, and those with every unit that is inside a zone sent to its far side.
+
+    With them come the searches of the local model.
     """
-    network, chosen = case.require_network("method global"), near.p_mw.copy()
+    network, across = case.require_network("method global"), near.p_mw.copy()
+    for unit, zones in fleet.zones.items():
+        for low, high in zones:
+            if low < across[unit] < high:
+                across[unit] = high if across[unit] - low < high - across[unit] else low
+    choices, searches = [near.p_mw, across], []
     with suppress(InfeasibleError, ConvergenceError):
         for state in states_at(network, near.point):
             island = state.island
             limits = island.limits if case.line_limits else state.limits
             point = replace(state.point, limit_prices=np.zeros(len(limits)))
             units = island_fleet(island, fleet, point.p_mw)
-            choice = choose_outputs(island, units, limits, point, settings)
-            if choice.interrupted:
-                raise KeyboardInterrupt
-            chosen[island.units] = choice.p_mw
-        yield chosen
-    yield near.p_mw
-    across = near.p_mw.copy()
-    for unit, zones in fleet.zones.items():
-        for low, high in zones:
-            if low < across[unit] < high:
-                across[unit] = high if across[unit] - low < high - across[unit] else low
-    yield across
+            searches.append(choose_outputs(island, units, limits, point, settings))
+        choices.insert(0, network.by_unit([search.p_mw for search in searches]))
+    return choices, searches
 
 
 def _within_pieces(
