@@ -22,8 +22,8 @@ from kronflow.network.state import IslandState, operating_point_of
 
 def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
     """Each island's flow, with the slack unit taking up the balance; and the point in words."""
-    if isinstance(at, str) and at == "optimum":
-        states, words = optimum(case, Settings()).states, "the optimum"
+    if isinstance(at := solved_if_optimum(case, at), NetworkSolution):
+        states, words = at.states, "the optimum"
     elif isinstance(at, str) and at == "stock":
         states, words = flows_at(case, _stock(case)), "the stock dispatch"
     else:
@@ -32,6 +32,10 @@ def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
             raise InputError("--at takes the outputs of one period, not a schedule.")
         states, words = given_flows(case, at, p_mw)[0], "the given dispatch"
     return [_balanced_by_slack(state) for state in states], words
+
+
+def solved_if_optimum(case: Case, at: Any) -> Any:
+    return optimum(case, Settings()) if isinstance(at, str) and at == "optimum" else at
 
 
 def optimum(case: Case, settings: Settings) -> NetworkSolution:

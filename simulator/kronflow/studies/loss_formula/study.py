@@ -28,13 +28,19 @@ from kronflow.model.wording import Note
 from kronflow.network.islands import island_fleet
 from kronflow.network.methods import choose_method
 from kronflow.network.over_time import with_loads_as_slack
+from kronflow.network.solution import NetworkSolution
 from kronflow.network.start import move_outputs
 from kronflow.network.state import IslandState
 from kronflow.solvers import exact
 from kronflow.solvers.methods import fleet_solver
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.loss_formula.result import DerivedFormula, DispatchCost
-from kronflow.studies.operating_point import operating_point, optimum, without_stock
+from kronflow.studies.operating_point import (
+    operating_point,
+    optimum,
+    solved_if_optimum,
+    without_stock,
+)
 from kronflow.studies.profile_points import ProfilePoints, profile_points
 from kronflow.studies.registry import documented
 
@@ -66,7 +72,8 @@ def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
     network = case.require_network("deriving a loss formula")
     method = METHOD_NAMES[0] if given.method == "auto" else given.method
     default = "stock" if case.uncosted and not without_stock(case) else "optimum"
-    states, words = operating_point(case, default if given.at is None else given.at)
+    at = solved_if_optimum(case, default if given.at is None else given.at)
+    states, words = operating_point(case, at)
     parts, tests = [], []
     for state in states:
         island, point = state.island, state.point
@@ -90,8 +97,8 @@ def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
         reason = "the errors are those of the island where they are worst."
         notes.append(Note("worst_island", reason))
     try:
-        best = states if words == "the optimum" and not case.opf else _without_limits(case)
-        cost = _dispatch_cost(case, parts, best)
+        found = at if isinstance(at, NetworkSolution) else optimum(case, Settings())
+        cost = _dispatch_cost(case, parts, _without_limits(case, found))
     except KronflowError as error:
         cost, reason = None, f"the cost of dispatching by this formula is not known. {error}"
         notes.append(Note("no_optimum", reason))
@@ -105,9 +112,8 @@ def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
     )  # fmt: skip
 
 
-def _without_limits(case: Case) -> Sequence[IslandState]:
+def _without_limits(case: Case, found: NetworkSolution) -> Sequence[IslandState]:
     """The optimum that a formula can aim at. Under `--opf`, that at the set-points found."""
-    found = optimum(case, Settings())
     if case.opf:
         network = found.network.at_set_points(found.point)
         found = optimum(replace(case, network=network, opf=False), Settings())
