@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pandapower as pp
+import pypower.api
 import pytest
 
 import kronflow as kf
@@ -123,3 +124,19 @@ def test_a_wrong_screen_is_withheld(monkeypatch):
     monkeypatch.setattr(checks, "screen", wrong)
     with pytest.raises(kf.ConvergenceError, match="pandapower finds another power flow"):
         kf.contingencies(rated_triangle())
+
+
+@pytest.mark.parametrize("flow_limit", [None, "current", "mw"])
+def test_a_transformer_with_no_rating_has_no_loading(flow_limit):
+    case = pypower.api.case14()
+    case["branch"][case["branch"][:, 8] != 0, 5:8] = 0
+    case["baseMVA"], case["branch"][:, 2:4] = 10.0, case["branch"][:, 2:4] / 10
+    case["branch"][:, 4] *= 10
+    case = kf.load(case, flow_limit=flow_limit)
+    result = kf.dispatch(case, opf=True)
+    assert result.check.within_limits
+    assert result.check.extremes.highest_loading_percent == pytest.approx(
+        result.branches.loading_percent.max()
+    )
+    assert kf.contingencies(case).confirmed
+    assert kf.dispatch(case, secure="branches").security.premium == pytest.approx(0, abs=1e-3)

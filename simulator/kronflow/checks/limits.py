@@ -112,7 +112,8 @@ def _overloads(network: Network, loading: Floats, held: bool, forgiven_mva: floa
         yield t, overload(network, k, float(loading[t, k]), enforced=held)
     for t, k in _worst_first(loading * np.isnan(allowed), 100.0):
         label, percent = branches.label[k], float(loading[t, k])
-        words = f"{label} is loaded to {percent:.4g} %; max_loading_percent would make that a limit"
+        name = branches.describe(k, network.bus_labels)[0]
+        words = f"{name} is loaded to {percent:.4g} %; max_loading_percent would make that a limit"
         yield t, Violation("rating", label, percent, 100.0, percent - 100, "%", words, False)
 
 

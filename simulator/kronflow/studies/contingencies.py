@@ -134,7 +134,9 @@ class Contingencies(Presentable):
             words_confirmed = f"pandapower confirms the worst outages: {name_some(self.confirmed)}"
             blocks.append(Remark(words_confirmed))
         for row in np.flatnonzero(status == "violations")[:3].tolist():
-            lost = f"{table['kind'][row]} " * (len(named) > 2) + str(table["outage"][row])
+            lost = table["outage"][row]
+            if len(named) > 2 and " " not in str(lost):  # A bare number may be of either kind.
+                lost = f"of {table['kind'][row]} {lost}"
             found = sorted(self.violations_of(row), key=lambda broken: not broken.caused)
             for broken in found[:2]:
                 when = "" if broken.caused else ", and was beyond it before"
