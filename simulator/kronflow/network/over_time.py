@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from kronflow.grid.case import Case
 from kronflow.grid.circuit import Equations
 from kronflow.grid.power_flow import Flow
 from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import ConvergenceError
 from kronflow.model.types import Complexes, Floats
+from kronflow.network.further_slacks import at_their_angles, sharing_the_balance
 from kronflow.network.islands import flows_at
 
 Period = tuple[Floats, list[Flow]]
@@ -19,21 +22,34 @@ Period = tuple[Floats, list[Flow]]
 
 
 def flows_at_outputs(timeline: Timeline, p_mw: Floats) -> Iterator[Period]:
-    """Each period starts from the one before, and the slacks take up the balance."""
+    """Each period starts from the one before, and the slacks take up the balance.
+
+    An output of NaN is that of a further slack which holds its angle.
+    """
     flows: list[Flow] = []
-    for t, outputs in enumerate(p_mw):
-        case = timeline.case_at(t)
-        network = case.require_network("a power flow")
-        pairs = () if case.enforce_q_limits else zip(network.islands, flows, strict=False)
+    before_mw = None
+
+    def flows_of(case: Case, outputs: Floats) -> list[Flow]:
+        islands = case.require_network("a power flow").islands
+        pairs = () if case.enforce_q_limits else zip(islands, flows, strict=False)
         near = [island.flow(outputs[island.units], flow) for island, flow in pairs]
-        if len(flows := list(filter(None, near))) < len(network.islands):
-            try:
-                flows = [state.point.flow for state in flows_at(case, outputs)]
-            except ConvergenceError as error:
-                raise timeline.at_period(t, error) from None
-        balanced = outputs.copy()
-        balanced[network.slack_units] += [flow.imbalance_mw for flow in flows]
-        yield balanced, flows
+        flows[:] = filter(None, near)
+        if len(flows) < len(islands):
+            flows[:] = [state.point.flow for state in flows_at(case, outputs)]
+        return flows.copy()
+
+    for t, given in enumerate(p_mw):
+        case, holding = timeline.case_at(t), np.isnan(given)
+        network = case.require_network("a power flow")
+        if before_mw is None:
+            before_mw = sharing_the_balance(network, given, holding)
+        start = np.where(holding, before_mw, given)
+        try:
+            before_mw, found = at_their_angles(network, start, holding, partial(flows_of, case))
+        except ConvergenceError as error:
+            raise timeline.at_period(t, error) from None
+        before_mw[network.slack_units] += [flow.imbalance_mw for flow in found]
+        yield before_mw, found
 
 
 def flows_at_voltages(timeline: Timeline, p_mw: Floats, v: Complexes) -> Iterator[Period]:

@@ -28,6 +28,7 @@ from kronflow.model.errors import ConvergenceError
 from kronflow.model.table import Column, Table, frame_of
 from kronflow.model.types import Floats, Label
 from kronflow.model.wording import Note
+from kronflow.network.further_slacks import further_slacks
 from kronflow.network.prices import reference_weights, reference_words
 from kronflow.network.state import IslandState
 from kronflow.studies.load import Source, prepare_study
@@ -167,7 +168,8 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors | LossFactor
 
 
 def _point(case: Case, at: Any) -> tuple[list[IslandState], str, list[Note]]:
-    if at is not None or case.opf or without_stock(case):
+    shared = further_slacks(case.require_network("penalty factors")).any() and not case.uncosted
+    if at is not None or case.opf or shared or without_stock(case):
         return *operating_point(case, "optimum" if at is None else at), []
     try:
         return *operating_point(case, "stock"), []

@@ -14,6 +14,7 @@ from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats, Label
+from kronflow.network.further_slacks import at_their_angles, further_slacks, sharing_the_balance
 from kronflow.network.islands import flows_at
 from kronflow.network.methods import choose_method
 from kronflow.network.solution import NetworkSolution, solve_network
@@ -82,7 +83,7 @@ def with_set_points(case: Case, p_mw: Floats, given: dict[str, Floats]) -> Opera
 def without_stock(case: Case) -> list[Label]:
     """The units, other than slacks, for which the case gives no output."""
     network = case.require_network("a stock dispatch")
-    missing = np.isnan(network.sites.stock_mw)
+    missing = np.isnan(network.sites.stock_mw) & ~further_slacks(network)
     missing[[island.units[island.slack_unit] for island in network.islands]] = False
     return case.fleet.names(missing)
 
@@ -94,7 +95,14 @@ def _stock(case: Case) -> Floats:
             "use --at optimum or --at FILE.",
             elements=missing,
         )
-    return np.nan_to_num(case.require_network("a stock dispatch").sites.stock_mw)
+    network = case.require_network("a stock dispatch")
+    p_mw, holding = np.nan_to_num(network.sites.stock_mw), further_slacks(network)
+    if not holding.any():
+        return p_mw
+    p_mw = sharing_the_balance(network, p_mw, holding)
+    return at_their_angles(
+        network, p_mw, holding, lambda p: [state.point.flow for state in flows_at(case, p)]
+    )[0]
 
 
 def _balanced_by_slack(state: IslandState) -> IslandState:

@@ -15,6 +15,7 @@ from kronflow.model.errors import InputError, name_some
 from kronflow.model.options import StudyOptions
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
+from kronflow.network.further_slacks import further_slacks
 from kronflow.network.over_time import Period, flows_at_outputs, flows_at_voltages
 from kronflow.studies.schedule.study import solved_plan
 from kronflow.studies.schedule.timeline import make_timeline, profile_of
@@ -50,7 +51,7 @@ def profile_points(case: Case, options: StudyOptions) -> ProfilePoints:
             )
         if isinstance(at, str) and at == "stock":
             words, p_mw = "the profile's outputs", _following_the_load(timeline)
-            if free.any():
+            if (free := free & ~further_slacks(network)).any():
                 said = f"the profile gives no output for unit {name_some(case.fleet.names(free))}"
                 notes.append(Note("outputs_scaled", f"{said}; each keeps its share of the load."))
         else:
@@ -67,13 +68,17 @@ def profile_points(case: Case, options: StudyOptions) -> ProfilePoints:
 
 
 def _following_the_load(timeline: Timeline) -> Floats:
-    """What the profile leaves open is shared as in the stock dispatch, or else by capacity."""
+    """What the profile leaves open is shared as in the stock dispatch, or else by capacity.
+
+    A further slack's is NaN, since it holds its angle.
+    """
     case, horizon = timeline.case, timeline.horizon
     network = case.require_network("a stock dispatch")
     low, high, p_mw = horizon.low_mw, horizon.high_mw, np.zeros(horizon.low_mw.shape)
+    further = further_slacks(network)
     for island in network.islands:
         units, stock = island.units, island.stock_mw.copy()
-        stock[island.slack_unit] = 0
+        stock[island.slack_unit] = stock[further[units]] = 0
         if np.isnan(stock).any():
             stock = np.nan_to_num(case.fleet.p_max_mw[units], posinf=island.demand_mw).clip(0)
         else:
@@ -88,7 +93,7 @@ def _following_the_load(timeline: Timeline) -> Floats:
         sharing_mw = ~fixed @ stock
         scale = np.divide(left_mw, sharing_mw, out=np.ones(len(left_mw)), where=sharing_mw > 0)
         p_mw[:, units] = np.outer(scale, stock)
-    return np.clip(p_mw, low, high)
+    return np.where(further & (low < high), np.nan, np.clip(p_mw, low, high))
 
 
 def _given(timeline: Timeline, source: object) -> Floats:

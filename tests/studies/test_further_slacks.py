@@ -1,0 +1,63 @@
+"""Several ext_grids in one island, with no costs and no outputs, against `runpp`."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from pytest import approx
+
+import kronflow as kf
+from small_nets import cost, line, runpp, triangle
+
+
+def three_infeeds(load_scale=1.0, wind_mw=150.0):
+    net = triangle()
+    net.poly_cost = net.poly_cost.iloc[:0]
+    net.gen.controllable = False
+    net.ext_grid[["min_p_mw", "max_p_mw"]] = np.nan
+    net.load.scaling = load_scale
+    pp.create_sgen(net, 2, wind_mw)
+    for near, degree in ((1, 2.0), (2, -1.5)):
+        far = pp.create_bus(net, 110.0)
+        line(net, near, far)
+        pp.create_ext_grid(net, far, 1.01, degree)
+    return net
+
+
+@pytest.mark.parametrize("twin", [False, True])
+def test_the_stock_dispatch_is_that_of_runpp(twin):
+    net = three_infeeds()
+    if twin:
+        pp.create_ext_grid(net, 4, 1.01, -1.5)
+    factors, screened = kf.penalty_factors(net), kf.contingencies(net, at="stock")
+    runpp(net)
+    assert factors.at == kf.loss_formula(net, samples=9).at == "the stock dispatch"
+    assert factors.units.p_mw.filter(like="ext_grid").tolist() == approx(
+        net.res_ext_grid.p_mw.tolist(), abs=1e-5
+    )
+    assert screened.intact["max_loading_percent"] == approx(net.res_line.loading_percent.max())
+
+
+def test_with_costs_the_factors_stay_at_the_optimum():
+    net = three_infeeds()
+    for index in range(3):
+        cost(net, "ext_grid", index, 20 + index, 0.1)
+    assert kf.penalty_factors(net).at == "the optimum"
+
+
+def test_each_period_of_a_profile_is_that_of_runpp():
+    rows = [(1.0, 150.0), (1.4, 0.0), (0.5, 220.0)]
+    profile = pd.DataFrame(rows, columns=["load_scale", "p_mw:sgen 0"])
+    found = kf.penalty_factors(three_infeeds(), profile=profile)
+    solved = [runpp(three_infeeds(*row)) for row in rows]
+    assert found.loss_mwh == approx(sum(net.res_line.pl_mw.sum() for net in solved))
+    assert not [note for note in found.notes if note.code == "outputs_scaled"]
+
+
+def test_an_output_that_the_profile_gives_is_kept():
+    profile = pd.DataFrame({"load_scale": [1.0], "p_mw:ext_grid 1": [12.0]})
+    net = three_infeeds()
+    found = kf.penalty_factors(net, profile=profile)
+    net.ext_grid.loc[1, "in_service"] = False
+    pp.create_gen(net, 3, 12.0, 1.01)
+    assert found.loss_mwh == approx(runpp(net).res_line.pl_mw.sum())
