@@ -6,11 +6,16 @@ import numpy as np
 
 from kronflow.grid.case import Case
 from kronflow.model.errors import InputError, name_some
+from kronflow.model.types import Bools
 from kronflow.model.wording import Note
 
 CODES = (
     *("dc_line_held", "reactive_cost_unused", "power_factor_unused", "not_scaled"),
-    *("q_limits_unheld", "loads_follow_voltage", "voltage_range_assumed"),
+    *("q_limits_unheld", "loads_follow_voltage", "voltage_range_assumed", "demand_is_net"),
+)
+NET_DEMAND = (
+    "the demand is met by the units: the loads are scaled to it plus the fixed output of {}. "
+    "--load-scale scales the loads alone."
 )
 
 
@@ -48,6 +53,8 @@ def unapplied_notes(case: Case) -> list[Note]:
         }
     if case.load_factors != (1.0, 1.0):
         found["not_scaled"] = unscaled(case), "only loads are scaled, not {}."
+    if case.load_factors is None:
+        found["demand_is_net"] = netted(case), NET_DEMAND
     if case.enforce_q_limits:
         limited = np.isfinite(sites.q_min_mvar) | np.isfinite(sites.q_max_mvar)
         at_slack = np.isin(network.unit_node, network.unit_node[network.slack_units])
@@ -74,6 +81,13 @@ def unscaled(case: Case) -> list[int | str]:
     fixed, takes = network.fixed_outputs, (case.fleet.p_min_mw < 0) & (case.fleet.p_max_mw <= 0)
     names = [fixed.labels[k] for k in np.flatnonzero((fixed.mva.real < 0) & (fixed.node >= 0))]
     return [*names, *(f"unit {label}" for label in case.fleet.names(takes))]
+
+
+def netted(case: Case, among: Bools | bool = True) -> list[int | str]:
+    """What generates and is no unit, so that a demand in MW is net of it."""
+    fixed = case.require_network("a demand").fixed_outputs
+    gives = among & (fixed.mva.real > 0) & (fixed.node >= 0)
+    return [fixed.labels[k] for k in np.flatnonzero(gives)]
 
 
 def require_fixed_set_points(case: Case) -> None:

@@ -89,7 +89,7 @@ class CaseOptions:
     units: Data = _option(
         None, "--units FILE", "A table of changes to units: zones, valves, ramps, limits, costs.")
     demand_mw: float | None = _option(
-        None, "--demand MW", "The total demand; a network's loads are scaled to it.")
+        None, "--demand MW", "What the units must meet; a network's loads are scaled to fit.")
     load_scale: float | None = _option(
         None, "--load-scale X", "Scale the P and Q of all loads.", at_least=0)
     q_scale: float | None = _option(None, "--q-scale Y", "Scale Q by this factor instead.")
@@ -174,8 +174,8 @@ class StudyOptions(Settings):
         (), "--outages LIST", "What to take out, one at a time; by default the branches.",
         "contingencies", words=("branches", "units", "all"))
     secure: Names = _option(
-        (), "--secure LIST", "Keep branches within their emergency ratings after each of these "
-        "outages.", "dispatch", "audit", words=("branches",))
+        (), "--secure LIST", "Require branches to be within their emergency ratings after each of "
+        "these outages.", "dispatch", "audit", words=("branches",))
     emergency: float | None = _option(
         None, "--emergency X", "After an outage, allow X times the normal rating; by default the "
         "case's emergency rating.", "contingencies", "dispatch", "audit", above=0)

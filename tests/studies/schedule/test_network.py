@@ -291,3 +291,39 @@ def test_piecewise_costs_with_ties_and_tight_ramps_settle():
     )
     profile = read_profile(scales([0.84, 0.92, 1.0]))
     assert verdict_by_ipopt(ramped(case, [12, 9, 5], costs=costs), profile) == "agrees"
+
+
+def test_a_demand_beside_a_solar_series_is_the_load_before_that_series():
+    net = pn.case9()
+    pp.create_sgens(net, [4, 6], [50, 20])
+    solar = {"p_mw:sgen 0": [0, 50, 100]}
+    by_scale = kf.schedule(net, pd.DataFrame({"load_scale": 1.0, **solar}))
+    by_demand = kf.schedule(net, pd.DataFrame({"demand_mw": 315 - 20, **solar}))
+    assert by_demand.periods.demand_mw.tolist() == pytest.approx([295, 245, 195])
+    assert by_demand.periods.cost.tolist() == pytest.approx(by_scale.periods.cost.tolist())
+    (note,) = [note for note in by_demand.notes if note.code == "demand_is_net"]
+    assert "sgen 1" in note and "sgen 0" not in note
+    single = kf.dispatch(net, demand_mw=245)
+    assert single.to_pandapower().res_load.p_mw.sum() == pytest.approx(315)
+    assert "demand_is_net" in [note.code for note in single.notes]
+
+
+@pytest.mark.parametrize("row", [{"energy_max_mwh": 20}, {"c1": 0}, {"p_max_mw": 10}])
+def test_what_a_table_makes_a_unit_is_as_if_it_were_controllable(row):
+    def net_with(controllable):
+        net, own = pn.case9(), {"controllable": controllable, "min_q_mvar": 0, "max_q_mvar": 0}
+        levels = {"max_e_mwh": 20, "min_e_mwh": 5, "soc_percent": 25, "charge_efficiency": 0.9}
+        pp.create_storage(net, 4, 0, min_p_mw=-10, max_p_mw=10, **levels, **own)
+        pp.create_sgen(net, 4, 10, min_p_mw=0, max_p_mw=40, emission_c1=1.0, **own)
+        pp.create_sgen(net, 6, 1, emission_c1=1.0, controllable=False)
+        pp.create_poly_costs(net, [0, 1], "sgen", 1)
+        return net
+
+    profile = pd.DataFrame({"load_scale": [1.3, 1.3, 0.6, 0.6]})
+    units = pd.DataFrame([{"unit": "storage 0", **row}, {"unit": "sgen 0"}])
+    named = kf.schedule(net_with(False), profile, units=units, emission_cap=100)
+    plain = kf.schedule(net_with(True), profile, emission_cap=100)
+    assert named.outputs["sgen 0"].sum() == pytest.approx(100)
+    assert named.storage["storage 0"].min() >= 5 - 1e-6
+    assert named.cost == pytest.approx(plain.cost)
+    assert sorted(named.notes) == sorted(plain.notes)

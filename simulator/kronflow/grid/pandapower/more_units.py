@@ -15,7 +15,12 @@ from kronflow.grid.network import Network
 from kronflow.grid.pandapower.adapter import prepare
 from kronflow.grid.pandapower.costs import read_costs
 from kronflow.grid.pandapower.frames import flags, numbers, put
-from kronflow.grid.pandapower.units import output_ranges, read_sites
+from kronflow.grid.pandapower.units import (
+    find_units,
+    output_ranges,
+    read_sites,
+    with_optional_columns,
+)
 from kronflow.grid.pandapower.writing import current_net
 from kronflow.grid.sites import Elements
 from kronflow.model.errors import InputError, name_some, suggest
@@ -24,6 +29,8 @@ from kronflow.model.types import Label
 
 Row = Mapping[str, Any]
 """Any of `bus`, `vm_pu`, `q_min_mvar` and `q_max_mvar`; None or NaN where not given."""
+_WHO_IS_A_UNIT = ("cost_unused", "emissions_unused", "consumer_cost")
+"""The notes that depend on it."""
 
 
 def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
@@ -37,9 +44,11 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     added = [_element(net, network, label, _given(row)) for label, row in rows.items()]
     tables, index = zip(*added, strict=True)
     new = Elements(np.array(tables, dtype=object), np.array(index))
-    low, high, _ = output_ranges(net, read_sites(net, new))
+    new_sites = read_sites(net, new)
+    low, high, _ = output_ranges(net, new_sites)
     found = read_costs(net, new.names, np.where(new.consumes, -1.0, 1.0))
     more = replace(Fleet.of(labels=rows, p_min_mw=low, p_max_mw=high), costs=found.costs)
+    more = with_optional_columns(net, new_sites, more)
     fleet = case.fleet.joined(more)
     both = Elements(np.append(sites.table, new.table), np.append(sites.index, new.index))
     read = read_sites(net, both)
@@ -50,8 +59,9 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
             f"No slack reaches the bus of unit {name_some(stranded)}. Choose another bus.",
             elements=stranded,
         )
-    notes = tuple(note for note in case.notes if note.code != "cost_unused")
-    uncosted = (*case.uncosted, *more.names(~found.given))
+    notes = tuple(note for note in case.notes if note.code not in _WHO_IS_A_UNIT)
+    notes += tuple(note for note in find_units(net).notes if note.code in _WHO_IS_A_UNIT)
+    uncosted = (*case.uncosted, *more.names(~found.given & ~more.is_store))
     changed = replace(prepared.network, branches=network.branches).limited_by(network.flow_limit)
     return replace(case, fleet=fleet, uncosted=uncosted, notes=notes).with_network(changed)
 

@@ -65,7 +65,7 @@ def find_units(net: pandapowerNet) -> FoundUnits:
     found = read_costs(net, labels, np.where(sites.consumes, -1.0, 1.0))
     costs = replace(found.costs, valve_origin_mw=np.where(np.isfinite(low), low, 0.0))
     fleet = replace(Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high), costs=costs)
-    fleet = _with_optional_columns(net, sites, fleet)
+    fleet = with_optional_columns(net, sites, fleet)
     unused = [name for name in found.unowned if name not in idle and not name.startswith("dcline")]
     turned = sites.consumes & ((costs.c0 != 0) | (costs.c2 != 0))
     remarks = (
@@ -96,7 +96,7 @@ def find_units(net: pandapowerNet) -> FoundUnits:
     )
 
 
-def _with_optional_columns(net: pandapowerNet, sites: Sites, fleet: Fleet) -> Fleet:
+def with_optional_columns(net: pandapowerNet, sites: Sites, fleet: Fleet) -> Fleet:
     """A storage's energy, and any column of ours that the user has added to a table."""
     column, is_storage = column_reader(net, sites), sites.table == "storage"
     columns = {name: column(name) for name in OPTIONAL_COLUMNS}
