@@ -190,3 +190,20 @@ def test_no_table_of_a_result_replaces_the_profile(as_json, tmp_path):
     line = ("factors", "saadat5", "--profile", profile, "--out", tmp_path, "--overwrite")
     assert "would replace the input" in as_json(*line, code=2)["error"]
     assert profile.read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ("--export net.m --report plain/page.html", "page.html: Not a directory. Nothing was"),
+        ("--export out/result.json", "Two outputs are called"),
+    ],
+)
+def test_the_files_of_one_command_are_written_all_or_not_at_all(
+    tmp_path, monkeypatch, capsys, more, words
+):
+    monkeypatch.chdir(tmp_path)
+    Path("plain").touch()
+    assert run(f"dispatch saadat5 --out out {more}".split())
+    assert words in " ".join(capsys.readouterr().err.split())
+    assert [path.name for path in tmp_path.iterdir()] == ["plain"]

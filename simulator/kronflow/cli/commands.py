@@ -7,7 +7,7 @@ import typer
 
 import kronflow
 from kronflow.cli.parameters import AsJson, Out, Overwrite, Report
-from kronflow.cli.running import deliver, study_command
+from kronflow.cli.running import print_result, study_command, write_result
 from kronflow.studies.registry import STUDIES
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -40,7 +40,9 @@ def list_bundled(as_json: AsJson = False, out: Out = None, overwrite: Overwrite 
     """The bundled systems and scenarios, and the methods."""
     from kronflow.studies.catalogue import catalogue
 
-    deliver(catalogue(), as_json, out, overwrite)
+    listed = catalogue()
+    write_result(listed, out, None, overwrite)
+    print_result(listed, as_json)
 
 
 for name, study in STUDIES.items():

@@ -5,7 +5,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,12 +32,18 @@ def study_command(study: str) -> Callable[..., int]:
         given |= {"overwrite": overwrite} if given.get("export") else {}
         _refuse_to_replace_inputs(given, out, _RESULT_NAMES)
         refuse_to_overwrite(out, report, overwrite)
-        with progress_display() as progress:
-            result = STUDIES[study].function(**given, progress=progress)
-            result.work_out_extras()
-        if out is not None:  # Some tables are known only now, such as a schedule's storage.
-            _refuse_to_replace_inputs(given, out, result.tables())
-        deliver(result, as_json, out, overwrite, report)
+        with ExitStack() as writing:
+            with progress_display() as progress:
+                if out or report:
+                    from kronflow.io.export import written_together
+
+                    writing.enter_context(written_together(overwrite=overwrite))
+                result = STUDIES[study].function(**given, progress=progress)
+                result.work_out_extras()
+            if out is not None:  # Some tables are known only now, such as a schedule's storage.
+                _refuse_to_replace_inputs(given, out, result.tables())
+            write_result(result, out, report, overwrite)
+        print_result(result, as_json)
         return int(getattr(result, "exit_code", 0))
 
     parameters = study_parameters(study)
@@ -55,12 +61,12 @@ def refuse_to_overwrite(out: Path | None, report: Path | None, overwrite: bool) 
             raise InputError(f"{path} is already there. Choose another name, or add --overwrite.")
 
 
-def deliver(
-    result: "Presentable",
-    as_json: bool,
-    out: Path | None,
-    overwrite: bool,
-    report: Path | None = None,
+def print_result(result: "Presentable", as_json: bool) -> None:
+    print(json.dumps(result.to_dict()) if as_json else result)
+
+
+def write_result(
+    result: "Presentable", out: Path | None, report: Path | None, overwrite: bool
 ) -> None:
     if out is not None:
         from kronflow.io import export
@@ -71,7 +77,6 @@ def deliver(
         from kronflow.report.page import write_report
 
         write_report(result, report, overwrite=overwrite)
-    print(json.dumps(result.to_dict()) if as_json else result)
 
 
 @contextmanager

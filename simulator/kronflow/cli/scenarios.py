@@ -67,7 +67,10 @@ def run_scenarios(
         if page is not None:
             from kronflow.report.page import write_report
 
-            write_report(result, page, overwrite=overwrite)
+            try:
+                write_report(result, page, overwrite=overwrite)
+            except KronflowError as error:
+                raise error.within(f"The results are in {folder}, but not their report") from None
         if as_json:
             documents.append(result.to_dict() | {"folder": str(folder)})
         else:

@@ -8,7 +8,8 @@ import io
 import json
 import math
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from kronflow.model.table import FORMAT_VERSION, Column, Table, jsonable
 from kronflow.model.types import Label
 
 LOSS_FORMS = ("csv", "json", "m")
+_gathered: ContextVar[dict[Path, str | bytes] | None] = ContextVar("gathered", default=None)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -36,11 +38,19 @@ def write_files(
 ) -> None:
     """Write every file, or else leave the folder as it was. Names may have subfolders."""
     targets = {Path(folder, name): content for name, content in files.items()}
+    if (gathered := _gathered.get()) is not None:
+        taken = {os.path.realpath(path) for path in gathered}
+        if twice := [path for path in targets if os.path.realpath(path) in taken]:
+            raise InputError(f"Two outputs are called {name_some(twice)}. Rename one.")
+        gathered |= targets
+        return
+    place = next(iter(targets)) if len(targets) == 1 else folder
     made: list[Path] = []
     moves: list[tuple[Path, Path, Path]] = []
     try:
         require_room(targets, overwrite=overwrite)
         for target, content in targets.items():
+            place = place if folder else target
             _make_folders(target.parent, made)
             real = Path(os.path.realpath(target))  # A link keeps pointing to its file.
             new, old = (real.with_name(f".{os.urandom(8).hex()}.{end}") for end in ("new", "old"))
@@ -56,7 +66,6 @@ def write_files(
         for empty in reversed(made):
             with contextlib.suppress(OSError):
                 empty.rmdir()
-        place = next(iter(targets)) if len(targets) == 1 else folder
         if isinstance(error, KeyboardInterrupt):
             raise KronflowError(f"Interrupted: nothing was written to {place}.") from None
         if isinstance(error, OSError | ValueError):
@@ -66,6 +75,18 @@ def write_files(
         raise
     for _, _, old in moves:
         _remove(old)
+
+
+@contextlib.contextmanager
+def written_together(*, overwrite: bool) -> Iterator[None]:
+    """Whatever is written inside, wherever it goes, is one set that is written at the end."""
+    gathered: dict[Path, str | bytes] = {}
+    token = _gathered.set(gathered)
+    try:
+        yield
+    finally:
+        _gathered.reset(token)
+    write_files("", {str(path): text for path, text in gathered.items()}, overwrite=overwrite)
 
 
 def table_csv(table: Table) -> str:
