@@ -97,3 +97,10 @@ def test_a_case_whose_stock_and_cheapest_dispatches_collapse_is_dispatched():
 def test_a_demand_equal_to_the_capacity_is_short_by_the_losses():
     found, _ = diagnosis_of(loaded("pglib:case5_pjm"), demand_mw=1530)
     assert 5 < found.shortfall_mw < 20
+
+
+@pytest.mark.parametrize("method", ["newton", "interior_point"])
+def test_an_overload_at_fixed_set_points_suggests_opf(method):
+    with pytest.raises(kf.InfeasibleError, match="--opf moves them"):
+        kf.dispatch("pglib:case89_pegase", method=method)
+    assert kf.dispatch("pglib:case89_pegase", opf=True).check.within_limits

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from kronflow.model.types import Label
     from kronflow.model.violation import Violation
 
+FIXED_SET_POINTS = "The voltage set-points were fixed. --opf moves them, which may be enough."
+
 Cause = Literal[
     "capacity",
     "minimum_output",

@@ -12,6 +12,7 @@ from kronflow.grid.loading import branch_powers, overload
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
 from kronflow.model.errors import (
+    FIXED_SET_POINTS,
     ConvergenceError,
     Diagnosis,
     InfeasibleError,
@@ -190,7 +191,8 @@ def _overloads(network: Network, fleet: Fleet, outcome: IslandOutcome) -> Infeas
     return InfeasibleError(
         "No feasible dispatch found: the branch limits cannot all be held. At the dispatch with "
         f"the least overload:{listed}\n"
-        f"Raise those ratings, {_relief_of_overloads(outcome)}or use --no-line-limits.",
+        f"Raise those ratings, {_relief_of_overloads(outcome)}or use --no-line-limits.\n"
+        + FIXED_SET_POINTS,
         elements=[violation.element for violation in overloads if violation.element is not None],
         diagnosis=Diagnosis(
             "branch",

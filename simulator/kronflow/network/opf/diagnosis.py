@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from kronflow.grid.loading import branch_powers, measure_per_percent, overload
-from kronflow.model.errors import Cause, Diagnosis, InfeasibleError, name_some
+from kronflow.model.errors import FIXED_SET_POINTS, Cause, Diagnosis, InfeasibleError, name_some
 from kronflow.model.types import Floats, Label
 from kronflow.model.violation import Violation
 from kronflow.network.opf.elastic import Relief, allow_conjuring, allow_shedding, relief_taken
@@ -103,9 +103,8 @@ def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> Infeas
         forced_by=tuple(forcing),
     )
     elements = [limit.element for limit in forcing if limit.element is not None]
-    return InfeasibleError(
-        "\n".join([*lines, _CURES[cause]]), elements=elements, diagnosis=diagnosis
-    )
+    lines += [_CURES[cause], *[FIXED_SET_POINTS] * (problem.fixed_set_points and cause == "branch")]
+    return InfeasibleError("\n".join(lines), elements=elements, diagnosis=diagnosis)
 
 
 def _cause(
