@@ -122,7 +122,7 @@ class DerivedFormula(Presentable):
         base, accuracy = self.base_mva or 1.0, self.accuracy
         scale = "with P and loss in MW" if self.base_mva is None else f"per unit on {base:g} MVA"
         within = f"{100 * accuracy.spread:g} %"
-        flows = f"other AC flows, all outputs within {within} and each a further {within}"
+        flows = f"other AC flows, outputs moved up to {within} together and {within} each"
         if np.isnan(accuracy.spread):
             flows = "periods of the profile that the fit did not see"
         facts = [
