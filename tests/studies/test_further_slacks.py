@@ -61,3 +61,11 @@ def test_an_output_that_the_profile_gives_is_kept():
     net.ext_grid.loc[1, "in_service"] = False
     pp.create_gen(net, 3, 12.0, 1.01)
     assert found.loss_mwh == approx(runpp(net).res_line.pl_mw.sum())
+
+
+def test_an_export_that_no_single_slack_could_take():
+    rows = [(1.0, 0.0), (0.0, 1100.0), (3.0, 0.0)]
+    profile = pd.DataFrame(rows, columns=["load_scale", "p_mw:sgen 0"])
+    losses_mw = [runpp(three_infeeds(*row)).res_line.pl_mw.sum() for row in rows]
+    assert kf.penalty_factors(three_infeeds(), profile=profile).loss_mwh == approx(sum(losses_mw))
+    assert kf.penalty_factors(three_infeeds(*rows[1])).loss_mw == approx(losses_mw[1])

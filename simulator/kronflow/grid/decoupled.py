@@ -33,6 +33,10 @@ class Decoupled:
 
     def dc_start(self, p_mw: Floats) -> Complexes:
         """Voltages with the DC power flow's angles. The injections should sum to zero."""
+        level = self.equations.vm_set_pu[self.equations.holds].mean()
+        return level * np.exp(1j * self.dc_angles(p_mw))
+
+    def dc_angles(self, p_mw: Floats) -> Floats:
         circuit = self.circuit
         first, second = circuit.links.ends
         pushed = self._for_angles * circuit.links.shift_rad
@@ -48,8 +52,7 @@ class Decoupled:
         at_reference[-1] = 1
         factors = Factors(equations.matrix(ties, ones, at_reference), equations.fill)
         angles = equations.relative_change(factors.solve(equations.pack(p_mw.astype(complex)))).imag
-        level = equations.vm_set_pu[equations.holds].mean()
-        return level * np.exp(1j * (circuit.reference_angle_rad + angles))
+        return circuit.reference_angle_rad + angles
 
     def solve(self, start: Flow, schedule: Complexes) -> Flow | None:
         """The exact power flow with a single slack, or None if it does not converge."""

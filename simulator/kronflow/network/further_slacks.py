@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kronflow.grid.decoupled import Decoupled
 from kronflow.grid.island import Island
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
-from kronflow.model.types import Bools, Floats
+from kronflow.model.types import Bools, Floats, Ints
 
 _MOST_STEPS = 20
 _SETTLED_MW = 1e-6
@@ -23,14 +24,22 @@ def further_slacks(network: Network) -> Bools:
     return further
 
 
-def sharing_the_balance(network: Network, p_mw: Floats, holding: Bools) -> Floats:
-    """A start that strains no single slack: those that are `holding` take equal shares."""
-    p_mw = p_mw.copy()
+def by_dc_flow(network: Network, p_mw: Floats, holding: Bools) -> Floats:
+    """A start for the units that are `holding`. At 0 MW, there may be no power flow."""
+    p_mw = np.where(holding, 0.0, p_mw)
     for island in network.islands:
-        if len(own := island.units[holding[island.units]]):
-            slacks = np.append(own, island.units[island.slack_unit])
-            p_mw[slacks] = 0.0
-            p_mw[slacks] = (island.rough_generation_mw - p_mw[island.units].sum()) / len(slacks)
+        if len(units := _moving(island, holding)):
+            angles, nodes = Decoupled(island.equations).dc_angles, island.unit_node[units]
+            injected, one_mw = (
+                island.net_injection(p_mw[island.units]).real,
+                np.eye(len(island.units)),
+            )
+            found = angles(injected)[nodes]
+            slopes = [
+                angles(injected + island.at_nodes(one_mw[u]).real)[nodes] - found for u in units
+            ]
+            off_rad = network.sites.angle_rad[island.units[units]] - found
+            p_mw[island.units[units]] = _least_squares(np.transpose(slopes), off_rad)
     return p_mw
 
 
@@ -41,13 +50,9 @@ def at_their_angles(
     if not holding.any():
         return p_mw, flows_of(p_mw)
     for _ in range(_MOST_STEPS):
-        flows, wanted_rad = flows_of(p_mw), network.sites.angle_rad
-        step_mw = network.by_unit(
-            [
-                _step(island, flow, holding[island.units], wanted_rad[island.units])
-                for island, flow in zip(network.islands, flows, strict=True)
-            ]
-        )
+        flows = flows_of(p_mw)
+        pairs = zip(network.islands, flows, strict=True)
+        step_mw = network.by_unit([_step(network, *pair, holding) for pair in pairs])
         if np.abs(step_mw).max() < _SETTLED_MW:
             return p_mw, flows
         p_mw = p_mw + step_mw
@@ -60,17 +65,27 @@ def at_their_angles(
     )
 
 
-def _step(island: Island, flow: Flow, holding: Bools, wanted_rad: Floats) -> Floats:
+def _step(network: Network, island: Island, flow: Flow, holding: Bools) -> Floats:
     step_mw = np.zeros(len(island.units))
-    units = np.flatnonzero(holding & (island.unit_node != island.circuit.reference))
-    if len(units):
+    if len(units := _moving(island, holding)):
         nodes = island.unit_node[units]
         places, injected = (
             flow.equations.angle_at[nodes],
             np.zeros((flow.equations.size, len(units))),
         )
         injected[places, np.arange(len(units))] = 1
-        off_rad = np.angle(np.exp(1j * wanted_rad[units]) / flow.v[nodes])
-        # Slacks on one node have the same column, and least squares moves them alike.
-        step_mw[units] = np.linalg.lstsq(flow.factors.solve(injected)[places], off_rad, 1e-12)[0]
+        off_rad = np.angle(
+            np.exp(1j * network.sites.angle_rad[island.units[units]]) / flow.v[nodes]
+        )
+        step_mw[units] = _least_squares(flow.factors.solve(injected)[places], off_rad)
     return step_mw
+
+
+def _moving(island: Island, holding: Bools) -> Ints:
+    """Positions among its units. One beside the reference has no angle of its own."""
+    return np.flatnonzero(holding[island.units] & (island.unit_node != island.circuit.reference))
+
+
+def _least_squares(slopes: Floats, off_rad: Floats) -> Floats:
+    """Slacks on one node have the same column, and this moves them alike."""
+    return np.linalg.lstsq(slopes, off_rad, rcond=1e-9)[0].astype(float)

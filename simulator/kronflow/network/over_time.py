@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +15,7 @@ from kronflow.grid.power_flow import Flow
 from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import ConvergenceError
 from kronflow.model.types import Complexes, Floats
-from kronflow.network.further_slacks import at_their_angles, sharing_the_balance
+from kronflow.network.further_slacks import at_their_angles, by_dc_flow
 from kronflow.network.islands import flows_at
 
 Period = tuple[Floats, list[Flow]]
@@ -41,11 +42,13 @@ def flows_at_outputs(timeline: Timeline, p_mw: Floats) -> Iterator[Period]:
     for t, given in enumerate(p_mw):
         case, holding = timeline.case_at(t), np.isnan(given)
         network = case.require_network("a power flow")
-        if before_mw is None:
-            before_mw = sharing_the_balance(network, given, holding)
-        start = np.where(holding, before_mw, given)
+        solve = partial(at_their_angles, network, holding=holding, flows_of=partial(flows_of, case))
+        solved = None
+        if before_mw is not None and holding.any():
+            with suppress(ConvergenceError):
+                solved = solve(np.where(holding, before_mw, given))
         try:
-            before_mw, found = at_their_angles(network, start, holding, partial(flows_of, case))
+            before_mw, found = solved or solve(by_dc_flow(network, given, holding))
         except ConvergenceError as error:
             raise timeline.at_period(t, error) from None
         before_mw[network.slack_units] += [flow.imbalance_mw for flow in found]

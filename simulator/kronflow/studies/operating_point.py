@@ -14,7 +14,7 @@ from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats, Label
-from kronflow.network.further_slacks import at_their_angles, further_slacks, sharing_the_balance
+from kronflow.network.further_slacks import at_their_angles, by_dc_flow, further_slacks
 from kronflow.network.islands import flows_at
 from kronflow.network.methods import choose_method
 from kronflow.network.solution import NetworkSolution, solve_network
@@ -99,7 +99,7 @@ def _stock(case: Case) -> Floats:
     p_mw, holding = np.nan_to_num(network.sites.stock_mw), further_slacks(network)
     if not holding.any():
         return p_mw
-    p_mw = sharing_the_balance(network, p_mw, holding)
+    p_mw = by_dc_flow(network, p_mw, holding)
     return at_their_angles(
         network, p_mw, holding, lambda p: [state.point.flow for state in flows_at(case, p)]
     )[0]
