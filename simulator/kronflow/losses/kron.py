@@ -37,7 +37,7 @@ def kron_formula(island: Island, flow: Flow, p_mw: Floats) -> LossFormula:
     load_current = circuit.ybus @ v
     np.subtract.at(load_current, node, per_mw * p_mw + constant)
     if np.abs(load_current).sum() < 1e-6:
-        raise InputError("Kron's formula needs some load. Use --method taylor.")
+        raise InputError("Kron's formula needs some load. Use another method.")
 
     # A column for each unit's MW, then one for all the rest.
     rows = np.concatenate([node, node, [circuit.size]])
@@ -49,7 +49,7 @@ def kron_formula(island: Island, flow: Flow, p_mw: Floats) -> LossFormula:
         form = _loss_form(circuit, load_current, known)
     except SingularError as error:
         raise InputError(
-            "The load currents cancel, so Kron's formula does not exist. Use --method taylor."
+            "The load currents cancel, so Kron's formula does not exist. Use another method."
         ) from error
     return LossFormula(form[:-1, :-1].copy(), 2 * form[-1, :-1], float(form[-1, -1]))
 

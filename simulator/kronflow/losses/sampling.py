@@ -26,9 +26,12 @@ class BasePoint:
 
     def load_following(self) -> Flow:
         """The same flow, with the loads in the role of the slack."""
-        if self.island.load_mva.real.sum() <= 0:
-            where = f"the island of bus {self.island.slack_bus}"
-            raise InputError(f"A loss formula needs some load, and {where} has none.")
+        if (load_mw := self.island.load_mva.real.sum()) <= 0:
+            raise InputError(
+                f"A loss formula needs some load, and that of the island of bus "
+                f"{self.island.slack_bus} sums to {load_mw:.6g} MW. Add load, or give what "
+                "generates as units."
+            )
         return replace(self.flow, share=self.island.load_slack(), imbalance_mw=0.0)
 
     def samples(

@@ -279,9 +279,10 @@ class _NetworkTracer:
             p_mw = found.point.p_mw
             others = unit_violations(case.fleet, p_mw)
             check = check_ac(case, found.point, others, held=found.held).check
-        except InputError:
-            raise
         except KronflowError as error:
+            # Kron's formula has no answer at no load, which is one point and no fault of the input.
+            if isinstance(error, InputError) and case.require_network("this curve").loads.mva.any():
+                raise
             return _Point(demand_mw, error.status, reason=str(error))
         if found.interrupted:
             raise KeyboardInterrupt
