@@ -14,6 +14,7 @@ from kronflow.model.types import Complexes, Floats
 
 _LONGEST_ANGLE_STEP_RAD = 0.7
 _LONGEST_MAGNITUDE_STEP = 0.25
+_NEGLIGIBLE_MW = 1e-7
 _REUSE_FACTORS_BELOW = 0.1
 """Old factors serve for as long as each step cuts the mismatch to this share."""
 
@@ -123,7 +124,14 @@ def newton_raphson(start: Flow, schedule: Complexes, most_factorisations: int = 
             factors = None
         if fresh or shrink < 1:
             flow, mismatch = moved, left
-    return flow
+    return flow if iterations else _with_hidden_imbalance(flow, schedule)
+
+
+def _with_hidden_imbalance(flow: Flow, schedule: Complexes) -> Flow:
+    """Beside a branch of next to no impedance, the tolerance can hide a whole change of output."""
+    imbalance_mw = float((flow.injections - schedule).real.sum())
+    hidden = abs(imbalance_mw - flow.imbalance_mw) > _NEGLIGIBLE_MW
+    return replace(flow, imbalance_mw=imbalance_mw) if hidden else flow
 
 
 def _after_easy_steps(

@@ -64,6 +64,7 @@ class _Loop:
         self.balance_weight, self.limit_weights = 0.0, np.zeros(len(limits))
         self.cost, self.excess = fleet.cost(start.p_mw), limits.excess(start.flow.v)
         self.tolerance = overload_tolerance(limits)
+        self.flow_error_mw = max(1e-8, float(island.circuit.tolerance_mva.max()) / 4)
 
     def run(self, max_rounds: int) -> IslandOutcome:
         rounds: list[Round] = []
@@ -158,7 +159,9 @@ class _Loop:
         imbalance_mw = model.shortfall_mw - float(model.delivery @ move)
         left_over = self._left_over(step, model)
         expected = before - self._merit(self.cost + step.cost_change, imbalance_mw, left_over)
-        noise = self._noise() + 1e-8 * (self.balance_weight + self.point.limit_prices.sum())
+        noise = self._noise() + self.flow_error_mw * (
+            self.balance_weight + point.limit_prices.sum()
+        )
         length, bend = 1.0, np.zeros(len(move))
         while length > 1e-5:
             wanted = before - 0.05 * length * max(expected, 0) + noise

@@ -57,6 +57,7 @@ class CentralPath:
     """
 
     infeasibility: float
+    limit_error: float
     dual_error: float
     gap: float
     level: float
@@ -96,8 +97,7 @@ class CentralPath:
             self._measure()
             self._record()
             size = max(self.turnover, (1e-2 + 1e-4 * self.count) * system.form.least_level)
-            near = self.infeasibility < 1e-6 and self.dual_error < 1e-5
-            if near and self.gap < wanted_gap * size:
+            if self.dual_error < 1e-5 and self.gap < wanted_gap * size and self._is_feasible():
                 if finished := finish(system, point):
                     self.point = finished
                     self.infeasibility, self.gap = np.abs(system.mismatch).max(), 0.0
@@ -115,6 +115,13 @@ class CentralPath:
             fallback.price[fallback.price < fallback.room * self.level] = 0.0
             self.point = fallback
         return fallback is not None
+
+    def _is_feasible(self) -> bool:
+        """Nearly so. Beside a branch of next to no impedance, rounding alone leaves more."""
+        if self.infeasibility < 1e-6:
+            return True
+        mismatch = (np.abs(self.system.mismatch) - self.system.rounding()).max()
+        return bool(mismatch < 1e-6 and self.limit_error < 1e-6)
 
     def _is_lost(self) -> bool:
         self.waited += 0.4 if self.on_saddle and self.level < 30 else 1.0
@@ -138,9 +145,10 @@ class CentralPath:
             self.error[: system.limits] -= point.room[system.count :]
             self.turnover += self.penalty * float(point.room[system.count :].sum())
         self.gap = float(point.room @ point.price)
-        limits = kernels.largest(self.error, system.per_size) / 100
+        self.limit_error = kernels.largest(self.error, system.per_size) / 100
         mismatch, dual_error, self.level = system.errors(point.unknowns)
-        self.infeasibility, self.dual_error = max(mismatch, limits), dual_error / self.level
+        self.infeasibility = max(mismatch, self.limit_error)
+        self.dual_error = dual_error / self.level
 
     def _record(self) -> None:
         form, unknowns = self.system.form, self.point.unknowns
