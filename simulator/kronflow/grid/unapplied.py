@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import numpy as np
 
 from kronflow.grid.case import Case
 from kronflow.model.errors import InputError, name_some
-from kronflow.model.types import Bools
 from kronflow.model.wording import Note
 
 CODES = (
@@ -83,10 +84,11 @@ def unscaled(case: Case) -> list[int | str]:
     return [*names, *(f"unit {label}" for label in case.fleet.names(takes))]
 
 
-def netted(case: Case, among: Bools | bool = True) -> list[int | str]:
+def netted(case: Case, but: Collection[int] = ()) -> list[int | str]:
     """What generates and is no unit, so that a demand in MW is net of it."""
     fixed = case.require_network("a demand").fixed_outputs
-    gives = among & (fixed.mva.real > 0) & (fixed.node >= 0)
+    gives = (fixed.mva.real > 0) & (fixed.node >= 0)
+    gives[list(but)] = False
     return [fixed.labels[k] for k in np.flatnonzero(gives)]
 
 

@@ -1,6 +1,7 @@
 """Each change is compared with the same change made in the case itself."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -10,6 +11,7 @@ import pytest
 
 import kronflow as kf
 from kronflow.io.bundled import data_dir
+from kronflow.io.tables.profiles import read_profile
 from kronflow.studies.scenarios.changes import changed
 from scenario_files import rows, write
 from small_nets import triangle
@@ -237,3 +239,26 @@ def test_a_renamed_column_is_not_a_key_of_the_scenario(tmp_path):
     write(tmp_path, "unit,c2\n2,0.01\n", "named.csv")
     (row,) = rows(tmp_path, f'{text}units = "misnamed.csv"\nreading.column = ["c1=c2"]')
     assert row["cost"] == rows(tmp_path, f'{text}units = "named.csv"')[0]["cost"]
+
+
+@pytest.mark.parametrize("load_scale", [1.0, 1.2])
+def test_an_outage_keeps_the_load_of_a_profile_in_mw(load_scale):
+    net = pn.case9()
+    pp.create_sgens(net, [4, 6], [50.0, 10.0])
+    profile = pd.DataFrame({"demand_mw": [250, 280], "p_mw:sgen 0": [10, 60]})
+    case = replace(kf.load(net), profile=read_profile(profile))
+    found = kf.schedule(changed(case, {"load_scale": load_scale, "branches_out": ["line 4"]}))
+    net.line.loc[4, "in_service"] = False
+    assert found.periods.demand_mw.tolist() == pytest.approx(
+        [250 * load_scale - 10, 280 * load_scale - 60]
+    )
+    assert found.cost == pytest.approx(kf.schedule(net, profile, load_scale=load_scale).cost)
+
+
+def test_an_added_unit_can_be_changed_and_taken_out(tmp_path):
+    write(tmp_path, "unit,bus,p_min_mw,p_max_mw,c1\nnew,3,0,30,1\n", "more.csv")
+    text = 'case = "saadat5"\nunits = "more.csv"\nunit.new.p_max_mw = 20\nsweep.outage = "units"'
+    costs = {row["outage"]: row["cost"] for row in rows(tmp_path, text)}
+    added = pd.DataFrame({"unit": ["new"], "bus": 3, "p_min_mw": 0, "p_max_mw": 20, "c1": 1})
+    assert costs["none"] == pytest.approx(kf.dispatch("saadat5", units=added).cost)
+    assert costs["unit new"] == pytest.approx(kf.dispatch("saadat5").cost)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kronflow.grid.case import Case, scale_for_demand
+from kronflow.grid.case import Case
 from kronflow.io.reading import Reading
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.profiles import read_profile
@@ -18,6 +18,7 @@ from kronflow.model.errors import Diagnosis, Fault, InfeasibleError, InputError,
 from kronflow.model.options import OPTIONS, CaseOptions, names_in
 from kronflow.model.types import Floats, Label
 from kronflow.studies.load import from_prepared, load, own_profile
+from kronflow.studies.schedule.timeline import load_scale_of
 
 if TYPE_CHECKING:
     from kronflow.grid.network import Network
@@ -190,9 +191,8 @@ def _with_profile_kept(before: Case, after: Case) -> Case:
             if was.find(name) is None or still.find(name) is not None
         }
 
-    if before.network is not None and profile.demand_mw is not None:
-        scale = np.array([scale_for_demand(before, mw) for mw in profile.demand_mw.tolist()])
-        profile = replace(profile, demand_mw=None, load_scale=scale)
+    if before.network is not None and profile.demand_mw is not None and before.load_factors:
+        profile = replace(profile, demand_mw=None, load_scale=load_scale_of(before, profile))
     profile = replace(
         profile,
         available_mw=kept(profile.available_mw),

@@ -112,7 +112,7 @@ class _Checker:
     def outages(self, settings: Keys, which: str | None) -> list[tuple[str, str, Any]]:
         """Check the settings, and give their outages, starting with none."""
         tables = {key: list(settings.get(key, ())) for key in ("unit", "branch", "load")}
-        named = picked(settings, ("case", "reading", "units_out", "branches_out"))
+        named = picked(settings, ("case", "reading", "units", "units_out", "branches_out"))
         files = self._runner.files(settings)
         key = json.dumps([tables, named, files], default=str)
         if key not in self._outages:
@@ -124,9 +124,11 @@ class _Checker:
             with self._reading.carrying_on():
                 case = self._runner.case(settings)
                 self._hash_case(settings["case"])
-                check_names(case, settings, self._reading)
                 if len(self._reading.faults) == before:
-                    with_unit_changes(case, settings | files)
+                    case = with_unit_changes(case, picked(settings | files, ["units"]))
+                    check_names(case, settings, self._reading)
+                if len(self._reading.faults) == before:
+                    with_unit_changes(case, picked(settings, ["unit"]))
                     self._outages[key] += single_outages(case, which, settings) if which else []
         return self._outages[key]
 

@@ -16,7 +16,7 @@ from kronflow.io.tables.profiles import read_profile
 from kronflow.model.data import Profile
 from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.progress import Progress
-from kronflow.model.types import Bools, Complexes, Floats
+from kronflow.model.types import Complexes, Floats, Label
 from kronflow.model.wording import Note
 from kronflow.studies.dispatch.study import finite_window
 from kronflow.studies.load import own_profile
@@ -46,16 +46,14 @@ def make_timeline(case: Case, source: Any) -> Timeline:
         loads_mva = np.zeros((len(profile), 0), dtype=complex)
         demand_mw = _fleet_demand(case, profile, notes)
     else:
-        profile, outputs_mva, named = _fixed_outputs(case, profile)
+        profile, outputs_mva = _fixed_outputs(case, profile)
         loads, fixed = network.loads, network.fixed_outputs
         demand_mw = np.full(len(profile), network.demand_mw)
         if outputs_mva is not None:
             demand_mw -= (outputs_mva.real - fixed.mva.real) @ (fixed.node >= 0)
-        loads_mva = _network_loads(
-            case, profile, float(fixed.mva.real @ (named & (fixed.node >= 0)))
-        )
+        loads_mva = _network_loads(case, profile, load_scale_of(case, given))
         demand_mw += (loads_mva.real - loads.mva.real) @ (loads.node >= 0)
-        notes += _load_notes(case, profile, named)
+        notes += _load_notes(case, given)
     horizon = horizon_of(case, profile, demand_mw, notes)
     return Timeline(case, given, horizon, loads_mva, tuple(notes), outputs_mva)
 
@@ -97,24 +95,25 @@ def _sound_stores(case: Case) -> list[Note]:
     return []
 
 
-def _fixed_outputs(case: Case, profile: Profile) -> tuple[Profile, Complexes | None, Bools]:
-    """Take from the profile the outputs of the sgens and storage that are not units.
-
-    Also tells which of those it names.
-    """
-    fixed = case.require_network("fixed outputs").fixed_outputs
-    others, units = LabelIndex(fixed.labels), LabelIndex(case.fleet.labels)
+def _named_outputs(case: Case, profile: Profile) -> dict[Label, int]:
+    """The profile's names for sgens and storage that are not units, with their positions."""
+    labels = case.require_network("fixed outputs").fixed_outputs.labels
+    others, units = LabelIndex(labels), LabelIndex(case.fleet.labels)
     names = [n for n in profile.fixed_mw if units.find(n) is None and others.find(n) is not None]
-    places = places_of(names, fixed.labels, "element", "")
-    named = np.isin(np.arange(len(fixed.labels)), places)
-    if not names:
-        return profile, None, named
+    return dict(zip(names, places_of(names, labels, "element", ""), strict=True))
+
+
+def _fixed_outputs(case: Case, profile: Profile) -> tuple[Profile, Complexes | None]:
+    """Take the outputs of those from the profile."""
+    if not (named := _named_outputs(case, profile)):
+        return profile, None
+    fixed = case.require_network("fixed outputs").fixed_outputs
     mva = np.tile(fixed.mva, (len(profile), 1))
-    for name, place in zip(names, places, strict=True):
+    for name, place in named.items():
         p_mw = profile.fixed_mw[name]
         mva.real[:, place] = np.where(np.isnan(p_mw), fixed.mva[place].real, p_mw)
-    left = {name: profile.fixed_mw[name] for name in profile.fixed_mw.keys() - {*names}}
-    return replace(profile, fixed_mw=left), mva, named
+    left = {name: profile.fixed_mw[name] for name in profile.fixed_mw.keys() - named.keys()}
+    return replace(profile, fixed_mw=left), mva
 
 
 def _at_load_scale(case: Case, profile: Profile) -> Profile:
@@ -159,19 +158,24 @@ def _fleet_demand(case: Case, profile: Profile, notes: list[Note]) -> Floats:
     )
 
 
-def _network_loads(case: Case, profile: Profile, named_mw: float) -> Complexes:
-    """`named_mw` is the stock output of what the profile fixes. Its `demand_mw` is before that."""
+def load_scale_of(case: Case, given: Profile) -> Floats:
+    """The factor on the network's loads. A `demand_mw` is before the outputs that it comes with."""
+    if (demand_mw := _at_load_scale(case, given).demand_mw) is None:
+        return np.ones(len(given)) if given.load_scale is None else given.load_scale
+    network = case.require_network("a profile of loads")
+    loads, fixed = network.loads, network.fixed_outputs
+    named = np.isin(np.arange(len(fixed.labels)), list(_named_outputs(case, given).values()))
+    demand_mw = demand_mw - fixed.mva.real @ (named & (fixed.node >= 0))
+    lowest = int(demand_mw.argmin())
+    try:
+        least = scale_for_demand(case, float(demand_mw[lowest]))
+    except InputError as error:
+        raise InputError(f"Period {given.labels[lowest]}: {error}") from None
+    return least + (demand_mw - demand_mw[lowest]) / loads.mva.real[loads.node >= 0].sum()
+
+
+def _network_loads(case: Case, profile: Profile, scale: Floats) -> Complexes:
     loads = case.require_network("a profile of loads").loads
-    scale = np.ones(len(profile)) if profile.load_scale is None else profile.load_scale
-    if profile.demand_mw is not None:
-        demand_mw = profile.demand_mw - named_mw
-        lowest = int(demand_mw.argmin())
-        try:
-            least = scale_for_demand(case, float(demand_mw[lowest]))
-        except InputError as error:
-            raise InputError(f"Period {profile.labels[lowest]}: {error}") from None
-        above_mw = demand_mw - demand_mw[lowest]
-        scale = least + above_mw / loads.mva.real[loads.node >= 0].sum()
     mva = np.outer(scale, loads.mva)
     cure = "A load must be in service, not controllable, and in a table or .m case not zero."
     for part, columns in ((mva.real, profile.load_p_mw), (mva.imag, profile.load_q_mvar)):
@@ -185,13 +189,14 @@ def _network_loads(case: Case, profile: Profile, named_mw: float) -> Complexes:
     return mva
 
 
-def _load_notes(case: Case, profile: Profile, fixed: Bools) -> list[Note]:
+def _load_notes(case: Case, profile: Profile) -> list[Note]:
     """What a profile leaves as it is, and what it overrides."""
     loads, notes = case.require_network("a profile of loads").loads, []
     scales = profile.demand_mw is not None or profile.load_scale is not None
     if scales and (names := unscaled(case)):
         notes.append(Note("not_scaled", f"the profile scales only loads, not {name_some(names)}."))
-    if profile.demand_mw is not None and (names := netted(case, ~fixed)):
+    given = _named_outputs(case, profile).values()
+    if profile.demand_mw is not None and (names := netted(case, but=given)):
         notes.append(Note("demand_is_net", NET_DEMAND.format(name_some(names))))
     named = places_of({*profile.load_p_mw, *profile.load_q_mvar}, loads.labels, "load", "")
     if names := [loads.labels[k] for k in sorted(named) if loads.scaling[k] != 1]:
