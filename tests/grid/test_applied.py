@@ -332,3 +332,10 @@ def test_islands_that_are_dispatched_as_one_are_named():
     pp.create_poly_cost(net, pp.create_ext_grid(net, bus, min_p_mw=0, max_p_mw=50), "ext_grid", 70)
     pp.create_load(net, bus, 30)
     assert "islands_joined" in codes(kf.dispatch(net, ignore=["losses"]))
+
+
+def test_a_table_cannot_make_a_voltage_dependent_load_a_unit():
+    net = triangle()
+    net.load["const_z_p_percent"] = 50.0
+    with pytest.raises(kf.InputError, match="load 0 is voltage-dependent"):
+        kf.load(net, units=pd.DataFrame({"unit": ["load 0"], "c1": [30]}))

@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import kronflow as kf
+from kronflow.studies.scenarios.changes import changed
 from small_nets import cost, line, runpp, triangle
 
 
@@ -69,3 +70,15 @@ def test_an_export_that_no_single_slack_could_take():
     losses_mw = [runpp(three_infeeds(*row)).res_line.pl_mw.sum() for row in rows]
     assert kf.penalty_factors(three_infeeds(), profile=profile).loss_mwh == approx(sum(losses_mw))
     assert kf.penalty_factors(three_infeeds(*rows[1])).loss_mw == approx(losses_mw[1])
+
+
+def test_the_angles_hold_after_a_unit_is_added_and_a_line_is_lost():
+    net = three_infeeds()
+    idle = pd.DataFrame({"unit": ["idle"], "bus": 2, "p_min_mw": 0, "p_max_mw": 0, "c1": 0})
+    case = changed(kf.load(net, units=idle), {"branches_out": ["line 0"]})
+    net.line.loc[0, "in_service"] = False
+    loss_mw = runpp(net).res_line.pl_mw.sum()
+    assert kf.penalty_factors(case).loss_mw == approx(loss_mw)
+    hour = pd.DataFrame({"load_scale": [1.0]})
+    assert kf.penalty_factors(case, profile=hour).loss_mwh == approx(loss_mw)
+    assert "further_grids_held" in [note.code for note in kf.contingencies(case, at="stock").notes]

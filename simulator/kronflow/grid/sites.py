@@ -64,6 +64,8 @@ class Sites(Elements):
     bus: Ints
     """Position among the buses."""
     is_slack: Bools
+    is_grid: Bools
+    """Whether it was given as an ext_grid. A further one in an island has since become a gen."""
     angle_rad: Floats
     stock_mw: Floats
     """NaN where the case gives no output."""

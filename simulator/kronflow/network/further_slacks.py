@@ -18,8 +18,8 @@ _SETTLED_MW = 1e-6
 
 
 def further_slacks(network: Network) -> Bools:
-    """By unit: the slacks that are no reference, and have no stock output."""
-    further = network.sites.is_slack & np.isnan(network.sites.stock_mw)
+    """By unit: the ext_grids that are no reference, and have no stock output."""
+    further = network.sites.is_grid & np.isnan(network.sites.stock_mw)
     further[network.slack_units] = False
     return further
 

@@ -178,9 +178,19 @@ def contingencies(case: Source, **options: Any) -> Contingencies:
             "max_vm_pu": float(np.nanmax(judge.vm_before)),
         },
         confirmed=tuple(outage.label for outage in worst),
-        notes=(*prepared.notes, *judge.network.unsupplied_notes(), *notes),
+        notes=(*prepared.notes, *judge.network.unsupplied_notes(), *notes, *_grid_notes(prepared)),
         violations_of=partial(_violations_of, judge, ranked),
     )
+
+
+def _grid_notes(case: Case) -> list[Note]:
+    network = case.require_network("an outage")
+    further = np.setdiff1d(np.flatnonzero(network.sites.is_grid), network.slack_units)
+    words = (
+        f"after an outage, unit {name_some(case.fleet.names(further))} keeps its MW like any other "
+        "and supplies no part that splits off; runpp would hold its angle instead."
+    )
+    return [Note("further_grids_held", words)] if len(further) else []
 
 
 def _violations_of(

@@ -15,6 +15,7 @@ from kronflow.grid.network import Network
 from kronflow.grid.pandapower.adapter import prepare
 from kronflow.grid.pandapower.costs import read_costs
 from kronflow.grid.pandapower.frames import flags, numbers, put
+from kronflow.grid.pandapower.injections import voltage_dependence
 from kronflow.grid.pandapower.units import (
     find_units,
     output_ranges,
@@ -52,7 +53,11 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     fleet = case.fleet.joined(more)
     both = Elements(np.append(sites.table, new.table), np.append(sites.index, new.index))
     read = read_sites(net, both)
-    read = replace(read, stock_mw=np.append(sites.stock_mw, read.stock_mw[len(sites.index) :]))
+    known: dict[str, Any] = {
+        name: np.append(getattr(sites, name), getattr(new_sites, name))
+        for name in ("stock_mw", "is_grid", "angle_rad")  # The working net has lost these.
+    }
+    read = replace(read, **known)
     prepared = prepare(net, read, fleet.labels, network.names)
     if stranded := fleet.names(np.setdiff1d(np.arange(len(fleet)), prepared.supplied)):
         raise InputError(
@@ -97,6 +102,12 @@ def _make_controllable(net: pandapowerNet, name: str, index: int, row: Row) -> N
         raise InputError(
             f"{label} is in the net, so it keeps its bus and holds no voltage. Leave those cells "
             "blank, or give a new unit another label.",
+            elements=[label],
+        )
+    if name == "load" and voltage_dependence(table)[:, rows].any():
+        raise InputError(
+            f"{label} is voltage-dependent, so it cannot be a unit. Set its const_z_* and "
+            "const_i_* percentages to 0.",
             elements=[label],
         )
     table["controllable"] = flags(table, "controllable") | (table.index == index)
