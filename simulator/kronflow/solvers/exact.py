@@ -162,8 +162,7 @@ class _Descent:
         hessian[diagonal] += damping / 2
         if not is_definite(hessian):
             hessian[diagonal] -= damping / 2
-            along = np.eye(len(active)) - np.outer(row, row) / (row @ row or 1.0)
-            hessian = along @ hessian @ along
+            hessian = _along_the_balance(hessian, row)
             hessian[diagonal] += damping / 2 - 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
         hessian[diagonal] += damping / 2
         limits = row[None], np.append(-fill[active], 0.0), np.append((width - fill)[active], 0.0)
@@ -192,14 +191,21 @@ class _Descent:
         """A cheaper dispatch along a direction in which the cost curves down, if there is one."""
         if len(free) < 2:
             return None
-        row = gain[free]
-        along = np.eye(len(free)) - np.outer(row, row) / (row @ row or 1.0)
-        values, vectors = np.linalg.eigh(along @ self._hessian(fill, price, free) @ along)
+        hessian = _along_the_balance(self._hessian(fill, price, free), gain[free])
+        values, vectors = np.linalg.eigh(hessian)
         if values[0] >= -1e-9 * np.abs(values).max():
             return None
         step = vectors[:, 0] * self.segments.width_mw[free].max()
         by_unit = np.bincount(self.segments.unit[free], step, len(p_mw)).astype(float)
         return self._search(p_mw, by_unit, price, -100.0)
+
+
+def _along_the_balance(hessian: Floats, row: Floats) -> Floats:
+    """P H P, where P takes out the part of a move along `row`. That is a change of rank two."""
+    normal = row / (np.linalg.norm(row) or 1.0)
+    pull = hessian @ normal
+    pull -= normal * (normal @ pull) / 2
+    return hessian - np.column_stack([normal, pull]) @ np.array([pull, normal])
 
 
 def _fitting_price(marginal: Floats, gain: Floats, free: Bools, otherwise: float) -> float:

@@ -45,6 +45,10 @@ def stationary_solution(problem: Problem, p_mw: Floats, rounds: Sequence[Round])
 
 
 def is_definite(matrix: Floats) -> bool:
+    if len(matrix) >= 100:  # Twice as fast; but small fleets start without scipy.
+        from scipy.linalg.lapack import dpotrf
+
+        return not dpotrf(matrix.T, lower=True, clean=False)[1]
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

@@ -43,7 +43,9 @@ def block_pivots(
             return None
         x, prices = np.where(side > 0, high, low) * (side != 0), np.zeros(len(rows))
         try:
-            root = cho_factor(hessian[np.ix_(free, free)], overwrite_a=True, check_finite=False)
+            # It is symmetric, and LAPACK takes the transpose without a copy.
+            block = hessian.take(free, axis=0).take(free, axis=1).T
+            root = cho_factor(block, lower=True, overwrite_a=True, check_finite=False)
             pulls = np.column_stack([hessian @ x + gradient, held.T])[free]
             moves = cho_solve(root, pulls, check_finite=False)
             x[free] = -moves[:, 0]

@@ -21,7 +21,7 @@ from kronflow.losses.taylor import taylor_formula
 from kronflow.model.errors import InputError, KronflowError, require_choice
 from kronflow.model.loss import LossFormula
 from kronflow.model.options import Settings, StudyOptions
-from kronflow.model.problem import Problem
+from kronflow.model.problem import Problem, Solution
 from kronflow.model.table import Table
 from kronflow.model.types import Floats, Ints
 from kronflow.model.wording import Note
@@ -235,6 +235,10 @@ def _by_formula(case: Case, formula: LossFormula, best: IslandState) -> tuple[fl
     fleet = island_fleet(island, case.fleet.ramp_window(), best.point.p_mw)
     method = choose_method("auto", fleet, on_network=False)
     demand_mw, step_mw, errors_mw, found = island.demand_mw, 0.0, [], None
+    if method == "exact":  # A proved optimum is the same from any start, and this one is near.
+        near = Solution(best.point.p_mw, best.point.balance_price, "feasible")
+        near = exact.solve(Problem(fleet, demand_mw, formula), Settings(), near)
+        found = near if near.status == "optimal" else None
     for _ in range(30):
         solve = partial(exact.solve, near=found) if method == "exact" else fleet_solver(method)
         found = solve(Problem(fleet, demand_mw, formula), Settings(time_limit=10))
