@@ -223,7 +223,8 @@ def growth():
 
 def memory():
     heading("case9241pegase", "seconds", "peak GB")
-    peak = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)"
+    # A child's ru_maxrss would start at its parent's.
+    peak = "print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1e6)"
     case = "'pandapower:case9241pegase', line_limits=False"
     calls = [f"loss_formula({case}, method='{method}')" for method in ("taylor", "kron", "fit")]
     for call in (f"dispatch({case})", *calls):
