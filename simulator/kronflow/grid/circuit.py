@@ -68,7 +68,7 @@ class Circuit:
         return np.add.reduceat(values, self.row_start[:-1])
 
     def injections(self, v: Complexes) -> Complexes:
-        return v * (self.ybus @ v).conj()
+        return v * self.row_sums(self.y * v[self.col]).conj()
 
     def terms(self, v: Complexes) -> Complexes:
         """V_i conj(Y_ij V_j) for each entry. A row's terms sum to its injection."""
@@ -139,8 +139,8 @@ class Equations:
         """A matrix with a 2x2 block per admittance entry: real parts in P rows, imaginary in Q."""
         values = np.concatenate([by_angle.view(float), by_magnitude.view(float), last])
         # Sharing the checked pattern saves more than a small factorisation costs.
-        matrix = copy.copy(self._pattern)
-        matrix.data = values[self._sources]
+        matrix = object.__new__(sparse.csc_array)
+        vars(matrix).update(vars(self._pattern), data=values[self._sources])
         return matrix
 
     def _lay_out_matrix(self) -> None:

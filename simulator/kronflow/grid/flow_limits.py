@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -36,9 +36,8 @@ class FlowLimits:
 
     def none(self) -> FlowLimits:
         """An empty set for the same island."""
-        nothing = sparse.csr_array((0, self.currents.shape[1]), dtype=complex)
         rest = self.axis[:0], self.limit[:0], self.by_current[:0], self.branch[:0]
-        return FlowLimits(self.node[:0], nothing, *rest)
+        return FlowLimits(self.node[:0], _no_rows(self.currents.shape[1]), *rest)
 
     def joined(self, other: FlowLimits) -> FlowLimits:
         arrays = {
@@ -62,6 +61,8 @@ class FlowLimits:
 
     def direction(self, power: Complexes) -> Complexes:
         """The unit vector along which each power presses on its limit."""
+        if self._all_apparent:
+            return np.divide(power, np.abs(power), out=np.ones_like(power), where=power != 0)
         sign = np.where(power.real < 0, -1.0, 1.0)
         along = np.divide(power, np.abs(power), out=sign.astype(complex), where=power != 0)
         return np.where(
@@ -110,3 +111,8 @@ def branch_limits(
     )
     axis = np.where(kinds == "mw", ACTIVE, APPARENT).astype(complex)
     return FlowLimits(near, currents, axis, limits[branch, end], kinds == "current", branch)
+
+
+@lru_cache(maxsize=16)
+def _no_rows(size: int) -> sparse.csr_array:
+    return sparse.csr_array((0, size), dtype=complex)

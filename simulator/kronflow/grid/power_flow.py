@@ -92,6 +92,13 @@ class Flow:
     def factors(self) -> Factors:
         return Factors(self.jacobian(), self.equations.fill)
 
+    @cached_property
+    def imbalance_slopes(self) -> Complexes:
+        """By each node's injected MW (real) and Mvar (imaginary)."""
+        last = np.zeros(self.equations.size)
+        last[-1] = 1
+        return self.equations.unpack(self.factors.solve_transposed(last))
+
     def mismatch(self, schedule: Complexes) -> np.ndarray:
         return self.equations.pack(schedule + self.share * self.imbalance_mw - self.injections)
 

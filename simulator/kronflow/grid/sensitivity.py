@@ -20,7 +20,7 @@ _COLUMNS_AT_ONCE = 64
 
 def delivery(flow: Flow) -> Floats:
     """MW that the slack saves per MW injected at each node: one over the penalty factor."""
-    return -_adjoint(flow, _imbalance_gradient(flow)).real
+    return -flow.imbalance_slopes.real
 
 
 def decoupled_delivery(flow: Flow) -> Floats:
@@ -29,7 +29,8 @@ def decoupled_delivery(flow: Flow) -> Floats:
     places = np.sort(equations.angle_at)
     block = flow.jacobian()[places][:, places]
     gradient = np.zeros(equations.size)
-    gradient[places] = Factors(block).solve_transposed(_imbalance_gradient(flow)[places])
+    gradient[-1] = 1
+    gradient[places] = Factors(block).solve_transposed(gradient[places])
     return -gradient[equations.angle_at]
 
 
@@ -68,13 +69,12 @@ class Lagrangian:
     ) -> None:
         self._flow = flow
         circuit = flow.equations.circuit
-        gradient = balance_price * _imbalance_gradient(flow)
         self._extra_terms = np.zeros(len(circuit.y), dtype=complex)
         self._turns: tuple[Ints, Ints, Floats, Floats] | None = None
-        if limits is not None and limit_prices is not None and limit_prices.any():
-            gradient += self._add_limits(limits, limit_prices)
-        self.node_prices = -_adjoint(flow, gradient)
+        self.node_prices = -balance_price * flow.imbalance_slopes
         """Of one more MW of load (real), and of one more Mvar (imaginary)."""
+        if limits is not None and limit_prices is not None and limit_prices.any():
+            self.node_prices -= _adjoint(flow, self._add_limits(limits, limit_prices))
 
     @property
     def prices(self) -> Floats:
@@ -151,12 +151,6 @@ class Lagrangian:
 def _blocks(count: int) -> Iterator[slice]:
     width = math.ceil(count / math.ceil(count / _COLUMNS_AT_ONCE)) if count else 1
     return (slice(start, start + width) for start in range(0, count, width))
-
-
-def _imbalance_gradient(flow: Flow) -> Floats:
-    gradient = np.zeros(flow.equations.size)
-    gradient[-1] = 1
-    return gradient
 
 
 def _adjoint(flow: Flow, gradient: Floats) -> Complexes:

@@ -30,7 +30,7 @@ class Curvature:
 
     def __call__(self, units: Ints) -> Floats:
         places = self._place[units]
-        wanted = np.zeros_like(self._known)
+        wanted = np.zeros(len(self._known), dtype=bool)
         wanted[places] = True
         if len(new := np.flatnonzero(wanted & ~self._known)):
             self._rows[new] = self._lagrangian.hessian(self._nodes[new], self._nodes)

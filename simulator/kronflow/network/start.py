@@ -62,8 +62,10 @@ def first_point(island: Island, fleet: Fleet) -> Iterate | None:
     """A solved flow near the lossless optimum if there is one, or else anywhere."""
     total_mw = island.rough_generation_mw
     cheapest, price = lossless_dispatch(fleet, total_mw)
-    even, share = even_dispatch(fleet, total_mw), shared_slack(island, fleet)
-    candidates = [cheapest, even]
+    share = shared_slack(island, fleet)
+    if (flow := cold_flow(island, cheapest, share)) is not None:
+        return Iterate(cheapest, flow, price, np.zeros(0))
+    candidates = [even := even_dispatch(fleet, total_mw)]
     if not np.isnan(island.stock_mw).all():
         stock = np.nan_to_num(island.stock_mw)
         stock[island.slack_unit] += total_mw - stock.sum()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -52,9 +53,14 @@ class Segments:
 
     def fill(self, p_mw: Floats) -> Floats:
         """The fills that give these outputs."""
+        fill_mw = (p_mw - self.base_mw)[self.unit] - self._before_mw
+        return np.minimum(np.maximum(fill_mw, 0), self.width_mw)
+
+    @cached_property
+    def _before_mw(self) -> Floats:
+        """The widths of the unit's earlier segments."""
         before = np.cumsum(self.width_mw) - self.width_mw
-        before -= before[np.searchsorted(self.unit, self.unit)]
-        return np.clip((p_mw - self.base_mw)[self.unit] - before, 0, self.width_mw)
+        return before - before[np.searchsorted(self.unit, self.unit)]
 
     def marginal(self, fill_mw: Floats) -> Floats:
         return self.slope + fill_mw * (2 * self.c2 + 3 * self.c3 * fill_mw)

@@ -7,7 +7,7 @@ would break. Both sets grow until the answer is that of the whole problem.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -135,7 +135,7 @@ class Subproblem:
         if len(working) != len(self._hessian):
             self._hessian = self._convex_hessian(working, scale)
         # Taking out a typical price keeps the numbers small near the optimum.
-        price, balance = float(model.prices[units].mean()), model.delivery[units]
+        price, balance = float(model.prices[units].sum()) / len(units), model.delivery[units]
         programme = DenseProgramme(
             hessian=self._hessian,
             gradient=self._slope[working] - price * balance,
@@ -146,8 +146,8 @@ class Subproblem:
             rows=model.rows[:, units],
             room=model.room,
             likely_bounds=self._bound_prices[working],
-            likely_rows=np.append(
-                self._row_prices, np.zeros(len(model.room) - len(self._row_prices))
+            likely_rows=np.concatenate(
+                [self._row_prices, np.zeros(len(model.room) - len(self._row_prices))]
             ),
         )
         optimum = None if elastic else programme.solve()
@@ -156,15 +156,17 @@ class Subproblem:
         if optimum is None:
             return None
         self._bound_prices[working], self._row_prices = optimum.bound_prices, optimum.row_prices
-        return replace(optimum, balance_price=optimum.balance_price + price)
+        return Optimum(
+            optimum.x, optimum.balance_price + price, self._row_prices, optimum.bound_prices
+        )
 
     def _convex_hessian(self, working: Ints, scale: float) -> Floats:
         model, units = self._model, self._unit[working]
         hessian = model.curvature(units) + (units[:, None] == units) * self._cost_curvature[units]
-        diagonal = np.diag_indices(len(working))
+        diagonal = np.einsum("ii->i", hessian)  # A view.
         # A little damping, which fades with the error, settles ties among linear costs.
-        floor = 1e-8 * np.abs(hessian[diagonal]).max() + 1e-10 * scale
+        floor = 1e-8 * np.abs(diagonal).max() + 1e-10 * scale
         error = np.abs(self._reduced[working]) / (self._up - self._down)[working].max()
-        hessian[diagonal] += self._damping + floor + 1e-3 * error
+        diagonal += self._damping + floor + 1e-3 * error
         held = np.concatenate([model.delivery[None], model.rows[model.binding]])[:, units]
         return made_definite(hessian, held, self._moving[working], floor)

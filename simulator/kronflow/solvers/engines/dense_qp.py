@@ -43,14 +43,14 @@ class DenseProgramme:
 
     def solve(self) -> Optimum | None:
         """None if it is infeasible. Both methods use an active set, so bounds are met exactly."""
-        problem = self.hessian, self.gradient, np.vstack([self.balance, self.rows])
+        problem = self.hessian, self.gradient, np.concatenate([self.balance[None], self.rows])
         low = np.concatenate([self.low, [self.total], np.full(len(self.room), -np.inf)])
         high = np.concatenate([self.high, [self.total], self.room])
         likely = np.concatenate([self.likely_bounds, [0], self.likely_rows])
         found = block_pivots(*problem, low, high, likely=likely, tolerance=1e-9, most_pivots=20)
         if found and (optimum := self._accepted(found)):
             return optimum
-        scale = float(self.hessian.diagonal().mean())
+        scale = float(self.hessian.trace()) / len(self.hessian)
         for guess in (likely, None) if likely.any() else (None,):
             found = minimise(
                 *problem, low, high, scale=scale, equalities=1, likely=guess, eps_prox=0
@@ -63,7 +63,7 @@ class DenseProgramme:
         if not (found.solved and self._holds(found.x)):
             return None
         prices = found.row_prices
-        return Optimum(found.x, -float(prices[0]), prices[1:].clip(0), found.bound_prices)
+        return Optimum(found.x, -float(prices[0]), np.maximum(prices[1:], 0), found.bound_prices)
 
     def solve_elastic(self, penalty: float) -> Optimum | None:
         """As `solve`, but any row may be exceeded at `penalty` per MW."""
@@ -160,10 +160,10 @@ def made_definite(hessian: Floats, held: Floats, free: Bools, floor: float) -> F
 
 
 def _cholesky(matrix: Floats) -> Floats | None:
-    try:
-        return np.asarray(np.linalg.cholesky(matrix), dtype=float)
-    except np.linalg.LinAlgError:
-        return None
+    if not len(matrix):
+        return matrix
+    root, failed = linalg.lapack.dpotrf(matrix, lower=True)
+    return None if failed else root
 
 
 def _mirrored(matrix: Floats, floor: float) -> Floats:
