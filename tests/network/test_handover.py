@@ -12,6 +12,7 @@ from small_nets import loaded
 def without_newtons_loop(monkeypatch):
     def hand_over():
         monkeypatch.setattr(handover, "_FEWEST_NODES", 100)
+        monkeypatch.setattr(handover, "_FEWEST_WITH_LIMITS", 100)
         monkeypatch.setattr(newton, "loop", lambda *_: pytest.fail("newton's own loop ran"))
 
     return hand_over
@@ -41,3 +42,9 @@ def test_the_least_overload_is_newtons_own(without_newtons_loop):
     own = overloads()
     without_newtons_loop()
     assert overloads() == approx(own, rel=0.05)
+
+
+@pytest.mark.parametrize("line_limits", [False, True])
+def test_line_limits_bring_the_handover_forward(line_limits):
+    result = kf.dispatch(loaded("pglib:case500_goc"), line_limits=line_limits)
+    assert ("handed_over" in [note.code for note in result.notes]) == line_limits

@@ -25,8 +25,8 @@ from kronflow.network.state import End, IslandOutcome, Iterate
 if TYPE_CHECKING:
     from kronflow.network.opf.solution import OpfSolution
 
-_FEWEST_NODES = 1000
-"""Below this, the time saved would not repay the loading of the compiled code."""
+_FEWEST_NODES, _FEWEST_WITH_LIMITS = 1000, 500
+"""Below these, newton's own rounds are about as fast, and need less compiled code."""
 _HANDED_OVER = (
     "at this size, newton leaves the solve to the interior point, whose rounds these are."
 )
@@ -36,7 +36,9 @@ _SOUND_PU = 0.6
 
 def pays(case: Case, settings: Settings) -> bool:
     """Not where the rounds themselves were asked about, nor where set-points may be given up."""
-    large = case.network is not None and case.network.size >= _FEWEST_NODES
+    network = case.require_network("method newton")
+    limited = case.line_limits and any(len(island.limits) for island in network.islands)
+    large = network.size >= (_FEWEST_WITH_LIMITS if limited else _FEWEST_NODES)
     traced = getattr(settings, "trace", False)
     return large and not (traced or settings.max_rounds or case.enforce_q_limits)
 

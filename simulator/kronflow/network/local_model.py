@@ -15,7 +15,7 @@ from kronflow.network.state import Iterate
 
 _NEW_ROWS_AT_LEAST = 40
 _NEAR_BINDING = 0.01
-_SAME_VOLTAGE_PU, _SAME_PRICE = 5e-3, 0.01
+_SAME_VOLTAGE_PU, _SAME_PRICE = 0.05, 0.05
 _SAME_DIRECTION = np.cos(np.radians(25))
 
 
