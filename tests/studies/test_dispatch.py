@@ -24,6 +24,9 @@ def test_newton_reaches_the_reference_optimum(row):
     assert result.cost == pytest.approx(row.cost, rel=1e-6)
     assert result.system_lambda == pytest.approx(row.price_at_slack, abs=1e-4)
     assert abs(result.check.balance_error_mw) < 1e-4
+    if "handed_over" in [note.code for note in result.notes]:  # The bound is on its own rounds.
+        result = kf.dispatch(loaded(row.case), trace=True, **row.options)
+        assert result.cost == pytest.approx(row.cost, rel=1e-6)
     assert len(result.rounds) <= 12
 
 
