@@ -17,7 +17,7 @@ class _Herald(event.Listener):  # type: ignore[misc]
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("kronflow."):
             self.said = True
             logging.getLogger("kronflow").warning(
-                "kronflow is compiling this part. That takes some seconds, and only its first run."
+                "kronflow is compiling this part. That takes some seconds, on its first run only."
             )
 
     def on_end(self, _: Any) -> None:

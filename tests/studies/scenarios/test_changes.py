@@ -262,3 +262,13 @@ def test_an_added_unit_can_be_changed_and_taken_out(tmp_path):
     added = pd.DataFrame({"unit": ["new"], "bus": 3, "p_min_mw": 0, "p_max_mw": 20, "c1": 1})
     assert costs["none"] == pytest.approx(kf.dispatch("saadat5", units=added).cost)
     assert costs["unit new"] == pytest.approx(kf.dispatch("saadat5").cost)
+
+
+def test_a_note_on_an_sgen_goes_once_it_is_a_unit(tmp_path):
+    net = triangle()
+    pp.create_sgen(net, 2, 5.0, emission_c1=1.0)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    write(tmp_path, "unit,c1\nsgen 0,1\n", "more.csv")
+    for more, noted in (("", True), ('units = "more.csv"', False)):
+        result = kf.run(write(tmp_path, f'case = "net.json"\nsweep.load_scale = [1, 0.9]\n{more}'))
+        assert any("in no total or cap" in note for note in result.notes) == noted

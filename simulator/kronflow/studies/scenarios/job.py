@@ -27,7 +27,7 @@ from kronflow.studies.scenarios.figures import FIGURES_OF, is_over_time
 from kronflow.studies.scenarios.schema import keys_of
 
 _FILE_KEYS = ("p_mw", *(name for name, option in OPTIONS.items() if option.kind == "Data"))
-VOIDING_KEYS = ("opf", "loss", "ignore")
+VOIDING_KEYS = ("opf", "loss", "ignore", "units")
 """The options under which a note on the case may cease to hold."""
 _BEYOND_THE_METHOD = ("secure", "emission_price", "emission_cap", "reserve_mw")
 """With any of these, a network's method alone would solve another problem."""
