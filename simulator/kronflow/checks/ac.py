@@ -82,9 +82,7 @@ def check_ac(
 
     power, reported = solved.branch_results(network, net)
     loading = loadings(network, power, np.abs(v)[network.branches.bus])
-    by_current = (network.branches.kind == "current") & (network.flow_limit in (None, "current"))
-    rated = np.isfinite(network.branches.full_mva)  # pandapower would go by a placeholder.
-    loading = np.where(by_current & rated & ~np.isnan(reported), reported, loading)
+    loading = np.where(np.isnan(reported), loading, reported)
     state = GridState(v[None], loading[None], point.p_mw[None], q_mvar)
     found += [violation for _, violation in broken_limits(case, state, held, forgiven_mw or 0.0)]
     check = Check(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -45,10 +45,11 @@ class Branches:
         name = label if str(label).startswith(f"{table} ") else f"branch {label}"
         return name, "-".join(str(bus_labels[bus]) for bus in self.bus[branch] if bus >= 0)
 
-    def kinds(self, override: FlowLimitKind | None) -> np.ndarray:
-        return self.kind if override is None else np.full(len(self), override, dtype=object)
+    def limiting(self, kind: FlowLimitKind) -> Branches:
+        """The same branches, with every rating read as this kind of limit."""
+        return replace(self, kind=np.full(len(self), kind, dtype=object))
 
-    def full_at_ends(self, override: FlowLimitKind | None) -> Floats:
+    def full_at_ends(self) -> Floats:
         """Shape (branches, 2), in MVA at 1 pu; NaN at a star point."""
-        ratio = np.where((self.kinds(override) == "current")[:, None], self.current_ratio, 1.0)
+        ratio = np.where((self.kind == "current")[:, None], self.current_ratio, 1.0)
         return np.where(self.bus >= 0, self.full_mva[:, None] * ratio, np.nan)

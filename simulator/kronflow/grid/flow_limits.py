@@ -10,7 +10,7 @@ from scipy import sparse
 
 from kronflow.grid.branches import Branches
 from kronflow.grid.circuit import Links
-from kronflow.model.types import Bools, Complexes, Floats, FlowLimitKind, Ints
+from kronflow.model.types import Bools, Complexes, Floats, Ints
 
 APPARENT, ACTIVE = 0, 1
 REACTIVE_UP, REACTIVE_DOWN = 1j, -1j
@@ -93,15 +93,13 @@ class FlowLimits:
         return not self.axis.any()
 
 
-def branch_limits(
-    branches: Branches, links: Links, nodes: Ints, kind: FlowLimitKind | None
-) -> FlowLimits:
+def branch_limits(branches: Branches, links: Links, nodes: Ints) -> FlowLimits:
     """A limit on each rated end of the branches among these (sorted) nodes."""
-    limits = branches.full_at_ends(kind) * branches.limit_percent[:, None] / 100
+    limits = branches.full_at_ends() * branches.limit_percent[:, None] / 100
     branch, end = np.nonzero(np.isfinite(limits) & (branches.link >= 0)[:, None])
     inside = np.isin(links.ends[end, branches.link[branch]], nodes)
     branch, end = branch[inside], end[inside]
-    link, kinds = branches.link[branch], branches.kinds(kind)[branch]
+    link, kinds = branches.link[branch], branches.kind[branch]
     near = np.searchsorted(nodes, links.ends[end, link])
     far = np.searchsorted(nodes, links.ends[1 - end, link])
     admittances = np.column_stack([links.own[end, link], links.mutual[end, link]]).ravel()

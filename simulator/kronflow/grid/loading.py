@@ -27,17 +27,15 @@ def branch_powers(network: Network, v: Complexes) -> tuple[Complexes, Floats]:
 
 def loadings(network: Network, power: Complexes, vm_pu: Floats) -> Floats:
     """Each branch's loading in percent at its worse end, from shapes (..., branches, 2)."""
-    kinds = network.branches.kinds(network.flow_limit)[:, None]
+    kinds = network.branches.kind[:, None]
     reading = np.where(kinds == "mw", np.abs(power.real), np.abs(power))
-    reading /= np.where(kinds == "current", vm_pu, 1.0) * network.branches.full_at_ends(
-        network.flow_limit
-    )
+    reading /= np.where(kinds == "current", vm_pu, 1.0) * network.branches.full_at_ends()
     return 100 * np.fmax(reading[..., 0], reading[..., 1])
 
 
 def measure_per_percent(network: Network) -> Floats:
     """A limit on current is stated in percent of the rating, and the others in MVA or MW."""
-    by_current = network.branches.kinds(network.flow_limit) == "current"
+    by_current = network.branches.kind == "current"
     return np.where(by_current, 1.0, network.branches.full_mva / 100)
 
 
@@ -58,7 +56,7 @@ def overload(
 ) -> Violation:
     """Against the branch's normal limit, unless others are given. `of` is the word for it."""
     branches = network.branches
-    kind = network.flow_limit or branches.kind[branch]
+    kind = branches.kind[branch]
     scale = 1.0 if kind == "current" else float(branches.full_mva[branch]) / 100
     limits_percent = branches.limit_percent if limits_percent is None else limits_percent
     value, limit = loading_percent * scale, float(limits_percent[branch]) * scale

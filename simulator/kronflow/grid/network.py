@@ -69,7 +69,6 @@ class Network:
     branches_out: tuple[int, ...] = ()
     dc_lines_out: tuple[int, ...] = ()
     """What outages have taken from `net`: units by table and index, the others by position."""
-    flow_limit: FlowLimitKind | None = None
 
     @property
     def size(self) -> int:
@@ -202,7 +201,7 @@ class Network:
             stored_v = self.stored_v[nodes]
             island = Island(
                 equations=Equations(circuit, vm_set_pu[nodes]),
-                limits=branch_limits(self.branches, self.links, nodes, self.flow_limit),
+                limits=branch_limits(self.branches, self.links, nodes),
                 nodes=nodes,
                 node_labels=tuple(map(labels.get, nodes.tolist())),
                 units=units,
@@ -255,11 +254,15 @@ class Network:
 
     def limited_by(self, kind: FlowLimitKind | None) -> Network:
         """The network with every rating read as this kind of limit; None keeps the case's own."""
+        return self if kind is None else self.with_ratings(self.branches.limiting(kind))
+
+    def with_ratings(self, branches: Branches) -> Network:
+        """The same branches with other limits. The admittances are not derived again."""
         islands = tuple(
-            replace(island, limits=branch_limits(self.branches, self.links, island.nodes, kind))
+            replace(island, limits=branch_limits(branches, self.links, island.nodes))
             for island in self.islands
         )
-        return replace(self, islands=islands, flow_limit=kind)
+        return replace(self, islands=islands, branches=branches)
 
     def _injections(self) -> dict[str, Any]:
         size, loads, lines = self.size, self.loads, self.dc_lines

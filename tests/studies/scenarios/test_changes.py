@@ -33,7 +33,7 @@ def edited(tmp_path, name, table, row, **cells):
         ("units_out = [3]", "units", 2, {"in_service": 0}),
         ("branches_out = 5", "branches", 4, {"in_service": 0}),
         ("branches_out = 15", "branches", 14, {"in_service": 0}),
-        ("branch.1.limit_mw = 90", "branches", 0, {"limit_mw": 90}),
+        ("branch.1.limit_mva = 90", "branches", 0, {"limit_mw": 90}),
         ("unit.2 = { c1 = 2.5, p_max_mw = 25 }", "units", 1, {"c1": 2.5, "p_max_mw": 25}),
         ("load.5.p_mw = 60", "buses", 4, {"p_load_mw": 60}),
     ],

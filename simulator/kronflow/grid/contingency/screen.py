@@ -52,11 +52,11 @@ class Meters:
     @classmethod
     def of(cls, network: Network, number: int) -> Meters:
         branches, (owner, place) = network.branches, island_links(network)
-        full = branches.full_at_ends(network.flow_limit) / 100
+        full = branches.full_at_ends() / 100
         branch, end = np.nonzero(np.isfinite(full) & (owner[branches.link] == number)[:, None])
         ends = np.column_stack([end, place[branches.link[branch]]])
         nodes, admittances = ends_out(network.islands[number].circuit.links, ends)
-        kind, size = branches.kinds(network.flow_limit)[branch], full[branch, end]
+        kind, size = branches.kind[branch], full[branch, end]
         kinds = np.column_stack([kind != "mw", kind == "current"]).astype(float)
         return cls(branch.copy(), ends, nodes, admittances / size[:, None], kinds, size)
 

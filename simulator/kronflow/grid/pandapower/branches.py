@@ -57,6 +57,11 @@ def two_ratings_notes(net: pandapowerNet) -> list[Note]:
     return [Note("two_ratings", f"{words}; the tighter holds.")] if names else []
 
 
+def rated_mva(net: pandapowerNet, table: str) -> Floats:
+    """The flow that pandapower reports as a loading of 100 %."""
+    return _ratings(net, table)[1]
+
+
 def _two_ended(net: pandapowerNet, name: str, links: Ints) -> Branches:
     return _rated(net, name, "", links, *_ratings(net, name))
 

@@ -67,7 +67,7 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     notes = tuple(note for note in case.notes if note.code not in _WHO_IS_A_UNIT)
     notes += tuple(note for note in find_units(net).notes if note.code in _WHO_IS_A_UNIT)
     uncosted = (*case.uncosted, *more.names(~found.given & ~more.is_store))
-    changed = replace(prepared.network, branches=network.branches).limited_by(network.flow_limit)
+    changed = prepared.network.with_ratings(network.branches)
     return replace(case, fleet=fleet, uncosted=uncosted, notes=notes).with_network(changed)
 
 

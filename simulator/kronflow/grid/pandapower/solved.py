@@ -9,7 +9,7 @@ import pandapower as pp
 from pandapower import pandapowerNet
 
 from kronflow.grid.network import Network
-from kronflow.grid.pandapower.branches import END_NAMES, WINDINGS
+from kronflow.grid.pandapower.branches import END_NAMES, WINDINGS, rated_mva
 from kronflow.grid.pandapower.frames import numbers, put, rows_of
 from kronflow.grid.pandapower.internals import lowest_vm_pu, quietly
 from kronflow.grid.pandapower.writing import current_net, write_outputs
@@ -96,10 +96,10 @@ def write_mvar(net: pandapowerNet, network: Network, q_mvar: Floats) -> None:
 
 
 def branch_results(network: Network, net: pandapowerNet) -> tuple[Complexes, Floats]:
-    """The power into each end, and the loading by current where pandapower reports one."""
+    """The power into each end, and pandapower's loading where current is what is limited."""
     branches = network.branches
     power = np.full(branches.bus.shape, np.nan, dtype=complex)
-    reported = np.full(len(branches), np.nan)
+    reported, by_current = np.full(len(branches), np.nan), branches.kind == "current"
     groups = [(table, ends, branches.table == table) for table, ends in END_NAMES.items()]
     groups += [("trafo3w", (side, side), branches.winding == side) for side in WINDINGS]
     for table, ends, chosen in groups:
@@ -108,6 +108,8 @@ def branch_results(network: Network, net: pandapowerNet) -> tuple[Complexes, Flo
             for k, end in enumerate(ends):
                 p_mw, q_mvar = numbers(results, f"p_{end}_mw"), numbers(results, f"q_{end}_mvar")
                 power[chosen, k] = (p_mw + 1j * q_mvar)[rows]
-            if table in ("line", "trafo"):
-                reported[chosen] = numbers(results, "loading_percent")[rows]
-    return power, reported
+            if table in ("line", "trafo") and by_current[chosen].any():
+                # pandapower's percentage is of its own rating, which may not be the one in force.
+                share = rated_mva(net, table)[rows] / branches.full_mva[chosen]
+                reported[chosen] = share * numbers(results, "loading_percent")[rows]
+    return power, np.where(by_current, reported, np.nan)

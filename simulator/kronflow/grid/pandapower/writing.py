@@ -145,7 +145,7 @@ def write_fleet(net: pandapowerNet, network: Network, fleet: Fleet) -> None:
 def write_branch_limits(net: pandapowerNet, network: Network) -> None:
     """Those that a scenario or `flow_limit` has changed."""
     branches, names = network.branches, network.names.branches
-    kinds, limit = branches.kinds(network.flow_limit), branches.full_mva * branches.limit_percent
+    kinds, limit = branches.kind, branches.full_mva * branches.limit_percent
     links = {
         name: np.zeros((branches.table == name).sum(), np.intp) for name in set(branches.table)
     }

@@ -190,7 +190,7 @@ def _cleaned(values: Complexes, scale: Complexes) -> Complexes:
 def _ratings(network: Network, listed: Ints, tap: Floats, notes: list[Note]) -> tuple[Floats, str]:
     """rateA and rateC, and what they limit."""
     branches = network.branches.take(listed)
-    full, kinds = branches.full_at_ends(network.flow_limit), branches.kinds(network.flow_limit)
+    full, kinds = branches.full_at_ends(), branches.kind
     # One rating serves both ends, whose currents are in the ratio of the tap.
     ratio = np.where(kinds == "current", tap, 1.0)
     rating = np.fmin(full[:, 0] * ratio, full[:, 1]) / np.minimum(ratio, 1)

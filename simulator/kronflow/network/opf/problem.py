@@ -169,11 +169,11 @@ def voltage_limits(problem: Statement) -> tuple[Floats, Floats]:
 def flow_limits(problem: Statement, held: bool) -> tuple[Ints, Ratings]:
     """At each rated end:  |S| <= rating,  |P| <= rating,  or for a current  |S| <= rating |V|."""
     network, branches = problem.network, problem.network.branches
-    ratings = branches.full_at_ends(network.flow_limit) * branches.limit_percent[:, None] / 100
+    ratings = branches.full_at_ends() * branches.limit_percent[:, None] / 100
     in_graph = np.zeros(network.links.ends.shape[1] + 1, dtype=bool)
     in_graph[problem.layout.link_numbers] = held
     branch, end = np.nonzero(np.isfinite(ratings) & in_graph[branches.link, None])
-    kinds = branches.kinds(network.flow_limit)
+    kinds = branches.kind
     counts_mvar, is_current = (kinds != "mw")[branch], (kinds == "current")[branch]
     return branch, Ratings(
         branches.link[branch], end, ratings[branch, end], counts_mvar, is_current

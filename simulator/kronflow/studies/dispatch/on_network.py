@@ -139,7 +139,7 @@ def _branch_table(found: NetworkSolution) -> Table:
         per_degree = np.radians(np.abs(np.append(found.opf.angle_shadow_prices, 0)))[branches.link]
     limit = branches.limit_percent * measure_per_percent(network)
     from_bus, to_bus = end_buses(network)
-    kinds = branches.kinds(network.flow_limit).tolist()
+    kinds = branches.kind.tolist()
     return Table(
         {
             "branch": branches.label,

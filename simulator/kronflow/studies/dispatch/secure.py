@@ -106,7 +106,7 @@ def _binding_table(network: Network, found: SecureSolution, limits_percent: Floa
             "outage": [outage.label for outage, _ in pairs],
             "branch": network.branches.label[branch],
             "limit": limit,
-            "limit_unit": [MEASURES[k] for k in network.branches.kinds(network.flow_limit)[branch]],
+            "limit_unit": [MEASURES[k] for k in network.branches.kind[branch]],
             "shadow_price": np.array([found.worth[pair] for pair in pairs]) / limit,
         }
     )
@@ -144,7 +144,7 @@ def _unsecurable(judge: OutageCheck, found: SecureSolution) -> InfeasibleError:
             name, ends = network.branches.describe(branch, network.bus_labels)
             per_percent = float(network.branches.full_mva[branch]) / 100
             limit = float(judge.limits_percent[branch]) * per_percent
-            measure = "MW" if network.branches.kinds(network.flow_limit)[branch] == "mw" else "MVA"
+            measure = "MW" if network.branches.kind[branch] == "mw" else "MVA"
             broken = OutageViolation(
                 *("outage", network.branches.label[branch], limit + mva, limit, mva, measure),
                 f"{name} (bus {ends}) stays {mva:.4g} {measure} over its limit of {limit:.6g}",

@@ -233,4 +233,4 @@ def _with_limits(network: Network, limits: Mapping[str, Keys], case: Case) -> Ne
         else:
             branches.limit_percent[k] = limit
         branches.emergency_percent[k] = margin * branches.limit_percent[k]
-    return replace(network, branches=branches).limited_by(network.flow_limit)
+    return network.with_ratings(branches)
