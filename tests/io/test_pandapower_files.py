@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import json
 import sys
@@ -11,6 +12,7 @@ from pandapower.io_utils import to_dict_of_dfs
 
 from kronflow.io.cases import read_case
 from kronflow.io.pandapower.profiles import net_profile
+from kronflow.model.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -108,6 +110,63 @@ def test_a_workbook(net, tmp_path, save, refused, monkeypatch):
     sheets["bus"]["geo"] = json.dumps({"_module": "planted", "_class": "Thing", "_object": "{}"})
     assert "planted.Thing" in str(refused(read_case, as_workbook(sheets, tmp_path / "net.xlsx")))
     assert "planted" not in sys.modules
+
+
+PLANTED = {"_module": "planted", "_class": "Thing", "_object": "{}"}
+
+
+@pytest.fixture
+def plant(save, monkeypatch):
+    """An empty module of our own that no file may get imported."""
+    monkeypatch.syspath_prepend(save("", "planted.py").parent)
+    yield
+    assert sys.modules.pop("planted", None) is None
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "cell"),
+    [
+        ("load", "recycle", json.dumps(PLANTED) + ","),
+        ("load", "q_min_characteristic", f"[{json.dumps(PLANTED)}"),
+        ("controller", "object", f" {json.dumps(PLANTED)} x"),
+        ("bus", "geo", json.dumps(PLANTED).replace("_", "\\u005f") + "]"),
+        ("load", "remark", json.dumps(PLANTED).replace("_", "\\u005f") + ","),
+    ],
+)
+def test_a_cell_that_is_almost_json_is_refused(net, tmp_path, refused, plant, table, column, cell):
+    sheets = to_dict_of_dfs(net, include_empty_tables=False, include_std_types=False)
+    sheets[table][column] = cell
+    error = refused(read_case, as_workbook(sheets, tmp_path / "net.xlsx"))
+    assert f"column {column} of {table} 0" in str(error)
+
+
+def test_a_class_cannot_be_named_by_a_detour(net, save, plant):
+    """pandas drops a lone surrogate from a key, and a Series has keys as a dict does."""
+    document = json.loads(pp.to_json(net))
+    fields = document["_object"]
+    series = {"_module": "pandas", "_class": "Series", "_object": json.dumps(PLANTED)}
+    fields["extra"] = {
+        "_module": "numpy",
+        "_class": "array",
+        "_object": [series | {"typ": "series"}],
+    }
+    assert len(read_case(save(json.dumps(document), "net.json")).bus) == 2
+    buses = json.loads(fields["bus"]["_object"])
+    buses["data"][0][0] = {key.replace("_", "_\ud800"): value for key, value in PLANTED.items()}
+    fields["bus"]["_object"] = json.dumps(buses)
+    with contextlib.suppress(InputError):
+        read_case(save(json.dumps(document), "net.json"))
+
+
+def test_a_file_gives_the_tables_that_pandapower_reads(net, save):
+    net.bus["geo"] = '{"coordinates": [1.0, 2.0], "type": "Point"}'
+    net["extra"] = {"pair": (1, 2), "array": np.arange(2.0), "count": np.int64(3), "no": np.False_}
+    path = save(pp.to_json(net), "net.json")
+    ours, theirs = read_case(path), pp.from_json(str(path))
+    for name, table in theirs.items():
+        if isinstance(table, pd.DataFrame) and name != "controller":
+            pd.testing.assert_frame_equal(ours[name], table)
+    np.testing.assert_equal(ours["extra"], net["extra"])
 
 
 @pytest.fixture

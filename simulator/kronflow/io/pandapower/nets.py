@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import inspect
 import io
-import json
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from kronflow.io import limits
-from kronflow.io.pandapower.characteristics import rebuilt
-from kronflow.io.pandapower.screen import NET, names_code, screen, signature_of
+from kronflow.io.pandapower.decoding import (
+    NET,
+    decoded,
+    decoded_net,
+    names_code,
+    net_fields,
+    screen_text,
+    signature_of,
+)
 from kronflow.io.reading import VERSION_KEY, refusal, require_known_version, shown
 from kronflow.io.tables.sheets import is_pandas
 from kronflow.io.text import decode, parse_json
@@ -22,13 +28,8 @@ from kronflow.model.options import ReadOptions
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_ACTIVE_TABLES = ("controller", "protection", "output_writer")
-"""They hold objects with code of their own, which a plain power flow never runs."""
-_CURVE_TABLES = (
-    *("characteristic", "q_capability_characteristic", "q_capability_curve_characteristic"),
-    *("trafo_characteristic_spline", "shunt_characteristic_spline"),
-)
-_OBJECT_TABLES = (*_ACTIVE_TABLES, *_CURVE_TABLES)
+_JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic")
+"""In any sheet of a workbook. So is `geo`, in those of buses and lines."""
 _MAPS = ("bus_geodata", "line_geodata")
 _NUMBER = re.compile(r"(?<![\w.])[-+]?(?:\d[\d.]*(?:e[-+]?\d+)?|inf|nan)")
 
@@ -60,54 +61,39 @@ def named_net(name: str) -> pandapowerNet:
 
 
 def json_net(data: bytes, file: str, options: ReadOptions) -> pandapowerNet:
-    """Load what was screened, not the file itself, so that both parsers see the same thing."""
-    document = tables = parse_json(decode(data, file, options)[0], file)
-    if isinstance(document, dict) and signature_of(document) == NET:
-        if isinstance(document.get("_object"), str):
-            document["_object"] = parse_json(document["_object"], file)
-        tables = document.get("_object")
-    if not isinstance(tables, dict) or not isinstance(tables.get("bus"), dict):
+    fields = parse_json(decode(data, file, options)[0], file)
+    if signed := isinstance(fields, dict) and signature_of(fields) == NET:
+        fields = net_fields(fields, file)
+    if not isinstance(fields, dict) or not isinstance(fields.get("bus"), dict):
         raise refusal("this is not a pandapower net. Save one with pandapower.to_json.", file)
-    require_known_version(tables.pop(VERSION_KEY, 1), file)
+    require_known_version(fields.pop(VERSION_KEY, 1), file)
     for name in _MAPS:
-        if names_code(tables.get(name)):  # A map of geopandas has no part in a power flow.
-            del tables[name]
-    objects = _Objects()
-    for name in _OBJECT_TABLES:
-        table = tables.get(name)
-        if isinstance(table, dict) and isinstance(table.get("_object"), str):
-            table["_object"] = json.dumps(
-                objects.taken_out(parse_json(table["_object"], file), name)
-            )
-    screen(document, file)
+        if names_code(fields.get(name)):  # A map of geopandas has no part in a power flow.
+            del fields[name]
 
-    import pandapower
+    def load() -> pandapowerNet:
+        from pandapower.file_io import from_json_dict
 
-    return _loaded(lambda: pandapower.from_json_string(json.dumps(document)), objects, file)
+        if signed:
+            return decoded_net(fields, file)
+        return from_json_dict({name: decoded(item, file, name) for name, item in fields.items()})
+
+    return _loaded(load, file)
 
 
 def workbook_net(data: bytes, file: str) -> pandapowerNet:
-    """Some cells of such a workbook hold JSON, so every text goes through the screen too."""
     import pandas as pd
     from pandapower.io_utils import from_dict_of_dfs
 
-    objects = _Objects()
-
-    def screened(cell: Any, table: str) -> Any:
-        if isinstance(cell, str):
-            if table in _OBJECT_TABLES and cell.startswith("{"):
-                cell = json.dumps(objects.taken_out(parse_json(cell, file), table))
-            screen(cell, file)
-        return cell
-
     def load() -> pandapowerNet:
         sheets = pd.read_excel(io.BytesIO(data), None, index_col=0, engine="openpyxl")
-        for name, sheet in sheets.items():
-            for column in sheet.select_dtypes(exclude="number"):
-                sheet[column] = [screened(cell, name) for cell in sheet[column]]
+        objects = {name: _take_objects(sheet, name, file) for name, sheet in sheets.items()}
         if "parameter" in sheets["parameters"]:  # Before version 2 they ran down the sheet.
             sheets["parameters"] = sheets["parameters"].T.reset_index(drop=True)
         net = from_dict_of_dfs(sheets)
+        for name, columns in objects.items():
+            for column, cells in columns.items():
+                net[name][column] = pd.Series(cells, net[name].index, dtype=object)
         for key in ("version", "format_version"):
             if key not in sheets["parameters"]:
                 del net[key]
@@ -117,35 +103,31 @@ def workbook_net(data: bytes, file: str) -> pandapowerNet:
         ]
         return net
 
-    return _loaded(load, objects, file)
+    return _loaded(load, file)
 
 
-class _Objects:
-    """What a file's tables hold beyond plain data. pandapower sees a numbered stand-in for each."""
+def _take_objects(sheet: Any, name: str, file: str) -> dict[str, list[Any]]:
+    """Decode the columns that hold JSON, and leave pandapower nothing in the sheet to decode."""
 
-    def __init__(self) -> None:
-        self._curves: list[Any] = []
+    def texts(column: str) -> Iterator[tuple[str, str]]:
+        for index, cell in sheet[column].items():
+            text = cell if isinstance(cell, str) else "null"
+            yield text, f"{file}, column {column} of {name} {index}"
 
-    def taken_out(self, item: Any, table: str) -> Any:
-        if names_code(item):
-            self._curves.append(rebuilt(item) if table in _CURVE_TABLES else None)
-            return {"stand_in": len(self._curves) - 1}
-        if isinstance(item, dict):
-            return {key: self.taken_out(child, table) for key, child in item.items()}
-        return [self.taken_out(child, table) for child in item] if isinstance(item, list) else item
-
-    def put_back(self, net: pandapowerNet) -> None:
-        for name in _OBJECT_TABLES:
-            if is_pandas(table := net.get(name), "DataFrame"):
-                for column in table.select_dtypes(object):
-                    table[column] = table[column].map(self._original).astype(object)
-
-    def _original(self, cell: Any) -> Any:
-        stands_in = isinstance(cell, dict) and "stand_in" in cell
-        return self._curves[cell["stand_in"]] if stands_in else cell
+    objects = {}
+    for column in (*_JSON_COLUMNS, *(("geo",) if name in ("bus", "line") else ())):
+        if column in sheet:
+            objects[column] = [
+                decoded(parse_json(text, at), at, name) for text, at in texts(column)
+            ]
+            sheet[column] = "null"
+    for column in sheet.select_dtypes(exclude="number"):
+        for text, place in texts(column):
+            screen_text(text, place)
+    return objects
 
 
-def _loaded(load: Callable[[], pandapowerNet], objects: _Objects, file: str) -> pandapowerNet:
+def _loaded(load: Callable[[], pandapowerNet], file: str) -> pandapowerNet:
     import pandapower
 
     empty_net = pandapower.create_empty_network(add_stdtypes=False)
@@ -153,7 +135,6 @@ def _loaded(load: Callable[[], pandapowerNet], objects: _Objects, file: str) -> 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             net = load()
-            objects.put_back(net)
             # Converting an old net would look inside its controllers.
             controllers, net["controller"] = net["controller"], empty_net["controller"]
             pandapower.convert_format(net)
