@@ -1,8 +1,8 @@
-"""What holds every limit: the interior point, alone or within pieces that `global` picks."""
+"""The methods that use the interior point: directly, or within the pieces that `global` picks."""
 
 from __future__ import annotations
 
-import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,24 +13,16 @@ from kronflow.grid.network import Network
 from kronflow.grid.operating_point import OperatingPoint
 from kronflow.grid.power_flow import Flow
 from kronflow.grid.unapplied import require_fixed_set_points
-from kronflow.model.errors import ConvergenceError, Diagnosis, InfeasibleError, InputError
+from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
-from kronflow.model.problem import Solution
 from kronflow.model.types import Floats
 from kronflow.network.islands import island_fleet
 from kronflow.network.methods import limits_held
-from kronflow.network.nonconvex import (
-    DEFAULT_SECONDS,
-    MOST_CHOICES,
-    choice_notes,
-    choose_outputs,
-    convex_stand_in,
-    half_of_what_is_left,
-    smooth_pieces,
-)
+from kronflow.network.nonconvex import choose_outputs
 from kronflow.network.opf.solution import OpfSolution
 from kronflow.network.opf.solve import solve_opf
+from kronflow.network.piece_search import PieceSearch, PieceTrial, Proposal, convex_stand_in
 from kronflow.network.solution import NetworkSolution
 from kronflow.network.state import IslandState, Iterate
 
@@ -83,55 +75,17 @@ def states_at(network: Network, point: OperatingPoint) -> list[IslandState]:
 
 
 def nonconvex(case: Case, settings: Settings) -> NetworkSolution:
-    """As without `--opf`, but the set-points move with each choice of pieces."""
-    fleet = case.fleet.ramp_window()
-    deadline = time.monotonic() + (settings.time_limit or DEFAULT_SECONDS)
-    latest = _solve(case, convex_stand_in(fleet), settings)
-    if not fleet.nonconvex():
-        return as_solution(case, latest)
-    rounds, best, least = latest.rounds, None, np.inf
-    tried: set[bytes] = set()
-    cut_short = interrupted = unsettled = False
-    try:
-        while len(tried) < MOST_CHOICES:
-            if best and (interrupted or time.monotonic() > deadline):
-                cut_short = True
-                break
-            before = least
-            choices, searches = _choices(
-                case, fleet, latest, half_of_what_is_left(settings, deadline)
-            )
-            cut_short = any(search.status != "optimal" for search in searches)
-            interrupted = any(search.interrupted for search in searches)
-            for p_mw in choices:
-                pieces = smooth_pieces(fleet, p_mw)
-                if (key := pieces.p_min_mw.tobytes() + pieces.p_max_mw.tobytes()) in tried:
-                    continue
-                tried.add(key)
-                with suppress(ConvergenceError):
-                    found, settled = _within_pieces(case, pieces, p_mw, settings)
-                    rounds += found.rounds
-                    if (cost := fleet.cost(found.p_mw) + float(found.other_cost)) < least:
-                        best, least, unsettled = found, cost, not settled
-            if best is None or least == before:
-                break
-            latest = best
-    except KeyboardInterrupt:
-        cut_short = interrupted = True
-    if best is None:
-        if interrupted:
-            raise KeyboardInterrupt
-        raise ConvergenceError(
-            "No feasible dispatch found: no choice among the units' allowed ranges that was tried "
-            "holds every limit. Change the load a little, or use --ignore zones.",
-            rounds=rounds,
-            diagnosis=Diagnosis("zones"),
-        )
+    """Method `global` under `--opf`: the set-points are optimised for each choice of pieces."""
+    search = _OpfSearch(case, settings)
+    relaxed = _solve(case, convex_stand_in(search.fleet), settings)
+    if not search.fleet.nonconvex():
+        return as_solution(case, relaxed)
+    best = search.run(relaxed, relaxed.rounds).point
     return replace(
-        as_solution(case, replace(best, rounds=(*rounds, best.rounds[-1]))),
-        status="feasible" if cut_short or unsettled else "locally_optimal",
-        notes=choice_notes(cut_short or unsettled),
-        interrupted=interrupted,
+        as_solution(case, replace(best, rounds=(*search.rounds, best.rounds[-1]))),
+        status=search.status,
+        notes=search.notes,
+        interrupted=search.interrupted,
     )
 
 
@@ -146,45 +100,54 @@ def _solve(case: Case, fleet: Fleet, settings: Settings, diagnose: bool = True) 
     )
 
 
-def _choices(
-    case: Case, fleet: Fleet, near: OpfSolution, settings: Settings
-) -> tuple[list[Floats], list[Solution]]:
-    """The global optimum of the local model, which knows no voltage limits. So also the outputs
-    that do hold them, and those with every unit that is inside a zone sent to its far side.
-
-    With them come the searches of the local model.
-    """
-    network, across = case.require_network("method global"), near.p_mw.copy()
-    for unit, zones in fleet.zones.items():
-        for low, high in zones:
-            if low < across[unit] < high:
-                across[unit] = high if across[unit] - low < high - across[unit] else low
-    choices, searches = [near.p_mw, across], []
-    with suppress(InfeasibleError, ConvergenceError):
-        for state in states_at(network, near.point):
-            island = state.island
-            limits = island.limits if case.line_limits else state.limits
-            point = replace(state.point, limit_prices=np.zeros(len(limits)))
-            units = island_fleet(island, fleet, point.p_mw)
-            searches.append(choose_outputs(island, units, limits, point, settings))
-        choices.insert(0, network.by_unit([search.p_mw for search in searches]))
-    return choices, searches
+_Trial = PieceTrial[OpfSolution]
 
 
-def _within_pieces(
-    case: Case, pieces: Fleet, p_mw: Floats, settings: Settings
-) -> tuple[OpfSolution, bool]:
-    """What is concave lies below its tangent, so each solve with fresh tangents is cheaper.
+class _OpfSearch(PieceSearch[OpfSolution]):
+    def __init__(self, case: Case, settings: Settings) -> None:
+        super().__init__(case.fleet.ramp_window(), settings)
+        self.case = case
 
-    Also returns whether the outputs came to rest.
-    """
-    for _ in range(_MOST_TANGENTS):
-        inside = np.clip(p_mw, pieces.p_min_mw + 1e-7, pieces.p_max_mw - 1e-7)
-        found = _solve(case, _with_tangents(pieces, inside), settings, diagnose=False)
-        if np.abs(found.p_mw - p_mw).max() < 1e-6 or not pieces.nonconvex():
-            return found, True
-        p_mw = found.p_mw
-    return found, False
+    def propose(self, near: OpfSolution, settings: Settings) -> Proposal:
+        """The global optimum of the local model, and two more, as it ignores voltage limits.
+
+        One is the present outputs, which satisfy those limits. The other has every unit that is
+        inside a prohibited zone moved to the zone's far edge.
+        """
+        network, across = self.case.require_network("method global"), near.p_mw.copy()
+        for unit, zones in self.fleet.zones.items():
+            for low, high in zones:
+                if low < across[unit] < high:
+                    across[unit] = high if across[unit] - low < high - across[unit] else low
+        outputs_mw, searches = [near.p_mw, across], []
+        with suppress(InfeasibleError, ConvergenceError):
+            for state in states_at(network, near.point):
+                island = state.island
+                limits = island.limits if self.case.line_limits else state.limits
+                point = replace(state.point, limit_prices=np.zeros(len(limits)))
+                units = island_fleet(island, self.fleet, point.p_mw)
+                searches.append(choose_outputs(island, units, limits, point, settings))
+            outputs_mw.insert(0, network.by_unit([search.p_mw for search in searches]))
+        stopped_early = any(search.status != "optimal" for search in searches)
+        return Proposal(outputs_mw, stopped_early, any(search.interrupted for search in searches))
+
+    def solve_within(self, pieces: Fleet, p_mw: Floats, near: OpfSolution) -> _Trial | None:
+        """A concave cost lies below its tangent, so each solve with new tangents is cheaper."""
+        for _ in range(_MOST_TANGENTS):
+            inside = np.clip(p_mw, pieces.p_min_mw + 1e-7, pieces.p_max_mw - 1e-7)
+            try:
+                found = _solve(self.case, _with_tangents(pieces, inside), self.settings, False)
+            except ConvergenceError:
+                return None
+            if converged := bool(np.abs(found.p_mw - p_mw).max() < 1e-6 or not pieces.nonconvex()):
+                break
+            p_mw = found.p_mw
+        cost = self.fleet.cost(found.p_mw) + float(found.other_cost)
+        return PieceTrial(found, cost, found.rounds, converged)
+
+    def next_centre(self, trials: Sequence[_Trial]) -> _Trial | None:
+        """Go on only while the cost falls."""
+        return self.best if self.best in trials else None
 
 
 def _with_tangents(fleet: Fleet, p_mw: Floats) -> Fleet:
