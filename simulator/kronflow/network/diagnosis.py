@@ -24,6 +24,7 @@ from kronflow.model.types import Floats, Label
 from kronflow.model.violation import Violation
 from kronflow.network.methods import NETWORK_METHODS
 from kronflow.network.newton import BALANCED_MW, overload_tolerance
+from kronflow.network.overloads import overload_error
 from kronflow.network.start import cold_flow, first_point, follow, into_limits
 from kronflow.network.state import IslandOutcome, Iterate
 
@@ -185,20 +186,13 @@ def _overloads(network: Network, fleet: Fleet, outcome: IslandOutcome) -> Infeas
             bus, mvar = island.node_labels[limits.node[limit]], float(excess[limit])
             words = f"the units at bus {bus} are {mvar:.4g} Mvar past their reactive limit"
             found[-1, limit] = Violation("reactive", bus, mvar, 0.0, mvar, "Mvar", words)
-    overloads = tuple(found.values())
-    listed = "".join(f"\n  {violation}" for violation in overloads[:10])
-    listed += f"\n  and {len(overloads) - 10} more" if len(overloads) > 10 else ""
-    return InfeasibleError(
+    return overload_error(
         "No feasible dispatch found: the branch limits cannot all be held. At the dispatch with "
-        f"the least overload:{listed}\n"
+        "the least overload:",
+        list(found.values()),
         f"Raise those ratings, {_relief_of_overloads(outcome)}or use --no-line-limits.\n"
         + FIXED_SET_POINTS,
-        elements=[violation.element for violation in overloads if violation.element is not None],
-        diagnosis=Diagnosis(
-            "branch",
-            overloads=overloads,
-            closest_dispatch_mw=dict(zip(fleet.labels, point.p_mw.tolist(), strict=True)),
-        ),
+        closest_dispatch_mw=dict(zip(fleet.labels, point.p_mw.tolist(), strict=True)),
     )
 
 

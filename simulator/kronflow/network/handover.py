@@ -7,6 +7,7 @@ many. Both solve the same problem. Whatever the interior point does not settle g
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +21,7 @@ from kronflow.model.options import Settings
 from kronflow.model.progress import Round
 from kronflow.model.wording import Note
 from kronflow.network.diagnosis import explain, out_of_range
+from kronflow.network.overloads import overloaded_branches
 from kronflow.network.state import End, IslandOutcome, Iterate
 
 if TYPE_CHECKING:
@@ -45,12 +47,14 @@ def pays(case: Case, settings: Settings) -> bool:
 
 def outcomes(case: Case, fleet: Fleet, settings: Settings) -> list[IslandOutcome] | None:
     """Each island's optimum, or None. Raises if the branch limits cannot be held."""
+    from kronflow.network.opf.least_overload import find_least_overload
     from kronflow.network.opf.problem import Statement
     from kronflow.network.opf.solve import attempt
     from kronflow.solvers.engines.interior import BOLD, CAREFUL
 
     network, held = case.require_network("method newton"), case.line_limits
-    problem = Statement(network, fleet, hold_lines=held, fixed_set_points=True)
+    state = partial(Statement, network, fleet, hold_lines=held, fixed_set_points=True)
+    problem = state()
     found, converged = attempt(problem, settings, (BOLD,))
     if converged:
         return _by_island(network, fleet, found, held, "optimal") if _is_sound(found) else None
@@ -58,14 +62,11 @@ def outcomes(case: Case, fleet: Fleet, settings: Settings) -> list[IslandOutcome
         return None
     if error := out_of_range(network.islands[0], fleet):
         raise error
-    problem = Statement(network, fleet, fixed_set_points=True, costless=True)
-    problem.programme.excess_price = 1.0
-    closest, converged = attempt(problem, settings, (BOLD, CAREFUL))
-    if converged and _is_sound(closest):
+    closest = find_least_overload(state, settings, (BOLD, CAREFUL))
+    if closest and _is_sound(closest) and overloaded_branches(network, closest.v):
         closest = replace(closest, rounds=found.rounds)
         (outcome,) = _by_island(network, fleet, closest, held, "overloaded")
-        if (outcome.limits.excess(outcome.point.flow.v) > 1e-5 * outcome.limits.limit).any():
-            raise explain(network, fleet, outcome, "newton")
+        raise explain(network, fleet, outcome, "newton")
     return None
 
 

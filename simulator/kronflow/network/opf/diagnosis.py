@@ -10,20 +10,21 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from kronflow.grid.loading import branch_powers, measure_per_percent, overload
+from kronflow.grid.loading import measure_per_percent, overload
 from kronflow.model.errors import FIXED_SET_POINTS, Cause, Diagnosis, InfeasibleError, name_some
+from kronflow.model.options import Settings
 from kronflow.model.types import Floats, Label
 from kronflow.model.violation import Violation
 from kronflow.network.opf.elastic import Relief, allow_conjuring, allow_shedding, relief_taken
 from kronflow.network.opf.layout import LOWEST_PU
+from kronflow.network.opf.least_overload import find_least_overload
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
+from kronflow.network.overloads import listed, overload_error, overloaded_branches
 from kronflow.solvers.engines.interior import solve
 from kronflow.solvers.engines.programme import ProgrammeResult
 
 _NOTHING_PU = 1e-7
-_EXCESS_PRICE = 1e3
-_LISTED = 8
 _CURES = {
     "capacity": "Lower the load or add capacity.",
     "minimum_output": "Raise the load, lower a minimum output or take a unit out.",
@@ -42,26 +43,22 @@ _CAUSE_OF: dict[str, Cause] = {
 }
 
 
-def explain(costless: Callable[[], Statement]) -> InfeasibleError | ProgrammeResult | None:
-    """The error, if a looser problem needed its looseness; a feasible point, if it did not.
+def explain(
+    state: Callable[..., Statement], settings: Settings
+) -> InfeasibleError | ProgrammeResult | None:
+    """The reason that the problem is infeasible, or a feasible point if it turns out to have one.
 
-    None if none of them was solved. For one period.
+    None if no relaxation converged. `state` makes the problem, which has a single period.
     """
-    for looseness in range(3):
-        problem = costless()
+    for with_slack_injections in (False, True):
+        problem = state(costless=True)
         allow_shedding(problem, 1.0)
-        if looseness > 0:
+        if with_slack_injections:
             allow_conjuring(problem, 1.0)
-        if looseness > 1:
-            problem.programme.excess_price = _EXCESS_PRICE
-        found = solve(problem.programme)
-        if not found.converged:
-            continue
-        closest = read(problem, found).period(0)
-        if looseness > 1:
-            return _overloaded(problem, closest)
-        return _lacking(problem, closest, relief_taken(found)) or found
-    return None
+        if (found := solve(problem.programme)).converged:
+            return _lacking(problem, read(problem, found).period(0), relief_taken(found)) or found
+    closest = find_least_overload(state, settings, at_any_load=True)
+    return None if closest is None else _overloaded(problem, closest)
 
 
 def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> InfeasibleError | None:
@@ -91,7 +88,7 @@ def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> Infeas
         forcing = [limit for limit in forcing if limit.kind == "transfer"]
         lines.append(f"The units there are at their {'most' if shed else 'least'}.")
     if forcing:
-        lines.append(f"The limits that force it:{_listed(forcing)}")
+        lines.append(f"The limits that force it:{listed(forcing, 8)}")
     diagnosis = Diagnosis(
         cause,
         shortfall_mw=sum(shed.values()) or None,
@@ -175,12 +172,7 @@ def _binding(
 
 def _overloaded(problem: Statement, closest: OpfSolution) -> InfeasibleError | None:
     network, branches = problem.network, problem.network.branches
-    loading = branch_powers(network, closest.v)[1]
-    excess = np.nan_to_num(loading / branches.limit_percent - 1) * (closest.branch_worth > 0)
-    found = [
-        overload(network, k, float(loading[k]), enforced=True)
-        for k in np.argsort(-excess)[: (excess > 1e-5).sum()]
-    ]
+    found = overloaded_branches(network, closest.v, among=closest.branch_worth > 0)
     cause: Cause = "branch" if found else "angle"
     for k in np.flatnonzero(np.append(closest.angle_shadow_prices, 0.0)[branches.link]).tolist():
         first, second = closest.v[network.links.ends[:, branches.link[k]]]
@@ -197,12 +189,11 @@ def _overloaded(problem: Statement, closest: OpfSolution) -> InfeasibleError | N
             )
     if not found:
         return None
-    return InfeasibleError(
+    reason = (
         "No feasible dispatch found. No voltages within their limits keep these branches within "
-        f"theirs, whatever the load. At the least excess:{_listed(found)}\n{_CURES[cause]}",
-        elements=[violation.element for violation in found if violation.element is not None],
-        diagnosis=Diagnosis(cause, overloads=tuple(found)),
+        "theirs, whatever the load. At the least excess:"
     )
+    return overload_error(reason, found, _CURES[cause], cause)
 
 
 def _labels(problem: Statement) -> dict[int, Label | None]:
@@ -226,8 +217,3 @@ def _places(where: dict[Label, float], measure: str) -> str:
     if len(where) == 1:
         return f"at bus {next(iter(where))}"
     return "at buses " + name_some((f"{b} ({abs(x):.4g} {measure})" for b, x in where.items()), 5)
-
-
-def _listed(limits: list[Violation]) -> str:
-    more = f"\n  and {len(limits) - _LISTED} more" if len(limits) > _LISTED else ""
-    return "".join(f"\n  {limit}" for limit in limits[:_LISTED]) + more

@@ -52,7 +52,7 @@ def solve_opf(
             raise unsettled
         return answer.p_mw, answer
 
-    feasible = explain(partial(state, fleet, costless=True))
+    feasible = explain(partial(state, fleet), settings)
     if isinstance(feasible, InfeasibleError):
         feasible.rounds = found.rounds
         raise feasible

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from kronflow.grid.case import Case
-from kronflow.grid.loading import branch_powers, overload
 from kronflow.grid.unapplied import require_fixed_set_points
 from kronflow.model.errors import InputError
 from kronflow.model.horizon import Horizon
 from kronflow.model.types import Complexes, Floats
 from kronflow.model.violation import Violation
 from kronflow.network.opf.elastic import allow_conjuring, allow_shedding, relief_taken
+from kronflow.network.opf.least_overload import least_overload_problem
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
+from kronflow.network.overloads import overloaded_branches
 from kronflow.solvers.engines.programme import ProgrammeResult
 
 
@@ -40,7 +43,8 @@ class NetworkBalances:
         if not case.opf:
             require_fixed_set_points(case)
         exp, rate = horizon.priced_exponentials()
-        self.statement = statement = Statement(
+        state = partial(
+            Statement,
             case.require_network("this schedule"),
             horizon.fleet,
             ranges_mw=(horizon.low_mw, horizon.high_mw),
@@ -52,10 +56,9 @@ class NetworkBalances:
             rate=rate,
             hold_lines=case.line_limits,
             fixed_set_points=not case.opf,
-            costless=least_overload,
         )
+        self.statement = statement = least_overload_problem(state) if least_overload else state()
         self.programme, self.p = statement.programme, statement.p
-        self.programme.excess_price = float(least_overload)
         if penalties is not None:
             allow_shedding(statement, penalties)
             allow_conjuring(statement, penalties / 10)
@@ -79,12 +82,7 @@ class NetworkBalances:
 
     def overloads(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:
         """After `least_overload`: those of the worst period."""
-        network = self.statement.network
-        loading = branch_powers(network, self.solution(outcome).v)[1]
-        excess = np.nan_to_num(loading / network.branches.limit_percent - 1)
-        t = excess.max(axis=1, initial=0).argmax()
-        worst = np.argsort(-excess[t])[: (excess[t] > 1e-5).sum()].tolist()
-        return tuple(overload(network, k, float(loading[t, k]), enforced=True) for k in worst)
+        return tuple(overloaded_branches(self.statement.network, self.solution(outcome).v))
 
     def binding_voltages(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:
         """In the period of the worst miss, the dearest first."""
