@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,18 +20,25 @@ from kronflow.model.wording import Note
 from kronflow.network.loss_blind import loss_blind_cost
 from kronflow.network.prices import Prices, price_parts, reference_weights
 from kronflow.network.solution import NetworkSolution, solve_network
+from kronflow.studies.dispatch.adders import CostAdders
 from kronflow.studies.dispatch.returned_net import PRICE_PARTS, returned_net
 from kronflow.studies.dispatch.unit_table import unit_table
 
 
 def on_network(case: Case, method: str, options: StudyOptions) -> Result:
     weights = reference_weights(case.require_network("this method"), options.reference)
-    return network_result(case, solve_network(case, method, options), method, weights)
+    priced = replace(case, fleet=case.fleet.priced(case.emission_price))
+    return network_result(case, solve_network(priced, method, options), method, weights)
 
 
 def network_result(
-    case: Case, found: NetworkSolution, method: str, weights: list[Floats]
+    case: Case,
+    found: NetworkSolution,
+    method: str,
+    weights: list[Floats],
+    adders: CostAdders | None = None,
 ) -> Result:
+    adders = adders or CostAdders(case.emission_price)
     network, fleet, p_mw, v = found.network, case.fleet, found.point.p_mw, found.point.v
     verified = check_ac(case, found.point, unit_violations(fleet, p_mw), held=found.held)
     prices, released = [], np.zeros(network.size, dtype=bool)
@@ -53,21 +61,23 @@ def network_result(
         p_mw,
         at_units["price"],
         1 / at_units["penalty_factor"],
+        adders,
         bus=network.unit_bus_labels,
         q_mvar=q_mvar[: len(fleet)],
         vm_pu=np.abs(v[network.unit_node]),
         at_q_limit=at_q_limit,
         q_shadow_price=q_prices,
-        curtailed_mw=_curtailed_mw(case, found),
+        curtailed_mw=_curtailed_mw(case, found, adders),
         **network.element_names("unit"),
     )
     cost, window, demand_mw = found.cost(fleet), fleet.ramp_window(), network.demand_at(v)
     comparisons: dict[str, Any] = {}
-    if case.opf and not window.nonconvex() and network.sites.q_costs is None:
+    comparable = not (adders.apply or window.nonconvex())
+    if comparable and case.opf and network.sites.q_costs is None:
         from kronflow.network.operable import fixed_set_point_cost
 
         comparisons["find_fixed_set_point_cost"] = partial(fixed_set_point_cost, case)
-    elif not (case.opf or window.nonconvex() or method == "interior_point"):
+    elif comparable and not (case.opf or method == "interior_point"):
         comparisons["find_loss_blind_cost"] = partial(loss_blind_cost, window, found.states)
     return Result(
         case=case.name,
@@ -93,11 +103,11 @@ def network_result(
     )
 
 
-def _curtailed_mw(case: Case, found: NetworkSolution) -> Floats:
+def _curtailed_mw(case: Case, found: NetworkSolution, adders: CostAdders) -> Floats:
     """What a unit leaves unused, if it costs nothing, or is an sgen that is cheaper than lambda."""
     fleet, table, p_mw = case.fleet, found.network.sites.table, found.point.p_mw
     most_mw = np.where(np.isfinite(fleet.p_max_mw), fleet.ramp_window().p_max_mw, p_mw)
-    slope = fleet.costs.slope(most_mw - 1e-9)
+    slope = fleet.costs.slope(most_mw - 1e-9) + adders.per_mwh(fleet, p_mw)
     wanted = (slope <= 0) | ((table == "sgen") & (slope < found.system_lambda - 1e-6))
     return np.where(wanted & np.isin(table, ("gen", "sgen")) & ~fleet.is_store, most_mw - p_mw, 0.0)
 

@@ -25,6 +25,7 @@ from kronflow.solvers.horizon import diagnosis
 from kronflow.solvers.horizon.balances import FleetBalances
 from kronflow.solvers.horizon.blocks import emission_cap, reserve
 from kronflow.solvers.horizon.convex import Found, Optimiser
+from kronflow.studies.dispatch.adders import CostAdders
 from kronflow.studies.dispatch.on_fleet import fleet_result
 from kronflow.studies.requirements import one_period, refuse_beyond, reserve_notes
 
@@ -34,11 +35,10 @@ _METHOD = "interior_point"
 def dispatch_required(
     case: Case, settings: StudyOptions, plain: Callable[[Case, StudyOptions], Result]
 ) -> Result:
-    """A price that is a plain cost is left to `plain`, and so to any method."""
+    """A price on polynomial emissions is just a cost, so `plain` solves it by any method."""
     horizon, price = one_period(case), case.emission_price
     if not horizon.beyond_ramps():
-        result = plain(replace(case, fleet=case.fleet.priced(price)), settings)
-        return _in_money(case, horizon, result, price)
+        return _with_requirements(plain(case, settings), horizon, CostAdders(price))
     if settings.concerns_outages:
         raise InputError(
             "--secure is not held with --reserve, --emission-cap or a price on emissions that are "
@@ -48,29 +48,17 @@ def dispatch_required(
     refuse_beyond(horizon, method, able=method in ("auto", _METHOD))
     optimiser = Optimiser(_balances_of(case), settings)
     if (found := optimiser.one_try(horizon)) is None:
-        plain(case, replace(settings, method="auto"))  # This raises what is wrong in any case.
+        # This raises if the case is infeasible even without the requirements.
+        plain(replace(case, emission_price=None), replace(settings, method="auto"))
     if (found := optimiser.optimum(horizon, found)) is None:
         raise _unmet(optimiser, horizon)
-    p_mw, fleet, prices = found.p_mw[0], case.fleet, found.outcome.prices
+    prices, reserve_price = found.outcome.prices, None
     if case.emission_cap is not None:
         price = (price or 0.0) + emission_cap.price(prices)
-    reserve_price = float(reserve.prices(prices, horizon)[0])
-    # With what each unit's next MW costs in emissions and in reserve, this is a plain optimum.
-    headroom_mw = fleet.p_max_mw - p_mw
-    gives_up = (headroom_mw > 0) & ~(headroom_mw > fleet.column("reserve_max_mw") - TOLERANCE_MW)
-    tolls = reserve_price * gives_up
-    if price and fleet.emissions is not None:
-        tolls = tolls + price * fleet.emissions.slope(p_mw)
-    tolled = replace(fleet.costs, c0=fleet.costs.c0 - tolls * p_mw, c1=fleet.costs.c1 + tolls)
-    result = _result(replace(case, fleet=replace(fleet, costs=tolled)), found, settings)
     if case.reserve_mw is not None:
-        result = replace(
-            result,
-            reserve_mw=float(held_reserve_mw(horizon, found.p_mw)[0]),
-            reserve_price=reserve_price,
-            notes=(*result.notes, *reserve_notes(fleet)),
-        )
-    return _in_money(case, horizon, result, price)
+        reserve_price = float(reserve.prices(prices, horizon)[0])
+    adders = CostAdders(price, reserve_price)
+    return _with_requirements(_result(case, found, settings, adders), horizon, adders)
 
 
 def _balances_of(case: Case) -> Callable[[Horizon, Floats | None], Any]:
@@ -90,7 +78,7 @@ def _unmet(optimiser: Optimiser[Any], horizon: Horizon) -> KronflowError:
     return ConvergenceError(words, diagnosis=Diagnosis("not_settled"))
 
 
-def _result(case: Case, found: Found[Any], settings: StudyOptions) -> Result:
+def _result(case: Case, found: Found[Any], settings: StudyOptions, adders: CostAdders) -> Result:
     p_mw, outcome = found.p_mw[0], found.outcome
     cost, loss_mw = case.fleet.cost(p_mw), float(p_mw.sum()) - case.require_demand()
     rounds = tuple(
@@ -107,57 +95,33 @@ def _result(case: Case, found: Found[Any], settings: StudyOptions) -> Result:
             case, replace(found.balances.solution(outcome).period(0), rounds=rounds)
         )
         weights = reference_weights(case.network, settings.reference)
-        return network_result(case, solution, _METHOD, weights)
+        return network_result(case, solution, _METHOD, weights, adders)
     price, proved = float(found.balances.prices(outcome)[0]), found.balances.is_proved(outcome)
     problem = Problem(case.fleet, case.require_demand(), case.loss)
     status: Status = "optimal" if proved else "locally_optimal"
-    return fleet_result(
-        case, _METHOD, problem, Solution(p_mw, price, status, rounds, cost if proved else None)
-    )
+    answer = Solution(p_mw, price, status, rounds, cost if proved else None)
+    return fleet_result(case, _METHOD, problem, answer, adders)
 
 
-def _in_money(case: Case, horizon: Horizon, result: Result, price: float | None) -> Result:
-    """From a result for other costs. Its incremental costs and prices stay."""
-    fleet, p_mw = case.fleet, np.asarray(result.unit_table["p_mw"])
-    costs = fleet.costs.value(p_mw)
-    columns = {**result.unit_table.columns, "cost": costs}
-    extra = float((np.asarray(result.unit_table["cost"]) - costs).sum())
+def _with_requirements(result: Result, horizon: Horizon, adders: CostAdders) -> Result:
+    """The result with its emissions and reserve, and with their limits in its check."""
+    fleet, columns, notes = result.fleet, dict(result.unit_table.columns), list(result.notes)
+    p_mw, reserve_mw = np.asarray(columns["p_mw"]), None
     if fleet.emissions is not None:
         columns["emission_t"] = fleet.emissions.value(p_mw)
-    broken = [found for _, found in broken_requirements(horizon, p_mw[None], TOLERANCE_MW)]
-    notes = result.notes
+    if horizon.reserve_mw is not None:
+        reserve_mw = float(held_reserve_mw(horizon, p_mw[None])[0])
+        notes += reserve_notes(fleet)
     if stores := fleet.names(fleet.is_store):
-        words = (
-            f"one dispatch holds no energy limits, so none of {name_some(stores)}; a schedule does."
-        )
-        notes += (Note("energy_unused", words),)
-    result = replace(
-        result,
-        fleet=fleet,
-        unit_table=Table(columns),
-        check=replace(result.check, violations=(*result.check.violations, *broken)),
-        emission_price=price,
-        notes=notes,
-    )
-    if not price and case.reserve_mw is None:
-        return result
-    cost, islands, make_net = result.cost - extra, result.island_table, None
-    if case.network is not None:
-        own = [float(costs[island.units].sum()) for island in case.network.islands]
-        islands = Table({**islands.columns, "cost": own})
-        make_net = partial(_net_in_money, case, result, cost)
+        words = f"a single dispatch ignores the energy limits of {name_some(stores)}."
+        notes.append(Note("energy_unused", f"{words} A schedule enforces them."))
+    broken = [found for _, found in broken_requirements(horizon, p_mw[None], TOLERANCE_MW)]
     return replace(
         result,
-        cost=cost,
-        lower_bound=result.lower_bound and result.lower_bound - extra,
-        island_table=islands,
-        find_loss_blind_cost=None,
-        find_fixed_set_point_cost=None,
-        make_net=make_net,
+        unit_table=Table(columns),
+        check=replace(result.check, violations=(*result.check.violations, *broken)),
+        emission_price=adders.emission_price,
+        reserve_mw=reserve_mw,
+        reserve_price=adders.reserve_price,
+        notes=tuple(notes),
     )
-
-
-def _net_in_money(case: Case, result: Result, cost: float) -> Any:
-    from kronflow.studies.dispatch.returned_net import returned_net
-
-    return returned_net(case, result.to_pandapower(), result.bus_table, cost)

@@ -42,7 +42,7 @@ def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
     _require_supported(case, method)
     weights = reference_weights(network, options.reference)
     limits = emergency_percent(network, options.emergency)
-    fleet = case.fleet.ramp_window()
+    fleet = case.fleet.priced(case.emission_price).ramp_window()
     found = solve_secure(network, fleet, options, outages, limits, fixed_set_points=not case.opf)
     judge = outage_check(case, found.solution.point, options.emergency)
     if found.failures and not options.drop_unsecurable:
@@ -61,7 +61,7 @@ def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
     if np.isnan(limits).all():
         notes.append(Note("no_limits", "no branch has a limit, so none is held after an outage."))
     security = Security(
-        result.cost - found.intact_cost,
+        solution.cost(fleet) - found.intact_cost,
         found.intact_cost,
         options.emergency,
         len(findings) - len(dropped),
@@ -76,7 +76,7 @@ def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
 
 
 def _require_supported(case: Case, method: str) -> None:
-    if features := case.fleet.ramp_window().nonconvex():
+    if features := case.fleet.priced(case.emission_price).ramp_window().nonconvex():
         units = dict.fromkeys(unit for names in features.values() for unit in names)
         cure = "Make them convex" if "costs" in features else f"Use --ignore {','.join(features)}"
         raise InputError(

@@ -67,9 +67,8 @@ def _plain(prepared: Case, settings: StudyOptions) -> Result:
     if settings.decoupled and method == "auto":
         prepared.require_network("--jacobian")
         method = "cfs"
-    method = choose_method(
-        method, prepared.fleet.ramp_window(), prepared.network is not None, prepared.opf
-    )
+    units = prepared.fleet.priced(prepared.emission_price).ramp_window()
+    method = choose_method(method, units, prepared.network is not None, prepared.opf)
     prepared = replace(prepared, notes=(*prepared.notes, *unused_options(method, settings)))
     if settings.concerns_outages:
         from kronflow.studies.dispatch.secure import secure_dispatch

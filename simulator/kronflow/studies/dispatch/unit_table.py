@@ -7,12 +7,13 @@ import numpy as np
 from kronflow.model.fleet import Fleet
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats
+from kronflow.studies.dispatch.adders import CostAdders
 
 _AT_LIMIT_MW = 1e-6
 
 
 def unit_table(
-    fleet: Fleet, p_mw: Floats, price: Floats, delivery: Floats, **more: Column
+    fleet: Fleet, p_mw: Floats, price: Floats, delivery: Floats, adders: CostAdders, **more: Column
 ) -> Table:
     """`price` is what a MW is worth at each unit; `delivery` is one over its penalty factor."""
     window = fleet.ramp_window()
@@ -42,8 +43,9 @@ def unit_table(
         limit[np.abs(p_mw - bound) <= _AT_LIMIT_MW] = name
     limit[fleet.p_min_mw == fleet.p_max_mw] = "fixed"
 
-    next_mw = costs.slope(p_mw + at_kink * 2 * _AT_LIMIT_MW)
-    last_mw = costs.slope(p_mw - at_kink * 2 * _AT_LIMIT_MW)
+    added = adders.per_mwh(fleet, p_mw)
+    next_mw = costs.slope(p_mw + at_kink * 2 * _AT_LIMIT_MW) + added
+    last_mw = costs.slope(p_mw - at_kink * 2 * _AT_LIMIT_MW) + added
     saving = np.maximum(at_top * (price - next_mw), at_bottom * (last_mw - price))
     with np.errstate(divide="ignore"):
         penalty_factor = 1 / delivery
