@@ -38,19 +38,26 @@ def write_files(
 ) -> None:
     """Write every file, or else leave the folder as it was. Names may have subfolders."""
     targets = {Path(folder, name): content for name, content in files.items()}
+    _write_all(targets, overwrite, folder if len(targets) > 1 else None)
+
+
+def _write_all(
+    targets: Mapping[Path, str | bytes], overwrite: bool, folder: str | os.PathLike[str] | None
+) -> None:
+    """An error names `folder` if there is one, and otherwise the file that failed."""
     if (gathered := _gathered.get()) is not None:
         taken = {os.path.realpath(path) for path in gathered}
         if twice := [path for path in targets if os.path.realpath(path) in taken]:
             raise InputError(f"Two outputs are called {name_some(twice)}. Rename one.")
         gathered |= targets
         return
-    place = next(iter(targets)) if len(targets) == 1 else folder
+    place = folder or next(iter(targets), None)
     made: list[Path] = []
     moves: list[tuple[Path, Path, Path]] = []
     try:
         require_room(targets, overwrite=overwrite)
         for target, content in targets.items():
-            place = place if folder else target
+            place = folder or target
             _make_folders(target.parent, made)
             real = Path(os.path.realpath(target))  # A link keeps pointing to its file.
             new, old = (real.with_name(f".{os.urandom(8).hex()}.{end}") for end in ("new", "old"))
@@ -86,7 +93,7 @@ def written_together(*, overwrite: bool) -> Iterator[None]:
         yield
     finally:
         _gathered.reset(token)
-    write_files("", {str(path): text for path, text in gathered.items()}, overwrite=overwrite)
+    _write_all(gathered, overwrite, None)
 
 
 def table_csv(table: Table) -> str:

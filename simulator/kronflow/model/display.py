@@ -237,13 +237,15 @@ def _wrapped(text: str, first: str, later: str) -> list[str]:
 
 
 def _listing_lines(listing: Listing) -> list[str]:
-    """To fit the screen, the headings are folded first, and then the widest texts."""
+    """To fit the screen, the headings are folded first, then the widest texts. No word is split."""
     rows, specs = listing.cells(), [spec for _, spec in listing.shown.values()]
     columns = list(zip(*rows, strict=True))
     widths = [max(map(len, column)) for column in columns]
     folded = [max(map(len, (*column[0].split(), *column[1:], " "))) for column in columns]
+    longest_words = [max(map(len, " ".join(column).split()), default=1) for column in columns]
     narrowed = [
-        w if spec else min(w, _NARROWEST_TEXT) for w, spec in zip(folded, specs, strict=True)
+        w if spec else min(w, max(word, _NARROWEST_TEXT))
+        for w, word, spec in zip(folded, longest_words, specs, strict=True)
     ]
     for least in (folded, narrowed):
         for _ in range(sum(widths) + 2 * (len(widths) - 1) - SCREEN_WIDTH):
@@ -253,7 +255,8 @@ def _listing_lines(listing: Listing) -> list[str]:
     sides, lines = [str.rjust if spec else str.ljust for spec in specs], []
     for number, row in enumerate(rows):
         cells = [
-            [c] if len(c) <= w else textwrap.wrap(c, w) for c, w in zip(row, widths, strict=True)
+            [c] if len(c) <= w else textwrap.wrap(c, w, break_on_hyphens=False)
+            for c, w in zip(row, widths, strict=True)
         ]
         height = max(map(len, cells))
         blanks = [[""] * (height - len(cell)) for cell in cells]

@@ -63,22 +63,27 @@ def first_point(island: Island, fleet: Fleet) -> Iterate | None:
     total_mw = island.rough_generation_mw
     cheapest, price = lossless_dispatch(fleet, total_mw)
     share = shared_slack(island, fleet)
-    if (flow := cold_flow(island, cheapest, share)) is not None:
-        return Iterate(cheapest, flow, price, np.zeros(0))
-    candidates = [even := even_dispatch(fleet, total_mw)]
-    if not np.isnan(island.stock_mw).all():
-        stock = np.nan_to_num(island.stock_mw)
-        stock[island.slack_unit] += total_mw - stock.sum()
-        candidates.append(np.clip(stock, fleet.p_min_mw, fleet.p_max_mw))
-    for p_mw in candidates:
+    for p_mw in _candidate_dispatches(island, fleet, cheapest):
         if (flow := cold_flow(island, p_mw, share)) is not None:
             return Iterate(p_mw, flow, price, np.zeros(0))
+    even = even_dispatch(fleet, total_mw)
     p_mw, flow = from_guess(island, fleet, even, next(_guesses(island, even, share)))
     if flow is not None:
         return Iterate(p_mw, flow, price, np.zeros(0))
     stock = np.nan_to_num(island.stock_mw)
     flow = cold_flow(island, stock, island.single_slack())
     return None if flow is None else into_limits(island, fleet, stock, flow)
+
+
+def _candidate_dispatches(island: Island, fleet: Fleet, cheapest: Floats) -> Iterator[Floats]:
+    """The lossless optimum, an even loading, and the base case's outputs, in that order."""
+    yield cheapest
+    total_mw = island.rough_generation_mw
+    yield even_dispatch(fleet, total_mw)
+    if not np.isnan(island.stock_mw).all():
+        base_mw = np.nan_to_num(island.stock_mw)
+        base_mw[island.slack_unit] += total_mw - base_mw.sum()
+        yield np.clip(base_mw, fleet.p_min_mw, fleet.p_max_mw)
 
 
 def into_limits(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow) -> Iterate | None:

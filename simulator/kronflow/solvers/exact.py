@@ -18,9 +18,10 @@ from kronflow.model.progress import Round
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.capacity import balance_toward, balance_within, require_reachable
 from kronflow.solvers.engines.active_set import minimise
+from kronflow.solvers.engines.cholesky import is_definite
 from kronflow.solvers.engines.pivoting import block_pivots
 from kronflow.solvers.merit_order import MeritOrder, Segments
-from kronflow.solvers.optimality import is_definite, round_at, stationary_solution
+from kronflow.solvers.optimality import round_at, stationary_solution
 
 
 def solve(problem: Problem, settings: Settings, near: Solution | None = None) -> Solution:

@@ -10,6 +10,7 @@ from kronflow.model.problem import Problem, Solution
 from kronflow.model.progress import Round
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
+from kronflow.solvers.engines.cholesky import is_definite
 
 _LOCAL = "The losses make this problem non-convex; method global proves the optimum."
 
@@ -42,15 +43,3 @@ def stationary_solution(problem: Problem, p_mw: Floats, rounds: Sequence[Round])
             note = Note("nonconvex_losses", _LOCAL)
             return Solution(p_mw, price, "locally_optimal", tuple(rounds), notes=(note,))
     return Solution(p_mw, price, "optimal", tuple(rounds), rounds[-1].cost)
-
-
-def is_definite(matrix: Floats) -> bool:
-    if len(matrix) >= 100:  # Twice as fast; but small fleets start without scipy.
-        from scipy.linalg.lapack import dpotrf
-
-        return not dpotrf(matrix.T, lower=True, clean=False)[1]
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from kronflow.model.types import Bools, Floats
 from kronflow.solvers.engines.active_set import Minimum, minimise
+from kronflow.solvers.engines.cholesky import cholesky, is_definite
 from kronflow.solvers.engines.general import by_piqp
 from kronflow.solvers.engines.pivoting import block_pivots
 
@@ -147,23 +148,16 @@ def made_definite(hessian: Floats, held: Floats, free: Bools, floor: float) -> F
     Those are the moves of the `free` variables that keep `held @ x` at zero. The constraints that
     bind allow no others, so convergence stays fast where the Hessian is definite on these alone.
     """
-    if _cholesky(hessian) is not None:
+    if is_definite(hessian):
         return hessian
     if free.any():
         moves = linalg.null_space(held[:, free])
         along = hessian[:, free] @ moves
-        if (root := _cholesky(moves.T @ along[free])) is not None:
+        if (root := cholesky(moves.T @ along[free])) is not None:
             half = linalg.solve_triangular(root, along.T, lower=True) if len(root) else along.T
             kept = half.T @ half
             return kept + _mirrored(hessian - kept, floor)
     return _mirrored(hessian, floor)
-
-
-def _cholesky(matrix: Floats) -> Floats | None:
-    if not len(matrix):
-        return matrix
-    root, failed = linalg.lapack.dpotrf(matrix, lower=True)
-    return None if failed else root
 
 
 def _mirrored(matrix: Floats, floor: float) -> Floats:

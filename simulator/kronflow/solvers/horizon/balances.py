@@ -8,9 +8,9 @@ import numpy as np
 
 from kronflow.model.horizon import Horizon
 from kronflow.model.types import Floats, Ints
+from kronflow.solvers.engines.cholesky import is_definite
 from kronflow.solvers.engines.outputs import add_outputs
 from kronflow.solvers.engines.programme import Programme, ProgrammeResult, Term
-from kronflow.solvers.optimality import is_definite
 
 
 class Balances(Protocol):

@@ -234,14 +234,16 @@ def _by_formula(case: Case, formula: LossFormula, best: IslandState) -> tuple[fl
     island = best.island
     fleet = island_fleet(island, case.fleet.ramp_window(), best.point.p_mw)
     method = choose_method("auto", fleet, on_network=False)
-    demand_mw, step_mw, errors_mw, found = island.demand_mw, 0.0, [], None
-    if method == "exact":  # A proved optimum is the same from any start, and this one is near.
-        near = Solution(best.point.p_mw, best.point.balance_price, "feasible")
-        near = exact.solve(Problem(fleet, demand_mw, formula), Settings(), near)
-        found = near if near.status == "optimal" else None
+    demand_mw, step_mw = island.demand_mw, 0.0
+    errors_mw: list[float] = []
+    found = Solution(best.point.p_mw, best.point.balance_price, "feasible")
     for _ in range(30):
         solve = partial(exact.solve, near=found) if method == "exact" else fleet_solver(method)
-        found = solve(Problem(fleet, demand_mw, formula), Settings(time_limit=10))
+        problem = Problem(fleet, demand_mw, formula)
+        found = solve(problem, Settings(time_limit=10))
+        if method == "exact" and not errors_mw and found.status != "optimal":
+            # Only a proved optimum is the same from any start, and the AC optimum would flatter it.
+            found = exact.solve(problem, Settings())
         p_mw = found.p_mw
         if (point := move_outputs(island, best.point, p_mw)) is None:
             break
