@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from kronflow.io import pglib_uc
 from kronflow.io.bundled import bundled_names, data_dir
 from kronflow.io.matpower.case import read_matpower
 from kronflow.io.matpower.forms import (
@@ -29,7 +30,7 @@ from kronflow.io.tables.folders import (
 )
 from kronflow.io.tables.schema import UNITS
 from kronflow.io.tables.sheets import is_pandas, is_path, is_workbook, text_sheet, workbook_sheets
-from kronflow.io.text import read_bytes
+from kronflow.io.text import decode, parse_json, read_bytes
 from kronflow.model.data import CaseData
 from kronflow.model.errors import InputError, suggest
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
@@ -104,6 +105,10 @@ def _read_file(path: Path, reading: Reading) -> CaseData | pandapowerNet:
     if ending in (".m", ".mat"):
         return read_matpower(data, path, reading)
     if ending == ".json":
+        if pglib_uc.MARK.encode() in data.replace(b"\0", b""):
+            document = parse_json(decode(data, str(path), reading.options)[0], str(path))
+            if isinstance(document, dict) and pglib_uc.MARK in document:
+                return pglib_uc.read_pglib_uc(document, path, reading)
         return json_net(data, str(path), reading.options)
     if is_workbook(data):
         sheets = workbook_sheets(data, str(path))

@@ -145,6 +145,8 @@ class Profile:
     reserve_mw: Floats | None = None
     notes: tuple[Note, ...] = ()
     """How the profile was read, where that was not plain."""
+    minimum_mw: Mapping[Label, Floats] = field(default_factory=dict)
+    """By unit: the least that must be taken from it in each period."""
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kronflow.model.commitment import ColdStarts, CommitmentData
 from kronflow.model.costs import Costs, Piecewise, take_by_position
 from kronflow.model.emissions import Emissions
 from kronflow.model.errors import (
@@ -27,7 +28,8 @@ _PLACEHOLDER_MW = 1e8
 """A limit this large stands for none."""
 STORAGE_COLUMNS = tuple(f.name for f in fields(Storage))
 EMISSION_COLUMNS = tuple(f.name for f in fields(Emissions))
-OPTIONAL_COLUMNS = (*STORAGE_COLUMNS, *EMISSION_COLUMNS, "reserve_max_mw")
+COMMITMENT_COLUMNS = tuple(f.name for f in fields(CommitmentData))
+OPTIONAL_COLUMNS = (*STORAGE_COLUMNS, *EMISSION_COLUMNS, "reserve_max_mw", *COMMITMENT_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,9 @@ class Fleet:
     emissions: Emissions | None = None
     reserve_max_mw: Floats | None = None
     """NaN for the whole headroom. These three are None where no unit has any."""
+    commitment: CommitmentData | None = None
+    cold_starts: Mapping[int, ColdStarts] = field(default_factory=dict)
+    """By the position of each unit whose start-up cost rises with its time off."""
 
     @classmethod
     def of(
@@ -99,7 +104,7 @@ class Fleet:
 
     def column(self, name: str) -> Floats:
         """One of the `OPTIONAL_COLUMNS`, with NaN where it is not given."""
-        holders = self, self.storage, self.emissions
+        holders = self, self.storage, self.emissions, self.commitment
         found = [v for holder in holders if (v := getattr(holder, name, None)) is not None]
         return found[0] if found else np.full(len(self), np.nan)
 
@@ -118,6 +123,7 @@ class Fleet:
             self,
             storage=group(Storage, *STORAGE_COLUMNS),
             emissions=group(Emissions, *EMISSION_COLUMNS),
+            commitment=group(CommitmentData, *COMMITMENT_COLUMNS),
             reserve_max_mw=group(np.asarray, "reserve_max_mw"),
         )
 
@@ -127,6 +133,8 @@ class Fleet:
         found = [(self.column("reserve_max_mw") < 0, "reserve_max_mw", problem)]
         if self.storage is not None:
             found += self.storage.faults()
+        if self.commitment is not None:
+            found += self.commitment.faults()
         if self.emissions is not None:
             found += self.emissions.faults(self.p_min_mw, self.p_max_mw)
         return [(int(u), name, text) for units, name, text in found for u in np.flatnonzero(units)]
@@ -165,6 +173,8 @@ class Fleet:
             zones=take_by_position(self.zones, units),
             storage=_taken(self.storage, units),
             emissions=_taken(self.emissions, units),
+            commitment=_taken(self.commitment, units),
+            cold_starts=take_by_position(self.cold_starts, units),
             reserve_max_mw=None if self.reserve_max_mw is None else self.reserve_max_mw[units],
         )
 

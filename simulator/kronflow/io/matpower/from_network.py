@@ -13,7 +13,7 @@ from kronflow.grid.injections import summed_at
 from kronflow.grid.network import Network
 from kronflow.grid.pandapower.frames import numbers
 from kronflow.grid.pandapower.solved import unit_results
-from kronflow.io.matpower.from_units import cost_matrix, gen_matrix
+from kronflow.io.matpower.from_units import SWITCHING_COSTS, cost_matrix, gen_matrix
 from kronflow.io.matpower.matrices import FLOW_LIMIT_FIELD
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.types import Complexes, Floats, Ints
@@ -39,13 +39,16 @@ def matpower_fields(net: pandapowerNet, case: Case) -> tuple[dict[str, Any], lis
     sources = nodes[~np.isnan(network.source_vm_pu[nodes])]
     gen = gen_matrix(case, unit_results(network, net), number, v, sources, notes)
     costs = [case.fleet.costs, *filter(None, [network.sites.q_costs])]
+    gencost = cost_matrix(costs, case.fleet.labels, len(gen))
+    for column, name in enumerate(SWITCHING_COSTS, 1):
+        gencost[: len(case.fleet), column] = np.nan_to_num(case.fleet.column(name))
     fields = {
         "version": "2",
         "baseMVA": network.base_mva,
         "bus": _buses(case, net, number, place, v, shunts, notes)[nodes],
         "gen": gen,
         "branch": branch,
-        "gencost": cost_matrix(costs, case.fleet.labels, len(gen)),
+        "gencost": gencost,
         "bus_name": [str(network.bus_labels[at]) if at >= 0 else "" for at in place[nodes]],
         "gen_name": [*map(str, case.fleet.labels), *["xward"] * len(sources)],
         "branch_name": branch_names,

@@ -16,6 +16,8 @@ from kronflow.model.wording import Note
 
 _NOT_QUITE_0_MW = 1e-9
 """MATPOWER ties Q to P for every consumer whose maximum is exactly 0."""
+SWITCHING_COSTS = ("startup_cost", "shutdown_cost")
+"""The second and third columns of gencost."""
 
 
 def gen_matrix(
@@ -72,7 +74,8 @@ def _left_out(fleet: Fleet) -> list[str]:
         "prohibited zones": np.isin(np.arange(len(fleet)), list(fleet.zones)),
         "initial outputs": ~np.isnan(fleet.p0_mw),
         "unequal or zero ramp limits": (ramps[0] != ramps[1]) | (ramps[0] == 0),
-        **{name: ~np.isnan(fleet.column(name)) for name in OPTIONAL_COLUMNS},
+        "the costs of cold starts": np.isin(np.arange(len(fleet)), list(fleet.cold_starts)),
+        **{n: ~np.isnan(fleet.column(n)) for n in OPTIONAL_COLUMNS if n not in SWITCHING_COSTS},
     }
     return [
         f"{name} (unit {name_some(fleet.names(units), 3)})"

@@ -30,6 +30,12 @@ def read_fleet(gen: CaseMatrix, gencost: CaseMatrix, live: Bools) -> Fleet:
         )
         gencost.reading.faults.append(Fault(problem, gencost.file, next(iter(gencost.lines), None)))
     fleet = Fleet.of(p_min_mw=low, p_max_mw=high, ramp_up_mw_per_h=ramp, ramp_down_mw_per_h=ramp)
+    if len(gencost) >= len(gen) > 0:
+        given = gencost.values[: len(gen), 1:3].T
+        start, stop = np.where(np.isfinite(given) & (given > 0), given, np.nan)
+        words = "a start-up or shut-down cost of units {} is negative, and is taken as 0."
+        gen.note(live & (given < 0).any(axis=0), "negative_startup_cost", words)
+        fleet = fleet.with_columns(startup_cost=start, shutdown_cost=stop)
     return replace(
         fleet, costs=replace(read_costs(gencost, live), valve_origin_mw=fleet.costs.valve_origin_mw)
     )

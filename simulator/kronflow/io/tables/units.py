@@ -13,10 +13,11 @@ import numpy as np
 
 from kronflow.io import limits
 from kronflow.io.reading import Reading, shown
-from kronflow.io.tables.cells import Cell, LabelIndex, plain_signs, to_label, to_text
+from kronflow.io.tables.cells import Cell, LabelIndex, plain_signs, to_flag, to_label, to_text
 from kronflow.io.tables.records import Records, repeats
 from kronflow.io.tables.schema import UNITS
 from kronflow.io.tables.textbook import POLYNOMIAL, settle_costs
+from kronflow.model.commitment import ColdStarts
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import name_some
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet, Interval
@@ -198,14 +199,47 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
         ramp_down_mw_per_h=down,
         zones=zones,
     )
-    optional = {
-        name: laid(fleet.column(name), name) for name in OPTIONAL_COLUMNS if name in records
-    }
-    changed = changed.with_columns(**optional)
+    numeric = (name for name in OPTIONAL_COLUMNS if name not in ("must_run", "startup_cost"))
+    optional = {name: laid(fleet.column(name), name) for name in numeric if name in records}
+    changed = _with_starts(changed.with_columns(**optional), records, units)
     record_of = {unit: at for at, unit in enumerate(units.tolist())}
     for unit, column, problem in changed.faults():
         records.fault(problem, column, record_of.get(unit))
     return changed, costed | (np.append(changed.is_store, False)[units])  # A store may be free.
+
+
+def _with_starts(fleet: Fleet, records: Records, units: Ints) -> Fleet:
+    """The two columns of a commitment that are not plain numbers."""
+    if "shutdown_cost" in records:
+        negative = records.numbers("shutdown_cost") < 0
+        records.check(negative, "shutdown_cost", "this cost cannot be negative. Correct it.")
+    if "must_run" not in records and "startup_cost" not in records:
+        return fleet
+    must_run, hot_cost = fleet.column("must_run").copy(), fleet.column("startup_cost").copy()
+    cold_starts = dict(fleet.cold_starts)
+    for at, flag in records.parsed("must_run", to_flag).items():
+        if units[at] >= 0:
+            must_run[units[at]] = flag
+    for at, steps in records.parsed("startup_cost", partial(_startup_steps, records)).items():
+        if units[at] >= 0:
+            hot_cost[units[at]], cold_starts[int(units[at])] = steps[0][1], steps[1:]
+    fleet = replace(fleet, cold_starts={unit: cold for unit, cold in cold_starts.items() if cold})
+    return fleet.with_columns(must_run=must_run, startup_cost=hot_cost)
+
+
+def _startup_steps(records: Records, cell: Cell) -> ColdStarts:
+    if re.search(r"[:;\[(]", str(cell)):
+        steps = _pairs(records, cell, "a number, or hours off and costs such as 4:3379;12:5285")
+    else:
+        steps = [(0.0, records.number(cell))]
+    if not steps or not (min(steps[0]) >= 0):
+        raise ValueError("a start-up cost and its hours off must be 0 or more. Correct them.")
+    if any(b[0] <= a[0] or b[1] < a[1] for a, b in pairwise(steps)):
+        raise ValueError(
+            "the hours off must rise from step to step, and the cost must not fall. Write it as "
+            "4:3379;12:5285."
+        )
+    return tuple(steps)
 
 
 def _check_cost_gaps(records: Records) -> None:

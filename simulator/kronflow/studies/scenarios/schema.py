@@ -66,6 +66,20 @@ def _path_or_numbers(value: Any) -> Any:
     return value
 
 
+def _flag(value: Any) -> Any:
+    if value not in (0, 1):
+        raise ValueError("write true or false.")
+    return int(value)
+
+
+def _startup_cost(value: Any) -> Any:
+    """The unit table judges the figures."""
+    is_pairs = isinstance(value, list) and all(isinstance(x, list) and len(x) == 2 for x in value)
+    if not (type(value) in (int, float, str) or (is_pairs and value)):
+        raise ValueError("give a number, or hours off and costs, as in [[4, 3379], [12, 5285]].")
+    return value
+
+
 _LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _Number = Annotated[float, Field(allow_inf_nan=False, gt=-MAX_MAGNITUDE, lt=MAX_MAGNITUDE)]
 _Limit = Annotated[float, Field(gt=0)]
@@ -94,6 +108,8 @@ _Unit = _table(
         "ramp_up_mw_per_h": _Ramp,
         "ramp_down_mw_per_h": _Ramp,
         **dict.fromkeys(OPTIONAL_COLUMNS, _Number),
+        "must_run": Annotated[Any, AfterValidator(_flag)],
+        "startup_cost": Annotated[Any, AfterValidator(_startup_cost)],
     },
 )
 
