@@ -1,6 +1,13 @@
+import errno
 import os
 import subprocess
 import sys
+import types
+
+import numba
+import pytest
+
+from kronflow.model import compiling
 
 
 def test_compiled_code_loads_where_no_cache_can_be_written():
@@ -27,3 +34,46 @@ def test_only_a_first_compilation_says_so(tmp_path):
         for _ in range(2)
     )
     assert (first.stderr.count(b"is compiling"), second.stderr) == (1, b"")
+
+
+@pytest.fixture
+def kernel(tmp_path, monkeypatch):
+    """A package whose kernel adds a constant of another file. Each call is as a new process."""
+    monkeypatch.setattr(compiling, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    source = tmp_path / "kernel.py"
+    source.write_text("def add(x):\n    return x + STEP\n'''\nfrom kronflow.steps import STEP\n'''")
+
+    def call(step):
+        (tmp_path / "steps.py").write_text(f"STEP = {step}")
+        compiling._source_digest.cache_clear()
+        module = types.ModuleType("kernel")
+        monkeypatch.setitem(sys.modules, "kernel", module)
+        module.STEP = step
+        exec(compile(source.read_text(), source, "exec"), vars(module))
+        add = compiling.compiled()(module.add)
+        return add(1), "cached" if add.stats.cache_hits else "compiled"
+
+    return call
+
+
+def test_a_change_to_an_imported_file_is_compiled(kernel):
+    assert [kernel(1), kernel(1), kernel(2)] == [(2, "compiled"), (2, "cached"), (3, "compiled")]
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 40])
+def test_a_cache_that_is_empty_or_cut_short_is_rebuilt(kernel, tmp_path, ending, kept):
+    kernel(1)
+    (file,) = tmp_path.rglob(f"*.{ending}")
+    file.write_bytes(file.read_bytes()[:kept])
+    assert [kernel(1), kernel(1)] == [(2, "compiled"), (2, "cached")]
+
+
+def test_a_save_that_fails_half_way_leaves_no_stale_code(kernel, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    kernel(1)
+    monkeypatch.setattr(compiling._CacheFiles, "_save_data", full)
+    assert [kernel(2), kernel(2)] == [(3, "compiled")] * 2

@@ -1,14 +1,25 @@
-"""Compile a function with numba, cached on disk where that is possible."""
+"""Compile a function with numba, cached on disk where that is possible.
 
+The cache only saves time, so no fault of it may stop a run or change a result.
+"""
+
+import hashlib
 import logging
+import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(rb"^from kronflow([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
-class _Herald(event.Listener):  # type: ignore[misc]
+class _CompileNotice(event.Listener):  # type: ignore[misc]
     """Says once that there will be a wait. Loading from the cache raises no event."""
 
     said = False
@@ -24,14 +35,67 @@ class _Herald(event.Listener):  # type: ignore[misc]
         pass
 
 
-event.register("numba:compile", _Herald())
+event.register("numba:compile", _CompileNotice())
+
+
+class _CacheFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """numba writes the index before the code, so after a failed save the index can point to older
+    code. Each file of code therefore says what it was compiled from.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._source_stamp, key, data))
+
+    def load(self, key: Any) -> Any:
+        stored = super().load(key)
+        return stored[2] if stored and stored[:2] == (self._source_stamp, key) else None
+
+    def _load_index(self) -> Any:
+        try:
+            return super()._load_index()
+        except Exception:  # A damaged pickle fails in any way. The next save replaces it.
+            return {}
+
+
+class _TolerantCache(caching.FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = _source_digest(Path(function.__code__.co_filename))
+        self._cache_file = _CacheFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # As for the index.
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # The disk is full, or has become read-only.
+            super().save_overload(signature, data)
+
+
+@cache
+def _source_digest(file: Path) -> str:
+    """Of a file and all that it imports from kronflow. numba looks at the file alone, although
+    the functions and constants of the others are compiled into it.
+    """
+    digest, files = hashlib.sha256(), [file]
+    for path in files:
+        source = path.read_bytes()
+        digest.update(source)
+        for module, names in _IMPORT.findall(source):
+            place = _PACKAGE.joinpath(*module.decode().split("."))
+            inner = (place / name.decode() for name in re.findall(rb"\w+", names))
+            imported = (stem.with_suffix(".py") for stem in (place, *inner))
+            files += [other for other in imported if other not in files and other.is_file()]
+    return digest.hexdigest()
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # There is no folder that the cache may be written to.
-            return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+        with suppress(RuntimeError, OSError):  # No folder may be written to, or no source is there.
+            dispatcher._cache = _TolerantCache(function)
+        return dispatcher
 
     return decorate

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import kronflow as kf
-from kronflow.studies.scenarios import sweep_local, sweep_plan
+from kronflow.studies.scenarios import sweep_dask, sweep_local, sweep_plan
 from kronflow.studies.scenarios.job import Runner
 from kronflow.studies.scenarios.sweep_folder import JOURNAL
 from scenario_files import many_draws, write
@@ -156,6 +156,37 @@ def test_a_dask_cluster_gives_the_same_table(tmp_path, monkeypatch):
             kf.run(path, scheduler=cluster.scheduler_address)
         monkeypatch.undo()
     assert result.to_dict() == kf.run(path, workers=1).to_dict()
+
+
+@pytest.mark.parametrize("lost", ["workers", "scheduler"])
+def test_a_sweep_that_loses_its_cluster_stops_and_resumes(tmp_path, monkeypatch, caplog, lost):
+    distributed = pytest.importorskip("distributed", reason="Dask is an optional extra")
+    for name in ("_WORKER_SECONDS", "_LOOK_SECONDS", "_FETCH_SECONDS", "_CONNECT_SECONDS"):
+        monkeypatch.setattr(sweep_dask, name, 0.5)
+    monkeypatch.setattr(sweep_dask, "_MOST_SUBMITTED", 4)
+    path, out = write(tmp_path, many_draws(20)), tmp_path / "out"
+    with distributed.LocalCluster(
+        n_workers=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+    ) as cluster:
+
+        def lose(progress):
+            if progress.done == 5:
+                cluster.scale(0) if lost == "workers" else cluster.close()
+                wait_for(lambda: not cluster.workers)
+
+        words = "workers of the Dask cluster are gone" if lost == "workers" else "cluster failed"
+        with pytest.raises(kf.KronflowError, match=f"{words}.*resumes"):
+            kf.run(path, out=out, scheduler=cluster.scheduler_address, progress=lose)
+    assert ("The sweep waits" in caplog.text) == (lost == "workers")
+    resumed = kf.run(path, out=out, workers=1)
+    assert 5 <= resumed.resumed < 20
+    assert resumed.to_dict() == kf.run(path, workers=1).to_dict()
 
 
 def test_without_dask_the_message_says_what_to_install(monkeypatch):

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import itertools
+import logging
+import queue
 import threading
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +21,11 @@ from kronflow.studies.scenarios.sweep_local import Keep
 from kronflow.studies.scenarios.sweep_plan import file_digest
 
 _CONNECT_SECONDS = 10
+_WORKER_SECONDS = 30.0
+_LOOK_SECONDS = 1.0
+_FETCH_SECONDS = 10.0
 _MOST_SUBMITTED = 2000
+_RESUME = "Run the sweep again; with --out, it keeps the finished runs and resumes."
 _PER_THREAD = threading.local()
 """A prepared network has work arrays, so a worker's threads do not share one."""
 
@@ -43,37 +50,78 @@ def work_on_cluster(
     client: Any, folder: Path, digests: Mapping[str, str], jobs: Sequence[Job], keep: Keep
 ) -> Iterator[None]:
     """Pass every job's record to `keep`. It yields as it goes."""
-    from distributed import KilledWorker, as_completed
+    from distributed import KilledWorker
 
     _require_same_inputs(client, folder, digests)
     sweep, waiting = uuid.uuid4().hex, iter(jobs)
     submitted: dict[Any, Job] = {}
-    finished = as_completed(loop=client.loop)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def submit(count: int) -> None:
         for job in itertools.islice(waiting, count):
             future = client.submit(_run, sweep, str(folder), job, pure=False)
             submitted[future] = job
-            finished.add(future)
+            future.add_done_callback(finished.put)
 
-    submit(_MOST_SUBMITTED)
-    for future in finished:
-        job = submitted.pop(future)
+    def next_record() -> Record | None:
         try:
-            keep([future.result()])
+            future = finished.get(timeout=_LOOK_SECONDS)
+            if not future.done():
+                raise TimeoutError
+            record = future.result(timeout=_FETCH_SECONDS)
+        except queue.Empty:
+            return None
+        except TimeoutError:  # Its worker left with the result, so the run is done again.
+            future.add_done_callback(finished.put)
+            return None
         except KilledWorker:
-            keep([failure(job, "error", "Its workers died. Were they out of memory?")])
-        except KronflowError:
-            raise
-        except Exception as error:  # Dask has many kinds for a lost cluster.
-            raise KronflowError(f"The Dask cluster failed ({error!r}). Run it again.") from None
-        submit(1)
+            reason = "Its workers died. Were they out of memory?"
+            record = failure(submitted[future], "error", reason)
+        del submitted[future]
+        return record
+
+    with _cluster_failures():
+        submit(_MOST_SUBMITTED)
+    while submitted:
+        with _cluster_failures():
+            record = next_record()
+            if record is None and not client.nthreads():
+                _wait_for_new_workers(client, folder, digests)
+        if record is not None:
+            keep([record])
+            with _cluster_failures():
+                submit(1)
+            yield
+
+
+@contextmanager
+def _cluster_failures() -> Iterator[None]:
+    try:
         yield
+    except KronflowError:
+        raise
+    except Exception as error:  # Dask has many kinds for a lost cluster.
+        raise KronflowError(f"The Dask cluster failed ({error!r}). {_RESUME}") from None
+
+
+def _wait_for_new_workers(client: Any, folder: Path, digests: Mapping[str, str]) -> None:
+    """Dask itself would wait for ever. A cluster that restarts its workers needs a moment."""
+    logging.getLogger("kronflow").warning(
+        f"All workers of the Dask cluster are gone. The sweep waits {_WORKER_SECONDS:g} s for "
+        "new ones."
+    )
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise KronflowError(
+            f"All workers of the Dask cluster are gone. Start some: dask worker ADDRESS. {_RESUME}"
+        ) from None
+    _require_same_inputs(client, folder, digests)
 
 
 def _require_same_inputs(client: Any, folder: Path, digests: Mapping[str, str]) -> None:
     try:
-        client.wait_for_workers(1, timeout=3 * _CONNECT_SECONDS)
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
         found = client.run(_differences, __version__, str(folder), dict(digests))
     except TimeoutError:
         raise InputError(
