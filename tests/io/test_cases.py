@@ -39,12 +39,12 @@ def test_bundled_numbers_are_those_that_pandas_reads(name):
         assert labels[case.network.branches.to_bus].tolist() == branches.to_bus.tolist()
         assert case.network.branches.x_pu == pytest.approx(branches.x_pu)
         assert case.loss is None
-    assert bool(case.notes) == (name in ("bus10", "taipower40"))
+    assert bool(case.notes) == (name in ("bus10", "kazarlis10", "taipower40"))
 
 
 def test_the_list_of_bundled_cases():
     cases = bundled_cases().frame()
-    assert len(cases) == 12
+    assert len(cases) == 13
     assert cases.source.str.len().min() > 10
     assert cases.loc["ieee30", ["kind", "units", "buses", "demand_mw"]].tolist() == [
         "network",

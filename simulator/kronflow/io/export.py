@@ -213,6 +213,12 @@ def unit_columns(fleet: Fleet, uncosted: Collection[Label] = ()) -> dict[str, Co
         "zones": [_pairs(fleet.zones.get(unit, ()), "-") for unit in units],
         **{name: fleet.column(name) for name in OPTIONAL_COLUMNS},
     }
+    if fleet.cold_starts:
+        hot_costs = fleet.column("startup_cost").tolist()
+        optional["startup_cost"] = [
+            _pairs([(0, hot), *fleet.cold_starts.get(unit, ())], ":") if hot >= 0 else ""
+            for unit, hot in enumerate(hot_costs)
+        ]
     return {
         "unit": fleet.labels,
         "p_min_mw": fleet.p_min_mw,

@@ -143,6 +143,21 @@ class Fleet:
     def is_store(self) -> Bools:
         return ~np.isnan(self.column("energy_max_mwh"))
 
+    @property
+    def always_on(self) -> Bools:
+        """In a unit commitment. Storage, and whatever else can take power, is never switched."""
+        return np.asarray((self.column("must_run") == 1) | self.is_store | (self.p_min_mw < 0))
+
+    def initial_status(self) -> tuple[Floats, Floats]:
+        """1 for on, 0 for off or NaN for free; and the hours for which it has been so.
+
+        Without `initial_h`, an initial output shows the status, and that has lasted for long.
+        """
+        hours = self.column("initial_h")
+        by_output = np.where(np.isnan(self.p0_mw), np.nan, (self.p0_mw != 0) | (self.p_min_mw <= 0))
+        given = ~np.isnan(hours)
+        return np.where(given, hours > 0, by_output), np.where(given, np.abs(hours), np.inf)
+
     def __len__(self) -> int:
         return len(self.labels)
 
