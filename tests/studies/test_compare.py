@@ -20,7 +20,7 @@ def test_an_answer_with_overloads_is_not_the_best():
 def test_a_method_that_fails_is_a_row_with_its_reason():
     table = kf.compare(loaded("bus10"), max_rounds=5).methods
     assert (table.status["newton"], table.status["cfs"]) == ("locally_optimal", "not_converged")
-    assert "did not settle" in table.reason["cfs"]
+    assert "did not converge" in table.reason["cfs"]
     assert "zones" in kf.compare("gaing6").methods.reason["lambda"]
 
 

@@ -1,8 +1,8 @@
-"""The network loop of the classic methods: power flow, loss model, dispatch, repeat.
+"""The classic methods on a network: power flow, loss model, dispatch, and repeat.
 
-The slack bus takes up each mismatch, as in the textbooks. These loss models know nothing of the
-true curvature, so the outputs can swing from round to round; then the loop takes only part of
-each move, by Aitken's rule.
+The slack bus takes up each mismatch, as in the textbooks. These loss models lack the true second
+derivatives, so the outputs can oscillate between iterations. The loop then under-relaxes each move,
+by Aitken's rule.
 """
 
 from __future__ import annotations
@@ -29,9 +29,9 @@ from kronflow.network.state import End, IslandOutcome, Iterate
 from kronflow.solvers import exact
 from kronflow.solvers.classic.cfs import ClosedForm
 
-_SETTLED_MW = 1e-5
-_DEFAULT_ROUNDS = 300
-_LEAST_DELIVERY = 1e-3
+_CONVERGED_MW = 1e-5
+_DEFAULT_ITERATIONS = 300
+_MIN_DELIVERY_FACTOR = 1e-3
 
 
 def classic_loop(
@@ -50,7 +50,7 @@ class _Classic:
         self.decoupled = Decoupled(island.equations) if decoupled else None
         self.factors_of = sensitivity.decoupled_delivery if decoupled else sensitivity.delivery
         self.delivery = np.ones(len(fleet))
-        """One over the penalty factors of the latest round."""
+        """One over the penalty factors of the latest iteration."""
         self.closed_form = ClosedForm(fleet)
         self.propose: Callable[[Floats, Flow], tuple[Floats, float]] = {
             "cfs": self._by_penalty_factors,
@@ -63,30 +63,30 @@ class _Classic:
         p_mw, price = start.p_mw, start.balance_price
         flow: Flow | None = start.flow
         rounds: list[Round] = []
-        end: End = "unsettled"
-        last_flow, last_move, part = start.flow, np.zeros(len(p_mw)), 1.0
+        end: End = "not_converged"
+        last_flow, last_move, relaxation = start.flow, np.zeros(len(p_mw)), 1.0
         if (start.flow.share != island.single_slack()).any():
             p_mw, flow = self._with_single_slack(start)
-        while flow is not None and len(rounds) < (self.settings.max_rounds or _DEFAULT_ROUNDS):
+        while flow is not None and len(rounds) < (self.settings.max_rounds or _DEFAULT_ITERATIONS):
             last_flow = flow
             target_mw, price = self.propose(p_mw, flow)
             totals = price, self.fleet.cost(p_mw), flow.loss_mw, -flow.imbalance_mw
             rounds.append(Round(*totals, None, p_mw, 1 / self.delivery))
             move = target_mw - p_mw
-            if np.abs(move).max() <= _SETTLED_MW:
-                if abs(flow.imbalance_mw) <= BALANCED_MW and (part == 1 or not move.any()):
+            if np.abs(move).max() <= _CONVERGED_MW:
+                if abs(flow.imbalance_mw) <= BALANCED_MW and (relaxation == 1 or not move.any()):
                     end = "optimal"
                     break
                 if not move.any():
                     end = "unbalanced"
                     break
-                part = 1.0  # A damped move would leave units just off their limits.
-            elif (swing := move - last_move) @ last_move < 0:
-                part = min(-part * float(swing @ last_move / (swing @ swing)), 1.0)
+                relaxation = 1.0  # A damped move would leave units just off their limits.
+            elif (change := move - last_move) @ last_move < 0:
+                relaxation = min(-relaxation * float(change @ last_move / (change @ change)), 1.0)
             else:
-                part = min(1.5 * part, 1.0)
+                relaxation = min(1.5 * relaxation, 1.0)
             last_move = move
-            p_mw, flow, part = self._advance(p_mw, target_mw, flow, part)
+            p_mw, flow, relaxation = self._advance(p_mw, target_mw, flow, relaxation)
         point = Iterate(p_mw, last_flow, price, np.zeros(0))
         return IslandOutcome(
             island, island.limits.none(), point, end, tuple(rounds), self._status()
@@ -104,14 +104,14 @@ class _Classic:
         return p_mw, self._flow(p_mw, guess)
 
     def _advance(
-        self, p_mw: Floats, target_mw: Floats, flow: Flow, part: float
+        self, p_mw: Floats, target_mw: Floats, flow: Flow, relaxation: float
     ) -> tuple[Floats, Flow | None, float]:
-        while part > 1e-6:
-            trial_mw = target_mw if part == 1 else p_mw + part * (target_mw - p_mw)
+        while relaxation > 1e-6:
+            trial_mw = target_mw if relaxation == 1 else p_mw + relaxation * (target_mw - p_mw)
             if (reached := self._flow(trial_mw, flow)) is not None:
-                return trial_mw, reached, part
-            part /= 3
-        return p_mw, None, part
+                return trial_mw, reached, relaxation
+            relaxation /= 3
+        return p_mw, None, relaxation
 
     def _flow(self, p_mw: Floats, start: Flow) -> Flow | None:
         if self.decoupled is None:
@@ -121,15 +121,17 @@ class _Classic:
         )
 
     def _by_penalty_factors(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
-        self.delivery = np.maximum(self.factors_of(flow)[self.island.unit_node], _LEAST_DELIVERY)
+        self.delivery = np.maximum(
+            self.factors_of(flow)[self.island.unit_node], _MIN_DELIVERY_FACTOR
+        )
         total_mw = float(self.delivery @ p_mw) + flow.imbalance_mw
         return self.closed_form.clear(self.delivery, total_mw)
 
     def _by_corrected_lambda(self, p_mw: Floats, flow: Flow) -> tuple[Floats, float]:
-        """Equation 28: the mismatch that the closed form leaves in a power flow moves lambda."""
+        """Equation 28: correct lambda by the power flow's mismatch at the closed form's outputs."""
         target_mw, price = self._by_penalty_factors(p_mw, flow)
         demand_mw = self.island.demand_mw
-        if np.abs(target_mw - p_mw).max() <= _SETTLED_MW or demand_mw <= 0:
+        if np.abs(target_mw - p_mw).max() <= _CONVERGED_MW or demand_mw <= 0:
             return target_mw, price
         if (tried := self._flow(target_mw, flow)) is None:
             return target_mw, price

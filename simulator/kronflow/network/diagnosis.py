@@ -29,7 +29,7 @@ from kronflow.network.start import cold_flow, first_point, follow, into_limits
 from kronflow.network.state import IslandOutcome, Iterate
 
 _WEAKEST_SHOWN = 5
-_AMPLE_ROUNDS, _SAGGING_PU = 20, 0.8
+_ENOUGH_ITERATIONS, _LOW_VOLTAGE_PU = 20, 0.8
 
 
 def explain(network: Network, fleet: Fleet, outcome: IslandOutcome, method: str) -> KronflowError:
@@ -39,7 +39,7 @@ def explain(network: Network, fleet: Fleet, outcome: IslandOutcome, method: str)
         error = _overloads(network, fleet, outcome)
     elif outcome.end == "unbalanced":
         error = _imbalance(outcome.island, fleet, outcome.point.flow.imbalance_mw > 0)
-    error = error or out_of_range(outcome.island, fleet) or _unsettled(outcome, method)
+    error = error or out_of_range(outcome.island, fleet) or _not_converged(outcome, method)
     error.rounds = outcome.rounds
     return error
 
@@ -54,7 +54,7 @@ def out_of_range(island: Island, fleet: Fleet) -> KronflowError | None:
 
 
 def start_or_explain(island: Island, fleet: Fleet) -> Iterate:
-    """When no usual start solves: raise the load by degrees, and say how far that gets."""
+    """When no usual start converges: raise the load by continuation, and report its limit."""
     if error := out_of_range(island, fleet):
         raise error
     solvable = _largest_load(island, fleet)
@@ -76,11 +76,11 @@ class _Loadability:
 
 def _largest_load(island: Island, fleet: Fleet) -> _Loadability | None:
     """The largest share of the load that has a power flow, with minimum outputs waived."""
-    loose = replace(fleet, p_min_mw=np.minimum(fleet.p_min_mw, 0))
+    relaxed = replace(fleet, p_min_mw=np.minimum(fleet.p_min_mw, 0))
     for scale in (0.75, 0.5, 0.25, 0.1, 0.0):
         lighter = island.at_load_scale(scale)
-        if lighter.demand_mw < fleet.p_max_mw.sum() and (point := first_point(lighter, loose)):
-            done, p_mw, flow = follow(lighter, island, loose, point.p_mw, point.flow)
+        if lighter.demand_mw < fleet.p_max_mw.sum() and (point := first_point(lighter, relaxed)):
+            done, p_mw, flow = follow(lighter, island, relaxed, point.p_mw, point.flow)
             return _Loadability(1.0 if done == 1 else scale + done * (1 - scale), p_mw, flow)
     return None
 
@@ -148,7 +148,7 @@ def _no_power_flow(island: Island, fleet: Fleet, solvable: _Loadability | None) 
         limit = f"The largest load that solves is {solvable.scale:.4g} times this one."
     return ConvergenceError(
         f"No feasible dispatch found: the power flow has no solution that we can reach. {limit} "
-        f"The weakest buses are {where}. {_less_strain(island)}, or raise set-points or "
+        f"The weakest buses are {where}. {_cure_for_collapse(island)}, or raise set-points or "
         "reactive support.",
         elements=weakest,
         diagnosis=Diagnosis(
@@ -161,11 +161,15 @@ def _no_power_flow(island: Island, fleet: Fleet, solvable: _Loadability | None) 
 
 
 def _weakest(island: Island, flow: Flow) -> dict[Label, float]:
-    """The buses whose voltage falls fastest as the load grows; failing that, turns fastest."""
+    """The buses whose voltage falls fastest as the load grows. Without PQ buses, go by angle."""
     equations = flow.equations
     change = equations.relative_change(flow.factors.solve(equations.pack(-island.load_mva)))
-    strain = np.abs(change.real) if len(equations.free) else np.abs(change.imag)
-    ranked = [node for node in np.argsort(-strain) if strain[node] >= 0.2 * strain.max()]
+    sensitivities = np.abs(change.real) if len(equations.free) else np.abs(change.imag)
+    ranked = [
+        node
+        for node in np.argsort(-sensitivities)
+        if sensitivities[node] >= 0.2 * sensitivities.max()
+    ]
     named = [(island.node_labels[node], float(abs(flow.v[node]))) for node in ranked]
     return dict([(bus, vm_pu) for bus, vm_pu in named if bus is not None][:_WEAKEST_SHOWN])
 
@@ -187,17 +191,17 @@ def _overloads(network: Network, fleet: Fleet, outcome: IslandOutcome) -> Infeas
             words = f"the units at bus {bus} are {mvar:.4g} Mvar past their reactive limit"
             found[-1, limit] = Violation("reactive", bus, mvar, 0.0, mvar, "Mvar", words)
     return overload_error(
-        "No feasible dispatch found: the branch limits cannot all be held. At the dispatch with "
+        "No feasible dispatch found: the branch limits cannot all be met. At the dispatch with "
         "the least overload:",
         list(found.values()),
-        f"Raise those ratings, {_relief_of_overloads(outcome)}or use --no-line-limits.\n"
+        f"Raise those ratings, {_cure_for_overloads(outcome)}or use --no-line-limits.\n"
         + FIXED_SET_POINTS,
         closest_dispatch_mw=dict(zip(fleet.labels, point.p_mw.tolist(), strict=True)),
     )
 
 
-def _relief_of_overloads(outcome: IslandOutcome) -> str:
-    """Less load relieves an import. An export needs less of the generation that cannot move."""
+def _cure_for_overloads(outcome: IslandOutcome) -> str:
+    """An import is relieved by less load, and an export by curtailing fixed generation."""
     point, limits = outcome.point, outcome.limits
     lagrangian = sensitivity.Lagrangian(point.flow, point.balance_price, limits, point.limit_prices)
     penalty = point.limit_prices.max(initial=0) or np.inf
@@ -209,29 +213,29 @@ def _relief_of_overloads(outcome: IslandOutcome) -> str:
     return "curtail the generation behind them (let it be dispatched lower), " * bool(helps)
 
 
-def _less_strain(island: Island) -> str:
+def _cure_for_collapse(island: Island) -> str:
     exports = island.demand_mw < 0
     return "Curtail the generation that is not dispatched" if exports else "Lower the load"
 
 
-def _unsettled(outcome: IslandOutcome, method: str) -> ConvergenceError:
+def _not_converged(outcome: IslandOutcome, method: str) -> ConvergenceError:
     flow, count = outcome.point.flow, len(outcome.rounds)
+    failed = f"Method {method} did not converge in {count} iterations"
     if not NETWORK_METHODS[method].holds:
         return ConvergenceError(
-            f"Method {method} did not settle in {count} rounds. Its loss model lacks the curvature "
-            "that flat costs need. Use --method newton.",
+            f"{failed}. Its loss model lacks the second derivatives that nearly linear costs "
+            "need. Use --method newton.",
             diagnosis=Diagnosis("not_settled"),
         )
-    if count < _AMPLE_ROUNDS and np.abs(flow.v).min() > _SAGGING_PU:
+    if count < _ENOUGH_ITERATIONS and np.abs(flow.v).min() > _LOW_VOLTAGE_PU:
         return ConvergenceError(
-            f"Method {method} did not settle in {count} rounds. Raise --max-rounds.",
-            diagnosis=Diagnosis("not_settled"),
+            f"{failed}. Raise --max-rounds.", diagnosis=Diagnosis("not_settled")
         )
     weakest = _weakest(outcome.island, flow)
     return ConvergenceError(
-        f"Method {method} did not settle in {count} rounds, so no optimal dispatch was found. The "
-        f"network may be at the edge of voltage collapse, near bus {name_some(weakest)}. "
-        f"{_less_strain(outcome.island)}, or raise set-points or --max-rounds.",
+        f"{failed}, so no optimal dispatch was found. The network may be at the edge of voltage "
+        f"collapse, near bus {name_some(weakest)}. {_cure_for_collapse(outcome.island)}, or raise "
+        "set-points or --max-rounds.",
         elements=weakest,
         diagnosis=Diagnosis("not_settled", weakest_buses=weakest),
     )

@@ -14,7 +14,7 @@ from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
 from kronflow.model.types import Bools, Floats, Ints
 
 _MOST_STEPS = 20
-_SETTLED_MW = 1e-6
+_CONVERGED_MW = 1e-6
 
 
 def further_slacks(network: Network) -> Bools:
@@ -53,7 +53,7 @@ def at_their_angles(
         flows = flows_of(p_mw)
         pairs = zip(network.islands, flows, strict=True)
         step_mw = network.by_unit([_step(network, *pair, holding) for pair in pairs])
-        if np.abs(step_mw).max() < _SETTLED_MW:
+        if np.abs(step_mw).max() < _CONVERGED_MW:
             return p_mw, flows
         p_mw = p_mw + step_mw
     names = np.array(network.sites.names)[holding].tolist()

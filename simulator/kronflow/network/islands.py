@@ -42,13 +42,13 @@ def dispatch_islands(
     loop, find_start = partial(imported(row.loop), settings), imported(row.start)
     if case.enforce_q_limits:
         loop = partial(within_reactive_limits, loop)
-    held = "branch" in limits_held(case, method)
+    line_limits = "branch" in limits_held(case, method)
 
     def solve(
         island: Island, earlier: Iterate | None, units: Fleet
     ) -> tuple[Floats, IslandOutcome]:
         start = find_start(island, units, earlier)
-        outcome = loop(island, units, island.limits if held else island.limits.none(), start)
+        outcome = loop(island, units, island.limits if line_limits else island.limits.none(), start)
         if outcome.end != "optimal":
             raise explain(network, units, outcome, method)
         return outcome.point.p_mw, outcome

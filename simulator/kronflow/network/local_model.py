@@ -1,4 +1,4 @@
-"""What a solver may know of a network: losses and flow limits near one power flow."""
+"""What a solver may know of a network: its losses and flow limits, expanded at one power flow."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _SAME_DIRECTION = np.cos(np.radians(25))
 
 
 class Curvature:
-    """The priced Hessian of losses and flows at one point. Rows are found when first asked for."""
+    """The reduced Hessian of the Lagrangian at one point. Rows are computed when first needed."""
 
     def __init__(self, island: Island, lagrangian: sensitivity.Lagrangian, point: Iterate) -> None:
         self._lagrangian, self._point = lagrangian, point
@@ -39,7 +39,7 @@ class Curvature:
         return (hessian + hessian.T) / 2
 
     def serves(self, point: Iterate) -> bool:
-        """Whether a point is so near that a new Hessian would not speed up the last rounds."""
+        """Whether a point is so near that a new Hessian would not speed up convergence."""
         old = self._point
         if np.abs(point.flow.v - old.flow.v).max() > _SAME_VOLTAGE_PU:
             return False
@@ -49,7 +49,7 @@ class Curvature:
 
 
 class NetworkModel:
-    """The `LocalModel` of an island. Flow limits become rows only as moves come to break them."""
+    """The `LocalModel` of an island. A flow limit becomes a row once a move would violate it."""
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class NetworkModel:
         self.delivery = sensitivity.delivery(point.flow)[island.unit_node]
         self.shortfall_mw = point.flow.imbalance_mw
         self.prices = lagrangian.prices[island.unit_node]
-        self.rows, self.room = np.zeros((0, len(island.units))), np.zeros(0)
+        self.rows, self.margin = np.zeros((0, len(island.units))), np.zeros(0)
         self.row_limit: Ints = np.zeros(0, dtype=np.intp)
         self._row_direction: Complexes = np.zeros(0, dtype=complex)
         self.binding = np.zeros(0, dtype=bool)
@@ -96,11 +96,11 @@ class NetworkModel:
         if not len(broken):
             return False
         broken = broken[np.argsort(-excess[broken] / (np.abs(limits.limit[broken]) + 1))]
-        self.add_rows(broken[: max(_NEW_ROWS_AT_LEAST, len(self.room))], power)
+        self.add_rows(broken[: max(_NEW_ROWS_AT_LEAST, len(self.margin))], power)
         return True
 
     def add_rows(self, chosen: Ints, power: Complexes) -> None:
-        """A row for each of these limits, along the direction that its `power` has."""
+        """Linearise each of these limits along the direction of its `power` in the P-Q plane."""
         direction = self._limits.direction(power)[chosen]
         nodes = self._island.unit_node
         rows = sensitivity.limit_gradients(self._flow, self._limits, chosen, direction, nodes)
@@ -108,26 +108,26 @@ class NetworkModel:
         self.row_limit = np.append(self.row_limit, chosen)
         self._row_direction = np.append(self._row_direction, direction)
         self.binding = np.append(self.binding, np.zeros(len(chosen), dtype=bool))
-        self.room = np.append(self.room, self._room_at(self._flow, chosen, direction))
+        self.margin = np.append(self.margin, self._margin_at(self._flow, chosen, direction))
 
     def correct_for(self, move_mw: Floats, reached: Flow) -> None:
-        """Shift the constraints by what the first-order model missed for this move."""
+        """The second-order correction: shift the constraints by the linear model's error."""
         self.shortfall_mw = reached.imbalance_mw + float(self.delivery @ move_mw)
         limits = self._limits
-        room = self._room_at(reached, self.row_limit, self._row_direction)
+        margin = self._margin_at(reached, self.row_limit, self._row_direction)
         turn = (
             limits.direction(limits.power(reached.v))[self.row_limit] * self._row_direction.conj()
         )
-        room = np.where(
-            turn.real > _SAME_DIRECTION, -limits.excess(reached.v)[self.row_limit], room
+        margin = np.where(
+            turn.real > _SAME_DIRECTION, -limits.excess(reached.v)[self.row_limit], margin
         )
-        self.room = room + self.rows @ move_mw
+        self.margin = margin + self.rows @ move_mw
 
     def by_limit(self, row_values: Floats) -> Floats:
         limits = self.row_limit[: len(row_values)]
         return np.bincount(limits, row_values, len(self._limits)).astype(float)
 
-    def _room_at(self, flow: Flow, chosen: Ints, direction: Complexes) -> Floats:
+    def _margin_at(self, flow: Flow, chosen: Ints, direction: Complexes) -> Floats:
         power = self._limits.power(flow.v)[chosen]
         return self._limits.allowed(flow.v)[chosen] - (power * direction.conj()).real
 

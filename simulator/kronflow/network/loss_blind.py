@@ -14,24 +14,24 @@ from kronflow.network.state import IslandState
 from kronflow.solvers.merit_order import Segments
 from kronflow.solvers.newton_step import Subproblem
 
-_MOST_ROUNDS = 60
+_MAX_ITERATIONS = 60
 
 
 def loss_blind_cost(fleet: Fleet, states: Sequence[IslandState]) -> float | None:
-    costs = [_on_island(island_fleet(d.island, fleet, d.point.p_mw), d) for d in states]
+    costs = [_on_island(island_fleet(each.island, fleet, each.point.p_mw), each) for each in states]
     return None if None in costs else sum(filter(None, costs), 0.0)
 
 
 def _on_island(fleet: Fleet, state: IslandState) -> float | None:
     island, limits, point = state.island, state.limits, state.point
     segments, scale = Segments.of(fleet), price_scale(fleet, point.p_mw)
-    for number in range(_MOST_ROUNDS):
+    for number in range(_MAX_ITERATIONS):
         excess = limits.excess(point.flow.v)
         model = BlindModel(island, limits, point, excess)
         p_mw, price = lossless_dispatch(fleet, point.p_mw.sum() + point.flow.imbalance_mw)
         point = replace(point, balance_price=price)
-        if model.add_broken_limits(p_mw - point.p_mw) or len(model.room):
-            # Without curvature, linear costs can hop between corners for ever.
+        if model.add_broken_limits(p_mw - point.p_mw) or len(model.margin):
+            # Without curvature, linear costs can cycle between vertices.
             damping = 1e-7 * scale * 2.0 ** min(max(number - 5, 0), 34)
             step = Subproblem(fleet, segments, point.p_mw, model, damping).solve(1e3 * scale, scale)
             if step is None:

@@ -23,15 +23,15 @@ class NetworkMethod:
     loop: str
     """For one island: a `Loop`, with the `Settings` before its other arguments. Empty if none."""
     holds: tuple[str, ...]
-    """The kinds of limit that it keeps. The check lists any other that is broken."""
+    """The kinds of limit that it enforces. The check lists any other that is broken."""
     start: str = "islands.usual_start"
     opf: str = ""
     """For the whole network under `--opf`, or without a loop: from a case and the `Settings` to a
-    `NetworkSolution`. Empty for a method that cannot hold voltages."""
+    `NetworkSolution`. Empty for a method that cannot enforce voltage limits."""
     handles: tuple[str, ...] = ()
-    """Of what `Fleet.nonconvex` finds."""
+    """Which of the features that `Fleet.nonconvex` finds it can solve."""
     options: tuple[str, ...] = ()
-    """Those that are its own."""
+    """The options that only this method reads."""
 
 
 NETWORK_METHODS: Mapping[str, NetworkMethod] = {
@@ -45,7 +45,7 @@ NETWORK_METHODS: Mapping[str, NetworkMethod] = {
     "icfs": NetworkMethod(
         "cfs with a correction of lambda", "classic.icfs", (), options=("jacobian", "sigma")
     ),
-    "kron": NetworkMethod("Kron's loss formula, derived anew each round", "classic.kron", ()),
+    "kron": NetworkMethod("Kron's loss formula, derived anew each iteration", "classic.kron", ()),
     "global": NetworkMethod(
         "proven optimum with zones and valve points",
         "nonconvex.loop",
@@ -65,7 +65,7 @@ def imported(name: str) -> Any:
 
 
 def limits_held(case: Case, method: str = "newton") -> frozenset[str]:
-    """The kinds of limit that this method keeps, under the case's options."""
+    """The kinds of limit that this method enforces, under the case's options."""
     kinds = frozenset(
         [*NETWORK_METHODS[method].holds, *("voltage", "reactive", "angle") * case.opf]
     )

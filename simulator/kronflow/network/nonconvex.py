@@ -95,13 +95,13 @@ def _in_any_ranges(
     error: KronflowError,
     deadline: float,
 ) -> Proposal:
-    """What the local model rules out, the network may allow: try the combinations of ranges.
+    """When the local model is infeasible, try each combination of allowed ranges in AC.
 
-    The model's `error` stands only if every combination fails in the AC power flow as well.
+    The model's `error` stands only if every combination is infeasible in AC as well.
     """
     smooth, zoned = convex_stand_in(fleet), list(fleet.zones)
     choices = [fleet.allowed(unit) for unit in zoned]
-    untried, settled, feasible = prod(map(len, choices)), True, []
+    untried, all_converged, feasible = prod(map(len, choices)), True, []
     for ranges in islice(product(*choices), _MOST_COMBINATIONS):
         if time.monotonic() > deadline:
             break
@@ -111,12 +111,12 @@ def _in_any_ranges(
         start = move_outputs(island, near, np.clip(near.p_mw, low, high))
         units = smooth.within(low, high)
         found = None if start is None else newton_loop(island, units, limits, start)
-        settled &= found is not None and found.end != "unsettled"
+        all_converged &= found is not None and found.end != "not_converged"
         if found and found.end == "optimal":
             feasible.append(found.point.p_mw)
     if feasible:
         return Proposal([min(feasible, key=fleet.cost)], stopped_early=untried > 0)
-    if settled and not untried and isinstance(error, InfeasibleError):
+    if all_converged and not untried and isinstance(error, InfeasibleError):
         raise error.within("No feasible dispatch found in any of the allowed ranges") from None
     raise ConvergenceError(
         "No feasible dispatch found, though not every combination of the allowed ranges could be "
@@ -129,7 +129,7 @@ def _in_any_ranges(
 def choose_outputs(
     island: Island, fleet: Fleet, limits: FlowLimits, point: Iterate, settings: Settings
 ) -> Solution:
-    """Solve the local model, taking in each flow limit that its answer would break."""
+    """Solve the local model globally, adding each flow limit that its answer would violate."""
     flow, p_mw = point.flow, point.p_mw
     values, vectors = np.linalg.eigh(sensitivity.Lagrangian(flow).hessian(island.unit_node))
     hessian = (vectors * np.maximum(values, 0)) @ vectors.T
@@ -137,8 +137,8 @@ def choose_outputs(
     loss_mw = p_mw.sum() + flow.imbalance_mw - island.demand_mw
     loss = LossFormula.around(p_mw, loss_mw, 1 - model.delivery, hessian)
     while True:
-        room = model.room + model.rows @ p_mw
-        rows = LinearLimits(model.rows, room) if len(room) else None
+        margin = model.margin + model.rows @ p_mw
+        rows = LinearLimits(model.rows, margin) if len(margin) else None
         choice = global_search.solve(Problem(fleet, island.demand_mw, loss, rows), settings)
         if not model.add_broken_limits(choice.p_mw - p_mw):
             return choice

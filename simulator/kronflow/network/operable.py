@@ -32,7 +32,7 @@ _MOST_TANGENTS = 25
 def convex(case: Case, settings: Settings) -> NetworkSolution:
     if case.enforce_q_limits:
         raise InputError(
-            "Method interior_point does not give up set-points. Use --opf in place of "
+            "Method interior_point does not switch PV buses to PQ. Use --opf in place of "
             "--enforce-q-limits, or --method newton."
         )
     if not case.opf:
@@ -41,7 +41,7 @@ def convex(case: Case, settings: Settings) -> NetworkSolution:
 
 
 def fixed_set_point_cost(case: Case) -> float | None:
-    """Of the same case without `--opf`; None if one try finds no dispatch."""
+    """The cost of the same case without `--opf`, or None if one attempt finds no dispatch."""
     try:
         fixed = replace(case, opf=False)
         require_fixed_set_points(fixed)

@@ -1,4 +1,4 @@
-"""Bus prices, and their split into energy, loss and congestion."""
+"""Locational marginal prices (LMPs), and their energy, loss and congestion components."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from kronflow.model.types import Floats, Label
 
 @dataclass(frozen=True, eq=False)
 class Prices:
-    """By node of one island. The three parts sum to the price."""
+    """By node of one island. The three components sum to the price."""
 
     price: Floats
     energy: Floats

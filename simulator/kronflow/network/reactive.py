@@ -1,9 +1,11 @@
-"""Reactive limits: a node whose units run out of Mvar gives up its voltage, and may get it back.
+"""Enforce the generators' reactive power limits by PV-PQ bus switching.
 
-The optimum can lie just where a node changes over, at its Mvar limit and its set-point at once.
-Such a node would switch for ever, so the third time that it asks for its voltage back it keeps
-it, and its Mvar range becomes a limit on the dispatch. So it does for a node whose voltage would
-collapse if it were given up.
+A PV bus whose units reach a reactive limit becomes a PQ bus at that limit. It returns to PV when
+its voltage recovers past the set-point.
+
+The optimum can lie just where a bus switches, at its limit and its set-point at once. Such a bus
+would switch for ever. So on its third return it is pinned as PV, and its reactive range becomes a
+constraint on the dispatch. The same is done for a bus whose voltage would collapse as PQ.
 """
 
 from __future__ import annotations
@@ -30,16 +32,16 @@ _RETURNS_BEFORE_PINNING = 3
 def within_reactive_limits(
     loop: Loop, island: Island, fleet: Fleet, limits: FlowLimits, start: Iterate
 ) -> IslandOutcome:
-    """Run `loop`, switch nodes at its outputs, and repeat until no node wants to switch."""
+    """Run `loop`, switch buses at its outputs, and repeat until no bus needs to switch."""
     try:
         first = loop(island, fleet, limits, start)
         return _switch_from(island, first.point, first, loop, fleet, limits)
     except ConvergenceError:
         if (fleet.p_min_mw == fleet.p_max_mw).all():
             raise
-    # The optimum without reactive limits may be too strained to switch from.
-    relieved = with_less_loss(island, fleet, start.p_mw, start.flow, rounds=10)
-    return _switch_from(island, relieved, None, loop, fleet, limits)
+    # The optimum without reactive limits may be too near voltage collapse to switch from.
+    low_loss = with_less_loss(island, fleet, start.p_mw, start.flow, rounds=10)
+    return _switch_from(island, low_loss, None, loop, fleet, limits)
 
 
 def flow_within_reactive_limits(island: Island, point: Iterate) -> IslandState:
@@ -47,7 +49,7 @@ def flow_within_reactive_limits(island: Island, point: Iterate) -> IslandState:
     state = _Switching(island, Fleet.of(p_min_mw=point.p_mw, p_max_mw=point.p_mw))
     while (switched := state.switch(point)) is not None:
         island, point = switched
-    state.require_at_rest(point.flow)
+    state.require_no_violation(point.flow)
     return IslandState(island, island.limits.none(), point)
 
 
@@ -61,12 +63,14 @@ def _switch_from(
 ) -> IslandOutcome:
     state, rounds = _Switching(island, fleet), outcome.rounds if outcome else ()
     while (switched := state.switch(point)) is not None or outcome is None:
-        held = limits.joined(mvar_limits(island, state.pinned)) if state.pinned.any() else limits
+        enforced = (
+            limits.joined(mvar_limits(island, state.pinned)) if state.pinned.any() else limits
+        )
         now, point = switched or (island, point)
-        outcome = loop(now, fleet, held, point)
+        outcome = loop(now, fleet, enforced, point)
         point, rounds = outcome.point, rounds + outcome.rounds
     if outcome.end != "unbalanced":
-        state.require_at_rest(point.flow)
+        state.require_no_violation(point.flow)
     return replace(outcome, rounds=rounds)
 
 
@@ -74,14 +78,14 @@ class _Switching:
     def __init__(self, island: Island, fleet: Fleet) -> None:
         self._island, self._fleet = island, fleet
         self._side = np.zeros(island.circuit.size, dtype=np.intp)
-        """1 for a node at its upper Mvar limit, -1 at its lower, 0 for any other."""
+        """1 for a node at its upper reactive limit, -1 at its lower, 0 for any other."""
         self._returns = np.zeros_like(self._side)
         self._can_switch = island.equations.holds & [bus is not None for bus in island.node_labels]
         self._can_switch[island.circuit.reference] = False
         self.pinned = np.zeros(len(self._side), dtype=bool)
 
-    def urges(self, flow: Flow) -> Floats:
-        """By node: the Mvar beyond its limit, or infinity if it wants its voltage back."""
+    def violations(self, flow: Flow) -> Floats:
+        """By node: the Mvar beyond a PV bus's limit, or infinity for a PQ bus to return to PV."""
         island, side = self._island, self._side
         q_mvar = island.held_mvar(flow)
         beyond = q_mvar - np.minimum(np.maximum(q_mvar, island.q_min_mvar), island.q_max_mvar)
@@ -90,32 +94,32 @@ class _Switching:
         recovered &= island.q_max_mvar > island.q_min_mvar
         return np.where(side == 0, beyond, np.where(recovered, np.inf, 0.0))
 
-    def require_at_rest(self, flow: Flow) -> None:
-        if (stuck := self.urges(flow) != 0).any():
+    def require_no_violation(self, flow: Flow) -> None:
+        if (stuck := self.violations(flow) != 0).any():
             raise _no_solution(self._island, stuck)
 
     def switch(self, point: Iterate) -> tuple[Island, Iterate] | None:
-        """Switch until the flow at these outputs is at rest; None if it is so already.
+        """Switch buses until none needs to at these outputs. None if none needed to at the start.
 
-        When the flow is under strain it stops early, since new outputs may bring relief.
+        If the power flow is hard to solve, it stops early, since new outputs may make it easier.
         """
         switched = None
-        while (urges := np.where(self.pinned, 0.0, self.urges(point.flow))).any():
-            nodes = np.argsort(-np.abs(urges))[: np.count_nonzero(urges)]
+        while (violations := np.where(self.pinned, 0.0, self.violations(point.flow))).any():
+            nodes = np.argsort(-np.abs(violations))[: np.count_nonzero(violations)]
             if self._returns[nodes].max() > 1:
-                nodes = nodes[:1]  # Nodes that switch together can keep upsetting each other.
-            count, switched = len(nodes), self._switched(nodes, urges, point)
+                nodes = nodes[:1]  # Buses that switch together can cycle.
+            count, switched = len(nodes), self._switched(nodes, violations, point)
             while switched is None and len(nodes) > 1:
                 nodes = nodes[: len(nodes) // 2]
-                switched = self._switched(nodes, urges, point)
+                switched = self._switched(nodes, violations, point)
             if switched is None:
-                if np.isinf(urges[nodes]).any():
+                if np.isinf(violations[nodes]).any():
                     raise _no_solution(self._island, self._side != 0)
                 self.pinned[nodes] = True
                 return replace(
                     _at_limits(self._island, self._side), equations=point.flow.equations
                 ), point
-            point, returned = switched[1], np.isinf(urges[nodes])
+            point, returned = switched[1], np.isinf(violations[nodes])
             self._returns[nodes] += returned
             self.pinned |= self._returns >= _RETURNS_BEFORE_PINNING
             if len(nodes) < count or (self._returns[nodes] * returned).max() > 1:
@@ -123,10 +127,10 @@ class _Switching:
         return switched
 
     def _switched(
-        self, nodes: Ints, urges: Floats, point: Iterate
+        self, nodes: Ints, violations: Floats, point: Iterate
     ) -> tuple[Island, Iterate] | None:
         side = self._side.copy()
-        side[nodes] = np.where(np.isinf(urges[nodes]), 0, np.sign(urges[nodes]))
+        side[nodes] = np.where(np.isinf(violations[nodes]), 0, np.sign(violations[nodes]))
         island = _at_limits(self._island, side)
         guess = Flow.guess(island.equations, point.flow.v, point.flow.share)
         p_mw, flow = point.p_mw, island.flow(point.p_mw, guess, most_factorisations=8)
@@ -146,6 +150,7 @@ def _at_limits(island: Island, side: Ints) -> Island:
 
 
 def mvar_limits(island: Island, pinned: Bools) -> FlowLimits:
+    """The reactive ranges of the pinned buses, as limits on the dispatch."""
     nodes = np.flatnonzero(pinned)
     others = (island.fixed_mva - island.load_mva).imag[nodes]
     if island.dependent_mva is not None:

@@ -32,9 +32,9 @@ class NetworkSolution:
     states: Sequence[IslandState]
     """Each island's power flow there."""
     node_prices: Complexes
-    """By node: of one more MW of load (real), and of one more Mvar (imaginary)."""
+    """By node: the LMP of active power (real part), and of reactive power (imaginary part)."""
     branch_worth: Floats
-    """By branch: what easing its limit by a share of itself would save, per that share."""
+    """By branch: the shadow price of its limit, times the limit."""
     held: frozenset[str]
     rounds: tuple[Round, ...]
     status: Status = "locally_optimal"
@@ -45,7 +45,7 @@ class NetworkSolution:
     opf: OpfSolution | None = None
     """Under `--opf`: the prices of the further limits."""
     secured: bool = False
-    """Whether limits after outages are in the prices."""
+    """Whether contingency constraints contribute to the prices."""
 
     @property
     def system_lambda(self) -> float:

@@ -1,4 +1,4 @@
-"""Find a first solved power flow, also where the stock dispatch has none."""
+"""Find a first solved power flow, even where the base case's dispatch has none."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def even_dispatch(fleet: Fleet, total_mw: float) -> Floats:
 
 
 def shared_slack(island: Island, fleet: Fleet) -> Complexes:
-    """An imbalance spread over all units strains no single bus."""
+    """A distributed slack, in proportion to the units' ranges, which stresses no single bus."""
     span = fleet.p_max_mw - fleet.p_min_mw
     return island.at_nodes(span / span.sum()) if span.any() else island.single_slack()
 
@@ -70,9 +70,9 @@ def first_point(island: Island, fleet: Fleet) -> Iterate | None:
     p_mw, flow = from_guess(island, fleet, even, next(_guesses(island, even, share)))
     if flow is not None:
         return Iterate(p_mw, flow, price, np.zeros(0))
-    stock = np.nan_to_num(island.stock_mw)
-    flow = cold_flow(island, stock, island.single_slack())
-    return None if flow is None else into_limits(island, fleet, stock, flow)
+    base_mw = np.nan_to_num(island.stock_mw)
+    flow = cold_flow(island, base_mw, island.single_slack())
+    return None if flow is None else into_limits(island, fleet, base_mw, flow)
 
 
 def _candidate_dispatches(island: Island, fleet: Fleet, cheapest: Floats) -> Iterator[Floats]:
@@ -119,19 +119,19 @@ def warm_point(island: Island, fleet: Fleet, earlier: Iterate) -> Iterate | None
 
 
 def with_less_loss(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow, rounds: int) -> Iterate:
-    """Some rounds towards the least loss, which is also away from voltage collapse."""
-    by_the_mw = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw, c1=1.0)
+    """A few iterations towards minimum losses, which also leads away from voltage collapse."""
+    equal_costs = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw, c1=1.0)
     start = Iterate(p_mw, flow, 1.0, np.zeros(0))
-    return newton_loop(island, by_the_mw, island.limits.none(), start, rounds).point
+    return newton_loop(island, equal_costs, island.limits.none(), start, rounds).point
 
 
 def follow(
     begin: Island, end: Island, fleet: Fleet, p_mw: Floats, flow: Flow
 ) -> tuple[float, Floats, Flow]:
-    """Carry a solved flow of `begin` as far towards the injections of `end` as it will go.
+    """Continuation: carry a power flow of `begin` as far as possible towards `end`'s injections.
 
-    Where it stalls, the units are moved to cut the losses.
-    Returns the share of the way that was covered, with the outputs and the flow there.
+    Where it stalls, the units are redispatched to lower the losses. Returns the share of the way
+    that was covered, with the outputs and the power flow there.
     """
     movable = int((fleet.p_max_mw > fleet.p_min_mw).sum()) > 1
 
@@ -143,13 +143,13 @@ def follow(
             dependent = dependent + (1 - way) * (begin.dependent_mva - dependent)
         return replace(end, load_mva=load, fixed_mva=fixed, dependent_mva=dependent)
 
-    done, stride, moved_at = 0.0, 0.25, -1.0
-    while done < 1 and stride > 2e-4:
-        ahead = min(done + stride, 1.0)
+    done, step, moved_at = 0.0, 0.25, -1.0
+    while done < 1 and step > 2e-4:
+        ahead = min(done + step, 1.0)
         if (found := island_at(ahead).flow(p_mw, flow, most_factorisations=6)) is not None:
-            done, flow, stride = ahead, found, 1.5 * stride
+            done, flow, step = ahead, found, 1.5 * step
             continue
-        stride = (ahead - done) / 2
+        step = (ahead - done) / 2
         if movable and done > moved_at:
             point = with_less_loss(island_at(done), fleet, p_mw, flow, rounds=4)
             p_mw, flow, moved_at = point.p_mw, point.flow, done
@@ -157,7 +157,7 @@ def follow(
 
 
 def _guesses(island: Island, p_mw: Floats, share: Complexes) -> Iterator[Flow]:
-    """The DC angles, then the case's stored voltages; but those first if they are the solution."""
+    """A DC power flow, then the stored voltages. Those go first if they are the solution."""
     equations, circuit, schedule = island.equations, island.circuit, island.net_injection(p_mw)
     stored = None
     if island.stored_v is not None:
@@ -178,10 +178,10 @@ def _guesses(island: Island, p_mw: Floats, share: Complexes) -> Iterator[Flow]:
 def from_guess(
     island: Island, fleet: Fleet, p_mw: Floats, guess: Flow
 ) -> tuple[Floats, Flow | None]:
-    """Add the injections that make a guess exact, then take them away by degrees."""
+    """Homotopy: add the injections that make a guess exact, then remove them gradually."""
     guess = guess.under(island.dependent_mva)
-    propped = replace(
+    exact_at_guess = replace(
         island, fixed_mva=island.fixed_mva + guess.injections - island.net_injection(p_mw)
     )
-    done, p_mw, flow = follow(propped, island, fleet, p_mw, guess)
+    done, p_mw, flow = follow(exact_at_guess, island, fleet, p_mw, guess)
     return p_mw, flow if done == 1 else None

@@ -16,12 +16,12 @@ from kronflow.model.progress import Round
 from kronflow.model.types import Floats, Status
 from kronflow.model.wording import Note
 
-End = Literal["optimal", "overloaded", "unbalanced", "unsettled"]
+End = Literal["optimal", "overloaded", "unbalanced", "not_converged"]
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """Outputs, their power flow, and the latest prices of the balance and of each limit."""
+    """Outputs, their power flow, and the latest multipliers of the balance and of each limit."""
 
     p_mw: Floats
     flow: Flow
@@ -31,7 +31,7 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False)
 class IslandState:
-    """An island at a solved flow. Units that have given up their voltage show in the island."""
+    """An island at a solved power flow. Its equations show which PV buses have become PQ."""
 
     island: Island
     limits: FlowLimits

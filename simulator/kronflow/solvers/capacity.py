@@ -1,4 +1,4 @@
-"""Which demands a fleet can meet, losses included, and how to land on one exactly."""
+"""Which demands a fleet can meet, losses included, and how to balance a dispatch exactly."""
 
 from __future__ import annotations
 
@@ -29,14 +29,14 @@ def demand_range(fleet: Fleet, loss: LossFormula | None = None) -> tuple[float, 
 
 def require_reachable(problem: Problem) -> tuple[Floats, Floats]:
     """Two dispatches that deliver at most and at least the demand; or else InfeasibleError."""
-    fleet, slack = problem.fleet, tolerance_mw(problem)
+    fleet, tolerance = problem.fleet, tolerance_mw(problem)
     low, high = allowed_ends(fleet)
     ends = []
     for sign in (-1.0, 1.0):
         end = _extreme(problem, low, high, sign, 0.0)
-        if sign * problem.mismatch_mw(end) < -slack:
+        if sign * problem.mismatch_mw(end) < -tolerance:
             unzoned = _extreme(problem, fleet.p_min_mw, fleet.p_max_mw, sign, 0.0)
-            if sign * problem.mismatch_mw(unzoned) >= -slack:
+            if sign * problem.mismatch_mw(unzoned) >= -tolerance:
                 raise zones_error(problem, (problem.demand_mw + problem.mismatch_mw(end),))
             raise _out_of_reach(problem, end)
         ends.append(end)
@@ -74,29 +74,29 @@ def zones_error(problem: Problem, nearest_mw: tuple[float, ...]) -> InfeasibleEr
 
 
 def balance_toward(problem: Problem, p_mw: Floats, target_mw: Floats) -> Floats | None:
-    """The first balanced dispatch on the straight way to the target, if there is one."""
-    way = target_mw - p_mw
-    mismatch, rise, bend = problem.mismatch_mw(p_mw), float(way.sum()), 0.0
+    """The first balanced dispatch on the straight line to the target, if there is one."""
+    direction = target_mw - p_mw
+    mismatch, slope, curvature = problem.mismatch_mw(p_mw), float(direction.sum()), 0.0
     if problem.loss is not None:
-        rise -= float(problem.loss.incremental(p_mw) @ way)
-        bend = float(way @ problem.loss.b @ way)
-    root = rise * rise + 4 * bend * mismatch
+        slope -= float(problem.loss.incremental(p_mw) @ direction)
+        curvature = float(direction @ problem.loss.b @ direction)
+    root = slope * slope + 4 * curvature * mismatch
     if root >= 0:
-        divisor = math.copysign(math.sqrt(root), -mismatch) + rise
+        divisor = math.copysign(math.sqrt(root), -mismatch) + slope
         share = -2 * mismatch / divisor if divisor else -1.0
         if 0 <= share <= 1:
             ends = np.minimum(p_mw, target_mw), np.maximum(p_mw, target_mw)
-            return np.clip(p_mw + share * way, *ends)
-    slack = tolerance_mw(problem)
-    return next((p for p in (p_mw, target_mw) if abs(problem.mismatch_mw(p)) <= slack), None)
+            return np.clip(p_mw + share * direction, *ends)
+    tolerance = tolerance_mw(problem)
+    return next((p for p in (p_mw, target_mw) if abs(problem.mismatch_mw(p)) <= tolerance), None)
 
 
 def balance_within(
     problem: Problem, p_mw: Floats, low_mw: Floats, high_mw: Floats
 ) -> Floats | None:
     """A balanced dispatch near this one. Units at an end of their range move only if need be."""
-    gain = 1.0 if problem.loss is None else 1 - problem.loss.incremental(p_mw)
-    target = np.where(gain * problem.mismatch_mw(p_mw) < 0, high_mw, low_mw)
+    delivery = 1.0 if problem.loss is None else 1 - problem.loss.incremental(p_mw)
+    target = np.where(delivery * problem.mismatch_mw(p_mw) < 0, high_mw, low_mw)
     inside = (p_mw > low_mw) & (p_mw < high_mw)
     balanced = balance_toward(problem, p_mw, np.where(inside, target, p_mw))
     return balance_toward(problem, p_mw, target) if balanced is None else balanced
@@ -105,8 +105,8 @@ def balance_within(
 def _extreme(problem: Problem, low: Floats, high: Floats, sign: float, enough: float) -> Floats:
     """The outputs that deliver most (sign 1) or least (-1), or any whose excess is `enough`.
 
-    It climbs from the corner while that helps: a unit whose next MW loses more than a MW is
-    turned down. It does not jump to far outputs at which the losses would swallow a surplus.
+    It is a local search from all units at one limit: a unit whose incremental loss exceeds 1 is
+    turned down. It does not jump to distant outputs at which the losses would absorb a surplus.
     """
     p_mw, loss = high if sign > 0 else low, problem.loss
     if loss is None:
@@ -114,18 +114,20 @@ def _extreme(problem: Problem, low: Floats, high: Floats, sign: float, enough: f
     for _ in range(200):
         if sign * problem.mismatch_mw(p_mw) >= enough:
             break
-        gain = sign * (1 - loss.incremental(p_mw))
-        units = np.flatnonzero(((gain >= -1e-9) & (p_mw < high)) | ((gain <= 1e-9) & (p_mw > low)))
-        if not (np.abs(gain[units]) > 1e-9).any():
+        delivery = sign * (1 - loss.incremental(p_mw))
+        units = np.flatnonzero(
+            ((delivery >= -1e-9) & (p_mw < high)) | ((delivery <= 1e-9) & (p_mw > low))
+        )
+        if not (np.abs(delivery[units]) > 1e-9).any():
             break
         hessian = 2 * sign * loss.b[np.ix_(units, units)]
         eigenvalues = np.linalg.eigvalsh(hessian)
         shift = max(-eigenvalues[0], 0) + 1e-8 * np.abs(eigenvalues).max()
-        shift += 1e-4 * np.abs(gain[units]).max() / (high - low)[units].max()
+        shift += 1e-4 * np.abs(delivery[units]).max() / (high - low)[units].max()
         hessian = hessian + shift * np.eye(len(units))
-        room = np.zeros((0, len(units))), (low - p_mw)[units], (high - p_mw)[units]
+        bounds = np.zeros((0, len(units))), (low - p_mw)[units], (high - p_mw)[units]
         p_mw = p_mw.copy()
-        p_mw[units] += minimise(hessian, -gain[units], *room, scale=hessian.max()).x
+        p_mw[units] += minimise(hessian, -delivery[units], *bounds, scale=hessian.max()).x
         p_mw = np.where(p_mw > high - 1e-9, high, np.where(p_mw < low + 1e-9, low, p_mw))
     return p_mw
 

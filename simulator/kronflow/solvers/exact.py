@@ -2,7 +2,8 @@
 
 Without losses, or with linear ones, it is read off the sorted breakpoints. With a quadratic
 formula, Newton steps on the optimality conditions follow, each a small QP in the segments that
-are off their limits or want to be. Every iterate is balanced, so the cost judges each step.
+are off their limits or would gain by leaving them. Every iterate is balanced, so the cost itself is
+the merit function.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ def solve(problem: Problem, settings: Settings, near: Solution | None = None) ->
     elif not loss.b.any() and (loss.b0 < 1).all():
         p_mw, price = _with_linear_loss(problem, segments, fleet.p_min_mw)
     else:
-        return _Descent(problem, loss, segments, ends).run(settings.max_rounds or 300, near)
+        return _FeasibleSqp(problem, loss, segments, ends).run(settings.max_rounds or 300, near)
     p_mw = np.minimum(p_mw, fleet.p_max_mw)
     last = round_at(problem, p_mw, price)
     return Solution(p_mw, price, "optimal", (last,), last.cost)
@@ -60,16 +61,16 @@ def breakpoints(fleet: Fleet) -> tuple[Floats, Floats, Floats]:
 def _with_linear_loss(problem: Problem, segments: Segments, at_mw: Floats) -> tuple[Floats, float]:
     """The optimum with the loss replaced by its tangent at these outputs."""
     assert problem.loss is not None
-    gain = 1 - problem.loss.incremental(at_mw)
-    gain = np.where(gain > 0, gain, 1e-3)
-    total = gain @ (at_mw - segments.base_mw) - problem.mismatch_mw(at_mw)
-    weighted = segments.weighted(gain)
+    delivery = 1 - problem.loss.incremental(at_mw)
+    delivery = np.where(delivery > 0, delivery, 1e-3)
+    total = delivery @ (at_mw - segments.base_mw) - problem.mismatch_mw(at_mw)
+    weighted = segments.weighted(delivery)
     fill, price = MeritOrder(weighted).clear(float(total))
-    fill = np.where(fill == weighted.width_mw, segments.width_mw, fill / gain[segments.unit])
+    fill = np.where(fill == weighted.width_mw, segments.width_mw, fill / delivery[segments.unit])
     return segments.outputs(fill), price
 
 
-class _Descent:
+class _FeasibleSqp:
     """Sequential quadratic programming over balanced dispatches."""
 
     def __init__(
@@ -84,35 +85,35 @@ class _Descent:
         rounds: list[Round] = []
         for _ in range(max_rounds):
             fill = segments.fill(p_mw)
-            gain = (1 - self.loss.incremental(p_mw))[segments.unit]
+            delivery = (1 - self.loss.incremental(p_mw))[segments.unit]
             marginal = segments.marginal(fill)
             can_rise, can_fall = fill < segments.width_mw - 1e-10, fill > 1e-10
-            price = _fitting_price(marginal, gain, can_rise & can_fall, price)
+            price = _fitting_price(marginal, delivery, can_rise & can_fall, price)
             rounds.append(round_at(problem, p_mw, price))
-            reduced = marginal - price * gain
-            regret = np.maximum(-reduced * can_rise, reduced * can_fall)
-            slack = 1e-12 * max(abs(price), np.abs(marginal[can_fall]).max(initial=0), 1e-3)
-            active = np.flatnonzero((regret > slack) | (can_rise & can_fall))
-            if regret.max() > slack:
-                step, price = self._newton_step(fill, gain, reduced, price, active)
-                moved = self._search(p_mw, step, price, 1.0)
+            reduced = marginal - price * delivery
+            kkt_error = np.maximum(-reduced * can_rise, reduced * can_fall)
+            tolerance = 1e-12 * max(abs(price), np.abs(marginal[can_fall]).max(initial=0), 1e-3)
+            active = np.flatnonzero((kkt_error > tolerance) | (can_rise & can_fall))
+            if kkt_error.max() > tolerance:
+                step, price = self._newton_step(fill, delivery, reduced, price, active)
+                moved = self._line_search(p_mw, step, price, 1.0)
                 if moved is None:
                     break
                 # Rounding may keep the conditions from holding to the last digit.
-                if np.abs(moved - p_mw).max() > 1e-10 or regret.max() > 1e4 * slack:
+                if np.abs(moved - p_mw).max() > 1e-10 or kkt_error.max() > 1e4 * tolerance:
                     p_mw = moved
                     continue
             solution = stationary_solution(problem, p_mw, rounds)
             if solution.status == "optimal":
                 return solution
             free = np.flatnonzero(can_rise & can_fall)
-            moved = self._leave_saddle(p_mw, fill, gain, price, free)
+            moved = self._leave_saddle(p_mw, fill, delivery, price, free)
             if moved is None:
                 return solution
             p_mw = moved
         raise ConvergenceError(
-            f"Method exact did not settle in {len(rounds)} rounds. Check the loss formula's "
-            "scale: where a further MW is lost whole, lambda has no finite value.",
+            f"Method exact did not converge in {len(rounds)} iterations. Check the loss formula's "
+            "scale: where the incremental loss reaches 1, lambda has no finite value.",
             rounds=rounds,
         )
 
@@ -151,19 +152,19 @@ class _Descent:
         return hessian
 
     def _newton_step(
-        self, fill: Floats, gain: Floats, reduced: Floats, price: float, active: Ints
+        self, fill: Floats, delivery: Floats, reduced: Floats, price: float, active: Ints
     ) -> tuple[Floats, float]:
         """The change of each unit's output, and the new price."""
         hessian = self._hessian(fill, price, active)
-        row, width = gain[active], self.segments.width_mw
-        # A little damping, which fades with the error, settles ties and a singular B.
+        row, width = delivery[active], self.segments.width_mw
+        # A little damping, which fades with the error, breaks ties and allows a singular B.
         damping = 1e-4 * np.abs(reduced[active]).max() / width[active].max()
         damping += 1e-9 * max(hessian.max(), -hessian.min())
         diagonal = np.diag_indices(len(active))
         hessian[diagonal] += damping / 2
         if not is_definite(hessian):
             hessian[diagonal] -= damping / 2
-            hessian = _along_the_balance(hessian, row)
+            hessian = _projected(hessian, row)
             hessian[diagonal] += damping / 2 - 1.001 * min(np.linalg.eigvalsh(hessian)[0], 0)
         hessian[diagonal] += damping / 2
         limits = row[None], np.append(-fill[active], 0.0), np.append((width - fill)[active], 0.0)
@@ -173,7 +174,7 @@ class _Descent:
         by_unit = np.bincount(self.segments.unit[active], step.x, len(self.low)).astype(float)
         return by_unit, price - float(step.row_prices[0])
 
-    def _search(self, p_mw: Floats, step: Floats, price: float, rise: float) -> Floats | None:
+    def _line_search(self, p_mw: Floats, step: Floats, price: float, rise: float) -> Floats | None:
         """The longest part of the step that lowers the cost, to within `rise` roundings."""
         costs = self.problem.fleet.costs
         before = costs.value(p_mw)
@@ -187,29 +188,29 @@ class _Descent:
         return None
 
     def _leave_saddle(
-        self, p_mw: Floats, fill: Floats, gain: Floats, price: float, free: Ints
+        self, p_mw: Floats, fill: Floats, delivery: Floats, price: float, free: Ints
     ) -> Floats | None:
-        """A cheaper dispatch along a direction in which the cost curves down, if there is one."""
+        """A cheaper dispatch along a direction of negative curvature, if there is one."""
         if len(free) < 2:
             return None
-        hessian = _along_the_balance(self._hessian(fill, price, free), gain[free])
+        hessian = _projected(self._hessian(fill, price, free), delivery[free])
         values, vectors = np.linalg.eigh(hessian)
         if values[0] >= -1e-9 * np.abs(values).max():
             return None
         step = vectors[:, 0] * self.segments.width_mw[free].max()
         by_unit = np.bincount(self.segments.unit[free], step, len(p_mw)).astype(float)
-        return self._search(p_mw, by_unit, price, -100.0)
+        return self._line_search(p_mw, by_unit, price, -100.0)
 
 
-def _along_the_balance(hessian: Floats, row: Floats) -> Floats:
+def _projected(hessian: Floats, row: Floats) -> Floats:
     """P H P, where P takes out the part of a move along `row`. That is a change of rank two."""
     normal = row / (np.linalg.norm(row) or 1.0)
-    pull = hessian @ normal
-    pull -= normal * (normal @ pull) / 2
-    return hessian - np.column_stack([normal, pull]) @ np.array([pull, normal])
+    product = hessian @ normal
+    product -= normal * (normal @ product) / 2
+    return hessian - np.column_stack([normal, product]) @ np.array([product, normal])
 
 
-def _fitting_price(marginal: Floats, gain: Floats, free: Bools, otherwise: float) -> float:
+def _fitting_price(marginal: Floats, delivery: Floats, free: Bools, otherwise: float) -> float:
     """The price that best fits the segments that are off their limits."""
-    weight = gain[free] @ gain[free]
-    return float(marginal[free] @ gain[free] / weight) if weight > 0 else otherwise
+    weight = delivery[free] @ delivery[free]
+    return float(marginal[free] @ delivery[free] / weight) if weight > 0 else otherwise

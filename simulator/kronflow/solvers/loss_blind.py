@@ -1,4 +1,4 @@
-"""The cost of a fleet's dispatch that ignores losses: the yardstick for the saving.
+"""The cost of a fleet's dispatch that ignores losses: the baseline for the saving.
 
 It has equal incremental costs, and carries its losses as extra load.
 """
@@ -10,12 +10,12 @@ from kronflow.model.options import Settings
 from kronflow.model.problem import Problem
 from kronflow.solvers import exact
 
-_MOST_ROUNDS = 60
+_MAX_ITERATIONS = 60
 
 
 def loss_blind_cost(problem: Problem) -> float | None:
     loss_mw = 0.0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ITERATIONS):
         try:
             p_mw = exact.solve(Problem(problem.fleet, problem.demand_mw + loss_mw), Settings()).p_mw
         except KronflowError:

@@ -15,7 +15,7 @@ _PROBE_CELLS = 2048  # below this many numbers, an array operation costs no more
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """Stretches of output, in order within each unit, that fill from 0 to their width.
+    """The segments of each unit's cost curve, in order. A fill is the MW used of a segment.
 
     A fill x costs `slope x + c2 x^2 + c3 x^3`. Convex costs fill in order by themselves.
     """
@@ -65,12 +65,12 @@ class Segments:
     def marginal(self, fill_mw: Floats) -> Floats:
         return self.slope + fill_mw * (2 * self.c2 + 3 * self.c3 * fill_mw)
 
-    def weighted(self, gain: Floats) -> Segments:
+    def weighted(self, delivery: Floats) -> Segments:
         """The same costs by delivered MW, when each unit delivers this positive share."""
-        g = gain[self.unit]
+        g = delivery[self.unit]
         return replace(
             self,
-            base_mw=self.base_mw * gain,
+            base_mw=self.base_mw * delivery,
             width_mw=self.width_mw * g,
             slope=self.slope / g,
             c2=self.c2 / g**2,

@@ -15,9 +15,9 @@ class FleetMethod:
     module: str
     """Its `solve` is imported on first use."""
     handles: tuple[str, ...] = ()
-    """Of what `Fleet.nonconvex` finds."""
+    """Which of the features that `Fleet.nonconvex` finds it can solve."""
     options: tuple[str, ...] = ()
-    """Those that are its own."""
+    """The options that only this method reads."""
 
 
 _ANY = ("zones", "valves", "costs")

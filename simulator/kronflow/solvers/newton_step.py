@@ -1,7 +1,7 @@
-"""One round of method `newton`: the best move of the outputs on an exact quadratic model.
+"""One iteration of method `newton`: the QP subproblem for the move of the outputs.
 
-Only units that are off their limits, or want to be, enter the QP, and only limits that the move
-would break. Both sets grow until the answer is that of the whole problem.
+The QP holds only the units that are off their limits or would gain by leaving them, and only the
+flow limits that the move would violate. Both sets grow until its solution is that of the full QP.
 """
 
 from __future__ import annotations
@@ -29,14 +29,14 @@ class LocalModel(Protocol):
     """The balance holds, to first order, when `delivery @ move = shortfall_mw`."""
     shortfall_mw: float
     rows: Floats
-    room: Floats
+    margin: Floats
     """The limits known so far: `rows @ move <= room`."""
     row_prices: Floats
-    """The last round's prices of the first rows."""
+    """The last iteration's multipliers of the first rows."""
     binding: Bools
     """The rows that had a price, and are at their limit."""
     prices: Floats
-    """The last round's price at each unit."""
+    """The last iteration's LMP at each unit."""
     curvature: Callable[[Ints], Floats]
     """Among the given units, the Hessian of the losses and flows, weighted by their prices."""
 
@@ -50,11 +50,11 @@ class Step:
     balance_price: float
     row_prices: Floats
     cost_change: float
-    """Predicted, with the priced curvature of losses and flows."""
+    """Predicted, including the Hessian of the Lagrangian."""
     price_error: float
     """How far the present outputs are from meeting the optimality conditions, per MWh."""
     elastic: bool
-    """Whether some limit could not be held."""
+    """Whether some limit had to be relaxed."""
 
 
 class Subproblem:
@@ -74,7 +74,7 @@ class Subproblem:
             self._slope += (costs.slope(inside) - costs.without_valves().slope(inside))[self._unit]
         self._cost_curvature = costs.curvature(p_mw)
         self._reduced = self._slope - model.prices[self._unit]
-        self._moving = self._can_fall & self._can_rise | self._wanting(self._reduced)
+        self._moving = self._can_fall & self._can_rise | self._would_gain(self._reduced)
         self._working = self._moving.copy()
         if len(fill) <= _ALWAYS_ALL_UP_TO:
             self._working = self._can_fall | self._can_rise
@@ -82,24 +82,26 @@ class Subproblem:
         self._bound_prices, self._row_prices = -self._reduced * ~self._moving, model.row_prices
 
     def solve(self, penalty: float, price_scale: float, elastic: bool = False) -> Step | None:
-        """The step; limits that cannot be held, or only at over `penalty` per MW, give way."""
+        """The step. Limits that are infeasible, or cost over `penalty` per MW, are relaxed."""
         model = self._model
         delivery = model.delivery[self._unit]
         sign = 1.0 if model.shortfall_mw >= 0 else -1.0
-        corner = np.where(sign * delivery > 0, self._up, self._down)
-        reach, needed = sign * delivery * corner, abs(model.shortfall_mw) + _AT_LIMIT_MW
+        to_limits = np.where(sign * delivery > 0, self._up, self._down)
+        reach, needed = sign * delivery * to_limits, abs(model.shortfall_mw) + _AT_LIMIT_MW
         if reach.sum() <= needed:
-            return self._step_to_corner(corner, delivery, sign)
+            return self._step_to_limits(to_limits, delivery, sign)
         if reach[self._working].sum() <= 2 * needed:
-            self._enlist(reach, sign * self._slope / np.where(reach > 0, delivery, 1), 2 * needed)
+            self._add_cheapest(
+                reach, sign * self._slope / np.where(reach > 0, delivery, 1), 2 * needed
+            )
         while True:
             working = np.flatnonzero(self._working)
             if (optimum := self._solve_working(working, penalty, price_scale, elastic)) is None:
                 return None
             move_mw = np.bincount(self._unit[working], optimum.x, self._size).astype(float)
-            elastic = bool((model.rows @ move_mw - model.room > 1e-7).any())
+            elastic = bool((model.rows @ move_mw - model.margin > 1e-7).any())
             prices = optimum.balance_price * model.delivery - optimum.row_prices @ model.rows
-            entering = self._wanting(self._slope - prices[self._unit]) & ~self._working
+            entering = self._would_gain(self._slope - prices[self._unit]) & ~self._working
             self._working |= entering
             if not model.add_broken_limits(move_mw) and not entering.any():
                 break
@@ -108,25 +110,25 @@ class Subproblem:
         error = float(np.abs(hessian @ x).max())
         return Step(move_mw, optimum.balance_price, optimum.row_prices, change, error, elastic)
 
-    def _wanting(self, reduced: Floats) -> Bools:
+    def _would_gain(self, reduced: Floats) -> Bools:
         return (self._can_rise & (reduced < -1e-10)) | (self._can_fall & (reduced > 1e-10))
 
-    def _enlist(self, reach: Floats, rank: Floats, needed: float) -> None:
-        """Take in the cheapest further segments until the balance is within their reach."""
+    def _add_cheapest(self, reach: Floats, rank: Floats, needed: float) -> None:
+        """Add the cheapest further segments until the balance is within their reach."""
         idle = np.flatnonzero(~self._working & (reach > 0))
         idle = idle[np.argsort(rank[idle])]
         count = np.searchsorted(np.cumsum(reach[idle]), needed) + 1
         self._working[idle[:count]] = True
 
-    def _step_to_corner(self, corner: Floats, delivery: Floats, sign: float) -> Step:
+    def _step_to_limits(self, to_limits: Floats, delivery: Floats, sign: float) -> Step:
         """The balance is out of reach, or only just within it: go as far as the units can."""
         movable = (self._can_fall | self._can_rise) & (delivery != 0)
         prices = sign * self._slope[movable] / delivery[movable]
         price = sign * float(prices.max()) if len(prices) else 0.0
-        move_mw = np.bincount(self._unit, corner, self._size).astype(float)
-        error = abs(price) * float(np.abs(corner).max() > _AT_LIMIT_MW)
-        row_prices = np.zeros(len(self._model.room))
-        return Step(move_mw, price, row_prices, float(self._slope @ corner), error, False)
+        move_mw = np.bincount(self._unit, to_limits, self._size).astype(float)
+        error = abs(price) * float(np.abs(to_limits).max() > _AT_LIMIT_MW)
+        row_prices = np.zeros(len(self._model.margin))
+        return Step(move_mw, price, row_prices, float(self._slope @ to_limits), error, False)
 
     def _solve_working(
         self, working: Ints, penalty: float, scale: float, elastic: bool
@@ -144,10 +146,10 @@ class Subproblem:
             balance=balance,
             total=model.shortfall_mw,
             rows=model.rows[:, units],
-            room=model.room,
-            likely_bounds=self._bound_prices[working],
-            likely_rows=np.concatenate(
-                [self._row_prices, np.zeros(len(model.room) - len(self._row_prices))]
+            margin=model.margin,
+            start_bound_prices=self._bound_prices[working],
+            start_row_prices=np.concatenate(
+                [self._row_prices, np.zeros(len(model.margin) - len(self._row_prices))]
             ),
         )
         optimum = None if elastic else programme.solve()
@@ -164,7 +166,7 @@ class Subproblem:
         model, units = self._model, self._unit[working]
         hessian = model.curvature(units) + (units[:, None] == units) * self._cost_curvature[units]
         diagonal = np.einsum("ii->i", hessian)  # A view.
-        # A little damping, which fades with the error, settles ties among linear costs.
+        # A little damping, which fades with the error, breaks ties among linear costs.
         floor = 1e-8 * np.abs(diagonal).max() + 1e-10 * scale
         error = np.abs(self._reduced[working]) / (self._up - self._down)[working].max()
         diagonal += self._damping + floor + 1e-3 * error

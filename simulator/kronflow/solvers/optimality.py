@@ -22,7 +22,7 @@ def round_at(problem: Problem, p_mw: Floats, price: float, bound: float | None =
 
 
 def stationary_solution(problem: Problem, p_mw: Floats, rounds: Sequence[Round]) -> Solution:
-    """`optimal` if the Lagrangian at the last round's lambda is least here, over all outputs.
+    """`optimal` if the Lagrangian at the last iteration's lambda is least here, over all outputs.
 
     That holds if it is convex. A unit that a reduced cost r holds at a limit or kink pays at
     least r d^2 / range for a move of d, which counts as curvature.
@@ -30,13 +30,13 @@ def stationary_solution(problem: Problem, p_mw: Floats, rounds: Sequence[Round])
     fleet, loss, price = problem.fleet, problem.loss, rounds[-1].system_lambda
     if loss is not None:
         low, high, costs = fleet.p_min_mw, fleet.p_max_mw, fleet.costs
-        worth = price * (1 - loss.incremental(p_mw))
-        rising = np.where(p_mw < high - 1e-9, costs.slope(p_mw + 1e-9) - worth, np.inf)
-        falling = np.where(p_mw > low + 1e-9, worth - costs.slope(p_mw - 1e-9), np.inf)
-        held = np.maximum(np.minimum(rising, falling), 0)
-        units = np.flatnonzero(np.isfinite(held))
+        unit_price = price * (1 - loss.incremental(p_mw))
+        rising = np.where(p_mw < high - 1e-9, costs.slope(p_mw + 1e-9) - unit_price, np.inf)
+        falling = np.where(p_mw > low + 1e-9, unit_price - costs.slope(p_mw - 1e-9), np.inf)
+        reduced_cost = np.maximum(np.minimum(rising, falling), 0)
+        units = np.flatnonzero(np.isfinite(reduced_cost))
         curvature = costs.curvature(np.array([low, high])).min(axis=0)[units]
-        curvature += 2 * held[units] / (high - low)[units]
+        curvature += 2 * reduced_cost[units] / (high - low)[units]
         hessian = 2 * price * loss.b[np.ix_(units, units)]
         rounding = 1e-12 * len(units) * np.abs(hessian).max(initial=0) + 1e-300
         if not is_definite(hessian + np.diag(curvature + rounding)):

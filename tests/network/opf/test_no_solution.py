@@ -86,7 +86,7 @@ def test_a_rating_below_the_charging_current_is_named(net):
 
 def test_running_out_of_rounds_is_not_called_infeasible(net):
     pp.create_load(net, 1, 1.0)
-    with pytest.raises(kf.ConvergenceError, match="did not settle"):
+    with pytest.raises(kf.ConvergenceError, match="did not converge"):
         kf.dispatch(net, opf=True, max_rounds=2)
 
 

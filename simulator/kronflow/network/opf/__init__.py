@@ -1,1 +1,1 @@
-"""The full AC problem, in which voltages and Mvar are decisions too."""
+"""The AC optimal power flow, in which voltages and reactive power are decisions too."""

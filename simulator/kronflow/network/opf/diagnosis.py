@@ -1,7 +1,7 @@
-"""Say why the AC problem has no solution: the MW to shed or curtail, and the limits that force it.
+"""Explain an infeasible AC OPF: what must be shed or curtailed, and the limits at fault.
 
-Three problems are tried, each looser than the last. The first may shed load and curtail
-generation, the second may also conjure power at any bus, and in the third branch limits give way.
+Three relaxations are tried in turn. The first may shed load and curtail generation. The second may
+also use slack injections at any bus. The third may exceed the branch limits as well.
 """
 
 from __future__ import annotations
@@ -15,7 +15,12 @@ from kronflow.model.errors import FIXED_SET_POINTS, Cause, Diagnosis, Infeasible
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats, Label
 from kronflow.model.violation import Violation
-from kronflow.network.opf.elastic import Relief, allow_conjuring, allow_shedding, relief_taken
+from kronflow.network.opf.elastic import (
+    Shedding,
+    allow_shedding,
+    allow_slack_injections,
+    shedding_in,
+)
 from kronflow.network.opf.layout import LOWEST_PU
 from kronflow.network.opf.least_overload import find_least_overload
 from kronflow.network.opf.problem import Statement
@@ -24,7 +29,7 @@ from kronflow.network.overloads import listed, overload_error, overloaded_branch
 from kronflow.solvers.engines.interior import solve
 from kronflow.solvers.engines.programme import ProgrammeResult
 
-_NOTHING_PU = 1e-7
+_NEGLIGIBLE_PU = 1e-7
 _CURES = {
     "capacity": "Lower the load or add capacity.",
     "minimum_output": "Raise the load, lower a minimum output or take a unit out.",
@@ -54,18 +59,23 @@ def explain(
         problem = state(costless=True)
         allow_shedding(problem, 1.0)
         if with_slack_injections:
-            allow_conjuring(problem, 1.0)
+            allow_slack_injections(problem, 1.0)
         if (found := solve(problem.programme)).converged:
-            return _lacking(problem, read(problem, found).period(0), relief_taken(found)) or found
+            return (
+                _shedding_error(problem, read(problem, found).period(0), shedding_in(found))
+                or found
+            )
     closest = find_least_overload(state, settings, at_any_load=True)
-    return None if closest is None else _overloaded(problem, closest)
+    return None if closest is None else _overload_error(problem, closest)
 
 
-def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> InfeasibleError | None:
-    conjured = relief.conjured_mva[0]
-    shed_mw = relief.shed_mw[0] + np.maximum(conjured.real, 0)
-    curtailed_mw = relief.curtailed_mw[0] + np.maximum(-conjured.real, 0)
-    shed, curtailed, mvar = (_by_bus(problem, x) for x in (shed_mw, curtailed_mw, conjured.imag))
+def _shedding_error(
+    problem: Statement, closest: OpfSolution, shedding: Shedding
+) -> InfeasibleError | None:
+    injected = shedding.slack_injection_mva[0]
+    shed_mw = shedding.shed_mw[0] + np.maximum(injected.real, 0)
+    curtailed_mw = shedding.curtailed_mw[0] + np.maximum(-injected.real, 0)
+    shed, curtailed, mvar = (_by_bus(problem, x) for x in (shed_mw, curtailed_mw, injected.imag))
     if not (shed or curtailed or mvar):
         return None
     lacks = [
@@ -78,15 +88,15 @@ def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> Infeas
         )
         if where
     ]
-    amount = shed_mw.sum() + curtailed_mw.sum() + np.abs(conjured.imag).sum()
+    amount = shed_mw.sum() + curtailed_mw.sum() + np.abs(injected.imag).sum()
     ranked = sorted(_binding(problem, closest, amount), key=lambda pair: -pair[0])
     forcing = [limit for worth, limit in ranked if worth > 1e-3 * ranked[0][0]]
     cause = _cause(problem, closest, forcing, shed_mw - curtailed_mw, bool(mvar))
-    opening = "Shedding load cannot hold every limit" if mvar else "The limits cannot all be held"
+    opening = "Load shedding cannot meet every limit" if mvar else "The limits cannot all be met"
     lines = [f"No feasible dispatch found. {opening}: {'; and '.join(lacks)}."]
     if cause in ("capacity", "minimum_output"):
         forcing = [limit for limit in forcing if limit.kind == "transfer"]
-        lines.append(f"The units there are at their {'most' if shed else 'least'}.")
+        lines.append(f"The units there are at their {'maximum' if shed else 'minimum'}.")
     if forcing:
         lines.append(f"The limits that force it:{listed(forcing, 8)}")
     diagnosis = Diagnosis(
@@ -107,10 +117,10 @@ def _lacking(problem: Statement, closest: OpfSolution, relief: Relief) -> Infeas
 def _cause(
     problem: Statement, closest: OpfSolution, forcing: list[Violation], short_mw: Floats, mvar: bool
 ) -> Cause:
-    """With an island's units all at one end, other limits only add to or take from the losses."""
+    """With an island's units all at maximum or minimum, other limits only change the losses."""
     short, layout = short_mw.sum() > 0, problem.layout
     at_end = closest.p_mw == (problem.high_mw[0] if short else problem.low_mw[0])
-    lacks = np.abs(short_mw) > _NOTHING_PU * layout.base_mva
+    lacks = np.abs(short_mw) > _NEGLIGIBLE_PU * layout.base_mva
     lacking = [i for i in problem.network.islands if lacks[layout.place[i.nodes]].any()]
     if not mvar and all(at_end[island.units].all() for island in lacking):
         return "capacity" if short else "minimum_output"
@@ -120,7 +130,7 @@ def _cause(
 def _binding(
     problem: Statement, closest: OpfSolution, amount: float
 ) -> Iterator[tuple[float, Violation]]:
-    """Each limit that binds, with the relief that easing it by a like share would bring."""
+    """Each binding limit, with the shedding that relaxing it by the same share would save."""
     network, branches = problem.network, problem.network.branches
 
     def limit(kind: str, label: Label, value: float, measure: str, words: str) -> Violation:
@@ -170,7 +180,7 @@ def _binding(
                 yield worth, limit(kind, owner, value, measure, words)
 
 
-def _overloaded(problem: Statement, closest: OpfSolution) -> InfeasibleError | None:
+def _overload_error(problem: Statement, closest: OpfSolution) -> InfeasibleError | None:
     network, branches = problem.network, problem.network.branches
     found = overloaded_branches(network, closest.v, among=closest.branch_worth > 0)
     cause: Cause = "branch" if found else "angle"
@@ -202,11 +212,11 @@ def _labels(problem: Statement) -> dict[int, Label | None]:
 
 
 def _by_bus(problem: Statement, by_place: Floats) -> dict[Label, float]:
-    """The largest first. A hidden node counts to a bus next to it."""
+    """Amounts by bus, largest first. An auxiliary node counts to a neighbour."""
     layout, labels = problem.layout, _labels(problem)
     found: dict[Label, float] = {}
     sizes, ends = np.abs(by_place), layout.links.ends
-    for place in np.argsort(-sizes)[: (sizes > _NOTHING_PU * layout.base_mva).sum()]:
+    for place in np.argsort(-sizes)[: (sizes > _NEGLIGIBLE_PU * layout.base_mva).sum()]:
         near = (labels[node] for node in layout.nodes[[place, *ends[::-1][ends == place]]])
         bus = next((label for label in near if label is not None), "(hidden)")
         found[bus] = found.get(bus, 0.0) + float(by_place[place])

@@ -1,4 +1,4 @@
-"""Ways for a problem to give way at a price, so that one with no solution shows what it lacks."""
+"""Load shedding and slack injections, to show what an infeasible case lacks."""
 
 from __future__ import annotations
 
@@ -11,21 +11,21 @@ from kronflow.model.types import Complexes, Floats
 from kronflow.network.opf.problem import MVAR, MW, Statement
 from kronflow.solvers.engines.programme import ProgrammeResult
 
-_AS_LAST_RESORT = 30.0
-"""How much dearer than shedding it is to conjure power."""
+_SLACK_INJECTION_PENALTY = 30.0
+"""The cost of a slack injection, as a multiple of the cost of load shedding."""
 
 
 @dataclass(frozen=True, eq=False)
-class Relief:
-    """What a problem took, by period and place."""
+class Shedding:
+    """What a solution sheds, curtails and injects, by period and node of the layout."""
 
     shed_mw: Floats
     curtailed_mw: Floats
-    conjured_mva: Complexes
+    slack_injection_mva: Complexes
 
 
 def allow_shedding(problem: Statement, price: ArrayLike) -> None:
-    """At `price` a MW, by period: loads may be shed, and generation that must run curtailed.
+    """Allow load shedding, and curtailment of must-run generation, at `price` per MW, by period.
 
     Both keep their power factor.
     """
@@ -50,27 +50,32 @@ def allow_shedding(problem: Statement, price: ArrayLike) -> None:
         problem.programme.supply(layout.at(layout.nodes), MVAR, cut, sign * mvar_per_mw)
 
 
-def allow_conjuring(problem: Statement, price: ArrayLike) -> None:
-    """Any node may take or give any MW and Mvar, at a multiple of the price of shedding.
+def allow_slack_injections(problem: Statement, price: ArrayLike) -> None:
+    """Allow any active and reactive injection at any node, at a multiple of the shedding price.
 
-    Only branch limits that no voltages in range can keep are then left without a solution.
+    The problem is then infeasible only if no voltages within their limits satisfy the branch
+    limits.
     """
     nodes = problem.layout.at(problem.layout.nodes)
-    dear = _AS_LAST_RESORT * _by_period(price) + np.zeros(nodes.shape)
-    # Mvar cost less, so that a lack of them is not made up for with MW.
-    costs = np.array([[dear, dear], [dear / 3, dear / 3]])
-    # A rising price settles the ties between buses that a very short branch joins.
-    rise = costs / problem.layout.base_mva
-    conjured = problem.programme.add_variables("conjured", 0, np.inf, c1=costs, c2=rise, start=0)
+    penalty = _SLACK_INJECTION_PENALTY * _by_period(price) + np.zeros(nodes.shape)
+    # Reactive power costs less, so that a lack of it is not made up with active power.
+    costs = np.array([[penalty, penalty], [penalty / 3, penalty / 3]])
+    # A quadratic term breaks the ties between buses that a very short branch joins.
+    c2 = costs / problem.layout.base_mva
+    injected = problem.programme.add_variables(
+        "slack injections", 0, np.inf, c1=costs, c2=c2, start=0
+    )
     for balance in (MW, MVAR):
-        problem.programme.supply(nodes, balance, conjured[balance, 0])
-        problem.programme.supply(nodes, balance, conjured[balance, 1], -1.0)
+        problem.programme.supply(nodes, balance, injected[balance, 0])
+        problem.programme.supply(nodes, balance, injected[balance, 1], -1.0)
 
 
-def relief_taken(found: ProgrammeResult) -> Relief:
+def shedding_in(found: ProgrammeResult) -> Shedding:
     shed = found.values["shed"]
-    (p_in, p_out), (q_in, q_out) = found.values.get("conjured", np.zeros((2, 2, *shed.shape)))
-    return Relief(shed, found.values["curtailed"], p_in - p_out + 1j * (q_in - q_out))
+    (p_in, p_out), (q_in, q_out) = found.values.get(
+        "slack injections", np.zeros((2, 2, *shed.shape))
+    )
+    return Shedding(shed, found.values["curtailed"], p_in - p_out + 1j * (q_in - q_out))
 
 
 def _by_period(price: ArrayLike) -> Floats:

@@ -1,7 +1,12 @@
-"""The AC equations and the limits on branches, with their derivatives, as the engine takes them.
+"""The AC power flow equations and the branch limits in polar form, with their derivatives.
 
-All is in per unit. A node's states are its angle and its magnitude, and its balances P and Q.
-The power into a link at end i is S = conj(own) vi^2 + T, with T = Vi conj(mutual Vj).
+All is in per unit. A node's states are its voltage angle and magnitude, and its balances are those
+of active and reactive power. The power into a branch at end i is
+
+    S = conj(Yff) |Vi|^2 + T,    T = Vi conj(Yft Vj)
+
+where the self admittance Yff is `own`, and the mutual admittance Yft is `mutual`. The kernels call
+the first term `self_power`, and T `mutual_power`.
 """
 
 from __future__ import annotations
@@ -13,14 +18,14 @@ import numpy as np
 from kronflow.model.types import Bools, Complexes, Floats, Ints
 from kronflow.solvers.engines.blocks import kernel
 
-_LONGEST_TURN_RAD = 0.5
+_MAX_ANGLE_STEP_RAD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Ratings:
-    """(P^2 + Q^2 - rating^2) / 2 rating <= 0 at ends of links: near the limit, the excess flow.
+    """(P^2 + Q^2 - rating^2) / 2 rating <= 0 at branch ends. Near the limit, that is the overload.
 
-    A limit on MW leaves out Q. One on current multiplies the rating above the line by v.
+    A limit on active power leaves out Q. A limit on current has (rating |V|)^2 in the numerator.
     """
 
     link: Ints
@@ -56,7 +61,7 @@ class AcEquations:
     def __post_init__(self) -> None:
         ratings, angles = self.ratings, self.angles
         self.limit_edge = np.concatenate([ratings.link, angles.link])
-        self.limit_room = np.concatenate([ratings.rating / 4, np.full(len(angles.link), 0.05)])
+        self.limit_scale = np.concatenate([ratings.rating / 4, np.full(len(angles.link), 0.05)])
         self._ends = np.ascontiguousarray(self.edges, dtype=np.uint32)
         self._rated = (
             ratings.link.astype(np.uint32),
@@ -68,20 +73,24 @@ class AcEquations:
         self._angle_ends = self.edges[:, angles.link]
         self._gradients = np.zeros((len(self.limit_edge), 4))
         self._gradients[len(ratings.link) :, ::2] = angles.sign[:, None] * [1, -1]
-        self._through, self.flows, self._worth = np.empty((3, *self.edges.shape), dtype=complex)
+        self._mutual_power, self.flows, self._flow_multipliers = np.empty(
+            (3, *self.edges.shape), dtype=complex
+        )
         """`flows` is the power into each end of each link, at the states last evaluated."""
         self._v = np.empty(len(self.low), dtype=complex)
 
     def evaluate(self, states: Floats) -> tuple[Floats, Floats]:
         angle, self.vm = states.T.copy()
-        needs, limits = np.empty(len(angle), dtype=complex), np.empty(len(self.limit_edge))
-        _nodes(angle, self.vm, self.draw, self._v, needs)
-        _links(self._v, self._ends, self.own, self.mutual, self._through, self.flows, needs)
-        _excesses(self.vm, self._ends, self.flows, *self._rated, limits)
+        demands, limits = np.empty(len(angle), dtype=complex), np.empty(len(self.limit_edge))
+        _voltages_and_loads(angle, self.vm, self.draw, self._v, demands)
+        _branch_flows(
+            self._v, self._ends, self.own, self.mutual, self._mutual_power, self.flows, demands
+        )
+        _rating_constraints(self.vm, self._ends, self.flows, *self._rated, limits)
         if len(self.angles.link):
             across = angle[self._angle_ends[0]] - angle[self._angle_ends[1]]
             limits[len(self.ratings.link) :] = self.angles.sign * across - self.angles.most
-        return needs.view(float).reshape(-1, 2), limits
+        return demands.view(float).reshape(-1, 2), limits
 
     def linearise(
         self,
@@ -92,47 +101,51 @@ class AcEquations:
         flow_prices: Complexes | float = 0.0,
     ) -> Floats:
         """`flow_prices` are further prices on the `flows`, which enter only the Hessian."""
-        self._worth[:] = flow_prices
-        state = (1 / self.vm, self._ends, self._through, self.flows, self._worth)
-        _derive_ratings(*state, *self._rated, limit_prices, self._gradients, diagonal, coupling)
-        _derive_balances(*state, self.draw, prices.copy(), diagonal, coupling)
+        self._flow_multipliers[:] = flow_prices
+        state = (1 / self.vm, self._ends, self._mutual_power, self.flows, self._flow_multipliers)
+        _differentiate_ratings(
+            *state, *self._rated, limit_prices, self._gradients, diagonal, coupling
+        )
+        _differentiate_balances(*state, self.draw, prices.copy(), diagonal, coupling)
         return self._gradients
 
     def longest_step(self, change: Floats) -> float:
         angle = change[:, 0]
         turn = np.abs(angle[self.edges[0]] - angle[self.edges[1]]).max(initial=1e-9)
-        return _LONGEST_TURN_RAD / float(turn)
+        return _MAX_ANGLE_STEP_RAD / float(turn)
 
 
 @kernel
-def _nodes(angle: Floats, vm: Floats, draw: Complexes, v: Complexes, needs: Complexes) -> None:
+def _voltages_and_loads(
+    angle: Floats, vm: Floats, draw: Complexes, v: Complexes, demands: Complexes
+) -> None:
     for node in range(len(v)):
         size = vm[node]
         v[node] = complex(size * np.cos(angle[node]), size * np.sin(angle[node]))
-        needs[node] = draw[0, node] + size * (draw[1, node] + size * draw[2, node])
+        demands[node] = draw[0, node] + size * (draw[1, node] + size * draw[2, node])
 
 
 @kernel
-def _links(
+def _branch_flows(
     v: Complexes,
     ends: Ints,
     own: Complexes,
     mutual: Complexes,
-    through: Complexes,
+    mutual_power: Complexes,
     flows: Complexes,
-    needs: Complexes,
+    demands: Complexes,
 ) -> None:
     for link in range(ends.shape[1]):
         for end in range(2):
             near, far = v[ends[end, link]], v[ends[1 - end, link]]
-            through[end, link] = passed = near * (mutual[end, link] * far).conjugate()
+            mutual_power[end, link] = transferred = near * (mutual[end, link] * far).conjugate()
             square = near.real * near.real + near.imag * near.imag
-            flows[end, link] = flow = passed + square * own[end, link].conjugate()
-            needs[ends[end, link]] += flow
+            flows[end, link] = flow = transferred + square * own[end, link].conjugate()
+            demands[ends[end, link]] += flow
 
 
 @kernel
-def _excesses(
+def _rating_constraints(
     vm: Floats,
     ends: Ints,
     flows: Complexes,
@@ -151,12 +164,12 @@ def _excesses(
 
 
 @kernel
-def _derive_ratings(
-    per_vm: Floats,
+def _differentiate_ratings(
+    inverse_vm: Floats,
     ends: Ints,
-    through: Complexes,
+    mutual_power: Complexes,
     flows: Complexes,
-    worth: Complexes,
+    flow_multipliers: Complexes,
     link: Ints,
     end: Ints,
     rating: Floats,
@@ -167,24 +180,25 @@ def _derive_ratings(
     diagonal: Floats,
     coupling: Floats,
 ) -> None:
-    """The ratings' gradients, and the part of their Hessians that is a product of slopes.
+    """The ratings' gradients, and the part of their Hessians that is a product of gradients.
 
-    The rest is the flow's own Hessian times a price on that flow, which is added to `worth`.
+    The rest is the flow's own Hessian times a multiplier, which is added to `flow_multipliers`.
     """
     for k in range(len(link)):
         at, side = link[k], end[k]
         first, second = ends[0, at], ends[1, at]
-        t, s, mvar = through[side, at], flows[side, at], 1.0 if counts_mvar[k] else 0.0
-        kept = s - t
-        # The slopes of S by the angle and magnitude of the link's first node, then its second.
-        turn = complex(t.imag, -t.real) if side else complex(-t.imag, t.real)
-        by_first = (t if side else t + kept + kept) * per_vm[first]
-        by_second = (t + kept + kept if side else t) * per_vm[second]
-        dp = (turn.real, by_first.real, -turn.real, by_second.real)
-        dq = (mvar * turn.imag, mvar * by_first.imag, -mvar * turn.imag, mvar * by_second.imag)
+        t, s, mvar = mutual_power[side, at], flows[side, at], 1.0 if counts_mvar[k] else 0.0
+        self_power = s - t
+        # The derivatives of S by the angle and magnitude of the link's first node, then its second.
+        by_angle = complex(t.imag, -t.real) if side else complex(-t.imag, t.real)
+        by_first = (t if side else t + self_power + self_power) * inverse_vm[first]
+        by_second = (t + self_power + self_power if side else t) * inverse_vm[second]
+        dp = (by_angle.real, by_first.real, -by_angle.real, by_second.real)
+        q_by_angle = mvar * by_angle.imag
+        dq = (q_by_angle, mvar * by_first.imag, -q_by_angle, mvar * by_second.imag)
         per_rating = 1 / rating[k]
         price = prices[k] * per_rating
-        worth[side, at] += complex(price * s.real, price * mvar * s.imag)
+        flow_multipliers[side, at] += complex(price * s.real, price * mvar * s.imag)
         for i in range(4):
             gradients[k, i] = (s.real * dp[i] + s.imag * dq[i]) * per_rating
         for i in range(2):
@@ -193,41 +207,43 @@ def _derive_ratings(
                 diagonal[second, i, j] += price * (dp[2 + i] * dp[2 + j] + dq[2 + i] * dq[2 + j])
                 coupling[at, i, j] += price * (dp[i] * dp[2 + j] + dq[i] * dq[2 + j])
         if is_current[k]:
-            gradients[k, 1 + 2 * side] -= rating[k] / per_vm[ends[side, at]]
+            gradients[k, 1 + 2 * side] -= rating[k] / inverse_vm[ends[side, at]]
             diagonal[ends[side, at], 1, 1] -= prices[k] * rating[k]
 
 
 @kernel
-def _derive_balances(
-    per_vm: Floats,
+def _differentiate_balances(
+    inverse_vm: Floats,
     ends: Ints,
-    through: Complexes,
+    mutual_power: Complexes,
     flows: Complexes,
-    worth: Complexes,
+    flow_multipliers: Complexes,
     draw: Complexes,
     prices: Floats,
     diagonal: Floats,
     coupling: Floats,
 ) -> None:
-    """The Jacobian of the balances, and the Hessian of every flow at its price."""
+    """The power flow Jacobian, and the Hessian of every branch flow times its multiplier."""
     for link in range(ends.shape[1]):
         for end in range(2):
             near, far = ends[end, link], ends[1 - end, link]
-            t, per_near, per_far = through[end, link], per_vm[near], per_vm[far]
-            kept = flows[end, link] - t
-            price = (worth[end, link] + complex(prices[near, 0], prices[near, 1])).conjugate()
-            level, turned = (price * t).real, -(price * t).imag
-            diagonal[near, 0, 0] -= level
-            diagonal[near, 1, 0] += turned * per_near
-            diagonal[near, 1, 1] += 2 * (price * kept).real * per_near * per_near
+            t, per_near, per_far = mutual_power[end, link], inverse_vm[near], inverse_vm[far]
+            self_power = flows[end, link] - t
+            price = (
+                flow_multipliers[end, link] + complex(prices[near, 0], prices[near, 1])
+            ).conjugate()
+            weighted, weighted_by_angle = (price * t).real, -(price * t).imag
+            diagonal[near, 0, 0] -= weighted
+            diagonal[near, 1, 0] += weighted_by_angle * per_near
+            diagonal[near, 1, 1] += 2 * (price * self_power).real * per_near * per_near
             diagonal[near, 2, 0] -= t.imag
             diagonal[near, 3, 0] += t.real
-            diagonal[near, 2, 1] += (t.real + 2 * kept.real) * per_near
-            diagonal[near, 3, 1] += (t.imag + 2 * kept.imag) * per_near
-            diagonal[far, 0, 0] -= level
-            diagonal[far, 1, 0] -= turned * per_far
-            by_angle = (level, -turned * per_near, t.imag, -t.real)
-            by_vm = (turned, level * per_near, t.real, t.imag)
+            diagonal[near, 2, 1] += (t.real + 2 * self_power.real) * per_near
+            diagonal[near, 3, 1] += (t.imag + 2 * self_power.imag) * per_near
+            diagonal[far, 0, 0] -= weighted
+            diagonal[far, 1, 0] -= weighted_by_angle * per_far
+            by_angle = (weighted, -weighted_by_angle * per_near, t.imag, -t.real)
+            by_vm = (weighted_by_angle, weighted * per_near, t.real, t.imag)
             for i in range(4):  # The near node's rows, in the columns of the far node's states.
                 if end == 0:
                     coupling[link, i, 0] += by_angle[i]
@@ -235,11 +251,11 @@ def _derive_balances(
                 else:
                     coupling[link, 0, i] += by_angle[i]
                     coupling[link, 1, i] += by_vm[i] * per_far
-    for node in range(len(per_vm)):
+    for node in range(len(inverse_vm)):
         square = draw[2, node]
         diagonal[node, 1, 1] += 2 * (prices[node, 0] * square.real + prices[node, 1] * square.imag)
-        diagonal[node, 2, 1] += draw[1, node].real + 2 * square.real / per_vm[node]
-        diagonal[node, 3, 1] += draw[1, node].imag + 2 * square.imag / per_vm[node]
+        diagonal[node, 2, 1] += draw[1, node].real + 2 * square.real / inverse_vm[node]
+        diagonal[node, 3, 1] += draw[1, node].imag + 2 * square.imag / inverse_vm[node]
         for i in range(1, 4):
             for j in range(min(i, 2)):
                 diagonal[node, j, i] = diagonal[node, i, j]

@@ -13,7 +13,7 @@ from itertools import count
 
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress
-from kronflow.network.opf.elastic import allow_conjuring, allow_shedding
+from kronflow.network.opf.elastic import allow_shedding, allow_slack_injections
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
 from kronflow.solvers.engines import interior
@@ -35,7 +35,7 @@ def least_overload_problem(
     problem.programme.excess_price = 1.0
     if at_any_load:
         allow_shedding(problem, 1.0)
-        allow_conjuring(problem, 1.0)
+        allow_slack_injections(problem, 1.0)
         problem.programme.excess_price = _PENALTY_OVER_SHEDDING
     return problem
 

@@ -1,4 +1,4 @@
-"""What the engine found, in the network's own terms."""
+"""The interior point's solution, as the network's voltages, outputs and prices."""
 
 from __future__ import annotations
 
@@ -27,14 +27,14 @@ class OpfSolution:
     """Both by unit."""
     v: Complexes
     node_prices: Complexes
-    """Both by node, with a last NaN. Prices are of one more MW of load (real), and Mvar."""
+    """Both by node, with a last NaN. LMPs are of active (real) and reactive (imaginary) power."""
     dc_mw: Floats
     dc_mvar: Floats
     """Shape (2, DC lines)."""
     other_cost: Floats
-    """Of the Mvar and the DC transfers."""
+    """The cost of reactive power and of the DC transfers."""
     branch_worth: Floats
-    """By branch: what easing its limit by a share of itself would save, per that share."""
+    """By branch: the shadow price of its limit, times the limit."""
     end_prices: Floats
     """Shape (branches, 2): the saving for each MVA more that an end may carry."""
     vm_shadow_prices: Floats
@@ -42,7 +42,7 @@ class OpfSolution:
     angle_shadow_prices: Floats
     """By link, per radian."""
     q_shadow_prices: Floats
-    """By unit, with the capability curve's."""
+    """By unit, including that of its capability curve."""
     dc_shadow_prices: Floats
     dc_mvar_shadow_prices: Floats
     fixed_set_points: bool

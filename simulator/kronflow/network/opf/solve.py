@@ -1,4 +1,4 @@
-"""The cheapest dispatch that holds every limit of a network, or the reason that there is none."""
+"""Solve the AC optimal power flow of one period, or explain why it has no solution."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from kronflow.solvers.engines import interior
 from kronflow.solvers.engines.path import Tactic
 from kronflow.solvers.engines.programme import Iteration, ProgrammeResult
 
-_MOST_ROUNDS = 300
+_MAX_ITERATIONS = 300
 
 
 def solve_opf(
@@ -35,21 +35,21 @@ def solve_opf(
 ) -> OpfSolution:
     """One period, unchecked. The fleet's costs are convex, and its ramps already in its ranges.
 
-    Without `diagnose` there is one try, and a `ConvergenceError` if it fails.
+    Without `diagnose` there is one attempt, and a `ConvergenceError` if it fails.
     """
     state = partial(Statement, network, hold_lines=hold_lines, fixed_set_points=fixed_set_points)
     tactics = interior.TACTICS if diagnose else (interior.BOLD,)
     found, converged = attempt(state(fleet), settings, tactics)
     if converged:
         return found
-    unsettled = _unsettled(found.rounds, settings)
+    failure = _not_converged(found.rounds, settings)
     if not diagnose or len(found.rounds) >= len(tactics) * (settings.max_rounds or np.inf):
-        raise unsettled
+        raise failure
 
     def within(closed: Fleet) -> tuple[Floats, OpfSolution]:
-        answer, settled = attempt(state(closed), settings, tactics)
-        if not settled:
-            raise unsettled
+        answer, solved = attempt(state(closed), settings, tactics)
+        if not solved:
+            raise failure
         return answer.p_mw, answer
 
     feasible = explain(partial(state, fleet), settings)
@@ -62,7 +62,7 @@ def solve_opf(
             return replace(again, rounds=found.rounds + again.rounds)
     size_mw = sum(island.size_mva for island in network.islands)
     if fleet.closed(size_mw) is fleet:
-        raise unsettled
+        raise failure
     return fleet.solve_closed(size_mw, within)  # This names a unit that would run without bound.
 
 
@@ -81,7 +81,7 @@ def attempt(
         if settings.progress:
             settings.progress(Progress("interior point", len(losses_mw)))
 
-    most = settings.max_rounds or _MOST_ROUNDS
+    most = settings.max_rounds or _MAX_ITERATIONS
     found = interior.solve(
         problem.programme, tactics=tactics, near=near, most_iterations=most, progress=watch
     )
@@ -96,15 +96,15 @@ def attempt(
     return replace(solution, rounds=rounds), found.converged and not collapsed
 
 
-def _unsettled(rounds: tuple[Round, ...], settings: Settings) -> ConvergenceError:
+def _not_converged(rounds: tuple[Round, ...], settings: Settings) -> ConvergenceError:
     cure = (
         "Raise --max-rounds."
         if settings.max_rounds
         else "Check the impedances, taps and phase shifts, and give every bus a voltage range."
     )
     return ConvergenceError(
-        f"The interior point did not settle in {len(rounds)} rounds. That does not show that there "
-        f"is no feasible dispatch. {cure}",
+        f"The interior point did not converge in {len(rounds)} iterations. That does not prove "
+        f"that there is no feasible dispatch. {cure}",
         diagnosis=Diagnosis("not_settled"),
         rounds=rounds,
     )

@@ -1,4 +1,4 @@
-"""Where the interior point starts: voltages that drive little current, and even outputs."""
+"""The interior point's start: voltages that drive little current, and evenly loaded units."""
 
 from __future__ import annotations
 

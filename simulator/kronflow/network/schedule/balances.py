@@ -12,7 +12,7 @@ from kronflow.model.errors import InputError
 from kronflow.model.horizon import Horizon
 from kronflow.model.types import Complexes, Floats
 from kronflow.model.violation import Violation
-from kronflow.network.opf.elastic import allow_conjuring, allow_shedding, relief_taken
+from kronflow.network.opf.elastic import allow_shedding, allow_slack_injections, shedding_in
 from kronflow.network.opf.least_overload import least_overload_problem
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
@@ -61,15 +61,19 @@ class NetworkBalances:
         self.programme, self.p = statement.programme, statement.p
         if penalties is not None:
             allow_shedding(statement, penalties)
-            allow_conjuring(statement, penalties / 10)
+            allow_slack_injections(statement, penalties / 10)
 
     def solution(self, outcome: ProgrammeResult) -> OpfSolution:
         return read(self.statement, outcome)
 
     def misses(self, outcome: ProgrammeResult) -> tuple[Floats, Floats]:
-        relief = relief_taken(outcome)
-        mismatch_mw = (relief.curtailed_mw - relief.shed_mw - relief.conjured_mva.real).sum(axis=1)
-        return mismatch_mw, (relief.shed_mw + relief.curtailed_mw + abs(relief.conjured_mva)).sum(1)
+        relief = shedding_in(outcome)
+        mismatch_mw = (relief.curtailed_mw - relief.shed_mw - relief.slack_injection_mva.real).sum(
+            axis=1
+        )
+        return mismatch_mw, (
+            relief.shed_mw + relief.curtailed_mw + abs(relief.slack_injection_mva)
+        ).sum(1)
 
     def is_local(self, outcome: ProgrammeResult) -> bool:
         """Whether the worst miss is one that some unit of its island could not have mended."""
@@ -78,7 +82,7 @@ class NetworkBalances:
         worst = int(np.abs(prices).argmax())
         island = next(island for island in network.islands if worst in island.nodes)
         at_units = prices[network.unit_node[island.units]] / prices[worst]
-        return bool(at_units.min() < 0.5 or relief_taken(outcome).conjured_mva.imag.any())
+        return bool(at_units.min() < 0.5 or shedding_in(outcome).slack_injection_mva.imag.any())
 
     def overloads(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:
         """After `least_overload`: those of the worst period."""

@@ -47,7 +47,7 @@ class SecureEquations:
         owners = np.repeat(size + np.arange(self.count + 1), [*widths, size])
         self.edges = np.hstack([intact.edges, [owners, np.append(self._nodes, np.arange(size))]])
         self.limit_edge = np.append(intact.limit_edge, links + self._first_edge)
-        self.limit_room = np.append(intact.limit_room, self.rating / 4)
+        self.limit_scale = np.append(intact.limit_scale, self.rating / 4)
         self.low = np.vstack([intact.low, np.full((self.count, 2), -np.inf), [0.0, 0.0]])
         self.high = np.vstack([intact.high, np.full((self.count, 2), np.inf), [0.0, 0.0]])
         self.start = np.vstack([intact.start, np.outer(self.rating, [0.5, 0.0]), [0.0, 0.0]])

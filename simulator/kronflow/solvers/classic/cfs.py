@@ -46,7 +46,7 @@ class ClosedForm:
             price = self._root(delivery, free, total_mw - float(delivery[~free] @ p_mw[~free]))
             wanted = self._polynomial(price * delivery)
             p_mw[free] = np.clip(wanted, self._low, self._high)[free]
-            # Only the side that weighs more is sure to stay at its limits; the other is freed.
+            # Only the side with the larger total violation is sure to stay at its limits.
             cut_off = (wanted - p_mw) * free
             if not cut_off.any():
                 break

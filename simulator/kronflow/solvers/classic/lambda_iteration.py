@@ -1,7 +1,7 @@
 """Method `lambda`: the modified lambda iteration of Dike, Adinfono and Ogu, for quadratic costs.
 
 "Economic Dispatch of Generated Power Using Modified Lambda-Iteration Method": each unit's output
-follows from lambda by equation 15 and is held to its limits; lambda falls while there is a
+follows from lambda by equation 15 and is clipped to its limits; lambda falls while there is a
 surplus and rises while there is a shortfall. Departures from the paper:
 
 - The sum in equation 15 skips j = i, whose term is already in the denominator. It is applied unit
@@ -21,7 +21,7 @@ from kronflow.model.options import Settings
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats
 from kronflow.solvers.capacity import require_reachable
-from kronflow.solvers.classic.lambda_search import Incremental, iterate, require_quadratic
+from kronflow.solvers.classic.lambda_search import IncrementalCosts, iterate, require_quadratic
 from kronflow.solvers.optimality import round_at, stationary_solution
 
 
@@ -30,20 +30,20 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     require_quadratic(fleet, "lambda")
     require_reachable(problem)
     zeros = np.zeros(len(fleet))
-    costs = Incremental(zeros, fleet.costs.c1, 2 * fleet.costs.c2, zeros[None])
+    costs = IncrementalCosts(zeros, fleet.costs.c1, 2 * fleet.costs.c2, zeros[None])
     rounds = []
-    for (price,), (p_mw,), (settled,) in iterate(problem, costs, settings.max_rounds or 200):
+    for (price,), (p_mw,), (converged,) in iterate(problem, costs, settings.max_rounds or 200):
         rounds.append(round_at(problem, p_mw, price))
-        if settled and _is_stationary(problem, p_mw, price):
+        if converged and _is_stationary(problem, p_mw, price):
             return stationary_solution(problem, p_mw, rounds)
     raise ConvergenceError(
-        f"The lambda iteration did not settle in {len(rounds)} rounds. Use method exact.",
+        f"The lambda iteration did not converge in {len(rounds)} iterations. Use method exact.",
         rounds=rounds,
     )
 
 
 def _is_stationary(problem: Problem, p_mw: Floats, price: float) -> bool:
-    """Equation 12 for the units off their limits; the others must not want to move."""
+    """Equation 12 for the units off their limits; the others must not gain by leaving them."""
     fleet, loss = problem.fleet, problem.loss
     excess = fleet.costs.slope(p_mw) - price * (1 if loss is None else 1 - loss.incremental(p_mw))
     can_rise, can_fall = p_mw < fleet.p_max_mw - 1e-9, p_mw > fleet.p_min_mw + 1e-9

@@ -28,7 +28,7 @@ from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
 from kronflow.solvers.capacity import require_reachable
-from kronflow.solvers.classic.lambda_search import Incremental, iterate, require_quadratic
+from kronflow.solvers.classic.lambda_search import IncrementalCosts, iterate, require_quadratic
 from kronflow.solvers.optimality import round_at
 
 
@@ -41,22 +41,23 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     nus = np.linspace(1, 10, 181) if settings.nu is None else np.array([settings.nu])
     history = list(iterate(problem, _series(fleet, nus), settings.max_rounds or 200))
     last = history[-1]
-    best = int(np.where(last.settled, fleet.costs.value(last.p_mw).sum(axis=1), np.inf).argmin())
+    best = int(np.where(last.converged, fleet.costs.value(last.p_mw).sum(axis=1), np.inf).argmin())
     rounds = []
-    for prices, p_mw, settled in history:
+    for prices, p_mw, converged in history:
         rounds.append(round_at(problem, p_mw[best], prices[best]))
-        if settled[best]:
+        if converged[best]:
             scanned = ", the cheapest from 1 to 10" if settings.nu is None else ""
             note = Note("msl_nu", f"Method msl used nu = {nus[best]:g}{scanned}.")
             return Solution(
                 p_mw[best], float(prices[best]), "feasible", tuple(rounds), notes=(note,)
             )
     raise ConvergenceError(
-        f"Method msl did not settle in {len(rounds)} rounds. Use method global.", rounds=rounds
+        f"Method msl did not converge in {len(rounds)} iterations. Use method global.",
+        rounds=rounds,
     )
 
 
-def _series(fleet: Fleet, nus: Floats) -> Incremental:
+def _series(fleet: Fleet, nus: Floats) -> IncrementalCosts:
     """The incremental costs of equation 21, for each nu."""
     costs, origin = fleet.costs, fleet.costs.valve_origin_mw
     e, f = np.abs(costs.valve_e), np.abs(costs.valve_f)
@@ -64,5 +65,5 @@ def _series(fleet: Fleet, nus: Floats) -> Incremental:
     # Past 1 the arc cosine is imaginary, and the paper keeps its real part, 0.
     angle = np.arccos(np.minimum(1 - x**2 / 2 + x**4 / 24, 1))
     y = np.divide(angle, x, out=np.ones_like(x), where=np.abs(x) > 1e-4)
-    level = costs.c1 + 2 * costs.c2 * origin - e * f
-    return Incremental(origin, level, 2 * costs.c2, e * f**3 * y**2 / 2)
+    a0 = costs.c1 + 2 * costs.c2 * origin - e * f
+    return IncrementalCosts(origin, a0, 2 * costs.c2, e * f**3 * y**2 / 2)

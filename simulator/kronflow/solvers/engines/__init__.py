@@ -1,1 +1,1 @@
-"""The numerical engines, and the one door to each QP library."""
+"""Optimisation algorithms: our interior-point method, and a wrapper for each solver library."""

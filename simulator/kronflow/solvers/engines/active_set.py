@@ -1,4 +1,4 @@
-"""The one door to DAQP, an active-set method for small dense programmes."""
+"""The wrapper of DAQP, a dual active-set method for small dense quadratic programmes."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ class Minimum(NamedTuple):
     x: Floats
     bound_prices: Floats
     row_prices: Floats
-    """Both are positive at an upper limit, and negative at a lower."""
+    """The multipliers: positive at an upper bound, and negative at a lower bound."""
     solved: bool
     infeasible: bool
 
@@ -32,17 +32,18 @@ def minimise(
     scale: float = 1.0,
     tolerance: float = 1e-9,
     equalities: int = 0,
-    likely: Floats | None = None,
+    warm_start: Floats | None = None,
     **settings: float,
 ) -> Minimum:
     """Minimise x'Hx/2 + g'x, with x and then `rows @ x` between `low` and `high`.
 
-    `scale` is a typical entry of H. The first rows may be `equalities`, and the signs of `likely`
-    guess at those of the prices. What binds is met exactly.
+    `scale` is a typical entry of H. The first rows may be `equalities`. `warm_start` holds
+    estimates of the multipliers, whose signs give the first active set. Active constraints are met
+    exactly.
     """
     size, sense = len(gradient), np.zeros(len(low), dtype=np.intc)
-    if likely is not None:
-        sense += _ACTIVE * (likely > 0) + _ACTIVE_AT_LOWER * (likely < 0)
+    if warm_start is not None:
+        sense += _ACTIVE * (warm_start > 0) + _ACTIVE_AT_LOWER * (warm_start < 0)
     sense[size : size + equalities] = _EQUALITY
     x, _, verdict, info = daqp.solve(
         hessian / scale,

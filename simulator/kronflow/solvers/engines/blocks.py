@@ -1,7 +1,7 @@
-"""A symmetric matrix of 4x4 blocks on a graph, and its indefinite factorisation.
+"""A symmetric matrix of 4x4 blocks on a graph, and its indefinite LDL' factorisation.
 
-Pivots are chosen only inside a diagonal block, so the pattern is found once. A pivot block P is
-never inverted: row operations T make T P T' diagonal, which is stable and shows the inertia.
+Pivots are chosen only inside a diagonal block, so the sparsity pattern is found once. A pivot block
+P is never inverted: row operations T make T P T' diagonal, which is stable and gives the inertia.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ class BlockMatrix:
     """Vectors are flat, four numbers to a node. Parallel edges add up."""
 
     def __init__(self, edges: Ints, places: Ints) -> None:
-        """`edges` has shape (2, edges) and no loops; `places` is each node's turn as a pivot."""
+        """`edges` has shape (2, edges) and no loops. `places` is the elimination order, by node."""
         self.size = size = len(places)
         self.values = _aligned_blocks(size + edges.shape[1])
         self.diagonal = self.values[:size]
@@ -38,7 +38,7 @@ class BlockMatrix:
         self._where, self._pivot = np.empty(size, np.uint32), np.empty((4, 4))
 
     def factorise(self) -> int:
-        """The number of negative eigenvalues; -1 if a pivot block is singular."""
+        """Factorise, and return the number of negative eigenvalues, or -1 if it is singular."""
         self._factors.fill(0.0)
         _load(self.values, self._slot, self._flipped, self._factors)
         return int(
@@ -61,9 +61,9 @@ class BlockMatrix:
 
 def _aligned_blocks(count: int) -> Floats:
     """Zero blocks that start on a cache line."""
-    room = np.zeros(16 * count + 8)
-    skip = -room.ctypes.data % 64 // 8
-    return room[skip : skip + 16 * count].reshape(count, 4, 4)
+    buffer = np.zeros(16 * count + 8)
+    skip = -buffer.ctypes.data % 64 // 8
+    return buffer[skip : skip + 16 * count].reshape(count, 4, 4)
 
 
 @kernel

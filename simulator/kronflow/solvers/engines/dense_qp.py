@@ -13,7 +13,7 @@ from kronflow.solvers.engines.cholesky import cholesky, is_definite
 from kronflow.solvers.engines.general import by_piqp
 from kronflow.solvers.engines.pivoting import block_pivots
 
-_SLACK_REACH_MW = 1e4
+_SLACK_DAMPING_MW = 1e4
 """Each slack is damped so that its price doubles over this distance, which keeps H definite."""
 
 
@@ -28,7 +28,7 @@ class Optimum:
 
 @dataclass(frozen=True, eq=False)
 class DenseProgramme:
-    """Minimise x'Hx/2 + g'x with `balance @ x = total`, `rows @ x <= room`, low <= x <= high."""
+    """Minimise x'Hx/2 + g'x with `balance @ x = total`, `rows @ x <= margin`, low <= x <= high."""
 
     hessian: Floats
     gradient: Floats
@@ -37,49 +37,51 @@ class DenseProgramme:
     balance: Floats
     total: float
     rows: Floats
-    room: Floats
-    likely_bounds: Floats
-    likely_rows: Floats
-    """Prices from an earlier, similar programme, whose signs suggest what will bind."""
+    margin: Floats
+    start_bound_prices: Floats
+    start_row_prices: Floats
+    """Multipliers from an earlier, similar programme, whose signs give the first active set."""
 
     def solve(self) -> Optimum | None:
         """None if it is infeasible. Both methods use an active set, so bounds are met exactly."""
         problem = self.hessian, self.gradient, np.concatenate([self.balance[None], self.rows])
-        low = np.concatenate([self.low, [self.total], np.full(len(self.room), -np.inf)])
-        high = np.concatenate([self.high, [self.total], self.room])
-        likely = np.concatenate([self.likely_bounds, [0], self.likely_rows])
-        found = block_pivots(*problem, low, high, likely=likely, tolerance=1e-9, most_pivots=20)
+        low = np.concatenate([self.low, [self.total], np.full(len(self.margin), -np.inf)])
+        high = np.concatenate([self.high, [self.total], self.margin])
+        warm_start = np.concatenate([self.start_bound_prices, [0], self.start_row_prices])
+        found = block_pivots(
+            *problem, low, high, warm_start=warm_start, tolerance=1e-9, most_pivots=20
+        )
         if found and (optimum := self._accepted(found)):
             return optimum
         scale = float(self.hessian.trace()) / len(self.hessian)
-        for guess in (likely, None) if likely.any() else (None,):
+        for guess in (warm_start, None) if warm_start.any() else (None,):
             found = minimise(
-                *problem, low, high, scale=scale, equalities=1, likely=guess, eps_prox=0
+                *problem, low, high, scale=scale, equalities=1, warm_start=guess, eps_prox=0
             )
             if (optimum := self._accepted(found)) or found.infeasible:
                 return optimum
         return None
 
     def _accepted(self, found: Minimum) -> Optimum | None:
-        if not (found.solved and self._holds(found.x)):
+        if not (found.solved and self._is_feasible(found.x)):
             return None
         prices = found.row_prices
         return Optimum(found.x, -float(prices[0]), np.maximum(prices[1:], 0), found.bound_prices)
 
     def solve_elastic(self, penalty: float) -> Optimum | None:
         """As `solve`, but any row may be exceeded at `penalty` per MW."""
-        soft = (self.room < 0) | (self.likely_rows >= penalty / 2)
+        soft = (self.margin < 0) | (self.start_row_prices >= penalty / 2)
         programme, size = self, len(self.low)
         while True:
             relaxed = programme._with_slacks(soft, penalty)
             optimum = relaxed.solve()
             if optimum is not None:
-                dear = ~soft & (optimum.row_prices > penalty)
-                if not dear.any():
+                above_penalty = ~soft & (optimum.row_prices > penalty)
+                if not above_penalty.any():
                     break
-                soft |= dear
+                soft |= above_penalty
                 bounds, rows = optimum.bound_prices[:size], optimum.row_prices
-                programme = replace(self, likely_bounds=bounds, likely_rows=rows)
+                programme = replace(self, start_bound_prices=bounds, start_row_prices=rows)
             elif soft.all():
                 optimum = relaxed._solve_by_interior_point()
                 break
@@ -99,15 +101,15 @@ class DenseProgramme:
             A=self.balance[None],
             b=np.array([self.total]),
             G=self.rows,
-            h_u=self.room,
+            h_u=self.margin,
             x_l=self.low,
             x_u=self.high,
         )
-        if not self._holds(np.array(result.x)):
+        if not self._is_feasible(np.array(result.x)):
             return None
         x = np.clip(result.x, self.low, self.high)
         at_low, at_high = result.z_bl > x - self.low, result.z_bu > self.high - x
-        binding = result.z_u > self.room - self.rows @ x
+        binding = result.z_u > self.margin - self.rows @ x
         return Optimum(
             np.where(at_low, self.low, np.where(at_high, self.high, x)),
             -float(result.y[0]) * scale,
@@ -115,16 +117,16 @@ class DenseProgramme:
             (at_high * result.z_bu - at_low * result.z_bl) * scale,
         )
 
-    def _holds(self, x: Floats) -> bool:
-        slack = 1e-7 + 1e-6 * np.abs(x).max()
-        balanced = abs(self.balance @ x - self.total) <= slack
-        return bool(balanced and (self.rows @ x <= self.room + slack).all())
+    def _is_feasible(self, x: Floats) -> bool:
+        tolerance = 1e-7 + 1e-6 * np.abs(x).max()
+        balanced = abs(self.balance @ x - self.total) <= tolerance
+        return bool(balanced and (self.rows @ x <= self.margin + tolerance).all())
 
     def _with_slacks(self, soft: Bools, penalty: float) -> DenseProgramme:
-        """The slacks count from the present excess, so their damping fades as steps shrink."""
+        """The elastic problem. Slacks count from the present excess, so their damping fades."""
         size, count = len(self.low), int(soft.sum())
-        excess = np.maximum(-self.room, 0) * soft
-        hessian = np.diag(np.full(size + count, penalty / _SLACK_REACH_MW))
+        excess = np.maximum(-self.margin, 0) * soft
+        hessian = np.diag(np.full(size + count, penalty / _SLACK_DAMPING_MW))
         hessian[:size, :size] = self.hessian
         return DenseProgramme(
             hessian=hessian,
@@ -134,32 +136,33 @@ class DenseProgramme:
             balance=np.append(self.balance, np.zeros(count)),
             total=self.total,
             rows=np.hstack([self.rows, -np.eye(len(soft))[:, soft]]),
-            room=self.room + excess,
-            likely_bounds=np.append(
-                self.likely_bounds, -1.0 * (self.likely_rows[soft] < 0.99 * penalty)
+            margin=self.margin + excess,
+            start_bound_prices=np.append(
+                self.start_bound_prices, -1.0 * (self.start_row_prices[soft] < 0.99 * penalty)
             ),
-            likely_rows=self.likely_rows,
+            start_row_prices=self.start_row_prices,
         )
 
 
-def made_definite(hessian: Floats, held: Floats, free: Bools, floor: float) -> Floats:
-    """A positive definite matrix that acts as `hessian` on the moves that matter, if it can.
+def made_definite(hessian: Floats, active_rows: Floats, free: Bools, floor: float) -> Floats:
+    """A positive definite matrix with the same reduced Hessian, if that is positive definite.
 
-    Those are the moves of the `free` variables that keep `held @ x` at zero. The constraints that
-    bind allow no others, so convergence stays fast where the Hessian is definite on these alone.
+    The reduced Hessian acts on the moves of the `free` variables that keep `active_rows @ x` at
+    zero. The active constraints allow no other moves, so keeping it keeps Newton's fast
+    convergence.
     """
     if is_definite(hessian):
         return hessian
     if free.any():
-        moves = linalg.null_space(held[:, free])
+        moves = linalg.null_space(active_rows[:, free])
         along = hessian[:, free] @ moves
         if (root := cholesky(moves.T @ along[free])) is not None:
             half = linalg.solve_triangular(root, along.T, lower=True) if len(root) else along.T
             kept = half.T @ half
-            return kept + _mirrored(hessian - kept, floor)
-    return _mirrored(hessian, floor)
+            return kept + _with_absolute_eigenvalues(hessian - kept, floor)
+    return _with_absolute_eigenvalues(hessian, floor)
 
 
-def _mirrored(matrix: Floats, floor: float) -> Floats:
+def _with_absolute_eigenvalues(matrix: Floats, floor: float) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * (np.abs(values) + floor)) @ vectors.T

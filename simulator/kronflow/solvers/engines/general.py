@@ -1,6 +1,6 @@
-"""The one door to PIQP, and to HiGHS: for what the interior point of our own does not take.
+"""The wrappers of PIQP and HiGHS, for programmes that our interior point does not take.
 
-That is a dense Hessian or whole numbers. Rows must be linear.
+Those have a dense Hessian or integer variables. Their rows must be linear.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ def by_piqp(scale: float, most_iterations: int = 250, **problem: Any) -> Any:
 
 
 def solve_quadratic(programme: Programme, among: Ints, hessian: Any, scale: float) -> Answer:
-    """With x'Hx/2 of these variables added to the cost. Only rows get prices."""
+    """Solve as a QP, adding x'Hx/2 of the variables `among` to the cost. Only rows get prices."""
     low, high, _, c1, c2, *_ = np.concatenate(programme.variable_data, axis=1)
     rows, least, most = _rows(programme)
     free, x = high > low, np.where(high > low, 0.0, low)
@@ -70,7 +70,7 @@ def solve_quadratic(programme: Programme, among: Ints, hessian: Any, scale: floa
 
 
 def solve_mixed(programme: Programme, whole: Ints, seconds: float, gap: float) -> Answer:
-    """With linear costs, and these variables whole numbers."""
+    """Solve as a MILP: the costs are linear, and the variables in `whole` are integers."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     low, high, _, c1, *_ = np.concatenate(programme.variable_data, axis=1)

@@ -1,4 +1,9 @@
-"""A primal-dual interior-point method for a programme of named blocks."""
+"""A primal-dual interior-point method for a nonlinear programme of named blocks.
+
+It follows chapter 19 of Nocedal and Wright, Numerical Optimization, without a merit function.
+`standard.py` scales the problem, `path.py` takes the iterations, `newton_system.py` solves their
+KKT systems, and `polishing.py` puts the active constraints exactly on their bounds.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +15,19 @@ from kronflow.model.types import Floats
 from kronflow.solvers.engines.newton_system import NewtonSystem, Point
 from kronflow.solvers.engines.path import CentralPath, Tactic
 from kronflow.solvers.engines.programme import Iteration, Programme, ProgrammeResult
-from kronflow.solvers.engines.standard import Standard, curve
+from kronflow.solvers.engines.standard import StandardForm, curve
 
-BOLD = Tactic(predicts=True, first_gap=1.0, patience=25, give=1e-3)
-CAREFUL = Tactic(predicts=False, first_gap=3.0, patience=50, give=1e-2, edge_stiffness=0.02)
-LOOSE = Tactic(predicts=True, first_gap=0.1, patience=25, give=1e-4, edge_stiffness=0.0)
+BOLD = Tactic(uses_predictor=True, initial_mu=1.0, patience=25, regularisation=1e-3)
+CAREFUL = Tactic(
+    uses_predictor=False, initial_mu=3.0, patience=50, regularisation=1e-2, edge_regularisation=0.02
+)
+LOOSE = Tactic(
+    uses_predictor=True, initial_mu=0.1, patience=25, regularisation=1e-4, edge_regularisation=0.0
+)
 TACTICS = (BOLD, CAREFUL, LOOSE)
-NEARBY = Tactic(predicts=False, first_gap=1e-3, patience=50, give=1e-4)
-"""For a start that is feasible already."""
+"""Predictor-corrector; then a steady reduction of mu; then less regularisation and a smaller mu."""
+NEARBY = Tactic(uses_predictor=False, initial_mu=1e-3, patience=50, regularisation=1e-4)
+"""For a warm start from a feasible point."""
 
 
 def solve(
@@ -28,18 +38,18 @@ def solve(
     most_iterations: int = 300,
     progress: Callable[[Iteration], None] | None = None,
 ) -> ProgrammeResult:
-    """Try each tactic in turn, from the start, for at most so many iterations each.
+    """Try each tactic in turn from the same start, each for at most `most_iterations`.
 
-    A try that converges is the last, unless it passed a saddle: there may then be other optima,
-    so the tries go on until two agree on the least cost. Not converging does not show that there
-    is no solution.
+    The first attempt that converges is the answer, unless it met negative curvature. There may then
+    be several local optima, so the attempts go on until two agree on the least cost. Failure to
+    converge does not prove that the problem is infeasible.
 
-    `near` gives the start: the states, and the variables of the same names.
+    `near` is a warm start: its states are used, and its variables where the names match.
     """
-    system = NewtonSystem(Standard(programme, near))
+    system = NewtonSystem(StandardForm(programme, near))
     best: CentralPath | None = None
     history: list[Iteration] = []
-    with np.errstate(all="ignore"):  # A try that overflows is given up.
+    with np.errstate(all="ignore"):  # An attempt that overflows is abandoned.
         for tactic in tactics:
             path = CentralPath(system, tactic, progress)
             converged = system.form.consistent and path.follow(most_iterations)
@@ -55,13 +65,13 @@ def solve(
 def _result(
     system: NewtonSystem, point: Point, converged: bool, history: tuple[Iteration, ...]
 ) -> ProgrammeResult:
-    """The point in the programme's own names and units."""
+    """The solution and its multipliers, unscaled and under the programme's own names."""
     form, unknowns = system.form, point.unknowns
     programme, unit = form.programme, form.cost_unit
     system.evaluate(unknowns)
     system.linearise(point)
     held = np.bincount(
-        form.bounded, -form.sign * point.price[system.limits : system.count], len(unknowns)
+        form.bounded, -form.sign * point.multiplier[system.limits : system.count], len(unknowns)
     )
     bound_prices = unit * np.where(form.movable, held, system.gradient)
 
@@ -89,6 +99,6 @@ def _result(
         states=form.states(unknowns).copy(),
         state_prices=form.states(bound_prices).copy(),
         balance_prices=form.balances(unknowns) * (unit / form.base),
-        limit_prices=point.price[: system.limits] * unit,
+        limit_prices=point.multiplier[: system.limits] * unit,
         history=history,
     )

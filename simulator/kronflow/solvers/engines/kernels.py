@@ -1,4 +1,8 @@
-"""The interior point's loops over variables and inequalities, compiled."""
+"""The interior point's loops over variables and inequalities, compiled.
+
+G is the Jacobian of the inequalities: first the limits, then the bounds. `newton_system.py` defines
+the other symbols.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ def accumulate(total: Floats, to: Ints, weights: Floats, values: Floats, source:
 def add_gradients(
     total: Floats, amounts: Floats, ends: Ints, gradients: Floats, bounded: Ints, sign: Floats
 ) -> None:
-    """total += G' amounts, where G has the gradients of the limits and then of the bounds."""
+    """total += G' amounts."""
     limits = len(gradients)
     for k in range(limits):
         near, far, amount = 4 * ends[k, 0], 4 * ends[k, 1], amounts[k]
@@ -33,24 +37,29 @@ def add_gradients(
 
 @kernel
 def along_gradients(
-    rise: Floats, step: Floats, ends: Ints, gradients: Floats, bounded: Ints, sign: Floats
+    constraint_change: Floats,
+    step: Floats,
+    ends: Ints,
+    gradients: Floats,
+    bounded: Ints,
+    sign: Floats,
 ) -> None:
-    """rise = G step."""
+    """constraint_change = G step."""
     limits = len(gradients)
     for k in range(limits):
         near, far = 4 * ends[k, 0], 4 * ends[k, 1]
-        rise[k] = (gradients[k, 0] * step[near] + gradients[k, 1] * step[near + 1]) + (
+        constraint_change[k] = (gradients[k, 0] * step[near] + gradients[k, 1] * step[near + 1]) + (
             gradients[k, 2] * step[far] + gradients[k, 3] * step[far + 1]
         )
     for k in range(len(bounded)):
-        rise[limits + k] = sign[k] * step[bounded[k]]
+        constraint_change[limits + k] = sign[k] * step[bounded[k]]
 
 
 @kernel
 def condense_limits(
     values: Floats, weights: Floats, ends: Ints, gradients: Floats, coupling: Ints
 ) -> None:
-    """Add weight g g' of each limit to the blocks of its edge."""
+    """Add w g g' of each limit, whose gradient is g, to the blocks of its edge."""
     for k in range(len(gradients)):
         near, far, edge = ends[k, 0], ends[k, 1], coupling[k]
         g = (gradients[k, 0], gradients[k, 1], gradients[k, 2], gradients[k, 3])
@@ -63,40 +72,50 @@ def condense_limits(
 
 
 @kernel
-def gives(give: Floats, gradients: Floats, least: float, per_square: float) -> None:
+def limit_regularisation(
+    regularisation: Floats, gradients: Floats, least: float, per_square: float
+) -> None:
+    """The dual regularisation of each limit, which grows with its squared gradient."""
     for k in range(len(gradients)):
         square = gradients[k, 0] ** 2 + gradients[k, 1] ** 2 + gradients[k, 3] ** 2
-        give[k] = least + per_square * square
+        regularisation[k] = least + per_square * square
 
 
 @kernel
-def pull(
-    pulls: Floats, target: Floats, room: Floats, price: Floats, error: Floats, per_room: Floats
+def multiplier_shifts(
+    shifts: Floats,
+    target: Floats,
+    slack: Floats,
+    multiplier: Floats,
+    error: Floats,
+    inverse_slack: Floats,
 ) -> None:
-    """The change of each inequality's price that would meet its target if nothing else moved."""
-    for k in range(len(pulls)):
-        pulls[k] = (target[k] + price[k] * (error[k] - room[k])) * per_room[k]
+    """u: the change of each multiplier that would reach its target of s z if dx were zero."""
+    for k in range(len(shifts)):
+        shifts[k] = (target[k] + multiplier[k] * (error[k] - slack[k])) * inverse_slack[k]
 
 
 @kernel
-def recentre(aim: Floats, room: Floats, price: Floats, low: float, high: float) -> None:
-    """Shift each aim by what would bring its room times its price between `low` and `high`."""
-    for k in range(len(aim)):
-        gap = room[k] * price[k]
-        aim[k] += max(min(max(gap, low), high) - gap, -high)
+def recentre(targets: Floats, slack: Floats, multiplier: Floats, low: float, high: float) -> None:
+    """Gondzio's correction: shift each target by what brings s z between `low` and `high`."""
+    for k in range(len(targets)):
+        gap = slack[k] * multiplier[k]
+        targets[k] += max(min(max(gap, low), high) - gap, -high)
 
 
 @kernel
-def follow(room: Floats, price: Floats, error: Floats, weights: Floats, give: Floats) -> None:
-    """Turn rises and pulls into the changes of rooms and of prices, in place."""
-    for k in range(len(room)):
-        price[k] += weights[k] * room[k]
-        room[k] = give[k] * price[k] - error[k] - room[k]
+def recover_step(
+    slack: Floats, multiplier: Floats, error: Floats, weights: Floats, regularisation: Floats
+) -> None:
+    """In place: turn G dx in `slack` into ds, and u in `multiplier` into dz."""
+    for k in range(len(slack)):
+        multiplier[k] += weights[k] * slack[k]
+        slack[k] = regularisation[k] * multiplier[k] - error[k] - slack[k]
 
 
 @kernel
-def reach(values: Floats, changes: Floats) -> float:
-    """The multiple of the changes at which the first of these positive values is zero."""
+def max_step(values: Floats, changes: Floats) -> float:
+    """The ratio test: the step length at which the first of these positive values is zero."""
     used = 1e-300
     for k in range(len(values)):
         if -changes[k] > used * values[k]:
@@ -105,40 +124,48 @@ def reach(values: Floats, changes: Floats) -> float:
 
 
 @kernel
-def weigh(weights: Floats, per_room: Floats, room: Floats, price: Floats, give: Floats) -> None:
+def barrier_weights(
+    weights: Floats,
+    inverse_slack: Floats,
+    slack: Floats,
+    multiplier: Floats,
+    regularisation: Floats,
+) -> None:
+    """w = z / (s + regularisation z), and one over that denominator."""
     for k in range(len(weights)):
-        per_room[k] = 1 / (room[k] + give[k] * price[k])
-        weights[k] = price[k] * per_room[k]
+        inverse_slack[k] = 1 / (slack[k] + regularisation[k] * multiplier[k])
+        weights[k] = multiplier[k] * inverse_slack[k]
 
 
 @kernel
 def gap_after(
     second_order: Floats,
-    room: Floats,
-    price: Floats,
-    room_change: Floats,
-    price_change: Floats,
+    slack: Floats,
+    multiplier: Floats,
+    slack_change: Floats,
+    multiplier_change: Floats,
     primal: float,
     dual: float,
 ) -> float:
-    """The gap after a step of these lengths. Also finds the product of each pair of changes."""
+    """The duality gap after a step of these lengths. Also fills `second_order` with ds dz."""
     gap = 0.0
-    for k in range(len(room)):
-        wider, dearer = primal * room_change[k], dual * price_change[k]
-        second_order[k] = wider * dearer
-        gap += (room[k] + wider) * (price[k] + dearer)
+    for k in range(len(slack)):
+        ds, dz = primal * slack_change[k], dual * multiplier_change[k]
+        second_order[k] = ds * dz
+        gap += (slack[k] + ds) * (multiplier[k] + dz)
     return gap
 
 
 @kernel
-def move(unknowns: Floats, step: Floats, is_price: Bools, primal: float, dual: float) -> None:
+def move(unknowns: Floats, step: Floats, is_multiplier: Bools, primal: float, dual: float) -> None:
+    """Take a step: of length `dual` in the multipliers, and `primal` in the other unknowns."""
     for k in range(len(unknowns)):
-        unknowns[k] += (dual if is_price[k] else primal) * step[k]
+        unknowns[k] += (dual if is_multiplier[k] else primal) * step[k]
 
 
 @kernel
 def largest(values: Floats, scales: Floats) -> float:
-    """Of the scaled values' sizes; infinite if one is not a number."""
+    """The infinity norm of the scaled values. It is infinite if one of them is NaN."""
     found = 0.0
     for k in range(len(scales)):
         size = abs(values[k] * scales[k])

@@ -1,6 +1,6 @@
-"""4x4 blocks and their rows as values in vector registers, for compiled code.
+"""SIMD operations on 4x4 blocks and their rows, for compiled code.
 
-numba leaves such short loops scalar. These few operations hand them to LLVM as vectors, which it
+numba does not vectorise such short loops. These operations hand them to LLVM as vectors, which it
 maps to whatever the processor has. Arrays must be contiguous float64, and nothing is checked.
 """
 

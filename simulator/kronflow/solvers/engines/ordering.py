@@ -1,4 +1,4 @@
-"""The order in which to eliminate a graph's nodes."""
+"""A fill-reducing order in which to eliminate a graph's nodes."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def elimination_places(size: int, edges: Ints, last: Ints | None = None) -> tupl
 
 
 def postordered(places: Ints, edges: Ints) -> tuple[Ints, Ints]:
-    """The same factors, with each subtree in consecutive places, near the columns it updates."""
+    """An order with the same fill in which each subtree is contiguous, and its elimination tree."""
     size = len(places)
     parent = elimination_tree(*earlier_neighbours(size, places[edges]))
     moved = _postorder(parent)
@@ -39,11 +39,14 @@ def postordered(places: Ints, edges: Ints) -> tuple[Ints, Ints]:
     return moved[places], new_parent
 
 
-def ties_in_order(nodes: int, size: int, given: Ints, joined: Ints, is_leaf: Bools) -> Ints:
-    """The rows that tie the separate parts of a graph together, by the last node that they touch.
+def coupling_rows_in_order(
+    nodes: int, size: int, given: Ints, joined: Ints, is_leaf: Bools
+) -> Ints:
+    """The rows that couple separate parts of a graph, sorted by the last node that they touch.
 
-    Minimum degree would take them first, and so join each part to ever more distant ones. Taken
-    last and in this order, a chain of periods costs the same for each period.
+    Ramp limits, for example, couple the networks of successive periods. Minimum degree would
+    eliminate such rows first, and so join each period to ever more distant ones. Eliminated last
+    and in this order, they cost the same in each period.
     """
     row, other = joined[::-1, joined[1] >= nodes]
     at_node = other < nodes
@@ -52,8 +55,8 @@ def ties_in_order(nodes: int, size: int, given: Ints, joined: Ints, is_leaf: Boo
     np.maximum.at(latest, row[at_node], other[at_node])
     np.minimum.at(least, chain[row[at_node]], part[other[at_node]])
     np.maximum.at(most, chain[row[at_node]], part[other[at_node]])
-    ties = np.flatnonzero((least < most)[chain] & (latest >= 0) & ~is_leaf)
-    return ties[np.argsort(latest[ties], kind="stable")]
+    coupling = np.flatnonzero((least < most)[chain] & (latest >= 0) & ~is_leaf)
+    return coupling[np.argsort(latest[coupling], kind="stable")]
 
 
 def _components(size: int, edges: Ints) -> Ints:
@@ -62,7 +65,7 @@ def _components(size: int, edges: Ints) -> Ints:
 
 
 def _minimum_degree(size: int, edges: Ints) -> Ints:
-    """SuperLU's multiple minimum degree, from a factorisation that drops all that it can."""
+    """SuperLU's multiple minimum degree order, from an incomplete LU that keeps almost nothing."""
     nodes = np.arange(size)
     keys = np.sort(
         np.concatenate([np.minimum(*edges) * size + np.maximum(*edges), nodes * (size + 1)])

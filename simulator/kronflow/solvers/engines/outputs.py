@@ -49,18 +49,18 @@ def _segments(unit: int, kinks: Floats, slopes: Floats, low: float, high: float)
 
     The outer two reach past the unit's range, so that the price of a limit is the output's alone.
     """
-    reach = 0.1 * max(high - low, kinks[-1] - kinks[0], np.abs(kinks).max()) or 1.0
+    overhang = 0.1 * max(high - low, kinks[-1] - kinks[0], np.abs(kinks).max()) or 1.0
     table = np.zeros((5, len(slopes)))
     table[0], table[3], table[4, 0] = unit, slopes, kinks[0]
-    table[1, 0] = min(low - kinks[0], 0) - reach
-    table[2, 1:] = np.diff(kinks, append=max(high, kinks[-1]) + reach)
+    table[1, 0] = min(low - kinks[0], 0) - overhang
+    table[2, 1:] = np.diff(kinks, append=max(high, kinks[-1]) + overhang)
     return table
 
 
 def _add_segments(
     programme: Programme, name: str, outputs: Ints, hours: Floats, table: Floats
 ) -> None:
-    """output = its first kink + the sum of its segments, which convex costs fill in order."""
+    """output = its first breakpoint + the sum of its segments, which convex costs fill in order."""
     unit, low, high, slope, origin = table
     units, owner = np.unique(unit.astype(np.intp), return_inverse=True)
     periods = np.arange(len(outputs))[:, None]

@@ -1,4 +1,12 @@
-"""One try of the interior point: along the central path, from the start to the finish."""
+"""One attempt of the interior-point method: follow the central path until the gap closes.
+
+Each inequality c(x) <= 0 has a slack s and a multiplier z. An iteration takes a Newton step on
+
+    grad f + A' y + G' z = 0,    h(x) = 0,    c(x) + s = 0,    s z = sigma mu
+
+where A and G are the Jacobians of h and c, the duality gap is s'z, mu is the mean of s z, and sigma
+is the centring parameter. Primal and dual step lengths follow the fraction-to-boundary rule.
+"""
 
 from __future__ import annotations
 
@@ -10,58 +18,62 @@ import numpy as np
 
 from kronflow.model.types import Floats
 from kronflow.solvers.engines import kernels
-from kronflow.solvers.engines.finish import finish
 from kronflow.solvers.engines.newton_system import NewtonSystem, Point
+from kronflow.solvers.engines.polishing import polish
 from kronflow.solvers.engines.programme import Iteration
 
-_GAP = 1e-8
-"""Of the cost: where the finish is first tried."""
-_LAST_GAP = 1e-12
+_POLISH_GAP = 1e-8
+"""The duality gap, relative to the cost, at which polishing is first tried."""
+_SMALLEST_GAP = 1e-12
 
 
 @dataclass(frozen=True)
 class Tactic:
-    """How one try approaches the solution."""
+    """The parameters of one attempt."""
 
-    predicts: bool
-    """Mehrotra's predictor and corrector, or else a fixed share of the gap as the target."""
-    first_gap: float
-    """Each inequality's room times its price, at the start."""
+    uses_predictor: bool
+    """Whether sigma comes from Mehrotra's predictor. Otherwise it is fixed."""
+    initial_mu: float
+    """The product of each slack and its multiplier at the start."""
     patience: int
-    """The iterations without progress after which the try is given up."""
-    give: float
-    """The mismatch that a step may leave for each unit that a price moves, while the gap is wide.
+    """The number of iterations without progress after which the attempt is abandoned."""
+    regularisation: float
+    """The dual regularisation of the equalities, in proportion to mu.
 
-    Without it, balances that the bounds do not yet allow drive the prices up and the steps to zero.
+    Without it, balances that the bounds do not yet allow drive the multipliers up and the step
+    lengths to zero.
     """
-    edge_stiffness: float = 2.0
-    """Off a saddle: the curvature added along the edges, for each unit added at the nodes."""
+    edge_regularisation: float = 2.0
+    """In an inertia correction: the curvature added along edges, per unit added at the nodes."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Direction:
     unknowns: Floats
-    room: Floats
-    price: Floats
-    primal_reach: float
-    dual_reach: float
-    """The multiples at which the first room and the first price would be zero."""
+    slack: Floats
+    multiplier: Floats
+    max_primal: float
+    max_dual: float
+    """The step lengths at which the first slack and the first multiplier reach zero."""
 
     def lengths(self, share: float = 1.0) -> tuple[float, float]:
-        return min(share * self.primal_reach, 1.0), min(share * self.dual_reach, 1.0)
+        return min(share * self.max_primal, 1.0), min(share * self.max_dual, 1.0)
 
 
 class CentralPath:
-    """Where limits may be exceeded, each has a second inequality, after all the others: its room
-    is the excess, and its price is what the limit's own price leaves of the penalty.
+    """The iterations of one attempt.
+
+    If limits may be exceeded at a penalty, each limit gains an inequality excess >= 0, listed after
+    all the others. Its slack is the excess, and its multiplier is the penalty less the limit's own
+    multiplier.
     """
 
     infeasibility: float
     limit_error: float
     dual_error: float
     gap: float
-    level: float
-    turnover: float
+    dual_scale: float
+    cost_magnitude: float
     on_saddle = False
 
     def __init__(
@@ -71,35 +83,37 @@ class CentralPath:
         unknowns = form.start.copy()
         form.balances(unknowns)[:, 0] = 1.0
         system.evaluate(unknowns)
-        room = -system.values
+        slack = -system.values
         if form.equations:
-            room[: system.limits] = np.maximum(room[: system.limits], form.equations.limit_room)
-        price, self.penalty = tactic.first_gap / room, form.excess_price
+            slack[: system.limits] = np.maximum(slack[: system.limits], form.equations.limit_scale)
+        multiplier, self.penalty = tactic.initial_mu / slack, form.excess_price
         if self.penalty:
             limits = slice(system.limits)
-            price[limits] = np.minimum(price[limits], self.penalty / 2)
-            excess = np.maximum(system.values[limits], 0) + tactic.first_gap / self.penalty
-            room, price = np.append(room, excess), np.append(price, self.penalty - price[limits])
-        self.point = Point(unknowns, room, price)
-        system.begin(tactic.edge_stiffness)
+            multiplier[limits] = np.minimum(multiplier[limits], self.penalty / 2)
+            excess = np.maximum(system.values[limits], 0) + tactic.initial_mu / self.penalty
+            slack = np.append(slack, excess)
+            multiplier = np.append(multiplier, self.penalty - multiplier[limits])
+        self.point = Point(unknowns, slack, multiplier)
+        system.begin(tactic.edge_regularisation)
         self.history: list[Iteration] = []
         self.progress, self.met_saddle, self.cost = progress, False, np.inf
-        self.damping, self.length, self.before = 0.0, 0.0, np.inf
-        self.count = max(len(room), 1)
-        self.per_room, self.weights = np.empty((2, system.count))
+        self.damping, self.step_length, self.last_infeasibility = 0.0, 0.0, np.inf
+        self.count = max(len(slack), 1)
+        self.inverse_slack, self.weights = np.empty((2, system.count))
 
     def follow(self, most_iterations: int) -> bool:
+        """Iterate until convergence, which returns True, or until progress stops."""
         system, point = self.system, self.point
-        wanted_gap, fallback = _GAP, None
-        self.least_infeasibility = self.least_gap = self.least_cost = np.inf
-        self.waited = 0.0
+        wanted_gap, fallback = _POLISH_GAP, None
+        self.best_infeasibility = self.best_gap = self.best_cost = np.inf
+        self.stalled_for = 0.0
         for _ in range(most_iterations):
             self._measure()
             self._record()
-            size = max(self.turnover, (1e-2 + 1e-4 * self.count) * system.form.least_level)
+            size = max(self.cost_magnitude, (1e-2 + 1e-4 * self.count) * system.form.min_dual_scale)
             if self.dual_error < 1e-5 and self.gap < wanted_gap * size and self._is_feasible():
-                if finished := finish(system, point):
-                    self.point = finished
+                if polished := polish(system, point):
+                    self.point = polished
                     self.infeasibility, self.gap = np.abs(system.mismatch).max(), 0.0
                     self._record()
                     return True
@@ -107,56 +121,62 @@ class CentralPath:
                 self._measure()
                 fallback = point.copy() if self.infeasibility < 1e-8 else fallback
                 wanted_gap = min(wanted_gap, self.gap / size) / 30
-                if wanted_gap < _LAST_GAP and fallback:
+                if wanted_gap < _SMALLEST_GAP and fallback:
                     break
-            if self._is_lost() or not self._advance(0.1 * wanted_gap * size / self.count):
+            if self._has_stalled() or not self._advance(0.1 * wanted_gap * size / self.count):
                 break
-        if fallback:  # Optimal within the tolerances, though a hair inside the bounds that bind.
-            fallback.price[fallback.price < fallback.room * self.level] = 0.0
+        if fallback:  # Optimal within the tolerances, but not exactly on its active bounds.
+            fallback.multiplier[fallback.multiplier < fallback.slack * self.dual_scale] = 0.0
             self.point = fallback
         return fallback is not None
 
     def _is_feasible(self) -> bool:
-        """Nearly so. Beside a branch of next to no impedance, rounding alone leaves more."""
+        """Within 1e-6, plus the rounding error beside a branch of nearly zero impedance."""
         if self.infeasibility < 1e-6:
             return True
         mismatch = (np.abs(self.system.mismatch) - self.system.rounding()).max()
         return bool(mismatch < 1e-6 and self.limit_error < 1e-6)
 
-    def _is_lost(self) -> bool:
-        self.waited += 0.4 if self.on_saddle and self.level < 30 else 1.0
-        if self.infeasibility < 0.6 * self.least_infeasibility:
-            self.least_infeasibility, self.waited = self.infeasibility, 0
-        if self.gap < 0.6 * self.least_gap:
-            self.least_gap, self.waited = self.gap, 0
-        descends = self.on_saddle and self.cost < self.least_cost - 1e-7 * abs(self.cost)
+    def _has_stalled(self) -> bool:
+        """Whether infeasibility, gap and cost have all failed to improve for too long."""
+        self.stalled_for += 0.4 if self.on_saddle and self.dual_scale < 30 else 1.0
+        if self.infeasibility < 0.6 * self.best_infeasibility:
+            self.best_infeasibility, self.stalled_for = self.infeasibility, 0
+        if self.gap < 0.6 * self.best_gap:
+            self.best_gap, self.stalled_for = self.gap, 0
+        descends = self.on_saddle and self.cost < self.best_cost - 1e-7 * abs(self.cost)
         if descends and self.infeasibility < 1e-2:
-            self.least_cost, self.waited = self.cost, 0
-        finite = self.infeasibility + self.gap < np.inf and self.level < 1e10
-        # Prices far above the costs, and still no progress, are the mark of limits that conflict.
-        strained = self.level > 30 and self.system.form.equations and self.infeasibility > 1e-5
-        return not finite or self.waited > self.tactic.patience // (4 if strained else 1)
+            self.best_cost, self.stalled_for = self.cost, 0
+        finite = self.infeasibility + self.gap < np.inf and self.dual_scale < 1e10
+        # Multipliers far above the costs, with no progress, suggest that the limits conflict.
+        conflicting = (
+            self.dual_scale > 30 and self.system.form.equations and self.infeasibility > 1e-5
+        )
+        return not finite or self.stalled_for > self.tactic.patience // (4 if conflicting else 1)
 
     def _measure(self) -> None:
+        """Linearise at the present point, and find its primal, dual and complementarity errors."""
         system, point = self.system, self.point
         system.linearise(point)
-        self.error, self.turnover = system.values + point.room[: system.count], system.turnover
+        self.error = system.values + point.slack[: system.count]
+        self.cost_magnitude = system.cost_magnitude
         if self.penalty:
-            self.error[: system.limits] -= point.room[system.count :]
-            self.turnover += self.penalty * float(point.room[system.count :].sum())
-        self.gap = float(point.room @ point.price)
-        self.limit_error = kernels.largest(self.error, system.per_size) / 100
-        mismatch, dual_error, self.level = system.errors(point.unknowns)
+            self.error[: system.limits] -= point.slack[system.count :]
+            self.cost_magnitude += self.penalty * float(point.slack[system.count :].sum())
+        self.gap = float(point.slack @ point.multiplier)
+        self.limit_error = kernels.largest(self.error, system.error_scale) / 100
+        mismatch, dual_error, self.dual_scale = system.errors(point.unknowns)
         self.infeasibility = max(mismatch, self.limit_error)
-        self.dual_error = dual_error / self.level
+        self.dual_error = dual_error / self.dual_scale
 
     def _record(self) -> None:
         form, unknowns = self.system.form, self.point.unknowns
         if form.nodes:
-            price = form.balances(unknowns)[form.programme.priced_nodes, 0].mean() / form.base
+            mean_price = form.balances(unknowns)[form.programme.priced_nodes, 0].mean() / form.base
         else:
             first = form.kept_rows < next((rows.size for rows in form.programme.rows.values()), 0)
-            price = -(unknowns[form.row_slot] / form.row_unit)[first].sum() / max(first.sum(), 1)
+            prices = -(unknowns[form.row_slot] / form.row_unit)[first]
+            mean_price = prices.sum() / max(len(prices), 1)
         unit = form.cost_unit
         self.cost = self.system.cost * unit
         if self.penalty:
@@ -166,104 +186,127 @@ class CentralPath:
             self.cost,
             float(self.infeasibility * form.base),
             self.gap * unit,
-            float(price * unit),
+            float(mean_price * unit),
             -float(form.balances(self.system.mismatch)[:, 0].sum()) * form.base,
         )
         self.history.append(iteration)
         if self.progress:
             self.progress(iteration)
 
-    def _advance(self, least_target: float) -> bool:
+    def _advance(self, min_mu: float) -> bool:
+        """Take one step. False if the KKT matrix cannot be factorised."""
         system, point, form = self.system, self.point, self.system.form
-        self.give = system.give()
+        self.regularisation = system.regularisation()
         if self.penalty:
-            self.excess_give = point.room[system.count :] / point.price[system.count :]
-            self.give[: system.limits] += self.excess_give
-        kernels.weigh(self.weights, self.per_room, point.room, point.price, self.give)
-        mean_gap = self.gap / self.count
-        self._adapt_damping(mean_gap)
-        if not system.factorise(self.weights, self.damping, self.tactic.give * min(mean_gap, 1.0)):
+            self.excess_regularisation = (
+                point.slack[system.count :] / point.multiplier[system.count :]
+            )
+            self.regularisation[: system.limits] += self.excess_regularisation
+        kernels.barrier_weights(
+            self.weights, self.inverse_slack, point.slack, point.multiplier, self.regularisation
+        )
+        mu = self.gap / self.count
+        self._adapt_damping(mu)
+        if not system.factorise(
+            self.weights, self.damping, self.tactic.regularisation * min(mu, 1.0)
+        ):
             return False
         # Near the end, rounding alone can spoil the inertia.
-        self.on_saddle = bool(
-            form.equations and system.convexified and mean_gap > 30 * least_target
-        )
+        self.on_saddle = bool(form.equations and system.inertia_correction and mu > 30 * min_mu)
         self.met_saddle |= self.on_saddle
-        way = self._choose_direction(mean_gap, least_target)
-        primal, dual = way.lengths(min(max(0.99, 1 - mean_gap), 0.999))
+        direction = self._choose_direction(mu, min_mu)
+        primal, dual = direction.lengths(min(max(0.99, 1 - mu), 0.999))
         if form.equations:
-            primal = min(primal, form.equations.longest_step(form.states(way.unknowns)))
-        self.length = primal
-        kernels.move(point.unknowns, way.unknowns, form.is_price, primal, dual)
-        point.room += primal * way.room
-        point.price += dual * way.price
+            primal = min(primal, form.equations.longest_step(form.states(direction.unknowns)))
+        self.step_length = primal
+        kernels.move(point.unknowns, direction.unknowns, form.is_multiplier, primal, dual)
+        point.slack += primal * direction.slack
+        point.multiplier += dual * direction.multiplier
         system.evaluate(point.unknowns)
-        room = point.room[: system.limits]
-        np.maximum(room, -system.values[: system.limits], out=room)
+        slack = point.slack[: system.limits]
+        np.maximum(slack, -system.values[: system.limits], out=slack)
         return True
 
-    def _adapt_damping(self, mean_gap: float) -> None:
-        """Near the end, long steps among ties gain nothing, and keep upsetting the balances."""
-        upset = self.infeasibility > max(max(2 * (1 - self.length), 0.5) * self.before, 1e-7)
-        if upset and mean_gap < 1e-7 * self.level and self.system.form.equations:
-            self.damping = min(max(10 * self.damping, 1e-7 * self.level), 1e-3 * self.level)
+    def _adapt_damping(self, mu: float) -> None:
+        """Damp the step when infeasibility grows near the optimum.
+
+        Where the optimum is not unique, long steps gain no cost and keep disturbing the balances.
+        """
+        expected = max(2 * (1 - self.step_length), 0.5) * self.last_infeasibility
+        worsened = self.infeasibility > max(expected, 1e-7)
+        if worsened and mu < 1e-7 * self.dual_scale and self.system.form.equations:
+            self.damping = min(
+                max(10 * self.damping, 1e-7 * self.dual_scale), 1e-3 * self.dual_scale
+            )
         else:
             self.damping /= 2
-        self.before = self.infeasibility
+        self.last_infeasibility = self.infeasibility
 
-    def _choose_direction(self, mean_gap: float, least_target: float) -> _Direction:
+    def _choose_direction(self, mu: float, min_mu: float) -> _Direction:
+        """Mehrotra's predictor-corrector direction, or a plain centred one."""
         point = self.point
         self.accuracy = 1e-4 * min(max(self.infeasibility, 1e-8), 1e-2)
-        if self.on_saddle:  # A gap closed on the way off it would leave no room to move.
-            settled = self.infeasibility < 1e-3 and self.dual_error < 1e-3 and self.length > 0.9
-            kept = 0.6 if settled else 0.8 if mean_gap > 1e-2 else 1.0
-            least_target = max(least_target, kept * mean_gap)
-        if not self.tactic.predicts:
-            return self._centred(max(0.15 * mean_gap, least_target), 0.0)
-        guess = self._direction(np.zeros(len(point.room)), np.inf)
-        primal, dual = guess.lengths()
-        second_order = np.empty(len(point.room))
-        gap = kernels.gap_after(
-            second_order, point.room, point.price, guess.room, guess.price, primal, dual
-        )
-        centring = min(max((gap / self.gap) ** 2, 0.01), 1.0) if self.gap else 0.0
-        target = max(centring * mean_gap, least_target)
-        way = self._centred(target, second_order)
-        # The safeguard: drop the second-order term where it has done harm.
-        return way if min(way.lengths()) > 0.5 * min(primal, dual) else self._centred(target, 0.0)
+        if self.on_saddle:  # Keep mu up, or the slacks become too small to leave the saddle.
+            nearly_converged = (
+                self.infeasibility < 1e-3 and self.dual_error < 1e-3 and self.step_length > 0.9
+            )
+            kept = 0.6 if nearly_converged else 0.8 if mu > 1e-2 else 1.0
+            min_mu = max(min_mu, kept * mu)
+        if not self.tactic.uses_predictor:
+            return self._centred(max(0.15 * mu, min_mu), 0.0)
+        affine = self._direction(np.zeros(len(point.slack)), np.inf)
+        primal, dual = affine.lengths()
+        second_order = np.empty(len(point.slack))
+        pairs = point.slack, point.multiplier, affine.slack, affine.multiplier
+        gap = kernels.gap_after(second_order, *pairs, primal, dual)
+        sigma = min(max((gap / self.gap) ** 2, 0.01), 1.0) if self.gap else 0.0
+        target = max(sigma * mu, min_mu)
+        direction = self._centred(target, second_order)
+        # Drop the corrector's second-order term if it has shortened the step too much.
+        if min(direction.lengths()) > 0.5 * min(primal, dual):
+            return direction
+        return self._centred(target, 0.0)
 
     def _centred(self, target: float, second_order: Floats | float) -> _Direction:
-        """The direction to the target, with Gondzio's corrections where its step is short."""
+        """The direction to s z = target, with Gondzio's centrality corrections if it is short."""
         point = self.point
-        aim = np.subtract(target, second_order, out=np.empty(len(point.room)))
-        way = self._direction(aim, self.accuracy)
+        targets = np.subtract(target, second_order, out=np.empty(len(point.slack)))
+        direction = self._direction(targets, self.accuracy)
         for _ in range(2):
-            primal, dual = way.lengths()
+            primal, dual = direction.lengths()
             if min(primal, dual) > 0.5:
                 break
-            room = point.room + min(1.5 * primal + 0.15, 1.0) * way.room
-            price = point.price + min(1.5 * dual + 0.15, 1.0) * way.price
-            kernels.recentre(aim, room, price, target / 10, target * 10)
-            corrected = self._direction(aim, self.accuracy)
+            slack = point.slack + min(1.5 * primal + 0.15, 1.0) * direction.slack
+            multiplier = point.multiplier + min(1.5 * dual + 0.15, 1.0) * direction.multiplier
+            kernels.recentre(targets, slack, multiplier, target / 10, target * 10)
+            corrected = self._direction(targets, self.accuracy)
             if prod(corrected.lengths()) < 1.05 * primal * dual:
                 break
-            way = corrected
-        return way
+            direction = corrected
+        return direction
 
     def _direction(self, target: Floats, accuracy: float) -> _Direction:
-        """Newton's direction to where each room times its price is its target."""
+        """The Newton direction to s z = target, solved to this accuracy."""
         point, system, error = self.point, self.system, self.error
         if self.penalty:
-            excess, spare = point.room[system.count :], point.price[system.count :]
-            growth, error = target[system.count :] / spare - excess, error.copy()
-            error[: system.limits] -= growth
-        price = np.empty(system.count)
-        kernels.pull(price, target, point.room, point.price, error, self.per_room)
-        step, room = system.step(price, accuracy)
-        kernels.follow(room, price, error, self.weights, self.give)
+            excess = point.slack[system.count :]
+            excess_multiplier = point.multiplier[system.count :]
+            excess_change, error = target[system.count :] / excess_multiplier - excess, error.copy()
+            error[: system.limits] -= excess_change
+        multiplier = np.empty(system.count)
+        kernels.multiplier_shifts(
+            multiplier, target, point.slack, point.multiplier, error, self.inverse_slack
+        )
+        step, slack = system.step(multiplier, accuracy)
+        kernels.recover_step(slack, multiplier, error, self.weights, self.regularisation)
         if self.penalty:
-            rise = price[: system.limits]
-            room, price = np.append(room, growth + self.excess_give * rise), np.append(price, -rise)
+            dz = multiplier[: system.limits]
+            slack = np.append(slack, excess_change + self.excess_regularisation * dz)
+            multiplier = np.append(multiplier, -dz)
         return _Direction(
-            step, room, price, kernels.reach(point.room, room), kernels.reach(point.price, price)
+            step,
+            slack,
+            multiplier,
+            kernels.max_step(point.slack, slack),
+            kernels.max_step(point.multiplier, multiplier),
         )

@@ -1,14 +1,18 @@
-"""A programme of named blocks, for the interior point.
+"""A nonlinear programme of named blocks, for the interior-point method.
 
     minimise    the sum over variables of  c1 x + c2 x^2 + c3 x^3 + exp e^(rate x)
     subject to  low <= x <= high
                 low <= rows(x) <= high
-                needs(states) = supplies(x)     two balances at each node of the equations
+                demand(states) = supply(x)      two balances at each node of the equations
                 limits(states) <= 0             each on an edge of the equations
                 low <= states <= high
 
-Every price of a bound or a row is the rise in cost for each unit that the bound rises: positive
-on a lower bound that binds, negative on an upper, and zero otherwise.
+In an AC OPF the states are the voltage angles and magnitudes, the balances are the nodal balances
+of active and reactive power, and the limits are the branch limits.
+
+A price is a Lagrange multiplier in the caller's units. That of a bound or a row is the rise in cost
+for each unit that the bound rises: positive on an active lower bound, negative on an active upper
+bound, and zero otherwise.
 """
 
 from __future__ import annotations
@@ -27,8 +31,9 @@ from kronflow.model.types import Floats, Ints
 class NonlinearPart(Protocol):
     """The nonlinear part: a graph whose nodes each have two states and two balances.
 
-    Needs are in per unit of the programme's `base`. States and limits should be of order one. A
-    state that is not wanted is pinned by equal bounds, and such a balance is left at zero.
+    A node's demand is what its balance must be supplied with, in per unit of the programme's
+    `base`. States and limits should be of order one. Fix an unused state by equal bounds, and leave
+    an unused balance at zero.
     """
 
     low: Floats
@@ -39,26 +44,28 @@ class NonlinearPart(Protocol):
     """Shape (2, edges). Parallel edges are allowed, loops are not."""
     limit_edge: Ints
     """By limit: the edge on whose two nodes it depends."""
-    limit_room: Floats
-    """By limit: an ample room, to start with and to measure errors against."""
+    limit_scale: Floats
+    """By limit: a typical slack. It is the least initial slack, and the scale of errors."""
 
     def evaluate(self, states: Floats) -> tuple[Floats, Floats]:
-        """The needs, of shape (nodes, 2), and the value of each limit."""
+        """The nodes' demands, of shape (nodes, 2), and the value of each limit."""
 
     def linearise(
         self, prices: Floats, limit_prices: Floats, diagonal: Floats, coupling: Floats
     ) -> Floats:
-        """Add the second derivatives of `prices . needs + limit_prices . limits`, at the states
-        last evaluated, to the 4x4 blocks, which come zeroed.
+        """Add the Hessian of `prices . demands + limit_prices . limits` to the zeroed 4x4 blocks.
 
-        A node's unknowns are its two states and then its two prices, so the Jacobian of the needs
-        is part of this. `diagonal` is by node, with both triangles. `coupling` is by edge: rows
-        of its first node, columns of its second. Returns each limit's gradient, of shape
-        (limits, 4): by the states of its edge's first node, and then of its second.
+        It is taken at the states last evaluated. A node's unknowns are its two states and then its
+        two multipliers, so the Jacobian of the demands is part of this Hessian. `diagonal` is by
+        node, with both triangles. `coupling` is by edge: rows of its first node, columns of its
+        second.
+
+        Returns each limit's gradient, of shape (limits, 4): by the states of its edge's first node,
+        and then of its second.
         """
 
     def longest_step(self, change: Floats) -> float:
-        """The largest multiple of this change of states over which a linear model is of use."""
+        """The longest step along this change of states over which the linearisation is usable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +91,11 @@ class Iteration:
     infeasibility: float
     """The largest error of a balance, row or limit, in the units of the variables."""
     gap: float
-    """What the cost may still fall, once all is feasible."""
+    """The duality gap: how far the cost may still fall, once the point is feasible."""
     mean_price: float
-    """Of the `priced_nodes`' first balances; without equations, of the first block of rows."""
+    """The mean price of balance 0 at `priced_nodes`, or else of the first block of rows."""
     surplus: float = 0.0
-    """The supply less the need, over the nodes' first balances."""
+    """Supply less demand, summed over balance 0 of all nodes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,26 +110,26 @@ class ProgrammeResult:
     states: Floats
     state_prices: Floats
     balance_prices: Floats
-    """The cost of one more unit of need, in the units of the variables. Shape (nodes, 2)."""
+    """The cost of one more unit of demand, in the units of the variables. Shape (nodes, 2)."""
     limit_prices: Floats
-    """The cost saved by a unit more room on each limit; never negative."""
+    """The cost saved by relaxing each limit by one unit. It is never negative."""
     history: tuple[Iteration, ...]
 
 
 class Programme:
     def __init__(self, equations: NonlinearPart | None = None, base: float | None = None) -> None:
-        """`base` is a typical size of the variables. Without equations it can be left to us."""
+        """`base` is a typical size of the variables. Without equations, None estimates it."""
         self.equations, self.base = equations, 1.0 if equations and base is None else base
         self.variables: dict[str, Ints] = {}
         self.rows: dict[str, Ints] = {}
-        """Both hold the numbers of each named block, in its shape."""
+        """Both hold the indices of each named block, in its shape."""
         self.excess_price = 0.0
         """If positive, the limits of the equations may be exceeded, at this cost for each unit of
         the variables (a limit being in per unit). The history's costs include it."""
         self.known_order: Ints | None = None
         """Each node's place in a good order of elimination, if the caller has one already."""
         self.priced_nodes: Ints | slice = slice(None)
-        """Those whose price the history follows."""
+        """The nodes whose mean price the history records."""
         self.variable_count = self.row_count = 0
         self.variable_data = [np.empty((8, 0))]
         self.row_bounds = [np.empty((2, 0))]
@@ -142,7 +149,7 @@ class Programme:
         rate: ArrayLike = 0.0,
         start: ArrayLike = np.nan,
     ) -> Ints:
-        """The numbers of new variables, in the shape to which the arguments broadcast.
+        """The indices of new variables, in the shape to which the arguments broadcast.
 
         The cost must be convex between the bounds, which may be infinite or equal.
         """
@@ -169,7 +176,7 @@ class Programme:
             self.add_term(name, term)
 
     def add_term(self, name: str, term: Term) -> None:
-        """One more term in a block of rows that is already there."""
+        """Add a term to an existing block of rows."""
         numbers = self.rows[name]
         if term.row is None:
             row = numbers.reshape(numbers.shape + (1,) * (np.ndim(term.variables) - numbers.ndim))
@@ -181,7 +188,7 @@ class Programme:
     def supply(
         self, nodes: ArrayLike, balance: int, variables: Ints, weight: ArrayLike = 1.0
     ) -> None:
-        """Let `weight x` meet the need of balance 0 or 1 at these nodes. All three broadcast."""
+        """Add `weight x` to the supply of balance 0 or 1 at these nodes. All three broadcast."""
         slots = 4 * np.asarray(nodes) + 2 + balance
         self.supplies.append(_stacked(slots, variables, weight).reshape(3, -1))
 

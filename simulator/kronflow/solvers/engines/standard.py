@@ -1,8 +1,8 @@
-"""A programme scaled and laid out on the graph, with every row an equality.
+"""A programme in standard form: scaled, laid out on a graph, and with every row an equality.
 
-All unknowns lie in one vector: four to a node, and then the variables. A node of the equations has
-its two states and two prices; a further node has the prices of up to four rows. A row with a range
-gets a variable for its value.
+All unknowns lie in one vector: four for each node, and then the variables. A node of the equations
+holds its two states and two multipliers. Further nodes each hold the multipliers of up to four
+rows. A row with a range gains a slack variable for its value.
 """
 
 from __future__ import annotations
@@ -11,16 +11,20 @@ import numpy as np
 
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.solvers.engines import kernels
-from kronflow.solvers.engines.ordering import elimination_places, postordered, ties_in_order
+from kronflow.solvers.engines.ordering import (
+    coupling_rows_in_order,
+    elimination_places,
+    postordered,
+)
 from kronflow.solvers.engines.programme import Programme, ProgrammeResult
 
-_FAR = 1e8
-"""In per unit: a bound beyond this is none."""
-_NARROW = 1e-11
-"""In per unit: a range below this is a point."""
+_INFINITE_BOUND = 1e8
+"""In per unit: a bound beyond this counts as infinite."""
+_FIXED_WIDTH = 1e-11
+"""In per unit: a variable with a narrower range is fixed."""
 
 
-class Standard:
+class StandardForm:
     def __init__(self, programme: Programme, near: ProgrammeResult | None = None) -> None:
         self.near, self.margin = near, 1e-3 if near else 0.05
         self.programme, self.equations = programme, programme.equations
@@ -35,7 +39,7 @@ class Standard:
         self._scale_costs(np.array(costs), start, high - low)
         row, column, weight, row_low, row_high, row_start = self._scale_rows(start)
 
-        self.ranged = np.flatnonzero(row_high - row_low > _NARROW)
+        self.ranged = np.flatnonzero(row_high - row_low > _FIXED_WIDTH)
         """The rows, among those kept, that have a variable for their value."""
         values = len(low) + np.arange(len(self.ranged))
         slot, supplier, share = np.concatenate(programme.supplies, axis=1)
@@ -48,25 +52,27 @@ class Standard:
         low, high = np.append(low, row_range[0]), np.append(high, row_range[1])
         start = np.append(start, _inside(row_start[self.ranged], *row_range, 5 * self.margin))
 
-        self._lay_out(equation, column, high - low > _NARROW)
+        self._lay_out(equation, column, high - low > _FIXED_WIDTH)
         self.constant = np.zeros(self.first_variable)
-        self.constant[self.row_slot] = -np.where(row_high - row_low > _NARROW, 0.0, row_low)
+        self.constant[self.row_slot] = -np.where(row_high - row_low > _FIXED_WIDTH, 0.0, row_low)
         self._list_unknowns(low, high, start)
 
     def _scale_costs(self, costs: Floats, start: Floats, width: Floats) -> None:
         """Scale the cost so that the mean slope is one."""
         costs[:3] *= self.base ** np.arange(1.0, 4.0)[:, None]
         costs[4] *= self.base
-        self.costly = np.flatnonzero(costs[:4].any(axis=0))
-        self.costs = np.ascontiguousarray(costs[:, self.costly])
-        _, slope, curvature = curve(self.costs, start, self.costly)
-        width = width[self.costly]
-        self.cost_moves = (width > _NARROW).astype(float)
-        sizes = self.cost_moves * np.maximum(np.abs(slope), curvature * np.minimum(width, 1) / 2)
+        self.with_cost = np.flatnonzero(costs[:4].any(axis=0))
+        self.costs = np.ascontiguousarray(costs[:, self.with_cost])
+        _, slope, curvature = curve(self.costs, start, self.with_cost)
+        width = width[self.with_cost]
+        self.cost_varies = (width > _FIXED_WIDTH).astype(float)
+        sizes = self.cost_varies * np.maximum(np.abs(slope), curvature * np.minimum(width, 1) / 2)
         sizes = np.sort(sizes[sizes > 0])
         self.cost_unit = float(sizes.mean()) if len(sizes) else self.base
-        self.least_level = min(sizes[len(sizes) // 2] / self.cost_unit, 1.0) if len(sizes) else 1.0
-        """Tolerances follow the prices down to this, since one dear variable can set the mean."""
+        self.min_dual_scale = (
+            min(sizes[len(sizes) // 2] / self.cost_unit, 1.0) if len(sizes) else 1.0
+        )
+        """Tolerances shrink with the multipliers to this: one large cost can set the mean."""
         self.costs[:4] /= self.cost_unit
         self.excess_price = self.programme.excess_price * self.base / self.cost_unit
 
@@ -82,7 +88,7 @@ class Standard:
         unit = np.zeros(len(low))
         np.maximum.at(unit, row, np.abs(slope) + np.minimum(curvature, np.abs(shapes[1])))
         unit[unit == 0] = base
-        kept = (low > -_FAR * unit) | (high < _FAR * unit)
+        kept = (low > -_INFINITE_BOUND * unit) | (high < _INFINITE_BOUND * unit)
         self.kept_rows, self.row_unit = np.flatnonzero(kept), unit[kept]
         shapes[:4] /= unit[row]
         shapes, used = shapes[:, kept[row]], kept[row]
@@ -98,20 +104,20 @@ class Standard:
         )
 
     def _lay_out(self, equation: Ints, column: Ints, movable: Bools) -> None:
-        """Pack the rows into nodes, and find where each variable's elimination lands."""
+        """Pack the rows into nodes, and find the entries that eliminating each variable fills."""
         nodes, rows = self.nodes, len(self.kept_rows)
         given = self.equations.edges if self.equations else np.empty((2, 0), dtype=np.intp)
         first, second = _pairs(column, movable)
         joined = _distinct_edges(equation[first] // 4, equation[second] // 4, nodes + rows)[0]
         known = self.programme.known_order
         if known is None or len(known) != nodes + rows or joined.size:
-            ties = None
+            coupling_rows = None
             if nodes and rows:
                 shared = equation[np.unique(first[first != second])] // 4
                 is_leaf = np.bincount(shared, minlength=nodes + rows) < 2
-                ties = ties_in_order(nodes, nodes + rows, given, joined, is_leaf)
+                coupling_rows = coupling_rows_in_order(nodes, nodes + rows, given, joined, is_leaf)
             places, parent = elimination_places(
-                max(nodes + rows, 1), np.hstack([given, joined]), ties
+                max(nodes + rows, 1), np.hstack([given, joined]), coupling_rows
             )
         else:
             places, parent = postordered(known, given)
@@ -132,25 +138,26 @@ class Standard:
         block = a // 4
         block[a // 4 < b // 4] = size + given.shape[1] + edge
         self.pair_cell = (16 * block + 4 * (a % 4) + b % 4).astype(np.uint32)
-        """For two entries of one variable: where their product goes among the blocks' numbers."""
+        """For two entries of one variable: the flat position of their product in the matrix."""
 
     def _list_unknowns(self, low: Floats, high: Floats, start: Floats) -> None:
-        self.is_price = np.zeros(self.first_variable + len(low), dtype=bool)
-        self.is_price[: self.first_variable] = True
+        self.is_multiplier = np.zeros(self.first_variable + len(low), dtype=bool)
+        self.is_multiplier[: self.first_variable] = True
         self.low, self.high, self.start = (
             np.append(np.zeros(self.first_variable), part) for part in (low, high, start)
         )
         if equations := self.equations:
-            self.states(self.is_price)[:] = False
+            self.states(self.is_multiplier)[:] = False
             self.states(self.low)[:], self.states(self.high)[:] = equations.low, equations.high
             start = self.near.states if self.near else equations.start
             self.states(self.start)[:] = _inside(start, equations.low, equations.high, self.margin)
-        self.movable = self.high - self.low > _NARROW
-        self.consistent = bool((self.high - self.low >= -_NARROW).all()) and not np.any(
-            np.subtract(*np.concatenate(self.programme.row_bounds, axis=1)) > _NARROW * self.base
+        self.movable = self.high - self.low > _FIXED_WIDTH
+        self.consistent = bool((self.high - self.low >= -_FIXED_WIDTH).all()) and not np.any(
+            np.subtract(*np.concatenate(self.programme.row_bounds, axis=1))
+            > _FIXED_WIDTH * self.base
         )
-        below = np.flatnonzero(self.movable & (self.low > -_FAR))
-        above = np.flatnonzero(self.movable & (self.high < _FAR))
+        below = np.flatnonzero(self.movable & (self.low > -_INFINITE_BOUND))
+        above = np.flatnonzero(self.movable & (self.high < _INFINITE_BOUND))
         self.bounded = np.append(below, above).astype(np.uint32)
         self.sign = np.append(-np.ones(len(below)), np.ones(len(above)))
         self.bound = np.append(self.low[below], self.high[above])
@@ -164,14 +171,14 @@ class Standard:
 
 
 def curve(shapes: Floats, unknowns: Floats, which: np.ndarray) -> Floats:
-    """Rows of the value, slope and curvature of each shape, at its own unknown."""
+    """Three rows: the value, slope and curvature of each cost function at its own unknown."""
     found = np.empty((3, len(which)))
     kernels.curves(found, np.ascontiguousarray(shapes), unknowns, which.astype(np.intp, copy=False))
     return found
 
 
 def _typical_size(low: Floats, high: Floats, programme: Programme) -> float:
-    """The middle range of the variables, unless those are placeholders far beyond every row."""
+    """The median range of the variables, but no more than the largest bound of a row."""
     bounds = np.abs(np.concatenate(programme.row_bounds, axis=1))
     bounds, ranges = bounds[np.isfinite(bounds) & (bounds > 0)], high - low
     ranges = ranges[np.isfinite(ranges) & (ranges > 0)]
@@ -180,7 +187,7 @@ def _typical_size(low: Floats, high: Floats, programme: Programme) -> float:
 
 
 def _inside(start: Floats, low: Floats, high: Floats, margin: float) -> Floats:
-    """The start, kept off its bounds. Without one, the middle, or a point near zero."""
+    """The start, moved strictly inside its bounds. NaN gives the middle, or a point near zero."""
     width = np.maximum(high - low, 0)
     near = np.where(np.isnan(start), np.minimum(width / 2, 1.0), margin * np.minimum(width, 4.0))
     moderate = width < 100

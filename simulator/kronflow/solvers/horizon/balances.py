@@ -97,7 +97,7 @@ class _Losses:
         spare = (0, 2 * count - size)
         middle = np.clip(horizon.demand_mw[:, None] / size, horizon.low_mw, horizon.high_mw)
         self.start = np.pad(middle / base, ((0, 0), spare)).reshape(-1, 2)
-        self.limit_edge, self.limit_room = np.zeros(0, dtype=np.intp), np.zeros(0)
+        self.limit_edge, self.limit_scale = np.zeros(0, dtype=np.intp), np.zeros(0)
         self.b, self.needed = np.zeros((periods, 2 * count, 2 * count)), needed_mw / base
         for served, loss in horizon.formulas():
             self.b[served, :size, :size] = loss.b * base
@@ -106,7 +106,7 @@ class _Losses:
         copies = states.reshape(len(self.nodes), -1)
         self.slopes, needs = 2 * (self.b @ copies[..., None])[..., 0], copies.copy()
         needs[:, -1] = self.needed + (self.slopes * copies).sum(axis=1) / 2
-        return needs.reshape(-1, 2), self.limit_room
+        return needs.reshape(-1, 2), self.limit_scale
 
     def linearise(
         self, prices: Floats, limit_prices: Floats, diagonal: Floats, coupling: Floats

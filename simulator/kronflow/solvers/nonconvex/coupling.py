@@ -1,4 +1,4 @@
-"""The balance and the flow limits, which tie the units together, and QP steps under them."""
+"""The power balance and the flow limits, which couple the units, and QP steps under them."""
 
 from __future__ import annotations
 
@@ -27,9 +27,9 @@ class Candidate(NamedTuple):
 
 
 class Band(NamedTuple):
-    """The balance as a row: `least <= gain @ step <= most`."""
+    """The linearised, and perhaps relaxed, balance: `least <= delivery @ step <= most`."""
 
-    gain: Floats
+    delivery: Floats
     least: float
     most: float
 
@@ -51,7 +51,7 @@ class Coupling:
         self.row_scale[self.row_scale == 0] = 1.0
         self.rows = rows / self.row_scale[:, None]
         self.upper = np.zeros(0) if limits is None else limits.upper / self.row_scale
-        self.is_plain = loss is None and not len(rows)
+        self.is_copper_plate = loss is None and not len(rows)
         self.b = loss.b if loss is not None and loss.b.any() else None
         self.shifts = np.zeros((2, size))
         """Diagonals that make B, and then -B, positive semidefinite."""
@@ -59,7 +59,7 @@ class Coupling:
             units = np.flatnonzero((fleet.p_max_mw > fleet.p_min_mw) & self.b.any(axis=0))
             self.shifts[:, units] = _convexifying_shifts(self.b[np.ix_(units, units)])
 
-    def holds(self, p_mw: Floats) -> bool:
+    def is_feasible(self, p_mw: Floats) -> bool:
         balanced = abs(self.problem.mismatch_mw(p_mw)) <= 2 * tolerance_mw(self.problem)
         return balanced and bool((self.rows @ p_mw <= self.upper + ROW_TOLERANCE).all())
 
@@ -78,23 +78,23 @@ class Coupling:
         self, segments: Segments, at: Candidate, band: Band, shift: Floats
     ) -> Candidate | None:
         """One damped Newton step, or None if the QP fails. `shift` joins the diagonal of B."""
-        if self.is_plain:
+        if self.is_copper_plate:
             fill, price = MeritOrder(segments).clear(
                 self.problem.demand_mw - segments.base_mw.sum()
             )
             return Candidate(segments.outputs(fill), price, at.limit_prices)
         fill, width = segments.fill(at.p_mw), segments.width_mw
         marginal = segments.marginal(fill)
-        reduced = marginal + (at.limit_prices @ self.rows - at.price * band.gain)[segments.unit]
-        # Only segments that are off their limits, want to be, or nearly do, enter the QP.
-        want = np.maximum(
+        reduced = marginal + (at.limit_prices @ self.rows - at.price * band.delivery)[segments.unit]
+        # The QP takes the segments that are off their limits, or gain most by leaving them.
+        improvement = np.maximum(
             np.where(fill < width - SNAP_MW, -reduced, -np.inf),
             np.where(fill > SNAP_MW, reduced, -np.inf),
         )
-        count = min((want >= 0).sum() + _SPARE_SEGMENTS, np.isfinite(want).sum())
+        count = min((improvement >= 0).sum() + _SPARE_SEGMENTS, np.isfinite(improvement).sum())
         if not count:
-            return at if self.holds(at.p_mw) else None
-        active = np.argsort(-want)[:count]
+            return at if self.is_feasible(at.p_mw) else None
+        active = np.argsort(-improvement)[:count]
         units, up, down = segments.unit[active], (width - fill)[active], -fill[active]
         hessian = np.diag(2 * segments.c2[active])
         if self.b is not None:
@@ -106,7 +106,7 @@ class Coupling:
         step = minimise(
             hessian,
             marginal[active],
-            np.vstack([band.gain, self.rows])[:, units],
+            np.vstack([band.delivery, self.rows])[:, units],
             np.concatenate([down, [band.least], np.full(len(self.upper), -np.inf)]),
             np.concatenate([up, [band.most], self.upper - self.rows @ at.p_mw]),
             scale=1e-3 * typical,
@@ -121,7 +121,7 @@ class Coupling:
     def nearest(self, p_mw: Floats, low: Floats, high: Floats, bands: list[Band]) -> Floats | None:
         """The closest outputs that meet the bands and flow limits; None only if there are none."""
         units = np.flatnonzero(high > low)
-        rows = np.vstack([*(band.gain for band in bands), self.rows])[:, units]
+        rows = np.vstack([*(band.delivery for band in bands), self.rows])[:, units]
         most = np.append([band.most for band in bands], self.upper - self.rows @ p_mw)
         least = np.append([band.least for band in bands], np.full(len(self.upper), -np.inf))
         movable = np.abs(rows).max(axis=1, initial=0.0) > 1e-12
@@ -145,14 +145,14 @@ class Coupling:
 
     def balance_row(self, p_mw: Floats) -> Band:
         loss, short = self.problem.loss, -self.problem.mismatch_mw(p_mw)
-        gain = np.ones(len(p_mw)) if loss is None else 1 - loss.incremental(p_mw)
-        return Band(gain, short, short)
+        delivery = np.ones(len(p_mw)) if loss is None else 1 - loss.incremental(p_mw)
+        return Band(delivery, short, short)
 
     def restore(self, p_mw: Floats, low: Floats, high: Floats) -> Floats | None:
-        """Feasible outputs near these, if any are found. It first spares units at a limit."""
+        """Feasible outputs near these, if any are found. Units at a limit move only if needed."""
         p_mw = np.clip(p_mw, low, high)
         balanced = balance_within(self.problem, p_mw, low, high)
-        if not len(self.upper) or (balanced is not None and self.holds(balanced)):
+        if not len(self.upper) or (balanced is not None and self.is_feasible(balanced)):
             return balanced
         inside = (p_mw > low) & (p_mw < high)
         for box in ((np.where(inside, low, p_mw), np.where(inside, high, p_mw)), (low, high)):
@@ -160,7 +160,7 @@ class Coupling:
             for _ in range(8):
                 if trial is not None:
                     trial = self.nearest(trial, box[0], box[1], [self.balance_row(trial)])
-                if trial is not None and self.holds(trial):
+                if trial is not None and self.is_feasible(trial):
                     return trial
         return None
 

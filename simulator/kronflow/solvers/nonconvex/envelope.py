@@ -1,4 +1,4 @@
-"""One unit's cost curve, and the convex function that lies just below it on a range.
+"""One unit's cost curve, and its convex envelope (underestimator) on a range of output.
 
 Between kinks (valve points, piecewise points, zone edges) the second derivative of a cost is a
 convex function of output. So a chord lies below the cost if it leaves both ends on the lower
@@ -30,7 +30,7 @@ class Envelope(NamedTuple):
     p_mw: list[float]
     cost: list[float]
     sag: list[float]
-    """How far each corner was lowered for want of knots."""
+    """How far each corner was lowered because the knots are coarse."""
     slopes: list[float]
     edges: list[Edge]
     straight: bool
@@ -94,7 +94,7 @@ class Curve:
                 return low, high
         return None
 
-    def stretch(self, p: float) -> Interval:
+    def allowed_range(self, p: float) -> Interval:
         """The range between zones that holds this output."""
         return next(piece for piece in self.allowed if p <= piece[1])
 

@@ -1,9 +1,9 @@
 """Method `global`: the proved optimum under zones, valve points and any other non-convexity.
 
-Branch and bound on the units' ranges, lowest bound first. A box is bounded by the convex
-envelopes of its costs, and split at the output of the unit whose envelope hides most cost, or
-across the zone in which it lies. Interchangeable units are kept in falling order of output, so
-that no dispatch is met twice.
+Spatial branch and bound on the units' ranges, best bound first. A node is a box of outputs, bounded
+by the convex envelopes of its costs. It branches at the output of the unit whose cost lies furthest
+above its envelope, or across the zone in which that output lies. To break symmetry, interchangeable
+units are kept in falling order of output.
 """
 
 from __future__ import annotations
@@ -83,7 +83,7 @@ class _Search:
         self.deadline = time.monotonic() + self.limit_s
         self.coupling, self.curves = Coupling(problem), curves_of(problem.fleet)
         self.zoned = [unit for unit, curve in enumerate(self.curves) if curve.zones]
-        self.twins = _twins(self.curves, self.coupling)
+        self.symmetric = _symmetric_groups(self.curves, self.coupling)
         self.constant = float(problem.fleet.costs.c0.sum())
         self.ranks = count(0, -1)
         self.open: list[_Node] = []
@@ -91,7 +91,7 @@ class _Search:
         self.cost = self.cutoff = math.inf
         self.bound = -math.inf
         self.closed_bound = math.inf
-        """The least bound among the boxes that were dropped as good enough."""
+        """The least bound among the nodes that were pruned."""
         self.rounds: list[Round] = []
 
     def run(self) -> Note | None:
@@ -144,53 +144,55 @@ class _Search:
         )
 
     def _visit(self, node: _Node) -> list[_Node]:
-        """Bound a box, try its dispatch, and return what is left to search of it."""
+        """Bound a node, try its dispatch as the incumbent, and return its children."""
         envelopes = list(map(Curve.envelope, self.curves, node.low, node.high))
         scale = abs(self.cost if self.best else node.bound if node.start else 0.0)
-        slack = self._slack(scale) / 10
-        relaxed = relax(self.coupling, envelopes, node.start, self.cutoff - self.constant, slack)
+        tolerance = self._absolute_gap(scale) / 10
+        relaxed = relax(
+            self.coupling, envelopes, node.start, self.cutoff - self.constant, tolerance
+        )
         if relaxed is None:
             return []
         bound = max(relaxed.bound + self.constant, node.bound)
         children: list[_Node] = []
         if bound < self.cutoff:
-            trapped = self._leave_zone_edges(relaxed.point.p_mw)
+            in_zones = self._leave_zone_edges(relaxed.point.p_mw)
             costs = self.problem.fleet.costs.value(relaxed.point.p_mw)
-            if not trapped:
+            if not in_zones:
                 self._try(relaxed.point, float(costs.sum()))
             if bound < self.cutoff:
-                hidden = costs - self.problem.fleet.costs.c0 - relaxed.under
+                envelope_gap = costs - self.problem.fleet.costs.c0 - relaxed.envelope_cost
                 node = _Node(bound, 0, node.low, node.high, relaxed.point)
-                children = self._split(node, envelopes, relaxed, hidden, trapped)
+                children = self._split(node, envelopes, relaxed, envelope_gap, in_zones)
         if not children:
             self.closed_bound = min(self.closed_bound, bound)
         return children
 
-    def _slack(self, cost: float) -> float:
+    def _absolute_gap(self, cost: float) -> float:
         """The gap in money. It is a little tight, as the last polish moves the cost."""
         return max(0.9 * max(self.settings.gap, 1e-10) * abs(cost), ROUNDING / 2)
 
     def _leave_zone_edges(self, p_mw: Floats) -> list[int]:
         """Move units that only rounding put in a zone to its edge; return those truly inside."""
-        trapped = []
+        in_zones = []
         for unit in self.zoned:
             if zone := self.curves[unit].zone_around(p_mw[unit]):
                 edge = zone[int(2 * p_mw[unit] > sum(zone))]
                 if abs(edge - p_mw[unit]) <= SNAP_MW:
                     p_mw[unit] = edge
                 else:
-                    trapped.append(unit)
-        return trapped
+                    in_zones.append(unit)
+        return in_zones
 
     def _try(self, point: Candidate, cost: float) -> None:
         """Keep the feasible dispatch near this point if it is the cheapest so far."""
-        if not self.coupling.is_plain:
+        if not self.coupling.is_copper_plate:
             cost -= point.price * self.problem.mismatch_mw(point.p_mw)
         if cost >= self.cost - 1e-10 * abs(cost):
             return
-        found = polish(self.coupling, self.curves, point, 0 if self.coupling.is_plain else 3)
+        found = polish(self.coupling, self.curves, point, 0 if self.coupling.is_copper_plate else 3)
         if found is not None and (cost := self.problem.fleet.cost(found.p_mw)) < self.cost:
-            self.best, self.cost, self.cutoff = found, cost, cost - self._slack(cost)
+            self.best, self.cost, self.cutoff = found, cost, cost - self._absolute_gap(cost)
             self.rounds.append(
                 round_at(self.problem, found.p_mw, found.price, if_finite(self.bound))
             )
@@ -200,48 +202,50 @@ class _Search:
         node: _Node,
         envelopes: list[Envelope],
         relaxed: Relaxed,
-        hidden: Floats,
-        trapped: list[int],
+        envelope_gap: Floats,
+        in_zones: list[int],
     ) -> list[_Node]:
         p_mw = relaxed.point.p_mw
-        total = hidden if relaxed.loss_error is None else hidden + relaxed.loss_error
-        noticeable = self._slack(node.bound) / (4 * len(p_mw))
-        unit = max(trapped, key=total.__getitem__) if trapped else int(total.argmax())
-        worth = np.flatnonzero(hidden > max(noticeable, total[unit] / 10)).tolist()
-        if self._refine([(self.curves[k], envelopes[k], p_mw[k], hidden[k]) for k in worth]):
+        total = envelope_gap if relaxed.loss_error is None else envelope_gap + relaxed.loss_error
+        noticeable = self._absolute_gap(node.bound) / (4 * len(p_mw))
+        unit = max(in_zones, key=total.__getitem__) if in_zones else int(total.argmax())
+        significant = np.flatnonzero(envelope_gap > max(noticeable, total[unit] / 10)).tolist()
+        if self._refine(
+            [(self.curves[k], envelopes[k], p_mw[k], envelope_gap[k]) for k in significant]
+        ):
             return [node._replace(rank=next(self.ranks))]
         low, high, at = node.low[unit], node.high[unit], float(p_mw[unit])
-        if not trapped and (total[unit] <= 1e-6 * noticeable or not low < at < high):
-            # Nothing is to blame, so the relaxation did not settle: halve the widest range.
+        if not in_zones and (total[unit] <= 1e-6 * noticeable or not low < at < high):
+            # No unit explains the gap, so the relaxation did not converge: halve the widest range.
             unit = int(np.subtract(node.high, node.low).argmax())
             low, high = node.low[unit], node.high[unit]
             at = (low + high) / 2
             if high - low < 100 * SNAP_MW:
                 return []
-        elif not trapped and hidden[unit] < total[unit] / 2:
+        elif not in_zones and envelope_gap[unit] < total[unit] / 2:
             at = min(max(at, low + (high - low) / 10), high - (high - low) / 10)
         top, bottom = self.curves[unit].zone_around(at) or (at, at)
         lows, highs = node.low.copy(), node.high.copy()
-        for twin in self.twins[unit]:
-            if twin <= unit:
-                lows[twin] = max(lows[twin], bottom)
-            if twin >= unit:
-                highs[twin] = min(highs[twin], top)
+        for other in self.symmetric[unit]:
+            if other <= unit:
+                lows[other] = max(lows[other], bottom)
+            if other >= unit:
+                highs[other] = min(highs[other], top)
         boxes = [(node.low, highs), (lows, node.high)]
         if at - top < bottom - at:  # the nearer side last, for a dive to take
             boxes.reverse()
         return [_Node(node.bound, next(self.ranks), *box, node.start) for box in boxes]
 
     @staticmethod
-    def _refine(suspects: list[tuple[Curve, Envelope, float, float]]) -> bool:
-        """Add knots where a coarse envelope, and not the curve's shape, hides the cost."""
+    def _refine(candidates: list[tuple[Curve, Envelope, float, float]]) -> bool:
+        """Add knots where the gap comes from a coarse envelope, and not from the curve's shape."""
         knots = set()
-        for curve, envelope, p, hidden in suspects:
+        for curve, envelope, p, envelope_gap in candidates:
             if any(envelope.sag):
                 k = min(bisect_right(envelope.p_mw, p), len(envelope.p_mw) - 1)
                 share = (p - envelope.p_mw[k - 1]) / (envelope.p_mw[k] - envelope.p_mw[k - 1])
                 for corner, weight in ((k - 1, 1 - share), (k, share)):
-                    if weight * envelope.sag[corner] > hidden / 5:
+                    if weight * envelope.sag[corner] > envelope_gap / 5:
                         knots.add((curve, envelope.p_mw[corner]))
         for curve, p in knots:
             curve.refine(p)
@@ -267,15 +271,15 @@ class _Search:
         )
 
 
-def _twins(curves: list[Curve], coupling: Coupling) -> list[list[int]]:
+def _symmetric_groups(curves: list[Curve], coupling: Coupling) -> list[list[int]]:
     """For each unit, all that can swap outputs with it and change nothing, itself included."""
     groups: dict[Curve, list[list[int]]] = {}
-    twins = []
+    symmetric = []
     for unit, curve in enumerate(curves):
         alike = groups.setdefault(curve, [])
         group = next((g for g in alike if coupling.interchangeable(g[0], unit)), None)
         if group is None:
             alike.append(group := [])
         group.append(unit)
-        twins.append(group)
-    return twins
+        symmetric.append(group)
+    return symmetric

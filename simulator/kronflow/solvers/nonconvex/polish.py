@@ -1,4 +1,4 @@
-"""From outputs that are nearly right to a feasible local optimum and its prices."""
+"""Local search: from nearly feasible outputs to a feasible local optimum and its multipliers."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ def polish(
 
     The start lies outside the zones, and no unit crosses one.
     """
-    allowed = np.array([c.stretch(p) for c, p in zip(curves, start.p_mw.tolist(), strict=True)]).T
+    allowed = np.array(
+        [c.allowed_range(p) for c, p in zip(curves, start.p_mw.tolist(), strict=True)]
+    ).T
     at, best, best_cost = start, None, np.inf
     for left in range(steps, -1, -1):
         outputs = list(zip(curves, at.p_mw.tolist(), strict=True))

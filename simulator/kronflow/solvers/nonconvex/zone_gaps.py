@@ -12,10 +12,10 @@ from kronflow.solvers.capacity import demand_range, tolerance_mw
 def nearest_demands(problem: Problem, deadline: float) -> tuple[float, ...] | None:
     """None if the demand itself is within reach; empty if `time.monotonic` passes the deadline.
 
-    It chooses a stretch for one zoned unit after another, as long as the demand lies between
+    It chooses an allowed range for one zoned unit after another, as long as the demand lies between
     the least and the most that the choices so far can deliver.
     """
-    demand, slack, zoned = problem.demand_mw, tolerance_mw(problem), list(problem.fleet.zones)
+    demand, tolerance, zoned = problem.demand_mw, tolerance_mw(problem), list(problem.fleet.zones)
     below, above = -math.inf, math.inf
     stack, seen = [(problem.fleet, 0)], set()
     while stack:
@@ -23,9 +23,9 @@ def nearest_demands(problem: Problem, deadline: float) -> tuple[float, ...] | No
             return ()
         fleet, chosen = stack.pop()
         least, most = demand_range(fleet, problem.loss)
-        if most < demand - slack:
+        if most < demand - tolerance:
             below = max(below, most)
-        elif least > demand + slack:
+        elif least > demand + tolerance:
             above = min(above, least)
         elif chosen == len(zoned):
             return None
