@@ -28,6 +28,8 @@ class Branches:
     """NaN where there is no limit."""
     emergency_percent: Floats
     """The limit after an outage; NaN where it is the same."""
+    circuits: Ints
+    """How many equal circuits in parallel it stands for. Its ratings are those of them all."""
     kind: np.ndarray
     """What the case limits: "current", "mva" or "mw"."""
     current_ratio: Floats

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from kronflow.grid.branches import Branches
@@ -20,6 +21,9 @@ END_NAMES = {
     "impedance": ("from", "to"),
 }
 WINDINGS = ("hv", "mv", "lv")
+_PARALLEL = ("line", "trafo")
+EMERGENCY_UNIT_KEY = "kronflow_emergency_limit_unit"
+"""Marks a returned net whose `emergency_limit` is in percent wherever current is limited."""
 
 
 def find_branches(
@@ -55,6 +59,43 @@ def two_ratings_notes(net: pandapowerNet) -> list[Note]:
             names += element_names(name, table, differ & (own > 0))
     words = f"max_loading_percent and limit_mva or limit_mw disagree on {name_some(names)}"
     return [Note("two_ratings", f"{words}; the tighter holds.")] if names else []
+
+
+def emergency_unit_notes(net: pandapowerNet) -> list[Note]:
+    names = []
+    for name in ("line", "trafo", "trafo3w"):
+        table = net[name]
+        if "emergency_limit" in table and _stored_in_mva(net, name):
+            own = np.fmin(numbers(table, "limit_mva"), numbers(table, "limit_mw"))
+            by_current = (numbers(table, "max_loading_percent") > 0) & ~(own > 0)
+            names += element_names(
+                name, table, by_current & (numbers(table, "emergency_limit") > 0)
+            )
+    words = (
+        f"the emergency_limit of {name_some(names)} is read in MVA, as in the earlier release that "
+        "stored this net. To give it in percent, use max_loading_percent_nminus1 instead."
+    )
+    return [Note("emergency_limit_in_mva", words)] if names else []
+
+
+def _stored_in_mva(net: pandapowerNet, name: str) -> bool:
+    """Whether a release that wrote every `emergency_limit` in MVA has stored this net.
+
+    Its nets have the parts of the prices, until a power flow drops them. Where it turned a limit
+    into one on current, it also left the column of the former limit empty.
+    """
+    if EMERGENCY_UNIT_KEY in net:
+        return False
+    table = net[name]
+    emptied = any(table[c].isna().all() for c in ("limit_mva", "limit_mw") if c in table)
+    return "lam_p_energy" in net["res_bus"] or emptied
+
+
+def _kind_without_normal_limit(table: pd.DataFrame) -> str:
+    """What an `emergency_limit` limits in a row that has no other limit: what its table does."""
+    if "limit_mw" in table and not (numbers(table, "limit_mva") > 0).any():
+        return "mw"
+    return "mva" if "limit_mva" in table else "current"
 
 
 def rated_mva(net: pandapowerNet, table: str) -> Floats:
@@ -107,9 +148,16 @@ def _rated(
     table, count = net[name], len(links)
     percent = numbers(table, "max_loading_percent")
     kind = np.full(count, "current", dtype=object)
+    nminus1, emergency = (
+        np.where(values > 0, values, np.nan)
+        for values in (
+            numbers(table, c) for c in ("max_loading_percent_nminus1", "emergency_limit")
+        )
+    )
+    nminus1_mva = full_mva * nminus1 / 100
     if "limit_mva" in table or "limit_mw" in table:
         # The builder gives an unrated branch a placeholder, and a rated one 100 %.
-        full_mva = np.where(percent > 0, full_mva, np.nan)
+        full_mva = np.where((percent > 0) | (nminus1 > 0), full_mva, np.nan)
         tightest = np.where(percent > 0, full_mva * percent / 100 * (1 + 1e-9), np.nan)
         for stated in ("mva", "mw"):
             limit = numbers(table, f"limit_{stated}")
@@ -118,6 +166,23 @@ def _rated(
             share = np.where(np.isnan(tightest) & (percent > 0), percent, 100.0)
             full_mva, tightest = np.where(holds, limit, full_mva), np.where(holds, limit, tightest)
             kind[holds], percent[holds] = stated, np.minimum(share, 100.0)[holds]
+    is_limited = (percent > 0) & (full_mva > 0)
+    table_kind = _kind_without_normal_limit(table)
+    if table_kind != "current" or name == "impedance":
+        # The emergency limit is the only rating that these have, so loadings are a share of it.
+        alone = ~is_limited & (emergency > 0)
+        full_mva = np.where(alone, emergency, full_mva)
+        kind[alone] = "mva" if table_kind == "current" else table_kind
+    in_percent = (kind == "current") & (
+        "emergency_limit" in table and not _stored_in_mva(net, name)
+    )
+    emergency_percent = np.fmin(
+        np.where(in_percent, emergency, 100 * emergency / full_mva),
+        np.where(
+            np.isnan(nminus1_mva) | (kind == "current"), nminus1, 100 * nminus1_mva / full_mva
+        ),
+    )
+    ones = np.ones(count, dtype=np.intp)
     labels = [f"{name} {index} {winding}".rstrip() for index in table.index.tolist()]
     return Branches(
         label=np.array(labels, dtype=object),
@@ -127,8 +192,9 @@ def _rated(
         link=np.where(flags(table, "in_service", True), links, -1),
         bus=bus,
         full_mva=np.where(full_mva > 0, full_mva, np.nan),
-        limit_percent=np.where((percent > 0) & (full_mva > 0), percent, np.nan),
-        emergency_percent=100 * numbers(table, "emergency_limit") / full_mva,
+        limit_percent=np.where(is_limited, percent, np.nan),
+        emergency_percent=np.where(full_mva > 0, emergency_percent, np.nan),
+        circuits=numbers(table, "parallel", 1.0).astype(np.intp) if name in _PARALLEL else ones,
         kind=kind,
         current_ratio=ratio,
     )

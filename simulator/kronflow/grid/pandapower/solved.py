@@ -22,14 +22,19 @@ _MVAR_LIMITS = {
 
 
 def run_pandapower(network: Network, p_mw: Floats, v: Complexes) -> pandapowerNet | None:
-    """`runpp` on the dispatch, starting from the voltages `v` by node; None if it fails.
+    """`runpp` on the dispatch, starting from the voltages `v` by node; None if it fails."""
+    net = current_net(network)
+    write_outputs(net, network, p_mw)
+    return net if solve_from(net, network, v) else None
+
+
+def solve_from(net: pandapowerNet, network: Network, v: Complexes) -> bool:
+    """`runpp` on a net of this network, from the voltages `v` by node; whether it converged.
 
     A voltage-dependent load takes its power at `v`, since `runpp` would give all that stands at a
     bus the mean dependence of its loads, and leaves it out at the slack.
     """
-    net, loads = current_net(network), network.loads
-    write_outputs(net, network, p_mw)
-    stated = {}
+    loads, stated = network.loads, {}
     if loads.shares is not None:
         stated["load"], net["load"], own = net["load"], net["load"].copy(), loads.table == "load"
         mva = loads.at_voltages(loads.mva, np.abs(v))[own]
@@ -57,7 +62,7 @@ def run_pandapower(network: Network, p_mw: Floats, v: Complexes) -> pandapowerNe
             if abs(lowest_vm_pu(net) - np.nanmin(np.abs(v))) < 1e-6:
                 break
     net.update(stated)
-    return net if net["converged"] else None
+    return bool(net["converged"])
 
 
 def bus_results(net: pandapowerNet) -> Complexes:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from kronflow.grid.pandapower.branches import two_ratings_notes
+from kronflow.grid.pandapower.branches import emergency_unit_notes, two_ratings_notes
 from kronflow.grid.pandapower.frames import element_names, flags, numbers
 from kronflow.grid.pandapower.injections import voltage_dependence
 from kronflow.model.errors import Fault, InputError, name_some
@@ -63,7 +63,7 @@ def things_left_alone(net: pandapowerNet) -> list[Note]:
     if net.get("user_pf_options"):
         words = f"the net's user_pf_options ({name_some(net['user_pf_options'])}) are unused."
         notes.append(Note("pf_options_unused", words))
-    return notes + two_ratings_notes(net)
+    return notes + two_ratings_notes(net) + emergency_unit_notes(net)
 
 
 def _live(name: str, table: pd.DataFrame, rows: Bools) -> list[str]:

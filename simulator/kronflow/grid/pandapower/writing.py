@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 
 from kronflow.grid.injections import DcLines, Powers
 from kronflow.grid.network import Network
-from kronflow.grid.pandapower.branches import find_branches
+from kronflow.grid.pandapower.branches import EMERGENCY_UNIT_KEY, find_branches
 from kronflow.grid.pandapower.costs import read_costs, write_costs
 from kronflow.grid.pandapower.frames import flags, numbers, put, rows_of
 from kronflow.grid.pandapower.injections import LOAD_TABLES, OUTPUT_TABLES, stated_mva
@@ -143,29 +143,43 @@ def write_fleet(net: pandapowerNet, network: Network, fleet: Fleet) -> None:
 
 
 def write_branch_limits(net: pandapowerNet, network: Network) -> None:
-    """Those that a scenario or `flow_limit` has changed."""
+    """Those that a scenario or `flow_limit` has changed, and those stored in a former unit."""
     branches, names = network.branches, network.names.branches
-    kinds, limit = branches.kind, branches.full_mva * branches.limit_percent
+    net[EMERGENCY_UNIT_KEY] = "that of the limit"
     links = {
         name: np.zeros((branches.table == name).sum(), np.intp) for name in set(branches.table)
     }
     stated = find_branches(net, links, names)
-    same = np.isclose(limit, stated.full_mva * stated.limit_percent, rtol=1e-12, equal_nan=True)
-    if not (changed := ~same | ((kinds != stated.kind) & (limit > 0))).any():
+    limits, stated_limits = (
+        b.full_mva * np.array([b.limit_percent, b.emergency_percent]) / 100
+        for b in (branches, stated)
+    )
+    same = np.isclose(limits, stated_limits, rtol=1e-12, equal_nan=True).all(axis=0)
+    if not (changed := ~same | ((branches.kind != stated.kind) & (limits > 0).any(axis=0))).any():
         return
     plain = working_copy(net, ())
     for name in links:
-        plain[name] = net[name].drop(columns=list(_OWN_LIMITS), errors="ignore")
-    percent = limit / find_branches(plain, links, names).full_mva
-    kinds = np.where(np.isnan(percent) & (kinds == "current"), "mva", kinds)
+        plain[name] = net[name].drop(columns=[*_OWN_LIMITS, "emergency_limit"], errors="ignore")
+    rated_mva = find_branches(plain, links, names).full_mva
+    kinds = np.where(np.isnan(rated_mva) & (branches.kind == "current"), "mva", branches.kind)
     for name in set(branches.table[changed]):
         own = changed & (branches.table == name)
-        table, rows = net[name], branches.row[own]
-        emergency = (branches.full_mva * branches.emergency_percent / 100)[own]
-        put(table, rows, max_loading_percent=percent[own], emergency_limit=emergency)
+        table, rows, (normal, emergency) = net[name], branches.row[own], limits[:, own]
+        # The windings of a trafo3w differ in MVA, and share one percentage.
+        in_percent = (kinds[own] == "current") | (name == "trafo3w")
+        put(
+            table,
+            rows,
+            max_loading_percent=100 * normal / rated_mva[own],
+            max_loading_percent_nminus1=np.where(in_percent, 100 * emergency, np.nan)
+            / rated_mva[own],
+            emergency_limit=np.where(in_percent, np.nan, emergency),
+        )
         for column in _OWN_LIMITS:
             is_kind = kinds[own] == column.removeprefix("limit_")
-            put(table, rows, **{column: np.where(is_kind, limit[own] / 100, np.nan)})
+            if is_kind.any() and column not in table:
+                table[column] = np.nan  # It gives the unit of an emergency limit that stands alone.
+            put(table, rows, **{column: np.where(is_kind, normal, np.nan)})
 
 
 def with_voltages_reached(network: Network, vm_pu: Floats) -> Network:

@@ -199,7 +199,7 @@ def _ratings(network: Network, listed: Ints, tap: Floats, notes: list[Note]) -> 
     rating = np.fmin(full[:, 0] * ratio, full[:, 1]) / np.minimum(ratio, 1)
     percents = np.column_stack([branches.limit_percent, branches.emergency_percent])
     rates = rating[:, None] * percents / 100
-    rated = np.isfinite(rates[:, 0])
+    rated = np.isfinite(rates).any(axis=1)
     kind = max(("mva", "current", "mw"), key=kinds[rated].tolist().count)
     if (other := rated & (kinds != kind)).any():
         names = name_some(branches.label[other])

@@ -168,8 +168,10 @@ def _ratings(records: Records, kv: Floats) -> tuple[FlowLimitKind, Floats, Float
     emergency = rating("emergency_limit") * np.where(
         current & ~mva, np.sqrt(3) * kv / np.where(amperes, 1000, 1), 1
     )
-    unrated = ~np.isnan(emergency) & np.isnan(limit)
-    records.check(unrated, "emergency_limit", "this needs a normal limit beside it. Fill that in.")
+    # Without a normal limit in its row, it is in the unit that the other rows leave no doubt of.
+    unclear = ~np.isnan(emergency) & np.isnan(limit) & (current.any() or not (mw | mva).any())
+    problem = "its unit is not clear without a normal limit. Give one, or 0 in limit_mva for none."
+    records.check(unclear & ~(mw | mva | current), "emergency_limit", problem)
     return kind, limit, emergency
 
 
