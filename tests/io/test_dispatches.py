@@ -84,7 +84,7 @@ def test_the_json_of_a_schedule(save):
         ("unit,p_mw\n1,5", "no output for unit 2"),
         ("unit,p_mw\n1,5\n2,5\n3,5", "unknown unit '3'"),
         ("unit,p_mw\n1,5\n2,5\n1,5", "earlier row"),
-        ("unit,p_mw,p_kw\n1,5,1\n2,5,1", "unknown column"),
+        ("unit,p_mw,p_pu\n1,5,1\n2,5,1", "unknown column"),
         ("period,unit,p_mw\n1,1,5\n1,2,5\n2,1,5", "unit 2 in period 2"),
         ("period,1\n1,5", "no output for unit 2"),
         ([1, 2, 3], "3 outputs are given for 2 units"),

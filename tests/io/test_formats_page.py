@@ -8,7 +8,7 @@ import pytest
 
 from kronflow.io import limits
 from kronflow.io.tables import schema
-from kronflow.io.tables.profiles import PER_ELEMENT, PER_UNIT
+from kronflow.io.tables.series_names import PER_ELEMENT, PER_UNIT
 from kronflow.model.options import ReadOptions
 
 PAGE = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")

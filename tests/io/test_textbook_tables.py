@@ -24,6 +24,20 @@ def codes(case):
         "a (MBtu/h),b (MBtu/MWh),c (MBtu/MW2h),Fuel price\n100,5,0.01,2",
         "Heat rate (Btu/kWh),Fuel price ($/MMBtu),VOM,c0,c2\n4000,2,2,200,0.02",
         "Heat rate,Fuel price,c0,c2\n5000,2,200,0.02",
+        "Heat rate (kJ/kWh),Fuel price,c0,c2\n5000,2,200,0.02",
+        "H (MBtu/h),Fuel cost\n100 + 5P + 0.01P^2,2",
+        "H (Btu/h),Fuel cost (\u00a2/MBtu)\n100e6 + 5e6P + 0.01e6P^2,200",
+        "H (kcal/h),Fuel cost (Rs/Mkcal)\n100e6 + 5e6P + 0.01e6P^2,2",
+        "h0,h1 (GJ/MWh),h2,fuel price ($/MBtu)\n100,5.2752792631,0.01,2",
+        "Incremental cost ($/MWh),No-load cost\n0.04P + 10,200",
+        "dC/dP,c0\n10 + 0.04 PG1 Rs/MWh,200",
+        "IC (ct/kWh),c0\n1 + 0.004P,200",
+        "Marginal cost,c0\n0.04P + 10,200",
+        "Cost,c0\ndF1/dP1 = 0.04P1 + 10,200",
+        "Incremental cost,c0\n10 + 0.04P,200",
+        "IHR (Btu/kWh),h0,Fuel price ($/MBtu)\n5000 + 20P,100,2",
+        "Cost (k$/h)\n0.2 + 0.01P + 0.00002P^2",
+        "a (\u00a2/h),b (\u00a2/kWh),c ($/MW2h)\n20000,1,0.02",
     ],
 )
 def test_costs(save, text):
@@ -44,7 +58,10 @@ def test_costs(save, text):
         ("Cost,c1\n5P,5", "Keep one"),
         ("h1\n5", "price of its fuel"),
         ("c1,fuel price\n5,2", "needs the unit's heat"),
-        ("h1 (GJ/MWh),fuel price ($/MBtu)\n5,2", "different units"),
+        ("Cost\n0.2P + 40 $/MWh", "call the column incremental_cost"),
+        ("IC\n0.2P + 40 $/h", "per hour"),
+        ("IC\n40 + 0.001P^3", "quartic"),
+        ("IC,c1\n0.2P + 40,5", "Keep one"),
     ],
 )
 def test_costs_in_doubt(save, refused, text, words):
@@ -56,6 +73,62 @@ def test_units_without_limits_meet_at_equal_incremental_cost(save):
     assert kf.dispatch(path, demand_mw=200).units.p_mw.tolist() == pytest.approx([150, 50])
 
 
+@pytest.mark.parametrize("column", [(), "Incremental cost=cost", "Incremental cost=c1"])
+def test_incremental_costs_are_integrated(save, column):
+    path = save("Unit,Pmin,Pmax,Incremental cost\n1,20,125,0.2P + 40\n2,20,125,0.25P + 30")
+    result = kf.dispatch(path, demand_mw=130, column=column)
+    assert [*result.units.p_mw, result.system_lambda] == pytest.approx([50, 80, 50])
+    assert result.cost == pytest.approx(0.1 * 50**2 + 40 * 50 + 0.125 * 80**2 + 30 * 80)
+    assert "incremental_integrated" in codes(result)
+
+
+@pytest.mark.parametrize("labels", [[1, 2, 3], ["G1", "G2", "G3"], ["north", "south", "west"]])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "PL = 0.0003 P1^2 + 0.0002 P1 P2 + 0.0009 P2^2 - 0.18 P2 + 9",
+        "P_loss = 3e-4*PG1**2 + 2(0.0001)PG1*PG2 + 0.0009(PG2 \u2212 100)\u00b2 MW",
+        "3\u00d710\u207b\u2074 P\u2081\u00b2 + 2 x 10^-4 P\u2081P\u2082 + 0,0009 (P\u2082-100)^2",
+        "# Example 2\nPL = 0.0003 P1^2 + 0.0002 P1P2\n  + 0.0009 P2^2 - 0.18 P2 + 9\n",
+    ],
+)
+def test_a_loss_formula_as_an_equation(save, text, labels):
+    for source in (text, save(text, "loss.txt"), save(text, "loss.csv")):
+        formula = read_loss_formula(source, labels)
+        assert formula.b == pytest.approx(np.array([[3, 1, 0], [1, 9, 0], [0, 0, 0]]) * 1e-4)
+        assert [*formula.b0, formula.b00] == pytest.approx([0, -0.18, 0, 9])
+
+
+def test_an_equation_in_per_unit_needs_its_base(refused):
+    text = "PL(pu) = 0.03 P1^2 + 0.002"
+    assert "--loss-base-mva" in str(refused(read_loss_formula, text, [1]))
+    formula = read_loss_formula(text, [1], ReadOptions(loss_base_mva=100))
+    assert [*formula.b[0], formula.b00] == pytest.approx([0.0003, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("PL = 0.0003 P12 + 0.0009 P22", "unknown unit 12, 22"),
+        ("PL = 0.0003 P1 2", "out of place"),
+        ("PL = 0.0003 P1^3", "square"),
+        ("PL = 0.0003 P1^2 P2", "second degree"),
+        ("PL = 0.0003 P1^2 + ...", "missing"),
+        ("PL = 0.0003 (P1^2", "never closed"),
+        ("PL = 0.0003 sin(P1)", "no number or output"),
+        ("PL = " + "(" * 2000, "too deeply"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_equations_that_cannot_be_read(refused, text, words):
+    assert words in str(refused(read_loss_formula, text, [1, 2]))
+
+
+def test_a_matrix_may_have_the_general_formula_as_its_title(save):
+    path = save("PL = P'BP\n0.02,0\n0,0.03")
+    assert read_loss_formula(path, [1, 2], ReadOptions(loss_base_mva=1)).b[1, 1] == 0.03
+
+
 def test_column_names_any_heading(save, refused):
     path = save("Anlage,Leistung (kW),Preis,Pmax\nA,1500,30,9")
     given = ("Anlage=unit", "Leistung (kW)=p_max_mw", "preis=c1")
@@ -64,7 +137,7 @@ def test_column_names_any_heading(save, refused):
     for wrong, words in [
         ("Preis=c9", "this table lacks"),
         ("Preis", "names no column"),
-        ("Leistung (kW)=c2", "Convert it"),
+        ("Leistung (kW)=c2", "cannot be converted"),
     ]:
         assert words in str(refused(read_case, path, ReadOptions(column=(*given, wrong))))
 

@@ -145,7 +145,7 @@ def test_abc_names_its_option(save, refused):
     assert fleet_of(path, abc="quadratic-first")["costs"]["c2"] == [1]
 
 
-@pytest.mark.parametrize("heading", ["fuel", "ramp_up (MW/min)", "P0 (kW)"])
+@pytest.mark.parametrize("heading", ["fuel", "ramp_up (%/min)", "P0 (pu)"])
 def test_an_unknown_column_is_never_dropped(save, refused, heading):
     path = save(f"Pmin,Pmax,c1,{heading}\n0,9,1,2")
     (fault,) = refused(read_case, path).faults

@@ -14,6 +14,7 @@ _BY_FLAG = {option.flag: option for option in OPTIONS.values()}
 _OTHER_FLAGS = {"--json": "to_dict()"} | {f"--{k}": k for k in ("out", "workers", "scheduler")}
 _USE = re.compile(r"""(?<![\w-])(--[a-z]+(?:-[a-z]+)*)(?: ("[^"]*"|'[^']*'|[\w/.,+-]*\w))?""")
 _PROSE = ("must", "is", "has", "or", "and", "to")
+"""Words that follow --method without being a method."""
 
 
 class Note(str):
@@ -54,5 +55,6 @@ def _as_keyword(use: re.Match[str]) -> str:
         return f"{option.name}={value}"
     is_choice = set(value.split(",")) <= {*option.choices, *option.words}
     is_open = option.kind in ("str", "Names") and not (option.choices or option.words)
-    is_name = is_open and value not in ("", *_PROSE)
+    is_word = value.isalpha() and value.islower()  # As in "--column names another".
+    is_name = is_open and value not in ("", *_PROSE) and ("method" in flag or not is_word)
     return f'{option.name}="{value}"' if is_choice or is_name else option.name + after

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import inspect
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-from kronflow.model.options import options_of
+from kronflow.model.given import checked
+from kronflow.model.options import OPTIONS, options_of
 from kronflow.model.wording import spelled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -59,10 +61,36 @@ STUDIES = {
 }
 
 
+def _checking_columns(function: _Function, study: str) -> _Function:
+    """Refuse an entry of `column` whose heading is in none of the tables that the call reads."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if options.get("column") is None:
+            return function(*arguments, **options)
+        from kronflow.io.tables import column_option
+
+        if column_option.is_tracking():
+            return function(*arguments, **options)
+        options["column"] = entries = checked(OPTIONS["column"], options["column"])
+        case = arguments[0] if arguments else options.get("case", options.get("source"))
+        used = getattr(getattr(case, "reading", None), "column", ())  # When it was loaded.
+        read = column_option.HeadingsRead(tuple(e for e in entries if e not in used))
+        with column_option.tracking_headings(read):
+            result = function(*arguments, **options)
+        if study == "load":
+            read.keep_for_later_tables()
+        read.require_found()
+        return result
+
+    return cast("_Function", call)
+
+
 def documented(study: str) -> Callable[[_Function], _Function]:
     """Spell out a public function's `**options` in its signature and its help."""
 
     def decorate(function: _Function) -> _Function:
+        function = _checking_columns(function, study)
         signature = inspect.signature(function)
         *own, _ = signature.parameters.values()
         options = [o for o in options_of(study) if o.name not in signature.parameters]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from datetime import UTC, datetime, timedelta
-from itertools import pairwise
+from datetime import UTC, datetime, timedelta, tzinfo
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from kronflow.io.tables.stamps import HOUR, NO_DATE
 from kronflow.model.types import Label
 
 PERIODS_IN_A_DAY = (24, 48, 96, 288)
-TIME_COLUMNS = ("time", "period", "date", "end", "year", "month", "minute")
+TIME_COLUMNS = ("time", "period", "date", "end", "year", "month", "minute", "interval_of_hour")
 _BARE_SPAN = re.compile(r"^(\d\d?:\d\d)-(\d\d?:\d\d)$")
 _ENDING = re.compile(
     r"ending|(?<![a-z])(?:he|ende?|ends|bis|to|until)(?![a-z])|endtime|enddate|end$"
@@ -29,7 +29,9 @@ def is_ending(heading: str) -> bool:
 
 
 def counts_hours(heading: str) -> bool:
-    return bool(re.match(r"h(?!alf)|oprhr|th$", heading_key(heading)))
+    return bool(
+        re.match(r"h(?!alf)|oprhr|th$|(?:delivery|trading|operating)hour", heading_key(heading))
+    )
 
 
 def label_column(records: Records) -> str:
@@ -83,7 +85,7 @@ def join_calendar(records: Records) -> None:
         return [str(to_label(cell)) for cell in records.columns.pop(name)]
 
     if "time" in records and all(stamps.has_date(to_text(c)) for c in records.columns["time"][:50]):
-        for name in ("year", "month", "date", "minute"):  # They only repeat it.
+        for name in ("year", "month", "date", "minute", "interval_of_hour"):  # They only repeat it.
             records.columns.pop(name, None)
     if "year" in records and "month" in records:
         records.headings.setdefault("date", records.headings["month"])
@@ -101,6 +103,10 @@ def join_calendar(records: Records) -> None:
         records.rename("end", "time")
         if not is_ending(records.headings["time"]):
             records.headings["time"] += " (end)"
+    hourly = "date" in records and counts_hours(records.headings.get("period", ""))
+    if "interval_of_hour" in records and (not hourly or "time" in records):
+        records.fault("this needs a date and an hour beside it. Add them.", "interval_of_hour")
+        del records.columns["interval_of_hour"]
     for name in ("minute", "month", "year"):
         if name in records and label_column(records) in records:
             records.fault("this needs year, month and day beside it, and minute an hour.", name)
@@ -164,11 +170,13 @@ def _counted_from_midnight(records: Records, column: str) -> list[datetime] | No
     days = _parsed(records, "date", dates)
     late = np.array(numbers) - first >= round(25 / hours)
     records.check(late | (np.array(numbers) < 0), column, "no day has such a period. Correct it.")
-    name = _zone_name(records, column)
-    starts = []
-    for day, date, number in zip(days, dates, numbers, strict=False):
-        passed = (number - first) * hours * HOUR
-        if name and max(by_day[date]) - first + 1 != round(24 / hours):
+    name = zone_name(records, column)
+    starts, last = [], {date: max(counted) for date, counted in by_day.items()}
+    for day, date, number, part in zip(
+        days, dates, numbers, _parts_of_hours(records), strict=False
+    ):
+        passed = ((number - first) * hours + part) * HOUR
+        if name and last[date] - first + 1 != round(24 / hours):
             # Where the clocks change, such numbers count the time that passes.
             zone = stamps.zone_called(name)
             midnight = day.replace(tzinfo=zone).astimezone(UTC)
@@ -176,6 +184,22 @@ def _counted_from_midnight(records: Records, column: str) -> list[datetime] | No
         else:
             starts.append(day + passed)
     return starts
+
+
+def _parts_of_hours(records: Records) -> list[float]:
+    """How far into its hour each row starts, by the number of its interval."""
+    column, stated = "interval_of_hour", records.reading.options.period_hours
+    if column not in records:
+        return [0.0] * len(records)
+    numbers = np.nan_to_num(records.numbers(column, required=True), nan=1)
+    numbers -= min(numbers.min(), 1)
+    count = round(1 / stated) if stated else int(min(numbers.max(), 60)) + 1
+    whole_hours = len(set(records.columns["period"])) > 1
+    if not stated and (count not in (2, 4, 6, 12) or not (whole_hours or count in (4, 12))):
+        records.fault("the length of these intervals is open. Give it with --period-hours.", column)
+    wrong = (numbers >= count) | (numbers % 1 != 0)
+    records.check(wrong, column, "no hour has such an interval. Correct it.")
+    return [round(60 * n / max(count, 1)) / 60 for n in np.where(wrong, 0, numbers).tolist()]
 
 
 def _hours_within_a_day(
@@ -225,13 +249,53 @@ def _moved_to_starts(records: Records, column: str, found: list[datetime]) -> li
     if "hours" in records:
         lengths = np.clip(np.nan_to_num(records.numbers("hours")), 0, 1e5).tolist()
         return [stamp - hours * HOUR for stamp, hours in zip(found, lengths, strict=True)]
-    clocks = sorted({stamp.replace(tzinfo=None) for stamp in found})
-    steps = Counter(b - a for a, b in pairwise(clocks)).most_common(1)
-    usual = steps[0][0] if steps else min(records.reading.options.period_hours or 1, 1e5) * HOUR
+    aware = all(stamp.tzinfo for stamp in found)
+    clocks = sorted({stamp if aware else stamp.replace(tzinfo=None) for stamp in found})
+    steps = [b - a for a, b in pairwise(clocks)]
+    stated = min(records.reading.options.period_hours or 1, 1e5) * HOUR
+    usual = Counter(steps).most_common(1)[0][0] if steps else stated
+    if found[0].year <= NO_DATE.year:
+        return [stamp - usual for stamp in found]
+    name = None if aware else zone_name(records, column)
+    if name and (starts := _before_true_ends(found, stamps.zone_called(name), usual)):
+        return starts
+    if len(clocks) == len(found) and _changes_resolution(steps):
+        length = dict(zip(clocks, [steps[0], *steps], strict=True))
+        spans = [length[stamp if aware else stamp.replace(tzinfo=None)] for stamp in found]
+        records.columns["hours"] = [span / HOUR for span in spans]
+        words = f"last {steps[0] / HOUR:g} h at first and {steps[-1] / HOUR:.4g} h later"
+        records.reading.note("uneven_periods", f"the periods of {records.name} {words}.")
+        return [stamp - span for stamp, span in zip(found, spans, strict=True)]
     return [stamp - usual for stamp in found]
 
 
-def _zone_name(records: Records, column: str) -> str | None:
+def _before_true_ends(ends: list[datetime], zone: tzinfo, step: timedelta) -> list[datetime]:
+    """The starts, if these are the times that a clock in the zone shows a step apart.
+
+    The other convention adds the step to the start's own clock, so that an hour may end at a
+    time that is skipped. The two differ only where the clocks change.
+    """
+    direction = -1 if ends[0] > ends[-1] else 1
+    clocks = [end.replace(tzinfo=None) for end in ends[::direction]]
+    for fold in (0, 1):
+        first = clocks[0].replace(tzinfo=zone, fold=fold).astimezone(UTC)
+        shown = [(first + k * step).astimezone(zone) for k in range(-1, len(clocks))]
+        if [stamp.replace(tzinfo=None) for stamp in shown[1:]] == clocks and step < 12 * HOUR:
+            return [stamps.with_offset(stamp) for stamp in shown[:-1]][::direction]
+    return []
+
+
+def _changes_resolution(steps: list[timedelta]) -> bool:
+    """Whether one even spacing follows another, as when AEMO went from 30 minutes to 5.
+
+    Otherwise a lone long step is a missing row.
+    """
+    runs = [(step, len(list(run))) for step, run in groupby(steps)]
+    aemo = [step for step, _ in runs] == [HOUR / 2, HOUR / 12]
+    return len(runs) == 2 and (aemo or min(count for _, count in runs) > 1)
+
+
+def zone_name(records: Records, column: str) -> str | None:
     named = stamps.zone_in(" ".join(records.headings.get(name, "") for name in (column, "date")))
     return named if named == "UTC" else records.reading.options.timezone or named
 
@@ -246,7 +310,7 @@ def _placed(
     if dated and not repeated and 2 * sum(a > b for a, b in pairwise(clocks)) >= len(found):
         order.reverse()
     naive = np.array([stamp.tzinfo is None for stamp in found])
-    if dated and (name := _zone_name(records, column)):
+    if dated and (name := zone_name(records, column)):
         order = _in_zone(records, column, found, order, name, repeated=repeated)
     elif naive.any() and not naive.all():
         records.check(naive, column, "this has no offset, as others do. Add it, or use --timezone.")

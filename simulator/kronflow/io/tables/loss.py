@@ -1,8 +1,9 @@
-"""Loss formulas: a long table, a plain matrix, or kronflow's own JSON and MATLAB text."""
+"""Loss formulas: a long table, a matrix, an equation, or kronflow's own JSON and MATLAB text."""
 
 from __future__ import annotations
 
 import copy
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,10 +18,18 @@ from kronflow.io.reading import Reading, refusal, require_known_version, shown
 from kronflow.io.tables import cells
 from kronflow.io.tables.cells import Cell, LabelIndex
 from kronflow.io.tables.loss_matrix import TERMS, Coefficients, plain_matrix
+from kronflow.io.tables.loss_text import is_equation, typed_formula
 from kronflow.io.tables.records import Records, repeats
 from kronflow.io.tables.schema import LOSS, heading_key
-from kronflow.io.tables.sheets import HEADER_WITHIN_ROWS, is_pandas, is_path, open_sheet
-from kronflow.io.text import parse_json, read_text
+from kronflow.io.tables.sheets import (
+    HEADER_WITHIN_ROWS,
+    is_pandas,
+    is_path,
+    is_workbook,
+    open_sheet,
+    text_sheet,
+)
+from kronflow.io.text import decode, parse_json, read_bytes, read_text
 from kronflow.model.errors import Fault, name_some
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
@@ -91,6 +100,8 @@ def _in_mw(
 
 def _coefficients(source: Any, labels: Sequence[Label], reading: Reading) -> list[Coefficients]:
     """One set, or one for each band of demand."""
+    if isinstance(source, str) and is_equation(source) and not os.path.exists(source):  # noqa: PTH110
+        return [typed_formula(source, "the typed loss formula", labels, reading.options)]
     ending = Path(source).suffix.lower() if is_path(source) else ""
     if ending == ".json":
         return _json_bands(parse_json(read_text(source, reading.options), str(source)), source)
@@ -110,7 +121,13 @@ def _coefficients(source: Any, labels: Sequence[Label], reading: Reading) -> lis
         ]
     if isinstance(source, np.ndarray | list | tuple):
         return [_named_fields({"b": source}, "matrix")]
+    if is_path(source) and not is_workbook(data := read_bytes(source)):
+        if is_equation(text := decode(data, str(source), reading.options)[0]):
+            return [typed_formula(text, str(source), labels, reading.options)]
+        source = text_sheet(data, str(source), _is_expected, reading)
     sheet = open_sheet(source, LOSS.names, _is_expected, reading)
+    if len(sheet.rows) == 1 and is_equation(text := " ".join(map(str, sheet.rows[0][1]))):
+        return [typed_formula(text, sheet.file, labels, reading.options)]
     head = sheet.rows[:HEADER_WITHIN_ROWS]
     if any(LOSS.column(str(cell)) == "term" for _, row in head for cell in row):
         return _long_bands(Records(sheet, LOSS, reading, _value_column), labels)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import calendar
 import re
 from collections import Counter
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import pairwise
 
 import numpy as np
@@ -18,10 +18,11 @@ from kronflow.io.tables.instants import (
     join_calendar,
     label_column,
     period_labels,
+    zone_name,
 )
 from kronflow.io.tables.records import INDEX_HEADING, Records
 from kronflow.io.tables.schema import PROFILE, heading_key
-from kronflow.io.tables.stamps import HOUR, MONTHS, span_hours, starts
+from kronflow.io.tables.stamps import HOUR, MONTHS, span_hours, starts, with_offset, zone_called
 from kronflow.model.types import Floats, Label
 
 _STRETCH = re.compile(
@@ -71,9 +72,15 @@ def _stamped_hours(records: Records, column: str, stamps: list[datetime]) -> Flo
     texts = [plain_signs(to_text(cell)) for cell in records.columns[column]]
     alone = 24.0 if column == "date" and ":" not in texts[0] else 1.0
     hours = np.append(steps, steps[-1] if len(steps) else stated or alone)
-    monthly = len(steps) and steps.min() > 600 and steps.max() < 750
-    if monthly and all(stamp.day == 1 for stamp in stamps):
-        hours[-1] = 24 * calendar.monthrange(stamps[-1].year, stamps[-1].month)[1]
+    if days := _days_of_last_period(stamps, hours[-1]):
+        end = stamps[-1] + timedelta(days)
+        if name := zone_name(records, column):  # The clocks may change within it.
+            end = (
+                with_offset(end.replace(tzinfo=zone_called(name)))
+                if _is_in(stamps[-1], name)
+                else end
+            )
+        hours[-1] = (end - stamps[-1]) / HOUR
     cure = "" if zoned else " If the clocks change here, use --timezone."
     records.check(np.append(False, steps <= 0), column, _ORDER + cure)
     if (spans := _spans(texts)) is not None:
@@ -93,9 +100,24 @@ def _stamped_hours(records: Records, column: str, stamps: list[datetime]) -> Flo
     faults = len(records.reading.faults)
     _check_gaps(records, column, steps, cure)
     uneven = len(records.reading.faults) == faults and np.ptp(steps) > 1e-3
-    if uneven and is_ending(records.headings.get(column, "")):
+    if uneven and steps.min() < 23 and is_ending(records.headings.get(column, "")):
         records.fault(f"these ends are unevenly spaced. Add an hours column.{cure}", column)
     return hours
+
+
+def _days_of_last_period(stamps: list[datetime], hours: float) -> int:
+    """Its calendar days, if periods are months or whole days by the clock; otherwise 0."""
+    last = stamps[-1]
+    if len(stamps) == 1:
+        return int(hours == 24)
+    steps = [b.replace(tzinfo=None) - a.replace(tzinfo=None) for a, b in pairwise(stamps)]
+    if all(stamp.day == 1 for stamp in stamps) and all(27 < step.days < 32 for step in steps):
+        return calendar.monthrange(last.year, last.month)[1]
+    return 0 if steps[-1].seconds else max(steps[-1].days, 0)
+
+
+def _is_in(stamp: datetime, zone: str) -> bool:
+    return stamp.utcoffset() == stamp.astimezone(zone_called(zone)).utcoffset()
 
 
 def _spans(texts: list[str]) -> Floats | None:
@@ -111,9 +133,11 @@ def _check_gaps(records: Records, column: str, steps: Floats, cure: str) -> None
     """One long step among even ones is a lost row or a clock change, not a long period."""
     usual = np.median(steps)
     odd = np.flatnonzero(steps != usual)
-    if usual > 12 or not len(odd):
+    if not len(odd) or (usual > 12 and steps.max() < 1.5 * usual):  # Days and months vary.
         return
-    if len(steps) < 4 or len(odd) > max(1, len(steps) // 10):
+    changes = np.flatnonzero(np.diff(steps))
+    two_resolutions = len(changes) == 1 and 0 < changes[0] < len(steps) - 2
+    if usual > 12 or two_resolutions or len(steps) < 4 or len(odd) > max(1, len(steps) // 10):
         sizes = f"from {steps.min():g} to {steps.max():g} h"
         records.reading.note(
             "uneven_periods",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,11 +11,13 @@ import numpy as np
 from kronflow.io import limits
 from kronflow.io.reading import Reading, shown
 from kronflow.io.tables.cells import to_label
-from kronflow.io.tables.exports import open_profile
-from kronflow.io.tables.headings import POWER_UNIT, Headings
+from kronflow.io.tables.exports import CaseNames, open_profile
+from kronflow.io.tables.headings import Headings
+from kronflow.io.tables.measures import certain_unit
 from kronflow.io.tables.periods import read_periods
 from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import PROFILE
+from kronflow.io.tables.series_names import element_column
 from kronflow.io.tables.sheets import is_pandas, values_sheet
 from kronflow.io.tables.wide import split_off_numbers
 from kronflow.model.data import Profile
@@ -24,20 +25,14 @@ from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.progress import Progress
 from kronflow.model.types import Floats, Label
 
-PER_ELEMENT = {
-    "p_load_mw": r"(?:p[ _]?load|load[ _]?p|load|pd)",
-    "q_load_mvar": r"(?:q[ _]?load|load[ _]?q|qd)",
-    "available_mw": r"(?:available|availability|p[ _]?max)",
-}
-"""Columns written as `available_mw:wind`, with the other spellings of their first part."""
-PER_UNIT = ("p_mw", "c1")
-"""Those with one spelling only."""
+NO_NAMES = CaseNames()
 
 
 def read_profile(
     source: Any,
     options: ReadOptions = DEFAULT_OPTIONS,
     progress: Callable[[Progress], None] | None = None,
+    names: CaseNames = NO_NAMES,
 ) -> Profile:
     """Read a path, a DataFrame, or a Series or sequence of demands in MW."""
     if isinstance(source, Profile):
@@ -46,8 +41,9 @@ def read_profile(
         name = str(source.name)
         telling = (
             PROFILE.column(name) in ("load_scale", "q_scale")
-            or _element_column(name)
-            or POWER_UNIT.search(name)
+            or element_column(name)
+            or certain_unit(name)
+            or Headings(PROFILE, options, element_column).chosen(name)
         )
         source = source.to_frame(name if telling else "demand_mw")
     elif isinstance(source, list | tuple | range | np.ndarray):
@@ -55,24 +51,24 @@ def read_profile(
         limits.require_within(len(demands), limits.MAX_PERIODS, "periods", "profile")
         source = values_sheet("profile", [("period", "demand_mw"), *enumerate(demands, 1)])
     reading = Reading(options, progress=progress)
-    profile = profile_from(source, reading)
+    profile = profile_from(source, reading, names)
     reading.raise_faults()
     return replace(profile, notes=tuple(reading.notes))
 
 
-def profile_from(source: Any, reading: Reading) -> Profile:
-    headings = Headings(PROFILE, reading.options, _element_column)
+def profile_from(source: Any, reading: Reading, names: CaseNames = NO_NAMES) -> Profile:
+    headings = Headings(PROFILE, reading.options, element_column)
 
     def plain_name(heading: str) -> str | None:
-        name = _element_column(heading)
+        name = element_column(heading)
         return name if name == headings.column(heading) else None
 
     # What --column names could repeat one of the plain columns, so then all are checked.
     source, wide = (
         (source, {}) if reading.options.column else split_off_numbers(source, plain_name, reading)
     )
-    sheet, meanings = open_profile(source, reading, _element_column)
-    records = Records(sheet, PROFILE, reading, lambda h: meanings.get(h) or _element_column(h))
+    sheet, reading, meanings = open_profile(source, reading, names)
+    records = Records(sheet, PROFILE, reading, element_column, meanings)
     limits.require_within(len(records), limits.MAX_PERIODS, "periods", records.file)
     labels, hours = read_periods(records)
 
@@ -85,8 +81,7 @@ def profile_from(source: Any, reading: Reading) -> Profile:
             return wide[column][rows]
         reading.tell(f"Reading the columns of {records.name}", places[column], len(places))
         values, heading = records.numbers(column, required=required), records.headings[column]
-        unit = POWER_UNIT.search(heading)
-        if unit is None or not unit["energy"] or not re.search(r"_(?:mw|mvar)\b", column):
+        if column not in records.energies:
             return values
         words = (
             f"{shown(heading)} in {records.name} is energy, and was divided by each period's hours."
@@ -97,11 +92,7 @@ def profile_from(source: Any, reading: Reading) -> Profile:
     def total(column: str) -> Floats | None:
         if column not in records:
             return None
-        cells = records.columns[column]
-        percent = [column != "demand_mw" and str(cell).endswith("%") for cell in cells]
-        for at in np.flatnonzero(percent):
-            cells[at] = str(cells[at])[:-1].strip()
-        values = series(column) / np.where(percent, 100, 1)
+        values = series(column)
         for more in (name for name in places if name.startswith(f"{column}+")):
             values += series(more)
         if column != "demand_mw":
@@ -148,23 +139,3 @@ def _check(profile: Profile, records: Records) -> None:
         ways or profile.available_mw or profile.fixed_mw or profile.c1 or "reserve_mw" in records
     ):
         records.fault("there is no column demand_mw, load_scale or p_load_mw:LOAD. Add one.")
-
-
-def _element_column(heading: str) -> str | None:
-    """Both `p_load_mw:3` and `P load 3 (MW)` are the active power of load 3."""
-    kind, _, label = (part.strip() for part in heading[:300].partition(":"))
-    if label and kind.lower() in PER_UNIT:
-        return f"{kind.lower()}:{to_label(label)}"
-    for kind, stem in PER_ELEMENT.items():
-        unit = kind.rpartition("_")[2]
-        mark = rf"(?:[ _]{unit}| ?[(\[]{unit}[)\]])"
-        spellings = (
-            rf"{stem}{mark}? ?: ?(.+)",
-            rf"{stem}{mark}[ _.](.+)",
-            rf"{stem}[ _](.+){mark}",
-        )
-        for spelling in spellings:
-            match = re.fullmatch(spelling, heading[:300], re.IGNORECASE)
-            if match and match[1].strip():
-                return f"{kind}:{to_label(match[1].strip())}"
-    return None

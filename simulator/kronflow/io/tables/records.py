@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, cached_property
 from itertools import zip_longest
 from typing import Any, TypeVar
@@ -14,8 +15,10 @@ from kronflow.io import limits
 from kronflow.io.reading import Reading, refusal, require_known_version, shown
 from kronflow.io.tables import cells
 from kronflow.io.tables.cells import Cell, LabelIndex
-from kronflow.io.tables.headings import POWER_UNIT, SIZES, Headings
-from kronflow.io.tables.schema import Schema
+from kronflow.io.tables.column_option import report_headings
+from kronflow.io.tables.headings import Headings, columns_fitting
+from kronflow.io.tables.measures import Measure, conversion, own_unit
+from kronflow.io.tables.schema import PROFILE, Schema
 from kronflow.io.tables.sheets import HEADER_WITHIN_ROWS, Row, open_sheet
 from kronflow.model.errors import Fault, name_some, suggest
 from kronflow.model.types import Bools, Floats, Ints, Label
@@ -31,7 +34,7 @@ INDEX_HEADING = "1"
 
 
 class Records:
-    """`extra` names the columns that the schema cannot list, such as one for each unit."""
+    """See `Headings` for `extra` and `guessed`."""
 
     def __init__(
         self,
@@ -39,13 +42,18 @@ class Records:
         schema: Schema,
         reading: Reading,
         extra: Callable[[str], str | None] = lambda heading: None,
+        guessed: Mapping[str, str] | None = None,
     ) -> None:
         self.reading = reading
         self.schema = schema
-        self._meanings = Headings(schema, reading.options, extra)
+        self._meanings = Headings(schema, reading.options, extra, guessed)
         sheet = open_sheet(source, schema.names, self._meanings.is_known, reading)
         self.file, self.name = sheet.file, sheet.name
-        self._sizes: dict[str, float] = {}
+        self.sizes: dict[str, float] = {}
+        """The factors that `numbers` applies, from a heading's unit to its column's."""
+        self.stated: dict[str, Measure] = {}
+        self.energies: set[str] = set()
+        """The columns of power whose headings state energy in a period."""
         self._delimiter = sheet.delimiter
         self.elements: list[Label] = []
         self.headings: dict[str, str] = {}
@@ -53,6 +61,7 @@ class Records:
         self._unreadable: set[tuple[int, str]] = set()
         self.header_row, header, body = self._find_header(sheet.rows)
         self.rows = [number for number, _ in body]
+        report_headings(header, schema)
         self._take_columns(header, body)
         for version in set(self.columns.pop("format_version", ())) - {""}:
             require_known_version(cells.to_text(version), self.file)
@@ -85,6 +94,14 @@ class Records:
         if new in self:
             self.fault(f"this repeats column {self.headings[new]}. Remove one.", old)
         self.columns[new], self.headings[new] = self.columns.pop(old), self.headings.pop(old)
+        self._take_unit(new, self.headings[new])
+
+    def convert(self, column: str) -> None:
+        """Write the column's cells in its own unit, so that other values can join them."""
+        if self.sizes.get(column, 1.0) != 1:
+            values = zip(self.numbers(column).tolist(), self.filled(column), strict=True)
+            self.columns[column] = [np.nan_to_num(v).item() if used else "" for v, used in values]
+            del self.sizes[column]
 
     def keep(self, positions: list[int]) -> None:
         """Only these records, in this order."""
@@ -129,15 +146,29 @@ class Records:
         self, column: str, default: float = np.nan, *, required: bool = False, finite: bool = True
     ) -> Floats:
         """A blank cell takes the default, and a faulty one is NaN."""
-        size = self._sizes.get(column, 1.0)
+        size = self.sizes.get(column, 1.0)
         if column in self and (style := self._style_of_points):
             plain = cells.ordinary_numbers(self.columns[column], "." if style == "point" else ",")
             if plain is not None and (np.abs(plain) <= limits.MAX_MAGNITUDE).all():
                 return plain * size
         values = np.where(self.filled(column), np.nan, default)
-        found = self.parsed(column, lambda c: self.number(c, finite=finite), required=required)
-        values[list(found)] = np.array(list(found.values())) * size
+        percent = self._one_percent(column)
+
+        def value(cell: Cell) -> float:
+            if percent and isinstance(cell, str) and cell.endswith("%"):
+                return float(f"{self.number(cell[:-1].strip()) * percent:.15g}")
+            return self.number(cell, finite=finite) * size
+
+        found = self.parsed(column, value, required=required)
+        values[list(found)] = list(found.values())
         return values
+
+    def _one_percent(self, column: str) -> float | None:
+        """The value of a cell 1%, in a column that holds a share."""
+        stated, unit = self.stated.get(column), own_unit(column)
+        if unit == "pu/h" and stated:  # The heading gives the time, as in %/day.
+            return self.sizes[column] / (1 if "%" in stated.text else 100)
+        return {"pu": 0.01, "pu/h": 0.01, "%": 1.0}.get(unit or "")
 
     def bounds(self, lower: str, upper: str) -> tuple[Floats, Floats]:
         """Two columns of limits, with NaN where there is none."""
@@ -274,19 +305,49 @@ class Records:
             else:
                 key = f"{name}+{place}" if name in self else name
                 self.columns[key], self.headings[key] = list(column[1:]), heading
-                self._take_size(key, heading)
+                self._take_unit(key, heading)
 
-    def _take_size(self, column: str, heading: str) -> None:
-        """A heading that is not ours may be in kW or GW."""
-        unit = POWER_UNIT.search(heading)
-        named = self._meanings.chosen(heading) or column in self.schema.columns
-        if unit is None or unit["size"] in "mM" or not named or self.schema.column(heading):
+    def _take_unit(self, column: str, heading: str) -> None:
+        """Convert the unit that the heading states to the column's own, or refuse it."""
+        unit, meanings = own_unit(column), self._meanings
+        labelled = ":" in column and not meanings.chosen(heading)  # Its label is no unit.
+        written = meanings.chosen_unit(heading) or heading
+        if unit is None or labelled or written == column:
             return
-        if not re.search(r"_(?:mw|mvar|mva|mwh)(?:$|[:+]|_per_h)", column):
-            self.fault(f"this is in {unit[0]}, but {column} goes by MW. Convert it.", column)
-        self._sizes[column] = SIZES[unit["size"].lower()]
-        self.reading.note(
-            "unit_converted", f"{shown(heading)} in {self.name} was converted from {unit[0]}."
+        size, stated = conversion(written, unit)
+        if math.isnan(size) and self.schema is PROFILE and unit in ("MW", "Mvar"):
+            size, stated = conversion(written, f"{unit}h")
+            self.energies.add(column)
+        if math.isnan(size) and unit in ("$/h", "GJ/h") and column in ("cost", "heat"):
+            size, stated = conversion(written, unit.replace("/h", "/MWh"))  # It is incremental.
+        if stated is None:
+            return
+        if math.isnan(size) or (size != 1 and column == "zones"):
+            is_ours = self.schema.spelled(written) and not meanings.chosen(heading)
+            # CAISO heads its prices MW, as it does every other value.
+            if not (
+                (is_ours and "\u00a2" not in written)
+                or (written.partition(":")[0] == "MW" and "$" in unit)
+            ):
+                self._refuse_unit(column, heading, unit)
+            self.energies.discard(column)
+            return
+        self.sizes[column], self.stated[column] = size, stated
+        if size != 1 and "GJ" not in unit:
+            target = unit.replace("$", "money") + "h" * (column in self.energies)
+            words = f"{shown(heading)} in {self.name} was converted to {target}: times {size:g}."
+            self.reading.note("unit_converted", words)
+
+    def _refuse_unit(self, column: str, heading: str, unit: str) -> None:
+        name = column.partition("+")[0]
+        others = [*self.schema.columns, *(["c1:UNIT"] if self.schema is PROFILE else [])]
+        fitting = [other for other in columns_fitting(heading, others) if other != name]
+        self.fault(
+            f"{name} is in {unit}, and the unit of this heading cannot be converted to that. "
+            + (f"It fits {' or '.join(fitting[:8])}. " if fitting else "")
+            + "Convert it, or if the heading misleads, state the true unit with "
+            f'--column "{heading[:99]}={name} ({unit})".',
+            column,
         )
 
     def _refuse_heading(self, heading: str) -> None:
@@ -295,10 +356,9 @@ class Records:
             problem = f"--column calls it {shown(name)}, which this table lacks. "
             problem += self._suggestion(name, self.schema.columns)
         else:
-            meant = self.schema.column(re.split(r"[(\[/]", heading)[0])
-            cure = self._suggestion(heading, self.schema.columns)
-            if meant:
-                cure = f"If it is {meant} in other units, convert it and call it that."
+            cure = self._meanings.advice(heading) or self._suggestion(heading, self.schema.columns)
+            if self.schema is PROFILE and columns_fitting(heading, ["c1"]):
+                cure = "A price is c1:UNIT, with the label of the unit that it applies to."
             problem = (
                 f'unknown column. {cure} Say what it is with --column "{heading[:99]}=NAME", or '
                 "leave it unread with --ignore-columns."

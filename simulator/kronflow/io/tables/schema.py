@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from kronflow.io.tables.measures import conversion, own_unit, without_unit
 from kronflow.model.fleet import OPTIONAL_COLUMNS
 
 _MW = "mw"
@@ -26,6 +27,7 @@ _OHM = "ohm ohms \u03c9"
 _OHM_PER_KM = "ohmkm ohmskm ohmperkm \u03c9km"
 _DEGREE = "deg degree degrees"
 _RAMP = "mwperh mwh mwhr mwperhour mwhour"
+_HAS_TWO_WORDS = re.compile(r"[^\W\d_]\d?[ _,/(\[]+[^\d ]")
 _CURRENCY = re.compile(r"\b(?:usd|eur|gbp|inr|rs|cny|jpy|chf|aud|cad|rm|in)\b(?=.*[)\]])")
 
 
@@ -39,7 +41,7 @@ def heading_key(heading: str) -> str:
 class Schema:
     """`columns` maps each name to its other spellings and to the units that may follow them.
 
-    A heading with any other unit, such as 'Pmin (kW)', is unknown, and so is never misread.
+    A heading in another unit of the same quantity, such as 'Pmin (kW)', is known too.
     """
 
     names: tuple[str, ...]
@@ -59,8 +61,24 @@ class Schema:
             for unit in ("", *units.split())
         }
 
-    def column(self, heading: str) -> str | None:
+    def spelled(self, heading: str) -> str | None:
+        """The column, if the heading is one of its listed spellings."""
         return self._by_key.get(heading_key(heading))
+
+    def column(self, heading: str) -> str | None:
+        if (name := self.spelled(heading)) or not _HAS_TWO_WORDS.search(heading[:300]):
+            return name
+        if (stem := without_unit(heading)) == heading:
+            return None
+        if (bare := self.spelled(stem)) in ("a", "b", "c"):  # Their meaning is decided later.
+            return bare
+        for name in dict.fromkeys([bare or "", *self.columns]):
+            unit = own_unit(name)
+            if unit and name in (bare, self.spelled(f"{stem} ({unit})")):
+                size, stated = conversion(heading, unit, exact=True)
+                if stated and not math.isnan(size):
+                    return name
+        return None
 
 
 def _each(stems: str, units: str) -> str:
@@ -75,7 +93,7 @@ _NAME = ("unitname generatorname genname plantname busname label", "")
 _IN_SERVICE = ("status online", "")
 _PERIOD = (
     "hour hourending hourbeginning hourofday he hr oprhr h t interval step timestep snapshot "
-    "week halfhour quarterhour settlementperiod",
+    "week halfhour quarterhour settlementperiod deliveryhour tradinghour operatinghour",
     f"{_NUMBERED} h",
 )
 _TIME = ("timestamp datetime start starttime timeofday", "local")
@@ -87,6 +105,7 @@ _CALENDAR = {
     "year": ("", ""),
     "month": ("", ""),
     "minute": ("minutes", ""),
+    "interval_of_hour": ("", ""),
 }
 
 UNITS = Schema(
@@ -107,11 +126,13 @@ UNITS = Schema(
         "b": ("bi beta \u03b2", f"{_PER_MWH} {_HEAT[1]}"),
         "c": ("ci gamma \u03b3", f"{_PER_HOUR} {_PER_MW2H} {_HEAT[0]} {_HEAT[2]}"),
         "cost": ("costfunction costcurve fuelcostfunction cp fp fuelcosth", _PER_HOUR),
+        "incremental_cost": ("ic incrementalfuelcost dcdp dfdp dcidpi dfidpi", _PER_MWH),
         "h0": ("noloadheat", _HEAT[0]),
         "h1": ("heatrate", f"{_HEAT[1]} btukwh kjkwh"),
         "h2": ("", _HEAT[2]),
         "h3": ("", ""),
-        "heat": ("heatinput heatcurve inputoutputcurve hp", _HEAT[0]),
+        "heat": ("heatinput heatcurve inputoutputcurve h hp fuelinput", _HEAT[0]),
+        "incremental_heat": ("incrementalheatrate ihr dhdp", f"{_HEAT[1]} btukwh kjkwh"),
         "fuel_price": ("fuelcost", " ".join(f"{fuel} per{fuel}" for fuel in _FUELS)),
         "piecewise": ("piecewisecost pwl pwlcost costpoints", ""),
         "valve_e": ("e ei", _PER_HOUR),
@@ -121,6 +142,8 @@ UNITS = Schema(
         "ramp_up_mw_per_h": ("rampup ur uri ru upramp rampuprate rampuplimit", _RAMP),
         "ramp_down_mw_per_h": ("rampdown dr dri rd downramp rampdownrate rampdownlimit", _RAMP),
         **dict.fromkeys(OPTIONAL_COLUMNS, ("", "")),
+        "energy_max_mwh": (f"{_each('capacity', 'mwh')} energycapacity maxe emax energymax", "mwh"),
+        "energy_min_mwh": ("mine emin energymin", "mwh"),
         "in_service": _IN_SERVICE,
         "bus": ("node genbus", _NUMBERED),
         "vm_pu": ("vm v vg vset voltage setpoint", _PU),

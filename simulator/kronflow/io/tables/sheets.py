@@ -223,7 +223,9 @@ def _page_rows(page: Any, formulas: Any, file: str) -> Iterator[list[Any]]:
 
 
 def _as_shown(cell: Any) -> Any:
-    """A whole number that is formatted with leading zeros keeps them."""
+    """A whole number formatted with leading zeros keeps them, and a percentage its sign."""
+    if type(cell.value) in (int, float) and re.search(r"[0#] ?%$", cell.number_format or ""):
+        return f"{cell.value * 100:.14e}%"  # In this form the point cannot group thousands.
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))
     return cell.value

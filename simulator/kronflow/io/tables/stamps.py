@@ -59,6 +59,11 @@ def has_date(text: str) -> bool:
     return len(date_parts(text)) == 3
 
 
+def has_offset(text: str) -> bool:
+    clock = _CLOCK.search(starts({0: text[:99]})[0])
+    return bool(clock and has_date(text.partition(" - ")[0]) and (clock["utc"] or clock["sign"]))
+
+
 def from_serial(cell: Cell) -> Cell:
     """A spreadsheet's count of days, where the cell has lost its date format."""
     if isinstance(cell, str) and ":" in cell:
@@ -169,6 +174,7 @@ def stamp_of(text: str, order: str) -> datetime:
 
 def zone_in(heading: str) -> str | None:
     """The zone that a heading such as Time (CET/CEST) names."""
+    heading = re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", heading)  # HourUTC
     for words, name in _ZONES.items():
         if re.search(
             rf"(?<![a-z])(?:{words})(?![a-z]| ?[-+] ?\d)", heading.lower().replace("west ", "")

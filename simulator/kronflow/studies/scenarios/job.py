@@ -14,12 +14,14 @@ import numpy as np
 from kronflow.grid.case import Case
 from kronflow.io import export
 from kronflow.io.bundled import bundled_names
+from kronflow.io.tables.column_option import HeadingsRead, tracking_headings
 from kronflow.io.tables.dispatches import read_dispatch
+from kronflow.io.tables.loss_text import is_equation
 from kronflow.model.errors import InputError, KronflowError, internal_error_words
 from kronflow.model.given import with_given
 from kronflow.model.options import OPTIONS, ReadOptions, Settings
 from kronflow.model.table import jsonable
-from kronflow.model.wording import Note, flags_spelled
+from kronflow.model.wording import Note, flags_spelled, spelled
 from kronflow.studies.load import load
 from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.changes import Keys, changed, picked, refuse_overridden_loads
@@ -46,10 +48,16 @@ class Record(TypedDict, total=False):
     row: dict[str, Any]
     outputs: list[tuple[Any, float]]
     files: dict[str, str]
+    unused_columns: dict[str, str]
+    """The entries of `reading.column` that none of its tables has, each with its error."""
 
 
 def failure(job: Job, status: str, reason: str) -> Record:
     return {"run": job["run"], "row": {"status": status, "reason": reason}}
+
+
+def _case_key(settings: Keys) -> tuple[str, ReadOptions]:
+    return settings["case"], with_given(ReadOptions(), settings.get("reading", {}))
 
 
 class Runner:
@@ -58,6 +66,7 @@ class Runner:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
         self._cases: dict[tuple[str, ReadOptions], Case] = {}
+        self._headings: dict[tuple[str, ReadOptions], HeadingsRead] = {}
 
     def path(self, written: str) -> Path:
         return self.folder / os.path.expanduser(written)  # noqa: PTH111 (it never raises)
@@ -77,13 +86,15 @@ class Runner:
             key: self.path(value)
             for key, value in named.items()
             if isinstance(value, str) and (key, value) not in _NO_FILES
+            if not (key == "loss" and is_equation(value))
         }
 
     def case(self, settings: Keys) -> Case:
         """The case before any change."""
-        key = settings["case"], with_given(ReadOptions(), settings.get("reading", {}))
+        key = _case_key(settings)
         if key not in self._cases:
-            self._cases[key] = load(self.source(key[0]), **vars(key[1]))
+            with tracking_headings(self._headings.setdefault(key, HeadingsRead())):
+                self._cases[key] = load(self.source(key[0]), **vars(key[1]))
         return self._cases[key]
 
     def standing_notes(self, settings: Keys) -> list[Note]:
@@ -104,7 +115,7 @@ class Runner:
         row: dict[str, Any] = {}
         try:
             with flags_spelled(False):  # A scenario file has keys, and no flags.
-                return self._attempt(job, row)
+                return self._attempt_with_columns(job, row)
         except KronflowError as error:
             record = failure(job, error.status, str(error))
             if error.diagnosis is not None:
@@ -114,6 +125,17 @@ class Runner:
             if os.environ.get("KRONFLOW_DEBUG"):
                 raise
             return failure(job, "error", internal_error_words(error)), error
+
+    def _attempt_with_columns(self, job: Job, row: dict[str, Any]) -> tuple[Record, Any]:
+        """An entry of `column` may be meant for the files of another run, so it only reports."""
+        if not job["settings"].get("reading", {}).get("column"):
+            return self._attempt(job, row)
+        key = _case_key(job["settings"])
+        with tracking_headings(read := HeadingsRead()):
+            record, result = self._attempt(job, row)
+        read = HeadingsRead(key[1].column, self._headings[key].headings | read.headings)
+        record["unused_columns"] = {e: spelled(read.problem(e)) for e in read.missing()}
+        return record, result
 
     def _attempt(self, job: Job, row: dict[str, Any]) -> tuple[Record, Any]:
         """`row` is filled as the run goes, so that a failure keeps what is known by then."""

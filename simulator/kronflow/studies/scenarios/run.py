@@ -197,6 +197,10 @@ class _Sweep:
         rows: list[Mapping[str, Any]] = [record["row"] for record in self.records.values()]
         if all(row["status"] == "bad_input" for row in rows):
             return refusal(self.records[1]["row"]["reason"], self._scenario.path)
+        unused = [r["unused_columns"] for r in self.records.values() if "unused_columns" in r]
+        for entry, problem in unused[0].items() if len(unused) == len(rows) else ():
+            if all(entry in others for others in unused):
+                return refusal(problem, self._scenario.path)
         lone = self._results.get(1)
         return lone if len(rows) == 1 and isinstance(lone, KronflowError) else None
 
