@@ -48,6 +48,16 @@ def runpp(net, **options):
     return net
 
 
+def marginal_loss(net, bus, step=0.01):
+    """By `runpp`: the rise in losses for each MW of load at this bus, served by the slack."""
+    slack_mw = []
+    for p_mw in (-step, step):
+        moved = copy.deepcopy(net)
+        pp.create_sgen(moved, bus, -p_mw)
+        slack_mw.append(runpp(moved).res_ext_grid.p_mw.sum())
+    return (slack_mw[1] - slack_mw[0]) / (2 * step) - 1
+
+
 def apply(net, p_mw):
     """Write outputs, by unit label, into a net."""
     for label, p in p_mw.items():

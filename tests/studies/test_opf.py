@@ -14,7 +14,7 @@ from pytest import approx
 import kronflow as kf
 from kronflow.cli.main import run
 from kronflow.network import operable
-from small_nets import cost, loaded, runpp, shipped, triangle
+from small_nets import cost, loaded, marginal_loss, runpp, shipped, triangle
 
 
 def solar_feeder():
@@ -66,8 +66,6 @@ def test_the_returned_net_carries_the_set_points(name):
     assert net.res_bus.vm_pu.between(net.bus.min_vm_pu - 1e-6, net.bus.max_vm_pu + 1e-6).all()
     assert kf.dispatch(net, opf=True).cost == approx(result.cost, rel=1e-7)
     assert kf.dispatch(net).cost <= result.cost * (1 + 1e-7)
-    parts = result.buses[["price_energy", "price_loss", "price_congestion"]].sum(axis=1)
-    assert parts.to_numpy() == approx(result.buses.price.to_numpy())
     assert result.units.vm_pu.tolist() == result.buses.vm_pu[result.units.bus].tolist()
 
 
@@ -97,6 +95,19 @@ def test_each_reported_price_is_a_finite_difference():
     assert min(map(abs, expected)) > 1e-3
     assert list(expected) == approx(list(expected.values()), rel=2e-3)
     assert result.units.at_q_limit.tolist() == [False, True]
+
+
+def test_each_part_of_a_price_is_a_finite_difference():
+    net = limited_triangle()
+    net.line["max_angle_degree"] = [30, 30, 2.3]
+    at_slack = pp.create_load(net, 0, 0.0)
+    result = kf.dispatch(net, opf=True)
+    energy = slope(net, "load", at_slack, "p_mw", 0.01)
+    loss = energy * marginal_loss(result.to_pandapower(), 2)
+    expected = [energy, loss, slope(net, "load", 0, "p_mw", 0.01) - energy - loss]
+    assert min(map(abs, expected)) > 0.01
+    parts = result.buses.loc[2, ["price_energy", "price_loss", "price_congestion"]]
+    assert list(parts) == approx(expected, rel=1e-3)
 
 
 def test_a_dcline_is_dispatched_between_islands():

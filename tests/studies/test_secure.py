@@ -10,7 +10,7 @@ import pytest
 import kronflow as kf
 from kronflow.network.secure import loop
 from kronflow.studies.dispatch import secure
-from small_nets import cost, line, loaded, runpp, shipped, triangle
+from small_nets import cost, line, loaded, marginal_loss, runpp, shipped, triangle
 
 SOME_OF_118 = "32,36,38,51,104,107,126,127"
 OPTIMA = [
@@ -74,9 +74,30 @@ def test_prices_match_finite_differences(opf, kind):
     result = secured(case)
     binding, bus = result.security.binding, result.buses.iloc[network.loads.bus[1]]
     assert bus.price == pytest.approx(slope(with_more, 0.2), rel=1e-3)
-    assert bus.price == pytest.approx(bus.price_energy + bus.price_loss + bus.price_congestion)
     saving = -slope(lambda more: secured(case, 1.2 + more), 2e-4)
     assert binding.shadow_price @ binding.limit / 1.2 == pytest.approx(saving, rel=1e-3)
+
+
+@pytest.mark.parametrize("opf", [False, True])
+def test_each_part_of_a_price_is_a_finite_difference(opf):
+    net = congested()
+    net.load["const_z_p_percent"] = 0.0
+
+    def lmp(bus, step=0.1):
+        costs = []
+        for p_mw in (-step, step):
+            moved = copy.deepcopy(net)
+            pp.create_load(moved, bus, p_mw)
+            costs.append(kf.dispatch(moved, secure="branches", opf=opf).cost)
+        return (costs[1] - costs[0]) / (2 * step)
+
+    result = kf.dispatch(net, secure="branches", opf=opf)
+    energy = lmp(0)
+    loss = energy * marginal_loss(result.to_pandapower(), 2)
+    expected = [energy, loss, lmp(2) - energy - loss]
+    assert min(map(abs, expected)) > 0.01
+    parts = result.buses.loc[2, ["price_energy", "price_loss", "price_congestion"]]
+    assert list(parts) == pytest.approx(expected, rel=1e-3)
 
 
 def test_each_island_is_secured():

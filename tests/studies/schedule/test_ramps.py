@@ -75,8 +75,8 @@ def test_no_schedule_that_ipopt_finds_is_cheaper(seed, losses):
     result, peer = kf.schedule(case, profile), ipopt_day(case, profile).solve()
     assert worst_miss_mw(case, profile, result) < 1e-6
     assert result.status == "optimal" or losses
-    if peer.solved:
-        assert result.cost == pytest.approx(peer.cost, rel=1e-7, abs=1e-3)
+    assert peer.solved, peer.status
+    assert result.cost == pytest.approx(peer.cost, rel=1e-7, abs=1e-3)
 
 
 @settings(max_examples=12)

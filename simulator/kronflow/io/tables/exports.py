@@ -137,7 +137,11 @@ def _from_long_form(
             raise long_form.repeated_periods(table, key, table.body, heading, name)
     places = [place for place, _, _ in picked]
     for at, column in enumerate(meant):
-        if column not in (None, *_NOT_A_SERIES) and at not in places and headings.chosen(header[at]):
+        if (
+            column not in (None, *_NOT_A_SERIES)
+            and at not in places
+            and headings.chosen(header[at])
+        ):
             problem = f'pick the rows of {shown(header[at])} too, as in "{header[at]}:NAME".'
             raise refusal(problem, sheet.file)
 

@@ -190,12 +190,11 @@ def _differentiate_ratings(
         t, s, mvar = mutual_power[side, at], flows[side, at], 1.0 if counts_mvar[k] else 0.0
         self_power = s - t
         # The derivatives of S by the angle and magnitude of the link's first node, then its second.
-        by_angle = complex(t.imag, -t.real) if side else complex(-t.imag, t.real)
+        by_va = complex(t.imag, -t.real) if side else complex(-t.imag, t.real)
         by_first = (t if side else t + self_power + self_power) * inverse_vm[first]
         by_second = (t + self_power + self_power if side else t) * inverse_vm[second]
-        dp = (by_angle.real, by_first.real, -by_angle.real, by_second.real)
-        q_by_angle = mvar * by_angle.imag
-        dq = (q_by_angle, mvar * by_first.imag, -q_by_angle, mvar * by_second.imag)
+        dp = (by_va.real, by_first.real, -by_va.real, by_second.real)
+        dq = (mvar * by_va.imag, mvar * by_first.imag, -mvar * by_va.imag, mvar * by_second.imag)
         per_rating = 1 / rating[k]
         price = prices[k] * per_rating
         flow_multipliers[side, at] += complex(price * s.real, price * mvar * s.imag)
