@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kronflow.io import limits
+from kronflow.io.matlab.arrays import Calculator
+from kronflow.io.matlab.expressions import Expressions
 from kronflow.io.matlab.script import parse_matlab
 from kronflow.model.errors import InputError
 
@@ -34,6 +36,12 @@ VALUES = {
     "x = [round(-2.5) sin(acos(0.6)) 12/sqrt(4) 1:2+1];": [[-3, 0.8, 6, 1, 2, 3]],
     "if 0, x = f(:); elseif v(1) > 5, x = 2; else x = 3; end": [[2]],
     "x = 1; if []\n if 1\n x = 2;\n else\n x = 3;\n end\n return\nend\nx = x + 5;": [[6]],
+    "x = 1;\n#{\nx = 2;\n%{\n%}\nx = 3;\n#}": [[1]],
+    "x = [1 2 ...\n% remark\n%{\n9\n%}\n3 4];": [[1, 2, 3, 4]],
+    "x = [1 2 ...\n\n3 4];": [[1, 2], [3, 4]],
+    "k = v > 10; k(1) = 1; x = v(k);": [[10, 20, 30]],
+    "k(2) = true; x = v(k);": [[20]],
+    "x = [v(max(v > 20, v < 20)) v([[] true true])];": [[10, 30, 10, 10]],
     "x = 1; if true, return; end\nx = 2;": [[1]],
 }
 
@@ -79,6 +87,7 @@ def test_index_names_go_by_their_order():
         ("x = 2i;", "not understood"),
         ("x = 'a' + 1;", "text"),
         ("if 1, x = 1;", "no end"),
+        ("k = v > 10; k(1) = 2;", "truth values"),
         ("x = zeros(1e6);", "limit"),
         ("x = 1:1e300;", "limit"),
         ("a(1e7, 1e7) = 1;", "limit"),
@@ -97,6 +106,36 @@ def test_work_is_limited_over_the_whole_file(refused, monkeypatch):
     assert "limit of 10,000 cells" in str(refused(parsed, "a = [a a];" * 40))
     monkeypatch.setattr(limits, "MAX_STEPS", 100)
     assert "limit of 100 steps" in str(refused(parsed, "x = 1" + "+1" * 100))
+
+
+def test_a_block_comment_on_which_matlab_and_octave_differ_is_refused(refused):
+    assert refused(parsed, "x = 1; %{\nx = 2;\n%}").faults[0].row == 4
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "x = [" + "1;" * 100_000 + "];",
+        "x = [" + "1 " * 100_000 + "];",
+        "x = " + "-" * 200_000 + "1;",
+        "x = 1" + " + 1" * 50_000,
+        "x = v" + "'" * 200_000,
+        "bus = [" + "1\n" * 900 + " " * 200_000 + "];",
+    ],
+    ids=["rows", "columns", "signs", "sums", "transposes", "buses"],
+)
+def test_oversize_text_is_refused_before_it_is_worked_out(refused, monkeypatch, code):
+    monkeypatch.setattr(limits, "MAX_CELLS", 1000)
+    monkeypatch.setattr(limits, "MAX_STEPS", 1000)
+    monkeypatch.setattr(Expressions, "_row", None)
+    monkeypatch.setattr(Calculator, "combine", None)
+    assert "more than the limit" in str(refused(parse_matlab, code, "made.m", {"bus": 800}))
+
+
+def test_lists_of_names():
+    code = """a = {'it''s; 50%' "x", ; 'b' ''\n}; b = {'a' 1};"""
+    found = parse_matlab(code, "made.m")
+    assert (found["a"].texts(), found["b"].texts()) == ([["it's; 50%", "x"], ["b", ""]], None)
 
 
 OPERANDS = ["a", "v", "x", "0", "2", "-1", ".5", "1e9", "Inf", "NaN", "[]", "end", ":", "'t'", "{}"]

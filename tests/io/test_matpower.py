@@ -4,9 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pypower.api import case9, case300
 
 import kronflow as kf
+from kronflow.grid.pandapower.builder import _capability
+from kronflow.grid.sites import Capability
 from kronflow.io import limits
 from kronflow.io.cases import read_case
 from kronflow.model.table import jsonable
@@ -157,7 +161,67 @@ def test_dc_lines(save):
         1,
         0.02,
     ]
-    assert (found["vm_pu"], found["q_min_mvar"]) == ([[1.04], [1.01]], [[None], [-4]])
+    assert (found["vm_pu"], found["q_min_mvar"]) == ([[1], [1.01]], [[None], [-4]])
+    case = read_case(save(CASE + lines, "small.m"))
+    assert jsonable(case.network.sites.vm_pu) == [1, 1, None]
+    assert "units 2, 3 take the set-point of the DC line" in " ".join(case.notes)
+
+
+LOSSLESS = """mpc.baseMVA = 100;
+mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 1 50 0 0 0 1 1 0 110 1 1.1 0.9];
+mpc.gen = [1 0 0 99 -99 1 100 1 200 0];
+mpc.branch = [1 2 0 0.01 0 0 0 0 0 0 1 -360 360];
+mpc.gencost = [2 0 0 2 20 0];
+"""
+
+
+@settings(max_examples=40)
+@given(st.integers(1, 199), st.integers(1, 60), st.integers(0, 60), st.sampled_from([200, np.inf]))
+def test_straight_capability_lines_are_always_convex(corner_mw, fall, rise, p_max):
+    """Both lines meet the plain limits at one output, which rounding once made two."""
+    top, bottom = 60 - fall * corner_mw / 200, -42 + rise * corner_mw / 200
+    case = case9()
+    case["gen"] = case["gen"].astype(float)
+    case["gen"][0, [3, 4, 8, 9]] = top, bottom, p_max, 0
+    case["gen"][0, 10:16] = 0, 200, -42, 60, -42 + rise, 60 - fall
+    curve = read_case(case).network.sites.capability[0]
+    points = _capability(curve, np.array([bottom, top]), np.array([0, p_max]))
+    a, b, c = Capability(*points.T).rows(0, p_max).T
+    for p in (0, corner_mw, 200):
+        assert ((c - a * p)[b > 0]).min() == pytest.approx(min(top, 60 - fall * p / 200), abs=1e-5)
+
+
+def test_a_trapezoid_capability_curve_is_dispatched(save):
+    curve = "mpc.gen(1, [4 5 11:16]) = [51.6 -33.6 0 200 -42 60 -18 36];"
+    assert kf.dispatch(save(LOSSLESS + curve, "small.m"), opf=True).cost == pytest.approx(1000)
+
+
+PRICES = pd.DataFrame({"load_scale": 1, "c1:1": [20, 60]})
+
+
+def test_powermodels_storage(save):
+    """10 MW are bought at 20, and 10 * 0.8 * 0.9 MW replace power at 60."""
+    storage = """mpc.storage = [
+        2 0 0 0 99 99 99 1   1   99  0 0 0 0 0 0 0
+        2 0 0 0 50 10 30 0.8 0.9 20 -5 7 0 0 0 0 1];"""
+    path = save(LOSSLESS + storage, "small.m")
+    case = read_case(path)
+    assert (case.fleet.labels, case.fleet.p_max_mw[1]) == ((1, "storage 2"), 20)
+    assert (case.network.sites.q_min_mvar[1], case.network.sites.q_max_mvar[1]) == (-7, 5)
+    assert kf.schedule(path, PRICES).cost == pytest.approx(4000 + 200 - 7.2 * 60)
+
+
+def test_the_converter_of_a_storage_unit_loses_power(save):
+    """At about 1 pu, 10 MW through r = 0.1 pu lose 0.1 MW, beside the standby loss of 0.5 MW."""
+    storage = "mpc.storage = [2 0 0 0 10 10 10 1 1 100 0 0 0.1 0 0.5 0 1];"
+    day = kf.schedule(save(LOSSLESS + storage, "small.m"), PRICES)
+    assert day.outputs[1].tolist() == pytest.approx([60.6, 40.6], abs=0.003)
+
+
+def test_faults_in_storage_name_the_files_columns(save, refused):
+    storage = "mpc.storage = [2 0 0 11 10 -1 10 90 1 100 0 0 0 0 0 0 1];"
+    faults = refused(read_case, save(LOSSLESS + storage, "small.m")).faults
+    assert {fault.column for fault in faults} == {"energy", "charge_rating", "charge_efficiency"}
 
 
 def test_a_feeder_in_ohms_and_kilowatts(save):
@@ -268,6 +332,26 @@ def test_mat_files_that_cannot_be_read(save, refused, monkeypatch):
     assert "save -v7" in str(refused(read_case, save(b"MATLAB 7.3".ljust(600), "case.mat")))
     monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1000)
     assert "unpacked" in str(refused(read_case, save(data, "case.mat")))
+
+
+def test_the_matrices_of_a_mat_file_count_together(save, refused, monkeypatch):
+    data = mat_file(case9() | {f"a{k}": np.zeros((30, 30), np.uint8) for k in range(4)})
+    for limit, most, words in [
+        ("MAX_CELLS", 3000, "cells"),
+        ("MAX_MAT_ARRAYS", 8, "arrays"),
+        ("MAX_BUSES", 8, "9 bus rows"),
+    ]:
+        monkeypatch.setattr(limits, limit, most)
+        assert words in str(refused(read_case, save(data, "case.mat")))
+        monkeypatch.undo()
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_a_file_may_be_cut_into_blocks_anywhere(save, monkeypatch, ending):
+    text = SPELLINGS["continued"].replace("on\n", "on\n% it's\n") + "%{\nmpc.bus = 1;\n%}\n"
+    expected = jsonable(read_case(save(CASE, "small.m")))
+    monkeypatch.setattr("kronflow.io.matpower.case.BLOCK_SIZE", 1)
+    assert jsonable(read_case(save(text.replace("\n", ending), "small.m"))) == expected
 
 
 @pytest.mark.parametrize(

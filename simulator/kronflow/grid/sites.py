@@ -22,8 +22,10 @@ class Capability:
 
     def rows(self, low_mw: float, high_mw: float) -> Floats | None:
         """Rows (a, b, c) of a P + b Q <= c over these outputs; None if that is not convex."""
-        inner = self.p_mw[(self.p_mw > low_mw) & (self.p_mw < high_mw)]
         ends = np.clip([low_mw, max(high_mw, low_mw + 1e-6)], -1e9, 1e9)
+        # Between points that differ by rounding alone, the slope would be noise.
+        apart = np.diff(self.p_mw, prepend=-np.inf) > 1e-6
+        inner = self.p_mw[apart & (self.p_mw > ends[0] + 1e-6) & (self.p_mw < ends[1] - 1e-6)]
         p_mw, rows = np.concatenate([ends[:1], inner, ends[1:]]), []
         for sign, edge in ((1.0, self.max_mvar), (-1.0, self.min_mvar)):
             q_mvar = sign * np.interp(p_mw, self.p_mw, edge)

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
 
 from kronflow.model.costs import Costs
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
 from kronflow.model.wording import Note
+
+_Table = TypeVar("_Table", "BusData", "BranchData", "SiteData")
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +111,23 @@ class DcLineData:
     loss_mw: Floats
     loss_fraction: Floats
     vm_pu: Floats
-    """Set-points, (2, lines). At a bus where a unit holds the voltage, it is that unit's."""
+    """Set-points, (2, lines). At a bus where a unit holds the voltage, that unit has the same."""
     q_min_mvar: Floats
     """With `q_max_mvar`, the range of what each end injects, (2, lines)."""
     q_max_mvar: Floats
     costs: Costs | None = None
     """Cost per hour of `p_mw`."""
+
+
+def with_rows(table: _Table, **columns: Any) -> _Table:
+    """A table with more rows. The first column says how many, and those not given are blank."""
+    count, longer = len(next(iter(columns.values()))), dict[str, Any]()
+    for name, own in vars(table).items():
+        if isinstance(own, tuple):
+            longer[name] = (*own, *columns.get(name, [None] * count))
+        elif isinstance(own, np.ndarray):
+            longer[name] = np.append(own, np.broadcast_to(columns.get(name, np.nan), count))
+    return replace(table, **longer)
 
 
 @dataclass(frozen=True, eq=False)

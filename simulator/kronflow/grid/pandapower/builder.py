@@ -188,11 +188,15 @@ def _add_units(net: pandapowerNet, data: NetworkData, fleet: Fleet, bus_index: I
 
 def _capability(curve: CapabilityCurve, box: Floats, ends_mw: Floats) -> Floats:
     """Columns of MW, least and most Mvar: the curve's two lines, cut by the plain range."""
-    lines = [np.polyfit(curve.p_mw, edge, 1) for edge in (curve.q_min_mvar, curve.q_max_mvar)]
+    edges = np.array([curve.q_min_mvar, curve.q_max_mvar])
+    first_mw, slopes = curve.p_mw[0], np.diff(edges)[:, 0] / np.diff(curve.p_mw)
     with np.errstate(all="ignore"):
-        corners = [(edge - line[1]) / line[0] for edge, line in zip(box, lines, strict=True)]
-    p_mw = np.unique(np.clip(np.nan_to_num([*ends_mw, *corners]), *np.clip(ends_mw, -1e6, 1e6)))
-    low, high = (np.polyval(line, p_mw) for line in lines)
+        corners = first_mw + (box - edges[:, 0]) / slopes
+    low_mw, high_mw = np.clip(ends_mw, -OPEN_MW, OPEN_MW)
+    inner = corners[(corners > low_mw) & (corners < high_mw)]
+    # Both lines may meet the plain range at one output, which must not become two points.
+    p_mw = np.unique([low_mw, *np.round(inner, 9), high_mw])
+    low, high = edges[:, :1] + slopes[:, None] * (p_mw - first_mw)
     return np.column_stack([p_mw, np.fmax(low, box[0]), np.fmin(high, box[1])])
 
 

@@ -70,6 +70,10 @@ _MAKERS: dict[str, Callable[[int, int], Matrix]] = {
 FUNCTIONS = (*_ON_EACH, *_ON_WHOLE, *_MAKERS, "diag")
 
 
+class OversizeError(ValueError):
+    """The code is sound, but passes a limit on size."""
+
+
 def as_matrix(value: Any) -> Matrix:
     return np.atleast_2d(np.asarray(value, dtype=float))
 
@@ -83,7 +87,7 @@ class Calculator:
     def spend(self, *sizes: float) -> None:
         cells = math.prod(max(size, 1) for size in sizes)
         if not self._cells + cells <= limits.MAX_CELLS:
-            raise ValueError(f"it makes more than the limit of {limits.MAX_CELLS:,} cells")
+            raise OversizeError(f"it makes more than the limit of {limits.MAX_CELLS:,} cells")
         self._cells += int(cells)
 
     def combine(self, operator: str, left: Matrix, right: Matrix) -> Matrix:
@@ -99,6 +103,8 @@ class Calculator:
             raise ValueError(f"{operator} is worked out for single numbers only")
         if any(m != n and 1 not in (m, n) for m, n in zip(a.shape, b.shape, strict=True)):
             raise _mismatch(a, b)
+        if operator[0] in "&|" and (np.isnan(a).any() or np.isnan(b).any()):
+            raise ValueError("NaN is neither true nor false")
         self.spend(*map(max, a.shape, b.shape))
         result = _OPERATORS[operator](a, b)
         return _real(result, a + b) if "^" in operator else result
@@ -113,9 +119,13 @@ class Calculator:
         return as_matrix(first + step * np.arange(count))
 
     def call(self, name: str, arguments: list[Matrix]) -> Matrix:
-        given = [as_matrix(argument) for argument in arguments]
+        result = self._called(name, [as_matrix(argument) for argument in arguments])
+        logical = name in ("min", "max", "diag") and all(a.dtype == bool for a in arguments)
+        return result.astype(bool) if logical else result
+
+    def _called(self, name: str, given: list[Matrix]) -> Matrix:
         self.spend(sum(argument.size for argument in given))
-        if name in _MAKERS and 0 < sum(argument.size for argument in given) <= 2:
+        if name in _MAKERS and [x.size for x in given] in ([1], [2], [1, 1]):
             sizes = np.concatenate([argument.ravel() for argument in given])[[0, -1]]
             self.spend(*sizes)
             return _MAKERS[name](*_positions(sizes + 1))
@@ -132,12 +142,13 @@ class Calculator:
         return _real(_ON_EACH[name](x), x) if name in _ON_EACH else as_matrix(_ON_WHOLE[name](x))
 
     def joined(self, parts: list[Matrix], axis: int) -> Matrix:
+        kind = bool if parts and all(part.dtype == bool for part in parts) else float
         parts = [part for part in parts if part.size] or [EMPTY]
         for part in parts:
             if part.shape[1 - axis] != parts[0].shape[1 - axis]:
                 raise _mismatch(parts[0], part)
         self.spend(sum(part.size for part in parts))
-        return np.concatenate(parts, axis)
+        return np.concatenate(parts, axis).astype(kind, copy=False)
 
     def part(self, whole: Matrix, subscripts: list[Subscript]) -> Matrix:
         places = self._places(whole, subscripts)
@@ -170,7 +181,8 @@ class Calculator:
         if len(reach) == 2 and reach != whole.shape:
             self.spend(*reach)
             whole = np.pad(whole, [(0, n - m) for n, m in zip(reach, whole.shape, strict=True)])
-        whole = whole.astype(np.result_type(whole, value), copy=False)
+        if whole.dtype == bool and not np.isin(value, (0, 1)).all():
+            raise ValueError("a number other than 0 or 1 is stored among truth values")
         if len(places) == 1:
             whole.T.flat[places[0]] = value.T.flatten()
         else:

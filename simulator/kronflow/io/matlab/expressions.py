@@ -3,29 +3,59 @@
 from __future__ import annotations
 
 import re
+from array import array
 from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.matlab.arrays import EMPTY, FUNCTIONS, Calculator, Matrix, Subscript, as_matrix
+from kronflow.io.matlab.arrays import (
+    EMPTY,
+    FUNCTIONS,
+    Calculator,
+    Matrix,
+    OversizeError,
+    Subscript,
+    as_matrix,
+)
+from kronflow.io.matlab.source import BLOCK_SIZE, CONTINUED, STRING, TEXT, count_rows
 from kronflow.io.reading import shown
 
-Value: TypeAlias = Matrix | str | None
-"""None stands for a cell array, or anything else that is not numbers."""
 
-CONTINUED = "\v"
-"""Stands for the end of a line that goes on, so that lines can still be counted."""
-STRING = r"""(?<![\w\])}.'])'(?:[^'\n]|'')*+'|"[^"\n]*+\""""
+@dataclass(frozen=True)
+class CellArray:
+    """It is taken apart only if it is wanted, as a list of names is."""
+
+    code: str
+
+    def texts(self) -> list[list[str]] | None:
+        """Its rows, if it holds nothing but text."""
+        rows: list[list[str]] = [[]]
+        for count, found in enumerate(_CELL_ENTRY.finditer(self.code)):
+            if found[0] in ";\n":
+                rows += [[]] if rows[-1] else []
+            elif len(found[0]) > 1 and count < 10 * limits.MAX_UNITS:
+                rows[-1].append(unquoted(found[0]))
+            else:
+                return None
+        return [row for row in rows if row]
+
+
+Value: TypeAlias = Matrix | str | CellArray | None
+"""None stands for anything else that is not numbers."""
+
 NAME = re.compile(r"[A-Za-z]\w*+(?:\.\w++)*+")
 
 _SPACE = re.compile(r"[ \t\v]*+")
 _NUMBER = re.compile(r"(?:\d++(?:\.(?![*/^'])\d*+)?|\.\d++)(?:[ed][-+]?\d++)?(?!\w)", re.I | re.A)
-_TEXT = re.compile(STRING)
-_CELLS = re.compile(rf"""\{{(?:{STRING}|[^{{}}'"])*+\}}""")
+_BARE = rf"[-+]?{_NUMBER.pattern}(?=[ \t,]++[-+]?\.?\d)"
+_BARE_NUMBERS = re.compile(rf"{_BARE}(?:[ \t,]++{_BARE}){{0,10000}}", re.I | re.A)
+_CELLS = re.compile(rf"""\{{(?:{STRING}|[^{{}}'"]++)*+\}}""")
+_CELL_ENTRY = re.compile(rf"{STRING}|[^ \t\v,]")
+_PLAIN_NUMBER = re.compile(r"[^ \t\v,]++")
 _PLAIN_ROW = re.compile(r"([-+.0-9eEInfNa \t\v,]++)(?:[;\n]|(?=\]))")
 _ROW_GAP = re.compile(r"[\s;,]*+")
 _LONE_COLON = re.compile(r":(?=[ \t\v]*+[,)])")
@@ -50,6 +80,8 @@ class Expressions:
         self.calculator = Calculator()
         self.literal: tuple[Value, tuple[int, ...]] = (None, ())
         """The last matrix that was written out, with the line of each row."""
+        self.most_rows = 2 * limits.MAX_UNITS
+        """Of a matrix that is written out. Costs may have two rows for each unit."""
         self.faulty_line: int | None = None
         self._counted = (0, 1)
         self._depth = self._steps = 0
@@ -78,7 +110,7 @@ class Expressions:
     def step(self) -> None:
         self._steps += 1
         if self._steps > limits.MAX_STEPS:
-            raise ValueError(f"the file takes more than the limit of {limits.MAX_STEPS:,} steps")
+            raise OversizeError(f"the file takes more than the limit of {limits.MAX_STEPS:,} steps")
 
     def worked_out(self, action: Callable[..., Matrix], *values: Value) -> Matrix:
         return action(*map(numeric, values)) if self.live else EMPTY
@@ -141,6 +173,7 @@ class Expressions:
         is_sign = found[0] in "+-" and not self.code[found.end() : found.end() + 1].isspace()
         if in_row and is_sign and found.start() > self.at:
             return ""
+        self.step()
         self.at = found.end()
         return found[0]
 
@@ -148,10 +181,12 @@ class Expressions:
         return self.worked_out(lambda a, b: self.calculator.combine(operator, a, b), left, right)
 
     def _signed(self, operand: Callable[[], Value]) -> Value:
-        signs = list(iter(lambda: self.take("-", "+", "~"), ""))
+        signs = []
+        while sign := self.take("-", "+", "~"):
+            self.step()
+            signs.append(sign)
         value = operand()
         for sign in reversed(signs):
-            self.step()
             operator, number = {"-": ("*", -1), "+": ("*", 1), "~": ("==", 0)}[sign]
             value = self._combined(operator, as_matrix(number), value)
         return value
@@ -163,21 +198,22 @@ class Expressions:
                 self.step()
                 value = self.worked_out(np.transpose, value)
             elif operator := self.take("^", ".^"):
+                self.step()
                 value = self._combined(operator, value, self._signed(lambda: self._operand(in_row)))
             else:
                 return value
 
     def _operand(self, in_row: bool) -> Value:
-        self.step()
         self.match(_SPACE)
         if found := self.match(_NUMBER):
-            return as_matrix(float(found[0].lower().replace("d", "e")))
+            return as_matrix(_number(found[0]))
+        self.step()
         if found := self.match(NAME):
             return self._named(found[0], called=bool(self.take("(", spaced=not in_row)))
-        if found := self.match(_TEXT):
-            return found[0][1:-1]
-        if self.match(_CELLS):
-            return None
+        if found := self.match(TEXT):
+            return unquoted(found[0])
+        if found := self.match(_CELLS):
+            return CellArray(found[0][1:-1])
         if self.take("["):
             return self._matrix()
         if self.take("("):
@@ -207,36 +243,55 @@ class Expressions:
     def _matrix(self) -> Value:
         rows: list[Any] = []
         lines, opened = [], self.line()
+        if self._depth == 1 and self.live:
+            end = self.code.find("]", self.at)
+            if end - self.at > self.most_rows:
+                self._require_rows(count_rows(self.code, self.at, end), opened)
         while self.match(_ROW_GAP) and not self.take("]"):
             if self.at == len(self.code):
                 self.faulty_line = opened
                 raise ValueError("a matrix is never closed with ], as if the file were cut short")
             lines.append(self.line())
             rows.append(self._row())
+            self._require_rows(len(rows), opened)
         if not self.live or any(row is None for row in rows):
             return None
-        widths = [len(row) if isinstance(row, list) else row.shape[1] for row in rows]
+        widths = [len(row) if isinstance(row, array) else row.shape[1] for row in rows]
         usual = Counter(filter(None, widths)).most_common(1) or [(0, 0)]
         for line, width in zip(lines, widths, strict=True):
             if width not in (0, usual[0][0]):
                 self.faulty_line = line
                 raise ValueError(f"this row has {width} values, and the others {usual[0][0]}")
-        if rows and all(isinstance(row, list) for row in rows):
-            self.calculator.spend(sum(widths))
-            matrix = np.array(rows)
+        if rows and all(isinstance(row, array) for row in rows):
+            matrix = np.frombuffer(bytearray().join(rows)).reshape(len(rows), -1)
         else:
             matrix = self.calculator.joined([np.atleast_2d(row) for row in rows], 0)
         self.literal = (matrix, tuple(lines) if len(lines) == len(matrix) else ())
         return matrix
 
-    def _row(self) -> list[float] | Matrix | None:
+    def _require_rows(self, count: int, line: int) -> None:
+        if count > self.most_rows and self.live:
+            self.faulty_line = line
+            raise OversizeError(f"this matrix has more than the limit of {self.most_rows:,} rows")
+
+    def _row(self) -> array[float] | Matrix | None:
         """Nearly every row of a case is bare numbers, which take the short way."""
         if plain := _PLAIN_ROW.match(self.code, self.at):
-            with suppress(ValueError):
-                numbers = list(map(float, plain[1].replace(",", " ").split()))
+            start, end = plain.span(1)
+            words: Iterable[str]
+            if end - start > BLOCK_SIZE:
+                words = (word[0] for word in _PLAIN_NUMBER.finditer(self.code, start, end))
+            else:
+                words = plain[1].replace(",", " ").split()
+            try:
+                numbers = array("d", map(float, words))
+            except ValueError:
+                pass
+            else:
+                self.calculator.spend(len(numbers))
                 self.at = plain.end()
                 return numbers
-        entries = [self.expression(in_row=True)]
+        entries = [self._entries()]
         while True:
             parted = self.code[self.at : self.at + 1].isspace()
             parted = bool(self.take(",")) or parted
@@ -245,10 +300,24 @@ class Expressions:
                 break
             if not parted:
                 raise self.unexpected()
-            entries.append(self.expression(in_row=True))
+            entries.append(self._entries())
         if not self.live or not all(isinstance(entry, np.ndarray) for entry in entries):
             return None
         return self.calculator.joined(list(map(numeric, entries)), 1)
+
+    def _entries(self) -> Value:
+        """The next entry of a row that has arithmetic in it, or a run of its bare numbers."""
+        if run := self.match(_BARE_NUMBERS):
+            return as_matrix(list(map(_number, _PLAIN_NUMBER.findall(run[0]))))
+        return self.expression(in_row=True)
+
+
+def _number(text: str) -> float:
+    return float(text.lower().replace("d", "e"))
+
+
+def unquoted(text: str) -> str:
+    return text[1:-1].replace(2 * text[0], text[0])
 
 
 def numeric(value: Value) -> Matrix:

@@ -7,18 +7,21 @@ refuse the rest: there is no loop, and no call outside a short list.
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from kronflow.io.matlab.arrays import EMPTY, as_matrix
+from kronflow.io import limits
+from kronflow.io.matlab.arrays import EMPTY, OversizeError, as_matrix
 from kronflow.io.matlab.constants import DCLINE_FIELDS, INDEX_FUNCTIONS
-from kronflow.io.matlab.expressions import CONTINUED, NAME, STRING, Expressions, Value, numeric
+from kronflow.io.matlab.expressions import NAME, CellArray, Expressions, Value, numeric
+from kronflow.io.matlab.source import blocks_of, code_in
 from kronflow.io.reading import refusal, shown
-from kronflow.io.tables.cells import plain_signs
 from kronflow.model.types import Floats
 
-_STRING_OR_REMARK = re.compile(rf"{STRING}|[%#].*|\.\.\..*")
+_LINE = re.compile(r"([^\n\v]{0,200})[^\n\v]*+[\n\v]?")
 _GAP = re.compile(r"[\s;,]*+")
 _ENDED = r"(?=[ \t\v]*+(?:[;,\n]|$))"
 _END = re.compile(_ENDED)
@@ -42,33 +45,55 @@ class Variable:
     row_lines: tuple[int, ...] = ()
     file: str | None = None
     """Where each matrix of a case has a file of its own."""
+    texts: Callable[[], list[list[str]] | None] | None = None
+    """For a cell array: gives its rows, or None if it holds anything but text."""
 
 
-def parse_matlab(text: str, file: str) -> dict[str, Variable]:
-    """The values that the file leaves behind, by name, such as mpc.bus."""
-    script = _Script(_without_remarks(text))
+def parse_matlab(
+    text: str | Iterable[str], file: str, most_rows: Mapping[str, int] | None = None
+) -> dict[str, Variable]:
+    """The values that the file leaves behind, by name, such as mpc.bus.
+
+    The text may come in blocks of whole lines. `most_rows` goes by the last part of a name.
+    """
+
+    def most_rows_of(name: str) -> int:
+        return (most_rows or {}).get(name.rpartition(".")[2], 2 * limits.MAX_UNITS)
+
+    code = code_in(blocks_of(text) if isinstance(text, str) else text, file, most_rows_of)
+    script = _Script(code, most_rows_of)
     try:
         with np.errstate(all="ignore"):
             script.run()
+    except OversizeError as error:
+        line = script.faulty_line or script.line()
+        raise refusal(f"{error}. Use a smaller input.", file, line) from None
     except ValueError as error:
         line = script.faulty_line or script.line()
-        code = text.split("\n")[line - 1 : line] or [""]
+        quoted = next((found[1] for found in islice(_LINE.finditer(code), line - 1, None)), "")
         raise refusal(
-            f"line {line}, {shown(code[0].strip())}, cannot be worked out: {error}. Correct it, or "
+            f"line {line}, {shown(quoted.strip())}, cannot be worked out: {error}. Correct it, or "
             "run the file in MATLAB or Octave and write the result with savecase or save.",
             file,
             line,
         ) from None
     return {
-        name: Variable(as_matrix(value) if isinstance(value, np.ndarray) else value, *place)
+        name: _variable(value, *place)
         for name, value in script.names.items()
         if (place := script.places.get(name))
     }
 
 
+def _variable(value: Value, line: int, row_lines: tuple[int, ...]) -> Variable:
+    if isinstance(value, CellArray):
+        return Variable(None, line, texts=value.texts)
+    return Variable(as_matrix(value) if isinstance(value, np.ndarray) else value, line, row_lines)
+
+
 class _Script(Expressions):
-    def __init__(self, code: str) -> None:
+    def __init__(self, code: str, most_rows_of: Callable[[str], int]) -> None:
         super().__init__(code)
+        self._most_rows_of = most_rows_of
         self.places: dict[str, tuple[int, tuple[int, ...]]] = {}
         """The line of each variable that the file itself sets, and those of its rows."""
         self._open_ifs: list[tuple[bool, bool]] = []
@@ -95,7 +120,7 @@ class _Script(Expressions):
             if not self.match(_END):
                 raise self.unexpected()
         if self._open_ifs:
-            self.faulty_line = self.line() - 1
+            self.faulty_line = self.line() - self.code.endswith("\n")
             raise ValueError("an if has no end")
 
     def _branch(self, word: str) -> None:
@@ -148,13 +173,13 @@ class _Script(Expressions):
             fields = DCLINE_FIELDS if struct[1] == "idx_dcline" else {}
             self._set_struct(name, {key: as_matrix(place) for key, place in fields.items()})
             return
-        start = self.at
+        start, self.most_rows = self.at, self._most_rows_of(name)
         value = self.expression()
         if not self.live:
             return
         rows = self.literal[1] if value is self.literal[0] else ()
         if subscripts is not None:
-            whole = numeric(whole)
+            whole = numeric(whole) if name in self.names else EMPTY.astype(numeric(value).dtype)
             if numeric(value).size == 0 and self.code[start : self.at].strip().startswith("["):
                 value = self.calculator.without(whole, subscripts)
             else:
@@ -163,7 +188,8 @@ class _Script(Expressions):
             rows = rows if len(rows) == len(value) else ()
         elif isinstance(value, np.ndarray):
             self.calculator.spend(0 if rows else value.size)
-            value = value.copy()  # Parts are replaced in place, so no two names may share one.
+            # Parts are replaced in place, so no two names may share one.
+            value = value if rows else value.copy()
         self.names[name], self.places[name] = value, (line, rows)
         self.literal = (None, ())
 
@@ -172,19 +198,3 @@ class _Script(Expressions):
             self.calculator.spend(len(self.names), 10)
             self.names = {k: v for k, v in self.names.items() if not k.startswith(f"{name}.")}
             self.names |= {f"{name}.{key}": value for key, value in fields.items()}
-
-
-def _without_remarks(text: str) -> str:
-    def strip(match: re.Match[str]) -> str:
-        return {"%": "", "#": "", ".": CONTINUED}.get(match[0][0], match[0])
-
-    lines, depth = [], 0
-    for line in text.replace(CONTINUED, " ").split("\n"):
-        if depth or "%" in line or "#" in line or "..." in line:
-            depth += line.strip() == "%{"
-            kept = "" if depth else _STRING_OR_REMARK.sub(strip, line)
-            depth -= depth > 0 and line.strip() == "%}"
-            line = kept
-        line = plain_signs(line)
-        lines.append(line if line.endswith(CONTINUED) else line + "\n")
-    return "".join(lines)

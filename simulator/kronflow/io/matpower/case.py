@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
@@ -10,6 +11,7 @@ import numpy as np
 
 from kronflow.io.matlab.matfile import parse_mat
 from kronflow.io.matlab.script import Variable, parse_matlab
+from kronflow.io.matlab.source import BLOCK_SIZE, blocks_of
 from kronflow.io.matpower.generators import past_n, read_costs, read_fleet, read_sites
 from kronflow.io.matpower.matrices import (
     COLUMNS,
@@ -19,27 +21,47 @@ from kronflow.io.matpower.matrices import (
     REFERENCE,
     CaseMatrix,
     case_matrix,
+    most_rows,
     positive,
     screen_fields,
 )
+from kronflow.io.matpower.storage import with_storage
 from kronflow.io.reading import VERSION_KEY, Reading, refusal, require_known_version
 from kronflow.io.tables.branches import ZERO_IMPEDANCE, angle_limits
 from kronflow.io.tables.records import repeats
 from kronflow.io.text import decode
 from kronflow.model.data import BranchData, BusData, CaseData, DcLineData, NetworkData, SiteData
-from kronflow.model.errors import Fault, name_some
+from kronflow.model.errors import Fault, InputError, name_some
+from kronflow.model.options import ReadOptions
 from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints
 
 
 def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
     file = str(path)
     if path.suffix.lower() == ".mat":
-        variables = parse_mat(data, file)
+        variables = parse_mat(data, file, most_rows())
     else:
-        # Only comments and names, which are not read, depend on the code page.
-        text = decode(data, file, replace(reading.options, encoding="latin-1"))[0]
-        variables = parse_matlab(text, file)
+        variables = parse_matlab(_text_blocks(data, file, reading.options), file, most_rows())
     return case_from_fields(path.stem, _case_fields(variables, file), file, reading)
+
+
+def _text_blocks(data: bytes, file: str, options: ReadOptions) -> Iterator[str]:
+    """Whole lines, a few at a time. Only names depend on the code page, so any will do."""
+
+    def decoded(block: bytes) -> str:
+        try:
+            return decode(block, file, options)[0]
+        except InputError:
+            return decode(block, file, replace(options, encoding="latin-1"))[0]
+
+    if b"\0" in data[:400]:  # UTF-16 or UTF-32 cannot be cut at any byte.
+        yield from blocks_of(decoded(data))
+        return
+    start, line_end = 0, b"\n" if b"\n" in data else b"\r"
+    while start < len(data):
+        end = data.find(line_end, start + BLOCK_SIZE) + 1 or len(data)
+        yield decoded(data[start:end])
+        start = end
 
 
 def case_from_fields(
@@ -50,7 +72,7 @@ def case_from_fields(
     base = fields.get("baseMVA", Variable(None)).value
     if not isinstance(base, np.ndarray) or base.size != 1 or not 0 < base.item() < 1e9:
         raise refusal("mpc.baseMVA must be one positive number. Set it.", file)
-    bus, gen, branch, gencost, dcline, dccost = (
+    bus, gen, branch, gencost, dcline, dccost, storage = (
         case_matrix(fields, name, file, reading) for name in COLUMNS
     )
     screen_fields(fields, file, reading)
@@ -71,17 +93,16 @@ def case_from_fields(
         sites = replace(
             sites, q_costs=read_costs(gencost, live, len(gen)).take(np.flatnonzero(live))
         )
-    dc_lines = None if reading.faults else _dc_lines(dcline, dccost, buses, sites)
+    dc_lines = None if reading.faults else _dc_lines(dcline, dccost, buses)
     reading.raise_faults()
+    if dc_lines is not None:
+        sites = _with_dc_set_points(sites, dc_lines, gen, live)
     _note_what_has_no_effect(bus, gen, gencost, at_bus, live)
     fleet = fleet.take(np.flatnonzero(live))
-    return CaseData(
-        name=name,
-        fleet=fleet,
-        network=NetworkData(base.item(), buses, branches, sites, dc_lines),
-        uncosted=() if len(gencost) else tuple(fleet.names(fleet.p_max_mw > fleet.p_min_mw)),
-        notes=tuple(reading.notes),
-    )
+    uncosted = () if len(gencost) else tuple(fleet.names(fleet.p_max_mw > fleet.p_min_mw))
+    network = NetworkData(base.item(), buses, branches, sites, dc_lines)
+    fleet, network = with_storage(storage, fleet, network)
+    return CaseData(name, fleet, network=network, uncosted=uncosted, notes=tuple(reading.notes))
 
 
 def _limit_kind(fields: dict[str, Variable], file: str) -> FlowLimitKind:
@@ -197,9 +218,20 @@ def _branches(branch: CaseMatrix, buses: BusData, kind: FlowLimitKind) -> Branch
     )
 
 
-def _dc_lines(
-    dcline: CaseMatrix, costs: CaseMatrix, buses: BusData, sites: SiteData
-) -> DcLineData | None:
+def _with_dc_set_points(
+    sites: SiteData, lines: DcLineData, gen: CaseMatrix, live: Bools
+) -> SiteData:
+    """MATPOWER adds a DC line's ends as the last generators, so their set-points decide."""
+    ends = np.append(lines.from_bus, lines.to_bus).tolist()
+    held = dict(zip(ends, lines.vm_pu.ravel().tolist(), strict=True))
+    asked = np.array([held.get(bus, np.nan) for bus in sites.bus.tolist()])
+    changed = np.abs(asked - sites.vm_pu) > 0
+    rows = np.isin(np.arange(len(gen)), np.flatnonzero(live)[changed])
+    gen.note(rows, "shared_set_point", "units {} take the set-point of the DC line at their bus.")
+    return replace(sites, vm_pu=np.where(changed, asked, sites.vm_pu))
+
+
+def _dc_lines(dcline: CaseMatrix, costs: CaseMatrix, buses: BusData) -> DcLineData | None:
     ends = np.array([dcline.buses(end, buses) for end in ("fbus", "tbus")])
     live = (dcline.column("status") > 0) & buses.in_service[ends].all(axis=0)
     if not live.any():
@@ -218,13 +250,11 @@ def _dc_lines(
         dcline.check(live & wrong, name, "a set-point must be positive. Correct it.")
     held = np.full(len(buses.labels), np.nan)
     held[ends[:, live]] = asked[:, live]
-    holds = ~np.isnan(sites.vm_pu)
-    held[sites.bus[holds]] = sites.vm_pu[holds]
     shared = live & (held[ends] != asked).any(axis=0)
     dcline.note(
         shared,
         "shared_set_point",
-        "DC lines {} take the set-point that is already held at their bus.",
+        "DC lines {} take the set-point of the last DC line at their bus.",
     )
     if len(costs) not in (0, len(dcline)):
         costs.fault(0, "model", f"there are {len(dcline)} DC lines. Give each one row.")

@@ -115,7 +115,7 @@ def _matrix_name(title: str) -> str:
 def _places(name: str) -> dict[str, int]:
     """Each column's number, by the keys of its heading in case files and of its constant."""
     places = {heading: place for place, heading in enumerate(HEADINGS[name], 1)}
-    constants = _CONSTANTS.get(name, _COST_CONSTANTS)
+    constants = _COST_CONSTANTS if "cost" in name else _CONSTANTS.get(name, {})
     return {heading_key(word): place for word, place in (constants | places).items()}
 
 

@@ -22,6 +22,8 @@ COLUMNS = {
     "gencost": "model startup shutdown n |",
     "dcline": "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1 |",
     "dclinecost": "model startup shutdown n |",
+    "storage": "storage_bus ps qs energy energy_rating charge_rating discharge_rating "
+    "charge_efficiency discharge_efficiency thermal_rating qmin qmax r x p_loss q_loss status |",
 }
 HEADINGS = {name: words.replace("|", "").split() for name, words in COLUMNS.items()}
 NEEDED = {name: words.split().index("|") for name, words in COLUMNS.items()}
@@ -37,7 +39,6 @@ NOT_MODELLED = {
     "reserves": "reserve requirements",
     "if": "interface flow limits",
     "softlims": "soft limits",
-    "storage": "storage",
     "switch": "switches",
 }
 FLOW_LIMIT_FIELD = "kronflow_flow_limit"
@@ -92,6 +93,11 @@ class CaseMatrix:
         return found
 
 
+def most_rows() -> dict[str, int]:
+    network = {"bus": limits.MAX_BUSES, "branch": limits.MAX_BRANCHES}
+    return dict.fromkeys(COLUMNS, limits.MAX_UNITS) | network | {"gencost": 2 * limits.MAX_UNITS}
+
+
 def case_matrix(fields: dict[str, Variable], name: str, file: str, reading: Reading) -> CaseMatrix:
     variable = fields.get(name, Variable(np.zeros((0, 0))))
     values, needed = variable.value, NEEDED[name]
@@ -102,8 +108,7 @@ def case_matrix(fields: dict[str, Variable], name: str, file: str, reading: Read
     if values.size and values.shape[1] < needed:
         problem = f"mpc.{name} has {values.shape[1]} columns, and needs {needed}. Add the rest."
         raise refusal(problem, file, variable.line)
-    most = {"bus": limits.MAX_BUSES, "branch": limits.MAX_BRANCHES}.get(name, limits.MAX_UNITS)
-    limits.require_within(len(values), most, f"{name} rows", file)
+    limits.require_within(len(values), most_rows()[name], f"{name} rows", file)
     values = values if values.size else np.zeros((0, needed))
     return CaseMatrix(name, values, variable.row_lines, variable.file or file, reading)
 
