@@ -133,6 +133,13 @@ SAMPLES = {
         "Date,Period,MW\n" + "".join(f"2025-3-3{k // 2},{k % 2},5\n" for k in range(4)),
     ),
     "ending.csv": (check_profile, "Hour Ending,hours,Load\n23:00,1,5\n24:00,1,6"),
+    "intervals.csv": (
+        check_profile,
+        "Date,Hour,Interval,unit,c1\n"
+        + "".join(f"2025-3-30,1,{k},{unit},5\n" for k in range(1, 5) for unit in "ab"),
+    ),
+    "measures.csv": (check_case, "Pmax (kW),IC (ct/kWh),ramp_up (MW/10 min)\n900,4+0.1P,2"),
+    "equation.txt": (check_loss, "PL = 3e-5 P1^2 + 2(0.00001) P1 P2 + 0.00009 (P2 - 9)^2"),
     "heat.csv": (check_case, "unit,heat,fuel price,cost\n1,9+2P+0.1P^2,2,\n2,,,5P"),
     "long.csv": (check_dispatch, "period,unit,p_mw\n1,1,5\n1,2,6\n2,1,5\n2,2,6"),
     "wide.csv": (check_dispatch, "time,P1,P2\n0:00,5,6\n1:00,7,8"),

@@ -155,6 +155,19 @@ def test_gaps_in_the_actual_load_do_not_make_the_forecast_the_demand(read, refus
     assert set(read(text, "Forecast [MW]=demand_mw").demand_mw) == {900}
 
 
+def test_a_spreadsheet_may_have_made_numbers_of_dates(read):
+    profile = read(
+        "DeliveryDate,Hour,Interval,Load\n" + "".join(f"45306,1.0,{k}.0,5\n" for k in range(1, 5))
+    )
+    assert profile.labels[-1] == "2024-01-15T00:45:00"
+    assert read("SETTLEMENTDATE,Load\n45306.25,5\n45306.5,5").labels[0] == "2024-01-15T00:00:00"
+
+
+def test_a_gap_in_exported_prices_gets_a_note(read):
+    profile = read("time,Price\n00:00,5\n01:00,-", "Price=c1:grid")
+    assert [note.code for note in profile.notes] == ["price_gaps"]
+
+
 def test_a_missing_day_gets_a_note(read):
     profile = read("Date,Load\n" + "".join(f"2025-01-{day},5\n" for day in (13, 14, 16, 17, 18)))
     assert [note.code for note in profile.notes] == ["uneven_periods"]

@@ -131,6 +131,11 @@ def _check(profile: Profile, records: Records) -> None:
         records.check(
             profile.reserve_mw < 0, "reserve_mw", "a reserve cannot be negative. Correct it."
         )
+    for unit, prices in profile.c1.items():
+        heading = records.headings.get(f"c1:{unit}")
+        if (gaps := int(np.isnan(prices).sum())) and heading and not element_column(heading):
+            words = f"{shown(heading)} in {records.name} has no price in {gaps} of its periods"
+            records.reading.note("price_gaps", f"{words}, in which {unit} keeps its own cost.")
     ways = [name for name in ("demand_mw", "load_scale") if name in records]
     ways += ["single loads"] if profile.load_p_mw or profile.load_q_mvar else []
     if len(ways) > 1:

@@ -7,12 +7,21 @@ from collections.abc import Callable, Mapping
 
 from kronflow.io.tables.cells import Cell, counts_rows, to_label
 from kronflow.io.tables.headings import Headings
-from kronflow.io.tables.instants import TIME_COLUMNS, counts_hours, is_ending
+from kronflow.io.tables.instants import TIME_COLUMNS, counts_hours, is_ending, number_or_name
 from kronflow.io.tables.schema import heading_key
-from kronflow.io.tables.stamps import has_clock, has_date, has_offset, is_stamp, span_hours, zone_in
+from kronflow.io.tables.stamps import (
+    from_serial,
+    has_clock,
+    has_date,
+    has_offset,
+    is_stamp,
+    span_hours,
+    zone_in,
+)
 
 _ENDS_BY_CONVENTION = ("settlementdate", "intervaldatetime")
 """AEMO's stamps end their periods, and their headings do not say so."""
+_SAYS_WHEN = re.compile(r"(?:date|datum|time|stamp)$", re.IGNORECASE)
 _WITHIN_AN_HOUR = re.compile(r"interval|quarter|^qh$")
 
 
@@ -25,6 +34,10 @@ def time_columns(
 ) -> dict[str, str]:
     """What to take headings for, by a sample of each column's cells. "note" leaves one unread."""
     names = {heading: headings.column(heading) for heading in columns}
+    columns = {
+        heading: list(map(from_serial, cells)) if _SAYS_WHEN.search(heading) else cells
+        for heading, cells in columns.items()
+    }
     open_to_guess = [h for h, name in names.items() if name in (None, *TIME_COLUMNS)]
     stamped = [h for h in open_to_guess if mostly(is_stamp, columns[h])]
     meanings: dict[str, str] = {}
@@ -74,7 +87,7 @@ def _hour_and_interval(
     """ERCOT and IESO number the hours of a date, and the intervals of each hour."""
 
     def counts_up_to(heading: str, most: int) -> bool:
-        labels = list(map(to_label, columns[heading]))
+        labels = list(map(number_or_name, columns[heading]))
         return bool(labels) and all(isinstance(n, int) and 0 <= n <= most for n in labels)
 
     hours = [h for h in columns if names[h] == "period" and counts_hours(h) and counts_up_to(h, 25)]
