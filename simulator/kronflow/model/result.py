@@ -59,6 +59,12 @@ class Result(Presentable):
     reserve_mw: float | None = None
     reserve_price: float | None = None
     """What is held, and the cost of a further MW for an hour; None if none was asked for."""
+    proved: bool = False
+    """Whether `lower_bound` is within the requested gap of the cost."""
+    proof_max_vm_pu: float | None = None
+    """The highest voltage that the bound covers at buses with no limit; None if all have one."""
+    solver_prices: Any = None
+    """Internal: the `ShadowPrices` that a proof starts from. A finished result has none."""
 
     units = frame_of("unit_table")
     buses = frame_of("bus_table")
@@ -136,6 +142,7 @@ class Result(Presentable):
             *("system_lambda", "loss_blind_cost", "saving", "check", "notes"),
             *("emission_t", "emission_price", "reserve_mw", "reserve_price"),
             *("opf", "fixed_set_point_cost", "opf_saving", "curtailed_mw"),
+            *("proved", "proof_max_vm_pu"),
         )
         return {
             **{name: getattr(self, name) for name in scalars},

@@ -11,10 +11,10 @@ from kronflow.model.display import (
     Facts,
     Listing,
     Title,
-    format_number,
     note_remarks,
     with_names,
 )
+from kronflow.model.proof import lower_bound_fact, optimality_words
 from kronflow.model.table import Table
 from kronflow.model.trace import trace_blocks
 
@@ -33,10 +33,7 @@ def dispatch_blocks(result: Any) -> list[Block]:
     rounds = f"{len(result.history)} round{'' if len(result.history) == 1 else 's'}"
     listings = [_units(result, is_large), *(_on_network(result, most) if on_network else ())]
     return [
-        Title(
-            f"{result.case}: {result.status.replace('_', ' ')} dispatch "
-            f"by {result.method}, {rounds}"
-        ),
+        Title(f"{result.case}: {optimality_words(result)} dispatch by {result.method}, {rounds}"),
         *(trace_blocks(result.trace_table, result.fleet.labels) if result.trace_table else ()),
         *(listing for listing in listings if len(listing.table)),
         *(result.security.listings(most) if result.security else ()),
@@ -136,8 +133,7 @@ def _totals(result: Any, is_large: bool) -> list[tuple[str, str]]:
         reserve = result.amount(result.reserve_mw)
         totals.append(("Reserve", f"{reserve}, at {result.reserve_price:z.4f} /MWh"))
     if result.lower_bound is not None:
-        gap = format_number(result.gap, ".1e")
-        totals.append(("Lower bound", f"{result.lower_bound:.4f} /h (gap {gap})"))
+        totals.append(lower_bound_fact(result, " /h"))
     if len(result.bus_table):
         prices = np.asarray(result.bus_table["price"], dtype=float)
         totals.append(("Prices", f"{np.nanmin(prices):z.4f} to {np.nanmax(prices):z.4f} /MWh"))

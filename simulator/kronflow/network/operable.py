@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from kronflow.network.nonconvex import choose_outputs
 from kronflow.network.opf.solution import OpfSolution
 from kronflow.network.opf.solve import solve_opf
 from kronflow.network.piece_search import PieceSearch, PieceTrial, Proposal, convex_stand_in
+from kronflow.network.shadow_prices import shadow_prices_of_opf
 from kronflow.network.solution import NetworkSolution
 from kronflow.network.state import IslandState, Iterate
 
@@ -60,6 +62,7 @@ def as_solution(case: Case, found: OpfSolution) -> NetworkSolution:
         branch_worth=found.branch_worth,
         held=limits_held(case, "interior_point"),
         rounds=found.rounds,
+        find_shadow_prices=partial(shadow_prices_of_opf, network, found),
         opf=found if case.opf else None,
     )
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from kronflow.grid import sensitivity
 from kronflow.grid.case import Case
 from kronflow.grid.network import Network
 from kronflow.grid.operating_point import OperatingPoint
+from kronflow.grid.shadow_prices import ShadowPrices
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.progress import Round
@@ -19,6 +21,7 @@ from kronflow.model.types import Complexes, Floats, Status
 from kronflow.model.wording import Note
 from kronflow.network.islands import dispatch_islands
 from kronflow.network.methods import NETWORK_METHODS, imported, limits_held
+from kronflow.network.shadow_prices import shadow_prices_of_islands
 from kronflow.network.state import IslandOutcome, IslandState, operating_point_of
 
 if TYPE_CHECKING:
@@ -37,6 +40,7 @@ class NetworkSolution:
     """By branch: the shadow price of its limit, times the limit."""
     held: frozenset[str]
     rounds: tuple[Round, ...]
+    find_shadow_prices: Callable[[], ShadowPrices]
     status: Status = "locally_optimal"
     notes: tuple[Note, ...] = ()
     interrupted: bool = False
@@ -93,6 +97,7 @@ def solve_network(
         branch_worth=worth[:-1],
         held=limits_held(case, method),
         rounds=_combined_rounds(network, outcomes),
+        find_shadow_prices=partial(shadow_prices_of_islands, network, outcomes),
         status="feasible" if any(o.status == "feasible" for o in outcomes) else "locally_optimal",
         notes=tuple(note for outcome in outcomes for note in outcome.notes),
         interrupted=any(outcome.interrupted for outcome in outcomes),

@@ -99,6 +99,7 @@ def network_result(
         opf=case.opf,
         notes=tuple(dict.fromkeys(notes)),
         make_net=partial(returned_net, case, verified.net, buses, cost),
+        solver_prices=found.find_shadow_prices(),
         **comparisons,
     )
 

@@ -11,6 +11,7 @@ from kronflow.grid.case import Case
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import StudyOptions
+from kronflow.model.proof import is_within_gap
 from kronflow.model.result import Result
 from kronflow.model.trace import trace_table
 from kronflow.network.methods import choose_method, unused_options
@@ -55,6 +56,14 @@ def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
     else:
         result = _plain(prepared, settings)
     result.check.require_passed(result.method, result.history)
+    if prepared.network is None:
+        result = replace(
+            result, proved=is_within_gap(result.cost, result.lower_bound, settings.gap)
+        )
+    else:
+        from kronflow.studies.proof.dispatch import proved_dispatch
+
+        result = replace(proved_dispatch(prepared, result, settings), solver_prices=None)
     if settings.trace:
         result = replace(
             result, trace_table=trace_table(result.history, result.fleet.labels, prepared.loss)

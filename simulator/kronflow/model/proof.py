@@ -1,0 +1,41 @@
+"""What is known about how close an answer is to the global optimum, and the words for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from kronflow.model.display import format_number
+from kronflow.model.wording import Note
+
+DEFAULT_GAP = 1e-6
+
+
+@dataclass(frozen=True)
+class Proof:
+    lower_bound: float | None = None
+    proved: bool = False
+    max_vm_pu: float | None = None
+    """The highest voltage that the bound covers at buses with no limit; None if all have one."""
+    notes: tuple[Note, ...] = ()
+
+
+def is_within_gap(cost: float, lower_bound: float | None, gap: float) -> bool:
+    return lower_bound is not None and cost - lower_bound <= gap * max(abs(cost), 1e-9)
+
+
+def optimality_words(result: Any) -> str:
+    """For the headline of a dispatch or a schedule."""
+    if result.proved and result.status != "optimal" and result.gap <= DEFAULT_GAP:
+        return "proved optimal"
+    return str(result.status).replace("_", " ")
+
+
+def lower_bound_fact(result: Any, per: str) -> tuple[str, str]:
+    """Of a dispatch or a schedule that has a lower bound."""
+    words = f"{result.lower_bound:z.4f}{per} (gap {format_number(result.gap, '.1e')})"
+    return "Lower bound", words + covered_voltages(result.proof_max_vm_pu)
+
+
+def covered_voltages(max_vm_pu: float | None) -> str:
+    return "" if max_vm_pu is None else f", for voltages up to {max_vm_pu:g} pu"

@@ -1,0 +1,53 @@
+"""The proof of a single dispatch on a network."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kronflow.checks.bound.coupling import CouplingPrices, SeparatePeriods
+from kronflow.checks.bound.problem import quadratic_problem, unit_curves
+from kronflow.grid.case import Case
+from kronflow.model.options import StudyOptions
+from kronflow.model.result import Result
+from kronflow.studies.proof.optimum import Claim, prove_optimum, unprovable
+from kronflow.studies.requirements import has_requirements, one_period
+
+
+def proved_dispatch(case: Case, result: Result, settings: StudyOptions) -> Result:
+    """The result with its lower bound, if one is found."""
+    proof = unprovable(case, result.check, settings) or prove_optimum(
+        _claim(case, result), settings
+    )
+    return replace(
+        result,
+        lower_bound=proof.lower_bound,
+        proved=proof.proved,
+        proof_max_vm_pu=proof.max_vm_pu,
+        notes=(*result.notes, *proof.notes),
+    )
+
+
+def _claim(case: Case, result: Result) -> Claim:
+    p_mw, given_price = np.asarray(result.unit_table["p_mw"]), case.emission_price or 0.0
+    constant, value = 0.0, result.cost
+    if has_requirements(case):
+        cap_price = (result.emission_price or 0.0) - given_price
+        prices = CouplingPrices(cap_price, np.array([result.reserve_price or 0.0]))
+        separate = SeparatePeriods(one_period(case), prices, p_mw[None])
+        units, constant = separate.unit_costs(0), separate.constant
+        value += float(units.value(p_mw).sum()) - case.fleet.cost(p_mw)
+    else:
+        units = unit_curves(case.fleet.ramp_window())
+    problem = quadratic_problem(case, units)
+    return Claim(
+        cost=result.cost,
+        emission_cost=given_price * (result.emission_t or 0.0),
+        constant=constant,
+        hours=np.ones(1),
+        problem_of=lambda _: problem,
+        prices_of=lambda _: result.solver_prices,
+        values=np.array([value]),
+        left_out=["the contingency constraints of --secure"] * (result.security is not None),
+    )
