@@ -111,7 +111,7 @@ def test_the_page_in_a_browser(awkward_case, awkward_names, tmp_path):
         page.goto(address)
         assert [url for url in requests if not url.startswith("data:")] == [address]
         assert not complaints  # The page's own policy would block a request, and say so here.
-        assert page.title().startswith("R&D $1$ 'case': locally optimal dispatch")
+        assert page.title().startswith("R&D $1$ 'case': proved optimal dispatch")
         assert page.locator("script").count() == 0
         cells = page.locator("#answer td").all_text_contents()
         assert all(printable(name) in cells for name in awkward_names)

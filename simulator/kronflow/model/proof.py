@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,11 @@ class Proof:
     """The highest voltage that the bound covers at buses with no limit; None if all have one."""
     notes: tuple[Note, ...] = ()
 
+    def added_to(self, notes: Iterable[Note]) -> tuple[Note, ...]:
+        """A search's remark that it has no global proof gives way to one."""
+        kept = (note for note in notes if not (self.proved and note.code == "local_choice"))
+        return (*kept, *self.notes)
+
 
 def is_within_gap(cost: float, lower_bound: float | None, gap: float) -> bool:
     return lower_bound is not None and cost - lower_bound <= gap * max(abs(cost), 1e-9)
@@ -26,9 +32,9 @@ def is_within_gap(cost: float, lower_bound: float | None, gap: float) -> bool:
 
 def optimality_words(result: Any) -> str:
     """For the headline of a dispatch or a schedule."""
-    if result.proved and result.status != "optimal" and result.gap <= DEFAULT_GAP:
-        return "proved optimal"
-    return str(result.status).replace("_", " ")
+    if not result.proved or result.status == "optimal":
+        return str(result.status).replace("_", " ")
+    return "proved optimal" + f" (gap {result.gap:.1e})" * (result.gap > DEFAULT_GAP)
 
 
 def lower_bound_fact(result: Any, per: str) -> tuple[str, str]:

@@ -25,7 +25,7 @@ def proved_dispatch(case: Case, result: Result, settings: StudyOptions) -> Resul
         lower_bound=proof.lower_bound,
         proved=proof.proved,
         proof_max_vm_pu=proof.max_vm_pu,
-        notes=(*result.notes, *proof.notes),
+        notes=proof.added_to(result.notes),
     )
 
 
