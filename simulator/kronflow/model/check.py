@@ -41,6 +41,8 @@ class Check:
     extremes: Extremes | None = None
     cures: Mapping[str, str] = field(default_factory=dict)
     """By kind of limit that is broken without being enforced: the option that would hold it."""
+    scope: str = ""
+    """If the verdict covers less than was asked for: what it does cover, in words."""
     ok: bool = field(init=False)
     within_limits: bool = field(init=False)
 
@@ -80,13 +82,16 @@ class Check:
         how = f"({self.by}): balance error {format_number(self.balance_error_mw, '.2g')} MW"
         if not self.ok:
             return Remark(f"Check FAILED {how}", "error")
+        passed = f"Check passed only for {self.scope}" if self.scope else "Check passed"
         if not (count := len(self.violations)):
+            if self.scope:
+                return Remark(f"{passed}\n{how}", "caution")
             return Remark(f"Check passed {how}", "good")
         words = f"{count:,} limits are broken" if count > 1 else "1 limit is broken"
         if cured := sum(found.kind in self.cures for found in self.violations):
             which = f"{cured:,} of them" if cured < count else "them" if count > 1 else "it"
             words += f"; {' with '.join(dict.fromkeys(self.cures.values()))} holds {which}"
-        return Remark(f"Check passed, but {words}\n{how}", "caution")
+        return Remark(f"{passed}{';' if self.scope else ', but'} {words}\n{how}", "caution")
 
     def _told(self, alike: Sequence[Violation]) -> Remark:
         # Branches have limits in different units, so they are ranked by their share.

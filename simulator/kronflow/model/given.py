@@ -34,6 +34,8 @@ def checked(option: Option, value: Any) -> Any:
         require_number(option, value)
     elif option.kind == "bool":
         return bool(value)
+    elif option.kind == "Range":
+        return _range(option, value)
     elif option.kind == "Names":
         many = isinstance(value, Iterable) and not isinstance(value, str)
         names = (str(name).strip() for name in (value if many else _split(option, str(value))))
@@ -41,6 +43,20 @@ def checked(option: Option, value: Any) -> Any:
     elif option.kind == "str" or (isinstance(value, str) and option.kind == "Data"):
         return _word(option, str(value))
     return value
+
+
+def _range(option: Option, value: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, value.split(",") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    least, most = option.at_least or 0.0, option.at_most or math.inf
+    if not least <= low < high <= most:
+        raise InputError(
+            f"{option.flag} must be two numbers from {least:g} to {most:g}, the lower one first, "
+            f"not {value!r}."
+        )
+    return low, high
 
 
 def _split(option: Option, text: str) -> list[str]:

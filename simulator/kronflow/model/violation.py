@@ -14,8 +14,8 @@ class Violation:
     """One broken limit.
 
     `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive, branch,
-    angle, transfer, rating, unsupplied, outage, outage_voltage, reserve, emission_cap,
-    energy_min, energy_max or energy_end.
+    angle, transfer, rating, unsupplied, outage, outage_voltage, outage_reactive, reserve,
+    emission_cap, energy_min, energy_max or energy_end.
     `excess` is how far `value` lies beyond `limit`; `measure` is the unit of all three.
     """
 

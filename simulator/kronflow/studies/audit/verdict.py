@@ -96,8 +96,11 @@ class Verdict(Presentable):
             below = "below it in money" if self.ok and self.emission_t is not None else below
             side = f"this is {abs(excess):.4f} {'above it' if excess >= 0 else below}"
             facts.append(("Optimum", f"{self.optimum_cost:.4f}{per}; {side}"))
+        verdict = "passes the audit" if self.ok else "FAILS the audit"
+        if self.ok and self.check.scope:
+            verdict += f" only for {self.check.scope}"
         return [
-            Title(f"{self.case}: the {what} {'passes' if self.ok else 'FAILS'} the audit"),
+            Title(f"{self.case}: the {what} {verdict}"),
             listing,
             Facts(facts),
             *self.check.blocks(most=20),

@@ -140,7 +140,7 @@ def _annotation(option: Option) -> Any:
         return list(plain) if isinstance(plain, tuple) else plain
 
     names = Annotated[list[_Label], _LISTED]
-    kinds = {"Names": names, "BusName": _Label, "Data": _Data}
+    kinds = {"Names": names, "BusName": _Label, "Data": _Data, "Range": Any}
     kind = ({"bool": bool, "int": int, "float": float} | kinds).get(option.kind, str)
     return Annotated[kind, AfterValidator(check)]
 
