@@ -13,7 +13,7 @@ import kronflow
 PACKAGE = Path(kronflow.__file__).parent
 FOLDERS = [
     *("model", "grid", "losses", "solvers", "network", "checks"),
-    *("io", "studies", "report", "cli"),
+    *("io", "changes", "studies", "report", "cli"),
 ]
 FORBIDDEN = {"solvers": {"grid", "losses"}, "checks": {"solvers", "network"}}
 MODULES = {

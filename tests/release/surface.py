@@ -11,6 +11,9 @@ import re
 import sys
 from pathlib import Path
 
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
 import typer.main
 
 import kronflow as kf
@@ -33,7 +36,35 @@ COMMANDS = [
     "schedule gaing6 --ignore zones",
     "schedule saadat5 --profile {stored}/profile.csv",
     "run {stored}/scenario/scenario.toml --out {scratch}",
+    "dispatch saadat5 --opf",
+    "dispatch saadat5 --method cfs --trace",
+    "dispatch saadat5 --enforce-q-limits --flow-limit current --reference load",
+    "dispatch ieee30 --secure branches --emergency 1.2",
+    "dispatch ieee30 --secure branches --emergency 0.5 --drop-unsecurable",
+    "dispatch saadat5 --units {stored}/emissions.csv --emission-price 2 --reserve 10",
+    "contingencies ieee30 --outages all --emergency 1.2",
+    "curve saadat5 --units {stored}/emissions.csv --emissions --points 3",
+    "audit saadat5 {stored}/opf/result.json --opf",
+    "schedule saadat5 --units {stored}/battery.csv --profile {stored}/day.csv --opf",
+    "audit saadat5 {stored}/storage/outputs.csv --units {stored}/battery.csv"
+    " --profile {stored}/day.csv",
+    "factors saadat5 --profile {stored}/day.csv",
+    "losses saadat5 --profile {stored}/month.csv --method fit",
+    "dispatch saadat5 --loss {stored}/loss_bands/formula.json",
+    "dispatch {stored}/exports/case.m",
+    "dispatch {stored}/exports/case.mat",
+    "dispatch {stored}/exports/case.json",
+    "contingencies {stored}/exports/rated.json",
+    "schedule {stored}/exports/storage.json --profile {stored}/day.csv",
 ]
+INPUTS = {
+    "profile.csv": "period,demand_mw\n1,140\n2,150\n",
+    "day.csv": "period,load_scale\n1,0.6\n2,1.2\n3,1\n",
+    "month.csv": "period,load_scale\n" + "".join(f"{k},{0.7 + k / 100:g}\n" for k in range(1, 61)),
+    "emissions.csv": "unit,emission_c1\n1,0.9\n2,0.4\n3,0.6\n",
+    "battery.csv": "unit,bus,p_min_mw,p_max_mw,energy_max_mwh\nbattery,4,-10,10,20\n",
+}
+EXPORTS = ("m", "mat", "json")
 SCENARIO = """format_version = 1
 case = "saadat5"
 unit.2.c1 = 6.5
@@ -103,6 +134,8 @@ def attributes():
         "compare": kf.compare("sinha3", methods="global"),
         "curve": kf.cost_curve("sinha3", ignore="valves", points=3),
         "schedule": kf.schedule("saadat5", [140, 150]),
+        "contingencies": kf.contingencies("saadat5"),
+        "loss factors": kf.penalty_factors("saadat5", profile=[140, 150]),
     }
     return {name: [a for a in dir(result) if a[0] != "_"] for name, result in results.items()}
 
@@ -114,18 +147,35 @@ def examples(pages):
             yield page.stem, "\n".join(blocks)
 
 
+def export_nets(folder):
+    """Nets that hold our own additions: emergency ratings, and a table of further unit data."""
+    net = pn.case9()
+    net.line["emergency_limit"] = 180.0
+    pp.to_json(kf.dispatch(net).to_pandapower(), str(folder / "rated.json"))
+    pp.create_storage(net, 4, 0, 40, soc_percent=50, min_p_mw=-20, max_p_mw=20, controllable=True)
+    extras = {"unit": ["gen 0", "storage 0"], "ramp_up_mw_per_h": [40, None]}
+    units = pd.DataFrame(extras | {"charge_efficiency": [None, 0.9]})
+    pp.to_json(kf.dispatch(net, units=units).to_pandapower(), str(folder / "storage.json"))
+
+
 def record(folder, manual):
-    folder.mkdir(parents=True)
-    (folder / "profile.csv").write_text("period,demand_mw\n1,140\n2,150\n")
-    (folder / "written.toml").write_text(SCENARIO)
+    (folder / "exports").mkdir(parents=True)
+    for name, text in (INPUTS | {"written.toml": SCENARIO}).items():
+        (folder / name).write_text(text)
+    export_nets(folder / "exports")
     for line in (
         "dispatch saadat5 --out {}/dispatch",
         "schedule gaing6 --ignore zones --out {}/schedule",
         "losses saadat5 --samples 5 --out {}/losses",
         "losses saadat5 --samples 5 --base-mva 100 --out {}/losses_per_unit",
         "run {}/written.toml --out {}/scenario",
+        "dispatch saadat5 --opf --out {}/opf",
+        "schedule saadat5 --units {}/battery.csv --profile {}/day.csv --out {}/storage",
+        "losses saadat5 --profile {}/month.csv --method fit --out {}/loss_bands",
+        *(f"dispatch saadat5 --export {{}}/exports/case.{ending}" for ending in EXPORTS),
     ):
-        printed([word.format(folder) for word in line.split()])
+        code, document = printed([word.format(folder) for word in line.split()])
+        assert code == 0, document
     answers = {command: answer(command, folder, folder / "scratch") for command in COMMANDS}
     for path in sorted([*folder.glob("scratch/**/*"), *folder.glob("scenario/run-*/*")])[::-1]:
         path.unlink() if path.is_file() else path.rmdir()

@@ -15,6 +15,7 @@ from kronflow.checks.limits import (
     GridState,
     MvarSources,
     broken_limits,
+    unsupplied_loads,
 )
 from kronflow.grid.case import Case
 from kronflow.grid.island import Island
@@ -24,7 +25,7 @@ from kronflow.grid.operating_point import OperatingPoint
 from kronflow.grid.pandapower import solved
 from kronflow.grid.pandapower.writing import with_voltages_reached
 from kronflow.model.check import Check, Extremes
-from kronflow.model.errors import ConvergenceError, Diagnosis
+from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
 from kronflow.model.types import Complexes
 from kronflow.model.violation import Violation
 
@@ -70,6 +71,7 @@ def check_ac(
         error_mw = float((point.p_mw - unit_mva.real)[island.units].sum())
         found += balance_violations(error_mw, tolerance_mw, in_island(network, island))
     found += [*others, *_other_voltages(network, point, v), *_transfers(network, point)]
+    found += [*_other_supply(network, v), *unsupplied_loads(network)]
 
     sources = MvarSources(case, network, point.p_mw[None])
     q_mvar = sources.split(np.append(unit_mva.imag, solved.converter_results(network, net))[None])
@@ -107,6 +109,16 @@ def cures(case: Case, violations: Iterable[Violation]) -> dict[str, str]:
     if case.line_limits:
         known["branch"] = "--opf" if kinds & known.keys() else "--method newton"
     return {kind: flag for kind, flag in known.items() if kind in kinds}
+
+
+def _other_supply(network: Network, v: Complexes) -> list[Violation]:
+    """pandapower finds the supplied buses by itself, from the statuses in its net."""
+    differing = np.flatnonzero(np.isnan(v) != (network.bus_node < 0))
+    if not len(differing):
+        return []
+    buses = [network.bus_labels[bus] for bus in differing]
+    words = f"pandapower disagrees on whether bus {name_some(buses)} is supplied"
+    return [Violation("balance", buses[0], len(buses), 0.0, len(buses), "buses", words)]
 
 
 def _other_voltages(network: Network, point: OperatingPoint, v: Complexes) -> list[Violation]:

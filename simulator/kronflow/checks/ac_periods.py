@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from kronflow.checks.ac import BALANCE_TOLERANCE_MW, NO_FLOW, check_ac, cures, in_island
 from kronflow.checks.fleet import TOLERANCE_MW, Found, balance_violations
-from kronflow.checks.limits import GridState, broken_limits
+from kronflow.checks.limits import GridState, broken_limits, unsupplied_loads
 from kronflow.checks.periods import Checked, broken_unit_limits
 from kronflow.grid.loading import branch_powers
 from kronflow.grid.network import Network
@@ -47,40 +48,55 @@ def check_network_schedule(
     network = timeline.case.require_network("the AC check")
     error_mw, found = np.full(len(timeline), np.nan), broken_unit_limits(timeline, p_mw, unit_mw)
     extremes = np.full((len(timeline), 3), np.nan)
-    nodes = np.concatenate([island.nodes for island in network.islands])
-    unsolved = np.isnan(v[:, nodes]).any(axis=1)
+    unsolved = np.zeros(len(timeline), dtype=bool)
+    for topology, rows in timeline.by_topology():
+        nodes = topology.elements.bus_node
+        unsolved[rows] = np.isnan(v[np.ix_(rows, nodes[nodes >= 0])]).any(axis=1)
     found += [(t, NO_FLOW) for t in np.flatnonzero(unsolved).tolist()]
     periods = sample = np.flatnonzero(~unsolved)
     if len(periods) > ALL_BY_RUNPP_UP_TO and not (full or timeline.case.enforce_q_limits):
         demand_mw = timeline.horizon.demand_mw[periods]
         even = np.linspace(0, len(periods) - 1, _EVENLY_SAMPLED).round().astype(np.intp)
-        sample = periods[np.union1d(even, [demand_mw.argmin(), demand_mw.argmax()])]
-    for done, t in enumerate(sample.tolist()):
-        if progress is not None:
-            progress(Progress("checks", done, len(sample)))
-        point = OperatingPoint(p_mw[t], v[t], None if set_points is None else set_points[t])
-        try:
-            verified = check_ac(timeline.case_at(t), point, held=held, forgiven_mw=forgiven_mw)
-        except ConvergenceError as error:
-            raise timeline.at_period(t, error) from None
-        error_mw[t], extremes[t] = verified.check.balance_error_mw, verified.state.extremes()
-        found += [(t, violation) for violation in verified.check.violations]
-
-    by, notes = "pandapower AC power flow, every period", []
-    if len(others := np.setdiff1d(periods, sample)):
-        ybus = _admittances(network, verified.net)
-        for rows in np.array_split(others, -(-len(others) * network.size // _CELLS_AT_ONCE)):
-            given = None if set_points is None else [set_points[t] for t in rows]
-            surplus, q_mvar = _surplus(timeline, rows, p_mw[rows], v[rows], given, ybus)
+        # Each topology needs a run of its own, which gives pandapower's admittances for it.
+        firsts = np.unique(timeline.topology_of[periods], return_index=True)[1]
+        sample = periods[np.unique([*even, *firsts, demand_mw.argmin(), demand_mw.argmax()])]
+    by, notes, done = "pandapower AC power flow, every period", [], count()
+    for topology, own in timeline.by_topology():
+        for t in np.intersect1d(own, sample).tolist():
+            if progress is not None:
+                progress(Progress("checks", next(done), len(sample)))
+            point = OperatingPoint(p_mw[t], v[t], None if set_points is None else set_points[t])
+            point = topology.running_part(point)
+            try:
+                verified = check_ac(timeline.case_at(t), point, held=held, forgiven_mw=forgiven_mw)
+            except ConvergenceError as error:
+                raise timeline.at_period(t, error) from None
+            error_mw[t], extremes[t] = verified.check.balance_error_mw, verified.state.extremes()
+            found += [(t, violation) for violation in verified.check.violations]
+        if not len(others := np.setdiff1d(own[~unsolved[own]], sample)):
+            continue
+        left = topology.network
+        case = replace(timeline.case.with_units(topology.units), network=left)
+        ybus = _admittances(left, verified.net)
+        for rows in np.array_split(others, -(-len(others) * left.size // _CELLS_AT_ONCE)):
+            given = (
+                None
+                if set_points is None
+                else [topology.running_set_points(set_points[t]) for t in rows]
+            )
+            own_mw = p_mw[np.ix_(rows, topology.units)]
+            surplus, q_mvar = _surplus(timeline, left, rows, own_mw, v[rows], given, ybus)
             error_mw[rows] = surplus.real.sum(axis=1)
-            loading = branch_powers(network, v[rows])[1]
-            state = GridState(v[rows][:, network.bus_node], loading, p_mw[rows], q_mvar)
+            loading = branch_powers(left, v[rows])[1]
+            state = GridState(v[rows][:, left.bus_node], loading, own_mw, q_mvar)
             extremes[rows] = state.extremes()
-            broken = _mismatches(network, surplus, v[rows], given is None, forgiven_mw)
+            broken = _mismatches(left, surplus, v[rows], given is None, forgiven_mw)
             with collector_paused():  # A year can break a hundred thousand limits.
-                broken += broken_limits(timeline.case, state, held, forgiven_mw or 0.0)
+                broken += broken_limits(case, state, held, forgiven_mw or 0.0)
                 found += [(int(rows[k]), violation) for k, violation in broken]
-        named = name_some([timeline.labels[t] for t in sample], len(sample))
+                found += _unsupplied(timeline, left, rows)
+    if len(sample) < len(periods):
+        named = name_some([timeline.labels[t] for t in sample], _EVENLY_SAMPLED + 2)
         words = f"runpp checked periods {named}; --full-check runs it on all."
         by = f"every period on pandapower's admittances, {len(sample)} by its AC power flow"
         notes.append(Note("sampled_check", words))
@@ -91,9 +107,24 @@ def check_network_schedule(
         taken = network.loads.at_voltages(timeline.loads_mva, np.abs(v)) - timeline.loads_mva
         checked = replace(checked, demand_mw=timeline.horizon.demand_mw + taken.real.sum(axis=1))
     if set_points is not None:
-        per_hour = np.array([network.cost_of(given) for given in set_points])
+        per_hour = np.zeros(len(timeline))
+        for topology, own in timeline.by_topology():
+            left = topology.elements
+            per_hour[own] = [left.cost_of(topology.running_set_points(set_points[t])) for t in own]
         checked = replace(checked, other_cost=per_hour * timeline.horizon.hours)
     return replace(checked, check=check, extremes=extremes)
+
+
+def _unsupplied(
+    timeline: Timeline, network: Network, periods: Ints
+) -> Iterator[tuple[int, Violation]]:
+    if timeline.unsupplied_mw is None:
+        return
+    for t in periods[timeline.unsupplied_mw[periods] != 0].tolist():
+        loads = replace(network.loads, mva=timeline.loads_mva[t])
+        fixed = replace(network.fixed_outputs, mva=timeline.fixed_outputs_mva(np.array([t]))[0])
+        for violation in unsupplied_loads(replace(network, loads=loads, fixed_outputs=fixed)):
+            yield t, violation
 
 
 def _admittances(network: Network, net: pandapowerNet) -> sparse.csr_array:
@@ -106,6 +137,7 @@ def _admittances(network: Network, net: pandapowerNet) -> sparse.csr_array:
 
 def _surplus(
     timeline: Timeline,
+    network: Network,
     rows: Ints,
     p_mw: Floats,
     v: Complexes,
@@ -113,7 +145,6 @@ def _surplus(
     ybus: sparse.csr_array,
 ) -> tuple[Complexes, Floats]:
     """What these voltages leave over at each node, and the Mvar of `GridState`."""
-    network = timeline.case.require_network("the AC check")
     sites, lines, loads = network.sites, network.dc_lines, network.loads
     at_node = sparse.eye_array(network.size + 1, format="csr")
     holds = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))

@@ -84,17 +84,19 @@ def broken_limits(
 ) -> Found:
     """`held` are the kinds of limit that the answer claims to keep."""
     network = case.require_network("the AC check")
-    unsupplied = [
-        Violation("unsupplied", name, 0.0, float(mw), float(mw), "MW", words, enforced=False)
-        for name, mw in network.unsupplied_mw.items()
-        for words in [f"{name} ({mw:.6g} MW) is not supplied: no slack reaches its bus"]
-    ]
     return [
-        *((t, violation) for t in range(len(state.v)) for violation in unsupplied),
         *_overloads(network, state.loading_percent, "branch" in held, forgiven_mva),
         *_voltages(network, np.abs(state.v), "voltage" in held),
         *_angles(network, state.v, "angle" in held),
         *_reactive(case, network, state, "reactive" in held),
+    ]
+
+
+def unsupplied_loads(network: Network) -> list[Violation]:
+    return [
+        Violation("unsupplied", name, 0.0, float(mw), float(mw), "MW", words, enforced=False)
+        for name, mw in network.unsupplied_mw.items()
+        for words in [f"{name} ({mw:.6g} MW) is not supplied: no slack reaches its bus"]
     ]
 
 

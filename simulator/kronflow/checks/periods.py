@@ -54,6 +54,8 @@ class Checked:
             "loss_mw": p_mw.sum(axis=1) - demand_mw - self.balance_error_mw,
             "cost": horizon.costs(p_mw).sum(axis=1) + self.other_cost,
         }
+        if timeline.unsupplied_mw is not None and timeline.unsupplied_mw.any():
+            columns["unsupplied_mw"] = timeline.unsupplied_mw
         if horizon.fleet.emissions:
             columns["emission_t"] = horizon.emissions_t(p_mw).sum(axis=1)
         columns |= {**more, "balance_error_mw": self.balance_error_mw}

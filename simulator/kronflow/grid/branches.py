@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from kronflow.model.types import Floats, FlowLimitKind, Ints, Label
+from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,13 @@ class Branches:
 
     def take(self, chosen: Ints) -> Branches:
         return Branches(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def of_same_element(self, branch: int) -> Bools:
+        """The branch itself, or all windings of its trafo3w, which go out of service together."""
+        return (self.row == self.row[branch]) & (self.table == self.table[branch])
+
+    def is_out(self, branch: int) -> bool:
+        return bool((self.link[self.of_same_element(branch)] < 0).all())
 
     def describe(self, branch: int, bus_labels: Sequence[Label]) -> tuple[str, str]:
         """Its name in words, and its buses."""

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from kronflow.model.change import Change
 from kronflow.model.data import Profile
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
-from kronflow.model.types import Label
+from kronflow.model.types import Ints, Label
 from kronflow.model.wording import Note
 
 if TYPE_CHECKING:
@@ -41,9 +44,14 @@ class Case:
     emission_price: float | None = None
     emission_cap: float | None = None
     reserve_mw: float | None = None
+    source: Any = None
+    """Only in `Origin.base`: the net or the `CaseData` that it was read from."""
+    origin: Origin | None = None
+    """What it was derived from. Read it through `history`."""
 
     def __post_init__(self) -> None:
-        if self.opf:  # It holds the reactive limits itself, with no set-point to give up.
+        # The AC optimal power flow enforces reactive limits itself, with no set-point to give up.
+        if self.opf or self.network is None:
             object.__setattr__(self, "enforce_q_limits", False)
         if self.loss_bands is not None:
             object.__setattr__(self, "loss", self.loss_bands.at(self.demand_mw or 0.0))
@@ -82,17 +90,65 @@ class Case:
     def with_network(self, network: Network) -> Case:
         return replace(self, network=network, demand_mw=network.demand_mw)
 
-
-def scale_for_demand(case: Case, demand_mw: float) -> float:
-    """The factor on a network's loads that gives this demand."""
-    network = case.require_network("scaling the loads")
-    scalable_mw = float(network.loads.mva.real[network.loads.node >= 0].sum())
-    if scalable_mw <= 0:
-        raise InputError(f"{case.name} has no loads to scale to a demand of {demand_mw:g} MW.")
-    scale = 1 + (demand_mw - network.demand_mw) / scalable_mw
-    if scale < -1e-12:
-        floor = network.demand_mw - scalable_mw
-        raise InputError(
-            f"{case.name} has a demand of {floor:g} MW with no load at all; ask for more."
+    def with_units(self, units: Ints) -> Case:
+        """With only these units in the fleet and in the loss formula. The network is as it was."""
+        if len(units) == len(self.fleet):
+            return self
+        fleet, losses = self.fleet.take(units), self.loss_bands or self.loss
+        kept = set(fleet.labels)
+        uncosted = tuple(label for label in self.uncosted if label in kept)
+        return replace(
+            self, fleet=fleet, uncosted=uncosted, **loss_fields(losses and losses.take(units))
         )
-    return scale
+
+    def contents(self) -> tuple[Any, ...]:
+        return self.fleet, self.network, self.loss_bands or self.loss, self.uncosted, self.demand_mw
+
+    def history(self) -> Origin:
+        """The base case and the changes that give this case.
+
+        A case that a program has edited with `dataclasses.replace` is a base case itself, unless
+        only the data of its units differ.
+        """
+        origin = self.origin
+        if origin is not None and origin.contents[1:] == self.contents()[1:]:
+            if self.fleet is origin.contents[0]:
+                return origin
+            if self.fleet.labels == origin.contents[0].labels:
+                return replace(
+                    origin, changes=(*origin.changes, Change("unit", "fleet", self.fleet))
+                )
+        return Origin.unchanged(replace(self, origin=None))
+
+
+@dataclass(frozen=True, eq=False)
+class Equipped:
+    """A base case with every unit that its changes add or put in service, and their data."""
+
+    case: Case
+    returning: tuple[frozenset[Label], frozenset[int]] = (frozenset(), frozenset())
+    """What its file has out of service: elements by label, and branches by position."""
+    tables: tuple[Change, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    base: Case
+    changes: tuple[Change, ...]
+    equipped: Equipped
+    units: Ints
+    """The positions of the derived case's units among those of `equipped`."""
+    network: Network | None
+    """That of the derived case, even if its studies leave the network out."""
+    contents: tuple[Any, ...]
+    """Those of the derived case, which show whether it has been edited since."""
+
+    @classmethod
+    def unchanged(cls, base: Case) -> Origin:
+        units = np.arange(len(base.fleet))
+        return cls(base, (), Equipped(base), units, base.network, base.contents())
+
+
+def loss_fields(loss: LossFormula | LossBands | None) -> dict[str, Any]:
+    banded = isinstance(loss, LossBands)
+    return {"loss": None if banded else loss, "loss_bands": loss if banded else None}

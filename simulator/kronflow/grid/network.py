@@ -40,7 +40,7 @@ class Network:
     """Nodes are electrical: buses joined by closed switches share one, and some are hidden."""
 
     net: Any
-    """A private pandapower net, for the check alone. It has one reference in each island."""
+    """The base elements as a private pandapower net, which is never edited."""
     base_mva: float
     names: Names
     links: Links
@@ -85,7 +85,25 @@ class Network:
 
     @property
     def slack_units(self) -> Ints:
-        return np.array([island.units[island.slack_unit] for island in self.islands])
+        return np.array([island.units[island.slack_unit] for island in self.islands], np.intp)
+
+    @property
+    def further_ext_grids(self) -> Bools:
+        """By unit: the ext_grids that share an island with the slack that is its reference."""
+        further = self.sites.is_grid
+        further[self.slack_units] = False
+        return further
+
+    @cached_property
+    def sites_in_net(self) -> Sites:
+        """As in the net of a check. `runpp` cannot set the output of an ext_grid, so each further
+        one is a new gen there."""
+        if not (further := self.further_ext_grids).any():
+            return self.sites
+        table, index = self.sites.table.copy(), self.sites.index.copy()
+        first = int(max(self.net["gen"].index, default=-1)) + 1
+        table[further], index[further] = "gen", first + np.arange(further.sum())
+        return replace(self.sites, table=table, index=index)
 
     @cached_property
     def unit_bus_labels(self) -> list[Label]:
@@ -94,8 +112,18 @@ class Network:
     @property
     def demand_mw(self) -> float:
         """Supplied load at 1 pu, less generation that is not dispatched."""
-        load, fixed = (p.mva.real @ (p.node >= 0) for p in (self.loads, self.fixed_outputs))
-        return float(load - fixed)
+        return float(self.demand_with(self.loads.mva, self.fixed_outputs.mva))
+
+    def demand_with(self, loads_mva: Complexes, outputs_mva: Complexes) -> Floats:
+        """The demand at other loads and fixed outputs, which may have a row for each period."""
+        supplied, running = self.loads.node >= 0, self.fixed_outputs.node >= 0
+        return loads_mva.real @ supplied - outputs_mva.real @ running
+
+    def unsupplied_with(self, loads_mva: Complexes, outputs_mva: Complexes) -> Floats:
+        """The sum of `unsupplied_mw`, as `demand_with`."""
+        taken_mw = -outputs_mva.real[..., self.fixed_outputs.node < 0].clip(None, 0).sum(axis=-1)
+        lost_mw = loads_mva.real[..., self.loads.node < 0].sum(axis=-1) + taken_mw
+        return lost_mw + sum(self.stopped_loads_mw.values())
 
     def demand_at(self, v: Complexes) -> float:
         """The demand once voltage-dependent loads have followed these voltages."""
@@ -178,8 +206,14 @@ class Network:
         vm_pu[self.unit_node[holds]] = self.sites.vm_set_pu[holds]
         return vm_pu
 
-    def with_islands(self, groups: list[Ints], slacks: Ints) -> Network:
-        """Each group of (sorted) nodes becomes an island, with that unit as its slack."""
+    def with_islands(
+        self, groups: list[Ints], slacks: Ints, earlier: tuple[Island, ...] = ()
+    ) -> Network:
+        """Each group of (sorted) nodes becomes an island, with that unit as its slack.
+
+        `earlier` are islands with the same branches, whose admittances need not be derived again.
+        """
+        known = {int(island.nodes[0]): island for island in earlier}
         sites, lines, vm_set_pu = self.sites, self.dc_lines, self.vm_set_pu
         labels = dict(zip(self.bus_node.tolist()[::-1], self.bus_labels[::-1], strict=True))
         holds, unit_node, injections = sites.holds_voltage, self.unit_node, self._injections()
@@ -195,13 +229,20 @@ class Network:
         for nodes, slack in zip(groups, slacks.tolist(), strict=True):
             local = np.full(self.size, -1)
             local[nodes] = np.arange(len(nodes))
-            links = self.links.take(np.flatnonzero(local[self.links.ends[0]] >= 0), local)
             reference, units = int(local[unit_node[slack]]), np.flatnonzero(local[unit_node] >= 0)
-            circuit = Circuit(links, self.shunts[nodes], reference, float(sites.angle_rad[slack]))
+            same, angle_rad = known.get(int(nodes[0])), float(sites.angle_rad[slack])
+            if same and (same.circuit.reference, same.circuit.reference_angle_rad) == (
+                reference,
+                angle_rad,
+            ):
+                circuit = same.circuit
+            else:
+                links = self.links.take(np.flatnonzero(local[self.links.ends[0]] >= 0), local)
+                circuit = Circuit(links, self.shunts[nodes], reference, angle_rad)
             stored_v = self.stored_v[nodes]
             island = Island(
                 equations=Equations(circuit, vm_set_pu[nodes]),
-                limits=branch_limits(self.branches, self.links, nodes),
+                limits=same.limits if same else branch_limits(self.branches, self.links, nodes),
                 nodes=nodes,
                 node_labels=tuple(map(labels.get, nodes.tolist())),
                 units=units,

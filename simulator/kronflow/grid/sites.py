@@ -50,6 +50,10 @@ class Elements:
         return (self.table == "gen") | (self.table == "ext_grid")
 
     @property
+    def is_grid(self) -> Bools:
+        return np.asarray(self.table == "ext_grid")
+
+    @property
     def consumes(self) -> Bools:
         """Where pandapower counts power as positive for consumption."""
         return (self.table == "storage") | (self.table == "load")
@@ -66,8 +70,6 @@ class Sites(Elements):
     bus: Ints
     """Position among the buses."""
     is_slack: Bools
-    is_grid: Bools
-    """Whether it was given as an ext_grid. A further one in an island has since become a gen."""
     angle_rad: Floats
     stock_mw: Floats
     """NaN where the case gives no output."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,13 +12,17 @@ from kronflow.model.data import Profile
 from kronflow.model.errors import InputError, KronflowError
 from kronflow.model.horizon import Horizon
 from kronflow.model.problem import Problem
-from kronflow.model.types import Complexes, Floats, Ints, Label
+from kronflow.model.types import Bools, Complexes, Floats, Ints, Label
 from kronflow.model.wording import Note
+
+if TYPE_CHECKING:
+    from kronflow.grid.topology import Topology
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
     case: Case
+    """With every element that is in service in some period."""
     profile: Profile
     horizon: Horizon
     """On a network it has no losses, and its ranges may be open-ended."""
@@ -26,6 +31,12 @@ class Timeline:
     notes: tuple[Note, ...]
     outputs_mva: Complexes | None = None
     """By period and fixed output of the network; None where they stay as in the case."""
+    topologies: tuple[Topology, ...] = ()
+    topology_of: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
+    """By period: which of the `topologies` the network has. A case with no network has none."""
+    unsupplied_mw: Floats | None = None
+    repriced: Bools | bool = False
+    """By unit: whether the profile gives its `c1` in every period in which it runs."""
 
     def __len__(self) -> int:
         return len(self.horizon)
@@ -34,11 +45,25 @@ class Timeline:
     def labels(self) -> tuple[Label, ...]:
         return self.profile.labels
 
+    def topology(self, t: int) -> Topology:
+        self.case.require_network("the network of a period")
+        return self.topologies[self.topology_of[t]]
+
+    def by_topology(self) -> list[tuple[Topology, Ints]]:
+        """Each topology with its periods."""
+        order = np.argsort(self.topology_of, kind="stable")
+        ends = np.cumsum(np.bincount(self.topology_of))
+        return list(zip(self.topologies, np.split(order, ends[:-1]), strict=False))
+
     def case_at(self, t: int) -> Case:
-        network = self.case.require_network("the loads of a period")
+        """The network of one period, with only the units that run in it: `topology(t).units`."""
+        topology = self.topology(t)
+        network = topology.network
         if self.outputs_mva is not None:
             network = network.with_fixed_outputs(self.outputs_mva[t])
-        return self.case.with_network(network.with_loads(self.loads_mva[t]))
+        return self.case.with_units(topology.units).with_network(
+            network.with_loads(self.loads_mva[t])
+        )
 
     def fixed_outputs_mva(self, periods: Ints) -> Complexes:
         if self.outputs_mva is not None:

@@ -1,57 +1,118 @@
-"""Which nodes are joined to which, and which of them a slack supplies."""
+"""The states that a network takes over time, as elements go out of service and come back."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
-import networkx as nx
 import numpy as np
 
 from kronflow.grid.network import Network
-from kronflow.model.types import Bools, Ints
-from kronflow.model.wording import Note
+from kronflow.grid.operating_point import OperatingPoint, SetPoints
+from kronflow.grid.outages import energised, supplied_elements
+from kronflow.grid.supply import InService, Supply, find_supply
+from kronflow.model.fleet import Fleet
+from kronflow.model.types import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
-    network: Network
-    supplied: Ints
-    """The units that a slack reaches. The network knows only these."""
-    notes: list[Note]
+class Topology:
+    """The network in one or more periods. `whole` has every element that is ever in service.
 
-
-def connected_groups(size: int, first: Ints, second: Ints) -> list[Ints]:
-    """The islands of a graph with the given edges, each as its sorted nodes."""
-    graph = nx.Graph()
-    graph.add_nodes_from(range(size))
-    graph.add_edges_from(zip(first.tolist(), second.tolist(), strict=True))
-    return [np.sort(np.fromiter(group, np.intp)) for group in nx.connected_components(graph)]
-
-
-def energise(network: Network, groups: list[Ints], running: Bools, any_slack: bool) -> Prepared:
-    """The islands among these groups of nodes that a running slack supplies.
-
-    With `any_slack`, a group that has none takes its first unit that holds a voltage; otherwise it
-    is unsupplied, as in pandapower. A DC line runs only if both of its ends are supplied.
+    Nodes, buses, branches and loads keep their positions. Units and DC lines that do not run are
+    left out of `network`, and `units` and `dc_lines` give the positions of the others in `whole`.
     """
-    sites, unit_node = network.sites, network.unit_node
-    group_of = np.full(network.size + 1, -1)
-    for number, nodes in enumerate(groups):
-        group_of[nodes] = number
-    eligible = running & (sites.holds_voltage if any_slack else sites.is_slack) & (unit_node >= 0)
-    slack_of: dict[int, int] = {}
-    for unit in np.flatnonzero(eligible)[np.argsort(~sites.is_slack[eligible], kind="stable")]:
-        slack_of.setdefault(group_of[unit_node[unit]], unit)
-    bus_node = np.where(np.isin(group_of, list(slack_of))[network.bus_node], network.bus_node, -1)
-    supplied = np.flatnonzero(running & (bus_node[sites.bus] >= 0))
-    lines = replace(network.dc_lines, node=bus_node[network.dc_lines.bus])
-    network = replace(
-        network,
-        bus_node=bus_node,
-        sites=sites.take(supplied),
-        loads=replace(network.loads, node=bus_node[network.loads.bus]),
-        fixed_outputs=replace(network.fixed_outputs, node=bus_node[network.fixed_outputs.bus]),
-        dc_lines=lines.take(np.flatnonzero((lines.node >= 0).all(axis=0))),
-    )
-    slacks = np.searchsorted(supplied, list(slack_of.values()))
-    return Prepared(network.with_islands([groups[k] for k in slack_of], slacks), supplied, [])
+
+    whole: Network
+    fleet: Fleet
+    supply: Supply | None = None
+    """None where nothing is out of service."""
+
+    @cached_property
+    def units(self) -> Ints:
+        return (
+            np.arange(len(self.fleet)) if self.supply is None else np.flatnonzero(self.supply.units)
+        )
+
+    @cached_property
+    def dc_lines(self) -> Ints:
+        everything = np.arange(len(self.whole.dc_lines))
+        return everything if self.supply is None else np.flatnonzero(self.supply.dc_lines)
+
+    @property
+    def network(self) -> Network:
+        return self.whole if self.supply is None else _energised(self)
+
+    @property
+    def elements(self) -> Network:
+        """The network without its islands, for what needs no admittances."""
+        if self.supply is None:
+            return self.whole
+        return supplied_elements(self.whole, self.fleet, self.supply)
+
+    @property
+    def reference_node(self) -> int:
+        """That of the first island."""
+        slacks = self.whole.slack_units if self.supply is None else self.supply.slacks
+        return int(self.whole.unit_node[slacks[0]])
+
+    def running_fleet(self, fleet: Fleet) -> Fleet:
+        return fleet if self.supply is None else fleet.take(self.units)
+
+    def by_unit(self, values: Floats) -> Floats:
+        """From the units that run to all units, with 0 for the others."""
+        return _spread(values, self.units, len(self.fleet))
+
+    def running_part(self, point: OperatingPoint) -> OperatingPoint:
+        """An operating point of the whole network, as one of `network`."""
+        given = point.set_points and self.running_set_points(point.set_points)
+        return replace(point, p_mw=point.p_mw[self.units], set_points=given)
+
+    def running_set_points(self, given: SetPoints) -> SetPoints:
+        lines = self.dc_lines
+        return SetPoints(given.q_mvar[self.units], given.dc_mw[lines], given.dc_mvar[:, lines])
+
+    def all_set_points(self, given: SetPoints) -> SetPoints:
+        """The inverse of `running_set_points`."""
+        size = len(self.whole.dc_lines)
+        of_lines = (_spread(values, self.dc_lines, size) for values in (given.dc_mw, given.dc_mvar))
+        return SetPoints(self.by_unit(given.q_mvar), *of_lines)
+
+
+def distinct_topologies(
+    network: Network,
+    fleet: Fleet,
+    statuses: tuple[Bools, Bools, Bools],
+    *,
+    needs_voltage_control: bool = True,
+) -> tuple[tuple[Topology, ...], Ints]:
+    """From the statuses of units, branches and DC lines by period, each topology that occurs.
+
+    Also returns which of them each period has. They are in the order of their first period.
+    """
+    units, branches, dc_lines = statuses
+    rows = np.packbits(np.hstack(statuses), axis=1)
+    numbers: dict[bytes, int] = {}
+    which = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows], np.intp)
+    topologies = []
+    for t in np.unique(which, return_index=True)[1]:
+        supply = None
+        if not (units[t].all() and branches[t].all() and dc_lines[t].all()):
+            in_service = InService(units[t], branches[t], dc_lines[t])
+            supply = find_supply(
+                network, fleet, in_service, needs_voltage_control=needs_voltage_control
+            )
+        topologies.append(Topology(network, fleet, supply))
+    return tuple(topologies), which
+
+
+@lru_cache(maxsize=48)  # A year of a given commitment has too many topologies to keep them all.
+def _energised(topology: Topology) -> Network:
+    assert topology.supply is not None
+    return energised(topology.whole, topology.fleet, topology.supply)
+
+
+def _spread(values: Floats, places: Ints, size: int) -> Floats:
+    everything = np.zeros((*values.shape[:-1], size))
+    everything[..., places] = values
+    return everything

@@ -13,6 +13,7 @@ from kronflow.model.wording import Note
 CODES = (
     *("dc_line_held", "reactive_cost_unused", "power_factor_unused", "not_scaled"),
     *("q_limits_unheld", "loads_follow_voltage", "voltage_range_assumed", "demand_is_net"),
+    "slack_demoted",
 )
 NET_DEMAND = (
     "the demand is met by the units: the loads are scaled to it plus the fixed output of {}. "
@@ -73,7 +74,13 @@ def unapplied_notes(case: Case) -> list[Note]:
             "load {} follows its voltage by its own shares. A plain runpp can differ, since it "
             "applies their mean to all at the bus.",
         )
-    return [Note(code, words.format(name_some(n))) for code, (n, words) in found.items() if n]
+    notes = [Note(code, words.format(name_some(n))) for code, (n, words) in found.items() if n]
+    for unit in np.flatnonzero(network.further_ext_grids):
+        words = f"ext_grid {sites.index[unit]} shares an island with another slack; it is gen "
+        notes.append(
+            Note("slack_demoted", f"{words}{network.sites_in_net.index[unit]} in the net.")
+        )
+    return notes
 
 
 def unscaled(case: Case) -> list[int | str]:

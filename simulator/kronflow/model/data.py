@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -161,6 +161,8 @@ class Profile:
     reserve_mw: Floats | None = None
     notes: tuple[Note, ...] = ()
     """How the profile was read, where that was not plain."""
+    in_service: Mapping[Label, Floats] = field(default_factory=dict)
+    """By element of any kind: 1 or 0, and NaN where it is as in the case."""
     minimum_mw: Mapping[Label, Floats] = field(default_factory=dict)
     """By unit: the least that must be taken from it in each period."""
 
@@ -183,3 +185,7 @@ class CaseData:
     """Units that can move but have no cost. Dispatch refuses them; a power flow does not."""
     notes: tuple[Note, ...] = ()
     """What the user should read beside every result: caveats, and what was left out."""
+    out_of_service: tuple[Label, ...] = ()
+    """The units and DC lines ("dcline 1") that the file has, and that are left out here."""
+    read_with: Callable[[Collection[Label]], CaseData] | None = None
+    """Reads the file again, with these of `out_of_service` in service."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kronflow.grid.case import Case
 from kronflow.grid.decoupled import Decoupled
 from kronflow.grid.island import Island
 from kronflow.grid.network import Network
@@ -19,9 +20,7 @@ _CONVERGED_MW = 1e-6
 
 def further_slacks(network: Network) -> Bools:
     """By unit: the ext_grids that are no reference, and have no stock output."""
-    further = network.sites.is_grid & np.isnan(network.sites.stock_mw)
-    further[network.slack_units] = False
-    return further
+    return network.further_ext_grids & np.isnan(network.sites.stock_mw)
 
 
 def by_dc_flow(network: Network, p_mw: Floats, holding: Bools) -> Floats:
@@ -44,9 +43,10 @@ def by_dc_flow(network: Network, p_mw: Floats, holding: Bools) -> Floats:
 
 
 def at_their_angles(
-    network: Network, p_mw: Floats, holding: Bools, flows_of: Callable[[Floats], list[Flow]]
+    case: Case, p_mw: Floats, holding: Bools, flows_of: Callable[[Floats], list[Flow]]
 ) -> tuple[Floats, list[Flow]]:
     """Newton's method on the outputs of the units that are `holding`, with each island's flow."""
+    network = case.require_network("a power flow")
     if not holding.any():
         return p_mw, flows_of(p_mw)
     for _ in range(_MOST_STEPS):
@@ -56,7 +56,7 @@ def at_their_angles(
         if np.abs(step_mw).max() < _CONVERGED_MW:
             return p_mw, flows
         p_mw = p_mw + step_mw
-    names = np.array(network.sites.names)[holding].tolist()
+    names = case.fleet.names(holding)
     raise ConvergenceError(
         f"The AC power flow has no solution with {name_some(names)} at their angles. Correct "
         "va_degree, or give the outputs with --at FILE.",

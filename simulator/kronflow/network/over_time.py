@@ -19,7 +19,7 @@ from kronflow.network.further_slacks import at_their_angles, by_dc_flow
 from kronflow.network.islands import flows_at
 
 Period = tuple[Floats, list[Flow]]
-"""The units' outputs, with each slack's as it must be, and each island's flow."""
+"""All units' outputs, with each slack's as it must be, and the flow of each present island."""
 
 
 def flows_at_outputs(timeline: Timeline, p_mw: Floats) -> Iterator[Period]:
@@ -39,10 +39,14 @@ def flows_at_outputs(timeline: Timeline, p_mw: Floats) -> Iterator[Period]:
             flows[:] = [state.point.flow for state in flows_at(case, outputs)]
         return flows.copy()
 
-    for t, given in enumerate(p_mw):
-        case, holding = timeline.case_at(t), np.isnan(given)
+    for t, outputs in enumerate(p_mw):
+        case, topology = timeline.case_at(t), timeline.topology(t)
         network = case.require_network("a power flow")
-        solve = partial(at_their_angles, network, holding=holding, flows_of=partial(flows_of, case))
+        if t and topology is not timeline.topology(t - 1):
+            flows[:], before_mw = [], None
+        holding = np.isnan(outputs[topology.units]) & network.further_ext_grids
+        given = np.nan_to_num(outputs[topology.units])
+        solve = partial(at_their_angles, case, holding=holding, flows_of=partial(flows_of, case))
         solved = None
         if before_mw is not None and holding.any():
             with suppress(ConvergenceError):
@@ -52,26 +56,25 @@ def flows_at_outputs(timeline: Timeline, p_mw: Floats) -> Iterator[Period]:
         except ConvergenceError as error:
             raise timeline.at_period(t, error) from None
         before_mw[network.slack_units] += [flow.imbalance_mw for flow in found]
-        yield before_mw, found
+        yield topology.by_unit(before_mw), found
 
 
 def flows_at_voltages(timeline: Timeline, p_mw: Floats, v: Complexes) -> Iterator[Period]:
     """For a schedule that is solved already."""
     case = timeline.case
-    network = case.require_network("a power flow")
-    shares = [island.single_slack() for island in network.islands]
     for t, outputs in enumerate(p_mw):
+        network = timeline.topology(t).network
         if network.loads.shares is not None:
             network = timeline.case_at(t).require_network("a power flow")
         flows = []
-        for island, share in zip(network.islands, shares, strict=True):
+        for island in network.islands:
             equations, own = island.equations, v[t, island.nodes]
             if case.enforce_q_limits:
                 released = np.abs(np.abs(own) - equations.vm_set_pu) > 1e-10
                 equations = Equations(
                     island.circuit, np.where(released, np.nan, equations.vm_set_pu)
                 )
-            flow = Flow(equations, own, island.circuit.injections(own), share)
+            flow = Flow(equations, own, island.circuit.injections(own), island.single_slack())
             flows.append(flow.under(island.dependent_mva))
         yield outputs, flows
 

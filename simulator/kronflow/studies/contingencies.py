@@ -185,7 +185,7 @@ def contingencies(case: Source, **options: Any) -> Contingencies:
 
 def _grid_notes(case: Case) -> list[Note]:
     network = case.require_network("an outage")
-    further = np.setdiff1d(np.flatnonzero(network.sites.is_grid), network.slack_units)
+    further = np.flatnonzero(network.further_ext_grids)
     words = (
         f"after an outage, unit {name_some(case.fleet.names(further))} keeps its MW like any other "
         "and supplies no part that splits off; runpp would hold its angle instead."

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from kronflow.changes.one_period import with_changes
 from kronflow.checks.fleet import check_fleet, unit_violations
 from kronflow.grid.case import Case
+from kronflow.model.change import Change
 from kronflow.model.check import Check, Extremes
 from kronflow.model.display import Block, Kind, Listing, Presentable, Title, note_remarks
 from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, KronflowError
@@ -28,7 +30,7 @@ from kronflow.solvers.classic import sequential
 from kronflow.solvers.methods import fleet_solver
 from kronflow.studies.dispatch.study import finite_window
 from kronflow.studies.emission_curve import dispatches_under_caps
-from kronflow.studies.load import Source, load, prepare_study
+from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
 
 if TYPE_CHECKING:
@@ -272,7 +274,13 @@ class _NetworkTracer:
         from kronflow.checks.ac import check_ac
         from kronflow.network.solution import solve_network
 
-        case = load(self._case, demand_mw=demand_mw)
+        # The curve is of the load that is supplied, so it is scaled after any outage.
+        network = self._case.require_network("this curve")
+        load_mw = float(network.loads.mva.real @ (network.loads.node >= 0))
+        if load_mw <= 0:
+            raise InputError(f"{self._case.name} has no loads to scale along a curve.")
+        factor = max(1 + (demand_mw - network.demand_mw) / load_mw, 0.0)
+        case = with_changes(self._case, [Change("load", "factor", factor)])
         settings = replace(self._settings, progress=None)
         try:
             self._warm = found = solve_network(case, self._method, settings, self._warm)

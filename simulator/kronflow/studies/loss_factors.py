@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -103,17 +103,24 @@ class _Account:
         self.energy, self.volume, self.weighted, self.incremental = np.zeros((4, len(labels)))
 
     def add(self, hours: Floats, p_mw: Floats, factors: Floats) -> None:
+        """A factor is NaN where there is no supply, and no power counts there."""
         own = factors[:, self.node]
+        p_mw, own = np.where(np.isnan(own), 0.0, p_mw), np.nan_to_num(own)
         self.energy += hours @ p_mw
         self.volume += hours @ np.abs(p_mw)
         self.weighted += hours @ (np.abs(p_mw) * own)
-        self.incremental += hours @ (p_mw * np.nan_to_num(1 - own))
+        self.incremental += hours @ (p_mw * (1 - own))
 
 
 def loss_factors(case: Case, options: StudyOptions) -> LossFactors:
-    network = case.require_network("finding loss factors")
-    factors_of = _factor_finder(network, options)
+    reference_weights(case.require_network("finding loss factors"), options.reference)
     points = profile_points(case, options)
+    case = points.timeline.case
+    network = case.require_network("finding loss factors")
+    finder_of = lru_cache(maxsize=1)(partial(_factor_finder, options=options))
+    island_of = network.by_node(
+        [np.full(len(i.nodes), float(k)) for k, i in enumerate(network.islands)]
+    )
     timeline, hours = points.timeline, points.timeline.horizon.hours
     loads, fixed = network.loads, network.fixed_outputs
     accounts = (
@@ -121,24 +128,29 @@ def loss_factors(case: Case, options: StudyOptions) -> LossFactors:
         _Account(loads.labels, loads.bus, loads.node),
         _Account(fixed.labels, fixed.bus, fixed.node),
     )
-    total, loss_mwh = np.zeros(network.size + 1), np.zeros(len(network.islands))
+    total, supplied_h = np.zeros((2, network.size + 1))
+    loss_mwh = np.zeros(len(network.islands))
     least, most = np.full(network.size + 1, np.nan), np.full(network.size + 1, np.nan)
     for rows in np.array_split(np.arange(len(hours)), -(-len(hours) // _PERIODS_AT_ONCE)):
         p_mw = np.empty((len(rows), len(case.fleet)))
         factors, vm_pu = np.full((2, len(rows), network.size + 1), np.nan)
         for k, (t, (p_mw[k], flows)) in enumerate(zip(rows, points.periods, strict=False)):
-            for number, (island, flow) in enumerate(zip(network.islands, flows, strict=True)):
+            left = timeline.topology(t).network
+            factors_of = finder_of(left)
+            for number, (island, flow) in enumerate(zip(left.islands, flows, strict=True)):
                 factors[k, island.nodes] = factors_of(number, flow, timeline.loads_mva[t].real)
                 vm_pu[k, island.nodes] = np.abs(flow.v)
-                loss_mwh[number] += hours[t] * flow.network_loss_mw
-        taken = loads.at_voltages(timeline.loads_mva[rows], vm_pu).real * (loads.node >= 0)
-        given = timeline.fixed_outputs_mva(rows).real * (fixed.node >= 0)
+                loss_mwh[int(island_of[island.nodes[0]])] += hours[t] * flow.network_loss_mw
+        taken = loads.at_voltages(timeline.loads_mva[rows], vm_pu).real
+        given = timeline.fixed_outputs_mva(rows).real
         for account, injected in zip(accounts, (p_mw, -taken, given), strict=True):
             account.add(hours[rows], injected, factors)
-        total += hours[rows] @ factors
-        least, most = np.fmin(least, factors.min(axis=0)), np.fmax(most, factors.max(axis=0))
+        total += hours[rows] @ np.nan_to_num(factors)
+        supplied_h += hours[rows] @ ~np.isnan(factors)
+        least = np.fmin(least, np.fmin.reduce(factors))
+        most = np.fmax(most, np.fmax.reduce(factors))
 
-    mean = total / hours.sum()
+    mean = total / np.where(supplied_h > 0, supplied_h, np.nan)
     scale = _scale_to_true_loss(network, accounts, loss_mwh)
 
     def spread(node: Ints, factor: Floats) -> dict[str, Column]:

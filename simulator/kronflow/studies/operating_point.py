@@ -101,7 +101,7 @@ def _stock(case: Case) -> Floats:
         return p_mw
     p_mw = by_dc_flow(network, p_mw, holding)
     return at_their_angles(
-        network, p_mw, holding, lambda p: [state.point.flow for state in flows_at(case, p)]
+        case, p_mw, holding, lambda p: [state.point.flow for state in flows_at(case, p)]
     )[0]
 
 

@@ -33,9 +33,10 @@ class ProfilePoints:
 
 def profile_points(case: Case, options: StudyOptions) -> ProfilePoints:
     """At the optimum by default, unless there are no costs or the profile leaves no choice."""
-    network = case.require_network("a study of losses over a profile")
+    case.require_network("a study of losses over a profile")
     timeline = make_timeline(case, profile_of(case, options.profile, options.progress))
-    horizon, notes = timeline.horizon, [*case.notes, *timeline.notes, *network.unsupplied_notes()]
+    case, network = timeline.case, timeline.case.require_network("")
+    horizon, notes = timeline.horizon, [*case.notes, *timeline.notes]
     free = np.asarray((horizon.high_mw > horizon.low_mw).any(axis=0))
     free[network.slack_units] = False
     at = options.at

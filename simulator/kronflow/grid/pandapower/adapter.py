@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import pandapower as pp
 from pandapower import pandapowerNet
 
 from kronflow.grid.branches import Branches
 from kronflow.grid.circuit import Links
 from kronflow.grid.injections import summed_at
 from kronflow.grid.network import Names, Network
+from kronflow.grid.outages import Prepared, energised
 from kronflow.grid.pandapower.branches import find_branches
 from kronflow.grid.pandapower.frames import flags, numbers
 from kronflow.grid.pandapower.injections import (
@@ -21,10 +21,11 @@ from kronflow.grid.pandapower.injections import (
     find_powers,
 )
 from kronflow.grid.pandapower.internals import Electrical, electrical_model, moved_internals
-from kronflow.grid.pandapower.units import OPEN_MW, voltage_limits
+from kronflow.grid.pandapower.units import voltage_limits
 from kronflow.grid.sites import Sites
-from kronflow.grid.topology import Prepared, connected_groups, energise
+from kronflow.grid.supply import InService, find_supply
 from kronflow.model.errors import InputError, name_some
+from kronflow.model.fleet import Fleet
 from kronflow.model.types import Complexes, Label
 from kronflow.model.wording import Note
 
@@ -32,12 +33,16 @@ from kronflow.model.wording import Note
 def prepare(
     net: pandapowerNet,
     sites: Sites,
-    labels: tuple[Label, ...],
+    fleet: Fleet,
     names: Names,
     *,
     any_slack: bool = False,
 ) -> Prepared:
-    """Take over `net`, a working copy. `energise` explains `any_slack`."""
+    """Take over `net`, a working copy.
+
+    With `any_slack`, an island that has no slack takes its first unit that holds a voltage.
+    Otherwise it is unsupplied, as in pandapower.
+    """
     eligible = sites.holds_voltage if any_slack else sites.is_slack
     if not (eligible & flags(net["bus"], "in_service", True)[sites.bus]).any():
         raise InputError("The network has no slack. Add an ext_grid, or set slack=True on a gen.")
@@ -64,21 +69,22 @@ def prepare(
         branches=branches,
     )
     _require_same_injections(network, model)
-    _require_one_set_point(network, labels)
-    groups = connected_groups(network.size, *network.links.ends)
-    prepared = energise(network, groups, np.ones(len(labels), dtype=bool), any_slack)
-    near, far = prepared.network.bus_node[network.dc_lines.bus] >= 0
+    _require_one_set_point(network, fleet.labels)
+    supply = find_supply(
+        network, fleet, InService.all_but(network), "anywhere" if any_slack else "nowhere"
+    )
+    near, far = supply.island[network.dc_lines.node] >= 0
     if dangling := network.dc_lines.labels[near != far].tolist():
         raise InputError(
             f"{name_some(dangling)} ends in an island with no slack. Give that island an ext_grid "
             "or a slack gen, or take the dcline out of service.",
             elements=dangling,
         )
-    network, notes = _with_one_reference(prepared.network)
-    if stranded := [labels[k] for k in np.setdiff1d(np.arange(len(labels)), prepared.supplied)]:
+    notes = []
+    if stranded := fleet.names(~supply.units):
         words = f"no slack reaches unit {name_some(stranded)}, so left out."
-        notes.insert(0, Note("unit_unsupplied", f"{words} Each island needs a slack."))
-    return Prepared(network, prepared.supplied, notes)
+        notes.append(Note("unit_unsupplied", f"{words} Each island needs a slack."))
+    return Prepared(energised(network, fleet, supply), np.flatnonzero(supply.units), notes)
 
 
 def _with_angle_limits(net: pandapowerNet, links: Links, branches: Branches) -> Links:
@@ -118,29 +124,6 @@ def _require_one_set_point(network: Network, labels: tuple[Label, ...]) -> None:
             "different voltages. Give them one vm_pu.",
             elements=names,
         )
-
-
-def _with_one_reference(network: Network) -> tuple[Network, list[Note]]:
-    """Turn further ext_grids of an island into gens, since `runpp` cannot set their shares."""
-    net, sites, notes = network.net, network.sites, []
-    table, index = sites.table.copy(), sites.index.copy()
-    for unit in np.setdiff1d(np.flatnonzero(table == "ext_grid"), network.slack_units):
-        old, label = net["ext_grid"].loc[index[unit]], f"ext_grid {index[unit]}"
-        limits = {"min_p_mw": -OPEN_MW, "max_p_mw": OPEN_MW}
-        limits |= {k: v for k, v in old.dropna().items() if k.startswith(("min_", "max_"))}
-        if sites.vm_min_pu[unit] == sites.vm_max_pu[unit]:
-            limits["min_vm_pu"] = limits["max_vm_pu"] = old["vm_pu"]
-        new = pp.create_gen(
-            net, old["bus"], 0.0, old["vm_pu"], name=label, controllable=True, **limits
-        )
-        net["ext_grid"].loc[index[unit], "in_service"] = False
-        for costs in (net["poly_cost"], net["pwl_cost"]):
-            own = (costs["et"] == "ext_grid") & (costs["element"] == index[unit])
-            costs.loc[own, "et"], costs.loc[own, "element"] = "gen", new
-        words = f"{label} shares an island with another slack; it is gen {new} in the net."
-        notes.append(Note("slack_demoted", words))
-        table[unit], index[unit] = "gen", new
-    return replace(network, sites=replace(sites, table=table, index=index)), notes
 
 
 def _stored_voltages(net: pandapowerNet, model: Electrical) -> Complexes:

@@ -41,7 +41,7 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     Mvar. A new unit starts with no range at all.
     """
     network = case.require_network("adding a unit")
-    net, sites = current_net(network), network.sites
+    net, sites = current_net(network, one_reference=False), network.sites
     added = [_element(net, network, label, _given(row)) for label, row in rows.items()]
     tables, index = zip(*added, strict=True)
     new = Elements(np.array(tables, dtype=object), np.array(index))
@@ -55,10 +55,10 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     read = read_sites(net, both)
     known: dict[str, Any] = {
         name: np.append(getattr(sites, name), getattr(new_sites, name))
-        for name in ("stock_mw", "is_grid", "angle_rad")  # The working net has lost these.
+        for name in ("stock_mw", "angle_rad")  # A net that was built from tables lacks these.
     }
     read = replace(read, **known)
-    prepared = prepare(net, read, fleet.labels, network.names)
+    prepared = prepare(net, read, fleet, network.names)
     if stranded := fleet.names(np.setdiff1d(np.arange(len(fleet)), prepared.supplied)):
         raise InputError(
             f"No slack reaches the bus of unit {name_some(stranded)}. Choose another bus.",
@@ -67,8 +67,9 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     notes = tuple(note for note in case.notes if note.code not in _WHO_IS_A_UNIT)
     notes += tuple(note for note in find_units(net).notes if note.code in _WHO_IS_A_UNIT)
     uncosted = (*case.uncosted, *more.names(~found.given & ~more.is_store))
-    changed = prepared.network.with_ratings(network.branches)
-    return replace(case, fleet=fleet, uncosted=uncosted, notes=notes).with_network(changed)
+    changed = replace(prepared.network, stopped_loads_mw=network.stopped_loads_mw)
+    case = replace(case, fleet=fleet, uncosted=uncosted, notes=notes)
+    return case.with_network(changed.with_ratings(network.branches))
 
 
 def _given(row: Row) -> Row:

@@ -74,7 +74,7 @@ def bus_results(net: pandapowerNet) -> Complexes:
 def unit_results(network: Network, net: pandapowerNet) -> Complexes:
     """Each unit's MW and Mvar in the solved net, positive for generation."""
     power = np.empty(len(network.unit_bus), dtype=complex)
-    for table, units, rows in rows_of(net, network.sites):
+    for table, units, rows in rows_of(net, network.sites_in_net):
         results = net[f"res_{table}"]
         power[units] = (numbers(results, "p_mw") + 1j * numbers(results, "q_mvar"))[rows]
     return np.where(network.sites.consumes, -power, power)
@@ -91,7 +91,7 @@ def converter_results(network: Network, net: pandapowerNet) -> Floats:
 
 def write_mvar(net: pandapowerNet, network: Network, q_mvar: Floats) -> None:
     """Our split of the Mvar, by unit and then as `converter_results`, in place of pandapower's."""
-    for table, units, rows in rows_of(net, network.sites):
+    for table, units, rows in rows_of(net, network.sites_in_net):
         if table in ("gen", "ext_grid"):
             put(net[f"res_{table}"], rows, q_mvar=q_mvar[units])
     if len(lines := network.dc_lines):

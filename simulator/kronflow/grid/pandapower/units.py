@@ -147,7 +147,6 @@ def read_sites(net: pandapowerNet, elements: Elements) -> Sites:
         index=elements.index,
         bus=bus_positions(net, column("bus")),
         is_slack=is_grid | (column("slack", 0.0) != 0),
-        is_grid=is_grid,
         angle_rad=np.radians(column("va_degree", 0.0)),
         stock_mw=column("p_mw") * scaling,
         vm_set_pu=vm_pu,

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower import pandapowerNet
 
 from kronflow.grid.injections import DcLines, Powers
@@ -14,18 +15,22 @@ from kronflow.grid.pandapower.branches import EMERGENCY_UNIT_KEY, find_branches
 from kronflow.grid.pandapower.costs import read_costs, write_costs
 from kronflow.grid.pandapower.frames import flags, numbers, put, rows_of
 from kronflow.grid.pandapower.injections import LOAD_TABLES, OUTPUT_TABLES, stated_mva
-from kronflow.grid.pandapower.internals import working_copy
+from kronflow.grid.pandapower.internals import quietly, working_copy
 from kronflow.grid.pandapower.units import OPEN_MW, UNIT_TABLES, output_ranges, read_sites
 from kronflow.grid.sites import Elements
-from kronflow.model.fleet import Fleet
+from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
 from kronflow.model.table import jsonable
 from kronflow.model.types import Complexes, Floats, Ints
 
 _OWN_LIMITS = ("limit_mva", "limit_mw")
 
 
-def current_net(network: Network) -> pandapowerNet:
-    """A working copy with the network's outages, loads and slacks."""
+def current_net(network: Network, *, one_reference: bool = True) -> pandapowerNet:
+    """The base net with the resolved elements written into a copy: their statuses and powers.
+
+    Nothing is taken from the islands but the choice of slacks, so pandapower derives its own
+    topology, admittances and injections. With `one_reference`, the units are `sites_in_net`.
+    """
     branches, sites = network.branches, network.sites
     tables = {*UNIT_TABLES, *network.loads.table, *network.fixed_outputs.table}
     tables |= {
@@ -46,7 +51,34 @@ def current_net(network: Network) -> pandapowerNet:
         net["gen"]["slack"] = is_slack
     write_powers(net, network.loads, network.loads.mva)
     write_powers(net, network.fixed_outputs, network.fixed_outputs.mva)
+    if one_reference and network.further_ext_grids.any():
+        _replace_further_ext_grids(net, network)
     return net
+
+
+def _replace_further_ext_grids(net: pandapowerNet, network: Network) -> None:
+    sites, further = network.sites, network.further_ext_grids
+    old, new = sites.index[further], network.sites_in_net.index[further]
+    grids, rows = net["ext_grid"], net["ext_grid"].index.get_indexer(old)
+    vm_pu, pinned = numbers(grids, "vm_pu")[rows], (sites.vm_min_pu == sites.vm_max_pu)[further]
+    limits = {c: numbers(grids, c)[rows] for c in grids.columns if c.startswith(("min_", "max_"))}
+    for side, open_mw in (("min", -OPEN_MW), ("max", OPEN_MW)):
+        limits[f"{side}_p_mw"] = numbers(grids, f"{side}_p_mw", open_mw)[rows]
+        limits[f"{side}_vm_pu"] = np.where(pinned, vm_pu, numbers(grids, f"{side}_vm_pu")[rows])
+    given = {"bus": grids["bus"].to_numpy()[rows], "name": [f"ext_grid {k}" for k in old]}
+    usual = {"p_mw": 0.0, "scaling": 1.0, "slack": False, "slack_weight": 0.0, "in_service": True}
+    gens = pd.DataFrame({**given, **usual, **limits, "vm_pu": vm_pu, "controllable": True}, new)
+    for column, default in (("controllable", True), ("reactive_capability_curve", False)):
+        net["gen"][column] = flags(net["gen"], column, default)
+    gens["reactive_capability_curve"] = False
+    with quietly():
+        net["gen"] = pd.concat([net["gen"], gens])
+    grids.loc[old, "in_service"] = False
+    for name in ("poly_cost", "pwl_cost"):
+        net[name] = costs = net[name].copy()
+        for before, after in zip(old, new, strict=True):
+            own = (costs["et"] == "ext_grid") & (costs["element"] == before)
+            costs.loc[own, "et"], costs.loc[own, "element"] = "gen", after
 
 
 def write_powers(net: pandapowerNet, powers: Powers, mva: Complexes) -> None:
@@ -89,7 +121,7 @@ def _write_motors(net: pandapowerNet, rows: Ints, stated: Complexes, wanted: Com
 
 def write_outputs(net: pandapowerNet, network: Network, p_mw: Floats) -> None:
     """The units' outputs, and the set-points of the network."""
-    sites = network.sites
+    sites = network.sites_in_net
     sign = np.where(sites.consumes, -1.0, 1.0)
     for name, units, rows in rows_of(net, sites):
         if name in ("gen", "ext_grid"):
@@ -121,7 +153,8 @@ def write_dc_lines(net: pandapowerNet, lines: DcLines) -> None:
 
 def write_fleet(net: pandapowerNet, network: Network, fleet: Fleet) -> None:
     """Those of the units' ranges and costs that are no longer the net's."""
-    sites = network.sites
+    sites = network.sites_in_net
+    _write_optional_columns(net, sites, fleet)
     sign = np.where(sites.consumes, -1, 1)
     low, high, _ = output_ranges(net, read_sites(net, sites))
     moved = (low != fleet.p_min_mw) | (high != fleet.p_max_mw)
@@ -140,6 +173,20 @@ def write_fleet(net: pandapowerNet, network: Network, fleet: Fleet) -> None:
     )
     if differ or (~found.given & (fleet.p_min_mw < fleet.p_max_mw)).any():
         write_costs(net, sites, sign, p=fleet.costs, q=sites.q_costs)
+
+
+def _write_optional_columns(net: pandapowerNet, sites: Elements, fleet: Fleet) -> None:
+    """Into the elements' own tables, so that a later edit there counts."""
+    for name, units, rows in rows_of(net, sites):
+        columns = {column: fleet.column(column)[units] for column in OPTIONAL_COLUMNS}
+        if name == "storage":
+            most, least, start = (columns[f"energy_{k}_mwh"] for k in ("max", "min", "start"))
+            known = most > 0
+            soc_percent = 100 * start[known] / most[known]
+            own = {"max_e_mwh": most[known], "min_e_mwh": least[known], "soc_percent": soc_percent}
+            put(net[name], rows[known], **own)
+            most[known] = least[known] = start[known] = np.nan
+        put(net[name], rows, **columns)
 
 
 def write_branch_limits(net: pandapowerNet, network: Network) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import get_args
 
@@ -33,7 +35,7 @@ from kronflow.io.text import decode
 from kronflow.model.data import BranchData, BusData, CaseData, DcLineData, NetworkData, SiteData
 from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.options import ReadOptions
-from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints
+from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
 
 
 def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
@@ -65,8 +67,13 @@ def _text_blocks(data: bytes, file: str, options: ReadOptions) -> Iterator[str]:
 
 
 def case_from_fields(
-    name: str, fields: dict[str, Variable], file: str, reading: Reading
+    name: str,
+    fields: dict[str, Variable],
+    file: str,
+    reading: Reading,
+    returning: Collection[Label] = (),
 ) -> CaseData:
+    """`returning` are generators and DC lines to put in service, whatever their status."""
     if VERSION_KEY in fields:
         require_known_version(str(fields[VERSION_KEY].value).strip("[.]"), file)
     base = fields.get("baseMVA", Variable(None)).value
@@ -83,7 +90,10 @@ def case_from_fields(
     buses, kinds = _buses(bus)
     branches = _branches(branch, buses, _limit_kind(fields, file))
     at_bus = gen.buses("bus", buses)
-    live = (gen.column("status") > 0) & buses.in_service[at_bus]
+    units, lines = range(1, len(gen) + 1), [f"dcline {k}" for k in range(1, len(dcline) + 1)]
+    gen_on = (gen.column("status") > 0) | np.array([k in returning for k in units], bool)
+    dc_on = (dcline.column("status") > 0) | np.array([k in returning for k in lines], bool)
+    live = gen_on & buses.in_service[at_bus]
     if not live.any():
         reading.faults.append(Fault("no generator is in service. Put one in.", file))
     gen.note(~live, "out_of_service", "units out of service: {}.")
@@ -93,7 +103,7 @@ def case_from_fields(
         sites = replace(
             sites, q_costs=read_costs(gencost, live, len(gen)).take(np.flatnonzero(live))
         )
-    dc_lines = None if reading.faults else _dc_lines(dcline, dccost, buses)
+    dc_lines = None if reading.faults else _dc_lines(dcline, dccost, dc_on, buses)
     reading.raise_faults()
     if dc_lines is not None:
         sites = _with_dc_set_points(sites, dc_lines, gen, live)
@@ -102,7 +112,25 @@ def case_from_fields(
     uncosted = () if len(gencost) else tuple(fleet.names(fleet.p_max_mw > fleet.p_min_mw))
     network = NetworkData(base.item(), buses, branches, sites, dc_lines)
     fleet, network = with_storage(storage, fleet, network)
-    return CaseData(name, fleet, network=network, uncosted=uncosted, notes=tuple(reading.notes))
+    return CaseData(
+        name,
+        fleet,
+        network=network,
+        uncosted=uncosted,
+        notes=tuple(reading.notes),
+        out_of_service=(*compress(units, ~live), *compress(lines, ~dc_on)),
+        read_with=partial(_read_again, name, fields, file, reading.options),
+    )
+
+
+def _read_again(
+    name: str,
+    fields: dict[str, Variable],
+    file: str,
+    options: ReadOptions,
+    returning: Collection[Label],
+) -> CaseData:
+    return case_from_fields(name, fields, file, Reading(options), returning)
 
 
 def _limit_kind(fields: dict[str, Variable], file: str) -> FlowLimitKind:
@@ -231,9 +259,11 @@ def _with_dc_set_points(
     return replace(sites, vm_pu=np.where(changed, asked, sites.vm_pu))
 
 
-def _dc_lines(dcline: CaseMatrix, costs: CaseMatrix, buses: BusData) -> DcLineData | None:
+def _dc_lines(
+    dcline: CaseMatrix, costs: CaseMatrix, in_service: Bools, buses: BusData
+) -> DcLineData | None:
     ends = np.array([dcline.buses(end, buses) for end in ("fbus", "tbus")])
-    live = (dcline.column("status") > 0) & buses.in_service[ends].all(axis=0)
+    live = in_service & buses.in_service[ends].all(axis=0)
     if not live.any():
         return None
 

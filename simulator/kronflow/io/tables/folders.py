@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from kronflow.io.tables.schema import CASE, CASE_KEYS, CASE_TABLES, heading_key
 from kronflow.io.tables.units import SITE_COLUMNS, UnitTable, read_units
 from kronflow.model.data import CaseData, NetworkData
 from kronflow.model.errors import Fault, name_some, suggest
+from kronflow.model.options import ReadOptions
+from kronflow.model.types import Label
 from kronflow.model.wording import Note
 
 _ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
@@ -101,14 +104,19 @@ def read_about(source: Any, reading: Reading) -> About:
     return about
 
 
-def read_tables(name: str, tables: Mapping[str, Any], reading: Reading) -> CaseData:
-    """Read every table before giving up, so that all the faults are reported at once."""
+def read_tables(
+    name: str, tables: Mapping[str, Any], reading: Reading, returning: Collection[Label] = ()
+) -> CaseData:
+    """Read every table before giving up, so that all the faults are reported at once.
+
+    `returning` are units to put in service, whatever their status.
+    """
     about, units, network, loss, profile = About(), None, None, None, None
     if "case" in tables:
         with reading.carrying_on():
             about = read_about(tables["case"], reading)
     with reading.carrying_on():
-        units = read_units(tables["units"], reading)
+        units = read_units(tables["units"], reading, returning)
     if "buses" in tables:
         with reading.carrying_on():
             network = _network(tables, units, about, reading)
@@ -136,7 +144,17 @@ def read_tables(name: str, tables: Mapping[str, Any], reading: Reading) -> CaseD
         profile=profile,
         uncosted=tuple(units.fleet.names(units.uncosted)),
         notes=(*about.notes, *reading.notes),
+        out_of_service=tuple(units.fleet.names(~units.in_service)),
+        read_with=partial(
+            _read_again, name, {**tables, "units": units.records.sheet}, reading.options
+        ),
     )
+
+
+def _read_again(
+    name: str, tables: Mapping[str, Any], options: ReadOptions, returning: Collection[Label]
+) -> CaseData:
+    return read_tables(name, tables, Reading(options), returning)
 
 
 def _network(

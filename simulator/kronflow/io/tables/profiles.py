@@ -106,6 +106,13 @@ def profile_from(source: Any, reading: Reading, names: CaseNames = NO_NAMES) -> 
             if name.startswith(f"{kind}:")
         }
 
+    def statuses(column: str) -> Floats:
+        if column in wide:
+            values = wide[column][rows]
+            records.check(~np.isin(values, (0, 1)) & ~np.isnan(values), column, "write 1 or 0.")
+            return values
+        return np.where(records.filled(column), records.flags(column, default=True), np.nan)
+
     profile = Profile(
         labels=labels,
         hours=hours,
@@ -117,6 +124,11 @@ def profile_from(source: Any, reading: Reading, names: CaseNames = NO_NAMES) -> 
         available_mw=each("available_mw", required=False),
         fixed_mw=each("p_mw", required=False),
         c1=each("c1", required=False),
+        in_service={
+            to_label(name.partition(":")[2]): statuses(name)
+            for name in places
+            if name.startswith("in_service:")
+        },
         reserve_mw=series("reserve_mw") if "reserve_mw" in records else None,
     )
     _check(profile, records)
@@ -140,7 +152,14 @@ def _check(profile: Profile, records: Records) -> None:
     ways += ["single loads"] if profile.load_p_mw or profile.load_q_mvar else []
     if len(ways) > 1:
         records.fault(f"the load is given both by {' and by '.join(ways)}. Keep one.")
-    elif not (
-        ways or profile.available_mw or profile.fixed_mw or profile.c1 or "reserve_mw" in records
+    elif not any(
+        [
+            ways,
+            profile.available_mw,
+            profile.fixed_mw,
+            profile.c1,
+            profile.in_service,
+            "reserve_mw" in records,
+        ]
     ):
         records.fault("there is no column demand_mw, load_scale or p_load_mw:LOAD. Add one.")

@@ -48,7 +48,7 @@ class Records:
         self.schema = schema
         self._meanings = Headings(schema, reading.options, extra, guessed)
         sheet = open_sheet(source, schema.names, self._meanings.is_known, reading)
-        self.file, self.name = sheet.file, sheet.name
+        self.sheet, self.file, self.name = sheet, sheet.file, sheet.name
         self.sizes: dict[str, float] = {}
         """The factors that `numbers` applies, from a heading's unit to its column's."""
         self.stated: dict[str, Measure] = {}

@@ -12,7 +12,7 @@ PER_ELEMENT = {
     "available_mw": r"(?:available|availability|p[ _]?max)",
 }
 """Columns written as `available_mw:wind`, with the other spellings of their first part."""
-PER_UNIT = ("p_mw", "c1")
+PER_UNIT = ("p_mw", "c1", "in_service")
 """Those with one spelling only."""
 BY_ELEMENT = (*PER_ELEMENT, *PER_UNIT)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -23,6 +23,7 @@ from kronflow.model.errors import name_some
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet, Interval
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Ints, Label
+from kronflow.model.wording import Note
 
 _PLACING = ("bus", "vm_pu", "q_min_mvar", "q_max_mvar")
 SITE_COLUMNS = (*_PLACING, "p_mw", "q_mvar", "slack", "cq0", "cq1", "cq2", "capability", "q_per_mw")
@@ -43,7 +44,7 @@ class UnitTable:
     uncosted: Bools
 
 
-def read_units(source: Any, reading: Reading) -> UnitTable:
+def read_units(source: Any, reading: Reading, returning: Collection[Label] = ()) -> UnitTable:
     records = Records(source, UNITS, reading)
     limits.require_within(len(records), limits.MAX_UNITS, "units", records.file)
     labels = records.name_rows("unit", "name")
@@ -61,7 +62,7 @@ def read_units(source: Any, reading: Reading) -> UnitTable:
     records.check(
         bare_rows, "p_max_mw", "this row has neither limits nor a cost. Fill in or remove it."
     )
-    in_service = records.flags("in_service", default=True)
+    in_service = records.flags("in_service", default=True) | [k in returning for k in labels]
     if not in_service.any():
         records.fault("no unit is in service. Put one in.", "in_service")
     elif not in_service.all():
@@ -80,13 +81,32 @@ def set_points(records: Records, column: str = "vm_pu") -> Floats:
 class UnitChanges:
     """A table of changes to a fleet. A blank cell changes nothing."""
 
-    def __init__(self, source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> None:
-        self.reading = Reading(options)
+    def __init__(
+        self, source: Any, options: ReadOptions = DEFAULT_OPTIONS, notes: Sequence[Note] = ()
+    ) -> None:
+        """`notes` are those from opening `source`, if it is the `sheet` of an earlier table."""
+        self.reading = Reading(options, notes=list(notes))
         self._records = records = Records(source, UNITS, self.reading)
+        self.sheet = records.sheet
         self._key = "name" if "name" in records and "unit" not in records else "unit"
         records.require(self._key)
         records.name_rows(self._key)
         self._placed = np.zeros(len(records), dtype=bool)
+
+    @property
+    def labels(self) -> list[Label]:
+        return self._records.elements
+
+    def statuses(self) -> dict[Label, bool]:
+        """Of the units whose `in_service` is filled in."""
+        found = self._records.parsed("in_service", to_flag)
+        return {self.labels[at]: status for at, status in found.items() if self.labels[at] != ""}
+
+    def drop_rows(self, labels: Collection[Label]) -> None:
+        kept = [at for at, label in enumerate(self.labels) if label not in labels]
+        self._records.elements = [self.labels[at] for at in kept]
+        self._records.keep(kept)
+        self._placed = self._placed[kept]
 
     def newcomers(self, known: Sequence[Label]) -> dict[Label, dict[str, Any]]:
         """The rows that name an element of a net or give a bus, with their place in the network."""
@@ -124,8 +144,7 @@ class UnitChanges:
             records.check(
                 given & (units >= 0), column, f"a table of changes cannot set this {whom}. {cure}"
             )
-        out = ~records.flags("in_service", default=True)
-        records.check(out, "in_service", "take the unit out of service in the case itself.")
+        records.flags("in_service", default=True)  # For its faults; `statuses` has its values.
         changed, costed = _overlay(fleet, records, units)
         self.reading.raise_faults()
         return changed, tuple(fleet.names(units[costed]))

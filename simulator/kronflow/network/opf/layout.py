@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from kronflow.grid.circuit import Links
 from kronflow.grid.injections import Powers, summed_at
 from kronflow.grid.network import Network
+from kronflow.grid.topology import Topology
 from kronflow.model.types import Complexes, Floats, Ints
 from kronflow.network.opf.equations import AcEquations, AngleLimits, Ratings
 from kronflow.network.opf.start import quiet_voltages
+from kronflow.network.opf.topologies import PeriodTopologies
 
 LOWEST_PU = 0.2
 """Stands for an open lower limit. No network runs there."""
+_OPEN_ANGLE_RAD = 20.0
+"""Stands for the angle limit of a branch that is out of service."""
 
 
 class Layout:
     """A place is a supplied node's number within one period's copy."""
 
     def __init__(
-        self, network: Network, loads_mva: Complexes, outputs_mva: Complexes, width_mw: Floats
+        self,
+        network: Network,
+        loads_mva: Complexes,
+        outputs_mva: Complexes,
+        width_mw: Floats,
+        topologies: Sequence[Topology] = (),
     ) -> None:
-        """The loads and the fixed outputs are by period; `width_mw` is each unit's range."""
+        """The loads, fixed outputs and topologies are by period; `width_mw` is each unit's range.
+
+        Every copy has all places and links. A link that is out of service has no admittance there,
+        and a place that has no supply takes nothing, at a voltage that is pinned.
+        """
         self.network, self.periods = network, len(loads_mva)
         self.loads_mva, self.outputs_mva = loads_mva, outputs_mva
         self.nodes = np.concatenate([island.nodes for island in network.islands])
@@ -32,6 +47,9 @@ class Layout:
         first, second = self.place[network.links.ends]
         self.link_numbers = np.flatnonzero((first >= 0) & (first != second))
         self.links = network.links.take(self.link_numbers, self.place)
+        self.topologies = PeriodTopologies(network, self.periods, topologies)
+        self.supplied = self.topologies.nodes[:, self.nodes]
+        """By period and place."""
         self.draw_mva = self._draws(np.flatnonzero((first >= 0) & (first == second)))
         """Shape (3, periods, places): what is taken at constant power, current and impedance."""
         self.size_mva = self._size(width_mw)
@@ -51,31 +69,28 @@ class Layout:
         """From (periods, elements) to (periods, places)."""
         live = elements.node >= 0
         where, mva = self.at(elements.node[live]).ravel(), mva[:, live].ravel()
-        return summed_at(where, mva, self.periods * self.size).reshape(self.periods, self.size)
+        summed = summed_at(where, mva, self.periods * self.size).reshape(self.periods, self.size)
+        return summed * self.supplied
 
     def by_node(self, values: np.ndarray) -> np.ndarray:
         """From the graph's nodes to (periods, nodes of the network and one more); else NaN."""
         found = np.full((self.periods, self.network.size + 1), np.nan, dtype=values.dtype)
-        found[:, self.nodes] = values.reshape(self.periods, self.size)
+        found[:, self.nodes] = np.where(self.supplied, values.reshape(self.supplied.shape), np.nan)
         return found
 
     def equations(
-        self, vm_range: tuple[Floats, Floats], ratings: Ratings, angles: AngleLimits
+        self, vm_ranges: Sequence[tuple[Floats, Floats]], ratings: Ratings, angles: AngleLimits
     ) -> AcEquations:
-        """The arguments are for one period, in the network's own numbers and in MVA."""
-        periods, base, links = self.periods, self.base_mva, self.links
-        low, high = np.full((self.size, 2), -np.inf), np.full((self.size, 2), np.inf)
-        high[:, 1] = vm_range[1][self.nodes]
-        low[:, 1] = np.maximum(vm_range[0][self.nodes], np.minimum(LOWEST_PU, high[:, 1]))
-        order = []
-        for island in self.network.islands:
-            circuit, places = island.circuit, self.place[island.nodes]
-            reference = places[circuit.reference]
-            low[reference, 0] = high[reference, 0] = circuit.reference_angle_rad
-            order.append(places[circuit.elimination_order])
+        """`vm_ranges` has one range for each distinct topology.
+
+        The other arguments are for one period. All are in the network's own numbers and in MVA.
+        """
+        periods, base, links, topologies = self.periods, self.base_mva, self.links, self.topologies
+        order = [self.place[i.nodes][i.circuit.elimination_order] for i in self.network.islands]
         links = replace(links, own=links.own / base, mutual=links.mutual / base)
         self.order = np.argsort(np.concatenate(order))
-        start = quiet_voltages(links, self.order, low, high)
+        states = np.array([self._states(links, *pair) for pair in enumerate(vm_ranges)])
+        live = topologies.links[:, self.link_numbers].ravel()
 
         def repeated(values: np.ndarray) -> np.ndarray:
             return np.tile(values, periods)
@@ -86,15 +101,29 @@ class Layout:
 
         offsets = np.repeat(self.size * np.arange(periods), len(self.link_numbers))
         rated = ratings.end, ratings.rating / base, ratings.counts_mvar, ratings.is_current
+        most_rad = np.where(live[copies(angles.link)], repeated(angles.most), _OPEN_ANGLE_RAD)
         return AcEquations(
             repeated(links.ends) + offsets,
-            np.ascontiguousarray(repeated(links.own)),
-            np.ascontiguousarray(repeated(links.mutual)),
+            np.ascontiguousarray(repeated(links.own) * live),
+            np.ascontiguousarray(repeated(links.mutual) * live),
             self.draw_mva.reshape(3, -1) / base,
             Ratings(copies(ratings.link), *map(repeated, rated)),
-            AngleLimits(copies(angles.link), repeated(angles.sign), repeated(angles.most)),
-            *(np.tile(states, (periods, 1)) for states in (low, high, start)),
+            AngleLimits(copies(angles.link), repeated(angles.sign), most_rad),
+            *(states[topologies.number, k].reshape(-1, 2) for k in range(3)),
         )
+
+    def _states(self, links: Links, number: int, vm_range: tuple[Floats, Floats]) -> list[Floats]:
+        """The lower bounds, upper bounds and start of each place's angle and magnitude."""
+        topologies, t = self.topologies, self.topologies.first_period[number]
+        low, high = np.full((self.size, 2), -np.inf), np.full((self.size, 2), np.inf)
+        high[:, 1] = vm_range[1][self.nodes]
+        low[:, 1] = np.maximum(vm_range[0][self.nodes], np.minimum(LOWEST_PU, high[:, 1]))
+        slacks = topologies.slacks[number]
+        references = self.place[self.network.unit_node[slacks]]
+        low[references, 0] = high[references, 0] = self.network.sites.angle_rad[slacks]
+        low[~self.supplied[t]] = high[~self.supplied[t]] = 0.0, 1.0
+        live = links.take(np.flatnonzero(topologies.links[t, self.link_numbers]))
+        return [low, high, quiet_voltages(live, self.order, low, high)]
 
     def _draws(self, loops: Ints) -> Complexes:
         """A link whose two ends a switch has fused is a shunt."""
@@ -105,10 +134,11 @@ class Layout:
             draw[1:] = [self.summed(network.loads, part) for part in parts]
         draw[0] = self.summed(network.loads, self.loads_mva) - draw[1] - draw[2]
         draw[0] -= self.summed(network.fixed_outputs, self.outputs_mva)
-        shunts = network.shunts.copy()
-        np.add.at(shunts, links.ends[0, loops], (links.own + links.mutual)[:, loops].sum(axis=0))
-        draw[2] += shunts[self.nodes].conj()
-        return draw
+        draw[2] += network.shunts[self.nodes].conj()
+        for loop in loops:
+            shunt = (links.own[:, loop] + links.mutual[:, loop]).sum().conj()
+            draw[2, :, self.place[links.ends[0, loop]]] += shunt * self.topologies.links[:, loop]
+        return draw * self.supplied
 
     def _size(self, width_mw: Floats) -> float:
         """About as many MVA as the network moves: its load, or a part of what it can export."""

@@ -6,6 +6,7 @@
 
 With fixed set-points the same problem has less freedom and fewer limits: held voltages are pinned
 and their Mvar open, and all other Mvar and the transfers stay as the case has them.
+In a period in which a unit or a DC line is out of service, its active and reactive power are zero.
 """
 
 from __future__ import annotations
@@ -17,10 +18,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kronflow.grid.network import Network
+from kronflow.grid.topology import Topology
 from kronflow.model.costs import Costs
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
-from kronflow.model.types import Complexes, Floats, Ints, Label
+from kronflow.model.types import Bools, Complexes, Floats, Ints, Label
 from kronflow.network.opf.equations import AngleLimits, Ratings
 from kronflow.network.opf.layout import Layout
 from kronflow.network.opf.start import even_outputs
@@ -44,6 +46,7 @@ class Statement:
         hours: ArrayLike = 1.0,
         loads_mva: Complexes | None = None,
         outputs_mva: Complexes | None = None,
+        topologies: Sequence[Topology] = (),
         exp: ArrayLike = 0.0,
         rate: ArrayLike = 0.0,
         hold_lines: bool = True,
@@ -64,12 +67,14 @@ class Statement:
         if outputs_mva is None:
             outputs_mva = np.tile(network.fixed_outputs.mva, (periods, 1))
         width_mw = (self.high_mw - self.low_mw).max(axis=0)
-        self.layout = Layout(network, loads_mva, outputs_mva, width_mw)
+        self.layout = Layout(network, loads_mva, outputs_mva, width_mw, topologies)
+        self.running = self.layout.topologies
 
-        self.vm_range = voltage_limits(self)
+        vm_ranges = [voltage_limits(self, left) for left in self.running.networks]
+        self.vm_range = vm_ranges[0]
         self.rated_branch, self.ratings = flow_limits(self, hold_lines)
         self.angles = angle_limits(self)
-        self.equations = self.layout.equations(self.vm_range, self.ratings, self.angles)
+        self.equations = self.layout.equations(vm_ranges, self.ratings, self.angles)
         self.programme = Programme(self.equations, self.layout.base_mva)
         self.programme.known_order = self.layout.at_every_period(self.layout.order).ravel()
         self.programme.priced_nodes = self.layout.at(
@@ -105,13 +110,19 @@ def power_balances(problem: Statement) -> None:
         sending, receiving = lines.node
         supply(at(sending), MW, problem.dc, -1.0)
         supply(at(receiving), MW, problem.dc, 1 - lines.loss_share)
-        fixed_loss = problem.add_priced("dc loss", lines.loss_mw, lines.loss_mw, None)
+        loss_mw = lines.loss_mw * problem.running.dc_lines
+        fixed_loss = problem.add_priced("dc loss", loss_mw, loss_mw, None)
         supply(at(receiving), MW, fixed_loss, -1.0)
         supply(at(lines.node.ravel()), MVAR, problem.dc_mvar)
     nodes = problem.layout.nodes
     if len(sources := nodes[~np.isnan(network.source_vm_pu[nodes])]):  # those inside xwards
         free = np.full(len(sources), np.inf)
         supply(at(sources), MVAR, problem.add_priced("source mvar", -free, free, None))
+    if len(cut_off := np.flatnonzero(~problem.layout.supplied.all(axis=0))):
+        # An unsupplied node has nothing to balance. Free injections keep its rows regular.
+        free = np.where(problem.layout.supplied[:, cut_off], 0.0, np.inf)
+        for balance, name in ((MW, "unsupplied p"), (MVAR, "unsupplied q")):
+            supply(at(nodes[cut_off]), balance, problem.add_priced(name, -free, free, None))
 
 
 def output_limits(problem: Statement, exp: ArrayLike, rate: ArrayLike) -> Ints:
@@ -127,31 +138,37 @@ def mvar_limits(problem: Statement) -> Ints:
     sites = problem.network.sites
     if problem.fixed_set_points:
         free = np.where(sites.holds_voltage, np.inf, 0.0)
-        return problem.add_priced("q", sites.set_mvar - free, sites.set_mvar + free, None)
+        bounds = _zero_unless(problem.running.units, sites.set_mvar - free, sites.set_mvar + free)
+        return problem.add_priced("q", *bounds, None)
     tied = ~np.isnan(sites.q_per_mw)
     low, high = np.where(tied, -np.inf, sites.q_min_mvar), np.where(tied, np.inf, sites.q_max_mvar)
     _require_sound(problem.fleet.labels, low, high, sites.q_costs, "Mvar")
-    return problem.add_priced("q", low, high, sites.q_costs)
+    return problem.add_priced(
+        "q", *_zero_unless(problem.running.units | tied, low, high), sites.q_costs
+    )
 
 
 def dc_line_limits(problem: Statement) -> tuple[Ints, Ints]:
     """least T <= T <= most T, and at each converter  least Q <= Q <= most Q."""
-    lines = problem.network.dc_lines
+    lines, running = problem.network.dc_lines, problem.running.dc_lines
     low, high = lines.q_min_mvar.ravel(), lines.q_max_mvar.ravel()
     if problem.fixed_set_points:
-        transfers = problem.add_priced("dc", lines.p_mw, lines.p_mw, None)
+        transfers = problem.add_priced("dc", *_zero_unless(running, lines.p_mw, lines.p_mw), None)
         low, high = np.full(len(low), -np.inf), np.full(len(low), np.inf)
     else:
         if len(lines):
             _require_sound(list(lines.labels), lines.min_mw, lines.max_mw, lines.costs, "MW")
             _require_sound(2 * list(lines.labels), low, high, None, "Mvar")
-        transfers = problem.add_priced("dc", lines.min_mw, lines.max_mw, lines.costs)
-    return transfers, problem.add_priced("dc mvar", low, high, None)
+        transfers = problem.add_priced(
+            "dc", *_zero_unless(running, lines.min_mw, lines.max_mw), lines.costs
+        )
+    return transfers, problem.add_priced(
+        "dc mvar", *_zero_unless(np.tile(running, 2), low, high), None
+    )
 
 
-def voltage_limits(problem: Statement) -> tuple[Floats, Floats]:
-    """least |V| <= |V| <= most |V|."""
-    network = problem.network
+def voltage_limits(problem: Statement, network: Network) -> tuple[Floats, Floats]:
+    """least |V| <= |V| <= most |V|, with the units that are in service in `network`."""
     if problem.fixed_set_points:
         held = network.vm_set_pu
         return np.nan_to_num(held, nan=-np.inf), np.nan_to_num(held, nan=np.inf)
@@ -204,7 +221,8 @@ def capability_curves(problem: Statement) -> tuple[Ints, Floats]:
     unit = owner.astype(np.intp)
     if len(unit):
         p, q = problem.p[:, unit], problem.q[:, unit]
-        problem.programme.add_rows("capability", p.shape, [Term(p, a), Term(q, b)], high=c)
+        most = np.where(problem.running.units[:, unit], c, 1.0)  # Out of service, P = Q = 0.
+        problem.programme.add_rows("capability", p.shape, [Term(p, a), Term(q, b)], high=most)
     return unit, b
 
 
@@ -214,6 +232,10 @@ def power_factors(problem: Statement) -> None:
     if len(tied := np.flatnonzero(~np.isnan(ratio))) and not problem.fixed_set_points:
         p, q = problem.p[:, tied], problem.q[:, tied]
         problem.programme.add_rows("power factor", p.shape, [Term(q), Term(p, -ratio[tied])], 0, 0)
+
+
+def _zero_unless(running: Bools, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    return np.where(running, low, 0.0), np.where(running, high, 0.0)
 
 
 def _require_sound(

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from kronflow.grid.case import Case
+from kronflow.grid.topology import Topology
 from kronflow.grid.unapplied import require_fixed_set_points
 from kronflow.model.errors import InputError
 from kronflow.model.horizon import Horizon
@@ -29,6 +31,7 @@ class NetworkBalances:
         *,
         loads_mva: Complexes | None = None,
         outputs_mva: Complexes | None = None,
+        topologies: Sequence[Topology] = (),
         least_overload: bool = False,
     ) -> None:
         """With `penalties`, load may be shed and generation curtailed. With `least_overload`,
@@ -52,6 +55,7 @@ class NetworkBalances:
             hours=horizon.hours,
             loads_mva=loads_mva,
             outputs_mva=outputs_mva,
+            topologies=topologies,
             exp=exp,
             rate=rate,
             hold_lines=case.line_limits,
@@ -86,7 +90,14 @@ class NetworkBalances:
 
     def overloads(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:
         """After `least_overload`: those of the worst period."""
-        return tuple(overloaded_branches(self.statement.network, self.solution(outcome).v))
+        running, v = self.statement.running, self.solution(outcome).v
+        found = (
+            overloaded_branches(network, v[running.number == number])
+            for number, network in enumerate(running.networks)
+        )
+        return tuple(
+            max(found, key=lambda lines: max((o.value / o.limit for o in lines), default=0))
+        )
 
     def binding_voltages(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:
         """In the period of the worst miss, the dearest first."""

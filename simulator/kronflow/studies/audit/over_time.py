@@ -126,17 +126,22 @@ def _on_network(
     if case.opf:
         given = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)
     for t, outputs in enumerate(p_mw):
-        case = timeline.case_at(t)
-        if case.opf and case.network is not None:
+        case, topology = timeline.case_at(t), timeline.topology(t)
+        left = case.require_network("the AC check")
+        if case.opf:
             now = {k: x[..., t, :] if len(p_mw) > 1 else x for k, x in given.items()}
-            point = with_set_points(case, outputs, now)
-            case = replace(case, network=case.network.at_set_points(point))
-            set_points += [point.set_points] if point.set_points else []
+            now = {
+                k: x[..., topology.dc_lines if k.startswith("dc_") else topology.units]
+                for k, x in now.items()
+            }
+            point = with_set_points(case, outputs[topology.units], now)
+            case = replace(case, network=left.at_set_points(point))
+            set_points += [topology.all_set_points(point.set_points)] if point.set_points else []
         try:
-            outcomes = flows_at(case, outputs)
+            outcomes = flows_at(case, outputs[topology.units])
         except ConvergenceError:
             continue  # the check reports a period that has no voltages
-        v[t] = network.by_node([outcome.point.flow.v for outcome in outcomes])
+        v[t] = left.by_node([outcome.point.flow.v for outcome in outcomes])
         settings.report("power flows", t + 1, len(timeline))
     return check_network_schedule(
         timeline,

@@ -85,6 +85,10 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     """
     prepared, settings = prepare_study("audit", case, options)
     profile = settings.profile
+    timeline = None if profile is None else make_timeline(prepared, profile)
+    prepared = (
+        prepared if timeline is None else timeline.case
+    )  # A profile may put units in service.
     fleet = prepared.fleet
     periods, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading, prepared.dc_labels)
     tolerance = Tolerance.for_outputs(outputs, settings.tolerance_mw)
@@ -96,7 +100,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
         if over_time:
             raise InputError("--secure audits one period, not a schedule. Drop it, or give one.")
     if over_time:
-        timeline = make_timeline(prepared, profile)
+        timeline = timeline or make_timeline(prepared, None)
         rows = np.atleast_2d(outputs)
         return audit_schedule(timeline, periods or (1,), p_mw, rows, tolerance, settings)
     prepared.require_costs()

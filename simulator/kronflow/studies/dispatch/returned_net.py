@@ -7,14 +7,25 @@ import copy
 import pandas as pd
 from pandapower import pandapowerNet
 
+from kronflow.changes.unit_extras import UNIT_EXTRAS
 from kronflow.grid.case import Case
 from kronflow.grid.pandapower.writing import write_branch_limits, write_fleet
 from kronflow.io.export import unit_columns
+from kronflow.model.fleet import OPTIONAL_COLUMNS
 from kronflow.model.table import Table
-from kronflow.studies.load import UNIT_EXTRAS
 
 PRICE_PARTS = ("energy", "loss", "congestion")
-_IN_THE_NET = ("unit", "p_min_mw", "p_max_mw", "c0", "c1", "c2", "c3", "piecewise")
+_IN_THE_NET = (
+    "unit",
+    "p_min_mw",
+    "p_max_mw",
+    "c0",
+    "c1",
+    "c2",
+    "c3",
+    "piecewise",
+    *OPTIONAL_COLUMNS,
+)
 
 
 def returned_net(case: Case, solved: pandapowerNet, buses: Table, cost: float) -> pandapowerNet:
@@ -23,8 +34,7 @@ def returned_net(case: Case, solved: pandapowerNet, buses: Table, cost: float) -
     write_branch_limits(net, network)
     net.pop(UNIT_EXTRAS, None)
     if extras := {k: c for k, c in unit_columns(case.fleet).items() if k not in _IN_THE_NET}:
-        names = [f"{t} {k}" for t, k in zip(network.sites.table, network.sites.index, strict=True)]
-        net[UNIT_EXTRAS] = pd.DataFrame({"unit": names, **extras})
+        net[UNIT_EXTRAS] = pd.DataFrame({"unit": network.sites_in_net.names, **extras})
     net["res_bus"]["lam_p"] = buses["price"]
     if case.opf:
         net["res_bus"]["lam_q"] = buses["price_q"]

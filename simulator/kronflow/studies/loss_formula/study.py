@@ -12,6 +12,7 @@ import numpy as np
 from kronflow.grid import sensitivity
 from kronflow.grid.case import Case
 from kronflow.grid.injections import summed_at
+from kronflow.grid.timeline import Timeline
 from kronflow.losses.accuracy import measure
 from kronflow.losses.fit import fitted_formula
 from kronflow.losses.history import ENOUGH_PERCENT, History, held_out
@@ -124,6 +125,8 @@ def _over_profile(case: Case, given: StudyOptions) -> DerivedFormula:
     if given.method not in ("auto", "fit"):
         raise InputError(f"Method {given.method} works at one point. Drop it, or drop --profile.")
     points = profile_points(case, given)
+    case = points.timeline.case
+    _require_one_network(points.timeline)
     tested = held_out(len(points.timeline), given.seed)
     history, typical = _history(points)
     parts, bands = history.fit(~tested), history.better_bands(~tested)
@@ -148,6 +151,22 @@ def _over_profile(case: Case, given: StudyOptions) -> DerivedFormula:
     )  # fmt: skip
 
 
+def _require_one_network(timeline: Timeline) -> None:
+    """Generators may come and go, since a formula sees their outputs. Branches it cannot see."""
+    for topology, periods in timeline.by_topology():
+        supply, whole = topology.supply, topology.whole
+        if supply and not (
+            supply.links.all()
+            and supply.dc_lines.all()
+            and len(supply.slacks) == len(whole.islands)
+        ):
+            raise InputError(
+                f"Period {timeline.labels[periods[0]]}: a branch, a DC line or a whole island is "
+                "out of service, and a loss formula holds for one network only. Derive a formula "
+                "for each state of the network."
+            )
+
+
 def _history(points: ProfilePoints) -> tuple[History, int]:
     """With the period of the median demand."""
     timeline = points.timeline
@@ -157,7 +176,10 @@ def _history(points: ProfilePoints) -> tuple[History, int]:
     loss_mw, islands = np.empty((len(timeline), len(network.islands))), []
     for t, (p_mw[t], flows) in enumerate(points.periods):
         load_mva = summed_at(network.loads.node, timeline.loads_mva[t], network.size)
-        for number, (island, flow) in enumerate(zip(network.islands, flows, strict=True)):
+        own_islands = timeline.topology(t).network.islands  # A new slack may change their order.
+        by_first_node = {i.nodes[0]: flow for i, flow in zip(own_islands, flows, strict=True)}
+        for number, island in enumerate(network.islands):
+            flow = by_first_node[island.nodes[0]]
             following = with_loads_as_slack(flow, load_mva[island.nodes])
             incremental[t, island.units] = 1 - sensitivity.delivery(following)[island.unit_node]
             loss_mw[t, number] = flow.loss_mw

@@ -24,7 +24,7 @@ from kronflow.model.table import jsonable
 from kronflow.model.wording import Note, flags_spelled, spelled
 from kronflow.studies.load import load
 from kronflow.studies.registry import STUDIES
-from kronflow.studies.scenarios.changes import Keys, changed, picked, refuse_overridden_loads
+from kronflow.studies.scenarios.changes import Keys, changed, picked
 from kronflow.studies.scenarios.figures import FIGURES_OF, is_over_time
 from kronflow.studies.scenarios.schema import keys_of
 
@@ -146,15 +146,15 @@ class Runner:
             settings["export"] = str(self.path(settings["export"]))
         original = self.case(settings)
         case = changed(original, settings)
-        if case.network is not None:
-            row["unsupplied_mw"] = float(sum(case.network.unsupplied_mw.values()))
+        if (network := case.history().network) is not None:
+            row["unsupplied_mw"] = float(sum(network.unsupplied_mw.values()))
         row["note"] = _added(case.notes, original)
 
         call = _call(case, settings)
         result = call()
         row["note"] = _added([*case.notes, *getattr(result, "notes", ())], original)
-        if is_over_time(result):
-            refuse_overridden_loads(original, settings)
+        if network is not None and ("profile" in settings or is_over_time(result)):
+            row["unsupplied_mw"] = _most_unsupplied_mw(case, settings)
         row |= {"status": "done", **FIGURES_OF[_study(settings)](result)}
         if printed_mw is not None:
             row["distance_mw"] = _distance_mw(case, result, printed_mw)
@@ -174,14 +174,19 @@ def _added(notes: Iterable[Note], original: Case) -> str:
     return " ".join(dict.fromkeys(new))
 
 
+def _most_unsupplied_mw(case: Case, settings: Keys) -> float:
+    from kronflow.studies.schedule.timeline import make_timeline
+
+    unsupplied_mw = make_timeline(case, settings.get("profile")).unsupplied_mw
+    return 0.0 if unsupplied_mw is None else float(unsupplied_mw.max())
+
+
 def _study(settings: Keys) -> str:
     return settings.get("study", "dispatch")
 
 
 def _call(case: Case, settings: Keys) -> partial[Any]:
     options = picked(settings, keys_of(_study(settings)))
-    if "profile" in options:
-        options["profile"] = "own"  # The changes have made it the case's.
     return partial(STUDIES[_study(settings)].function, case, **options)
 
 

@@ -23,10 +23,10 @@ from kronflow.model.errors import Fault
 from kronflow.model.options import DEFAULT_OPTIONS
 from kronflow.model.table import Table
 from kronflow.studies.scenarios.changes import (
+    changed,
     check_names,
     picked,
     single_outages,
-    with_unit_changes,
 )
 from kronflow.studies.scenarios.file import Keys, Scenario, leaves, merged
 from kronflow.studies.scenarios.job import Record, Runner
@@ -125,10 +125,10 @@ class _Checker:
                 case = self._runner.case(settings)
                 self._hash_case(settings["case"])
                 if len(self._reading.faults) == before:
-                    case = with_unit_changes(case, picked(settings | files, ["units"]))
+                    case = changed(case, picked(settings | files, ["units"]))
                     check_names(case, settings, self._reading)
                 if len(self._reading.faults) == before:
-                    with_unit_changes(case, picked(settings, ["unit"]))
+                    changed(case, picked(settings, ["unit"]))
                     self._outages[key] += single_outages(case, which, settings) if which else []
         return self._outages[key]
 

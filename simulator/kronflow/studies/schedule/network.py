@@ -12,10 +12,13 @@ from scipy import sparse
 
 from kronflow.checks.ac_periods import check_network_schedule
 from kronflow.checks.periods import Checked
+from kronflow.grid.flow_limits import FlowLimits
+from kronflow.grid.island import Island
 from kronflow.grid.loading import branch_powers
 from kronflow.grid.operating_point import SetPoints
 from kronflow.grid.power_flow import Flow
 from kronflow.grid.timeline import Timeline
+from kronflow.grid.topology import Topology
 from kronflow.model.errors import ConvergenceError, InfeasibleError
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
@@ -43,25 +46,29 @@ class NetworkPlan(Plan[NetworkBalances]):
         self.method = "interior_point" if case.opf else "newton"
         self.solves_apart &= not case.opf
         self.set_points: dict[int, SetPoints] = {}
-        self._last: NetworkSolution | None = None
+        self._last: tuple[Topology, NetworkSolution] | None = None
         self.status, self.held = "locally_optimal", limits_held(case)
         self.v = np.full((len(timeline), network.size + 1), np.nan, dtype=complex)
         self.node_prices = np.full(self.v.shape, np.nan)
         self.limit_prices: dict[tuple[int, int], tuple[Ints, Floats]] = {}
         """By period and island: the priced limits, and their prices."""
-        self.shares = [shared_slack(i, island_fleet(i, case.fleet)) for i in network.islands]
-        self.limits = [i.limits if case.line_limits else i.limits.none() for i in network.islands]
-        self.slack_node = network.islands[0].nodes[network.islands[0].circuit.reference]
+        self.slack_node = np.array([topology.reference_node for topology in timeline.topologies])[
+            timeline.topology_of
+        ]
+        """By period: where `system_lambda` is the price."""
 
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:
         self.held &= limits_held(self.timeline.case, method)
         narrowed = replace(problem.fleet, p0_mw=np.full(len(problem.fleet), np.nan))
-        case = replace(self.timeline.case_at(t), fleet=narrowed)
-        self._last = found = solve_network(case, method, settings, self._last)
-        self.p_mw[t], self.v[t] = found.point.p_mw, found.point.v
+        topology = self.timeline.topology(t)
+        case = replace(self.timeline.case_at(t), fleet=topology.running_fleet(narrowed))
+        warm = self._last[1] if self._last and self._last[0] is topology else None
+        found = solve_network(case, method, settings, warm)
+        self._last = topology, found
+        self.p_mw[t], self.v[t] = topology.by_unit(found.point.p_mw), found.point.v
         self.node_prices[t], self.system_lambda[t] = found.node_prices.real, found.system_lambda
         if found.point.set_points is not None:
-            self.set_points[t] = found.point.set_points
+            self.set_points[t] = topology.all_set_points(found.point.set_points)
         self.claim_at_most(found.status)
         return Solution(
             self.p_mw[t],
@@ -81,18 +88,23 @@ class NetworkPlan(Plan[NetworkBalances]):
             if solved[t]:
                 continue
             distance_mw = np.abs(demand_mw - demand_mw[t])
-            nearest = int(np.where(solved, distance_mw, np.inf).argmin())
-            case, fleet = timeline.case_at(t), timeline.problem(t).fleet
-            warm = self._recalled(nearest) if solved[nearest] else ()
+            alike = timeline.topology_of == timeline.topology_of[t]
+            nearest = int(np.where(solved & alike, distance_mw, np.inf).argmin())
+            case = timeline.case_at(t)
+            fleet = timeline.topology(t).running_fleet(timeline.problem(t).fleet)
+            warm = self._recalled(nearest) if solved[nearest] and alike[nearest] else ()
             try:
                 outcomes = dispatch_islands(case, fleet, "newton", self.settings, warm=warm)
             except (InfeasibleError, ConvergenceError) as error:
                 return t, error
             self._store(t, outcomes)
             solved[t] = True
-            if (pause := pause - 1) < 0 and in_batches and not solved.all():
+            if (
+                (pause := pause - 1) < 0
+                and in_batches
+                and len(others := np.flatnonzero(alike & ~solved))
+            ):
                 near = [Neighbourhood(d, fleet.take(d.island.units)) for d in outcomes]
-                others = np.flatnonzero(~solved)
                 others = others[np.argsort(distance_mw[others], kind="stable")]
                 # Where periods differ too much for this to pay, it is tried ever more seldom.
                 pause = patience = 0 if self._spread(near, others, solved) else 2 * patience + 1
@@ -109,6 +121,7 @@ class NetworkPlan(Plan[NetworkBalances]):
             penalties,
             loads_mva=timeline.loads_mva[periods],
             outputs_mva=timeline.fixed_outputs_mva(periods),
+            topologies=[timeline.topology(t) for t in periods.tolist()],
             least_overload=least_overload,
         )
 
@@ -117,7 +130,7 @@ class NetworkPlan(Plan[NetworkBalances]):
         solution, first = found.balances.solution(found.outcome), found.horizon.first
         periods = slice(first, first + len(found.horizon))
         self.v[periods], self.node_prices[periods] = solution.v, solution.node_prices.real
-        self.system_lambda[periods] = self.node_prices[periods, self.slack_node]
+        self.system_lambda[periods] = self._slack_prices(np.arange(periods.start, periods.stop))
         if self.timeline.case.opf:
             decided = map(SetPoints, solution.q_mvar, solution.dc_mw, solution.dc_mvar)
             self.set_points |= enumerate(decided, first)
@@ -152,22 +165,34 @@ class NetworkPlan(Plan[NetworkBalances]):
                 "vm_sending_pu": vm_pu[:, network.dc_lines.node[0]],
                 "vm_receiving_pu": vm_pu[:, network.dc_lines.node[1]],
             }
-        chunks = np.array_split(self.v, self.v.size // 100_000 + 1)
+        loading = np.empty((len(self.v), len(network.branches)))
+        for topology, periods in self.timeline.by_topology():
+            left = topology.elements
+            for rows in np.array_split(periods, len(periods) * network.size // 100_000 + 1):
+                loading[rows] = branch_powers(left, self.v[rows])[1]
         return {
             "bus_labels": network.bus_labels,
             "bus_prices": self.node_prices[:, network.bus_node] + 0.0,
             "vm_pu": vm_pu[:, network.bus_node],
             "branch_labels": tuple(network.branches.label.tolist()),
-            "loading_percent": np.vstack([branch_powers(network, v)[1] for v in chunks]),
+            "loading_percent": loading,
             "decided": set_points,
             "dc_labels": tuple(network.dc_lines.labels.tolist()),
         }
+
+    def _slack_prices(self, periods: Ints) -> Floats:
+        return self.node_prices[periods, self.slack_node[periods]]
 
     def _decided(self) -> list[SetPoints]:
         return [self.set_points[t] for t in range(len(self.set_points))]
 
     def _spread(self, near: list[Neighbourhood], others: Ints, solved: np.ndarray) -> bool:
-        """Solve ever larger batches of these periods while most succeed. True if any did."""
+        """Solve ever larger batches of these periods while most succeed. True if any did.
+
+        The periods have the same topology as those that `near` was solved for.
+        """
+        topology = self.timeline.topology(int(others[0]))
+        islands, running = topology.network.islands, topology.units
         timeline, horizon, fixed = self.timeline, self.timeline.horizon, self.network.fixed_outputs
         at_node = sparse.eye_array(self.network.size + 1, format="csr")
         c1 = np.broadcast_to(horizon.priced_costs().c1, horizon.low_mw.shape)
@@ -179,18 +204,19 @@ class NetworkPlan(Plan[NetworkBalances]):
             load_mva -= (timeline.fixed_outputs_mva(periods) - fixed.mva) @ at_node[fixed.node]
             by_unit = np.array([horizon.low_mw[periods], horizon.high_mw[periods], c1[periods]])
             answers = [
-                n.solve(load_mva[:, own.nodes] - own.fixed_mva, *by_unit[..., own.units])
-                for n, own in zip(near, self.network.islands, strict=True)
+                n.solve(load_mva[:, own.nodes] - own.fixed_mva, *by_unit[..., running[own.units]])
+                for n, own in zip(near, islands, strict=True)
             ]
             good = np.all([answer[0] for answer in answers], axis=0)
             rows = periods[good]
+            self.p_mw[rows] = 0.0
             for number, (n, (_, batch)) in enumerate(zip(near, answers, strict=True)):
-                self.p_mw[np.ix_(rows, n.island.units)] = batch.p_mw[good]
+                self.p_mw[np.ix_(rows, running[n.island.units])] = batch.p_mw[good]
                 self.v[np.ix_(rows, n.island.nodes)] = batch.v[good]
                 self.node_prices[np.ix_(rows, n.island.nodes)] = batch.prices[good].real
                 for t, prices in zip(rows.tolist(), batch.limit_prices[good], strict=True):
                     self.limit_prices[t, number] = n.held, prices
-            self.system_lambda[rows] = self.node_prices[rows, self.slack_node]
+            self.system_lambda[rows] = self._slack_prices(rows)
             solved[rows] = True
             self.report("periods", int(solved.sum()))
             if good.mean() < 0.6:
@@ -198,23 +224,28 @@ class NetworkPlan(Plan[NetworkBalances]):
         return int(solved.sum()) > before
 
     def _store(self, t: int, outcomes: Sequence[IslandState]) -> None:
+        self.p_mw[t], running = 0.0, self.timeline.topology(t).units
         for number, outcome in enumerate(outcomes):
             island, point = outcome.island, outcome.point
-            self.p_mw[t, island.units], self.v[t, island.nodes] = point.p_mw, point.flow.v
+            self.p_mw[t, running[island.units]], self.v[t, island.nodes] = point.p_mw, point.flow.v
             self.node_prices[t, island.nodes] = node_prices(outcome).real
-            priced = np.flatnonzero(point.limit_prices[: len(self.limits[number])])
+            priced = np.flatnonzero(point.limit_prices[: len(self._limits(island))])
             self.limit_prices[t, number] = priced, point.limit_prices[priced]
-        self.system_lambda[t] = self.node_prices[t, self.slack_node]
+        self.system_lambda[t] = self.node_prices[t, self.slack_node[t]]
+
+    def _limits(self, island: Island) -> FlowLimits:
+        return island.limits if self.timeline.case.line_limits else island.limits.none()
 
     def _recalled(self, t: int) -> list[IslandState]:
         """A solved period, as a start for another solve. The islands have the case's own loads."""
-        outcomes = []
-        for number, island in enumerate(self.network.islands):
-            limits, share = self.limits[number], self.shares[number]
+        outcomes, topology = [], self.timeline.topology(t)
+        fleet = topology.running_fleet(topology.fleet)
+        for number, island in enumerate(topology.network.islands):
+            limits, share = self._limits(island), shared_slack(island, island_fleet(island, fleet))
             limit_prices, (priced, values) = np.zeros(len(limits)), self.limit_prices[t, number]
             limit_prices[priced] = values
             flow = Flow.guess(island.equations, self.v[t, island.nodes], share)
             price = float(share.real @ self.node_prices[t, island.nodes])
-            point = Iterate(self.p_mw[t, island.units], flow, price, limit_prices)
+            point = Iterate(self.p_mw[t, topology.units[island.units]], flow, price, limit_prices)
             outcomes.append(IslandState(island, limits, point))
         return outcomes

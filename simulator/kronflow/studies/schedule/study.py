@@ -73,7 +73,7 @@ def solved_plan(timeline: Timeline, settings: StudyOptions) -> Plan[Any]:
 
 def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
     timeline = make_timeline(prepared, profile_of(prepared, settings.profile, settings.progress))
-    plan = solved_plan(timeline, settings)
+    prepared, plan = timeline.case, solved_plan(timeline, settings)
     method = plan.solved_by
     checked = plan.check(settings.full_check)
     checked.check.require_passed(method, plan.history)

@@ -1,0 +1,324 @@
+"""Random changes to an odd net, made by hand and by every route, and the answers compared.
+
+The edits by hand follow docs/modelled.md with pandapower's own topology, and use no code of ours.
+"""
+
+import copy
+from dataclasses import dataclass, field
+
+import networkx as nx
+import numpy as np
+import pandapower.topology as topology
+import pandas as pd
+
+import kronflow as kf
+from kronflow.studies.scenarios.changes import changed
+from odd_nets import UNIT_TABLES, branches_of, odd_net, units_of
+
+
+@dataclass
+class Changes:
+    load_scale: float = 1.0
+    q_scale: float = 1.0
+    loads: dict = field(default_factory=dict)
+    """MW by index, before the scale."""
+    c1: dict = field(default_factory=dict)
+    p_max_mw: dict = field(default_factory=dict)
+    units: dict = field(default_factory=dict)
+    """Statuses by label, as for the branches and DC lines below."""
+    branches: dict = field(default_factory=dict)
+    loading_percent: dict = field(default_factory=dict)
+
+    def only(self, *names):
+        return Changes(**{name: getattr(self, name) for name in names})
+
+
+def random_changes(net, random):
+    def some(labels, chance, value):
+        count = min(random.binomial(2, chance), len(labels))
+        return {labels[k]: value() for k in random.choice(len(labels), count, replace=False)}
+
+    generators = [label for label in units_of(net) if label.startswith(("gen", "sgen", "ext"))]
+    loads = net.load.index[net.load.in_service & ~net.load.controllable].tolist()
+    dc_lines = [f"dcline {index}" for index in net.dcline.index]
+    lines = [label for label in branches_of(net) if label.startswith("line")]
+    return Changes(
+        *random.uniform(0.6, 1.3, 2).tolist(),
+        loads=some(loads, 0.4, lambda: random.uniform(1, 15)),
+        c1=some(generators, 0.4, lambda: random.uniform(10, 50)),
+        p_max_mw=some(generators[1:], 0.3, lambda: random.uniform(3, 8)),
+        units=some(units_of(net), 0.5, bool) | some(units_of(net, False), 0.5, lambda: True),
+        branches=some(branches_of(net) + dc_lines, 0.5, bool)
+        | some(branches_of(net, False), 0.5, lambda: True),
+        loading_percent=some(lines, 0.3, lambda: random.uniform(30, 70)),
+    )
+
+
+def by_hand(net, changes):
+    net = copy.deepcopy(net)
+    plain = ~net.load.controllable.astype(bool)
+    for index, p_mw in changes.loads.items():
+        net.load.loc[index, "p_mw"] = p_mw / net.load.scaling[index]
+    net.load.loc[plain, "p_mw"] *= changes.load_scale
+    net.load.loc[plain, "q_mvar"] *= changes.q_scale
+    for label, c1 in changes.c1.items():
+        table, index = _element(label)
+        own = (net.poly_cost.et == table) & (net.poly_cost.element == index)
+        net.poly_cost.loc[own, "cp1_eur_per_mw"] = c1
+    _set(net, "max_p_mw", changes.p_max_mw)
+    _set(net, "max_loading_percent", changes.loading_percent)
+    statuses = changes.units | changes.branches
+    _set(net, "in_service", {label: True for label, status in statuses.items() if status})
+    before = copy.deepcopy(net)
+    _set(net, "in_service", statuses)
+    _settle_supply(net, before)
+    return net
+
+
+def _element(label):
+    table, index = label.split()[:2]
+    return table, int(index)
+
+
+def _set(net, column, values):
+    for label, value in values.items():
+        table, index = _element(label)
+        net[table].loc[index, column] = value
+
+
+def _running(net, table, buses):
+    return net[table][net[table].in_service & net[table].bus.isin(buses)]
+
+
+def _slack_buses(net, buses):
+    gens = _running(net, "gen", buses)
+    return [*_running(net, "ext_grid", buses).bus, *gens.bus[gens.slack]]
+
+
+def _has_load(net, buses):
+    units = [u for u in map(_element, units_of(net)) if net[u[0]].bus[u[1]] in buses]
+    consumers = [(t, k) for t, k in units if t in ("storage", "load") or net[t].min_p_mw[k] < 0]
+    lines = net.dcline[net.dcline.in_service]
+    wards_mw = [*_running(net, "ward", buses).ps_mw, *_running(net, "xward", buses).ps_mw]
+    sources = (~_running(net, "sgen", buses).controllable.astype(bool)).sum() + sum(
+        np.less(wards_mw, 0)
+    )
+    sources += lines.to_bus.isin(buses).sum()
+    loads = (~_running(net, "load", buses).controllable.astype(bool)).sum() + sum(
+        np.greater(wards_mw, 0)
+    )
+    return loads or lines.from_bus.isin(buses).any() or (consumers and len(units) + sources > 1)
+
+
+def _settle_supply(net, before):
+    """Give each part that can run alone a slack, and stop the others."""
+
+    def parts(net):
+        return list(nx.connected_components(topology.create_nxgraph(net, include_dclines=False)))
+
+    supplied = [part for part in parts(before) if _slack_buses(before, part)]
+    references = [_slack_buses(before, part)[0] for part in supplied]
+    own = [part for part in parts(net) if any(part <= whole for whole in supplied)]
+    for part in own:
+        if not _slack_buses(net, part) and len(gens := _running(net, "gen", part)):
+            beside = gens.index[gens.bus.isin(references)]
+            net.gen.loc[(beside if len(beside) else gens.index)[0], "slack"] = True
+    while True:
+        running = [part for part in own if _slack_buses(net, part)]
+        buses = set().union(*running)
+        net.dcline["in_service"] &= net.dcline.from_bus.isin(buses) & net.dcline.to_bus.isin(buses)
+        if not (stopping := [part for part in running if not _has_load(net, part)]):
+            return
+        for table in UNIT_TABLES[:2]:
+            net[table].loc[net[table].bus.isin(set().union(*stopping)), "in_service"] = False
+
+
+def unit_table(changes):
+    columns = {"c1": changes.c1, "p_max_mw": changes.p_max_mw, "in_service": changes.units}
+    table = pd.DataFrame(columns).rename_axis("unit").reset_index()
+    return table if len(table) else None
+
+
+def option_routes(net, changes, random, model):
+    """What flags can change, in one call and in several. `model` are further options of a case."""
+    changes = changes.only("load_scale", "q_scale", "c1", "p_max_mw", "units")
+    options = {"units": unit_table(changes), "load_scale": changes.load_scale}
+    options |= {"q_scale": changes.q_scale, **model}
+
+    def call_by_call():
+        case = net
+        for name in random.permutation(list(options)).tolist():
+            case = kf.load(case, **{name: options[name]})
+        return case
+
+    return changes, {"one call": lambda: kf.load(net, **options), "several calls": call_by_call}
+
+
+def scenario_routes(net, changes, random, model):
+    changes = copy.copy(changes)
+    changes.branches = {k: on for k, on in changes.branches.items() if not on and "dc" not in k}
+    returning = Changes(units={label: on for label, on in changes.units.items() if on})
+    unit = {label: {"c1": c1} for label, c1 in changes.c1.items()}
+    for label, p_max_mw in changes.p_max_mw.items():
+        unit.setdefault(label, {})["p_max_mw"] = p_max_mw
+    settings = {
+        "units": unit_table(returning),
+        "unit": unit,
+        "load": {str(index): {"p_mw": p_mw} for index, p_mw in changes.loads.items()},
+        "load_scale": changes.load_scale,
+        "q_scale": changes.q_scale,
+        "units_out": [label for label, on in changes.units.items() if not on],
+        "branches_out": list(changes.branches),
+        "branch": {k: {"max_loading_percent": x} for k, x in changes.loading_percent.items()},
+    }
+    return changes, {"scenario": lambda: changed(kf.load(net), settings | model)}
+
+
+def profile_of(net, changes):
+    """Three periods, of which the middle one has the changes."""
+    loads = net.load[net.load.in_service & ~net.load.controllable]
+    columns = {}
+    for index, load in loads.iterrows():
+        p_mw, q_mvar = load.p_mw * load.scaling, load.q_mvar * load.scaling
+        columns[f"p_load_mw:{index}"] = [
+            p_mw,
+            changes.load_scale * changes.loads.get(index, p_mw),
+            p_mw,
+        ]
+        columns[f"q_load_mvar:{index}"] = [q_mvar, changes.q_scale * q_mvar, q_mvar]
+    for quantity, values in (
+        ("c1", changes.c1),
+        ("available_mw", changes.p_max_mw),
+        ("in_service", changes.units | changes.branches),
+    ):
+        columns |= {f"{quantity}:{k}": [np.nan, float(x), np.nan] for k, x in values.items()}
+    return pd.DataFrame(columns)
+
+
+def _dispatch(case):
+    result = kf.dispatch(case)
+    found = {"cost": result.cost, "demand": result.demand_mw, "outputs": result.units.p_mw}
+    if case.network is not None:
+        found |= {"voltages": result.buses.vm_pu, "prices": result.buses.price}
+        found["audit"] = kf.audit(case, result).cost
+    return found
+
+
+def _schedule(case):
+    result = kf.schedule(case, pd.DataFrame({"load_scale": [0.8, 1.05]}))
+    return {"cost": result.cost, "demand": result.periods.demand_mw}
+
+
+def _contingencies(case):
+    outages = kf.contingencies(case, outages="all").outages.reset_index()
+    outages = outages.set_index(outages.columns[0]).sort_index()
+    return {"loading": outages.max_loading_percent, "voltage": outages.min_vm_pu}
+
+
+def _curve(case):
+    curve = kf.cost_curve(case, points=3).points.reset_index().dropna(subset="cost")
+    return {"demand": curve.demand_mw.to_numpy(), "cost": curve.cost.to_numpy()}
+
+
+STUDIES = {
+    "dispatch": _dispatch,
+    "schedule": _schedule,
+    "compare": lambda case: {"cost": kf.compare(case, methods="auto").methods.cost.to_numpy()},
+    "curve": _curve,
+    "factors": lambda case: {
+        "factors": kf.penalty_factors(case, at="optimum").units.penalty_factor
+    },
+    "losses": lambda case: {"loss": kf.loss_formula(case, samples=2).loss_mw},
+    "contingencies": _contingencies,
+}
+MODELS = [
+    {},
+    {"opf": True},
+    {"ignore": "losses"},
+    {},
+    {"enforce_q_limits": True, "flow_limit": "mw"},
+]
+"""Options that change the problem. A seed takes one of them, so that a short run has them all."""
+
+
+def outcome(study, make_case):
+    try:
+        return study(make_case())
+    except (kf.InfeasibleError, kf.ConvergenceError):
+        return None
+    except kf.InputError as error:
+        if "has no slack" not in str(error):
+            raise
+        return None
+
+
+def require_same(ours, theirs, what):
+    assert (ours is None) == (theirs is None), f"{what}: only one of the two has an answer"
+    for name, expected in (theirs or {}).items():
+        found = ours[name]
+        if isinstance(expected, pd.Series):
+            assert sorted(found.index) == sorted(expected.index), f"{what}: {name}"
+            found = found[expected.index]
+        tolerance = 1e-6 if name in ("cost", "demand", "audit") else 2e-3
+        found, expected = np.asarray(found, float), np.asarray(expected, float)
+        np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=f"{what}: {name}")
+
+
+def compare_routes(seed, studies=tuple(STUDIES)):
+    """Raises where a route differs from the edited net. Returns how many answers were compared."""
+    net, random, model = odd_net(seed), np.random.default_rng(seed), MODELS[seed % len(MODELS)]
+    if "enforce_q_limits" in model and len(net.storage):  # A schedule refuses that pair by name.
+        model = {"flow_limit": "mva"}
+    changes, answers = random_changes(net, random), 0
+    if "ignore" in model:
+        studies = [name for name in studies if name in ("dispatch", "schedule", "compare", "curve")]
+    for routes_of in (option_routes, scenario_routes):
+        made, routes = routes_of(net, changes, random, model)
+        edited = by_hand(net, made)
+        if "ignore" in model and outcome(len, lambda e=edited: kf.load(e).fleet) != outcome(
+            len, lambda r=routes: next(iter(r.values()))().fleet
+        ):
+            continue  # Without its network, a case needs no unit that holds a voltage.
+        for name in studies:
+            expected = outcome(STUDIES[name], lambda edited=edited: kf.load(edited, **model))
+            for route, make_case in routes.items():
+                require_same(
+                    outcome(STUDIES[name], make_case), expected, f"{seed}, {route}, {name}"
+                )
+                answers += expected is not None
+    return answers + _compare_profile(seed, net, changes, model)
+
+
+def _compare_profile(seed, net, changes, model):
+    """Each period of a schedule against the dispatch of its net, apart and in one problem."""
+    changes = copy.copy(changes)
+    changes.loading_percent = {}
+    edited, answers = by_hand(net, changes), 0
+    expected = [outcome(kf.dispatch, lambda n=n: kf.load(n, **model)) for n in (net, edited, net)]
+    for tie in [{}] if "enforce_q_limits" in model else [{}, {"reserve_mw": 0}]:
+        what = f"{seed}, profile {tie}"
+        day = outcome(
+            lambda case, tie=tie: kf.schedule(case, profile_of(net, changes), **tie),
+            lambda: kf.load(net, **model),
+        )
+        if "ignore" in model and day is not None and _stands_in(day, expected[1]):
+            continue
+        assert (day is None) == (None in expected), f"{what}: only one of the two has an answer"
+        for t, single in enumerate(expected if day is not None else ()):
+            ours = {"cost": day.periods.cost.iloc[t], "demand": day.periods.demand_mw.iloc[t]}
+            theirs = {"cost": single.cost, "demand": single.demand_mw}
+            ours["outputs"] = day.outputs.iloc[t]
+            theirs["outputs"] = single.units.p_mw.reindex(day.outputs.columns, fill_value=0.0)
+            if "ignore" not in model:
+                ours["voltages"], theirs["voltages"] = day.voltages.iloc[t], single.buses.vm_pu
+            require_same(ours, theirs, f"{what}, period {t}")
+            answers += 1
+        if day is not None and not tie:
+            assert kf.audit(kf.load(net, **model), day, profile=profile_of(net, changes)).ok, what
+    return answers
+
+
+def _stands_in(day, single):
+    """Whether units that hold no voltage go on alone, as they may without the network."""
+    running = set(day.outputs.columns[day.outputs.iloc[1].abs() > 1e-6])
+    return single is None or not running <= set(single.units.index)
