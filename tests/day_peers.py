@@ -149,7 +149,9 @@ def _add_store(model, fleet, unit, p, hours, sides):
     floor = np.full(len(hours) + 1, given("energy_min_mwh", 0))
     level = model.variable(floor, 0 * floor + given("energy_max_mwh", 0), floor)
     rise = charge * given("charge_efficiency", 1) - discharge / given("discharge_efficiency", 1)
-    model.require(level[1:] - level[:-1] - hours * rise, 0.0, 0.0)
+    kept = (1 - given("self_discharge_per_h", 0)) ** hours
+    model.require(level[1:] - level[:-1] * kept - hours * rise, 0.0, 0.0)
+    model.cost += given("cycle_cost", 0) * ca.dot(ca.DM(hours), discharge)
     model.require(level[0] - (level[-1] if np.isnan(start) else start), 0.0, 0.0)
     model.require(level[-1], given("energy_end_mwh", np.nan_to_num(start)) - 1e-9, np.inf)
 
@@ -179,7 +181,9 @@ def pypsa_objective(case, profile):
                 max_hours=own["energy_max_mwh"] / high,
                 efficiency_store=own["charge_efficiency"],
                 efficiency_dispatch=own["discharge_efficiency"],
-                state_of_charge_initial=np.nan_to_num(start),
+                marginal_cost=np.nan_to_num(own["cycle_cost"]),
+                standing_loss=(leak := np.nan_to_num(own["self_discharge_per_h"])),
+                state_of_charge_initial=np.nan_to_num(start) * (1 - leak),  # PyPSA spares hour 1.
                 cyclic_state_of_charge=bool(np.isnan(start)),
             )
             continue

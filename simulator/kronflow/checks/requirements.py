@@ -40,26 +40,30 @@ def held_reserve_mw(horizon: Horizon, p_mw: Floats) -> Floats:
 
 
 def _energy(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> _Found:
-    """A store with no given start is given the lowest that keeps it from running out."""
+    """A storage unit with no given start is given the lowest that keeps it from running out."""
     if (stores := horizon.stores()) is None:
         return
-    fleet, cyclic = horizon.fleet, np.isnan(stores.energy_start_mwh)
-    gained = stores.gains_mwh(p_mw[:, fleet.is_store], horizon.hours).cumsum(axis=0)
-    lowest = np.maximum(stores.floor_mwh - gained.min(axis=0).clip(None, 0), stores.last_floor_mwh)
+    fleet, hours, cyclic = horizon.fleet, horizon.hours, np.isnan(stores.energy_start_mwh)
+    gained = stores.accumulated_mwh(stores.gains_mwh(p_mw[:, fleet.is_store], hours), hours)
+    forgiven = stores.accumulated_mwh(np.outer(hours, tolerance_mw / stores.efficiencies[1]), hours)
+    forgiven[:, cyclic] = forgiven.max(axis=0)[cyclic]
+    kept = np.maximum(stores.retention(hours.cumsum()), 1e-200)
+    # Where little of the start is left, a shortfall within the tolerance must not inflate it.
+    needed = (stores.floor_mwh - gained - 0.9 * (1 - kept) * forgiven) / kept
+    lowest = np.maximum(needed.max(axis=0), stores.last_floor_mwh)
     start = np.where(cyclic, np.minimum(lowest, stores.energy_max_mwh), stores.energy_start_mwh)
-    level, labels = start + gained, fleet.names(fleet.is_store)
-    forgiven = tolerance_mw * np.outer(horizon.hours.cumsum(), 1 / stores.efficiencies[1])
-    forgiven[:, cyclic] = forgiven[-1, cyclic]
+    level, labels = kept * start + gained, fleet.names(fleet.is_store)
     last = np.full(level.shape, -np.inf)
     last[-1] = np.where(cyclic, start, stores.last_floor_mwh)
     last[-1, last[-1] <= stores.floor_mwh] = -np.inf  # the minimum says it already
     for kind, limits, sign, beyond in (
         ("energy_max", stores.energy_max_mwh + 0 * level, 1, "above its maximum"),
         ("energy_min", stores.floor_mwh + 0 * level, -1, "below its minimum"),
-        ("energy_end", last, -1, "below its last level"),
+        ("energy_end", last, -1, "below its final minimum"),
     ):
         for t, store in np.argwhere(sign * (level - limits) > forgiven).tolist():
             label, value, limit = labels[store], float(level[t, store]), float(limits[t, store])
             excess = abs(value - limit)
-            message = f"store {label} holds {value:.6g} MWh, {excess:.4g} {beyond} of {limit:.6g}"
+            message = f"storage unit {label} holds {value:.6g} MWh, "
+            message += f"{excess:.4g} {beyond} of {limit:.6g}"
             yield t, Violation(kind, label, value, limit, excess, "MWh", message)

@@ -123,6 +123,17 @@ class Costs:
         arrays = {name: getattr(self, name)[units] for name in _ARRAYS}
         return Costs(**arrays, piecewise=take_by_position(self.piecewise, units))
 
+    def plus_on_positive_output(self, per_mwh: Floats, can_be_negative: Bools) -> Costs:
+        """These costs plus `per_mwh max(P, 0)`, which has a breakpoint at 0 MW."""
+        curves = dict(self.piecewise)
+        for unit in np.flatnonzero((per_mwh != 0) & can_be_negative).tolist():
+            curve = curves.get(unit, Piecewise((0.0, 1.0), (0.0, 0.0)))
+            inner = sorted({0.0, *curve.p_mw[1:-1]})
+            p_mw = np.array([inner[0] - 1, *inner, inner[-1] + 1])
+            cost = curve.value(p_mw) + per_mwh[unit] * np.maximum(p_mw, 0)
+            curves[unit] = Piecewise(tuple(p_mw.tolist()), tuple(cost.tolist()))
+        return replace(self, c1=self.c1 + per_mwh * ~can_be_negative, piecewise=curves)
+
     def without_valves(self) -> Costs:
         return replace(self, valve_e=np.zeros_like(self.valve_e))
 

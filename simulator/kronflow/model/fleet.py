@@ -162,7 +162,19 @@ class Fleet:
         return len(self.labels)
 
     def cost(self, p_mw: Floats) -> float:
-        return float(self.costs.value(p_mw).sum())
+        return float(self.unit_costs(p_mw).sum())
+
+    def unit_costs(self, p_mw: Floats) -> Floats:
+        """Per hour, for outputs of shape (..., units): the cost curves, and the cycle costs."""
+        costs = self.costs.value(p_mw)
+        return costs if self.storage is None else costs + self.storage.cycle_costs(p_mw)
+
+    def with_cycle_costs_in_curves(self) -> Fleet:
+        """The same costs for a solver of one period, which sees only the cost curves."""
+        if self.storage is None or not (per_mwh := np.nan_to_num(self.storage.cycle_cost)).any():
+            return self
+        costs = self.costs.plus_on_positive_output(per_mwh, self.p_min_mw < 0)
+        return replace(self, costs=costs).with_columns(cycle_cost=np.nan)
 
     def priced(self, per_tonne: float | None) -> Fleet:
         """The fleet with its emissions in its costs, but for their exponential terms."""
@@ -244,11 +256,15 @@ class Fleet:
         )
 
     def ramp_window(self, hours: float = 1.0) -> Fleet:
-        """The ranges that the units can reach from their initial outputs in this time."""
-        known = ~np.isnan(self.p0_mw)
+        """The units as a solver of one period takes them.
+
+        Their ranges are what they can reach from their initial outputs in this time, and their cost
+        curves include any cycle cost.
+        """
+        known, units = ~np.isnan(self.p0_mw), self.with_cycle_costs_in_curves()
         if not known.any():
-            return self
-        window = self.within(
+            return units
+        window = units.within(
             np.where(known, self.p0_mw - self.ramp_down_mw_per_h * hours, -np.inf),
             np.where(known, self.p0_mw + self.ramp_up_mw_per_h * hours, np.inf),
         )

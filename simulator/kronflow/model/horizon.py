@@ -126,7 +126,7 @@ class Horizon:
 
     def costs(self, p_mw: Floats) -> Floats:
         """What each unit costs over the length of each period, in money alone."""
-        return self._money().value(p_mw) * self.running_hours()
+        return replace(self.fleet, costs=self._money()).unit_costs(p_mw) * self.running_hours()
 
     def emissions_t(self, p_mw: Floats) -> Floats:
         emissions = self.fleet.emissions
@@ -171,6 +171,12 @@ class Horizon:
             changes |= {"emission_cap_t": None, "cyclic": False}
         part = replace(self, fleet=fleet, first=self.first + start, **changes)
         return part.without_ending() if stop < len(self) and self.is_rationed else part
+
+    def without_costs(self) -> Horizon:
+        """The same constraints, for a diagnosis."""
+        fleet = self.fleet.with_columns(cycle_cost=np.nan)
+        free = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw).costs
+        return replace(self, fleet=replace(fleet, costs=free), c1=None, emission_price=0)
 
     def without_ending(self) -> Horizon:
         """With no cap, and no level that a store must end at."""

@@ -163,7 +163,7 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
     demand_mw = np.array([point.demand_mw for point in found])
     columns: dict[str, Column] = {
         "demand_mw": demand_mw,
-        "cost": fleet.costs.value(p_mw).sum(axis=1) + [point.other_cost for point in found],
+        "cost": fleet.unit_costs(p_mw).sum(axis=1) + [point.other_cost for point in found],
         "system_lambda": np.array([point.system_lambda for point in found]),
         "loss_mw": p_mw.sum(axis=1) - demand_mw,
         "status": [point.status for point in found],

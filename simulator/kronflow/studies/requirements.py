@@ -22,7 +22,7 @@ def has_requirements(case: Case) -> bool:
 def one_period(case: Case) -> Horizon:
     """An hour of the case, in which a store is a unit like any other."""
     require_emissions(case)
-    fleet = replace(case.fleet, storage=None)
+    fleet = replace(case.fleet.with_cycle_costs_in_curves(), storage=None)
     return Horizon(
         *(fleet, np.array([case.require_demand()]), np.ones(1)),
         *(fleet.p_min_mw[None], fleet.p_max_mw[None], case.loss),
@@ -62,6 +62,17 @@ def reserve_notes(fleet: Fleet) -> list[Note]:
         )
         if units.any()
     ]
+
+
+def c1_on_storage_notes(fleet: Fleet) -> list[Note]:
+    """A cost of wear is often written as c1, which applies to negative outputs too."""
+    if not (names := fleet.names(fleet.is_store & (fleet.p_min_mw < 0) & (fleet.costs.c1 != 0))):
+        return []
+    words = (
+        f"storage unit {name_some(names)} has a c1, which also applies while it charges: a "
+        "positive c1 pays it to charge. For a cost on each MWh discharged, use cycle_cost."
+    )
+    return [Note("c1_on_storage", words)]
 
 
 def refuse_beyond(horizon: Horizon, method: str, able: bool) -> None:

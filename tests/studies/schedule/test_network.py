@@ -255,7 +255,7 @@ def test_opf_curtails_for_voltage_and_the_battery_takes_what_it_can(tmp_path):
 def test_a_voltage_that_an_empty_store_cannot_hold_is_named():
     profile = {"available_mw:sgen 0": 0.0, "p_load_mw:0": [0.3, 3.9, 3.9, 3.9, 3.9, 3.9, 3.9]}
     with pytest.raises(
-        kf.InfeasibleError, match=r"Period [3-7]: .*store storage 0 .*bus 1"
+        kf.InfeasibleError, match=r"Period [3-7]: .*storage unit storage 0 .*bus 1"
     ) as caught:
         kf.schedule(feeder(), pd.DataFrame(profile), opf=True)
     assert caught.value.diagnosis.cause == "voltage"

@@ -151,7 +151,7 @@ def test_a_window_whose_share_of_water_is_too_small_grows():
         (
             site(energy_start_mwh=0, energy_end_mwh=30, **LOSSY),
             day([10]),
-            "last level",
+            "final energy",
             (None, "shortfall_mwh", 12),
         ),
         (
@@ -163,7 +163,7 @@ def test_a_window_whose_share_of_water_is_too_small_grows():
     ],
 )
 def test_a_diagnosis_names_the_store(case, profile, words, found):
-    with pytest.raises(kf.InfeasibleError, match=f"Store battery.* {words}") as caught:
+    with pytest.raises(kf.InfeasibleError, match=f"Storage unit battery.* {words}") as caught:
         kf.schedule(case, profile)
     diagnosis, (period, field, size) = caught.value.diagnosis, found
     assert (diagnosis.cause, diagnosis.period) == ("storage", period)

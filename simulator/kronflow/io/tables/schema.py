@@ -144,6 +144,8 @@ UNITS = Schema(
         **dict.fromkeys(OPTIONAL_COLUMNS, ("", "")),
         "energy_max_mwh": (f"{_each('capacity', 'mwh')} energycapacity maxe emax energymax", "mwh"),
         "energy_min_mwh": ("mine emin energymin", "mwh"),
+        "cycle_cost": ("cyclingcost degradationcost wearcost", _PER_MWH),
+        "self_discharge_per_h": ("selfdischarge selfdischargerate standingloss", ""),
         "in_service": _IN_SERVICE,
         "bus": ("node genbus", _NUMBERED),
         "vm_pu": ("vm v vg vset voltage setpoint", _PU),

@@ -159,6 +159,12 @@ class Programme:
         self.variable_data.append(data.reshape(8, -1))
         return numbers
 
+    def add_linear_cost(self, variables: Ints, c1: ArrayLike) -> None:
+        """Add `c1 x` to the cost of existing variables. The two broadcast."""
+        data = np.concatenate(self.variable_data, axis=1)
+        np.add.at(data[3], variables, c1)
+        self.variable_data = [data]
+
     def add_rows(
         self,
         name: str,

@@ -14,7 +14,7 @@ from kronflow.solvers.engines.programme import Programme, ProgrammeResult, Term
 
 
 class Balances(Protocol):
-    """A programme with the outputs `p`, their costs, and whatever holds within each period."""
+    """A programme with the outputs `p`, their costs, and the constraints within each period."""
 
     programme: Programme
     p: Ints
@@ -27,9 +27,13 @@ class Balances(Protocol):
 class FleetBalances:
     def __init__(self, horizon: Horizon, penalties: Floats | None = None) -> None:
         """With `penalties`, by period and per MW, the balances may be missed."""
-        self.horizon, gain, needed_mw = horizon, np.ones(horizon.low_mw.shape), horizon.demand_mw
+        self.horizon, delivery, needed_mw = (
+            horizon,
+            np.ones(horizon.low_mw.shape),
+            horizon.demand_mw,
+        )
         for periods, loss in horizon.formulas():
-            gain[periods], needed_mw = 1 - loss.b0, needed_mw + periods * loss.b00
+            delivery[periods], needed_mw = 1 - loss.b0, needed_mw + periods * loss.b00
         curved = any(loss.b.any() for _, loss in horizon.formulas())
         ranges = horizon.high_mw - horizon.low_mw
         typical_mw = float(np.median(ranges[ranges > 0])) if ranges.any() else 1.0
@@ -41,7 +45,7 @@ class FleetBalances:
         self.p = add_outputs(
             programme, "p", *box, horizon.priced_costs(), hours=horizon.hours, exp=exp, rate=rate
         )
-        terms = [Term(self.p, gain)]
+        terms = [Term(self.p, delivery)]
         if penalties is not None:
             costs = np.column_stack([penalties, penalties])
             terms.append(Term(programme.add_variables("missed", 0, np.inf, c1=costs), (1, -1)))
@@ -104,9 +108,9 @@ class _Losses:
 
     def evaluate(self, states: Floats) -> tuple[Floats, Floats]:
         copies = states.reshape(len(self.nodes), -1)
-        self.slopes, needs = 2 * (self.b @ copies[..., None])[..., 0], copies.copy()
-        needs[:, -1] = self.needed + (self.slopes * copies).sum(axis=1) / 2
-        return needs.reshape(-1, 2), self.limit_scale
+        self.slopes, demands = 2 * (self.b @ copies[..., None])[..., 0], copies.copy()
+        demands[:, -1] = self.needed + (self.slopes * copies).sum(axis=1) / 2
+        return demands.reshape(-1, 2), self.limit_scale
 
     def linearise(
         self, prices: Floats, limit_prices: Floats, diagonal: Floats, coupling: Floats

@@ -12,7 +12,6 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from kronflow.model.errors import ConvergenceError, Diagnosis
-from kronflow.model.fleet import Fleet
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress
@@ -26,7 +25,7 @@ FEASIBLE_MW = 2e-7
 BALANCE = "balance"
 _PENALTIES = (1e3, 1e5)
 """The prices of a missed MWh that are tried, in multiples of the typical incremental cost."""
-_EASE_MW = 1e-4
+_RELAX_MW = 1e-4
 
 _Balances = TypeVar("_Balances", bound=Balances)
 
@@ -39,7 +38,7 @@ class Found(Generic[_Balances]):
     balances: _Balances
     outcome: ProgrammeResult
     doubt: float
-    """How much cheaper a schedule could be with the stores on other sides."""
+    """How much cheaper a schedule could be if storage units charged in other periods."""
     elastic: bool = False
 
     @property
@@ -73,7 +72,7 @@ class Optimiser(Generic[_Balances]):
         settings: Settings,
         thorough: bool = True,
     ) -> None:
-        """If `thorough`, a try that passes a saddle is followed by another, as in one dispatch."""
+        """If `thorough`, an attempt that meets negative curvature is followed by another."""
         self.balances, self.settings, self.thorough = balances, settings, thorough
         self.deadline = settings.time_limit and time.monotonic() + settings.time_limit
 
@@ -108,22 +107,19 @@ class Optimiser(Generic[_Balances]):
     def least_miss(
         self, horizon: Horizon, shares: Mapping[str, Floats | float] | None = None
     ) -> Found[_Balances]:
-        """`shares` lowers the penalty on some rows of some blocks, so that those give way first.
+        """`shares` lowers the penalty on some rows of some blocks, so that those are missed first.
 
         That is for a diagnosis, so the costs are then left out: they would buy a larger miss.
         """
-        if shares:
-            fleet = horizon.fleet
-            free = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw).costs
-            costless = replace(horizon, fleet=replace(fleet, costs=free), c1=None, emission_price=0)
-            if (found := self.one_try(costless, _PENALTIES[0], shares)) is not None:
-                return found
+        if shares and (found := self.one_try(horizon.without_costs(), _PENALTIES[0], shares)):
+            return found
         for penalty in reversed(_PENALTIES):
             if (found := self.one_try(horizon, penalty, shares)) is not None:
                 return found
         cure = "Raise --max-rounds" if self.settings.max_rounds else "Try a smaller --window"
         raise ConvergenceError(
-            f"The interior point did not settle. {cure if len(horizon) > 1 else 'Check the case'}.",
+            "The interior point did not converge. "
+            f"{cure if len(horizon) > 1 else 'Check the case'}.",
             diagnosis=Diagnosis("not_settled"),
         )
 
@@ -173,39 +169,41 @@ class Optimiser(Generic[_Balances]):
         reserve.add(programme, horizon, p)
         emission_cap.add(programme, horizon, p)
         if penalty is not None:
-            for name, worth in (
+            for name, weight in (
                 (storage.NAME, 4.0),
                 (reserve.NAME, hours / 2),
                 (emission_cap.NAME, 1 / _typical_emission(horizon)),
             ):
-                _soften(programme, name, per_mwh * worth * np.asarray(shares.get(name, 1.0)))
+                _add_elastic_variables(
+                    programme, name, per_mwh * weight * np.asarray(shares.get(name, 1.0))
+                )
         return balances
 
     def _with_last_prices(self, found: Found[_Balances], penalty: float | None) -> Found[_Balances]:
-        """Where a demand or reserve is only just met, any high price fits. Take the last MW's."""
+        """A demand or reserve that is only just met has no unique price. Take the last MW's."""
         horizon, p_mw = found.horizon, found.p_mw
         up_mw, down_mw = horizon.ramp_allowances()
         dearest = np.abs(horizon.priced_costs().slope(p_mw)).max()
         low_mw, high_mw = reachable(horizon)
-        cornered = (np.max([high_mw - p_mw, p_mw - low_mw], axis=2) <= FEASIBLE_MW).any()
-        cornered |= reserve.is_exhausted(found.outcome.prices, horizon, p_mw)
-        if not cornered and np.abs(found.ramp_prices).max() <= 5 * dearest * horizon.hours.max():
+        degenerate = (np.max([high_mw - p_mw, p_mw - low_mw], axis=2) <= FEASIBLE_MW).any()
+        degenerate |= reserve.is_exhausted(found.outcome.prices, horizon, p_mw)
+        if not degenerate and np.abs(found.ramp_prices).max() <= 5 * dearest * horizon.hours.max():
             return found
-        ease_mw = _EASE_MW * (horizon.high_mw > horizon.low_mw)
+        relax_mw = _RELAX_MW * (horizon.high_mw > horizon.low_mw)
         wider = replace(
             horizon,
-            low_mw=horizon.low_mw - ease_mw * ~horizon.fleet.is_store,
-            high_mw=horizon.high_mw + ease_mw,
-            ramp_up_mw=up_mw + _EASE_MW,
-            ramp_down_mw=down_mw + _EASE_MW,
+            low_mw=horizon.low_mw - relax_mw * ~horizon.fleet.is_store,
+            high_mw=horizon.high_mw + relax_mw,
+            ramp_up_mw=up_mw + _RELAX_MW,
+            ramp_down_mw=down_mw + _RELAX_MW,
             running=horizon.is_running(),
-            reserve_mw=None if horizon.reserve_mw is None else horizon.reserve_mw - _EASE_MW,
+            reserve_mw=None if horizon.reserve_mw is None else horizon.reserve_mw - _RELAX_MW,
         )
-        if (eased := self.one_try(wider, penalty)) is None:
+        if (relaxed := self.one_try(wider, penalty)) is None:
             return found
         names = ("prices", "state_prices", "balance_prices", "limit_prices")
-        outcome = replace(found.outcome, **{name: getattr(eased.outcome, name) for name in names})
-        outcome.prices[ramps.NAME] = -eased.ramp_prices[horizon.binding_ramps()]
+        outcome = replace(found.outcome, **{name: getattr(relaxed.outcome, name) for name in names})
+        outcome.prices[ramps.NAME] = -relaxed.ramp_prices[horizon.binding_ramps()]
         return replace(found, outcome=outcome)
 
 
@@ -227,7 +225,7 @@ def stuck_units(horizon: Horizon) -> Floats:
     return np.where(gap_mw > 1e-9, gap_mw, 0.0)
 
 
-def _soften(programme: Programme, name: str, penalty: Floats) -> None:
+def _add_elastic_variables(programme: Programme, name: str, penalty: Floats) -> None:
     if name in programme.rows:
         costs = np.broadcast_to(penalty[..., None], (*programme.rows[name].shape, 2))
         missed = programme.add_variables(f"{name} missed", 0, np.inf, c1=costs)

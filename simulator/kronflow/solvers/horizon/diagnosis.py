@@ -1,4 +1,4 @@
-"""Why a convex horizon has no schedule: the one thing that must give way, and by how much."""
+"""Why a convex horizon has no schedule: the constraint that must be relaxed, and by how much."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from kronflow.solvers.horizon.convex import (
     stuck_units,
 )
 
-_FIRST_TO_GIVE = 1e-2
+_RELAXED_FIRST = 1e-2
 """The share of the full penalty."""
 
 
@@ -44,10 +44,10 @@ def stuck(horizon: Horizon) -> tuple[int, InfeasibleError] | None:
 
 
 def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
-    """When every period can be met: the cap, or the store that cannot end where it must."""
+    """When every period can be met: the cap, or the storage unit that cannot end where it must."""
     cap_t, uncapped = horizon.emission_cap_t, replace(horizon, emission_cap_t=None)
     if cap_t is not None and (horizon.stores() is None or optimiser.has_schedule(uncapped)):
-        best = optimiser.least_miss(horizon, {emission_cap.NAME: _FIRST_TO_GIVE})
+        best = optimiser.least_miss(horizon, {emission_cap.NAME: _RELAXED_FIRST})
         least_t = float(horizon.emissions_t(best.p_mw).sum())
         return InfeasibleError(
             f"The emission cap of {cap_t:.6g} t cannot be met: the units emit at least "
@@ -58,8 +58,8 @@ def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
     names, short_mwh = _stores_that_miss(best)
     if np.abs(best.missed(storage.NAME)).max() <= FEASIBLE_MW:
         return InfeasibleError(
-            f"Store {name_some(names)} must start as full as it ends, and from there the best "
-            f"schedule misses by {best.worst_miss:.6g} MW. Give an energy_start_mwh, or lower "
+            f"Storage unit {name_some(names)} must start as full as it ends, and from there the "
+            f"best schedule misses by {best.worst_miss:.6g} MW. Give an energy_start_mwh, or lower "
             "energy_end_mwh.",
             elements=names,
             diagnosis=Diagnosis("storage"),
@@ -68,7 +68,7 @@ def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
     if np.isnan(horizon.fleet.column("energy_start_mwh")[horizon.fleet.labels.index(names[0])]):
         words = f"{abs(short_mwh):.6g} MWh from its start. Give energy_start_mwh and energy_end_mwh"
     return InfeasibleError(
-        f"Store {name_some(names)} cannot reach its last level: at best it ends {words}.",
+        f"Storage unit {name_some(names)} cannot reach its final energy: at best it ends {words}.",
         elements=names,
         diagnosis=Diagnosis("storage", shortfall_mwh=short_mwh),
     )
@@ -89,9 +89,12 @@ def in_last_period(
     if np.abs(best.missed(storage.NAME)).max() > FEASIBLE_MW:
         names, short_mwh = _stores_that_miss(best)
         words = "runs out" if short_mwh > 0 else "overflows"
+        leaking = horizon.fleet.names(horizon.fleet.column("self_discharge_per_h") > 0)
+        why = " through self-discharge," if short_mwh > 0 and set(names) & set(leaking) else ""
         return InfeasibleError(
-            f"Store {name_some(names)} {words} by {abs(short_mwh):.6g} MWh at the outputs that "
-            "its limits, ramps or the profile force on it. Change those, or its energy.",
+            f"Storage unit {name_some(names)} {words} by {abs(short_mwh):.6g} MWh{why} at the "
+            "outputs that its limits, ramps or the profile force on it. Change those, or its "
+            "energy limits.",
             elements=names,
             diagnosis=Diagnosis("storage", shortfall_mwh=short_mwh),
         )
@@ -104,9 +107,9 @@ def in_last_period(
     closest = dict(zip(fleet.labels, best.p_mw[-1].tolist(), strict=True))
     if broken := limits_to_blame(best):
         why = "the units cannot ramp fast enough"
-        why = why if by_ramps else f"store {name_some(names)} has too little energy or room"
+        why = why if by_ramps else f"storage unit {name_some(names)} is too empty or too full"
         return InfeasibleError(
-            f"No feasible schedule found: {why} to hold the network's limits. At best "
+            f"No feasible schedule found: {why} to meet the network's limits. At best "
             f"{name_some(broken, 5)}. Ease those limits, or raise the "
             f"{'ramp rates' if by_ramps else 'energy limits'}.",
             elements=[found.element for found in broken if found.element is not None],
@@ -126,8 +129,8 @@ def in_last_period(
         words += f"period {labels[horizon.first + when]} {miss}."
     words += " Smooth the profile, raise the ramp rates, or use --ignore ramps."
     if not by_ramps:
-        words = f"Store {name_some(names)} runs {'empty' if short else 'full'}: the best schedule "
-        words += f"found {miss}. Give it more {'energy' if short else 'room'}, or "
+        words = f"Storage unit {name_some(names)} runs {'empty' if short else 'full'}: the best "
+        words += f"schedule found {miss}. Give it more energy{'' if short else ' capacity'}, or "
         words += "add capacity." if short else "lower the other units' minimum outputs."
     return InfeasibleError(
         words,
@@ -154,7 +157,7 @@ def no_reserve(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
 
 
 def _in_last(horizon: Horizon) -> Floats:
-    return np.append(np.ones(len(horizon) - 1), _FIRST_TO_GIVE)
+    return np.append(np.ones(len(horizon) - 1), _RELAXED_FIRST)
 
 
 def _stores_that_miss(best: Found[Any]) -> tuple[list[Label], float]:

@@ -1,8 +1,9 @@
-"""No store charges and discharges at once: branch and bound on the side that each is on.
+"""Forbid simultaneous charging and discharging, by branch and bound on the side of each.
 
-The convex problem lets a store do both, which burns energy. That pays only at a price below zero,
-and is a tie at zero, so mostly its optimum is the answer or one rounding of it is. Without a time
-limit, work is counted in variables solved for, so the answer does not depend on the machine.
+The convex relaxation lets a storage unit do both, which wastes energy. That pays only at a negative
+price, and is a tie at zero, so the relaxed optimum, or one rounding of it, is usually the answer.
+Without a time limit, work is counted in variables solved for, so the answer does not depend on the
+machine.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from kronflow.model.types import Floats
 from kronflow.solvers.engines.programme import ProgrammeResult
 from kronflow.solvers.horizon.blocks import storage
 
-_BOTH_MW = 1e-7
+_SIMULTANEOUS_MW = 1e-7
 _WORK, _WORK_OF_A_CALL = 1_000_000, 1500
 
 
@@ -29,21 +30,21 @@ def one_way(
     gap: float,
     deadline: float | None,
 ) -> tuple[ProgrammeResult, float] | None:
-    """The best outcome found, and how much cheaper another could be. `solve` takes the sides."""
+    """The best outcome found, and its optimality gap in money. `solve` takes the sides."""
     root = solve(None)
     if not root.converged:
         return None
-    if horizon.stores() is None or not _both_mw(root).any():
+    if horizon.stores() is None or not _simultaneous_mw(root).any():
         return root, 0.0
-    return _SideSearch(horizon, solve, root, gap).run(deadline)
+    return _SideBranchAndBound(horizon, solve, root, gap).run(deadline)
 
 
-def _both_mw(outcome: ProgrammeResult) -> Floats:
-    both_mw = np.minimum(*storage.flows_mw(outcome.values))
-    return both_mw * (both_mw > _BOTH_MW)
+def _simultaneous_mw(outcome: ProgrammeResult) -> Floats:
+    simultaneous_mw = np.minimum(*storage.flows_mw(outcome.values))
+    return simultaneous_mw * (simultaneous_mw > _SIMULTANEOUS_MW)
 
 
-class _SideSearch:
+class _SideBranchAndBound:
     def __init__(
         self,
         horizon: Horizon,
@@ -56,12 +57,12 @@ class _SideSearch:
         self.cutoff, self.calls = np.inf, 0
         size = root.states.size + sum(values.size for values in root.values.values())
         self.most_calls = _WORK // (size + _WORK_OF_A_CALL)
-        self.slack = gap / 10 * abs(root.cost) + 1e-8
+        self.absolute_gap = gap / 10 * abs(root.cost) + 1e-8
 
     def run(self, deadline: float | None) -> tuple[ProgrammeResult, float] | None:
-        free, ranks = 0 * _both_mw(self.root), count()
-        self._dive(free, self.root, self._as_the_level_moves)
-        waiting, unsettled = [(self.root.cost, next(ranks), free)], np.inf
+        free, ranks = 0 * _simultaneous_mw(self.root), count()
+        self._dive(free, self.root, self._by_net_energy)
+        waiting, unsolved_bound = [(self.root.cost, next(ranks), free)], np.inf
         while waiting and waiting[0][0] < self.cutoff:
             spent = (
                 self.calls > self.most_calls if deadline is None else time.monotonic() > deadline
@@ -70,25 +71,27 @@ class _SideSearch:
                 break
             bound, rank, sides = heapq.heappop(waiting)
             if (outcome := self._visit(sides)) is None:
-                unsettled = min(unsettled, bound)  # most likely infeasible, but not proved so
+                unsolved_bound = min(
+                    unsolved_bound, bound
+                )  # most likely infeasible, but not proved so
             elif outcome.cost < self.cutoff:
                 if rank % 16 == 0:
-                    self._dive(sides, outcome, self._by_turns)
-                both_mw = _both_mw(outcome)
+                    self._dive(sides, outcome, self._alternating)
+                simultaneous_mw = _simultaneous_mw(outcome)
                 for side in (-1, 1):
                     child = sides.copy()
-                    child.flat[both_mw.argmax()] = side
+                    child.flat[simultaneous_mw.argmax()] = side
                     heapq.heappush(waiting, (outcome.cost, next(ranks), child))
         if self.best is None:
             return None
-        bound = min([unsettled, *(node[0] for node in waiting[:1])])
+        bound = min([unsolved_bound, *(node[0] for node in waiting[:1])])
         return self.best, 0.0 if bound >= self.cutoff else self.best.cost - bound
 
     def _visit(self, sides: Floats) -> ProgrammeResult | None:
         self.calls += 1
         outcome = self.solve(sides)
-        if outcome.converged and outcome.cost < self.cutoff and not _both_mw(outcome).any():
-            self.best, self.cutoff = outcome, outcome.cost - self.slack
+        if outcome.converged and outcome.cost < self.cutoff and not _simultaneous_mw(outcome).any():
+            self.best, self.cutoff = outcome, outcome.cost - self.absolute_gap
         return outcome if outcome.converged else None
 
     def _dive(
@@ -98,16 +101,19 @@ class _SideSearch:
         rounded: Callable[[ProgrammeResult], Floats],
     ) -> None:
         while outcome is not None and outcome.cost < self.cutoff:
-            sides = np.where(_both_mw(outcome) > 0, rounded(outcome), sides)
+            sides = np.where(_simultaneous_mw(outcome) > 0, rounded(outcome), sides)
             outcome = self._visit(sides)
 
-    def _as_the_level_moves(self, outcome: ProgrammeResult) -> Floats:
+    def _by_net_energy(self, outcome: ProgrammeResult) -> Floats:
         """These sides allow the same levels, so they lose nothing where the price is zero."""
-        rise = np.diff(storage.levels_mwh(outcome.values, self.horizon), axis=0)
-        return np.where(rise > 0, -1.0, 1.0)
+        level, stores = storage.levels_mwh(outcome.values, self.horizon), self.horizon.stores()
+        assert stores is not None
+        return np.where(level[1:] > stores.retention(self.horizon.hours) * level[:-1], -1.0, 1.0)
 
-    def _by_turns(self, outcome: ProgrammeResult) -> Floats:
+    def _alternating(self, outcome: ProgrammeResult) -> Floats:
         """Whole periods of each side, in the proportion in which the periods are shared."""
         charge, discharge = storage.flows_mw(outcome.values)
-        share = np.divide(discharge, charge + discharge, 0 * charge, where=_both_mw(outcome) > 0)
+        share = np.divide(
+            discharge, charge + discharge, 0 * charge, where=_simultaneous_mw(outcome) > 0
+        )
         return 2 * np.diff(np.floor(share.cumsum(axis=0) + 0.5), axis=0, prepend=0) - 1

@@ -120,7 +120,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     except KronflowError as error:
         optimum_cost, optimum_mw = None, np.full(len(fleet), np.nan)
         notes += (Note("no_optimum", f"there is no optimum to compare with. {error}"),)
-    columns = {"p_mw": outputs, "cost": fleet.costs.value(outputs), "optimum_mw": optimum_mw}
+    columns = {"p_mw": outputs, "cost": fleet.unit_costs(outputs), "optimum_mw": optimum_mw}
     return Audit(
         case=prepared.name,
         cost=fleet.cost(outputs) + other_cost,

@@ -94,7 +94,7 @@ def network_result(
         history=found.rounds,
         bus_table=buses,
         branch_table=_branch_table(found),
-        island_table=_island_table(found, fleet.costs.value(p_mw)),
+        island_table=_island_table(found, fleet.unit_costs(p_mw)),
         dc_line_table=_dc_line_table(found, q_mvar[len(fleet) :].reshape(2, -1)),
         opf=case.opf,
         notes=tuple(dict.fromkeys(notes)),

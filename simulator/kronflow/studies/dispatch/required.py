@@ -27,7 +27,12 @@ from kronflow.solvers.horizon.blocks import emission_cap, reserve
 from kronflow.solvers.horizon.convex import Found, Optimiser
 from kronflow.studies.dispatch.adders import CostAdders
 from kronflow.studies.dispatch.on_fleet import fleet_result
-from kronflow.studies.requirements import one_period, refuse_beyond, reserve_notes
+from kronflow.studies.requirements import (
+    c1_on_storage_notes,
+    one_period,
+    refuse_beyond,
+    reserve_notes,
+)
 
 _METHOD = "interior_point"
 
@@ -74,7 +79,7 @@ def _unmet(optimiser: Optimiser[Any], horizon: Horizon) -> KronflowError:
         return diagnosis.at_the_end(optimiser, horizon)
     if horizon.reserve_mw is not None:
         return diagnosis.no_reserve(optimiser, horizon.without_ending())
-    words = "The interior point found no dispatch, though there is one without the emissions."
+    words = "The interior point found no dispatch, though there is one if emissions are ignored."
     return ConvergenceError(words, diagnosis=Diagnosis("not_settled"))
 
 
@@ -115,6 +120,7 @@ def _with_requirements(result: Result, horizon: Horizon, adders: CostAdders) -> 
     if stores := fleet.names(fleet.is_store):
         words = f"a single dispatch ignores the energy limits of {name_some(stores)}."
         notes.append(Note("energy_unused", f"{words} A schedule enforces them."))
+    notes += c1_on_storage_notes(fleet)
     broken = [found for _, found in broken_requirements(horizon, p_mw[None], TOLERANCE_MW)]
     return replace(
         result,

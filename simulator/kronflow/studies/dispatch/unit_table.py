@@ -18,7 +18,7 @@ def unit_table(
     """`price` is what a MW is worth at each unit; `delivery` is one over its penalty factor."""
     window = fleet.ramp_window()
     limit = np.full(len(fleet), "", dtype=object)
-    costs = fleet.costs
+    costs = window.costs
     if costs.valve_e.any():
         off_valve = np.abs(np.sin(costs.valve_f * (p_mw - costs.valve_origin_mw)))
         limit[costs.has_valve & (off_valve <= _AT_LIMIT_MW * np.abs(costs.valve_f))] = "valve point"

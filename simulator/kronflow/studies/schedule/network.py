@@ -139,7 +139,7 @@ class NetworkPlan(Plan[NetworkBalances]):
         if not found.balances.is_local(found.outcome):
             return ()
         soft = Optimiser(partial(self.balances, least_overload=True), Settings())
-        best = soft.one_try(found.horizon)
+        best = soft.one_try(found.horizon.without_costs())
         overloads = best.balances.overloads(best.outcome) if best else ()
         return overloads or found.balances.binding_voltages(found.outcome)
 

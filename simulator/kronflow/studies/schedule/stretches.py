@@ -177,8 +177,8 @@ class _Coupler:
             if start:
                 first_mwh[storage.is_store] = self.plan.level_mwh[0]
             last_mwh = np.fmax(last_mwh, np.where(np.isnan(storage.energy_start_mwh), first_mwh, 0))
-            to_come = whole.hours[stop:].sum() / whole.hours.sum()
-            end_mwh = last_mwh + to_come * np.nan_to_num(first_mwh - last_mwh)
+            hours = whole.hours[:stop].sum(), whole.hours[stop:].sum()
+            end_mwh = storage.evenly_used_mwh(first_mwh, last_mwh, *hours)
             end_mwh[~storage.is_store] = np.nan
             part = replace(part, fleet=part.fleet.with_columns(energy_end_mwh=end_mwh), cyclic=True)
         return part

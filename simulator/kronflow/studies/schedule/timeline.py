@@ -18,7 +18,7 @@ from kronflow.model.progress import Progress
 from kronflow.model.wording import Note
 from kronflow.studies.dispatch.study import finite_window
 from kronflow.studies.load import own_profile
-from kronflow.studies.requirements import require_emissions, reserve_notes
+from kronflow.studies.requirements import c1_on_storage_notes, require_emissions, reserve_notes
 
 
 def profile_of(
@@ -38,6 +38,7 @@ def make_timeline(case: Case, source: Any) -> Timeline:
     require_emissions(case)
     timeline = timeline_of(case, profile)
     case, notes = timeline.case, _sound_stores(timeline.case)
+    notes += c1_on_storage_notes(case.fleet)
     if case.network is None:
         finite_window(replace(case, fleet=case.fleet.ignoring(["ramps"])))
     if timeline.horizon.reserve_mw is not None:
@@ -74,6 +75,6 @@ def _sound_stores(case: Case) -> list[Note]:
     if network is not None and lossless.any() and "efficiency_percent" in network.net["storage"]:
         words = "efficiency_percent and self-discharge are not read; give "
         words += f"{name_some(fleet.names(lossless))} "
-        words += "a charge_efficiency and a discharge_efficiency."
+        words += "a charge_efficiency, a discharge_efficiency and a self_discharge_per_h."
         return [Note("efficiency_unused", words)]
     return []
