@@ -23,7 +23,7 @@ _OPEN_ANGLE_RAD = 20.0
 
 
 class Layout:
-    """A place is a supplied node's number within one period's copy."""
+    """A place is the index of a supplied node within one period's copy of the network."""
 
     def __init__(
         self,
@@ -51,12 +51,12 @@ class Layout:
         self.supplied = self.topologies.nodes[:, self.nodes]
         """By period and place."""
         self.draw_mva = self._draws(np.flatnonzero((first >= 0) & (first == second)))
-        """Shape (3, periods, places): what is taken at constant power, current and impedance."""
+        """Shape (3, periods, places): the ZIP load, at constant power, current and impedance."""
         self.size_mva = self._size(width_mw)
         admittance = np.abs(self.links.mutual[0])
-        stiff = float(np.median(admittance)) if len(admittance) else 0.0
-        self.base_mva = max(3 * self.size_mva / size, 1e-4 * stiff) or network.base_mva
-        """Ours, since the case's own may suit nothing in it."""
+        median_admittance = float(np.median(admittance)) if len(admittance) else 0.0
+        self.base_mva = max(3 * self.size_mva / size, 1e-4 * median_admittance) or network.base_mva
+        """The per-unit base of the solve. The case's own may be far from its actual flows."""
 
     def at(self, nodes: Ints) -> Ints:
         """Each period's copy of these nodes of the network."""
@@ -143,8 +143,10 @@ class Layout:
     def _size(self, width_mw: Floats) -> float:
         """About as many MVA as the network moves: its load, or a part of what it can export."""
         ends, admittance = self.links.ends.ravel(), np.abs(self.links.mutual).ravel()
-        reach = np.bincount(ends, admittance, self.size)[self.place[self.network.unit_node]] / 10
-        reach = np.where(width_mw < 10 * reach, np.minimum(width_mw, reach), 0.0)
-        reach[self.network.slack_units] = 0
+        export_mva = (
+            np.bincount(ends, admittance, self.size)[self.place[self.network.unit_node]] / 10
+        )
+        export_mva = np.where(width_mw < 10 * export_mva, np.minimum(width_mw, export_mva), 0.0)
+        export_mva[self.network.slack_units] = 0
         taken = np.abs(self.draw_mva.sum(axis=0)).sum(axis=1).mean()
-        return float(max(taken, reach.sum() / 5))
+        return float(max(taken, export_mva.sum() / 5))

@@ -1,11 +1,11 @@
 """The AC optimal power flow, stated once, over one period or many.
 
-    minimise    the costs of outputs P, of Mvar Q and of DC transfers, each times its hours
-    over        P, Q, the transfers, the converters' Mvar, and every node's voltage V
+    minimise    the costs of active power P, reactive power Q and DC transfers, times the hours
+    over        P, Q, the transfers, the converters' Q, and every node's voltage V
     subject to  the constraints that `Statement` lists, each a function below
 
-With fixed set-points the same problem has less freedom and fewer limits: held voltages are pinned
-and their Mvar open, and all other Mvar and the transfers stay as the case has them.
+With fixed set-points the same problem has less freedom and fewer limits: the voltages of PV buses
+are fixed and their reactive power is free. All other Q and the transfers stay as in the case.
 In a period in which a unit or a DC line is out of service, its active and reactive power are zero.
 """
 
@@ -81,7 +81,7 @@ class Statement:
             network.unit_node[network.slack_units[:1]]
         ).ravel()
         self.p = output_limits(self, exp, rate)
-        self.q = mvar_limits(self)
+        self.q = reactive_power_limits(self)
         self.dc, self.dc_mvar = dc_line_limits(self)
         power_balances(self)
         self.capability_unit, self.capability_weight = capability_curves(self)
@@ -126,15 +126,15 @@ def power_balances(problem: Statement) -> None:
 
 
 def output_limits(problem: Statement, exp: ArrayLike, rate: ArrayLike) -> Ints:
-    """least P <= P <= most P."""
+    """Pmin <= P <= Pmax."""
     layout, low, high = problem.layout, problem.low_mw, problem.high_mw
     demand_mw = layout.draw_mva.real.sum(axis=(0, 2))
     start = even_outputs(low, high, demand_mw, max(layout.size_mva, layout.base_mva))
     return problem.add_priced("p", low, high, problem.costs, exp=exp, rate=rate, start=start)
 
 
-def mvar_limits(problem: Statement) -> Ints:
-    """least Q <= Q <= most Q."""
+def reactive_power_limits(problem: Statement) -> Ints:
+    """Qmin <= Q <= Qmax."""
     sites = problem.network.sites
     if problem.fixed_set_points:
         free = np.where(sites.holds_voltage, np.inf, 0.0)
@@ -149,7 +149,7 @@ def mvar_limits(problem: Statement) -> Ints:
 
 
 def dc_line_limits(problem: Statement) -> tuple[Ints, Ints]:
-    """least T <= T <= most T, and at each converter  least Q <= Q <= most Q."""
+    """Tmin <= T <= Tmax, and at each converter  Qmin <= Q <= Qmax."""
     lines, running = problem.network.dc_lines, problem.running.dc_lines
     low, high = lines.q_min_mvar.ravel(), lines.q_max_mvar.ravel()
     if problem.fixed_set_points:
@@ -168,7 +168,7 @@ def dc_line_limits(problem: Statement) -> tuple[Ints, Ints]:
 
 
 def voltage_limits(problem: Statement, network: Network) -> tuple[Floats, Floats]:
-    """least |V| <= |V| <= most |V|, with the units that are in service in `network`."""
+    """Vmin <= |V| <= Vmax, with the units that are in service in `network`."""
     if problem.fixed_set_points:
         held = network.vm_set_pu
         return np.nan_to_num(held, nan=-np.inf), np.nan_to_num(held, nan=np.inf)
@@ -198,7 +198,7 @@ def flow_limits(problem: Statement, held: bool) -> tuple[Ints, Ratings]:
 
 
 def angle_limits(problem: Statement) -> AngleLimits:
-    """Across each branch:  least <= angle of Vi - angle of Vj <= most."""
+    """Across each branch:  minimum <= angle of Vi - angle of Vj <= maximum."""
     limits = problem.layout.links.angle_limits_rad
     side, link = np.nonzero(np.isfinite(limits) & (not problem.fixed_set_points))
     sign = 2.0 * side - 1
@@ -213,7 +213,7 @@ def capability_curves(problem: Statement) -> tuple[Ints, Floats]:
     if dented := [problem.fleet.labels[unit] for unit, rows in sides.items() if rows is None]:
         raise InputError(
             f"The capability curve of unit {name_some(dented)} does not enclose a convex region, "
-            "which --opf needs. Smooth its dents, or give it plain Mvar limits.",
+            "which --opf needs. Smooth its dents, or give it plain reactive power limits.",
             elements=dented,
         )
     rows = [np.insert(part, 0, unit, axis=1) for unit, part in sides.items() if part is not None]
@@ -243,7 +243,7 @@ def _require_sound(
 ) -> None:
     if crossed := [labels[k] for k in np.flatnonzero(low > high).tolist()]:
         raise InputError(
-            f"The least {measure} of {name_some(crossed)} are above the most. Correct one of them.",
+            f"The minimum {measure} of {name_some(crossed)} is above its maximum. Correct one.",
             elements=crossed,
         )
     if costs is None:

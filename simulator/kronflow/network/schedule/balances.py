@@ -71,12 +71,12 @@ class NetworkBalances:
         return read(self.statement, outcome)
 
     def misses(self, outcome: ProgrammeResult) -> tuple[Floats, Floats]:
-        relief = shedding_in(outcome)
-        mismatch_mw = (relief.curtailed_mw - relief.shed_mw - relief.slack_injection_mva.real).sum(
-            axis=1
-        )
+        shedding = shedding_in(outcome)
+        mismatch_mw = (
+            shedding.curtailed_mw - shedding.shed_mw - shedding.slack_injection_mva.real
+        ).sum(axis=1)
         return mismatch_mw, (
-            relief.shed_mw + relief.curtailed_mw + abs(relief.slack_injection_mva)
+            shedding.shed_mw + shedding.curtailed_mw + abs(shedding.slack_injection_mva)
         ).sum(1)
 
     def is_local(self, outcome: ProgrammeResult) -> bool:

@@ -37,7 +37,7 @@ class Found(Generic[_Balances]):
     horizon: Horizon
     balances: _Balances
     outcome: ProgrammeResult
-    doubt: float
+    optimality_gap: float
     """How much cheaper a schedule could be if storage units charged in other periods."""
     elastic: bool = False
 
@@ -88,7 +88,7 @@ class Optimiser(Generic[_Balances]):
             found = self.one_try(horizon, penalty)
             if found is not None and found.feasible:
                 break
-        if found is None or (found.doubt and not found.feasible):
+        if found is None or (found.optimality_gap and not found.feasible):
             found = self.least_miss(horizon)
         return self._with_last_prices(found, penalty) if found.feasible else None
 

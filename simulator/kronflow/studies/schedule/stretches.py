@@ -64,7 +64,7 @@ class _Coupler:
         self.up_mw, self.down_mw = self.horizon.ramp_allowances()
         self.ramp_prices = plan.ramp_prices = np.zeros(plan.p_mw.shape)
         self.overlaps = self.horizon.is_rationed or bool(self.horizon.binding_ramps()[1:].any())
-        self.windowed, self.seamless, self.doubt = False, not self.horizon.is_rationed, 0.0
+        self.windowed, self.seamless, self.optimality_gap = False, not self.horizon.is_rationed, 0.0
 
     def keep_ramps(self, stop: int) -> Failure | None:
         """Mend the periods before `stop`; or give the first that is proved to fail."""
@@ -126,13 +126,13 @@ class _Coupler:
         if self.windowed and not self.seamless:
             plan.claim_at_most("feasible")
         if plan.status == "optimal":
-            plan.lower_bound = plan.objective() - self.doubt
-        if self.doubt:
+            plan.lower_bound = plan.objective() - self.optimality_gap
+        if self.optimality_gap:
             plan.claim_at_most("feasible")
             text = (
-                "at prices below zero a store gains by charging and discharging by turns. The "
-                f"search for the best turns was cut short; up to {self.doubt:.4g} may be left. "
-                "--time-limit sets how long it goes on."
+                "at negative prices a storage unit gains by charging and discharging in alternate "
+                "periods. The search for the best sequence was stopped early, so up to "
+                f"{self.optimality_gap:.4g} more might be saved. --time-limit lets it run longer."
             )
             plan.notes.append(Note("storage_turns", text))
 
@@ -140,7 +140,7 @@ class _Coupler:
         start, stop = found.horizon.first, found.horizon.first + len(found.horizon)
         self.plan.keep(found)
         self.ramp_prices[start:stop] = found.ramp_prices
-        self.doubt += found.doubt
+        self.optimality_gap += found.optimality_gap
         self.plan.report("ramps" if self.plan.solves_apart else "periods", stop)
 
     def _seam(self, stop: int) -> int:

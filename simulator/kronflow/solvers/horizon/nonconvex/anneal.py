@@ -1,4 +1,4 @@
-"""The seeded search: anneal some units over some periods, and keep what the result does better."""
+"""Simulated annealing of some units over some periods. Only improvements are kept."""
 
 from __future__ import annotations
 
@@ -13,23 +13,23 @@ from kronflow.solvers.horizon.nonconvex.pairs import Pairs
 from kronflow.solvers.horizon.nonconvex.units import FEASIBLE_MW, Units
 
 _MOST_UNITS, _MOST_PERIODS = 12, 24  # in one reheat: in more, some part always ends up worse
-_HOTTEST, _COLDEST = 0.7, 0.02  # in humps of the cost curves
+_HIGHEST_TEMPERATURE, _FINAL_TEMPERATURE = 0.7, 0.02  # in multiples of `barrier_height`
 _BATCH = 10_000  # moves times periods between looks at the clock
 
 
 class Annealer:
-    """It needs two units that can move."""
+    """Needs at least two units that can move."""
 
     def __init__(self, units: Units, seed: int) -> None:
         self.units, self.rng = units, np.random.default_rng(seed % 2**64)
-        self.pairs, self.hump = Pairs(units, self.rng), units.hump()
+        self.pairs, self.barrier_height = Pairs(units, self.rng), units.barrier_height()
         periods, size = len(units.horizon), len(units.movable)
         self.parts = math.ceil(size / _MOST_UNITS) * math.ceil(periods / _MOST_PERIODS)
         """How many reheats it takes to cover the horizon."""
         self.pool: deque[tuple[Floats, Floats]] = deque(maxlen=max(24 // self.parts, 1))
 
     def balance(self, target_mw: Floats, clock: Clock) -> Floats:
-        """A schedule near the target that keeps every limit, and the balance if it can."""
+        """A schedule near the target that meets every limit, and the balance if it can."""
         units, p_mw = self.units, self.units.follow(target_mw)
         for attempt in range(20):
             p_mw = self._anneal(p_mw, units.movable, (0, len(p_mw)), 4, 0.0, Clock(math.inf))
@@ -37,10 +37,10 @@ class Annealer:
                 break
         return p_mw
 
-    def settle(self, p_mw: Floats, moves_per_unit: int, clock: Clock) -> Floats:
-        """A cool pass over everything."""
+    def refine(self, p_mw: Floats, moves_per_unit: int, clock: Clock) -> Floats:
+        """One pass at a low temperature over all units and periods."""
         everything = self.units.movable, (0, len(p_mw))
-        return self._splice(p_mw, self._anneal(p_mw, *everything, moves_per_unit, 0.05, clock))
+        return self._recombine(p_mw, self._anneal(p_mw, *everything, moves_per_unit, 0.05, clock))
 
     def reheat(self, p_mw: Floats, moves_per_unit: int, clock: Clock) -> Floats:
         """A feasible schedule that is no dearer than the given one."""
@@ -50,12 +50,14 @@ class Annealer:
         spare = len(p_mw) - length
         first = int(np.clip(rng.integers(-2, max(spare, 0) + 3), 0, max(spare, 0)))
         span = first, min(first + length, len(p_mw))
-        heat = _HOTTEST * 4 ** -rng.random() * (4 if rng.random() < 0.1 else 1)
+        temperature = _HIGHEST_TEMPERATURE * 4 ** -rng.random() * (4 if rng.random() < 0.1 else 1)
         start_mw = p_mw
         if self.parts == 1 and rng.random() < 0.2:  # for what no trade between two units reaches
             low, high = self.units.low_mw, self.units.high_mw
             start_mw = self.balance(low + rng.random(low.shape[1]) * (high - low), clock)
-        return self._splice(p_mw, self._anneal(start_mw, group, span, moves_per_unit, heat, clock))
+        return self._recombine(
+            p_mw, self._anneal(start_mw, group, span, moves_per_unit, temperature, clock)
+        )
 
     def _anneal(
         self,
@@ -63,23 +65,25 @@ class Annealer:
         group: Ints,
         span: tuple[int, int],
         moves_per_unit: int,
-        heat: float,
+        temperature: float,
         clock: Clock,
     ) -> Floats:
-        """Cool from this heat, and spend the last tenth of the moves on plain descent."""
+        """Cool from this temperature, and spend the last tenth of the moves on plain descent."""
         size, moves = len(group), moves_per_unit * len(group)
         batches = math.ceil(moves * (span[1] - span[0]) / _BATCH)
         count = math.ceil(moves / batches)
         for stage in clock.stages(batches):
             cooled = (stage * (batches - 1) + np.arange(1, count + 1) / count) / batches / 0.9
-            heats = np.where(cooled < 1, heat ** (1 - cooled.clip(0, 1)) * _COLDEST**cooled, 0)
+            temperatures = np.where(
+                cooled < 1, temperature ** (1 - cooled.clip(0, 1)) * _FINAL_TEMPERATURE**cooled, 0
+            )
             one = self.rng.integers(size, size=count)
             other = (one + self.rng.integers(1, size, size=count)) % size
             pairs = group[np.column_stack([one, other])]
-            p_mw = self.pairs.trade(p_mw, pairs, span, heats * self.hump)
+            p_mw = self.pairs.trade(p_mw, pairs, span, temperatures * self.barrier_height)
         return p_mw
 
-    def _splice(self, best_mw: Floats, new_mw: Floats) -> Floats:
+    def _recombine(self, best_mw: Floats, new_mw: Floats) -> Floats:
         """The cheapest schedule that takes each period from the best or from a recent result."""
         units = self.units
         self.pool.append((new_mw, self._period_costs(new_mw)))

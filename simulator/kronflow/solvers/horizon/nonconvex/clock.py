@@ -23,9 +23,9 @@ class Clock:
         return Clock(fraction * self.left_s)
 
     def stages(self, count: int) -> Iterator[float]:
-        """From 0 to 1 in `count` even steps; or in fewer, so as to reach 1 in time.
+        """From 0 to 1 in `count` even steps, or in fewer if that is needed to reach 1 in time.
 
-        The first fifth of the time is free, so that with enough of it the clock has no say.
+        The first fifth of the time never shortens it, so a generous limit gives repeatable results.
         """
         allowed_s, started = max(self.left_s, 1e-9), time.monotonic()
         for step in range(count):

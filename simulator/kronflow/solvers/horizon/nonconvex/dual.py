@@ -1,9 +1,9 @@
-"""A lower bound that puts a price on each period's balance, and keeps each unit's ramps and zones.
+"""A lower bound by Lagrangian relaxation of each period's balance. Ramps and zones are kept.
 
 At given prices each unit's best trajectory is a dynamic programme over cells of its range. The
-cells err on the safe side: each costs no more than any output in it, and a move between two is
-allowed if any of their outputs allow it. The loss gives way to a separable function on the side
-that the sign of the price calls for. So the bound holds at any prices, however coarse the cells.
+cells are a relaxation: each costs no more than any output in it, and a move between two is allowed
+if any of their outputs allow it. The loss is replaced by a separable under- or overestimator, as
+the sign of the price requires. So the bound is valid at any prices, however coarse the cells.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ class Dual:
         self.prices = np.median(slopes[:, units.movable], axis=1)
 
     def ascend(self, clock: Clock) -> Iterator[float]:
-        """A bound for each step of the prices. The steps are Adam's, which need no target."""
+        """Subgradient ascent, which yields a bound at each step. Adam's rule sets the steps."""
         units, horizon = self.units, self.units.horizon
         scale, coarser = units.price_scale(), 0
         for count, steps, first, last, share in _LEVELS:
@@ -44,7 +44,7 @@ class Dual:
                 continue
             cells = [_Cells(units, unit, count) for unit in range(len(units.curves))]
             coarser = count
-            drift, spread = np.zeros((2, len(horizon)))
+            first_moment, second_moment = np.zeros((2, len(horizon)))
             best, best_prices = -math.inf, self.prices
             for step, stage in enumerate(clock.share(share).stages(steps), 1):
                 bound, p_mw, short_mw = self._evaluate(cells)
@@ -52,26 +52,29 @@ class Dual:
                     best, best_prices = bound, self.prices
                 yield bound
                 self.mean_mw = self.mean_mw + 0.1 * (p_mw - self.mean_mw)
-                drift += (short_mw - drift) * max(0.4, 1 / step)
-                spread += (short_mw**2 - spread) * max(0.1, 1 / step)
+                first_moment += (short_mw - first_moment) * max(0.4, 1 / step)
+                second_moment += (short_mw**2 - second_moment) * max(0.1, 1 / step)
                 size = first ** (1 - stage) * last**stage * np.maximum(np.abs(self.prices), scale)
-                self.prices = self.prices + size * drift / np.sqrt(spread + 1e-12)
+                self.prices = self.prices + size * first_moment / np.sqrt(second_moment + 1e-12)
             self.prices = best_prices
 
     def _evaluate(self, cells: list[_Cells]) -> tuple[float, Floats, Floats]:
         """The bound, the units' answers, and what they leave short of the relaxed balance."""
         units, horizon = self.units, self.units.horizon
         near = np.clip(self.mean_mw, units.low_mw, units.high_mw)
-        worth = self.prices * horizon.hours
-        gain, short = 1 - units.loss.incremental(near), -horizon.mismatch_mw(near)
-        bend = np.where(worth[:, None] < 0, units.shifts[1], -units.shifts[0])
+        multipliers = self.prices * horizon.hours
+        delivery, short = 1 - units.loss.incremental(near), -horizon.mismatch_mw(near)
+        curvature_term = np.where(multipliers[:, None] < 0, units.shifts[1], -units.shifts[0])
         terms = [units.weight, units.up_mw, units.down_mw, near]
-        table = np.stack([*terms, -worth[:, None] * gain, worth[:, None] * bend], axis=-1)
-        p_mw, bound = np.empty(near.shape[::-1]), float(worth @ short)
+        table = np.stack(
+            [*terms, -multipliers[:, None] * delivery, multipliers[:, None] * curvature_term],
+            axis=-1,
+        )
+        p_mw, bound = np.empty(near.shape[::-1]), float(multipliers @ short)
         for unit, own in enumerate(cells):
             bound += own.cheapest(np.array(table[:, unit], order="C"), p_mw[unit])
         away = p_mw.T - near
-        return bound, p_mw.T, short + (away * (bend * away - gain)).sum(axis=1)
+        return bound, p_mw.T, short + (away * (curvature_term * away - delivery)).sum(axis=1)
 
 
 class _Cells:
@@ -105,22 +108,22 @@ class _Cells:
 def _cheapest(
     cells: Floats, spans: Ints, terms: Floats, p_mw: Floats, value: Floats, queue: Ints
 ) -> float:
-    """The least of the sum of weight x cost + slope x d + bend x d^2, where d = p - near.
+    """The least of the sum of weight cost + slope d + curvature_term d^2, where d = p - near.
 
-    The bend is never positive, so each cell is cheapest at an end. The pass runs backwards, with
+    That term is concave, so each cell is cheapest at an end. The pass runs backwards, with
     a queue for the least value within a ramp; the trajectory is then read off forwards.
     """
     last = len(terms) - 1
     for t in range(last, -1, -1):
-        weight, near, slope, bend = terms[t, 0], terms[t, 3], terms[t, 4], terms[t, 5]
+        weight, near, slope, curvature_term = terms[t, 0], terms[t, 3], terms[t, 4], terms[t, 5]
         after = min(t + 1, last)
         up, down = terms[after, 1] + 4 * SNAP_MW, terms[after, 2] + 4 * SNAP_MW
         head, tail, joining, stop = 0, 0, spans[after, 0], spans[after, 1]
         for cell in range(spans[t, 0], spans[t, 1]):
             low, high = cells[cell, 0], cells[cell, 1]
             least = min(
-                weight * cells[cell, 2] + (low - near) * (slope + bend * (low - near)),
-                weight * cells[cell, 3] + (high - near) * (slope + bend * (high - near)),
+                weight * cells[cell, 2] + (low - near) * (slope + curvature_term * (low - near)),
+                weight * cells[cell, 3] + (high - near) * (slope + curvature_term * (high - near)),
             )
             if t < last:
                 while joining < stop and cells[joining, 0] <= high + up:

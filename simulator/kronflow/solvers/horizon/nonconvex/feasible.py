@@ -20,13 +20,13 @@ from kronflow.solvers.horizon.nonconvex.clock import Clock
 from kronflow.solvers.horizon.nonconvex.units import Units
 from kronflow.solvers.nonconvex import global_search
 
-_MOST_ROUNDS = 12
+_MAX_ITERATIONS = 12
 _Cut = tuple[Floats, Floats, Floats]
 """A weight for each output, and the least and the most of each period's weighted sum."""
 
 
 def candidates(
-    units: Units, near_mw: Floats, clock: Clock, settle_on_any: bool = False
+    units: Units, near_mw: Floats, clock: Clock, feasibility_only: bool = False
 ) -> Iterator[Floats]:
     """Schedules ever nearer to feasible, the first blind to zones. InfeasibleError is a proof.
 
@@ -34,18 +34,18 @@ def candidates(
     """
     cuts: list[_Cut] = []
     missed_mw = np.inf
-    for done in range(_MOST_ROUNDS if units.loss.b.any() else 2):
+    for done in range(_MAX_ITERATIONS if units.loss.b.any() else 2):
         near_mw = np.clip(near_mw, units.low_mw, units.high_mw)
-        gain = 1 - units.loss.incremental(near_mw)
-        total = (gain * near_mw).sum(axis=1) - units.horizon.mismatch_mw(near_mw)
+        delivery = 1 - units.loss.incremental(near_mw)
+        total = (delivery * near_mw).sum(axis=1) - units.horizon.mismatch_mw(near_mw)
         # The loss less its tangent lies between two separable parabolas, so between their chords.
         slope = units.low_mw + units.high_mw - 2 * near_mw
         level = near_mw**2 - units.low_mw * units.high_mw
         below, above = units.shifts
-        endless = np.full(len(total), np.inf)
-        cuts.append((gain + below * slope, total - level @ below, endless))
-        cuts.append((gain - above * slope, -endless, total + level @ above))
-        result = _solve(units, cuts, gain, None if settle_on_any else total, done > 0, clock)
+        infinite = np.full(len(total), np.inf)
+        cuts.append((delivery + below * slope, total - level @ below, infinite))
+        cuts.append((delivery - above * slope, -infinite, total + level @ above))
+        result = _solve(units, cuts, delivery, None if feasibility_only else total, done > 0, clock)
         if result.infeasible:
             raise InfeasibleError(
                 "The units cannot ramp to the demand. Smooth the profile, raise the ramp rates, "
@@ -56,7 +56,7 @@ def candidates(
             return
         near_mw, before_mw, missed_mw = result.values["p"], missed_mw, result.values["missed"].sum()
         yield near_mw
-        stalled = done > 2 and (settle_on_any or missed_mw > max(0.9 * before_mw, 1e-9))
+        stalled = done > 2 and (feasibility_only or missed_mw > max(0.9 * before_mw, 1e-9))
         if done and (stalled or not clock.left_s):
             return
 
@@ -68,13 +68,13 @@ def first_failure(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
     error = None if alone is None else alone[1]
     while bad - good > 1:
         count = min(2 * good + 2, (good + bad) // 2)  # short runs first, as they are quick
-        found = _refute(horizon.part(0, count), clock)
+        found = _prove_infeasible(horizon.part(0, count), clock)
         good, bad, error = (count, bad, error) if found is None else (good, count, found)
     if error is None or error.diagnosis is None:
         return error
     if error.diagnosis.cause == "ramp" and horizon.fleet.zones:
         unzoned = replace(horizon.part(0, bad), fleet=horizon.fleet.ignoring(["zones"]))
-        if _refute(unzoned, clock) is None:
+        if _prove_infeasible(unzoned, clock) is None:
             return InfeasibleError(
                 "The units cannot ramp to the demand while they keep out of their prohibited "
                 "zones. Smooth the profile, raise the ramp rates, or use --ignore zones.",
@@ -101,11 +101,11 @@ def _first_failure_alone(horizon: Horizon, clock: Clock) -> tuple[int, Infeasibl
     return None
 
 
-def _refute(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
+def _prove_infeasible(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
     try:
         units = Units(horizon)
         for p_mw in candidates(
-            units, (units.low_mw + units.high_mw) / 2, clock, settle_on_any=True
+            units, (units.low_mw + units.high_mw) / 2, clock, feasibility_only=True
         ):
             if units.is_feasible(p_mw):
                 break
@@ -115,16 +115,21 @@ def _refute(horizon: Horizon, clock: Clock) -> InfeasibleError | None:
 
 
 def _solve(
-    units: Units, cuts: list[_Cut], gain: Floats, total_mw: Floats | None, zoned: bool, clock: Clock
+    units: Units,
+    cuts: list[_Cut],
+    delivery: Floats,
+    total_mw: Floats | None,
+    zoned: bool,
+    clock: Clock,
 ) -> Answer:
     """Within the cuts, bring each period's sum of gain x output nearest to its total, if any."""
-    programme, periods = Programme(), len(gain)
+    programme, periods = Programme(), len(delivery)
     p = programme.add_variables("p", units.low_mw, units.high_mw)
     missed = programme.add_variables("missed", np.zeros((periods, 2)), np.inf, c1=1.0)
     for number, (weights, least, most) in enumerate(cuts):
         programme.add_rows(f"cut {number}", periods, [Term(p, weights)], least, most)
     if total_mw is not None:
-        terms = [Term(p, gain), Term(missed, (1, -1))]
+        terms = [Term(p, delivery), Term(missed, (1, -1))]
         programme.add_rows("balance", periods, terms, total_mw, total_mw)
     ramps.add(programme, units.horizon, p)
     gaps = [

@@ -75,7 +75,7 @@ def _padded(rows: list[list[float]]) -> Floats:
 
 
 @njit(error_model="numpy", fastmath={"contract"})
-def _cost(p: float, unit: int, terms: Floats, points: Floats, bends: Floats) -> float:
+def _cost(p: float, unit: int, terms: Floats, points: Floats, slope_changes: Floats) -> float:
     """Less its constant. The series is |sin| to 1e-10, at a fraction of the library's time."""
     turns = (p - terms[unit, 5]) * terms[unit, 4]
     x = (math.pi * (turns - np.floor(turns) - 0.5)) ** 2
@@ -83,7 +83,7 @@ def _cost(p: float, unit: int, terms: Floats, points: Floats, bends: Floats) -> 
     cost = terms[unit, 3] * (1 - x * (1 / 2 - x * (1 / 24 - x * (1 / 720 - x * tail))))
     k = 0
     while points[unit, k] < p:
-        cost += bends[unit, k] * (p - points[unit, k])
+        cost += slope_changes[unit, k] * (p - points[unit, k])
         k += 1
     return cost + p * (terms[unit, 0] + p * (terms[unit, 1] + p * terms[unit, 2]))
 
@@ -112,7 +112,7 @@ def _window(
 
 
 @njit(error_model="numpy")
-def _aim(
+def _fill_targets(
     targets: Floats, p_mw: Floats, limits: Floats, kinks: Floats, t: int, unit: int, ahead: bool
 ) -> int:
     """Fill in the outputs at, or a ramp away from, nearby kinks and the neighbouring outputs."""
@@ -138,16 +138,16 @@ def _aim(
 @compiled(error_model="numpy")
 def _trade(  # noqa: C901 - one loop nest, as calls with this many arrays are slow
     p_mw: Floats,
-    gain: Floats,
+    delivery: Floats,
     mismatch: Floats,
     moves: Ints,
-    heat_and_step: Floats,
+    temperature_and_step: Floats,
     noise: Floats,
     penalty: float,
     limits: Floats,
     terms: Floats,
     points: Floats,
-    bends: Floats,
+    slope_changes: Floats,
     kinks: Floats,
     zone_edges: Floats,
     b: Floats,
@@ -158,7 +158,11 @@ def _trade(  # noqa: C901 - one loop nest, as calls with this many arrays are sl
     """A state is the outputs of the two units and the least cost of getting there."""
     for move in range(len(moves)):
         i, j, first, end = moves[move, 0], moves[move, 1], moves[move, 2], moves[move, 3]
-        draw, heat, step = moves[move, 4], heat_and_step[move, 0], heat_and_step[move, 1]
+        draw, temperature, step = (
+            moves[move, 4],
+            temperature_and_step[move, 0],
+            temperature_and_step[move, 1],
+        )
         count = best = 0
         for t in range(first, end):
             count_before, best_before, count, best = count, best, 0, 0
@@ -170,24 +174,28 @@ def _trade(  # noqa: C901 - one loop nest, as calls with this many arrays are sl
                 up_u, down_u = limits[t, u, _UP], limits[t, u, _DOWN]
                 up_v, down_v = limits[t, v, _UP], limits[t, v, _DOWN]
                 now_u, now_v = p_mw[t, u], p_mw[t, v]
-                aims = _aim(targets, p_mw, limits, kinks, t, u, moves[move, 4] % 2 == 0)
-                targets[aims], targets[aims + 1] = low_u, high_u
-                targets[aims + 2] = now_u + step * (limits[t, u, _HIGH] - limits[t, u, _LOW])
-                targets[aims + 3] = now_u if unbalanced else math.inf
-                aims += 4
+                target_count = _fill_targets(
+                    targets, p_mw, limits, kinks, t, u, moves[move, 4] % 2 == 0
+                )
+                targets[target_count], targets[target_count + 1] = low_u, high_u
+                targets[target_count + 2] = now_u + step * (
+                    limits[t, u, _HIGH] - limits[t, u, _LOW]
+                )
+                targets[target_count + 3] = now_u if unbalanced else math.inf
+                target_count += 4
                 if t > first:
-                    targets[aims] = states[t - 1, best_before, side] + up_u
-                    targets[aims + 1] = states[t - 1, best_before, side] - down_u
-                    aims += 2
-                for k in range(side - 1, aims):  # -1 keeps the present outputs
+                    targets[target_count] = states[t - 1, best_before, side] + up_u
+                    targets[target_count + 1] = states[t - 1, best_before, side] - down_u
+                    target_count += 2
+                for k in range(side - 1, target_count):  # -1 keeps the present outputs
                     p_u, p_v, missed = now_u, now_v, abs(mismatch[t]) if unbalanced else 0.0
                     if k >= 0:
                         p_u = targets[k]
                         if not low_u <= p_u <= high_u or (p_u == now_u and not unbalanced):
                             continue
                         d = p_u - now_u
-                        surplus = mismatch[t] + d * (gain[t, u] - b[u, u] * d)
-                        slope = gain[t, v] - 2 * b[u, v] * d
+                        surplus = mismatch[t] + d * (delivery[t, u] - b[u, u] * d)
+                        slope = delivery[t, v] - 2 * b[u, v] * d
                         if b[v, v] == 0:
                             p_v -= surplus / slope
                         else:
@@ -217,9 +225,9 @@ def _trade(  # noqa: C901 - one loop nest, as calls with this many arrays are sl
                     if value == math.inf:
                         continue
                     draw = (draw + 1) & _NOISE_MASK
-                    value += penalty * missed - heat * noise[draw]
-                    value += limits[t, u, _WEIGHT] * _cost(p_u, u, terms, points, bends)
-                    value += limits[t, v, _WEIGHT] * _cost(p_v, v, terms, points, bends)
+                    value += penalty * missed - temperature * noise[draw]
+                    value += limits[t, u, _WEIGHT] * _cost(p_u, u, terms, points, slope_changes)
+                    value += limits[t, v, _WEIGHT] * _cost(p_v, v, terms, points, slope_changes)
                     states[t, count, side], states[t, count, 1 - side] = p_u, p_v
                     states[t, count, 2], parents[t, count] = value, parent
                     best = count if value < states[t, best, 2] else best
@@ -229,7 +237,7 @@ def _trade(  # noqa: C901 - one loop nest, as calls with this many arrays are sl
                 u = moves[move, side]
                 d = states[t, best, side] - p_mw[t, u]
                 p_mw[t, u] = states[t, best, side]
-                mismatch[t] += d * (gain[t, u] - b[u, u] * d)
+                mismatch[t] += d * (delivery[t, u] - b[u, u] * d)
                 for v in range(len(b)):
-                    gain[t, v] -= 2 * b[u, v] * d
+                    delivery[t, v] -= 2 * b[u, v] * d
             best = parents[t, best]

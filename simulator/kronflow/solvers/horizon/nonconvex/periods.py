@@ -1,6 +1,6 @@
-"""A lower bound that puts a price on each ramp, and solves each period alone to optimality.
+"""A lower bound by Lagrangian relaxation of the ramps: each period is solved alone, globally.
 
-It is exact when the periods' own optima keep the ramps, and close when few ramps bind.
+It is exact when the periods' own optima meet the ramp limits, and close when few ramps bind.
 """
 
 from __future__ import annotations
@@ -31,12 +31,12 @@ def solve_apart(
     priced = np.isfinite(allowance) & (np.arange(len(horizon)) > 0)[:, None]
     ramp_prices = ramp_prices * priced
     bound = -float(np.abs(ramp_prices[priced]) @ allowance[priced])
-    tolls = -np.diff(ramp_prices, axis=0, append=0) / horizon.hours[:, None]
+    cost_adders = -np.diff(ramp_prices, axis=0, append=0) / horizon.hours[:, None]
     solutions, coupled = [], units.are_coupled
     for t, hours in enumerate(horizon.hours):
         report()
         problem = horizon.period(t)
-        costs = replace(problem.fleet.costs, c1=problem.fleet.costs.c1 + tolls[t])
+        costs = replace(problem.fleet.costs, c1=problem.fleet.costs.c1 + cost_adders[t])
         problem = replace(problem, fleet=replace(problem.fleet, costs=costs))
         limit_s = clock.left_s * min((4 if coupled else 1) / (len(horizon) - t), 1)
         try:

@@ -1,4 +1,4 @@
-"""From a schedule that is nearly right to a local optimum and its prices, by sparse QPs."""
+"""Sparse SQP: from a nearly feasible schedule to a local optimum and its prices."""
 
 from __future__ import annotations
 
@@ -48,37 +48,41 @@ def polish(units: Units, start_mw: Floats, clock: Clock) -> Priced | None:
         p_mw, prices = step.p_mw, step.prices
     if best is not None and np.abs(best.prices).max() > 3 * units.price_scale():
         # A demand that takes every ramp to its limit has no highest price: find the last MW's.
-        eased = _step(units, best.p_mw, best.prices.clip(None, units.price_scale()), 1e-4)
-        best = (eased or best)._replace(p_mw=best.p_mw)
+        relaxed = _step(units, best.p_mw, best.prices.clip(None, units.price_scale()), 1e-4)
+        best = (relaxed or best)._replace(p_mw=best.p_mw)
     return best
 
 
-def _step(units: Units, p_mw: Floats, prices: Floats, ease_mw: float = 0.0) -> Priced | None:
+def _step(units: Units, p_mw: Floats, prices: Floats, relax_mw: float = 0.0) -> Priced | None:
     """Solve a convex model in which each output rises or falls no further than its next kink."""
     horizon, costs = units.horizon, units.horizon.fleet.costs
     low, high = _smooth_range(units, p_mw)
-    room = np.stack([high - p_mw, p_mw - low]).clip(0)
+    headroom = np.stack([high - p_mw, p_mw - low]).clip(0)
     rising = costs.slope(p_mw + 2 * _AT_KINK_MW)
     falling = costs.slope(p_mw - 2 * _AT_KINK_MW)
-    falling = np.where(room[0] > 0, np.minimum(falling, rising), falling)
-    gain = 1 - units.loss.incremental(p_mw)
+    falling = np.where(headroom[0] > 0, np.minimum(falling, rising), falling)
+    delivery = 1 - units.loss.incremental(p_mw)
     # Where no unit can rise, or none can fall, the QP leaves the price open: take the last MW's.
-    can_rise, can_fall = room > _AT_KINK_MW
-    dearest = np.where(can_fall, falling / gain, -np.inf).max(axis=1)
-    cheapest = np.where(can_rise, rising / gain, np.inf).min(axis=1)
+    can_rise, can_fall = headroom > _AT_KINK_MW
+    dearest = np.where(can_fall, falling / delivery, -np.inf).max(axis=1)
+    cheapest = np.where(can_rise, rising / delivery, np.inf).min(axis=1)
     at_end = np.where(can_rise.any(axis=1), cheapest, np.where(can_fall.any(axis=1), dearest, 0))
-    if not room.any():
+    if not headroom.any():
         return Priced(p_mw, at_end, np.zeros(p_mw.shape))
 
     programme, weight = Programme(), units.weight
     slopes, curvature = np.stack([rising, -falling]), costs.curvature(p_mw).clip(0)
-    moves = programme.add_variables("moves", 0, room, c1=slopes * weight, c2=curvature * weight / 2)
+    moves = programme.add_variables(
+        "moves", 0, headroom, c1=slopes * weight, c2=curvature * weight / 2
+    )
     rise, fall = moves
     short_mw = -horizon.mismatch_mw(p_mw)
-    terms = [Term(rise, gain), Term(fall, -gain)]
+    terms = [Term(rise, delivery), Term(fall, -delivery)]
     programme.add_rows("balance", len(p_mw), terms, short_mw, short_mw)
-    eased = replace(horizon, ramp_up_mw=units.up_mw + ease_mw, ramp_down_mw=units.down_mw + ease_mw)
-    ramps.add(programme, eased, moves.transpose(1, 2, 0), (1, -1), p_mw)
+    relaxed = replace(
+        horizon, ramp_up_mw=units.up_mw + relax_mw, ramp_down_mw=units.down_mw + relax_mw
+    )
+    ramps.add(programme, relaxed, moves.transpose(1, 2, 0), (1, -1), p_mw)
     hessian = sparse.kron([[1, -1], [-1, 1]], _loss_hessian(units, prices))
     scale = units.price_scale() * float(horizon.hours.mean())
     found = solve_quadratic(programme, moves, hessian, scale)
@@ -88,11 +92,11 @@ def _step(units: Units, p_mw: Floats, prices: Floats, ease_mw: float = 0.0) -> P
     after = np.where(after < low + 2e-9, low, np.where(after > high - 2e-9, high, after))
     both_ways = can_rise.any(axis=1) & can_fall.any(axis=1)
     prices = np.where(both_ways, found.prices["balance"] / horizon.hours, at_end)
-    return Priced(after, prices, ramps.prices(found.prices, eased))
+    return Priced(after, prices, ramps.prices(found.prices, relaxed))
 
 
 def _smooth_range(units: Units, p_mw: Floats) -> tuple[Floats, Floats]:
-    low, high = units.stretches(p_mw)
+    low, high = units.allowed_ranges(p_mw)
     for unit, curve in enumerate(units.curves):
         kinks = np.array([-np.inf, *curve.kinks, np.inf])
         below = kinks[kinks.searchsorted(p_mw[:, unit] - _AT_KINK_MW) - 1]

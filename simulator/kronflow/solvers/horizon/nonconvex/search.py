@@ -1,9 +1,9 @@
 """A horizon with zones, valve points or other non-convex costs: a seeded search, and a bound.
 
-The periods are first solved alone, which settles the matter if their optima keep the ramps.
-Otherwise prices on the balance give a bound and a start, which annealing improves until the gap
-closes, the search stalls or the time runs out. Work is counted in moves and not in seconds, so a
-run that ends before its time limit presses on it depends on the seed alone.
+The periods are first solved alone, which is optimal if the results meet the ramp limits.
+Otherwise Lagrangian relaxation gives a bound and a start, which simulated annealing improves until
+the gap closes, the search stalls or the time runs out. Work is counted in moves and not in seconds,
+so a run that ends well before its time limit depends on the seed alone.
 """
 
 from __future__ import annotations
@@ -117,7 +117,7 @@ class _HorizonSearch:
         if annealer is None or not clock.left_s:
             return
         self._offer(annealer.balance(dual.mean_mw, clock))
-        self._offer(annealer.settle(self.best_mw, 40, clock.share(0.4)))
+        self._offer(annealer.refine(self.best_mw, 40, clock.share(0.4)))
         polish_s = self._polish(clock.share(0.1))
         self._price_ramps()
         self._reheat(
@@ -217,7 +217,7 @@ class _HorizonSearch:
             self.settings.progress(Progress("schedule search", min(spent_s, limit_s), *known))
 
     def _record(self) -> None:
-        """A round holds means over the periods, but for the cost and its bound."""
+        """An entry of the history holds means over the periods, but for the cost and its bound."""
         assert self.best_mw is not None
         horizon, bound = self.horizon, min(self.bound, self.cost)
         series = self.prices, horizon.losses_mw(self.best_mw), horizon.mismatch_mw(self.best_mw)

@@ -61,7 +61,7 @@ class Units:
             p_mw[:, unit] = path
         return p_mw
 
-    def stretches(self, p_mw: Floats) -> tuple[Floats, Floats]:
+    def allowed_ranges(self, p_mw: Floats) -> tuple[Floats, Floats]:
         """The range around each output that holds no zone."""
         low, high = self.horizon.low_mw.astype(float), self.horizon.high_mw.astype(float)
         for unit, zones in self.horizon.fleet.zones.items():
@@ -73,14 +73,14 @@ class Units:
         return low, high
 
     def is_feasible(self, p_mw: Floats) -> bool:
-        low, high = self.stretches(p_mw)
+        low, high = self.allowed_ranges(p_mw)
         moves = self.horizon.moves_mw(p_mw)
         excess = np.max([low - p_mw, p_mw - high, moves - self.up_mw, -moves - self.down_mw])
         return bool(np.abs(self.horizon.mismatch_mw(p_mw)).max(initial=excess) <= FEASIBLE_MW)
 
-    def hump(self) -> float:
-        """A typical cost, for one unit and period, of standing halfway between two kinks."""
-        humps = [
+    def barrier_height(self) -> float:
+        """The typical cost of an output halfway between two kinks, for one unit and period."""
+        heights = [
             abs(curve.value((a + b) / 2) - (curve.value(a) + curve.value(b)) / 2)
             for curve in (self.curves[unit] for unit in self.movable)
             for a, b in pairwise(curve.kinks)
@@ -89,8 +89,8 @@ class Units:
             corners = zip(curve.kinks, curve.kinks[1:], curve.kinks[2:], strict=False)
             for a, b, c in corners if curve.points or curve.zones else ():
                 chord = ((c - b) * curve.value(a) + (b - a) * curve.value(c)) / (c - a)
-                humps.append(abs(curve.value(b) - chord))
-        return float(np.quantile(humps or [0.0], 0.75) * self.horizon.hours.mean())
+                heights.append(abs(curve.value(b) - chord))
+        return float(np.quantile(heights or [0.0], 0.75) * self.horizon.hours.mean())
 
     def price_scale(self) -> float:
         """A typical size of the incremental costs."""
