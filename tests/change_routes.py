@@ -4,16 +4,21 @@ The edits by hand follow docs/modelled.md with pandapower's own topology, and us
 """
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import networkx as nx
 import numpy as np
+import pandapower as pp
 import pandapower.topology as topology
 import pandas as pd
 
 import kronflow as kf
 from kronflow.studies.scenarios.changes import changed
 from odd_nets import UNIT_TABLES, branches_of, odd_net, units_of
+
+STAND_IN = 1000
+"""From this index on, a gen has no output, and only makes its island count as supplied."""
 
 
 @dataclass
@@ -54,7 +59,7 @@ def random_changes(net, random):
     )
 
 
-def by_hand(net, changes):
+def by_hand(net, changes, without_network=False):
     net = copy.deepcopy(net)
     plain = ~net.load.controllable.astype(bool)
     for index, p_mw in changes.loads.items():
@@ -71,7 +76,7 @@ def by_hand(net, changes):
     _set(net, "in_service", {label: True for label, status in statuses.items() if status})
     before = copy.deepcopy(net)
     _set(net, "in_service", statuses)
-    _settle_supply(net, before)
+    _settle_supply(net, before, without_network)
     return net
 
 
@@ -110,7 +115,7 @@ def _has_load(net, buses):
     return loads or lines.from_bus.isin(buses).any() or (consumers and len(units) + sources > 1)
 
 
-def _settle_supply(net, before):
+def _settle_supply(net, before, without_network):
     """Give each part that can run alone a slack, and stop the others."""
 
     def parts(net):
@@ -123,14 +128,30 @@ def _settle_supply(net, before):
         if not _slack_buses(net, part) and len(gens := _running(net, "gen", part)):
             beside = gens.index[gens.bus.isin(references)]
             net.gen.loc[(beside if len(beside) else gens.index)[0], "slack"] = True
+    # Without the network, other units go on where all that held a voltage are out.
+    unheld = [
+        part
+        for part in own
+        if without_network and not _slack_buses(net, part) and _goes_on(net, before, part)
+    ]
     while True:
-        running = [part for part in own if _slack_buses(net, part)]
+        running = [part for part in own if _slack_buses(net, part) or part in unheld]
         buses = set().union(*running)
         net.dcline["in_service"] &= net.dcline.from_bus.isin(buses) & net.dcline.to_bus.isin(buses)
         if not (stopping := [part for part in running if not _has_load(net, part)]):
-            return
+            break
+        unheld = [part for part in unheld if part not in stopping]
         for table in UNIT_TABLES[:2]:
             net[table].loc[net[table].bus.isin(set().union(*stopping)), "in_service"] = False
+    for part in unheld:
+        pp.create_gen(
+            net, min(part), 0, slack=True, min_p_mw=0, max_p_mw=0, index=STAND_IN + min(part)
+        )
+
+
+def _goes_on(net, before, part):
+    had_one = any(len(_running(before, table, part)) for table in UNIT_TABLES[:2])
+    return had_one and any(_running(net, t, part).controllable.any() for t in UNIT_TABLES[2:])
 
 
 def unit_table(changes):
@@ -139,22 +160,22 @@ def unit_table(changes):
     return table if len(table) else None
 
 
-def option_routes(net, changes, random, model):
+def option_routes(base, changes, random, model):
     """What flags can change, in one call and in several. `model` are further options of a case."""
     changes = changes.only("load_scale", "q_scale", "c1", "p_max_mw", "units")
     options = {"units": unit_table(changes), "load_scale": changes.load_scale}
     options |= {"q_scale": changes.q_scale, **model}
 
     def call_by_call():
-        case = net
+        case = base
         for name in random.permutation(list(options)).tolist():
             case = kf.load(case, **{name: options[name]})
         return case
 
-    return changes, {"one call": lambda: kf.load(net, **options), "several calls": call_by_call}
+    return changes, {"one call": lambda: kf.load(base, **options), "several calls": call_by_call}
 
 
-def scenario_routes(net, changes, random, model):
+def scenario_routes(base, changes, random, model):
     changes = copy.copy(changes)
     changes.branches = {k: on for k, on in changes.branches.items() if not on and "dc" not in k}
     returning = Changes(units={label: on for label, on in changes.units.items() if on})
@@ -171,33 +192,30 @@ def scenario_routes(net, changes, random, model):
         "branches_out": list(changes.branches),
         "branch": {k: {"max_loading_percent": x} for k, x in changes.loading_percent.items()},
     }
-    return changes, {"scenario": lambda: changed(kf.load(net), settings | model)}
+    return changes, {"scenario": lambda: changed(base, settings | model)}
 
 
 def profile_of(net, changes):
-    """Three periods, of which the middle one has the changes."""
+    """Two periods, of which the second has the changes."""
     loads = net.load[net.load.in_service & ~net.load.controllable]
     columns = {}
     for index, load in loads.iterrows():
         p_mw, q_mvar = load.p_mw * load.scaling, load.q_mvar * load.scaling
-        columns[f"p_load_mw:{index}"] = [
-            p_mw,
-            changes.load_scale * changes.loads.get(index, p_mw),
-            p_mw,
-        ]
-        columns[f"q_load_mvar:{index}"] = [q_mvar, changes.q_scale * q_mvar, q_mvar]
+        columns[f"p_load_mw:{index}"] = [p_mw, changes.load_scale * changes.loads.get(index, p_mw)]
+        columns[f"q_load_mvar:{index}"] = [q_mvar, changes.q_scale * q_mvar]
     for quantity, values in (
         ("c1", changes.c1),
         ("available_mw", changes.p_max_mw),
         ("in_service", changes.units | changes.branches),
     ):
-        columns |= {f"{quantity}:{k}": [np.nan, float(x), np.nan] for k, x in values.items()}
+        columns |= {f"{quantity}:{k}": [np.nan, float(x)] for k, x in values.items()}
     return pd.DataFrame(columns)
 
 
 def _dispatch(case):
     result = kf.dispatch(case)
-    found = {"cost": result.cost, "demand": result.demand_mw, "outputs": result.units.p_mw}
+    outputs = result.units.p_mw[[_element(label)[1] < STAND_IN for label in result.units.index]]
+    found = {"cost": result.cost, "demand": result.demand_mw, "outputs": outputs}
     if case.network is not None:
         found |= {"voltages": result.buses.vm_pu, "prices": result.buses.price}
         found["audit"] = kf.audit(case, result).cost
@@ -231,6 +249,7 @@ STUDIES = {
     "losses": lambda case: {"loss": kf.loss_formula(case, samples=2).loss_mw},
     "contingencies": _contingencies,
 }
+NEED_A_NETWORK = ("factors", "losses", "contingencies")
 MODELS = [
     {},
     {"opf": True},
@@ -238,7 +257,7 @@ MODELS = [
     {},
     {"enforce_q_limits": True, "flow_limit": "mw"},
 ]
-"""Options that change the problem. A seed takes one of them, so that a short run has them all."""
+"""Options that change the problem."""
 
 
 def outcome(study, make_case):
@@ -264,61 +283,48 @@ def require_same(ours, theirs, what):
         np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=f"{what}: {name}")
 
 
-def compare_routes(seed, studies=tuple(STUDIES)):
-    """Raises where a route differs from the edited net. Returns how many answers were compared."""
+def compare_routes(seed):
+    """Raises where a route differs from the edited net. Returns how many answers were compared.
+
+    The seed also chooses the model and the study, so that 35 seeds in a row have every pair.
+    """
     net, random, model = odd_net(seed), np.random.default_rng(seed), MODELS[seed % len(MODELS)]
     if "enforce_q_limits" in model and len(net.storage):  # A schedule refuses that pair by name.
         model = {"flow_limit": "mva"}
-    changes, answers = random_changes(net, random), 0
-    if "ignore" in model:
-        studies = [name for name in studies if name in ("dispatch", "schedule", "compare", "curve")]
+    names = [name for name in STUDIES if "ignore" not in model or name not in NEED_A_NETWORK]
+    name, changes = names[seed % len(names)], random_changes(net, random)
+    base, answers = kf.load(net), 0
     for routes_of in (option_routes, scenario_routes):
-        made, routes = routes_of(net, changes, random, model)
-        edited = by_hand(net, made)
-        if "ignore" in model and outcome(len, lambda e=edited: kf.load(e).fleet) != outcome(
-            len, lambda r=routes: next(iter(r.values()))().fleet
-        ):
-            continue  # Without its network, a case needs no unit that holds a voltage.
-        for name in studies:
-            expected = outcome(STUDIES[name], lambda edited=edited: kf.load(edited, **model))
-            for route, make_case in routes.items():
-                require_same(
-                    outcome(STUDIES[name], make_case), expected, f"{seed}, {route}, {name}"
-                )
-                answers += expected is not None
-    return answers + _compare_profile(seed, net, changes, model)
+        made, routes = routes_of(base, changes, random, model)
+        edited = by_hand(net, made, "ignore" in model)
+        expected = outcome(STUDIES[name], partial(kf.load, edited, **model))
+        for route, make_case in routes.items():
+            require_same(outcome(STUDIES[name], make_case), expected, f"{seed}, {route}, {name}")
+            answers += expected is not None
+    return answers + _compare_profile(seed, net, kf.load(base, **model), changes, model)
 
 
-def _compare_profile(seed, net, changes, model):
-    """Each period of a schedule against the dispatch of its net, apart and in one problem."""
-    changes = copy.copy(changes)
-    changes.loading_percent = {}
-    edited, answers = by_hand(net, changes), 0
-    expected = [outcome(kf.dispatch, lambda n=n: kf.load(n, **model)) for n in (net, edited, net)]
-    for tie in [{}] if "enforce_q_limits" in model else [{}, {"reserve_mw": 0}]:
-        what = f"{seed}, profile {tie}"
-        day = outcome(
-            lambda case, tie=tie: kf.schedule(case, profile_of(net, changes), **tie),
-            lambda: kf.load(net, **model),
-        )
-        if "ignore" in model and day is not None and _stands_in(day, expected[1]):
-            continue
-        assert (day is None) == (None in expected), f"{what}: only one of the two has an answer"
-        for t, single in enumerate(expected if day is not None else ()):
-            ours = {"cost": day.periods.cost.iloc[t], "demand": day.periods.demand_mw.iloc[t]}
-            theirs = {"cost": single.cost, "demand": single.demand_mw}
-            ours["outputs"] = day.outputs.iloc[t]
-            theirs["outputs"] = single.units.p_mw.reindex(day.outputs.columns, fill_value=0.0)
-            if "ignore" not in model:
-                ours["voltages"], theirs["voltages"] = day.voltages.iloc[t], single.buses.vm_pu
-            require_same(ours, theirs, f"{what}, period {t}")
-            answers += 1
-        if day is not None and not tie:
-            assert kf.audit(kf.load(net, **model), day, profile=profile_of(net, changes)).ok, what
-    return answers
-
-
-def _stands_in(day, single):
-    """Whether units that hold no voltage go on alone, as they may without the network."""
-    running = set(day.outputs.columns[day.outputs.iloc[1].abs() > 1e-6])
-    return single is None or not running <= set(single.units.index)
+def _compare_profile(seed, net, case, changes, model):
+    """Each period of a schedule against the dispatch of its own net."""
+    changes, what = replace(changes, loading_percent={}), f"{seed}, profile"
+    profile, edited = profile_of(net, changes), by_hand(net, changes, "ignore" in model)
+    # A reserve makes one problem of all periods, which are otherwise solved apart.
+    tie = {"reserve_mw": 0} if seed % 2 and "enforce_q_limits" not in model else {}
+    day = outcome(partial(kf.schedule, profile=profile, **tie), lambda: case)
+    singles = [
+        outcome(kf.dispatch, make) for make in (lambda: case, partial(kf.load, edited, **model))
+    ]
+    assert (day is None) == (None in singles), f"{what}: only one of the two has an answer"
+    if day is None:
+        return 0
+    for t, single in enumerate(singles):
+        ours = {"cost": day.periods.cost.iloc[t], "demand": day.periods.demand_mw.iloc[t]}
+        theirs = {"cost": single.cost, "demand": single.demand_mw}
+        ours["outputs"] = day.outputs.iloc[t]
+        theirs["outputs"] = single.units.p_mw.reindex(day.outputs.columns, fill_value=0.0)
+        if "ignore" not in model:
+            ours["voltages"], theirs["voltages"] = day.voltages.iloc[t], single.buses.vm_pu
+        require_same(ours, theirs, f"{what}, period {t}")
+    if seed % 3 == 0:
+        assert kf.audit(case, day, profile=profile).ok, what
+    return len(singles)

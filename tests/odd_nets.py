@@ -1,8 +1,8 @@
 """Seeded pandapower nets with everything that has tripped a study up.
 
-They have switches, a trafo3w, wards, storage, several ext_grids, DC lines, several islands, elements
-out of service, and indices that are neither sorted nor dense. Costs are strictly convex, so each
-optimum is unique, and nearly every net has a dispatch at its own load.
+They have switches, a trafo3w, wards, storage, several ext_grids, DC lines, several islands,
+elements out of service, and indices that are neither sorted nor dense. Costs are strictly convex,
+so each optimum is unique, and nearly every net has a dispatch at its own load.
 """
 
 import numpy as np

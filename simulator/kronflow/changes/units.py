@@ -12,9 +12,10 @@ from kronflow.changes.labels import ALL_KINDS, ElementFinder, left_out_note
 from kronflow.grid.case import Case, Equipped
 from kronflow.io.tables.units import UnitChanges
 from kronflow.model.change import Change
-from kronflow.model.errors import Fault, InputError
+from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Label
+from kronflow.model.wording import Note
 
 
 def equip(base: Case, changes: Sequence[Change], before: Equipped | None) -> Equipped:
@@ -87,6 +88,14 @@ def _with_rows(case: Case, table: UnitChanges) -> Case:
     fleet, costed = table.applied(case.fleet)
     uncosted = tuple(label for label in case.uncosted if label not in costed)
     notes += table.reading.notes
+    if replaced := [
+        fleet.labels[k] for k in case.fleet.costs.piecewise if k not in fleet.costs.piecewise
+    ]:
+        words = (
+            f"the piecewise cost of unit {name_some(replaced)} is replaced by the polynomial that "
+            "is given for it. A c0 alone would be added to the curve."
+        )
+        notes.append(Note("curve_replaced", words))
     return replace(case, fleet=fleet, uncosted=uncosted, notes=(*case.notes, *notes))
 
 
