@@ -30,6 +30,7 @@ class Answer:
     """By node, of a MW (real) and a Mvar (imaginary)."""
     totals: np.ndarray
     """After `allow_power`: the MW and the Mvar of relief."""
+    voltages: np.ndarray
 
 
 class Model:
@@ -156,15 +157,23 @@ class Model:
         self._solver = ca.nlpsol("opf", "ipopt", problem, {"ipopt": ipopt, "print_time": False})
         return self
 
-    def solve(self):
+    def solve(self, rng=None):
+        """With `rng`, from random voltages."""
         lbx, ubx, x0 = map(np.concatenate, self._bounds)
+        if rng is not None:
+            spread = rng.choice([0.1, 1.0, np.pi])
+            x0[: self.size] += rng.uniform(-spread, spread, self.size)
+            x0[self.size : 2 * self.size] = rng.uniform(0.3, 1.3, self.size)
+            x0 = np.clip(x0, lbx, ubx)
         lbg, ubg = map(np.concatenate, self._ranges)
         found = self._solver(x0=x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
         stats = self._solver.stats()
         p, q = np.array(found["lam_g"])[: 2 * self.size].reshape(2, -1) / self.base
         status, iterations = stats["return_status"], stats["iter_count"]
         totals = np.ravel(self._totals(found["x"])) if self.totals else np.zeros(0)
-        return Answer(stats["success"], status, float(found["f"]), iterations, p + 1j * q, totals)
+        va, vm = np.ravel(found["x"])[: 2 * self.size].reshape(2, -1)
+        cost, v = float(found["f"]), vm * np.exp(1j * va)
+        return Answer(stats["success"], status, cost, iterations, p + 1j * q, totals, v)
 
     def solve_closely(self):
         """Ipopt's default lets bounds slip by 1e-8, which shows in a cost's sixth digit."""

@@ -12,10 +12,14 @@ import kronflow
 
 PACKAGE = Path(kronflow.__file__).parent
 FOLDERS = [
-    *("model", "grid", "losses", "solvers", "network", "checks"),
+    *("model", "grid", "losses", "solvers", "network", "checks", "relaxation"),
     *("io", "changes", "studies", "report", "cli"),
 ]
-FORBIDDEN = {"solvers": {"grid", "losses"}, "checks": {"solvers", "network"}}
+FORBIDDEN = {
+    "solvers": {"grid", "losses"},
+    "checks": {"solvers", "network"},
+    "relaxation": {"solvers", "network"},
+}
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")

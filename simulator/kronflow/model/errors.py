@@ -79,6 +79,8 @@ class Diagnosis:
     shortfall_mwh: float | None = None
     """Of a store; negative where it has too much."""
     least_emission_t: float | None = None
+    proved: bool = False
+    """Whether it is proved that there is no dispatch. If not, a local search has found none."""
 
 
 class KronflowError(Exception):
@@ -86,6 +88,8 @@ class KronflowError(Exception):
 
     status = "error"
     exit_code = 2
+    solver_prices: Any = None
+    """Internal: the `ShadowPrices` at the closest dispatch, from which a proof starts."""
 
     def __init__(
         self,
@@ -105,10 +109,16 @@ class KronflowError(Exception):
         self.args = (f"{place}: {self}",)
         return self
 
+    def at_prices(self, prices: Any) -> Self:
+        """The same error, with its `solver_prices`."""
+        self.solver_prices = prices
+        return self
+
     def to_dict(self) -> dict[str, Any]:
         from kronflow.model.table import jsonable
 
-        data: dict[str, Any] = jsonable({"status": self.status, "error": str(self), **vars(self)})
+        public = {name: value for name, value in vars(self).items() if name != "solver_prices"}
+        data: dict[str, Any] = jsonable({"status": self.status, "error": str(self), **public})
         return data
 
 

@@ -274,7 +274,7 @@ class Fleet:
                 f"Unit {name_some(stuck)} cannot ramp from its initial output into its range. "
                 "Correct p0_mw or the ramp rates, or use --ignore ramps.",
                 elements=stuck,
-                diagnosis=Diagnosis("ramp"),
+                diagnosis=Diagnosis("ramp", proved=True),
             )
         return replace(window, p_min_mw=np.minimum(window.p_min_mw, window.p_max_mw))
 

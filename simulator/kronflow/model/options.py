@@ -126,7 +126,8 @@ class Settings:
     time_limit: float | None = _option(
         None, "--time-limit S", "Stop a search, and return the best so far.", *_SOLVING, above=0)
     gap: float = _option(
-        1e-6, "--gap X", "Stop a search at this relative gap.", *_SOLVING, at_least=0)
+        1e-6, "--gap X", "The relative gap at which a search stops, and an answer is proved.",
+        *_SOLVING, at_least=0)
     seed: int = _option(
         0, "--seed N", "The seed of a search or of samples.", "losses", *_SOLVING, at_least=0)
     max_rounds: int | None = _option(
@@ -158,6 +159,9 @@ class StudyOptions(Settings):
     trace: bool = _option(
         False, "--trace", "Show each round: lambda, outputs, penalty factors, loss and mismatch.",
         "dispatch")
+    prove: bool = _option(
+        False, "--prove", "Where the prices alone do not prove the optimum, or that there is no "
+        "dispatch, also solve the semidefinite relaxation for a lower bound.", "dispatch", "audit")
     export: str | None = _option(
         None, "--export FILE", "Write the solved case, as MATPOWER .m or .mat or pandapower .json.",
         "dispatch")

@@ -10,14 +10,15 @@ from kronflow.model.display import format_number
 from kronflow.model.wording import Note
 
 DEFAULT_GAP = 1e-6
+PROOF_NOTES = ("not_proved", "time_limit", "interrupted", "relaxation_too_large")
 
 
 @dataclass(frozen=True)
 class Proof:
     lower_bound: float | None = None
     proved: bool = False
-    max_vm_pu: float | None = None
-    """The highest voltage that the bound covers at buses with no limit; None if all have one."""
+    covers: str | None = None
+    """In words: the voltages for which the bound holds."""
     notes: tuple[Note, ...] = ()
 
     def added_to(self, notes: Iterable[Note]) -> tuple[Note, ...]:
@@ -40,8 +41,8 @@ def optimality_words(result: Any) -> str:
 def lower_bound_fact(result: Any, per: str) -> tuple[str, str]:
     """Of a dispatch or a schedule that has a lower bound."""
     words = f"{result.lower_bound:z.4f}{per} (gap {format_number(result.gap, '.1e')})"
-    return "Lower bound", words + covered_voltages(result.proof_max_vm_pu)
+    return "Lower bound", words + covered(result.proof_covers)
 
 
-def covered_voltages(max_vm_pu: float | None) -> str:
-    return "" if max_vm_pu is None else f", for voltages up to {max_vm_pu:g} pu"
+def covered(voltages: str | None) -> str:
+    return "" if voltages is None else f", for {voltages}"

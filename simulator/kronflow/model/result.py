@@ -61,8 +61,8 @@ class Result(Presentable):
     """What is held, and the cost of a further MW for an hour; None if none was asked for."""
     proved: bool = False
     """Whether `lower_bound` is within the requested gap of the cost."""
-    proof_max_vm_pu: float | None = None
-    """The highest voltage that the bound covers at buses with no limit; None if all have one."""
+    proof_covers: str | None = None
+    """On a network, in words: the voltages for which `lower_bound` holds."""
     solver_prices: Any = None
     """Internal: the `ShadowPrices` that a proof starts from. A finished result has none."""
 
@@ -142,7 +142,7 @@ class Result(Presentable):
             *("system_lambda", "loss_blind_cost", "saving", "check", "notes"),
             *("emission_t", "emission_price", "reserve_mw", "reserve_price"),
             *("opf", "fixed_set_point_cost", "opf_saving", "curtailed_mw"),
-            *("proved", "proof_max_vm_pu"),
+            *("proved", "proof_covers"),
         )
         return {
             **{name: getattr(self, name) for name in scalars},

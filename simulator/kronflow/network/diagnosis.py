@@ -25,6 +25,7 @@ from kronflow.model.violation import Violation
 from kronflow.network.methods import NETWORK_METHODS
 from kronflow.network.newton import BALANCED_MW, overload_tolerance
 from kronflow.network.overloads import overload_error
+from kronflow.network.shadow_prices import shadow_prices_of_imbalance, shadow_prices_of_islands
 from kronflow.network.start import cold_flow, first_point, follow, into_limits
 from kronflow.network.state import IslandOutcome, Iterate
 
@@ -37,6 +38,7 @@ def explain(network: Network, fleet: Fleet, outcome: IslandOutcome, method: str)
     error: KronflowError | None = None
     if outcome.end == "overloaded":
         error = _overloads(network, fleet, outcome)
+        error.at_prices(shadow_prices_of_islands(network, [outcome]))
     elif outcome.end == "unbalanced":
         error = _imbalance(outcome.island, fleet, outcome.point.flow.imbalance_mw > 0)
     error = error or out_of_range(outcome.island, fleet) or _not_converged(outcome, method)
@@ -99,6 +101,7 @@ def _imbalance(island: Island, fleet: Fleet, short: bool) -> InfeasibleError | N
     if gap_mw <= BALANCED_MW:
         return None
     closest = dict(zip(fleet.labels, p_mw.tolist(), strict=True))
+    prices = flow and shadow_prices_of_imbalance(island, flow, sign)
     demand = f"The demand of {island.demand_mw:.6g} MW"
     ramps = "" if np.isnan(fleet.p0_mw).all() else " Ramp limits may narrow the ranges."
     if not short:
@@ -109,7 +112,7 @@ def _imbalance(island: Island, fleet: Fleet, short: bool) -> InfeasibleError | N
             f"{demand} is too low: the units give at least {total_mw:.6g} MW, and {amount} in "
             f"surplus. Raise the load, {', '.join(cures[:-1])} or {cures[-1]}.{ramps}",
             diagnosis=Diagnosis("minimum_output", surplus_mw=gap_mw, closest_dispatch_mw=closest),
-        )
+        ).at_prices(prices)
     diagnosis = Diagnosis("capacity", shortfall_mw=gap_mw, closest_dispatch_mw=closest)
     message = (
         f"{demand} cannot be met: the units give at most {total_mw:.6g} MW, and {amount} short."
@@ -128,7 +131,8 @@ def _imbalance(island: Island, fleet: Fleet, short: bool) -> InfeasibleError | N
             f" The voltage collapses at {solvable.scale:.4g} times this load, so with losses it is "
             f"{shed_mw:.6g} MW short."
         )
-    return InfeasibleError(f"{message} Lower the load or add capacity.{ramps}", diagnosis=diagnosis)
+    message += f" Lower the load or add capacity.{ramps}"
+    return InfeasibleError(message, diagnosis=diagnosis).at_prices(prices)
 
 
 def _no_power_flow(island: Island, fleet: Fleet, solvable: _Loadability | None) -> ConvergenceError:
@@ -157,7 +161,7 @@ def _no_power_flow(island: Island, fleet: Fleet, solvable: _Loadability | None) 
             weakest_buses=weakest,
             closest_dispatch_mw=dict(zip(fleet.labels, solvable.p_mw.tolist(), strict=True)),
         ),
-    )
+    ).at_prices(shadow_prices_of_imbalance(island, solvable.flow, 1.0))
 
 
 def _weakest(island: Island, flow: Flow) -> dict[Label, float]:

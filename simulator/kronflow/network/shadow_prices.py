@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kronflow.grid import sensitivity
+from kronflow.grid.island import Island
 from kronflow.grid.network import Network
+from kronflow.grid.power_flow import Flow
 from kronflow.grid.shadow_prices import ShadowPrices
 from kronflow.network.state import IslandState
 
@@ -35,6 +37,11 @@ def shadow_prices_of_islands(network: Network, states: Sequence[IslandState]) ->
         node_prices=np.concatenate(node_prices),
         end_prices=end_prices,
     )
+
+
+def shadow_prices_of_imbalance(island: Island, flow: Flow, sign: float) -> ShadowPrices:
+    """What a load at each node adds to a shortfall (sign 1) or to a surplus (sign -1)."""
+    return ShadowPrices(island.nodes, flow.v, sensitivity.Lagrangian(flow, sign).node_prices)
 
 
 def shadow_prices_of_opf(network: Network, found: OpfSolution) -> ShadowPrices:

@@ -70,9 +70,6 @@ class CostCurves:
             np.concatenate([part.coefficients for part in parts], axis=1),
         )
 
-    def without_costs(self) -> CostCurves:
-        return replace(self, coefficients=np.zeros(self.coefficients.shape))
-
     def plus(self, polynomial: Floats) -> CostCurves:
         """With a polynomial added to each variable. Its rows are c0, c1 and so on."""
         coefficients = self.coefficients.copy()

@@ -23,6 +23,7 @@ from kronflow.model.types import Complexes, Floats
 
 _FAR = 10.0
 """A limit beyond this multiple of the whole demand is treated like an open one, to round prices."""
+_FAR_PU = 0.01
 _NOISE = 1e-5
 """Of the highest price: by how much a price is rounded for such a limit."""
 
@@ -53,7 +54,7 @@ class DualFunction:
 
     def __init__(self, problem: QuadraticProblem, multipliers: Multipliers) -> None:
         self.problem = problem
-        multipliers = _admissible(problem, multipliers)
+        self.multipliers = multipliers = _admissible(problem, multipliers)
         prices, sizes = multipliers.balance, np.abs(multipliers.flow)
         self.form = _voltage_terms(problem, multipliers)
         self._by_magnitude = (prices.conj() * problem.demand_mva[1]).real
@@ -66,8 +67,13 @@ class DualFunction:
         self._constant = sum_rounded_down(np.concatenate(terms))
 
     def stationary(self, v: Complexes) -> Floats:
-        """The mu for which (A + diag(mu)) V = 0, as nearly as a real one can make it."""
-        return -(self.form.times(v) / v).real
+        """The mu for which (A + diag(mu)) V = 0, as nearly as a real one can make it.
+
+        Far from its voltage limits a node's mu is only the solver's error, so it is set to zero.
+        """
+        vm, problem = np.abs(v), self.problem
+        inside = np.minimum(vm - problem.vm_min_pu, problem.vm_max_pu - vm) > _FAR_PU
+        return np.where(inside & (self._by_magnitude == 0), 0.0, -(self.form.times(v) / v).real)
 
     def estimate(self, mu: Floats) -> float:
         """The bound, if A + diag(mu) is positive semidefinite. That is not tested."""

@@ -20,7 +20,7 @@ from kronflow.grid.case import Case
 from kronflow.grid.circuit import Links
 from kronflow.grid.flow_limits import ACTIVE
 from kronflow.grid.injections import summed_at
-from kronflow.grid.network import Network
+from kronflow.grid.network import USUAL_RANGE_PU, Network
 from kronflow.grid.sites import Capability
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Complexes, Floats, Ints
@@ -70,8 +70,8 @@ class QuadraticProblem:
     """Shape (3, nodes): loads and shunts take demand[0] + demand[1] |V| + demand[2] |V|^2."""
     vm_min_pu: Floats
     vm_max_pu: Floats
-    assumed_vm_pu: float | None
-    """The upper limit that was assumed where there is none; None if none was needed."""
+    covers: str
+    """Those voltage ranges, in words."""
     rating_mva: Floats
     """Shape (2, links), and 0 at an end that has no limit."""
     limits_current: Bools
@@ -86,17 +86,19 @@ class QuadraticProblem:
     def size(self) -> int:
         return len(self.nodes)
 
-    def with_costs(self, costs: CostCurves) -> QuadraticProblem:
-        return replace(self, variables=replace(self.variables, costs=costs))
-
 
 def unit_curves(fleet: Fleet) -> CostCurves:
     allowed = {unit: fleet.allowed(unit) for unit in fleet.zones}
     return CostCurves.of(fleet.costs, fleet.p_min_mw, fleet.p_max_mw, allowed)
 
 
-def quadratic_problem(case: Case, units: CostCurves) -> QuadraticProblem:
-    """`units` are the costs and ranges of the units' active power."""
+def quadratic_problem(
+    case: Case, units: CostCurves, *, other_costs: bool = True
+) -> QuadraticProblem:
+    """`units` are the costs and ranges of the units' active power.
+
+    Without `other_costs`, reactive power and DC transfers cost nothing.
+    """
     network = case.require_network("a lower bound")
     orders = [island.nodes[island.circuit.elimination_order] for island in network.islands]
     nodes = np.concatenate(orders)
@@ -104,10 +106,11 @@ def quadratic_problem(case: Case, units: CostCurves) -> QuadraticProblem:
     place[nodes] = np.arange(len(nodes))
     link_numbers = np.flatnonzero(place[network.links.ends[0]] >= 0)
     links = network.links.take(link_numbers, place)
-    left_out = []
+    left_out, is_narrowed = [], False
     if case.opf:
-        low, high, _ = network.voltage_range()
-        variables = _decided(network, units)
+        low, high, narrowed = network.voltage_range()
+        is_narrowed = bool(narrowed[nodes].any())
+        variables = _decided(network, units, other_costs)
         normals, dropped = _angle_normals(links)
         left_out += ["angle limits that allow more than 180 degrees"] * dropped
     else:
@@ -127,7 +130,7 @@ def quadratic_problem(case: Case, units: CostCurves) -> QuadraticProblem:
         demand_mva=_demand(network, case.opf)[:, nodes],
         vm_min_pu=low,
         vm_max_pu=np.where(is_open, assumed_pu, high),
-        assumed_vm_pu=assumed_pu if is_open.any() else None,
+        covers=_in_words(assumed_pu if is_open.any() else None, is_narrowed),
         rating_mva=rating_mva[:, link_numbers],
         limits_current=by_current[link_numbers],
         limits_mw=by_mw[link_numbers],
@@ -135,6 +138,14 @@ def quadratic_problem(case: Case, units: CostCurves) -> QuadraticProblem:
         variables=replace(variables, node=place[variables.node]),
         left_out=tuple(left_out),
     )
+
+
+def _in_words(assumed_pu: float | None, is_narrowed: bool) -> str:
+    """`--opf` itself narrows the range of a voltage that is a decision and has no limit."""
+    if not is_narrowed:
+        return "voltages " + (f"up to {assumed_pu:g} pu" if assumed_pu else "within their limits")
+    words = "generator voltages of {:g} to {:g} pu where no limit is given".format(*USUAL_RANGE_PU)
+    return words + (f", and others up to {assumed_pu:g} pu" if assumed_pu else "")
 
 
 def _demand(network: Network, opf: bool) -> Complexes:
@@ -202,7 +213,7 @@ def _at_set_points(
     return low, high, variables, bool((falls | rises).any())
 
 
-def _decided(network: Network, units: CostCurves) -> Variables:
+def _decided(network: Network, units: CostCurves, with_costs: bool) -> Variables:
     """Under `--opf`: P, Q, DC transfers, and the reactive power of converters and of xwards."""
     sites, lines = network.sites, network.dc_lines
     tied = ~np.isnan(sites.q_per_mw)
@@ -221,10 +232,11 @@ def _decided(network: Network, units: CostCurves) -> Variables:
         [island.nodes[~np.isnan(network.source_vm_pu[island.nodes])] for island in network.islands]
     )
     unlimited = np.full(len(sources), np.inf)
+    q_costs, dc_costs = (sites.q_costs, lines.costs) if with_costs else (None, None)
     parts = [
         (units, network.unit_node, 1 + 0j),
-        (CostCurves.of(sites.q_costs, q_min, q_max), network.unit_node, 1j),
-        (CostCurves.of(lines.costs, lines.min_mw, lines.max_mw), lines.node[0], -1 + 0j),
+        (CostCurves.of(q_costs, q_min, q_max), network.unit_node, 1j),
+        (CostCurves.of(dc_costs, lines.min_mw, lines.max_mw), lines.node[0], -1 + 0j),
         (
             CostCurves.free_of_cost(
                 np.append(lines.q_min_mvar, -unlimited), np.append(lines.q_max_mvar, unlimited)

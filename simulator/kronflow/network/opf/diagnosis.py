@@ -26,6 +26,7 @@ from kronflow.network.opf.least_overload import find_least_overload
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
 from kronflow.network.overloads import listed, overload_error, overloaded_branches
+from kronflow.network.shadow_prices import shadow_prices_of_opf
 from kronflow.solvers.engines.interior import solve
 from kronflow.solvers.engines.programme import ProgrammeResult
 
@@ -61,12 +62,13 @@ def explain(
         if with_slack_injections:
             allow_slack_injections(problem, 1.0)
         if (found := solve(problem.programme)).converged:
-            return (
-                _shedding_error(problem, read(problem, found).period(0), shedding_in(found))
-                or found
-            )
+            least = read(problem, found).period(0)
+            error = _shedding_error(problem, least, shedding_in(found))
+            return error.at_prices(shadow_prices_of_opf(problem.network, least)) if error else found
     closest = find_least_overload(state, settings, at_any_load=True)
-    return None if closest is None else _overload_error(problem, closest)
+    if closest is None or (error := _overload_error(problem, closest)) is None:
+        return None
+    return error.at_prices(shadow_prices_of_opf(problem.network, closest))
 
 
 def _shedding_error(

@@ -19,7 +19,7 @@ from kronflow.model.types import Floats
 from kronflow.model.wording import Note
 from kronflow.network.methods import limits_held
 from kronflow.studies.audit.over_time import ScheduleAudit, audit_schedule
-from kronflow.studies.audit.verdict import Tolerance, Verdict
+from kronflow.studies.audit.verdict import Tolerance, Verdict, bound_of, notes_on_proof
 from kronflow.studies.dispatch.study import dispatch_case
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
@@ -115,10 +115,11 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     try:
         best = dispatch_case(prepared, replace(settings, jacobian="newton"))
         optimum_cost, optimum_mw = best.cost, np.asarray(best.unit_table["p_mw"])
-        if best.status == "feasible":
+        bound, notes = bound_of(best, prepared.emission_price), notes + notes_on_proof(best)
+        if best.status == "feasible" and not best.proved:
             notes += (Note("unproved", "the optimum shown is the best found in the time allowed."),)
     except KronflowError as error:
-        optimum_cost, optimum_mw = None, np.full(len(fleet), np.nan)
+        optimum_cost, optimum_mw, bound = None, np.full(len(fleet), np.nan), {}
         notes += (Note("no_optimum", f"there is no optimum to compare with. {error}"),)
     columns = {"p_mw": outputs, "cost": fleet.unit_costs(outputs), "optimum_mw": optimum_mw}
     return Audit(
@@ -133,6 +134,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
         fleet=fleet,
         unit_table=Table({"unit": fleet.labels, **columns, "difference_mw": outputs - optimum_mw}),
         notes=notes,
+        **bound,
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Facts, Listing, Presentable, Title, note_remarks
 from kronflow.model.fleet import Fleet
+from kronflow.model.proof import PROOF_NOTES, covered
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
@@ -42,6 +43,25 @@ class Tolerance:
         return f"{self.balance_mw:.2g} MW on the balance, {self.unit_mw:.2g} MW on a unit"
 
 
+def bound_of(best: Any, emission_price: float | None) -> dict[str, Any]:
+    """The fields of a verdict that come from the proof of the optimum, a dispatch or a schedule.
+
+    Under a price on emissions there is no bound on money alone, as a dirtier answer costs less.
+    """
+    if emission_price:
+        return {}
+    return {
+        "lower_bound": best.lower_bound,
+        "proof_covers": getattr(best, "proof_covers", None),
+    }
+
+
+def notes_on_proof(best: Any) -> tuple[Note, ...]:
+    """Why `--prove` has not proved the optimum."""
+    reasons = [note for note in best.notes if note.code in PROOF_NOTES]
+    return tuple(reasons) if any(note.code == "not_proved" for note in reasons) else ()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Verdict(Presentable):
     case: str
@@ -52,6 +72,9 @@ class Verdict(Presentable):
     fleet: Fleet
     notes: tuple[Note, ...]
     emission_t: float | None = field(default=None, kw_only=True)
+    lower_bound: float | None = field(default=None, kw_only=True)
+    """Nothing that meets the demand within every enforced limit costs less. None if unknown."""
+    proof_covers: str | None = field(default=None, kw_only=True)
 
     @property
     def ok(self) -> bool:
@@ -82,6 +105,7 @@ class Verdict(Presentable):
         names = (
             *("case", "ok", "cost", "loss_mw", "balance_error_mw", "violations", "tolerance"),
             *("optimum_cost", "excess_cost", "distance_mw", "emission_t", "notes"),
+            *("lower_bound", "proof_covers"),
         )
         return {name: getattr(self, name) for name in names}
 
@@ -99,6 +123,11 @@ class Verdict(Presentable):
         verdict = "passes the audit" if self.ok else "FAILS the audit"
         if self.ok and self.check.scope:
             verdict += f" only for {self.check.scope}"
+        if self.lower_bound is not None:
+            words = f"{self.lower_bound:z.4f}{per}{covered(self.proof_covers)}"
+            if self.cost < self.lower_bound and not self.ok:
+                words += f"; no feasible {what} can cost as little as this one"
+            facts.append(("Lower bound", words))
         return [
             Title(f"{self.case}: the {what} {verdict}"),
             listing,

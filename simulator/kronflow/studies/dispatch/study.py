@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kronflow.grid.case import Case
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import StudyOptions
-from kronflow.model.proof import is_within_gap
 from kronflow.model.result import Result
 from kronflow.model.trace import trace_table
 from kronflow.network.methods import choose_method, unused_options
 from kronflow.studies.dispatch.on_fleet import on_fleet
 from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.proof.fleet import judge_fleet_infeasibility, proved_without_network
 from kronflow.studies.registry import documented
-from kronflow.studies.requirements import has_requirements
+from kronflow.studies.requirements import has_requirements, one_period
 
 
 @documented("dispatch")
@@ -49,21 +50,29 @@ def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
     prepared.require_costs()
     if prepared.network is None and settings.reference != "slack":
         prepared.require_network("--reference")
-    if has_requirements(prepared):
-        from kronflow.studies.dispatch.required import dispatch_required
+    began = time.monotonic()
+    try:
+        if has_requirements(prepared):
+            from kronflow.studies.dispatch.required import dispatch_required
 
-        result = dispatch_required(prepared, settings, _plain)
-    else:
-        result = _plain(prepared, settings)
+            result = dispatch_required(prepared, settings, _plain)
+        else:
+            result = _plain(prepared, settings)
+    except (InfeasibleError, ConvergenceError) as error:
+        if prepared.network is None:
+            judge_fleet_infeasibility(error, prepared)
+        else:
+            from kronflow.studies.proof.infeasible import judge_infeasibility
+
+            judge_infeasibility(error, prepared, one_period(prepared), settings, began)
+        raise
     result.check.require_passed(result.method, result.history)
     if prepared.network is None:
-        result = replace(
-            result, proved=is_within_gap(result.cost, result.lower_bound, settings.gap)
-        )
+        result = proved_without_network(result, settings)
     else:
         from kronflow.studies.proof.dispatch import proved_dispatch
 
-        result = replace(proved_dispatch(prepared, result, settings), solver_prices=None)
+        result = proved_dispatch(prepared, result, settings, began)
     if settings.trace:
         result = replace(
             result, trace_table=trace_table(result.history, result.fleet.labels, prepared.loss)

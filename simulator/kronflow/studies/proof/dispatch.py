@@ -11,25 +11,25 @@ from kronflow.checks.bound.problem import quadratic_problem, unit_curves
 from kronflow.grid.case import Case
 from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result
-from kronflow.studies.proof.optimum import Claim, prove_optimum, unprovable
+from kronflow.studies.proof.optimum import Claim, caveats_of, prove_optimum, unprovable
 from kronflow.studies.requirements import has_requirements, one_period
 
 
-def proved_dispatch(case: Case, result: Result, settings: StudyOptions) -> Result:
+def proved_dispatch(case: Case, result: Result, settings: StudyOptions, began: float) -> Result:
     """The result with its lower bound, if one is found."""
-    proof = unprovable(case, result.check, settings) or prove_optimum(
-        _claim(case, result), settings
-    )
+    proof = unprovable(case, result.check, settings)
+    proof = proof or prove_optimum(_claim(case, result, settings.prove), settings, began)
     return replace(
         result,
         lower_bound=proof.lower_bound,
         proved=proof.proved,
-        proof_max_vm_pu=proof.max_vm_pu,
+        proof_covers=proof.covers,
+        solver_prices=None,
         notes=proof.added_to(result.notes),
     )
 
 
-def _claim(case: Case, result: Result) -> Claim:
+def _claim(case: Case, result: Result, explained: bool) -> Claim:
     p_mw, given_price = np.asarray(result.unit_table["p_mw"]), case.emission_price or 0.0
     constant, value = 0.0, result.cost
     if has_requirements(case):
@@ -41,6 +41,9 @@ def _claim(case: Case, result: Result) -> Claim:
     else:
         units = unit_curves(case.fleet.ramp_window())
     problem = quadratic_problem(case, units)
+    caveats = caveats_of(case) if explained else []
+    if result.security is not None:
+        caveats.append("The bound leaves out the contingency constraints of --secure.")
     return Claim(
         cost=result.cost,
         emission_cost=given_price * (result.emission_t or 0.0),
@@ -49,5 +52,5 @@ def _claim(case: Case, result: Result) -> Claim:
         problem_of=lambda _: problem,
         prices_of=lambda _: result.solver_prices,
         values=np.array([value]),
-        left_out=["the contingency constraints of --secure"] * (result.security is not None),
+        caveats=caveats,
     )
