@@ -102,7 +102,7 @@ def rural_grid(days):
 
 
 def year(given):
-    from kronflow.studies.load import own_profile
+    from kronflow.studies.profiles.sources import own_profile
 
     case = kf.load(rural_grid(given.days), opf=True)
     profile = own_profile(case)

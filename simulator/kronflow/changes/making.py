@@ -104,6 +104,11 @@ def scenario_changes(settings: Keys) -> list[Change]:
     return changes
 
 
+def period_change(period: Profile) -> Change:
+    """A profile of one period, in which the case is to be studied."""
+    return Change("case", "period", period, source="--period")
+
+
 def profile_changes(profile: Profile) -> list[Change]:
     totals = {name: getattr(profile, name) for name in ("demand_mw", "load_scale", "q_scale")}
     series: list[tuple[ElementKind, str, Mapping[Label, Any]]] = [

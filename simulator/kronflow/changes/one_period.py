@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from kronflow.changes.making import profile_changes
+from kronflow.changes.of_period import following_the_load, in_period
 from kronflow.changes.resolve import Resolved, resolve
 from kronflow.grid import unapplied
 from kronflow.grid.case import Case, Equipped, Origin, loss_fields
@@ -35,12 +37,21 @@ def with_changes(case: Case, changes: Sequence[Change], known: Equipped | None =
         return with_current_notes(case)
     origin = case.history()
     changes = (*origin.changes, *changes)
-    resolved = resolve(origin.base, changes, before=known or origin.equipped)
+    before = known or origin.equipped
+    if (period := next((c.value for c in changes if c.quantity == "period"), None)) is None:
+        resolved = resolve(origin.base, changes, before=before)
+    else:
+        resolved = resolve(origin.base, (*changes, *profile_changes(period)), period.labels, before)
+        resolved = in_period(resolved, period)
     whole, units = _in_service(resolved)
+    if period is not None and whole.network is not None:
+        whole = replace(whole, network=following_the_load(whole.network, whole.fleet))
     derived = (
         whole if resolved.loss_change is None else _without_network(whole, resolved.loss_change)
     )
     case = replace(case, **{name: getattr(derived, name) for name in _DERIVED})
+    if period is not None and period.reserve_mw is not None:
+        case = replace(case, reserve_mw=float(period.reserve_mw[0]))
     origin = Origin(origin.base, changes, resolved.equipped, units, whole.network, case.contents())
     return with_current_notes(replace(case, origin=origin))
 
@@ -59,6 +70,8 @@ def _in_service(resolved: Resolved) -> tuple[Case, Ints]:
     if (network := case.network) is not None:
         if not np.array_equal(loads.mva[0], network.loads.mva):
             network = network.with_loads(loads.mva[0])
+        if not np.array_equal(loads.outputs_mva[0], network.fixed_outputs.mva):
+            network = network.with_fixed_outputs(loads.outputs_mva[0])
         statuses = [resolved.in_service[kind][0] for kind in ("unit", "branch", "DC line")]
         if not all(status.all() for status in statuses):
             from kronflow.grid import outages, supply

@@ -26,9 +26,7 @@ if TYPE_CHECKING:
 def timeline_of(case: Case, profile: Profile) -> Timeline:
     """The timeline's own case also has the elements that only the profile puts in service."""
     earlier, periods = case.history(), len(profile)
-    if ever := {name: True for name, status in profile.in_service.items() if (status == 1).any()}:
-        put_in = Change("any", "in_service", by_label=ever, by_period=False, source="profile")
-        case = with_changes(case, [put_in])
+    case = with_elements_of(case, profile)
     origin, changes = case.history(), (*earlier.changes, *profile_changes(profile))
     resolved = resolve(origin.base, changes, profile.labels, origin.equipped)
     loads, network, units = resolved.loads, origin.network, origin.units
@@ -54,6 +52,14 @@ def timeline_of(case: Case, profile: Profile) -> Timeline:
     horizon = ranges.horizon(timeline.horizon.demand_mw + loads.unplaced_mw, running, notes)
     timeline = replace(timeline, horizon=horizon)
     return replace(timeline, notes=(*notes, *_outage_notes(timeline, network)))
+
+
+def with_elements_of(case: Case, profile: Profile) -> Case:
+    """With every element in service that the profile puts in service in some period."""
+    if ever := {name: True for name, status in profile.in_service.items() if (status == 1).any()}:
+        put_in = Change("any", "in_service", by_label=ever, by_period=False, source="profile")
+        return with_changes(case, [put_in])
+    return case
 
 
 def with_units_stopped(timeline: Timeline, stopped: Bools) -> Timeline:

@@ -41,6 +41,8 @@ def study_parameters(study: str) -> list[inspect.Parameter]:
 def as_keyword(option: Option, value: Any) -> Any:
     if option.kind == "bool":
         return not option.flag.startswith("--no-") if value else None
+    if option.name == "profile":
+        return value[0] if value and len(value) == 1 else value or None
     is_list = option.usage.endswith(" LIST")  # It may be repeated, and hold commas.
     return ",".join(value) if value and is_list else value
 
@@ -49,4 +51,5 @@ def _annotation(option: Option) -> Any:
     shown = option.default not in (None, ()) and option.kind != "bool"
     words = f"{option.help} [default: {option.default}]" if shown else option.help
     flag = typer.Option(option.flag, metavar=option.metavar or None, help=words, show_default=False)
-    return Annotated[_TYPES.get(option.kind, str) | None, flag]
+    kind = list[str] if option.name == "profile" else _TYPES.get(option.kind, str)
+    return Annotated[kind | None, flag]

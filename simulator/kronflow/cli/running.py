@@ -97,8 +97,8 @@ def _refuse_to_replace_inputs(
     given: dict[str, Any], out: Path | None, written: Collection[str]
 ) -> None:
     """Results have the names of input tables, such as units.csv, so not even --overwrite may."""
-    for name in _FILE_OPTIONS:
-        export, named = given.get("export") or "", given.get(name) or ""
+    export, values = given.get("export") or "", (given.get(name) or "" for name in _FILE_OPTIONS)
+    for named in (v for value in values for v in (value if isinstance(value, list) else [value])):
         if os.path.exists(export) and os.path.exists(named) and Path(export).samefile(named):  # noqa: PTH110
             raise InputError(f"--export would replace the input {named}. Write elsewhere.")
         if out is not None and os.path.exists(named):  # noqa: PTH110 (never raises)

@@ -20,7 +20,7 @@ class Change:
     | load    | p_mw, q_mvar, demand_mw; and the factors load_scale, q_scale, noise and factor  |
     | branch  | in_service, flow_limit, limit_mva, limit_mw, max_loading_percent                |
     | any     | in_service, of the element of any kind that has the label                       |
-    | case    | ignore, loss                                                                    |
+    | case    | ignore, loss, period                                                            |
     """
 
     element: ElementKind

@@ -16,8 +16,12 @@ Names: TypeAlias = tuple[str, ...]
 Data: TypeAlias = Any
 """A file, one of the option's `words`, or in Python the data themselves."""
 BusName: TypeAlias = int | str
+Time: TypeAlias = Any
+"""A time stamp, as text or a datetime, or the label of a period."""
 
 _SOLVING = ("dispatch", "audit", "compare", "curve", "schedule")
+_IN_ONE_PERIOD = ("dispatch", "contingencies", "factors", "losses")
+_OVER_TIME = ("audit", "compare", "schedule", *_IN_ONE_PERIOD)
 
 
 @dataclass(frozen=True)
@@ -187,8 +191,15 @@ class StudyOptions(Settings):
         False, "--drop-unsecurable", "Secure the outages that can be, and list the others.",
         "dispatch")
     profile: Data = _option(
-        None, "--profile FILE", "The load over time; own is the case's.",
-        "audit", "compare", "schedule", "factors", "losses", words=("own",))
+        None, "--profile FILE", "Loads, prices and available output over time; own is the case's. "
+        "Repeat it to join several by time.", *_OVER_TIME, words=("own",))
+    start: Time = _option(
+        None, "--start TIME", "Use the profile from this time, such as 2025-07-01.", *_OVER_TIME)
+    end: Time = _option(
+        None, "--end TIME", "Use the profile up to this time, which is excluded.", *_OVER_TIME)
+    period: Time = _option(
+        None, "--period LABEL", "Study one period of the profile; peak has the highest demand.",
+        *_IN_ONE_PERIOD, words=("peak",))
     window: int | None = _option(
         None, "--window N", "The most periods to optimise at once.", "schedule",
         at_least=2, at_most=1e9)

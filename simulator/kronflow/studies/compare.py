@@ -16,6 +16,7 @@ from kronflow.network.methods import METHODS, NETWORK_METHODS, imported
 from kronflow.solvers.methods import FLEET_METHODS, fleet_solver
 from kronflow.studies.dispatch.study import dispatch_case
 from kronflow.studies.load import Source, load, prepare_study
+from kronflow.studies.profiles.sources import profile_of
 from kronflow.studies.registry import documented
 from kronflow.studies.requirements import one_period
 
@@ -82,7 +83,7 @@ def compare(case: Source, **options: Any) -> Comparison:
     methods, profile = settings.methods or None, settings.profile
     if profile is not None or (prepared.demand_mw is None and prepared.profile is not None):
         from kronflow.studies.schedule.study import METHOD_NAMES, schedule_case
-        from kronflow.studies.schedule.timeline import make_timeline, profile_of
+        from kronflow.studies.schedule.timeline import make_timeline
 
         # A faulty profile is refused here, not once for each method.
         periods = profile_of(prepared, profile)

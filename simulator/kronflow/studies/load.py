@@ -14,10 +14,10 @@ from kronflow.changes.making import loss_change, option_changes, unit_table_chan
 from kronflow.changes.one_period import with_changes
 from kronflow.grid.case import Case, Origin
 from kronflow.io.cases import read_case
-from kronflow.io.pandapower.profiles import net_profile
+from kronflow.io.tables.column_option import require_headings_found
 from kronflow.model.change import Change
 from kronflow.model.collector import collector_paused
-from kronflow.model.data import CaseData, Profile
+from kronflow.model.data import CaseData
 from kronflow.model.errors import InputError
 from kronflow.model.given import require_known, with_given
 from kronflow.model.options import (
@@ -28,6 +28,7 @@ from kronflow.model.options import (
     names_in,
     options_of,
 )
+from kronflow.studies.profiles.choosing import with_profile
 from kronflow.studies.registry import documented
 
 if TYPE_CHECKING:
@@ -57,7 +58,12 @@ def prepare_study(
     case = source if isinstance(source, Case) else None
     reading = with_given(DEFAULT_OPTIONS if case is None else case.reading, options)
     case = replace(case or _open(source, reading, given), reading=reading)
-    return with_options(case, changes), given
+    case = with_options(case, changes)
+    if any(value is not None for value in (given.profile, given.start, given.end, given.period)):
+        case, given = with_profile(study, case, given)
+    if study not in ("load", "audit") and given.at is None:
+        require_headings_found()
+    return case, given
 
 
 def with_options(
@@ -84,15 +90,6 @@ def with_options(
     if case.opf and case.network is None:
         raise InputError(f"--opf needs a network, and {case.name} is dispatched without one.")
     return case
-
-
-def own_profile(case: Case) -> Profile | None:
-    """The case's profile table, or else the `profiles` of its net."""
-    whole = case.history().equipped.case
-    if case.profile is not None or whole.network is None:
-        return case.profile
-    movable = set(whole.fleet.names(whole.fleet.p_max_mw > whole.fleet.p_min_mw))
-    return net_profile(whole.network.net, movable - set(whole.uncosted), case.reading)
 
 
 @collector_paused()

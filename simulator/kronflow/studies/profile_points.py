@@ -18,7 +18,7 @@ from kronflow.model.wording import Note
 from kronflow.network.further_slacks import further_slacks
 from kronflow.network.over_time import Period, flows_at_outputs, flows_at_voltages
 from kronflow.studies.schedule.study import solved_plan
-from kronflow.studies.schedule.timeline import make_timeline, profile_of
+from kronflow.studies.schedule.timeline import make_timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class ProfilePoints:
 def profile_points(case: Case, options: StudyOptions) -> ProfilePoints:
     """At the optimum by default, unless there are no costs or the profile leaves no choice."""
     case.require_network("a study of losses over a profile")
-    timeline = make_timeline(case, profile_of(case, options.profile, options.progress))
+    timeline = make_timeline(case, options.profile)
     case, network = timeline.case, timeline.case.require_network("")
     horizon, notes = timeline.horizon, [*case.notes, *timeline.notes]
     free = np.asarray((horizon.high_mw > horizon.low_mw).any(axis=0))

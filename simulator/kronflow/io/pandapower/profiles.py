@@ -95,6 +95,10 @@ def net_profile(
     )
 
 
+def has_profiles(net: pandapowerNet) -> bool:
+    return bool(_tables(net))
+
+
 def _tables(net: pandapowerNet) -> dict[str, Any]:
     found = net.get("profiles")
     if not isinstance(found, dict):
@@ -157,7 +161,8 @@ def _periods(table: Any, reading: Reading) -> tuple[tuple[Label, ...], Floats]:
         not stamps.hasnans
         and len(steps) == 1
         and steps[0] > 0
-        and reading.options == DEFAULT_OPTIONS
+        and not reading.options.period_hours
+        and reading.options.timezone in (None, stamps.tz and str(stamps.tz))
     ):
         labels = tuple(stamp.isoformat() for stamp in stamps.to_pydatetime())
         return labels, np.full(len(stamps), steps[0] / 3600)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -72,12 +72,50 @@ def read_set_points(
     }
 
 
+def schedule_periods(
+    source: Any, labels: Sequence[Label], dc_labels: Sequence[Label], options: ReadOptions
+) -> tuple[Label, ...] | None:
+    """The periods of a schedule, which need not have all these units. None for one dispatch."""
+    if isinstance(source, _SEQUENCES) and not any(isinstance(row, _SEQUENCES) for row in source):
+        return None
+    return _read(source, labels, dc_labels, options, (), needed=0)[0]
+
+
+def schedule_period(
+    source: Any,
+    labels: Sequence[Label],
+    dc_labels: Sequence[Label],
+    options: ReadOptions,
+    row: int,
+    in_service: Collection[Label],
+) -> Sheet:
+    """One period of a schedule as a dispatch, without the units that are out of service in it."""
+    periods, found = _read(source, labels, dc_labels, options, _ALL_SET_POINTS, needed=0)
+    assert periods is not None
+    header = ("p_mw", *_ALL_SET_POINTS)
+    values = np.column_stack([found[name][row] for name in header]).tolist()
+    given = {
+        label: v for label, v in zip((*labels, *dc_labels), values, strict=True) if v[0] == v[0]
+    }
+    file = f"period {periods[row]} of the schedule"
+    if out := [label for label, v in given.items() if label not in in_service and abs(v[0]) > 1e-6]:
+        problem = f"unit {name_some(out)} has an output, but is out of service in this period."
+        raise refusal(f"{problem} Give the profiles that the schedule was made for.", file)
+    rows = [
+        (label, *(None if np.isnan(value) else value for value in v))
+        for label, v in given.items()
+        if label in in_service
+    ]
+    return values_sheet(file, [("unit", *header), *rows])
+
+
 def _read(
     source: Any,
     labels: Sequence[Label],
     dc_labels: Sequence[Label],
     options: ReadOptions,
     more: Sequence[str],
+    needed: int | None = None,
 ) -> tuple[tuple[Label, ...] | None, dict[str, Floats]]:
     """`p_mw` and any `more` columns, of the units and then of the DC lines, which may be absent."""
     reading, index = Reading(options), _UnitIndex([*labels, *dc_labels])
@@ -106,7 +144,9 @@ def _read(
     if records.headings.get("unit") == INDEX_HEADING and "p_mw" not in records:
         records.rename("unit", "period")
     long = "unit" in records or "p_mw" in records
-    periods, found = (_long_form if long else _wide_form)(records, index, len(labels))
+    periods, found = (_long_form if long else _wide_form)(
+        records, index, len(labels) if needed is None else needed
+    )
     reading.raise_faults()
     if all(isinstance(label, int) for label in periods):
         rising = np.argsort(np.array(periods))

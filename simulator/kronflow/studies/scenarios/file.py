@@ -21,7 +21,14 @@ from kronflow.model.errors import Fault, InputError, suggest
 from kronflow.network.methods import METHODS
 from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.changes import CHANGES
-from kronflow.studies.scenarios.schema import BACKSLASH_CURE, KEYS, OUTAGES, keys_of, validated
+from kronflow.studies.scenarios.schema import (
+    BACKSLASH_CURE,
+    KEYS,
+    OUTAGES,
+    PROFILE_KEYS,
+    keys_of,
+    validated,
+)
 
 _TOP_KEYS = ("title", "format_version", "runs", "sweep")
 _FOR_ANY_STUDY = ("case", "study", "name", "reading", "printed", "repeats", *CHANGES)
@@ -96,9 +103,25 @@ def read_scenario(source: str | os.PathLike[str]) -> Scenario:
         problems += _unused(top, listed, runs, sweep)
     if problems:
         raise InputError.from_faults([Fault(text, str(path)) for text in dict.fromkeys(problems)])
+    _keep_shared_profile_from_screening(runs, listed, sweep)
     scenario = Scenario(path, text, title, runs, sweep, outage)
     limits.require_within(scenario.size, limits.MAX_SWEEP_RUNS, "runs", str(path))
     return scenario
+
+
+def _keep_shared_profile_from_screening(
+    runs: list[Keys], listed: list[Keys], sweep: Mapping[str, Sequence[Any]]
+) -> None:
+    """Beside other studies over time, a screening takes the top-level profile only if it asks.
+
+    It asks with `period`, `start`, `end`, or a `profile` of its own.
+    """
+    studies = {name for run in runs for name in _studies(run, sweep)}
+    if any("profile" in keys_of(name, has_period=False) for name in studies - {"contingencies"}):
+        for run, own in zip(runs, listed, strict=False):
+            asks = "profile" in own or {"period", "start", "end"} & {*run, *sweep}
+            if run.get("study") == "contingencies" and not asks:
+                run.pop("profile", None)
 
 
 def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Keys:
@@ -247,9 +270,12 @@ def _unused(
 
     def spare(keys: Any, among: list[Keys]) -> Iterator[str]:
         names = dict.fromkeys(name for run in among for name in _studies(run, sweep))
-        used = {*_FOR_ANY_STUDY, *(key for name in names for key in keys_of(name))}
+        has_period = "period" in sweep or any("period" in run for run in among)
+        used = {*_FOR_ANY_STUDY, *(k for n in names for k in keys_of(n, has_period=has_period))}
         for key in keys:
-            if key in KEYS and key not in used:
+            if key in PROFILE_KEYS and key not in used and "dispatch" in names:
+                yield f"{key} needs a period for a dispatch. Give one, or set study to schedule."
+            elif key in KEYS and key not in used:
                 users = ", ".join(name for name in STUDIES if key in keys_of(name))
                 yield f"{key} is for {users}; not for {', '.join(names)}. Drop it, or set study."
 

@@ -22,11 +22,12 @@ from kronflow.model.given import with_given
 from kronflow.model.options import OPTIONS, ReadOptions, Settings
 from kronflow.model.table import jsonable
 from kronflow.model.wording import Note, flags_spelled, spelled
-from kronflow.studies.load import load
+from kronflow.studies.load import load, prepare_study
+from kronflow.studies.profiles.sources import profile_of
 from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.changes import Keys, changed, picked
 from kronflow.studies.scenarios.figures import FIGURES_OF, is_over_time
-from kronflow.studies.scenarios.schema import keys_of
+from kronflow.studies.scenarios.schema import PROFILE_KEYS, keys_of
 
 _FILE_KEYS = ("p_mw", *(name for name, option in OPTIONS.items() if option.kind == "Data"))
 VOIDING_KEYS = ("opf", "loss", "ignore", "units")
@@ -79,15 +80,18 @@ class Runner:
         is_name = written.isalnum() and not (os.path.exists(path) or os.path.exists(written))  # noqa: PTH110
         return written if is_name else path
 
-    def files(self, settings: Keys) -> dict[str, Path]:
-        """The files that these settings name, other than the case."""
+    def files(self, settings: Keys) -> dict[str, Any]:
+        """The files that these settings name, other than the case. Profiles may be a list."""
+
+        def is_file(key: str, value: Any) -> bool:
+            is_text = isinstance(value, str) and (key, value.casefold()) not in _NO_FILES
+            return is_text and not (key == "loss" and is_equation(value))
+
         named = {**picked(settings, _FILE_KEYS), "printed": settings.get("printed", {}).get("p_mw")}
-        return {
-            key: self.path(value)
-            for key, value in named.items()
-            if isinstance(value, str) and (key, value) not in _NO_FILES
-            if not (key == "loss" and is_equation(value))
-        }
+        files: dict[str, Any] = {k: self.path(v) for k, v in named.items() if is_file(k, v)}
+        if isinstance(several := named.get("profile"), list) and isinstance(several[0], str):
+            files["profile"] = [self.path(v) if is_file("profile", v) else v for v in several]
+        return files
 
     def case(self, settings: Keys) -> Case:
         """The case before any change."""
@@ -153,7 +157,11 @@ class Runner:
         call = _call(case, settings)
         result = call()
         row["note"] = _added([*case.notes, *getattr(result, "notes", ())], original)
-        if network is not None and ("profile" in settings or is_over_time(result)):
+        if "period" in call.keywords:
+            case = prepare_study(_study(settings), case, call.keywords)[0]
+            if (network := case.history().network) is not None:
+                row["unsupplied_mw"] = float(sum(network.unsupplied_mw.values()))
+        elif network is not None and (picked(call.keywords, PROFILE_KEYS) or is_over_time(result)):
             row["unsupplied_mw"] = _most_unsupplied_mw(case, settings)
         row |= {"status": "done", **FIGURES_OF[_study(settings)](result)}
         if printed_mw is not None:
@@ -177,7 +185,8 @@ def _added(notes: Iterable[Note], original: Case) -> str:
 def _most_unsupplied_mw(case: Case, settings: Keys) -> float:
     from kronflow.studies.schedule.timeline import make_timeline
 
-    unsupplied_mw = make_timeline(case, settings.get("profile")).unsupplied_mw
+    profile = profile_of(case, settings.get("profile"), None, *map(settings.get, ("start", "end")))
+    unsupplied_mw = make_timeline(case, profile).unsupplied_mw
     return 0.0 if unsupplied_mw is None else float(unsupplied_mw.max())
 
 
@@ -186,7 +195,7 @@ def _study(settings: Keys) -> str:
 
 
 def _call(case: Case, settings: Keys) -> partial[Any]:
-    options = picked(settings, keys_of(_study(settings)))
+    options = picked(settings, keys_of(_study(settings), has_period="period" in settings))
     return partial(STUDIES[_study(settings)].function, case, **options)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from datetime import date, time
 from typing import Annotated, Any
 
 from pydantic import (
@@ -27,6 +28,7 @@ from kronflow.studies.scenarios.result import FIGURES
 
 BACKSLASH_CURE = "Write a Windows path with forward slashes, or in single quotes: 'data\\case.m'."
 OUTAGES = ("units", "branches", "all")
+PROFILE_KEYS = ("profile", "start", "end")
 _CONFIG = ConfigDict(extra="forbid", strict=True)
 
 
@@ -64,6 +66,16 @@ def _path_or_numbers(value: Any) -> Any:
     if not (isinstance(value, list | dict) and numbers(value)):
         raise ValueError("give a file, or a list of finite numbers.")
     return value
+
+
+def _profiles(value: Any) -> Any:
+    several = isinstance(value, list) and value and all(isinstance(item, str) for item in value)
+    return list(map(_path, value)) if several else _path_or_numbers(value)
+
+
+def _time(value: Any) -> Any:
+    """TOML has dates and times of its own."""
+    return value.isoformat() if isinstance(value, date | time) else _label(value)
 
 
 def _flag(value: Any) -> Any:
@@ -141,6 +153,9 @@ def _annotation(option: Option) -> Any:
 
     names = Annotated[list[_Label], _LISTED]
     kinds = {"Names": names, "BusName": _Label, "Data": _Data, "Range": Any}
+    kinds["Time"] = Annotated[Any, AfterValidator(_time)]
+    if option.name == "profile":
+        kinds["Data"] = Annotated[Any, AfterValidator(_profiles)]
     kind = ({"bool": bool, "int": int, "float": float} | kinds).get(option.kind, str)
     return Annotated[kind, AfterValidator(check)]
 
@@ -218,7 +233,12 @@ def _in_words(entry: Mapping[str, Any], also_known: tuple[str, ...]) -> str:
     return f"{place}: {words}, not {shown(entry['input']).strip(chr(39))}.{cure}"
 
 
-def keys_of(study: str) -> list[str]:
-    """The keys that go to this study's function, rather than into its case."""
+def keys_of(study: str, *, has_period: bool = True) -> list[str]:
+    """The keys that go to this study's function, rather than into its case.
+
+    A dispatch without a `period` leaves the profile to the other runs.
+    """
     own = [option.name for option in options_of(study) if option.studies]
+    if study == "dispatch" and not has_period:
+        return [key for key in own if key not in PROFILE_KEYS]
     return [*own, "p_mw"] if study == "audit" else own

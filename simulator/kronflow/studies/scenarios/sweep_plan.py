@@ -118,9 +118,11 @@ class _Checker:
         if key not in self._outages:
             self._outages[key] = [("none", "", None)]
             before = len(self._reading.faults)
-            for path in files.values():
-                with self._reading.carrying_on():
-                    self._hash(path)
+            for paths in files.values():
+                for path in paths if isinstance(paths, list) else [paths]:
+                    if isinstance(path, Path):
+                        with self._reading.carrying_on():
+                            self._hash(path)
             with self._reading.carrying_on():
                 case = self._runner.case(settings)
                 self._hash_case(settings["case"])

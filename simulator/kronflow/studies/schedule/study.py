@@ -29,7 +29,7 @@ from kronflow.studies.schedule.by_period import period_by_period
 from kronflow.studies.schedule.plan import FleetPlan, Plan
 from kronflow.studies.schedule.result import Schedule
 from kronflow.studies.schedule.stretches import solve_horizon
-from kronflow.studies.schedule.timeline import make_timeline, profile_of, require_costs
+from kronflow.studies.schedule.timeline import make_timeline, require_costs
 
 METHOD_NAMES = ("horizon", "direct", *METHODS)
 
@@ -43,7 +43,8 @@ def schedule(case: Source, profile: Any = None, **options: Any) -> Schedule:
 
     Args:
         case: Anything that `load` takes.
-        profile: A file or DataFrame, or a sequence of demands in MW. By default, the case's own.
+        profile: A file or DataFrame, a list of them to join by time, or a sequence of demands in
+            MW. By default, the case's own, which a list calls "own".
 
     Returns:
         `cost`, `status`, `check`, and the tables `periods`, `outputs`, `prices` and `storage`.
@@ -72,7 +73,7 @@ def solved_plan(timeline: Timeline, settings: StudyOptions) -> Plan[Any]:
 
 
 def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
-    timeline = make_timeline(prepared, profile_of(prepared, settings.profile, settings.progress))
+    timeline = make_timeline(prepared, settings.profile)
     prepared, plan = timeline.case, solved_plan(timeline, settings)
     method = plan.solved_by
     checked = plan.check(settings.full_check)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,25 +10,11 @@ import numpy as np
 from kronflow.changes.over_time import timeline_of
 from kronflow.grid.case import Case
 from kronflow.grid.timeline import Timeline
-from kronflow.io.tables.profiles import read_profile
-from kronflow.model.data import Profile
 from kronflow.model.errors import Fault, InputError, name_some
-from kronflow.model.progress import Progress
 from kronflow.model.wording import Note
 from kronflow.studies.dispatch.study import finite_window
-from kronflow.studies.load import own_profile
+from kronflow.studies.profiles.sources import profile_of
 from kronflow.studies.requirements import c1_on_storage_notes, require_emissions, reserve_notes
-
-
-def profile_of(
-    case: Case, source: Any, progress: Callable[[Progress], None] | None = None
-) -> Profile:
-    """The given profile, or else the case's own."""
-    own = source is None or (isinstance(source, str) and source == "own")
-    profile = own_profile(case) if own else read_profile(source, case.reading, progress)
-    if profile is None:
-        raise InputError(f"{case.name} has no profile. Give one with --profile FILE.")
-    return profile
 
 
 def make_timeline(case: Case, source: Any) -> Timeline:

@@ -1,0 +1,58 @@
+"""A case in one period of a profile, with the ranges and costs that a schedule has in it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kronflow.changes.resolve import Resolved
+from kronflow.changes.unit_ranges import UnitRanges
+from kronflow.grid.network import Network
+from kronflow.model.data import Profile
+from kronflow.model.fleet import Fleet
+from kronflow.model.wording import Note
+
+
+def in_period(resolved: Resolved, period: Profile) -> Resolved:
+    """With the units' series written into their data. Nothing ties it to the period before."""
+    case, notes = resolved.case, [*resolved.notes, *period.notes, *resolved.profile_notes]
+    ranges = UnitRanges(case, period, resolved.unit_series, resolved.in_service["unit"])
+    horizon = ranges.horizon(np.zeros(1), ranges.connected, notes)
+    # The dispatch itself adds what emissions and cycling cost.
+    horizon = replace(horizon, fleet=replace(case.fleet, storage=None), emission_price=0.0)
+    units = horizon.period(0).fleet
+    fleet = replace(
+        case.fleet,
+        p_min_mw=units.p_min_mw,
+        p_max_mw=units.p_max_mw,
+        costs=units.costs,
+        zones=units.zones,
+        p0_mw=units.p0_mw,
+    )
+    exempt = set(fleet.names(ranges.repriced | (fleet.p_min_mw == fleet.p_max_mw)))
+    words = f"this is period {period.labels[0]} of the profile"
+    if np.isfinite([fleet.ramp_up_mw_per_h, fleet.ramp_down_mw_per_h]).any():
+        words += ", on its own: no ramp limit ties it to the period before"
+    case = replace(case, fleet=fleet, uncosted=tuple(u for u in case.uncosted if u not in exempt))
+    return replace(
+        resolved,
+        case=case,
+        in_service=resolved.in_service | {"unit": ranges.connected},
+        notes=[Note("period_chosen", f"{words}."), *notes],
+    )
+
+
+def following_the_load(network: Network, fleet: Fleet) -> Network:
+    """The base case's outputs, scaled to the period's demand and kept within the units' ranges."""
+    stock_mw, fixed = network.sites.stock_mw.copy(), fleet.p_min_mw == fleet.p_max_mw
+    for island in network.islands:
+        free = island.units[~fixed[island.units] & ~network.further_ext_grids[island.units]]
+        given_mw = np.nansum(stock_mw[free])
+        left_mw = island.demand_mw - fleet.p_min_mw[island.units][fixed[island.units]].sum()
+        # An external grid has no output of its own, and takes whatever the others leave.
+        if given_mw > 0 and not np.isnan(island.stock_mw[island.slack_unit]):
+            stock_mw[free] *= left_mw / given_mw
+    stock_mw = np.where(fixed, fleet.p_min_mw, stock_mw.clip(fleet.p_min_mw, fleet.p_max_mw))
+    islands = tuple(replace(i, stock_mw=stock_mw[i.units]) for i in network.islands)
+    return replace(network, sites=replace(network.sites, stock_mw=stock_mw), islands=islands)

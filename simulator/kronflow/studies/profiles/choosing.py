@@ -1,0 +1,98 @@
+"""What `--profile`, `--start`, `--end` and `--period` leave for a study to do."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kronflow.changes.making import period_change
+from kronflow.changes.one_period import with_changes
+from kronflow.changes.over_time import timeline_of, with_elements_of
+from kronflow.grid.case import Case
+from kronflow.io.tables.dispatches import schedule_period, schedule_periods
+from kronflow.io.tables.sheets import is_path
+from kronflow.model.data import Profile
+from kronflow.model.errors import InputError
+from kronflow.model.options import OPTIONS, StudyOptions
+from kronflow.model.types import Ints, Label
+from kronflow.studies.profiles.joining import periods_of
+from kronflow.studies.profiles.sources import profile_of
+from kronflow.studies.profiles.time_axis import axis_of, instant_named
+
+_OF_ONE_PERIOD = ("dispatch", "contingencies")
+
+
+def with_profile(study: str, case: Case, given: StudyOptions) -> tuple[Case, StudyOptions]:
+    """Either the options with one `Profile`, or the case in one period of it and no profile."""
+    if study in _OF_ONE_PERIOD and given.period is None:
+        raise InputError(
+            f"The study {study} takes one period of a profile. Choose it with --period TIME or "
+            "--period peak, or use schedule for all of them."
+        )
+    profile = profile_of(case, given.profile, given.progress, given.start, given.end)
+    given, period = replace(given, profile=None, start=None, end=None, period=None), given.period
+    if period is None:
+        return case, replace(given, profile=profile)
+    if profile.reserve_mw is not None and case.reserve_mw is not None:
+        raise InputError("The profile has a reserve_mw column. Drop it, or drop --reserve.")
+    whole, source = with_elements_of(case, profile), _file_of(given.at)
+    rows = _rows_of_schedule(whole, source, profile)
+    if str(period).casefold() == "peak":
+        t = _peak(case, profile, np.array(list(rows or range(len(profile)))))
+    else:
+        t = _period_named(case, profile, period)
+    case = with_changes(case, [period_change(periods_of(profile, slice(t, t + 1)))])
+    if rows is None:
+        return case, given
+    if t not in rows:
+        raise InputError(f"The schedule of --at has no period {profile.labels[t]}. Choose another.")
+    units, running = (whole.fleet.labels, whole.dc_labels), [*case.fleet.labels, *case.dc_labels]
+    return case, replace(given, at=schedule_period(source, *units, case.reading, rows[t], running))
+
+
+def _peak(case: Case, profile: Profile, among: Ints) -> int:
+    """The first period with the highest `demand_mw` of a schedule, which the units do not alter."""
+    first = int(among.min())
+    loads = replace(profile, available_mw={}, minimum_mw={}, c1={}, reserve_mw=None)
+    if len(among) < len(profile):
+        loads = periods_of(loads, slice(first, int(among.max()) + 1))
+    return int(among[timeline_of(case, loads).horizon.demand_mw[among - first].argmax()])
+
+
+def _period_named(case: Case, profile: Profile, period: object) -> int:
+    """By its label, or by any time within it."""
+    axis = axis_of("the profile", profile)
+    instant = instant_named("--period", period, axis, case.reading)
+    if not axis.edges[0] <= instant < axis.edges[-1]:
+        raise InputError(f"--period is {period}, but {axis.extent()}. Choose a time within that.")
+    return int(axis.position_of(np.array(instant)))
+
+
+def _file_of(at: Any) -> Any:
+    """A folder that `--out` wrote stands for its result."""
+    is_word = isinstance(at, str) and at in OPTIONS["at"].words
+    if is_path(at) and not is_word and Path(at).is_dir():
+        return Path(at) / "result.json"
+    return None if is_word else at
+
+
+def _rows_of_schedule(case: Case, source: Any, profile: Profile) -> dict[int, int] | None:
+    """If `--at` is a schedule: its row for each period of the profile that it has."""
+    if source is None:
+        return None
+    periods = schedule_periods(source, case.fleet.labels, case.dc_labels, case.reading)
+    if periods is None:
+        return None
+    position: dict[Label, int] = {label: t for t, label in enumerate(profile.labels)}
+    rows = {position[label]: row for row, label in enumerate(periods) if label in position}
+    if periods in (tuple(range(len(profile))), tuple(range(1, len(profile) + 1))):  # Counted.
+        return {t: t for t in range(len(profile))}
+    if not rows:
+        raise InputError(
+            f"The schedule of --at starts in period {periods[0]}, and has none of the profile's, "
+            f"which starts in {profile.labels[0]}. Give the profiles that it was made for."
+        )
+    return rows
