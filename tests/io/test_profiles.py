@@ -89,6 +89,17 @@ def test_single_loads_and_availability(save):
     assert profile.available_mw["gen 0"] == pytest.approx([np.nan, 40], nan_ok=True)
 
 
+def test_a_blank_row_never_shifts_the_later_periods_unseen(save, refused):
+    frame = pd.DataFrame({"available_mw:a": [np.nan, 0, np.nan, 5, np.nan]})
+    for source in (frame, frame.to_dict("list"), save(frame.to_csv(index=False))):
+        found = read_profile(source).available_mw["a"]
+        assert found == pytest.approx(frame.iloc[:, 0].tolist(), nan_ok=True)
+    assert "empty" in str(refused(read_profile, {"demand_mw": [5, np.nan, 6]}))
+    assert "row 3" in str(refused(read_profile, save("available_mw:a\n1\n\n2\n3\n")))
+    assert [note.code for note in read_profile(save("Load\n1\n\n2\n3")).notes] == ["blank_rows"]
+    assert not read_profile(save("Load\n\n1\n\n2\n\n3\n\n")).notes
+
+
 def test_one_column_with_decimal_commas(save):
     assert read_profile(save("Load (MW)\n900,5\n1.250")).demand_mw.tolist() == [900.5, 1250]
 

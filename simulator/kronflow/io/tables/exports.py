@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ _BY_WORDS = {
 """What a heading is if it has one of these words, in any case no load in MW."""
 _GAP = re.compile(r"#?n[/.]?[ae]\.?|nan|null|none|missing", re.IGNORECASE)
 _NOT_A_SERIES = (*TIME_COLUMNS, "hours", "note", "format_version")
+_MAY_BE_BLANK = ("available_mw:", "p_mw:", "c1:", "in_service:", "note")
 _SAMPLE_ROWS = 200
 
 
@@ -73,6 +75,11 @@ def open_profile(
         reading = replace(reading, options=replace(reading.options, column=entries))
     else:
         meanings |= _unknown_columns(sheet, top, headings, columns, names, guessing=bool(meanings))
+    headings = Headings(PROFILE, reading.options, element_column, meanings)
+    if not (wide or indexed or any(headings.column(h) in TIME_COLUMNS for h in columns)):
+        sheet = _with_blank_periods(
+            sheet, top, [headings.column(h) or "" for h in columns], reading
+        )
     if guessed := [f"{shown(h)} as {name}" for h, name in meanings.items() if name != "note"]:
         words = f"{sheet.name} was read with {', '.join(guessed)}. To change that, use --column."
         reading.note("columns_guessed", words)
@@ -150,6 +157,26 @@ def _from_long_form(
 
     wide, named = long_form.widened(table, picked, name_for)
     return wide, (*entries, *named)
+
+
+def _with_blank_periods(sheet: Sheet, top: int, series: list[str], reading: Reading) -> Sheet:
+    """Where only the order of the rows says when, a row that is skipped shifts all later ones."""
+    numbers = [number for number, _ in sheet.rows[top:]]
+    blanks = [number for number in sheet.blank_rows if number > numbers[0]]
+    if sheet.blanks_are_values:
+        rows: list[Row] = [*sheet.rows, *((number, ["-"]) for number in blanks)]
+        return replace(sheet, rows=sorted(rows, key=lambda row: row[0]))
+    blanks = [number for number in blanks if number < numbers[-1]]
+    double_spaced = len(numbers) > 2 and {b - a for a, b in pairwise(numbers)} == {2}
+    if not blanks or double_spaced:
+        return sheet
+    if all(name.startswith(_MAY_BE_BLANK) for name in series):
+        problem = "this row is empty, and may be a period. Remove it, or add a column period."
+        raise refusal(problem, sheet.file, blanks[0])
+    if inner := [number for number in blanks if number > numbers[1]]:
+        words = f"Row {name_some(inner)} of {sheet.name} is empty, and is not counted as a period."
+        reading.note("blank_rows", words)
+    return sheet
 
 
 def _likeliest_value(

@@ -11,7 +11,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -37,6 +37,10 @@ class Sheet:
     file: str
     rows: list[Row]
     delimiter: str | None = None
+    blank_rows: tuple[int, ...] = ()
+    """The numbers of the rows that hold nothing. They are not among `rows`."""
+    blanks_are_values: bool = False
+    """Whether those stand for missing values, as in a DataFrame, and are not mere spacing."""
 
     @property
     def name(self) -> str:
@@ -116,12 +120,16 @@ def text_sheet(
     else:
         delimiter = _delimiter(text, expected) or (fallback and _delimiter(text, fallback)) or "\t"
     limits.require_within(text.count(delimiter) + text.count("\n"), limits.MAX_CELLS, "cells", file)
+    blanks: list[int] = []
     rows, lines = [], text.count("\n") + 1
-    for row in _split(text, delimiter, file, strict=True):
+    for row in _split(text, delimiter, file, strict=True, blanks=blanks):
         rows.append(row)
         if len(rows) % 1000 == 0:
             reading.tell(f"Reading {Path(file).name}", row[0], lines)
-    return Sheet(file, rows, delimiter)
+    if '\n""\n' in f"{text}\n":  # So pandas writes a missing value in a table of one column.
+        blanks = [number for number, line in enumerate(text.split("\n"), 1) if line == '""']
+        return Sheet(file, rows, delimiter, tuple(blanks), blanks_are_values=True)
+    return Sheet(file, rows, delimiter, tuple(blanks))
 
 
 def _delimiter(text: str, expected: Callable[[Cell], bool]) -> str | None:
@@ -161,12 +169,18 @@ def frame_sheet(frame: Any) -> Sheet:
         keys = index if index.nlevels > 1 else ([key] for key in index)
         rows = [[*map(_cell, key), *row] for key, row in zip(keys, rows, strict=True)]
     numbered = enumerate(map(_trimmed, [list(map(_cell, header)), *rows]))
-    return Sheet("DataFrame", [row for row in numbered if row[1]])
+    return replace(_without_blanks("DataFrame", numbered), blanks_are_values=True)
 
 
 def values_sheet(file: str, rows: Iterable[Iterable[Any]], first: int = 0) -> Sheet:
     numbered = ((number, _trimmed(map(_cell, row))) for number, row in enumerate(rows, first))
-    return Sheet(file, [row for row in numbered if row[1]])
+    return _without_blanks(file, numbered)
+
+
+def _without_blanks(file: str, numbered: Iterable[Row]) -> Sheet:
+    rows = list(numbered)
+    blanks = tuple(number for number, cells in rows if not cells)
+    return Sheet(file, [row for row in rows if row[1]], blank_rows=blanks)
 
 
 def workbook_sheets(data: bytes, file: str) -> dict[str, Sheet]:
@@ -231,7 +245,9 @@ def _as_shown(cell: Any) -> Any:
     return cell.value
 
 
-def _split(text: str, delimiter: str, file: str, *, strict: bool) -> Iterator[Row]:
+def _split(
+    text: str, delimiter: str, file: str, *, strict: bool, blanks: list[int] | None = None
+) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
@@ -245,6 +261,8 @@ def _split(text: str, delimiter: str, file: str, *, strict: bool) -> Iterator[Ro
                 raise refusal("a quotation mark is never closed. Close or remove it.", file, line)
             if cells and not (len(cells) == 1 and row[0].startswith("# ")):
                 yield line, cells
+            elif not cells and blanks is not None:
+                blanks.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
         if strict:
