@@ -62,6 +62,8 @@ class UnitRanges:
             reserve_mw=self._reserve_mw(),
             emission_price=case.emission_price or 0.0,
             emission_cap_t=case.emission_cap,
+            fixed=~np.isnan(self.fixed_mw) if "p_mw" in self.series else None,
+            connected=supplied,
         )
 
     def _ranges(self) -> tuple[Floats, Floats]:

@@ -50,6 +50,12 @@ class Horizon:
     """Whether a store with no given start must end where it starts."""
     first: int = 0
     """The position of period 0 in the horizon of which this is a part."""
+    fixed: Bools | None = None
+    """Where a profile fixes the output."""
+    connected: Bools | None = None
+    """Where a unit is in service. One with no minimum output stays so at 0 MW available."""
+    reserve_within_ramps: bool = False
+    """Whether a unit's reserve counts only as far as its ramp into the period can deliver it."""
 
     def __len__(self) -> int:
         return len(self.demand_mw)
@@ -58,6 +64,22 @@ class Horizon:
         if self.running is not None:
             return self.running
         return np.asarray((self.low_mw != 0) | (self.high_mw != 0) | (self.fleet.p_min_mw <= 0))
+
+    def must_generate(self) -> Bools:
+        """Where a profile asks for an output, so that no commitment may stop the unit."""
+        raised = self.low_mw > self.fleet.p_min_mw.clip(0)
+        return np.asarray(raised if self.fixed is None else raised | self.fixed & (self.low_mw > 0))
+
+    def stays_connected(self) -> Bools:
+        """Where a commitment leaves a unit on with nothing available, as a wind farm in a calm.
+
+        For a unit that has a start-up cost or a minimum down time, such a period is an outage.
+        """
+        if self.connected is None:
+            return np.zeros(self.low_mw.shape, dtype=bool)
+        fleet = self.fleet
+        restarts = (fleet.column("startup_cost") > 0) | (fleet.column("min_down_h") > 0)
+        return np.asarray(self.connected & ~self.is_running() & (fleet.always_on | ~restarts))
 
     def running_hours(self) -> Floats:
         return self.is_running() * self.hours[:, None]
@@ -127,6 +149,10 @@ class Horizon:
     def costs(self, p_mw: Floats) -> Floats:
         """What each unit costs over the length of each period, in money alone."""
         return replace(self.fleet, costs=self._money()).unit_costs(p_mw) * self.running_hours()
+
+    def switching_costs(self, on: Bools) -> Floats:
+        """The costs of starts and of stops, each by period and unit. An outage costs nothing."""
+        return self.fleet.switching_costs(on, self.hours, self.is_running())
 
     def emissions_t(self, p_mw: Floats) -> Floats:
         emissions = self.fleet.emissions

@@ -15,7 +15,8 @@ class Violation:
 
     `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive, branch,
     angle, transfer, rating, unsupplied, outage, outage_voltage, outage_reactive, reserve,
-    emission_cap, energy_min, energy_max or energy_end.
+    emission_cap, energy_min, energy_max or energy_end; and in a unit commitment min_up, min_down,
+    must_run, startup or shutdown.
     `excess` is how far `value` lies beyond `limit`; `measure` is the unit of all three.
     """
 

@@ -71,11 +71,13 @@ def allow_slack_injections(problem: Statement, price: ArrayLike) -> None:
 
 
 def shedding_in(found: ProgrammeResult) -> Shedding:
-    shed = found.values["shed"]
+    """Of a problem that allows shedding, slack injections or both."""
+    given = found.values
+    shed = given["shed"] if "shed" in given else 0 * given["slack injections"][0, 0]
     (p_in, p_out), (q_in, q_out) = found.values.get(
         "slack injections", np.zeros((2, 2, *shed.shape))
     )
-    return Shedding(shed, found.values["curtailed"], p_in - p_out + 1j * (q_in - q_out))
+    return Shedding(shed, given.get("curtailed", shed), p_in - p_out + 1j * (q_in - q_out))
 
 
 def _by_period(price: ArrayLike) -> Floats:

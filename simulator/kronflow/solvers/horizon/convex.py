@@ -77,9 +77,12 @@ class Optimiser(Generic[_Balances]):
         self.deadline = settings.time_limit and time.monotonic() + settings.time_limit
 
     def optimum(
-        self, horizon: Horizon, found: Found[_Balances] | None = None
+        self, horizon: Horizon, found: Found[_Balances] | None = None, *, priced: bool = True
     ) -> Found[_Balances] | None:
-        """None if every schedule misses something. `found` is the outcome of `one_try`, if made."""
+        """None if every schedule misses something. `found` is the outcome of `one_try`, if made.
+
+        Unless it is `priced`, prices that are not unique are left as the interior point found them.
+        """
         if stuck_units(horizon).any():
             return None
         penalty, found = None, found or self.one_try(horizon)
@@ -90,7 +93,9 @@ class Optimiser(Generic[_Balances]):
                 break
         if found is None or (found.optimality_gap and not found.feasible):
             found = self.least_miss(horizon)
-        return self._with_last_prices(found, penalty) if found.feasible else None
+        if not found.feasible:
+            return None
+        return self._with_last_prices(found, penalty) if priced else found
 
     def has_schedule(self, horizon: Horizon) -> bool:
         return not stuck_units(horizon).any() and self.least_miss(horizon).feasible

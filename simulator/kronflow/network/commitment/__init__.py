@@ -1,0 +1,1 @@
+"""A unit commitment on an AC network."""

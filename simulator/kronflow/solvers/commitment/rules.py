@@ -1,0 +1,122 @@
+"""The generators' commitment data, turned from hours into periods."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kronflow.model.horizon import Horizon
+from kronflow.model.types import Bools, Floats, Ints
+
+SAME_H = 1e-9
+SAME_MW = 1e-9
+
+
+class UnitRules:
+    """Arrays are by period and unit, unless they say otherwise."""
+
+    def __init__(self, horizon: Horizon) -> None:
+        self.horizon, fleet = horizon, horizon.fleet
+        self.available = horizon.is_running()
+        self.begins_h = np.append(0.0, horizon.hours.cumsum()[:-1])
+        """By period: the hours from the start of the horizon."""
+        self.was_on, self.initial_h = fleet.initial_status()
+        self.min_up_h, self.min_down_h = self._given("min_up_h"), self._given("min_down_h")
+        self.on_until = np.minimum(self._lasts_until(self.min_up_h), self._before_next_outage())
+        """The last period in which a start in this period keeps the unit on."""
+        self.off_until = self._lasts_until(self.min_down_h)
+        """The last period in which a stop in this period keeps the unit off."""
+
+        self.ramp_up_mw = np.outer(horizon.hours, fleet.ramp_up_mw_per_h)
+        self.ramp_down_mw = np.outer(horizon.hours, fleet.ramp_down_mw_per_h)
+        self.minimum_mw = fleet.p_min_mw.clip(0)
+        self.startup_mw = self._given("startup_mw", np.inf)
+        self.shutdown_mw = self._given("shutdown_mw", np.inf)
+        self.first_mw = np.minimum(self.startup_mw, self.minimum_mw + self.ramp_up_mw)
+        """The most output in a period in which the unit starts."""
+        before_stop_mw = np.minimum(self.shutdown_mw, self.minimum_mw + self.ramp_down_mw)
+        self.before_stop_mw = np.where(self.available, before_stop_mw, np.inf)
+        """The most output from which it can stop in this period. An outage trips it from any."""
+
+        self.low_mw, self.high_mw = self._ranges()
+        """Of a unit that is on: finite, and within reach of its initial output."""
+        self.must_be_on, self.may_be_on = self._status_bounds()
+        self.high_mw = np.maximum(self.high_mw, self.low_mw)
+
+    def with_statuses(self, on: Bools) -> Horizon:
+        """The convex problem that is left once the statuses are fixed."""
+        horizon, fleet = self.horizon, self.horizon.fleet
+        before = np.vstack([np.where(np.isnan(self.was_on), on[0], self.was_on == 1), on[:-1]])
+        starts, stops = on & ~before, before & ~on & self.available
+        high_mw = np.where(starts, np.minimum(horizon.high_mw, self.startup_mw), horizon.high_mw)
+        high_mw[:-1] = np.where(stops[1:], np.minimum(high_mw[:-1], self.shutdown_mw), high_mw[:-1])
+        up_mw = np.where(on, self.ramp_up_mw + starts * self.minimum_mw, np.inf)
+        down_mw = np.where(on | stops, self.ramp_down_mw + stops * self.minimum_mw, np.inf)
+        return replace(
+            horizon,
+            fleet=replace(fleet, p0_mw=np.where(self.was_on == 0, 0.0, fleet.p0_mw)),
+            low_mw=np.where(on, horizon.low_mw, 0.0),
+            high_mw=np.where(on, np.maximum(high_mw, horizon.low_mw), 0.0),
+            ramp_up_mw=up_mw,
+            ramp_down_mw=down_mw,
+            running=on,
+            reserve_within_ramps=True,
+        )
+
+    def _given(self, name: str, default: float = 0.0) -> Floats:
+        values = self.horizon.fleet.column(name)
+        return np.where(np.isnan(values), default, values)
+
+    def _lasts_until(self, length_h: Floats) -> Ints:
+        ends_h = self.begins_h[:, None] + length_h - SAME_H
+        own = np.arange(len(self.horizon))[:, None]
+        return np.maximum(np.searchsorted(self.begins_h, ends_h) - 1, own)
+
+    def _before_next_outage(self) -> Ints:
+        periods = np.arange(len(self.horizon))[:, None]
+        outages = np.where(self.available, len(self.horizon), periods)
+        return np.minimum.accumulate(outages[::-1])[::-1] - 1
+
+    def _ranges(self) -> tuple[Floats, Floats]:
+        """Open ends are closed far beyond the demand, since a status must multiply them."""
+        horizon, p0_mw = self.horizon, self.horizon.fleet.p0_mw
+        low, high = horizon.low_mw, horizon.high_mw
+        demand_mw = np.abs(horizon.demand_mw)[:, None]
+        closed_mw = np.where(high < 1e8, high.clip(0), low.clip(0)).sum(axis=1, keepdims=True)
+        low = np.maximum(low, np.minimum(-2 * (demand_mw + closed_mw) - 1, high))
+        far_mw = 2 * (demand_mw - low.clip(None, 0).sum(axis=1, keepdims=True)) + 1
+        if horizon.reserve_mw is not None:
+            far_mw += horizon.reserve_mw[:, None]
+        high = np.minimum(high, np.maximum(far_mw, low))
+        known = self.available[0] & (self.was_on == 1) & ~np.isnan(p0_mw)
+        low[0] = np.where(known, np.maximum(low[0], p0_mw - self.ramp_down_mw[0]), low[0])
+        high[0] = np.where(known, np.minimum(high[0], p0_mw + self.ramp_up_mw[0]), high[0])
+        return low, high
+
+    def _status_bounds(self) -> tuple[Bools, Bools]:
+        horizon, fleet, since_h = self.horizon, self.horizon.fleet, self.begins_h[:, None]
+        no_outage_yet = np.logical_and.accumulate(self.available)
+        too_early = since_h + self.initial_h + SAME_H
+        must = (self.was_on == 1) & (too_early < self.min_up_h) & no_outage_yet
+        must[0] |= (self.was_on == 1) & (fleet.p0_mw > self.before_stop_mw[0] + SAME_MW)
+        must |= self._whenever_able(fleet.always_on) | horizon.must_generate()
+        must |= self._free_to_idle() & no_outage_yet
+        may = self.available & (self.low_mw <= self.high_mw + SAME_MW)
+        return must, may & ~((self.was_on == 0) & (too_early < self.min_down_h))
+
+    def _whenever_able(self, units: Bools) -> Bools:
+        """After an outage, even a must-run unit waits for its minimum down time."""
+        on, before = np.zeros_like(self.available), self.was_on == 1
+        off_until = np.full(len(units), -1)
+        for t, available in enumerate(self.available):
+            off_until = np.where(before & ~available, self.off_until[t], off_until)
+            before = on[t] = units & available & (off_until < t)
+        return on
+
+    def _free_to_idle(self) -> Bools:
+        """By unit: it is not off at first, and running at 0 MW costs and emits nothing."""
+        fleet = self.horizon.fleet
+        idle = np.zeros(len(fleet))
+        free = (fleet.p_min_mw == 0) & (fleet.costs.value(idle) <= 0) & (self.was_on != 0)
+        return free if fleet.emissions is None else free & (fleet.emissions.value(idle) <= 0)
