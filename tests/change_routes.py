@@ -325,6 +325,14 @@ def _compare_profile(seed, net, case, changes, model):
         if "ignore" not in model:
             ours["voltages"], theirs["voltages"] = day.voltages.iloc[t], single.buses.vm_pu
         require_same(ours, theirs, f"{what}, period {t}")
+    # The same period, from the profile split into two and joined again.
+    halves = [profile.iloc[:, k::2].assign(period=[1, 2]) for k in (0, 1)]
+    alone = kf.dispatch(case, profile=halves, period=2)
+    ours, theirs = ({"cost": r.cost, "outputs": r.units.p_mw} for r in (alone, singles[1]))
+    theirs["outputs"] = theirs["outputs"][
+        [_element(u)[1] < STAND_IN for u in singles[1].units.index]
+    ]
+    require_same(ours, theirs, f"{what}, one period")
     if seed % 3 == 0:
         assert kf.audit(case, day, profile=profile).ok, what
     return len(singles)
