@@ -86,8 +86,8 @@ def test_matpower_meaning(save):
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_spellings(save, spelling):
-    expected = jsonable(read_case(save(CASE, "small.m")))
-    assert jsonable(read_case(save(SPELLINGS[spelling], "small.m"))) == expected
+    expected = data_of(save(CASE, "small.m"))
+    assert data_of(save(SPELLINGS[spelling], "small.m")) == expected
 
 
 @pytest.mark.parametrize(
@@ -349,9 +349,9 @@ def test_the_matrices_of_a_mat_file_count_together(save, refused, monkeypatch):
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_a_file_may_be_cut_into_blocks_anywhere(save, monkeypatch, ending):
     text = SPELLINGS["continued"].replace("on\n", "on\n% it's\n") + "%{\nmpc.bus = 1;\n%}\n"
-    expected = jsonable(read_case(save(CASE, "small.m")))
+    expected = data_of(save(CASE, "small.m"))
     monkeypatch.setattr("kronflow.io.matpower.case.BLOCK_SIZE", 1)
-    assert jsonable(read_case(save(text.replace("\n", ending), "small.m"))) == expected
+    assert data_of(save(text.replace("\n", ending), "small.m")) == expected
 
 
 @pytest.mark.parametrize(

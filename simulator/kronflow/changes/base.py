@@ -126,7 +126,9 @@ def _data_in_service(
 ) -> CaseData:
     if returning := [label for label in labels if label in data.out_of_service]:
         assert data.read_with is not None
-        data = replace(data.read_with(returning), name=data.name)
+        again = data.read_with(returning)
+        about_file = (note for note in data.notes if note.code.startswith("saved_voltages"))
+        data = replace(again, name=data.name, notes=(*again.notes, *about_file))
     if data.network is None or not branches:
         return data
     own, buses = data.network.branches, data.network.buses

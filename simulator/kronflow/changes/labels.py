@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Literal
 
 from kronflow.changes.base import left_out_labels
+from kronflow.changes.names import element_names
 from kronflow.grid.case import Case
-from kronflow.io.tables.cells import LabelIndex
+from kronflow.io.tables.cells import LabelIndex, NameIndex
 from kronflow.model.change import Change
 from kronflow.model.errors import Fault, InputError, name_some, suggest
 from kronflow.model.types import Label
@@ -26,11 +27,12 @@ _CURES = {
 
 
 class ElementFinder:
-    """Knows an element by its label, and by its kind and label, as in "unit 3"."""
+    """Knows an element by its label, by its kind and label as in "unit 3", and by a unique name."""
 
     def __init__(self, case: Case) -> None:
         self.case = case
         self._indices: dict[tuple[Kind, bool], LabelIndex] = {}
+        self._names: dict[Kind, NameIndex[Label]] = {}
         self._skipped: dict[Label, None] = {}
 
     def labels(self, kind: Kind) -> Sequence[Label]:
@@ -42,7 +44,41 @@ class ElementFinder:
             return network.branches.label.tolist() if kind == "branch" else self.case.dc_labels
         return network.loads.labels if kind == "load" else network.fixed_outputs.labels
 
-    def find(self, name: Label, kinds: Iterable[Kind]) -> Place | None:
+    def find(self, name: Label, kinds: Sequence[Kind]) -> Place | None:
+        if (place := self._by_label(name, kinds)) is not None:
+            return place
+        named = self.all_called(name, kinds)
+        return self._by_label(named[0][1], [named[0][0]]) if len(named) == 1 else None
+
+    def left_out(self, name: Label, kinds: Sequence[Kind]) -> Label | None:
+        """The label of an element that the file has, and that is out of service or cut off."""
+        named = self.all_called(name, kinds)
+        return self._left_out_by_label(named[0][1] if len(named) == 1 else name, kinds)
+
+    def all_called(self, name: Label, kinds: Sequence[Kind]) -> list[tuple[Kind, Label]]:
+        """The elements with this name, in service or not; none if it is the label of one."""
+        if self._by_label(name, kinds) or self._left_out_by_label(name, kinds) is not None:
+            return []
+        for kind in kinds:
+            if kind not in self._names:
+                self._names[kind] = NameIndex(element_names(self.case, kind).items())
+        found = {
+            (label, kind == "branch", kind == "load"): (kind, label)
+            for kind in reversed(kinds)  # An sgen that --units has made a unit is in two of them.
+            for label in self._names[kind].all_called(name)
+        }
+        return list(found.values())
+
+    def cure_for(self, name: Label, kinds: Sequence[Kind], *more: str) -> str:
+        """For a name that was not found. `more` are further words that may have been meant."""
+        if len(named := self.all_called(name, kinds)) > 1:
+            labels = (k if isinstance(k, str) else f"{kind} {k}" for kind, k in named)
+            return f"That name is shared by {name_some(labels)}. Use one of these labels."
+        known = [label for kind in kinds for label in self.labels(kind)]
+        known += [text for kind in kinds for text in element_names(self.case, kind).values()]
+        return suggest(name, list(dict.fromkeys([*more, *known])))
+
+    def _by_label(self, name: Label, kinds: Iterable[Kind]) -> Place | None:
         for kind in kinds:
             for with_kind in (False, True):
                 if (position := self._index(kind, with_kind).find(name)) is not None:
@@ -54,8 +90,7 @@ class ElementFinder:
                 return kind, position  # A trafo3w as a whole.
         return None
 
-    def left_out(self, name: Label, kinds: Sequence[Kind]) -> Label | None:
-        """The label of an element that the file has, and that is out of service or cut off."""
+    def _left_out_by_label(self, name: Label, kinds: Sequence[Kind]) -> Label | None:
         spellings = [name, str(name).removeprefix("unit "), f"load {name}"][: 2 + ("load" in kinds)]
         positions = (self._left_out.find(spelling) for spelling in spellings)
         return next((self._left_out.labels[k] for k in positions if k is not None), None)
@@ -84,7 +119,7 @@ class ElementFinder:
 
     def _unknown(self, change: Change, name: Label, kinds: Sequence[Kind]) -> Fault:
         what = kinds[0] if len(kinds) < len(ALL_KINDS) else "element"
-        cure = suggest(name, [label for kind in kinds for label in self.labels(kind)])
+        cure = self.cure_for(name, kinds)
         if not change.by_period:
             return Fault(f"{self.case.name} has no {what} '{name}'. {cure}", element=name)
         problem = f"'{name}' is no {what} of {self.case.name}. {cure} {_CURES.get(what, '')}"

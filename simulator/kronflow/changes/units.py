@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from kronflow.changes.base import with_elements_in_service
-from kronflow.changes.labels import ALL_KINDS, ElementFinder, left_out_note
+from kronflow.changes.labels import ALL_KINDS, ElementFinder, Kind, left_out_note
 from kronflow.grid.case import Case, Equipped
 from kronflow.io.tables.units import UnitChanges
 from kronflow.model.change import Change
@@ -70,6 +70,7 @@ def _with_table(case: Case, change: Change) -> Case:
 
 def _with_rows(case: Case, table: UnitChanges) -> Case:
     finder, notes = ElementFinder(case), []
+    table.relabel(_labels_of_names(finder, table.labels))
     left_out = {
         name: label
         for name in table.labels
@@ -97,6 +98,25 @@ def _with_rows(case: Case, table: UnitChanges) -> Case:
         )
         notes.append(Note("curve_replaced", words))
     return replace(case, fleet=fleet, uncosted=uncosted, notes=(*case.notes, *notes))
+
+
+def _labels_of_names(finder: ElementFinder, rows: Sequence[Label]) -> dict[Label, Label]:
+    """A row may also name an sgen, storage or load, which it then makes a unit."""
+    labels = {}
+    for name in rows:
+        kinds: list[Kind] = ["unit"]
+        if finder.find(name, kinds) is not None or finder.all_called(name, kinds):
+            named = finder.all_called(name, kinds)
+        elif finder.case.network is not None and not finder.case.network.names.buses:
+            named = finder.all_called(name, kinds := ["unit", "fixed output", "load"])
+        else:
+            continue
+        if len(named) > 1:
+            problem = f"--units: '{name}' is ambiguous. {finder.cure_for(name, kinds)}"
+            raise InputError(problem, elements=[name])
+        for kind, label in named:
+            labels[name] = f"load {label}" if kind == "load" else label
+    return labels
 
 
 def _with_fleet(case: Case, edited: Fleet) -> Case:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -148,27 +149,30 @@ class Network:
         words = f"no slack reaches {name_some(lost)}: {sum(lost.values()):.6g} MW unsupplied."
         return [Note("unsupplied", words)] if lost else []
 
-    def element_names(self, of: Literal["bus", "unit", "branch"]) -> dict[str, list[str]]:
+    def element_names(self, of: Literal["bus", "branch"]) -> dict[str, list[str]]:
         """A column of the net's own names, unless they say no more than the labels."""
-        if self.names.buses:  # The net is of our own making.
-            return {}
-        labels: tuple[Any, ...] = self.bus_labels
-        tables = ["bus"] * len(labels)
-        places: Any = range(len(labels))
-        if of != "bus":
-            elements = self.sites if of == "unit" else self.branches
-            tables, labels = elements.table.tolist(), (None,) * len(elements.table)
-            places = self.sites.index.tolist() if of == "unit" else self.branches.row.tolist()
-        columns = {name: self.net[name].get("name") for name in set(tables)}
-        cells = {
-            name: column.to_dict() if of == "unit" else column.tolist()
-            for name, column in columns.items()
-            if column is not None
-        }
-        found = (cells[t][k] if t in cells else None for t, k in zip(tables, places, strict=True))
-        names = ["" if str(name) in ("None", "nan", "<NA>") else str(name) for name in found]
+        from kronflow.grid.pandapower.frames import texts
+
+        if of == "bus":
+            labels, names = list(self.bus_labels), texts(self.net["bus"], "name")
+        else:
+            labels, tables = self.branches.label.tolist(), self.branches.table.tolist()
+            columns = {name: texts(self.net[name], "name") for name in set(tables)}
+            names = [columns[t][k] for t, k in zip(tables, self.branches.row.tolist(), strict=True)]
         tell = any(name not in ("", str(label)) for name, label in zip(names, labels, strict=True))
         return {"name": names} if tell else {}
+
+    @cached_property
+    def bus_areas(self) -> tuple[Label | None, ...] | None:
+        """From a column `area` of the buses, or else `zone`; None if no bus has one."""
+        from kronflow.grid.pandapower.frames import texts
+
+        for column in ("area", "zone"):
+            if any(cells := texts(self.net["bus"], column)):
+                whole = (re.fullmatch(r"(0|-?[1-9]\d*)(?:\.0)?", cell) for cell in cells)
+                pairs = zip(whole, cells, strict=True)
+                return tuple(int(number[1]) if number else cell or None for number, cell in pairs)
+        return None
 
     def load_by_bus_mw(self, v: Complexes) -> Floats:
         mva = self.loads.at_voltages(self.loads.mva, np.abs(v))

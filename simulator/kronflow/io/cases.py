@@ -19,6 +19,7 @@ from kronflow.io.matpower.forms import (
     read_pypower_dict,
 )
 from kronflow.io.pandapower.nets import json_net, named_net, workbook_net
+from kronflow.io.psse.case import read_psse
 from kronflow.io.reading import Reading, refusal
 from kronflow.io.tables.folders import (
     Bundle,
@@ -39,6 +40,19 @@ from kronflow.model.progress import Progress
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+_UNREAD_FORMATS = {
+    ".sav": "the binary cases of PSS/E or PSLF",
+    ".rawx": "PSS/E RAWX",
+    ".epc": "PSLF cases",
+    ".cdf": "the IEEE Common Data Format",
+    ".dss": "OpenDSS circuits",
+    **dict.fromkeys((".aux", ".pwb"), "PowerWorld cases"),
+    **dict.fromkeys((".uct", ".ucte"), "UCTE-DEF"),
+    **dict.fromkeys((".xiidm", ".jiidm", ".iidm"), "PowSyBl's IIDM"),
+    **dict.fromkeys((".xml", ".rdf"), "CGMES or other XML"),
+    **dict.fromkeys((".dgs", ".pfd"), "PowerFactory projects"),
+    ".nc": "PyPSA networks",
+}
 _PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
@@ -104,6 +118,11 @@ def _read_file(path: Path, reading: Reading) -> CaseData | pandapowerNet:
         raise refusal(f"pickles are refused, since loading one can run code. {cure}", path)
     if ending in (".m", ".mat"):
         return read_matpower(data, path, reading)
+    if ending == ".raw":
+        return read_psse(data, path, reading)
+    if ending in _UNREAD_FORMATS:
+        cure = "Export it as PSS/E RAW, a MATPOWER case or a pandapower net."
+        raise refusal(f"kronflow does not read {_UNREAD_FORMATS[ending]}. {cure}", path)
     if ending == ".json":
         if pglib_uc.MARK.encode() in data.replace(b"\0", b""):
             document = parse_json(decode(data, str(path), reading.options)[0], str(path))

@@ -221,6 +221,7 @@ def unit_columns(fleet: Fleet, uncosted: Collection[Label] = ()) -> dict[str, Co
         ]
     return {
         "unit": fleet.labels,
+        **fleet.descriptions(),
         "p_min_mw": fleet.p_min_mw,
         "p_max_mw": fleet.p_max_mw,
         **{name: np.where(costed, getattr(costs, name), np.nan) for name in ("c0", "c1", "c2")},

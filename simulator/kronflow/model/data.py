@@ -11,7 +11,7 @@ import numpy as np
 from kronflow.model.costs import Costs
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
-from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
+from kronflow.model.types import Bools, Complexes, Floats, FlowLimitKind, Ints, Label, NamedLabels
 from kronflow.model.wording import Note
 
 _Table = TypeVar("_Table", "BusData", "BranchData", "SiteData")
@@ -35,6 +35,17 @@ class BusData:
     vm_pu: Floats
     """With `va_degree`, a stored solution or starting point."""
     va_degree: Floats
+    names: tuple[str, ...] | None = None
+    areas: tuple[Label | None, ...] | None = None
+    current_load_mva: Complexes | None = None
+    """With `impedance_load_mva`, the parts of the load that go with the voltage and its square."""
+    impedance_load_mva: Complexes | None = None
+
+    @property
+    def named_labels(self) -> NamedLabels:
+        return NamedLabels(
+            self.labels, {k: name for k, name in enumerate(self.names or ()) if name}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +71,10 @@ class BranchData:
     angle_min_degree: Floats | None = None
     """With `angle_max_degree`, bounds on the from bus's angle less the to bus's; NaN for none."""
     angle_max_degree: Floats | None = None
+    names: tuple[str, ...] | None = None
+    from_shunt_pu: Complexes | None = None
+    """With `to_shunt_pu`, an admittance at one end of the pi section, beside half of `b_pu`."""
+    to_shunt_pu: Complexes | None = None
 
 
 @dataclass(frozen=True)
@@ -124,9 +139,10 @@ def with_rows(table: _Table, **columns: Any) -> _Table:
     count, longer = len(next(iter(columns.values()))), dict[str, Any]()
     for name, own in vars(table).items():
         if isinstance(own, tuple):
-            longer[name] = (*own, *columns.get(name, [None] * count))
+            longer[name] = (*own, *columns.get(name, ["" if name == "names" else None] * count))
         elif isinstance(own, np.ndarray):
-            longer[name] = np.append(own, np.broadcast_to(columns.get(name, np.nan), count))
+            blank = 0 if np.iscomplexobj(own) else np.nan
+            longer[name] = np.append(own, np.broadcast_to(columns.get(name, blank), count))
     return replace(table, **longer)
 
 
@@ -137,6 +153,8 @@ class NetworkData:
     branches: BranchData
     sites: SiteData
     dc_lines: DcLineData | None = None
+    solved_buses: int = 0
+    """The voltages of this many buses, from the first, should be a power flow solution."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,5 +205,6 @@ class CaseData:
     """What the user should read beside every result: caveats, and what was left out."""
     out_of_service: tuple[Label, ...] = ()
     """The units and DC lines ("dcline 1") that the file has, and that are left out here."""
+    out_of_service_names: Mapping[Label, str] = field(default_factory=dict)
     read_with: Callable[[Collection[Label]], CaseData] | None = None
     """Reads the file again, with these of `out_of_service` in service."""

@@ -20,7 +20,7 @@ from kronflow.model.errors import (
     name_some,
 )
 from kronflow.model.storage import Storage
-from kronflow.model.types import Bools, Floats, Ints, Label
+from kronflow.model.types import Bools, Floats, Ints, Label, NamedLabels
 
 Interval = tuple[float, float]
 _Answer = TypeVar("_Answer")
@@ -53,6 +53,9 @@ class Fleet:
     commitment: CommitmentData | None = None
     cold_starts: Mapping[int, ColdStarts] = field(default_factory=dict)
     """By the position of each unit whose start-up cost rises with its time off."""
+    given_names: Mapping[int, str] = field(default_factory=dict)
+    fuels: Mapping[int, str] = field(default_factory=dict)
+    """By position, as are `given_names`, for the units that have one."""
 
     @classmethod
     def of(
@@ -202,6 +205,27 @@ class Fleet:
     def names(self, units: Ints | Bools) -> list[Label]:
         return [self.labels[unit] for unit in np.arange(len(self))[units]]
 
+    @property
+    def named_labels(self) -> NamedLabels:
+        return NamedLabels(self.labels, self.given_names)
+
+    def names_by_label(self, units: Bools) -> dict[Label, str]:
+        return {self.labels[unit]: name for unit, name in self.given_names.items() if units[unit]}
+
+    def described(self, names: Iterable[str] | None, fuels: Iterable[str] | None) -> Fleet:
+        """With a name and a fuel for each unit. Either may be empty."""
+        named, fuelled = (
+            {k: t for k, t in enumerate(texts or ()) if t} for texts in (names, fuels)
+        )
+        named = {unit: name for unit, name in named.items() if name != str(self.labels[unit])}
+        return replace(self, given_names=named, fuels=fuelled)
+
+    def descriptions(self) -> dict[str, list[str]]:
+        """The columns `name` and `fuel` of a table of these units, each if any unit has one."""
+        columns = {"name": self.given_names, "fuel": self.fuels}
+        units = range(len(self))
+        return {key: [own.get(unit, "") for unit in units] for key, own in columns.items() if own}
+
     def take(self, units: Ints) -> Fleet:
         return Fleet(
             labels=tuple(self.labels[unit] for unit in units),
@@ -212,6 +236,8 @@ class Fleet:
             ramp_up_mw_per_h=self.ramp_up_mw_per_h[units],
             ramp_down_mw_per_h=self.ramp_down_mw_per_h[units],
             zones=take_by_position(self.zones, units),
+            given_names=take_by_position(self.given_names, units),
+            fuels=take_by_position(self.fuels, units),
             storage=_taken(self.storage, units),
             emissions=_taken(self.emissions, units),
             commitment=_taken(self.commitment, units),

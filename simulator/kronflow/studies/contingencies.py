@@ -24,7 +24,7 @@ from kronflow.model.wording import Note
 from kronflow.network.state import operating_point_of
 from kronflow.studies.audit.study import unused_set_points
 from kronflow.studies.load import Source, prepare_study
-from kronflow.studies.operating_point import given_flows, operating_point, optimum
+from kronflow.studies.operating_point import given_flows, operating_point, optimum, without_stock
 from kronflow.studies.outages import CONFIRMED, chosen_outages, outage_check
 from kronflow.studies.registry import documented
 
@@ -201,7 +201,8 @@ def _violations_of(
 
 
 def _held_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str, Sequence[Note]]:
-    at = "optimum" if options.at is None else options.at
+    default = "stock" if case.uncosted and not without_stock(case) else "optimum"
+    at = default if options.at is None else options.at
     word = at if isinstance(at, str) else ""
     if word == "optimum":
         try:

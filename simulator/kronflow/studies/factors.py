@@ -161,7 +161,7 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors | LossFactor
         loss_mw=float(p_mw.sum()) - network.demand_at(v),
         largest_error=float(np.nanmax(np.abs(1 / delivery - 1 / exact))) if decoupled else None,
         bus_table=Table(buses | factors | network.element_names("bus")),
-        unit_table=Table(units | network.element_names("unit")),
+        unit_table=Table(units | prepared.fleet.descriptions()),
         notes=(*prepared.notes, *network.unsupplied_notes(), *notes),
         make_jacobian=partial(_labelled_jacobian, network, states, decoupled),
     )

@@ -78,7 +78,7 @@ def with_options(
     if options.loss is not None:  # A formula is read by the labels of the units.
         with_units = with_changes(case, [*changes, *more])
         equipped = with_units.history().equipped
-        fleets = with_units.fleet.labels, equipped.case.fleet.labels, case.fleet.labels
+        fleets = [own.fleet.named_labels for own in (with_units, equipped.case, case)]
         changes.append(loss_change(options.loss, fleets, case.reading))
     if options.enforce_q_limits:
         case.history().base.require_network("--enforce-q-limits")
@@ -99,6 +99,12 @@ def _open(source: Source, reading: ReadOptions, given: StudyOptions) -> Case:
         base = case_from_net(str(source.get("name") or "net"), source)
     elif isinstance(data := read_case(source, reading, given.progress), CaseData):
         base = case_from_data(data)
+        if data.network is not None and data.network.solved_buses:
+            from kronflow.studies.saved_state import saved_state_notes
+
+            differences = saved_state_notes(base, data.network.solved_buses)
+            data = replace(data, notes=(*data.notes, *differences))
+            base = replace(base, notes=(*base.notes, *differences), source=data)
     else:
         name = str(source)
         base = case_from_net(name if name.startswith("pandapower:") else Path(name).name, data)

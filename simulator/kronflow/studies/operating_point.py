@@ -28,7 +28,7 @@ def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
     elif isinstance(at, str) and at == "stock":
         states, words = flows_at(case, _stock(case)), "the stock dispatch"
     else:
-        periods, p_mw = read_dispatch(at, case.fleet.labels, case.reading, case.dc_labels)
+        periods, p_mw = read_dispatch(at, case.fleet.named_labels, case.reading, case.dc_labels)
         if periods is not None:
             raise InputError("--at takes the outputs of one period, not a schedule.")
         states, words = given_flows(case, at, p_mw)[0], "the given dispatch"
@@ -49,7 +49,7 @@ def given_flows(case: Case, source: Any, p_mw: Floats) -> tuple[list[IslandState
     """Under `--opf`, at the set-points that the dispatch brings, and otherwise the case's own."""
     network, set_points = case.require_network("a power flow"), None
     if case.opf:
-        given = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)
+        given = read_set_points(source, case.fleet.named_labels, case.dc_labels, case.reading)
         wanted = with_set_points(case, p_mw, given)
         case, set_points = replace(case, network=network.at_set_points(wanted)), wanted.set_points
     states = flows_at(case, p_mw)

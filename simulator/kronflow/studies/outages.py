@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from kronflow.changes.labels import ElementFinder, Kind
 from kronflow.checks.outages import Finding, OutageCheck
 from kronflow.grid.case import Case
 from kronflow.grid.contingency.events import Outage, branch_outages, unit_outages
 from kronflow.grid.island import Island
 from kronflow.grid.operating_point import OperatingPoint
 from kronflow.grid.power_flow import Flow
-from kronflow.io.tables.cells import LabelIndex
 from kronflow.model.check import Check
-from kronflow.model.errors import ConvergenceError, Fault, InputError, name_some, suggest
+from kronflow.model.errors import ConvergenceError, Fault, InputError, name_some
 from kronflow.model.options import StudyOptions
 from kronflow.model.security import OutageViolation
 from kronflow.model.types import Complexes, Floats
@@ -32,19 +32,16 @@ CONFIRMED = 3
 def chosen_outages(case: Case, names: Sequence[str], flag: str) -> list[Outage]:
     """A label is a branch's if any has it, and else a unit's. "unit 3" is always the unit."""
     network, labels = case.require_network(flag), case.fleet.labels
-    branch_labels = network.branches.label.tolist()
-    of_branches = LabelIndex(branch_labels), LabelIndex([f"branch {k}" for k in branch_labels])
-    of_units = LabelIndex(labels), LabelIndex([f"unit {k}" for k in labels])
+    finder = ElementFinder(case)
+    kinds: list[Kind] = ["branch", "unit"]
     live = branch_outages(network)
     by_branch = {branch: outage for outage in live for branch in outage.branches}
     units = unit_outages(network, labels)
     groups = {"branches": live, "units": units, "all": live + units}
     chosen, faults = [], []
     for name in names:
-        branch, unit = (
-            next((k for index in indices if (k := index.find(name)) is not None), None)
-            for indices in (of_branches, of_units)
-        )
+        kind, position = finder.find(name, kinds) or (None, None)
+        branch, unit = (position if kind == wanted else None for wanted in kinds)
         if name in groups:
             chosen += groups[name]
         elif branch in by_branch:
@@ -57,7 +54,7 @@ def chosen_outages(case: Case, names: Sequence[str], flag: str) -> list[Outage]:
         elif unit is not None:
             chosen.append(units[unit])
         else:
-            cure = suggest(name, ["branches", *branch_labels, *labels])
+            cure = finder.cure_for(name, kinds, "branches")
             problem = f"{flag}: {case.name} has no branch or unit '{name}'. {cure}"
             faults.append(Fault(problem, element=name))
     if faults:

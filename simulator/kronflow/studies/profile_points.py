@@ -99,6 +99,6 @@ def _following_the_load(timeline: Timeline) -> Floats:
 
 def _given(timeline: Timeline, source: object) -> Floats:
     case = timeline.case
-    periods, p_mw = read_dispatch(source, case.fleet.labels, case.reading)
+    periods, p_mw = read_dispatch(source, case.fleet.named_labels, case.reading)
     timeline.require_same_periods((1,) if periods is None else periods)
     return np.atleast_2d(p_mw)

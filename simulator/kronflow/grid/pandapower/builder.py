@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import pandapower as pp
@@ -30,10 +32,8 @@ def build_net(name: str, data: NetworkData, fleet: Fleet) -> tuple[pandapowerNet
     net = pp.create_empty_network(name=name, sn_mva=data.base_mva)
     buses = data.buses
     kv = np.where(buses.vn_kv > 0, buses.vn_kv, _DEFAULT_KV)
-    index = _add_buses(net, buses, kv)
-    loaded = np.flatnonzero((buses.p_load_mw != 0) | (buses.q_load_mvar != 0))
-    if len(loaded):
-        pp.create_loads(net, index[loaded], buses.p_load_mw[loaded], buses.q_load_mvar[loaded])
+    index = _add_buses(net, buses, kv, data.solved_buses > 0)
+    loaded = _add_loads(net, buses, index)
     shunted = (buses.p_shunt_mw != 0) | (buses.q_shunt_mvar != 0)
     if shunted.any():
         pp.create_shunts(
@@ -53,33 +53,58 @@ def build_net(name: str, data: NetworkData, fleet: Fleet) -> tuple[pandapowerNet
     return net, replace(read_sites(net, units), stock_mw=data.sites.p_mw), names
 
 
-def _add_buses(net: pandapowerNet, buses: BusData, kv: Floats) -> Ints:
+def _add_buses(net: pandapowerNet, buses: BusData, kv: Floats, solved: bool) -> Ints:
     usable = all(isinstance(label, int) and 0 <= label < _LARGEST_INDEX for label in buses.labels)
     index = np.array(buses.labels) if usable else np.arange(len(kv))
-    names = [str(label) for label in buses.labels]
+    names = _names(buses.labels, buses.names)
     pp.create_buses(net, len(kv), kv, index=index, name=names, in_service=buses.in_service)
     net["bus"]["min_vm_pu"], net["bus"]["max_vm_pu"] = buses.vm_min_pu, buses.vm_max_pu
-    if np.nan_to_num(buses.va_degree).any():
+    if buses.areas is not None:
+        net["bus"]["area"] = pd.Series(buses.areas, index, dtype=object)
+    if solved or np.nan_to_num(buses.va_degree).any():
         stored = {"vm_pu": buses.vm_pu, "va_degree": buses.va_degree}
         net["res_bus"] = pd.DataFrame(stored, index=index).reindex(columns=net["res_bus"].columns)
     return index
 
 
+def _names(labels: Sequence[Label], names: Sequence[str] | None) -> list[str]:
+    return [name or str(label) for label, name in zip_longest(labels, names or ())]
+
+
+def _add_loads(net: pandapowerNet, buses: BusData, index: Ints) -> Ints:
+    """One for each bus that has any. The positions of those buses are returned."""
+    loaded = np.flatnonzero((buses.p_load_mw != 0) | (buses.q_load_mvar != 0))
+    if not len(loaded):
+        return loaded
+    p_mw, q_mvar = buses.p_load_mw[loaded], buses.q_load_mvar[loaded]
+    pp.create_loads(net, index[loaded], p_mw, q_mvar)
+    for kind, mva in (("i", buses.current_load_mva), ("z", buses.impedance_load_mva)):
+        if mva is not None:
+            for side, part, whole in (("p", mva.real, p_mw), ("q", mva.imag, q_mvar)):
+                share = part[loaded] / np.where(whole == 0, np.inf, whole)
+                net["load"][f"const_{kind}_{side}_percent"] = 100 * share
+    return loaded
+
+
 class _BranchBuilder:
     """A plain branch is a line, and one with a ratio a trafo. What neither can hold exactly (a
-    ratio with charging, or with next to no reactance) is an asymmetric impedance.
+    ratio with charging or with next to no reactance, or a shunt at one end) is an
+    asymmetric impedance.
     """
 
     def __init__(self, net: pandapowerNet, data: NetworkData, index: Ints, kv: Floats) -> None:
         self._net, self._base_mva, self._data = net, data.base_mva, data.branches
         ends = np.array([data.branches.from_bus, data.branches.to_bus], dtype=np.intp)
         self._bus, self._kv = index[ends], kv[ends]
+        shunts = (data.branches.from_shunt_pu, data.branches.to_shunt_pu)
+        self._shunts = np.array([np.zeros(ends.shape[1]) if y is None else y for y in shunts])
 
     def add_all(self) -> dict[str, Label]:
         data = self._data
         plain = (data.tap == 1) & (data.shift_degree == 0) & (self._kv[0] == self._kv[1])
         trafo = ~plain & (data.b_pu == 0) & (np.abs(data.x_pu) > 0.01 * np.abs(data.r_pu))
-        elements = np.empty(len(plain), dtype=object)
+        plain, trafo = (rows & ~self._shunts.any(axis=0) for rows in (plain, trafo))
+        elements, names = np.empty(len(plain), dtype=object), _names(data.labels, data.names)
         for name, rows, add in (
             ("line", plain, self._add_lines),
             ("trafo", trafo, self._add_trafos),
@@ -88,7 +113,7 @@ class _BranchBuilder:
             if rows.any():
                 add(rows)
                 table = self._net[name]
-                table["name"] = [str(data.labels[row]) for row in np.flatnonzero(rows)]
+                table["name"] = [names[row] for row in np.flatnonzero(rows)]
                 table["in_service"] = data.in_service[rows]
                 table["max_loading_percent"] = np.where(data.limit[rows] > 0, 100.0, np.nan)
                 table[f"limit_{data.limit_kind}"] = data.limit[rows]
@@ -145,9 +170,9 @@ class _BranchBuilder:
         z = data.r_pu[rows] + 1j * data.x_pu[rows]
         z[z == 0] = np.nan  # Allowed while the branch is out of service.
         ratio = data.tap[rows] * np.exp(1j * np.radians(data.shift_degree[rows]))
-        own = 1 / z + 0.5j * data.b_pu[rows]
+        own = 1 / z + 0.5j * data.b_pu[rows] + self._shunts[:, rows]
         forward, backward = z * ratio.conj(), z * ratio
-        at_from, at_to = own / np.abs(ratio) ** 2 - 1 / forward, own - 1 / backward
+        at_from, at_to = own[0] / np.abs(ratio) ** 2 - 1 / forward, own[1] - 1 / backward
         pp.create_impedances(
             self._net, *self._bus[:, rows], forward.real, forward.imag, self._base_mva
         )

@@ -24,6 +24,14 @@ def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
     return numbers(table, column, float(default)) != 0
 
 
+def texts(table: pd.DataFrame, column: str) -> list[str]:
+    """Empty where a cell is missing."""
+    if column not in table.columns:
+        return [""] * len(table.index)
+    cells = map(str, table[column].tolist())
+    return ["" if cell in ("None", "nan", "<NA>") else cell for cell in cells]
+
+
 def element_names(name: str, table: pd.DataFrame, rows: Bools | None = None) -> list[str]:
     index = table.index if rows is None else table.index[rows]
     return [f"{name} {label}" for label in index.tolist()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -122,7 +123,12 @@ def _make_controllable(net: pandapowerNet, name: str, index: int, row: Row) -> N
 
 
 def _create(net: pandapowerNet, network: Network, label: Label, row: Row) -> tuple[str, int]:
-    buses = dict(zip(map(str, network.bus_labels), net["bus"].index, strict=True))
+    names = network.element_names("bus").get("name", [])
+    counts = Counter(names)
+    buses = {
+        name: bus for name, bus in zip(names, net["bus"].index, strict=False) if counts[name] == 1
+    }
+    buses |= zip(map(str, network.bus_labels), net["bus"].index, strict=True)
     if "bus" not in row:
         raise InputError(
             f"'{label}' is no unit, and no sgen, storage or load of the net. To add it as a new "

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -15,6 +17,7 @@ from kronflow.grid.pandapower.frames import (
     flags,
     numbers,
     rows_of,
+    texts,
 )
 from kronflow.grid.sites import Capability, Elements, Sites
 from kronflow.model.errors import Fault, InputError, name_some
@@ -23,6 +26,8 @@ from kronflow.model.types import Bools, Floats, Label
 from kronflow.model.wording import Note
 
 UNIT_TABLES = ("ext_grid", "gen", "sgen", "storage", "load")
+_NO_FUELS = ("", "wye", "delta", "sync", "async")
+"""pandapower also uses `type` for the connection, and for the kind of machine."""
 OPEN_MW = 1e9
 """Written for a limit that is open, since JSON has no infinity."""
 
@@ -107,7 +112,7 @@ def with_optional_columns(net: pandapowerNet, sites: Sites, fleet: Fleet) -> Fle
         ("energy_start_mwh", column("soc_percent") / 100 * most),
     ):
         columns[name] = np.where(np.isnan(columns[name]), own, columns[name])
-    fleet = fleet.with_columns(**columns)
+    fleet = replace(fleet.with_columns(**columns), **read_descriptions(net, sites, fleet.labels))
     # A single dispatch needs no energy limits, so those are judged by the schedule.
     if faults := [
         Fault(f"{fleet.labels[unit]}, {name}: {problem}", element=fleet.labels[unit])
@@ -115,6 +120,22 @@ def with_optional_columns(net: pandapowerNet, sites: Sites, fleet: Fleet) -> Fle
     ]:
         raise InputError.from_faults(faults)
     return fleet
+
+
+def read_descriptions(
+    net: pandapowerNet, elements: Elements, labels: Sequence[Label]
+) -> dict[str, Any]:
+    """The `given_names` and `fuels` of a fleet. The fuel is a column `fuel`, or else the `type`."""
+    names, fuels = {}, {}
+    for table, units, rows in rows_of(net, elements):
+        columns = [texts(net[table], column) for column in ("name", "fuel", "type")]
+        for unit, row in zip(units.tolist(), rows.tolist(), strict=True):
+            name, fuel, kind = (column[row] for column in columns)
+            if name not in ("", str(labels[unit])):
+                names[unit] = name
+            if fuel or kind not in _NO_FUELS:
+                fuels[unit] = fuel or kind
+    return {"given_names": names, "fuels": fuels}
 
 
 def output_ranges(net: pandapowerNet, sites: Sites) -> tuple[Floats, Floats, Bools]:

@@ -16,7 +16,13 @@ from kronflow.grid.pandapower.costs import read_costs, write_costs
 from kronflow.grid.pandapower.frames import flags, numbers, put, rows_of
 from kronflow.grid.pandapower.injections import LOAD_TABLES, OUTPUT_TABLES, stated_mva
 from kronflow.grid.pandapower.internals import quietly, working_copy
-from kronflow.grid.pandapower.units import OPEN_MW, UNIT_TABLES, output_ranges, read_sites
+from kronflow.grid.pandapower.units import (
+    OPEN_MW,
+    UNIT_TABLES,
+    output_ranges,
+    read_descriptions,
+    read_sites,
+)
 from kronflow.grid.sites import Elements
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
 from kronflow.model.table import jsonable
@@ -166,6 +172,7 @@ def write_fleet(net: pandapowerNet, network: Network, fleet: Fleet) -> None:
             table.loc[table.index[rows[freed]], "controllable"] = True
             vm_pu = sites.vm_set_pu[units[freed]]
             put(table, rows[freed], min_vm_pu=vm_pu, max_vm_pu=vm_pu)
+    _write_descriptions(net, sites, fleet)
     found = read_costs(net, sites.names, sign.astype(float))
     terms = ("c0", "c1", "c2", "c3", "piecewise")
     differ = any(
@@ -187,6 +194,16 @@ def _write_optional_columns(net: pandapowerNet, sites: Elements, fleet: Fleet) -
             put(net[name], rows[known], **own)
             most[known] = least[known] = start[known] = np.nan
         put(net[name], rows, **columns)
+
+
+def _write_descriptions(net: pandapowerNet, units: Elements, fleet: Fleet) -> None:
+    stated = read_descriptions(net, units, fleet.labels)
+    for column, field in (("name", "given_names"), ("fuel", "fuels")):
+        for unit, text in getattr(fleet, field).items():
+            if text != stated[field].get(unit):
+                table = net[units.table[unit]]
+                table[column] = table[column].astype(object) if column in table else None
+                table.loc[units.index[unit], column] = text
 
 
 def write_branch_limits(net: pandapowerNet, network: Network) -> None:

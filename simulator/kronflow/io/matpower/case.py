@@ -24,6 +24,7 @@ from kronflow.io.matpower.matrices import (
     CaseMatrix,
     case_matrix,
     most_rows,
+    name_column,
     positive,
     screen_fields,
 )
@@ -89,6 +90,8 @@ def case_from_fields(
 
     buses, kinds = _buses(bus)
     branches = _branches(branch, buses, _limit_kind(fields, file))
+    buses = replace(buses, names=_names(fields, bus))
+    branches = replace(branches, names=_names(fields, branch))
     at_bus = gen.buses("bus", buses)
     units, lines = range(1, len(gen) + 1), [f"dcline {k}" for k in range(1, len(dcline) + 1)]
     gen_on = (gen.column("status") > 0) | np.array([k in returning for k in units], bool)
@@ -97,7 +100,10 @@ def case_from_fields(
     if not live.any():
         reading.faults.append(Fault("no generator is in service. Put one in.", file))
     gen.note(~live, "out_of_service", "units out of service: {}.")
-    fleet = read_fleet(gen, gencost, live)
+    # RTS-GMLC gives each generator's name, type and fuel in the three columns of gen_name.
+    fuels = name_column(fields, "genfuel", gen) or name_column(fields, "gen_name", gen, 2)
+    fleet = read_fleet(gen, gencost, live).described(_names(fields, gen), fuels)
+    names_out = fleet.names_by_label(~live)
     sites = read_sites(gen, at_bus, kinds[at_bus], live)
     if len(gencost) == 2 * len(gen) and gencost.values[len(gen) :, 4:].any():
         sites = replace(
@@ -119,6 +125,7 @@ def case_from_fields(
         uncosted=uncosted,
         notes=tuple(reading.notes),
         out_of_service=(*compress(units, ~live), *compress(lines, ~dc_on)),
+        out_of_service_names=names_out,
         read_with=partial(_read_again, name, fields, file, reading.options),
     )
 
@@ -131,6 +138,15 @@ def _read_again(
     returning: Collection[Label],
 ) -> CaseData:
     return case_from_fields(name, fields, file, Reading(options), returning)
+
+
+def _names(fields: dict[str, Variable], matrix: CaseMatrix) -> tuple[str, ...] | None:
+    """A matrix that comes as a table may have them in a column of its own."""
+    names = name_column(fields, f"{matrix.name}_name", matrix)
+    own = fields.get(matrix.name)
+    if names is None and own is not None and own.texts is not None and own.texts():
+        names = name_column(fields, matrix.name, matrix)
+    return tuple(names) if names else None
 
 
 def _limit_kind(fields: dict[str, Variable], file: str) -> FlowLimitKind:
@@ -211,6 +227,7 @@ def _buses(bus: CaseMatrix) -> tuple[BusData, Floats]:
         vm_max_pu=positive(high),
         vm_pu=positive(bus.column("Vm", False)),
         va_degree=bus.column("Va", False),
+        areas=tuple(int(a) if a % 1 == 0 else None for a in bus.column("area", False).tolist()),
     )
     return buses, kinds
 

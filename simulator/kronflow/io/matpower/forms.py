@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ def read_pypower_dict(source: Mapping[Any, Any], reading: Reading) -> CaseData:
     fields = {
         str(name): _table_matrix(name, value, reading)
         if name in COLUMNS and is_pandas(value, "DataFrame")
-        else Variable(_plain_value(value))
+        else Variable(_plain_value(value), texts=partial(_plain_texts, value))
         for name, value in source.items()
     }
     return case_from_fields("ppc", fields, "dict", reading)
@@ -58,6 +59,13 @@ def _plain_value(value: Any) -> Any:
         return None
     is_matrix = array.dtype.kind in "biuf" and array.ndim < 3
     return np.atleast_2d(array.astype(float)) if is_matrix else None
+
+
+def _plain_texts(value: Any) -> list[list[str]] | None:
+    cells = np.array(value, dtype=object)
+    if cells.ndim not in (1, 2) or not all(isinstance(cell, str) for cell in cells.flat):
+        return None
+    return cells.reshape(len(cells), -1).tolist() if cells.size else None
 
 
 def holds_matrices(tables: Mapping[str, Any], reading: Reading) -> bool:
@@ -176,7 +184,8 @@ def _table_matrix(name: str, table: Any, reading: Reading) -> Variable:
         records.check(
             np.asarray(spare.any(axis=1)), "4", "more values follow than n says. Correct it."
         )
-    return Variable(matrix, None, tuple(records.rows), records.file)
+    names = [[text] for text in records.texts("name")]
+    return Variable(matrix, None, tuple(records.rows), records.file, partial(list, names))
 
 
 def _with_headings(sheet: Sheet, name: str, places: Mapping[str, int]) -> Sheet:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from kronflow.grid.pandapower.solved import unit_results
 from kronflow.io.matpower.from_units import SWITCHING_COSTS, cost_matrix, gen_matrix
 from kronflow.io.matpower.matrices import FLOW_LIMIT_FIELD
 from kronflow.model.errors import InputError, name_some
-from kronflow.model.types import Complexes, Floats, Ints
+from kronflow.model.types import Complexes, Floats, Ints, Label
 from kronflow.model.wording import Note
 
 if TYPE_CHECKING:
@@ -42,6 +44,7 @@ def matpower_fields(net: pandapowerNet, case: Case) -> tuple[dict[str, Any], lis
     gencost = cost_matrix(costs, case.fleet.labels, len(gen))
     for column, name in enumerate(SWITCHING_COSTS, 1):
         gencost[: len(case.fleet), column] = np.nan_to_num(case.fleet.column(name))
+    fleet, bus_names = case.fleet, _names(network.bus_labels, network.element_names("bus"))
     fields = {
         "version": "2",
         "baseMVA": network.base_mva,
@@ -49,15 +52,22 @@ def matpower_fields(net: pandapowerNet, case: Case) -> tuple[dict[str, Any], lis
         "gen": gen,
         "branch": branch,
         "gencost": gencost,
-        "bus_name": [str(network.bus_labels[at]) if at >= 0 else "" for at in place[nodes]],
-        "gen_name": [*map(str, case.fleet.labels), *["xward"] * len(sources)],
+        "bus_name": [bus_names[at] if at >= 0 else "" for at in place[nodes]],
+        "gen_name": [*_names(fleet.labels, fleet.descriptions()), *["xward"] * len(sources)],
         "branch_name": branch_names,
     }
+    if fleet.fuels:
+        fields["genfuel"] = [*fleet.descriptions()["fuel"], *[""] * len(sources)]
     if kind != "mva":
         fields[FLOW_LIMIT_FIELD] = kind
         words = f"the exported ratings limit {kind}; in MATPOWER, set opf.flow_lim to"
         notes.append(Note("export_flow_limit", f"{words} '{'P' if kind == 'mw' else 'I'}'."))
     return fields | _dc_lines(network, net, number, v, notes), notes
+
+
+def _names(labels: Iterable[Label], described: Mapping[str, list[str]]) -> list[str]:
+    """Each element's name, or else its label."""
+    return [name or str(label) for label, name in zip_longest(labels, described.get("name", ()))]
 
 
 def _bus_numbers(network: Network, nodes: Ints, place: Ints, notes: list[Note]) -> Ints:
@@ -71,7 +81,7 @@ def _bus_numbers(network: Network, nodes: Ints, place: Ints, notes: list[Note]) 
     number[hidden] = number.max() + 1 + np.arange(len(hidden))
     if len(hidden) or number[shown].tolist() != list(network.bus_labels):
         words = "the exported buses are numbered anew, with those joined by switches as one and "
-        words += "without any that is unsupplied; mpc.bus_name has their labels."
+        words += "without any that is unsupplied; mpc.bus_name has their names or labels."
         notes.append(Note("export_renumbered", words))
     return number
 
@@ -130,8 +140,27 @@ def _buses(
     powers = (load.real, load.imag, shunts.real, shunts.imag)
     voltages = (np.abs(v), np.angle(v, deg=True))
     return np.column_stack(
-        [number, kind, *powers, ones, *voltages, kv, ones, high, np.maximum(low, 0)]
+        [
+            number,
+            kind,
+            *powers,
+            _areas(network, place),
+            *voltages,
+            kv,
+            ones,
+            high,
+            np.maximum(low, 0),
+        ]
     )
+
+
+def _areas(network: Network, place: Ints) -> Ints:
+    """By node. Areas that are not all positive whole numbers are numbered as they occur."""
+    areas = network.bus_areas or (1,) * len(network.bus_labels)
+    numbers = {area: count for count, area in enumerate(dict.fromkeys(areas), 1)}
+    if all(isinstance(area, int) and area > 0 for area in numbers):
+        numbers = {area: int(area or 0) for area in numbers}
+    return np.array([numbers[area] for area in areas])[np.maximum(place, 0)]
 
 
 def _branches(
@@ -142,7 +171,8 @@ def _branches(
     live = np.flatnonzero(np.isin(links.ends, nodes).all(axis=0))
     listed = np.flatnonzero(np.isin(branches.link, live))
     order = np.append(branches.link[listed], np.setdiff1d(live, branches.link[listed]))
-    names = [*map(str, branches.label[listed]), *[""] * (len(order) - len(listed))]
+    known = _names(branches.label, network.element_names("branch"))
+    names = [*(known[k] for k in listed), *[""] * (len(order) - len(listed))]
     if len(listed) < len(branches):
         idle = name_some(np.delete(branches.label, listed))
         notes.append(

@@ -43,7 +43,7 @@ def gen_matrix(
     for unit, curve in sites.capability.items():
         gen[unit, [3, 4, *range(10, 16)]], bent[unit] = _capability(curve)
     if list(fleet.labels) != list(range(1, size + 1)):
-        words = "the exported units go by their row; mpc.gen_name has their labels."
+        words = "the exported units go by their row; mpc.gen_name has their names or labels."
         notes.append(Note("export_units_renumbered", words))
     if names := fleet.names(bent):
         words = f"the capability curve of unit {name_some(names)} is exported with straight edges."

@@ -113,6 +113,24 @@ def case_matrix(fields: dict[str, Variable], name: str, file: str, reading: Read
     return CaseMatrix(name, values, variable.row_lines, variable.file or file, reading)
 
 
+def name_column(
+    fields: dict[str, Variable], field: str, matrix: CaseMatrix, column: int = 0
+) -> list[str] | None:
+    """One text for each row of the matrix, from a cell array such as mpc.bus_name."""
+    variable = fields.get(field)
+    if variable is None or variable.texts is None:
+        return None
+    rows = variable.texts() or []
+    if len(rows) == 1 and len(matrix) > 1:
+        rows = [[text] for text in rows[0]]
+    if len(rows) != len(matrix):
+        words = f"mpc.{field} is not read, as it lacks one text for each row of mpc.{matrix.name}."
+        matrix.reading.note("fields_unread", words)
+        return None
+    texts = [row[column].strip() if column < len(row) else "" for row in rows]
+    return texts if any(texts) else None
+
+
 def screen_fields(fields: dict[str, Variable], file: str, reading: Reading) -> None:
     unread = []
     for name, variable in fields.items():

@@ -118,6 +118,7 @@ def _behind_converters(
     buses = with_rows(
         buses,
         labels=range(last + 1, last + 1 + len(rows)),
+        areas=[buses.areas[at] for at in outer] if buses.areas else (),
         in_service=True,
         **dict.fromkeys(("p_load_mw", "q_load_mvar", "p_shunt_mw", "q_shunt_mvar"), 0.0),
         **{name: getattr(buses, name)[outer] for name in ("vn_kv", "vm_pu", "va_degree")},

@@ -45,6 +45,7 @@ def read_branches(
     angle_min, angle_max = angle_limits(*records.bounds("angle_min_degree", "angle_max_degree"))
     return BranchData(
         labels=labels,
+        names=tuple(records.texts("name")) if "branch" in records and "name" in records else None,
         in_service=in_service & buses.in_service[start] & buses.in_service[end],
         from_bus=start,
         to_bus=end,
@@ -69,7 +70,7 @@ def angle_limits(low: Floats, high: Floats) -> tuple[Floats, Floats]:
 
 def _ends(records: Records, buses: BusData) -> tuple[Ints, Ints]:
     records.require("from_bus", "to_bus")
-    index = LabelIndex(buses.labels)
+    index = LabelIndex(buses.named_labels)
     start, end = (records.positions(column, index, "bus") for column in ("from_bus", "to_bus"))
     records.check((start == end) & (end >= 0), "to_bus", "both ends are one bus. Correct one.")
     return start, end

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from kronflow.io.reading import shown
-from kronflow.model.types import Floats, Label
+from kronflow.model.types import Floats, Label, NamedLabels
 
 Cell: TypeAlias = str | float
 """Trimmed text, empty if the cell is blank, or a number that was stored as one."""
@@ -136,13 +136,20 @@ def to_flag(cell: Cell) -> bool:
     return word in _YES
 
 
+_Element = TypeVar("_Element")
+
+
 class LabelIndex:
-    """Finds a label as it is written, or else in the one spelling that comes close to it."""
+    """Finds a label as it is written, or else in the one spelling that comes close to it.
+
+    Among `NamedLabels`, a name that only one of them has serves too.
+    """
 
     def __init__(self, labels: Sequence[Label]) -> None:
         self.labels = labels
         self._exact = {str(label): place for place, label in enumerate(labels)}
         self._loose: dict[str, int | None] | None = None
+        self._names = NameIndex(labels.names.items()) if isinstance(labels, NamedLabels) else None
 
     def find(self, label: Label) -> int | None:
         place = self._exact.get(str(label))
@@ -150,11 +157,28 @@ class LabelIndex:
             return place
         if self._loose is None:
             self._loose = {}
-            for place, key in enumerate(map(self._key, self.labels)):
+            for place, key in enumerate(map(_loose_key, self.labels)):
                 self._loose[key] = None if key in self._loose else place
-        return self._loose.get(self._key(label))
+        place = self._loose.get(_loose_key(label))
+        if place is None and self._names and len(named := self._names.all_called(label)) == 1:
+            return named[0]
+        return place
 
-    @staticmethod
-    def _key(label: Label) -> str:
-        text = re.sub(r"^(\d+)[.,]0+$", r"\1", str(label).casefold())
-        return re.sub(r"(?<!\d)[\s:_]+|[\s:_]++(?!\d)", "", text)
+
+class NameIndex(Generic[_Element]):
+    """Unlike labels, names may repeat."""
+
+    def __init__(self, named: Iterable[tuple[_Element, str]]) -> None:
+        self._by_key: dict[str, list[tuple[_Element, str]]] = {}
+        for element, name in named:
+            self._by_key.setdefault(_loose_key(name), []).append((element, name))
+
+    def all_called(self, name: Label) -> list[_Element]:
+        """Those with exactly this name, or else those with one that comes close to it."""
+        near = self._by_key.get(_loose_key(name), [])
+        return [element for element, own in near if own == str(name)] or [pair[0] for pair in near]
+
+
+def _loose_key(label: Label) -> str:
+    text = re.sub(r"^(\d+)[.,]0+$", r"\1", str(label).casefold())
+    return re.sub(r"(?<!\d)[\s:_]+|[\s:_]++(?!\d)", "", text)

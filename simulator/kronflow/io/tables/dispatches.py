@@ -21,7 +21,7 @@ from kronflow.io.text import parse_json, read_text
 from kronflow.model.display import Presentable
 from kronflow.model.errors import name_some
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
-from kronflow.model.types import Floats, Label
+from kronflow.model.types import Floats, Label, NamedLabels
 
 _RESULTS = {heading_key(name) for name in RESULT_COLUMNS}
 _UNIT_HEADING = re.compile(
@@ -118,7 +118,8 @@ def _read(
     needed: int | None = None,
 ) -> tuple[tuple[Label, ...] | None, dict[str, Floats]]:
     """`p_mw` and any `more` columns, of the units and then of the DC lines, which may be absent."""
-    reading, index = Reading(options), _UnitIndex([*labels, *dc_labels])
+    names = labels.names if isinstance(labels, NamedLabels) else {}
+    reading, index = Reading(options), _UnitIndex(NamedLabels([*labels, *dc_labels], names))
 
     def extra(heading: str) -> str | None:
         if (place := index.find(to_label(heading))) is not None:

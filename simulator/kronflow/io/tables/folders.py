@@ -129,7 +129,9 @@ def read_tables(
         )
     if "loss" in tables and units:
         with reading.carrying_on():
-            loss = loss_formula_from(tables["loss"], units.fleet.labels, reading, units.in_service)
+            loss = loss_formula_from(
+                tables["loss"], units.fleet.named_labels, reading, units.in_service
+            )
     if "profile" in tables:
         with reading.carrying_on():
             profile = profile_from(tables["profile"], reading)
@@ -145,6 +147,7 @@ def read_tables(
         uncosted=tuple(units.fleet.names(units.uncosted)),
         notes=(*about.notes, *reading.notes),
         out_of_service=tuple(units.fleet.names(~units.in_service)),
+        out_of_service_names=units.fleet.names_by_label(~units.in_service),
         read_with=partial(
             _read_again, name, {**tables, "units": units.records.sheet}, reading.options
         ),

@@ -54,7 +54,7 @@ def read_buses(source: Any, reading: Reading) -> BusTable:
     kinds = records.parsed("type", _kind)
     isolated = np.array([kinds.get(at) == "isolated" for at in range(len(records))])
     va_degree = records.numbers("va_degree")
-    vm_pu = set_points(records)
+    vm_pu, areas = set_points(records), records.parsed("area", to_label)
     buses = BusData(
         labels=labels,
         in_service=records.flags("in_service", default=True) & ~isolated,
@@ -67,6 +67,8 @@ def read_buses(source: Any, reading: Reading) -> BusTable:
         vm_max_pu=vm_max,
         vm_pu=vm_pu,
         va_degree=va_degree,
+        names=tuple(records.texts("name")) if "bus" in records and "name" in records else None,
+        areas=tuple(map(areas.get, range(len(records)))) if areas else None,
     )
     return BusTable(records, buses, kinds)
 
@@ -109,7 +111,7 @@ def read_sites(units: UnitTable, table: BusTable) -> SiteData:
     """The sites of the units in service."""
     records, live, buses = units.records, units.in_service, table.buses
     records.require("bus", *(() if "vm_pu" in table.records else ("vm_pu",)))
-    bus = records.positions("bus", LabelIndex(buses.labels), "bus")
+    bus = records.positions("bus", LabelIndex(buses.named_labels), "bus")
     placed = live & (bus >= 0)
     stranded = placed & ~buses.in_service[bus]
     records.check(stranded, "bus", "this bus is out of service. Set the unit's in_service to 0.")

@@ -24,7 +24,21 @@ from kronflow.model.errors import Fault, name_some, suggest
 from kronflow.model.types import Bools, Floats, Ints, Label
 
 _Value = TypeVar("_Value")
-_WORDY = ("name", "unit", "bus", "branch", "from_bus", "to_bus", "i", "j", "date", "time", "end")
+_WORDY = (
+    "name",
+    "fuel",
+    "area",
+    "unit",
+    "bus",
+    "branch",
+    "from_bus",
+    "to_bus",
+    "i",
+    "j",
+    "date",
+    "time",
+    "end",
+)
 _SCALE_IN_TITLE = re.compile(
     r"(?<![a-z])(?:[kg]w|kvar|p\.u|pu|per.unit|thousands?)(?![a-z])|10 ?\^|\b[x\u00d7] ?10", re.I
 )
@@ -197,6 +211,11 @@ class Records:
             elif str(label).lower() in ("total", "totals", "sum"):
                 self.fault("this looks like a row of totals. Remove it.", column, at)
         return tuple(self.elements)
+
+    def texts(self, column: str) -> list[str]:
+        """Empty for a blank cell."""
+        found = self.parsed(column, cells.to_label)
+        return [str(found.get(at, "")) for at in range(len(self))]
 
     def positions(
         self, column: str, index: LabelIndex, what: str, *, required: bool = True

@@ -113,6 +113,7 @@ UNITS = Schema(
     {
         "unit": _UNIT,
         "name": _NAME,
+        "fuel": ("fueltype genfuel carrier", ""),
         "p_min_mw": ("pmin pgmin pimin minp min minimum minoutput minimumoutput minpower", _MW),
         "p_max_mw": (
             "pmax pgmax pimax maxp max maximum maxoutput maximumoutput maxpower capacity",
@@ -166,6 +167,7 @@ BUSES = Schema(
     {
         "bus": ("node busi id no number", _NUMBERED),
         "name": _NAME,
+        "area": ("busarea", _NUMBERED),
         "p_load_mw": ("pload pd pl load demand loadp", _MW),
         "q_load_mvar": ("qload qd ql loadq loadmvar", _MVAR),
         "p_shunt_mw": ("pshunt gs", _MW),

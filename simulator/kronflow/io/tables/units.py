@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -101,6 +101,12 @@ class UnitChanges:
         """Of the units whose `in_service` is filled in."""
         found = self._records.parsed("in_service", to_flag)
         return {self.labels[at]: status for at, status in found.items() if self.labels[at] != ""}
+
+    def relabel(self, labels: Mapping[Label, Label]) -> None:
+        """Rows that go by a name get the label that it stands for."""
+        records = self._records
+        records.elements = [labels.get(own, own) for own in self.labels]
+        records.columns[self._key] = [str(label) for label in records.elements]
 
     def drop_rows(self, labels: Collection[Label]) -> None:
         kept = [at for at, label in enumerate(self.labels) if label not in labels]
@@ -221,10 +227,22 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
     numeric = (name for name in OPTIONAL_COLUMNS if name not in ("must_run", "startup_cost"))
     optional = {name: laid(fleet.column(name), name) for name in numeric if name in records}
     changed = _with_starts(changed.with_columns(**optional), records, units)
+    changed = _with_descriptions(changed, records, units)
     record_of = {unit: at for at, unit in enumerate(units.tolist())}
     for unit, column, problem in changed.faults():
         records.fault(problem, column, record_of.get(unit))
     return changed, costed | (np.append(changed.is_store, False)[units])  # A store may be free.
+
+
+def _with_descriptions(fleet: Fleet, records: Records, units: Ints) -> Fleet:
+    """Without a column `unit`, the names are the labels."""
+
+    def laid(old: Mapping[int, str], column: str) -> dict[int, str]:
+        rows = zip(units.tolist(), records.texts(column), strict=True)
+        return {**old, **{unit: text for unit, text in rows if text and unit >= 0}}
+
+    names = laid(fleet.given_names, "name") if "unit" in records else fleet.given_names
+    return replace(fleet, given_names=names, fuels=laid(fleet.fuels, "fuel"))
 
 
 def _with_starts(fleet: Fleet, records: Records, units: Ints) -> Fleet:

@@ -124,7 +124,7 @@ def _on_network(
     network, case = timeline.case.require_network("the AC check"), timeline.case
     v, set_points = np.full((len(timeline), network.size + 1), np.nan, dtype=complex), []
     if case.opf:
-        given = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)
+        given = read_set_points(source, case.fleet.named_labels, case.dc_labels, case.reading)
     for t, outputs in enumerate(p_mw):
         case, topology = timeline.case_at(t), timeline.topology(t)
         left = case.require_network("the AC check")

@@ -68,7 +68,6 @@ def network_result(
         at_q_limit=at_q_limit,
         q_shadow_price=q_prices,
         curtailed_mw=_curtailed_mw(case, found, adders),
-        **network.element_names("unit"),
     )
     cost, window, demand_mw = found.cost(fleet), fleet.ramp_window(), network.demand_at(v)
     comparisons: dict[str, Any] = {}

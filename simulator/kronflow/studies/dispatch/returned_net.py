@@ -17,6 +17,8 @@ from kronflow.model.table import Table
 PRICE_PARTS = ("energy", "loss", "congestion")
 _IN_THE_NET = (
     "unit",
+    "name",
+    "fuel",
     "p_min_mw",
     "p_max_mw",
     "c0",

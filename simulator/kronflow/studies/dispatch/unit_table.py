@@ -55,6 +55,7 @@ def unit_table(
             "bus": [None] * len(fleet),
             "p_mw": p_mw,
             **more,
+            **fleet.descriptions(),
             "p_min_mw": fleet.p_min_mw,
             "p_max_mw": fleet.p_max_mw,
             "limit": limit,

@@ -208,7 +208,10 @@ def _outputs(result: Any) -> np.ndarray | None:
 
 def _distance_mw(case: Case, result: Any, printed: Any) -> float:
     """The largest difference of one output from its printed value."""
-    ours, theirs = _outputs(result), read_dispatch(printed, case.fleet.labels, case.reading)[1]
+    ours, theirs = (
+        _outputs(result),
+        read_dispatch(printed, case.fleet.named_labels, case.reading)[1],
+    )
     if ours is None or ours.shape != theirs.shape:
         raise InputError(
             "printed.p_mw must have one output for each unit and period of the result."

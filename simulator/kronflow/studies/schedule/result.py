@@ -25,6 +25,7 @@ from kronflow.model.progress import Round
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label, Status
 from kronflow.model.wording import Note
+from kronflow.studies.schedule.totals import fuel_totals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,8 +69,15 @@ class Schedule(Presentable):
     """Under `opf`, by period: the units' `vm_pu` and `q_mvar`; and the DC lines' `dc_mw`,
     `vm_sending_pu` and `vm_receiving_pu`."""
     dc_labels: tuple[Label, ...] = ()
+    unit_total_table: Table = field(default_factory=lambda: Table({"unit": [], "energy_mwh": []}))
 
     periods = frame_of("period_table")
+    unit_totals = frame_of("unit_total_table")
+    fuels = frame_of("fuel_table")
+
+    @cached_property
+    def fuel_table(self) -> Table:
+        return fuel_totals(self.unit_total_table, self.fleet.is_store)
 
     @cached_property
     def outputs(self) -> pd.DataFrame:
@@ -164,6 +172,10 @@ class Schedule(Presentable):
             tables[name] = self._wide(heading, values, labels)
         if self.stores:
             tables["storage"] = self._levels()
+        if self.fleet.descriptions():
+            tables["unit_totals"] = self.unit_total_table
+        if len(self.fuel_table):
+            tables["fuels"] = self.fuel_table
         if self.decided:
             tables["set_points"] = self._set_points()
         return tables
@@ -207,6 +219,8 @@ class Schedule(Presentable):
             "buses": self.bus_labels,
             "branches": self.branch_labels,
             "periods": Table(columns),
+            "unit_totals": self.unit_total_table,
+            "fuels": self.fuel_table,
             "storage": self._store_table(),
             "ramp_prices": self._binding_ramps(),
             "rounds": [{"round": n, **entry.figures()} for n, entry in enumerate(self.history, 1)],
@@ -246,6 +260,10 @@ class Schedule(Presentable):
             shown = {"unit": ("store", ""), "energy_start_mwh": ("start MWh", ".3f")}
             shown |= {f"{word}_mwh": (f"{word} MWh", ".3f") for word in ("charged", "discharged")}
             blocks.append(Listing(self._store_table(), shown))
+        if len(fuels := self.fuel_table):
+            shown = {"fuel": ("fuel", ""), "energy_mwh": ("MWh", ".2f"), "cost": ("cost", ".2f")}
+            shown |= {"emission_t": ("emissions t", ".2f")} if "emission_t" in fuels.columns else {}
+            blocks.append(Listing(fuels, shown))
         notes = note_remarks(self.notes)
         return [*blocks, Facts(self._totals()), *self.check.blocks(most=6), *notes]
 

@@ -30,6 +30,7 @@ from kronflow.studies.schedule.plan import FleetPlan, Plan
 from kronflow.studies.schedule.result import Schedule
 from kronflow.studies.schedule.stretches import solve_horizon
 from kronflow.studies.schedule.timeline import make_timeline, require_costs
+from kronflow.studies.schedule.totals import unit_totals
 
 METHOD_NAMES = ("horizon", "direct", *METHODS)
 
@@ -93,6 +94,7 @@ def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
         check=checked.check,
         fleet=prepared.fleet,
         p_mw=p_mw,
+        unit_total_table=unit_totals(horizon, p_mw),
         period_table=checked.period_table(
             timeline, p_mw, system_lambda=plan.system_lambda, **extras
         ),
