@@ -241,6 +241,9 @@ def _with_descriptions(fleet: Fleet, records: Records, units: Ints) -> Fleet:
         rows = zip(units.tolist(), records.texts(column), strict=True)
         return {**old, **{unit: text for unit, text in rows if text and unit >= 0}}
 
+    numeric = [bool(re.fullmatch(r"[\d.,]+", text)) for text in records.texts("fuel")]
+    problem = "a fuel is a word, such as gas. Call a price fuel_price, or use --ignore-columns."
+    records.check(np.array(numeric, dtype=bool), "fuel", problem)
     names = laid(fleet.given_names, "name") if "unit" in records else fleet.given_names
     return replace(fleet, given_names=names, fuels=laid(fleet.fuels, "fuel"))
 
