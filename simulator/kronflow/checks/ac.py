@@ -26,6 +26,7 @@ from kronflow.grid.pandapower import solved
 from kronflow.grid.pandapower.writing import with_voltages_reached
 from kronflow.model.check import Check, Extremes
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
+from kronflow.model.number_formats import told_apart
 from kronflow.model.types import Complexes
 from kronflow.model.violation import Violation
 
@@ -137,5 +138,6 @@ def _transfers(network: Network, point: OperatingPoint) -> Iterable[Violation]:
     limits = np.clip(p_mw, lines.min_mw, lines.max_mw)
     for k in np.flatnonzero(np.abs(p_mw - limits) > BALANCE_TOLERANCE_MW):
         label, value, limit = lines.labels[k], float(p_mw[k]), float(limits[k])
-        words = f"{label} sends {value:.6g} MW, past its limit of {limit:.6g}"
+        shown, bound = told_apart(value, limit)
+        words = f"{label} sends {shown} MW, past its limit of {bound}"
         yield Violation("transfer", label, value, limit, abs(value - limit), "MW", words)

@@ -9,6 +9,7 @@ import numpy as np
 from kronflow.model.check import Check
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
+from kronflow.model.number_formats import told_apart
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
 
@@ -56,15 +57,15 @@ def unit_violations(
         for unit in np.flatnonzero(excesses > tolerance_mw):
             label = fleet.labels[unit]
             value, limit, excess = float(values[unit]), float(bounds[unit]), float(excesses[unit])
-            message = f"unit {label} {verb} {value:.6g} MW, {excess:.4g} {beyond} of {limit:.6g}"
+            shown, bound = told_apart(value, limit)
+            message = f"unit {label} {verb} {shown} MW, {excess:.4g} {beyond} of {bound}"
             found.append(Violation(kind, label, value, limit, excess, "MW", message))
     for position, zones in fleet.zones.items():
         label, value = fleet.labels[position], float(p_mw[position])
         for low, high in zones:
             if (depth := min(value - low, high - value)) > tolerance_mw:
                 edge = low if value - low == depth else high
-                message = (
-                    f"unit {label} is at {value:.6g} MW, in its prohibited zone {low:g}-{high:g}"
-                )
+                shown = told_apart(value, edge)[0]
+                message = f"unit {label} is at {shown} MW, in its prohibited zone {low:g}-{high:g}"
                 found.append(Violation("zone", label, value, edge, depth, "MW", message))
     return found

@@ -13,6 +13,7 @@ from kronflow.grid.case import Case
 from kronflow.grid.loading import overload
 from kronflow.grid.network import Network
 from kronflow.model.errors import name_some
+from kronflow.model.number_formats import told_apart
 from kronflow.model.types import Complexes, Floats, Label
 from kronflow.model.violation import Violation
 
@@ -115,13 +116,15 @@ def _overloads(network: Network, loading: Floats, held: bool, forgiven_mva: floa
     for t, k in _worst_first(loading * np.isnan(allowed), 100.0):
         label, percent = branches.label[k], float(loading[t, k])
         name = branches.describe(k, network.bus_labels)[0]
-        words = f"{name} is loaded to {percent:.4g} %; max_loading_percent would make that a limit"
+        shown = told_apart(percent, 100.0, ".4g")[0]
+        words = f"{name} is loaded to {shown} %; max_loading_percent would make its rating a limit"
         yield t, Violation("rating", label, percent, 100.0, percent - 100, "%", words, False)
 
 
 def off_voltage(bus: Label, vm_pu: float, limit: float, *, enforced: bool) -> Violation:
     beyond = "above" if vm_pu > limit else "below"
-    words = f"bus {bus} is at {vm_pu:.4f} pu, {beyond} its limit of {limit:g}"
+    shown, bound = told_apart(vm_pu, limit, ".4f")
+    words = f"bus {bus} is at {shown} pu, {beyond} its limit of {bound}"
     return Violation("voltage", bus, vm_pu, limit, abs(vm_pu - limit), "pu", words, enforced)
 
 
@@ -139,7 +142,8 @@ def _voltages(network: Network, vm_pu: Floats, held: bool) -> _Finding:
     buses, set_pu = sites.bus[pinned], sites.vm_min_pu[pinned]
     for t, k in _worst_first(held * np.abs(vm_pu[:, buses] - set_pu), VOLTAGE_TOLERANCE_PU):
         label, value, limit = network.bus_labels[buses[k]], float(vm_pu[t, buses[k]]), set_pu[k]
-        words = f"bus {label} is at {value:.4f} pu, off its fixed set-point of {limit:g}"
+        shown, bound = told_apart(value, float(limit), ".4f")
+        words = f"bus {label} is at {shown} pu, off its fixed set-point of {bound}"
         yield t, Violation("voltage", label, value, float(limit), abs(value - limit), "pu", words)
 
 
@@ -152,7 +156,8 @@ def _angles(network: Network, v: Complexes, held: bool) -> _Finding:
     for t, k in _worst_first(np.abs(degrees - limits), _ANGLE_TOLERANCE_DEGREE):
         name, ends = branches.describe(limited[k], network.bus_labels)
         label, value, limit = branches.label[limited[k]], float(degrees[t, k]), float(limits[t, k])
-        words = f"{name} (bus {ends}) spans {value:.5g} degrees, past its limit of {limit:.5g}"
+        shown, bound = told_apart(value, limit, ".5g")
+        words = f"{name} (bus {ends}) spans {shown} degrees, past its limit of {bound}"
         yield t, Violation("angle", label, value, limit, abs(value - limit), "degrees", words, held)
 
 
@@ -181,6 +186,7 @@ def _reactive(case: Case, network: Network, state: GridState, held: bool) -> _Fi
         beyond = "above the limit" if value > limit else "below the limit"
         if unexplained[t, k]:
             beyond = "off the voltage set-point yet not at the limit"
-        words = f"{who} {value:.5g} Mvar, {beyond} of {limit:.6g}"
+        shown, bound = told_apart(value, limit, ".5g")
+        words = f"{who} {shown} Mvar, {beyond} of {bound}"
         excess, is_held = abs(value - limit), bool(enforced[k])
         yield t, Violation("reactive", names[0], value, limit, excess, "Mvar", words, is_held)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kronflow.model.horizon import Horizon
+from kronflow.model.number_formats import told_apart
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
 
@@ -21,15 +22,15 @@ def broken_requirements(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> 
         forgiven_mw = tolerance_mw * len(horizon.fleet)
         for t in np.flatnonzero(held_mw < horizon.reserve_mw - forgiven_mw).tolist():
             held, asked = float(held_mw[t]), float(horizon.reserve_mw[t])
-            message = f"the reserve is {held:.6g} MW, {asked - held:.4g} short of {asked:.6g}"
+            shown, bound = told_apart(held, asked)
+            message = f"the reserve is {shown} MW, {asked - held:.4g} short of {bound}"
             yield t, Violation("reserve", None, held, asked, asked - held, "MW", message)
     if (cap := horizon.emission_cap_t) is not None:
         emitted = horizon.emissions_t(p_mw)
         forgiven_t = np.abs(horizon.emissions_t(p_mw + tolerance_mw) - emitted).sum()
         if (total := float(emitted.sum())) > cap + forgiven_t + 1e-12 * abs(cap):
-            message = (
-                f"the emissions total {total:.6g} t, {total - cap:.4g} over the cap of {cap:g}"
-            )
+            shown, bound = told_apart(total, cap)
+            message = f"the emissions total {shown} t, {total - cap:.4g} over the cap of {bound}"
             violation = Violation("emission_cap", None, total, cap, total - cap, "t", message)
             yield len(horizon) - 1, violation
 
@@ -64,6 +65,6 @@ def _energy(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> _Found:
         for t, store in np.argwhere(sign * (level - limits) > forgiven).tolist():
             label, value, limit = labels[store], float(level[t, store]), float(limits[t, store])
             excess = abs(value - limit)
-            message = f"storage unit {label} holds {value:.6g} MWh, "
-            message += f"{excess:.4g} {beyond} of {limit:.6g}"
+            shown, bound = told_apart(value, limit)
+            message = f"storage unit {label} holds {shown} MWh, {excess:.4g} {beyond} of {bound}"
             yield t, Violation(kind, label, value, limit, excess, "MWh", message)

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import kronflow
+from kronflow.cli.help_text import GroupedCommand
 from kronflow.cli.parameters import AsJson, Out, Overwrite, Report
 from kronflow.cli.running import print_result, study_command, write_result
 from kronflow.studies.registry import STUDIES
@@ -35,9 +36,9 @@ def overview(
         print(context.get_help())
 
 
-@app.command("list")
+@app.command("list", cls=GroupedCommand)
 def list_bundled(as_json: AsJson = False, out: Out = None, overwrite: Overwrite = False) -> None:
-    """The bundled systems and scenarios, and the methods."""
+    """List the bundled test systems and scenarios, and the methods."""
     from kronflow.studies.catalogue import catalogue
 
     listed = catalogue()
@@ -46,16 +47,17 @@ def list_bundled(as_json: AsJson = False, out: Out = None, overwrite: Overwrite 
 
 
 for name, study in STUDIES.items():
-    app.command(name, help=study.summary)(study_command(name))
+    app.command(name, cls=GroupedCommand, help=study.summary)(study_command(name))
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 def run(
     scenarios: Annotated[
         list[str], typer.Argument(metavar="SCENARIO...", help="A TOML file, or a bundled name.")
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write there, not to results/NAME.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Write to this folder instead of results/NAME."),
     ] = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -64,7 +66,7 @@ def run(
         int | None, typer.Option(metavar="N", help="Use at most N cores; by default, all.")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster instead.")
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
 ) -> int:
     """Run scenario files: studies and sweeps. An unfinished sweep resumes."""

@@ -4,6 +4,7 @@ import gc
 import json
 import logging
 import os
+import shutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,11 +22,11 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    # What pandapower says of its own internals is of no use on a command line.
+    # pandapower's warnings about its own internals are of no use on a command line.
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pandapower")
-    # Importing pandapower makes a million objects that stay. Sweeping them again and again, and
-    # once more on the way out, would take a quarter of a small run's time.
+    # Importing pandapower creates a million long-lived objects. Scanning them for garbage during
+    # the run and again at exit would take a quarter of a small run's time.
     gc.set_threshold(100_000)
     code = run(sys.argv[1:])
     gc.freeze()
@@ -41,7 +42,7 @@ def run(arguments: Sequence[str]) -> int:
     except OSError as error:
         # Without this, Python fails again as it flushes on the way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        _complain(f"The output could not be written: {error.strerror or error}.")
+        _print_error(f"The output could not be written: {error.strerror or error}.")
         return _CLOSED_PIPE if isinstance(error, BrokenPipeError) else _BAD_INPUT
     return code
 
@@ -76,14 +77,19 @@ def _invoke(arguments: list[str]) -> int:
                 {"status": "error", "error": internal_error_words(error)},
                 _INTERNAL_ERROR,
             )
-    _complain(failure["error"])
+    _print_error(failure["error"])
     if "--json" in arguments:
         print(json.dumps(failure))
     return code
 
 
-def _complain(message: str) -> None:
+def _print_error(message: str) -> None:
     from kronflow.model.display import printable
+    from kronflow.model.text_table import wrap_words
 
+    lines = [printable(line) for line in f"kronflow: {message}".split("\n")]
     with suppress(OSError):
-        print("kronflow: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+        if sys.stderr.isatty():  # The terminal itself would break lines in the middle of words.
+            width = shutil.get_terminal_size().columns
+            lines = [part for line in lines for part in wrap_words(line, width, "", "  ")]
+        print("\n".join(lines), file=sys.stderr)

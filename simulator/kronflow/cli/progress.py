@@ -1,4 +1,4 @@
-"""A sign of life on standard error, which becomes a bar once a run proves to be long."""
+"""A status line on standard error, which becomes a progress bar if the run takes long."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class ProgressBar:
         _write_line(_STARTING)  # Importing pandapower takes seconds, and reports nothing.
 
     def show(self, state: Progress) -> None:
-        from kronflow.model.display import printable  # The sign of life must not wait for numpy.
+        from kronflow.model.display import printable  # The status line must not wait for numpy.
 
         if self._bar is None:
             if time.monotonic() - self._began < _QUIET_SECONDS:

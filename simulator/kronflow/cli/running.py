@@ -1,4 +1,4 @@
-"""What every study command does around its one call: guard files, show progress, deliver."""
+"""Run a study from the command line: protect existing files, show progress, write and print."""
 
 import inspect
 import json
@@ -53,7 +53,7 @@ def study_command(study: str) -> Callable[..., int]:
 
 
 def refuse_to_overwrite(out: Path | None, report: Path | None, overwrite: bool) -> None:
-    """Before the work is done, not after."""
+    """Called before the study runs, so that no work is wasted."""
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report is an HTML page, so {report} should end in .html.")
     for path in (report, out and out / "result.json"):
@@ -96,7 +96,7 @@ def progress_display() -> Iterator["Callable[[Progress], None] | None"]:
 def _refuse_to_replace_inputs(
     given: dict[str, Any], out: Path | None, written: Collection[str]
 ) -> None:
-    """Results have the names of input tables, such as units.csv, so not even --overwrite may."""
+    """Results have the names of input tables, such as units.csv, and must never replace one."""
     export, values = given.get("export") or "", (given.get(name) or "" for name in _FILE_OPTIONS)
     for named in (v for value in values for v in (value if isinstance(value, list) else [value])):
         if os.path.exists(export) and os.path.exists(named) and Path(export).samefile(named):  # noqa: PTH110

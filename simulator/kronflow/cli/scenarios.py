@@ -1,4 +1,4 @@
-"""What `kronflow run` does around its scenarios: choose the folders, and deliver."""
+"""`kronflow run`: choose a folder for each scenario, run it, and write and print its results."""
 
 import json
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ DEFAULT_FOLDER = Path("results")
 
 
 class _InterruptedError(KronflowError):
-    """Ctrl-C, with word of what was kept."""
+    """Ctrl-C. The message says which results were kept."""
 
     status = "interrupted"
     exit_code = 130
@@ -33,7 +33,7 @@ def run_scenarios(
     overwrite: bool,
     as_json: bool,
 ) -> int:
-    """Of several scenarios, each gets a subfolder and a page of its own."""
+    """If there are several scenarios, each gets its own subfolder and its own report."""
     reading, scenarios = Reading(DEFAULT_OPTIONS), []
     for source in sources:
         with reading.carrying_on():

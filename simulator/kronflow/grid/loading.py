@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kronflow.grid.network import Network
+from kronflow.model.number_formats import told_apart
 from kronflow.model.types import Complexes, Floats, Label
 from kronflow.model.violation import Violation
 
@@ -62,8 +63,9 @@ def overload(
     value, limit = loading_percent * scale, float(limits_percent[branch]) * scale
     label, measure = branches.label[branch], MEASURES[kind]
     name, ends = branches.describe(branch, network.bus_labels)
+    shown, bound = told_apart(value, limit)
     message = (
-        f"{name} (bus {ends}) {'is loaded to' if kind == 'current' else 'carries'} {value:.6g} "
-        f"{measure}, {value - limit:.4g} over its {of} of {limit:.6g}"
+        f"{name} (bus {ends}) {'is loaded to' if kind == 'current' else 'carries'} {shown} "
+        f"{measure}, {value - limit:.4g} over its {of} of {bound}"
     )
     return Violation("branch", label, value, limit, value - limit, measure, message, enforced)

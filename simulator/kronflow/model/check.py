@@ -7,12 +7,24 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kronflow.model.display import Block, Remark, format_number
+from kronflow.model.display import Block, Remark
 from kronflow.model.errors import ConvergenceError, name_some
+from kronflow.model.number_formats import format_number
 from kronflow.model.progress import Round
 from kronflow.model.types import Floats
 from kronflow.model.violation import Violation
 from kronflow.model.wording import spelled
+
+KIND_NAMES = {
+    "balance": "power balance", "p_min": "minimum output", "p_max": "maximum output",
+    "ramp_up": "ramp-up", "ramp_down": "ramp-down", "zone": "prohibited zone",
+    "reactive": "reactive power", "branch": "branch flow", "rating": "branch rating",
+    "angle": "angle difference", "transfer": "HVDC transfer", "unsupplied": "unsupplied load",
+    "outage": "post-outage flow", "outage_voltage": "post-outage voltage",
+    "outage_reactive": "post-outage reactive power", "energy_min": "minimum state of charge",
+    "energy_max": "maximum state of charge", "energy_end": "final state of charge",
+}  # fmt: skip
+"""The usual terms for those kinds of `Violation` whose code is not one."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +52,7 @@ class Check:
     """What did the checking, in words."""
     extremes: Extremes | None = None
     cures: Mapping[str, str] = field(default_factory=dict)
-    """By kind of limit that is broken without being enforced: the option that would hold it."""
+    """By kind of limit that is broken without being enforced: the option that would enforce it."""
     scope: str = ""
     """If the verdict covers less than was asked for: what it does cover, in words."""
     ok: bool = field(init=False)
@@ -72,34 +84,36 @@ class Check:
         """The verdict, and the broken limits. More than `most` are counted by kind."""
         ranked = sorted(self.violations, key=lambda found: not found.enforced)
         if len(ranked) <= most:
-            return [self._verdict(), *(self._told([found]) for found in ranked)]
+            return [self._verdict(), *(self._described([found]) for found in ranked)]
         groups: dict[tuple[str, bool], list[Violation]] = {}
         for found in ranked:
             groups.setdefault((found.kind, found.enforced), []).append(found)
-        return [self._verdict(), *map(self._told, groups.values())]
+        return [self._verdict(), *map(self._described, groups.values())]
 
     def _verdict(self) -> Remark:
-        how = f"({self.by}): balance error {format_number(self.balance_error_mw, '.2g')} MW"
+        error = f"{format_number(self.balance_error_mw, '.2g')} MW"
+        how = f"({self.by}): balance error {error}"
+        details = f"It was checked by {self.by}, and the balance error is {error}."
         if not self.ok:
             return Remark(f"Check FAILED {how}", "error")
         passed = f"Check passed only for {self.scope}" if self.scope else "Check passed"
         if not (count := len(self.violations)):
             if self.scope:
-                return Remark(f"{passed}\n{how}", "caution")
+                return Remark(f"{passed}.\n{details}", "caution")
             return Remark(f"Check passed {how}", "good")
         words = f"{count:,} limits are broken" if count > 1 else "1 limit is broken"
         if cured := sum(found.kind in self.cures for found in self.violations):
             which = f"{cured:,} of them" if cured < count else "them" if count > 1 else "it"
-            words += f"; {' with '.join(dict.fromkeys(self.cures.values()))} holds {which}"
-        return Remark(f"{passed}{';' if self.scope else ', but'} {words}\n{how}", "caution")
+            words += f"; {' with '.join(dict.fromkeys(self.cures.values()))} would enforce {which}"
+        return Remark(f"{passed}{';' if self.scope else ', but'} {words}.\n{details}", "caution")
 
-    def _told(self, alike: Sequence[Violation]) -> Remark:
+    def _described(self, alike: Sequence[Violation]) -> Remark:
         # Branches have limits in different units, so they are ranked by their share.
         worst = max(alike, key=lambda v: v.excess / (v.limit if v.kind == "branch" else 1))
         words = str(worst)
         if len(alike) > 1:
             curable = worst.kind in self.cures and not worst.enforced
-            cure = f" ({self.cures[worst.kind]} holds them)" if curable else ""
-            kind = worst.kind.replace("_", " ")
-            words = f"{len(alike):,} of kind {kind}{cure}; the worst: {worst}"
+            cure = f" ({self.cures[worst.kind]} would enforce them)" if curable else ""
+            kind = KIND_NAMES.get(worst.kind, worst.kind.replace("_", " "))
+            words = f"{len(alike):,} {kind} violations{cure}; the worst: {worst}"
         return Remark(words, "broken" if worst.enforced else "warning")

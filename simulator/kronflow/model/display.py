@@ -1,4 +1,4 @@
-"""How results show themselves: one list of blocks, set as text or as HTML."""
+"""How a result is displayed: it gives one list of blocks, which is laid out as text or HTML."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import html
 import math
 import numbers
 import re
-import textwrap
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -16,22 +15,25 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from kronflow.model.number_formats import counted, format_quantity
+from kronflow.model.number_formats import format_number as format_number
 from kronflow.model.table import FORMAT_VERSION, Table, jsonable
+from kronflow.model.text_table import SCREEN_WIDTH, table_lines, wrap_words
 from kronflow.model.wording import spelled
 
 Kind = Literal[
     "dispatch", "factors", "loss factors", "loss formula", "audit", "schedule audit", "comparison",
     "curve", "emission curve", "schedule", "contingencies", "scenario", "catalogue",
 ]  # fmt: skip
-SCREEN_WIDTH = 80
-NOISE = 1e-9
-"""A figure below this is rounding, and is shown as 0."""
 _KILO_BELOW_MW = 1.0
 _MEGA = re.compile(r"(?<![/\w])(?<!per\s)M(W|Wh|var|VA)\b(?!/| per| delivered)")
-"""A unit of power or energy, unless something is per that unit."""
-_NARROWEST_TEXT = 14
-Tone = Literal["plain", "good", "caution", "error", "warning", "broken"]
-"""A verdict is good, caution or error. The last two are for single limits."""
+"""A unit of power or energy, but not in a rate such as "per MWh"."""
+_LOWER_CASE_NAMES = ("pandapower", "kronflow", "runpp")
+_CODE_COLUMNS = ("status", "kind", "cause")
+"""Their cells are codes, such as locally_optimal, which are shown as words."""
+Tone = Literal["plain", "good", "caution", "error", "warning", "broken", "note"]
+"""A check's verdict is good, caution or error. One violated limit is a warning, or is broken if it
+should have been enforced."""
 
 
 @dataclass(frozen=True)
@@ -65,16 +67,18 @@ class Listing:
         """The headings, then the rows."""
         rows = [[printable(heading) for heading, _ in self.shown.values()]]
         for row in range(min(len(self.table), self.most)):
-            rows.append([_cell(self.table[name][row], s) for name, (_, s) in self.shown.items()])
+            rows.append([_cell(n, self.table[n][row], s) for n, (_, s) in self.shown.items()])
         return rows
 
     def footer(self) -> str:
         hidden = len(self.table) - self.most
-        return spelled(f"... and {hidden} more rows; --json gives them all") if hidden > 0 else ""
+        if hidden <= 0:
+            return ""
+        return spelled(f"... and {counted(hidden, 'more row')}; --json gives them all")
 
 
 Block = Title | Facts | Remark | Listing
-_PREFIX = {"warning": "  warning: ", "broken": "  broken: "}
+_PREFIX = {"warning": "  warning: ", "broken": "  broken: ", "note": "Note: "}
 
 
 class Presentable(ABC):
@@ -95,7 +99,7 @@ class Presentable(ABC):
         """The JSON keys; the values may still be arrays, tables and dataclasses."""
 
     def work_out_extras(self) -> None:  # noqa: B027 (most results have none)
-        """Find the figures that need a further solve. Printing shows only those that are known."""
+        """Compute the values that need a further solve, which printing alone never starts."""
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -107,24 +111,25 @@ class Presentable(ABC):
     @cached_property
     def in_kilo(self) -> bool:
         """Whether the case is so small that people read it in kW. The data stay in MW."""
-        homes = ("unit_table", "period_table", "point_table", "sample_table", "table")
-        tables = [getattr(self, name).columns for name in homes if hasattr(self, name)]
+        attributes = ("unit_table", "period_table", "point_table", "sample_table", "table")
+        tables = [getattr(self, name).columns for name in attributes if hasattr(self, name)]
         columns = [
             c[name] for c in tables for name in ("p_mw", "demand_mw", "generation_mw") if name in c
         ]
         sizes = np.abs(np.concatenate([[0.0], *(np.array(c, dtype=float) for c in columns)]))
         return bool(0 < np.nanmax(sizes) < _KILO_BELOW_MW)
 
-    def amount(self, value: float, measure: str = "MW", spec: str = ".3f") -> str:
+    def amount(self, value: float, measure: str = "MW", spec: str = "") -> str:
+        """A power or an energy with its unit, which is kW or kWh if the case is small."""
         if self.in_kilo:
             value, measure = 1e3 * value, kilo(measure)
-        return f"{format_number(value, spec)} {measure}"
+        return f"{format_number(value, spec) if spec else format_quantity(value)} {measure}"
 
     def shown_blocks(self) -> list[Block]:
         return [self.scaled(b) if isinstance(b, Listing) else b for b in self.blocks()]
 
     def scaled(self, listing: Listing) -> Listing:
-        """In kW, if the case is small. A column goes by the unit in its heading."""
+        """Convert to kW, if the case is small, each column whose heading has MW or the like."""
         if not self.in_kilo:
             return listing
         columns, shown = dict(listing.table.columns), dict(listing.shown)
@@ -142,23 +147,25 @@ class Presentable(ABC):
 
 
 def with_names(table: Table, shown: Mapping[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
-    """The elements' own names follow their labels, if they have any."""
+    """Add a column of names after the labels, if the elements have names."""
     label, *others = shown.items()
     return dict([label, *[("name", ("name", ""))] * ("name" in table.columns), *others])
 
 
 def note_remarks(notes: Sequence[str]) -> list[Remark]:
-    return [Remark(f"Note: {text}") for text in notes]
+    return [Remark(as_sentence(text), "note") for text in notes]
+
+
+def as_sentence(text: str) -> str:
+    """With a capital and a full stop. A name, a flag or a column at the start keeps its case."""
+    first = text.partition(" ")[0].rstrip(",:")
+    if first.isalpha() and first.islower() and first not in _LOWER_CASE_NAMES:
+        text = text[0].upper() + text[1:]
+    return text if text.endswith((".", "?")) else f"{text}."
 
 
 def kilo(words: str) -> str:
     return _MEGA.sub(r"k\1", words)
-
-
-def format_number(value: float, spec: str) -> str:
-    """Coefficients, which are printed to many digits, may be truly tiny."""
-    is_noise = abs(value) < NOISE and spec not in (".4e", ".6e")
-    return "0" if is_noise and spec[-1] != "f" else format(value, "z" + spec)
 
 
 def printable(text: object) -> str:
@@ -183,7 +190,7 @@ def as_text(blocks: Sequence[Block]) -> str:
             case Title(text):
                 lines += _wrapped(text, "", "  ")
             case Remark(text, tone):
-                indent = " " * (4 if tone in _PREFIX else 2)
+                indent = " " * (4 if tone in ("warning", "broken") else 2)
                 for line in text.split("\n") if tone == "caution" else [_one_line(text)]:
                     lines += _wrapped(line, _PREFIX.get(tone, ""), indent)
             case Facts(pairs):
@@ -216,56 +223,21 @@ def _one_line(text: str) -> str:
     return " ".join(line.strip() for line in text.split("\n"))
 
 
-def _cell(value: Any, spec: str) -> str:
+def _cell(column: str, value: Any, spec: str) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if spec and isinstance(value, numbers.Real):
         return format_number(float(value), spec)
-    return printable(value)
+    return printable(value).replace("_", " ") if column in _CODE_COLUMNS else printable(value)
 
 
-def _wrapped(text: str, first: str, later: str) -> list[str]:
-    """A flag or a path is never broken."""
-    return textwrap.wrap(
-        printable(text),
-        SCREEN_WIDTH,
-        initial_indent=first,
-        subsequent_indent=later,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+def _wrapped(text: str, first: str = "", later: str = "") -> list[str]:
+    return wrap_words(printable(text), SCREEN_WIDTH, first, later)
 
 
 def _listing_lines(listing: Listing) -> list[str]:
-    """To fit the screen, the headings are folded first, then the widest texts. No word is split."""
-    rows, specs = listing.cells(), [spec for _, spec in listing.shown.values()]
-    columns = list(zip(*rows, strict=True))
-    widths = [max(map(len, column)) for column in columns]
-    folded = [max(map(len, (*column[0].split(), *column[1:], " "))) for column in columns]
-    longest_words = [max(map(len, " ".join(column).split()), default=1) for column in columns]
-    narrowed = [
-        w if spec else min(w, max(word, _NARROWEST_TEXT))
-        for w, word, spec in zip(folded, longest_words, specs, strict=True)
-    ]
-    for least in (folded, narrowed):
-        for _ in range(sum(widths) + 2 * (len(widths) - 1) - SCREEN_WIDTH):
-            spare = np.subtract(widths, least)
-            widths[spare.argmax()] -= int(spare.max() > 0)
-    rows.insert(1, ["-" * width for width in widths])
-    sides, lines = [str.rjust if spec else str.ljust for spec in specs], []
-    for number, row in enumerate(rows):
-        cells = [
-            [c] if len(c) <= w else textwrap.wrap(c, w, break_on_hyphens=False)
-            for c, w in zip(row, widths, strict=True)
-        ]
-        height = max(map(len, cells))
-        blanks = [[""] * (height - len(cell)) for cell in cells]
-        parts = [c + b if number else b + c for c, b in zip(cells, blanks, strict=True)]
-        for line in zip(*parts, strict=True):
-            lines.append(
-                "  ".join(s(c, w) for s, c, w in zip(sides, line, widths, strict=True)).rstrip()
-            )
-    return [*_wrapped(listing.caption, "", ""), *lines, *_wrapped(listing.footer(), "", "")]
+    lines = table_lines(listing.cells(), [bool(spec) for _, spec in listing.shown.values()])
+    return [*_wrapped(listing.caption), *lines, *_wrapped(listing.footer())]
 
 
 def _listing_html(listing: Listing) -> str:

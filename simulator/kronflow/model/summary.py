@@ -1,4 +1,4 @@
-"""A dispatch as a reader sees it. A large one is cut to what decides it, to fit one screen."""
+"""The printed summary of a dispatch. A large one shows only marginal units and binding limits."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from kronflow.model.display import (
     note_remarks,
     with_names,
 )
+from kronflow.model.number_formats import counted, format_money, format_price, format_quantity
 from kronflow.model.proof import lower_bound_fact, optimality_words
 from kronflow.model.table import Table
 from kronflow.model.trace import trace_blocks
@@ -23,17 +24,18 @@ _ROWS_WHEN_LARGE = 5
 
 
 def dispatch_blocks(result: Any) -> list[Block]:
-    """Of a `Result`."""
+    """The blocks of a `Result`, which cannot be imported here because it imports this module."""
     on_network = bool(len(result.bus_table))
     is_large = len(result.fleet) > (
         _MOST_UNITS_ON_A_NETWORK if on_network else _MOST_UNITS_OF_A_FLEET
     )
     is_large |= len(result.bus_table) > 100
     most = _ROWS_WHEN_LARGE if is_large else 20
-    rounds = f"{len(result.history)} round{'' if len(result.history) == 1 else 's'}"
+    iterations = counted(len(result.history), "iteration")
+    quality = optimality_words(result)
     listings = [_units(result, is_large), *(_on_network(result, most) if on_network else ())]
     return [
-        Title(f"{result.case}: {optimality_words(result)} dispatch by {result.method}, {rounds}"),
+        Title(f"{result.case}: {quality} dispatch by {result.method}, {iterations}"),
         *(trace_blocks(result.trace_table, result.fleet.labels) if result.trace_table else ()),
         *(listing for listing in listings if len(listing.table)),
         *(result.security.listings(most) if result.security else ()),
@@ -74,7 +76,7 @@ def _on_network(result: Any, most: int) -> list[Listing]:
         }
         listings.append(Listing(result.island_table, shown, "Islands", most))
     shown = {"dc_line": ("DC line", ""), "sending_bus": ("from", ""), "receiving_bus": ("to", "")}
-    shown |= {"p_mw": ("sends MW", ".3f"), "shadow_price": ("saving /h per 1 MW more", ".4f")}
+    shown |= {"p_mw": ("sends MW", ".3f"), "shadow_price": ("shadow price /MWh", ".4f")}
     listings.append(Listing(result.dc_line_table, shown, most=most))
     shown = {
         "branch": ("branch", ""),
@@ -82,33 +84,34 @@ def _on_network(result: Any, most: int) -> list[Listing]:
         "to_bus": ("to", ""),
         "limit": ("limit", ".6g"),
         "limit_unit": ("in", ""),
-        "shadow_price": ("saving /h per 1 more", ".4f"),
+        "shadow_price": ("shadow price", ".4f"),
     }
-    binding = _dearest_first(result.branch_table, "shadow_price")
+    binding = _binding_rows(result.branch_table, "shadow_price")
     listings.append(Listing(binding, with_names(binding, shown), "Branches at their limits", most))
     return listings
 
 
-def _dearest_first(table: Table, column: str) -> Table:
+def _binding_rows(table: Table, column: str) -> Table:
+    """The rows with a shadow price in this column, from the highest down."""
     prices = np.nan_to_num(np.asarray(table[column], dtype=float))
     return table.take(np.argsort(-prices, kind="stable")[: (prices > 0).sum()])
 
 
 def _other_binding_limits(result: Any) -> list[tuple[str, str]]:
-    """Under `opf`: of each kind, how many bind, and the dearest."""
+    """Under `opf`: how many limits of each kind bind, and which has the highest shadow price."""
     facts = []
     for title, table, column, per in (
         ("Voltage", result.bus_table, "vm_shadow_price", "0.01 pu"),
-        ("Mvar", result.unit_table, "q_shadow_price", "Mvar"),
+        ("Reactive power", result.unit_table, "q_shadow_price", "Mvar"),
         ("Angle", result.branch_table, "angle_shadow_price", "degree"),
     ):
-        if len(binding := _dearest_first(table, column)):
+        if len(binding := _binding_rows(table, column)):
             label = next(iter(binding.columns))
             price = binding[column][0] * (0.01 if title == "Voltage" else 1)
-            count = f"{len(binding):,} limits bind; most" if len(binding) > 1 else "1 limit binds,"
-            facts.append(
-                (title, f"{count} at {label} {binding[label][0]}: {price:.4f} /h per {per}")
-            )
+            count = f"{len(binding):,} limits bind; the costliest is"
+            count = count if len(binding) > 1 else "1 limit binds,"
+            where = f"at {label} {binding[label][0]}"
+            facts.append((title, f"{count} {where}: {format_price(price)} /h per {per}"))
     return facts
 
 
@@ -116,7 +119,7 @@ def _totals(result: Any, is_large: bool) -> list[tuple[str, str]]:
     lossy = result.demand_mw > 0 and abs(result.loss_mw) > 5e-5 * result.demand_mw
     share = f" ({result.loss_mw / result.demand_mw:.2%} of demand)" if lossy else ""
     totals = [
-        ("Cost", f"{result.cost:z.4f} /h"),
+        ("Cost", f"{format_money(result.cost)} /h"),
         ("Demand", result.amount(result.demand_mw)),
         ("Loss", result.amount(result.loss_mw) + share),
     ]
@@ -125,27 +128,29 @@ def _totals(result: Any, is_large: bool) -> list[tuple[str, str]]:
         counts = ", ".join(f"{limits.count(k):,} {k or 'marginal'}" for k in sorted(set(limits)))
         totals.append(("Units", counts))
     if np.isfinite(result.system_lambda):
-        totals.append(("Lambda", f"{result.system_lambda:z.4f} /MWh"))
+        totals.append(("Lambda", f"{format_price(result.system_lambda)} /MWh"))
     if result.emission_t is not None:
-        price = "" if result.emission_price is None else f", at {result.emission_price:.4f} /t"
-        totals.append(("Emissions", f"{result.emission_t:.4f} t/h{price}"))
+        price = result.emission_price
+        priced = "" if price is None else f", at {format_price(price)} /t"
+        totals.append(("Emissions", f"{format_quantity(result.emission_t)} t/h{priced}"))
     if result.reserve_price is not None:
         reserve = result.amount(result.reserve_mw)
-        totals.append(("Reserve", f"{reserve}, at {result.reserve_price:z.4f} /MWh"))
+        totals.append(("Reserve", f"{reserve}, at {format_price(result.reserve_price)} /MWh"))
     if result.lower_bound is not None:
         totals.append(lower_bound_fact(result, " /h"))
     if len(result.bus_table):
         prices = np.asarray(result.bus_table["price"], dtype=float)
-        totals.append(("Prices", f"{np.nanmin(prices):z.4f} to {np.nanmax(prices):z.4f} /MWh"))
+        low, high = format_price(np.nanmin(prices)), format_price(np.nanmax(prices))
+        totals.append(("Prices", f"{low} to {high} /MWh"))
         totals += _other_binding_limits(result)
     # These two need a further solve, which printing must not start.
     if "loss_blind_cost" in vars(result) and result.saving is not None:
         part = result.saving / max(abs(result.cost), 1e-9)
         against = "against a dispatch that ignores losses"
-        totals.append(("Saving", f"{result.saving:z.4f} /h ({part:z.3%}) {against}"))
+        totals.append(("Saving", f"{format_money(result.saving)} /h ({part:z.3%}) {against}"))
     if "fixed_set_point_cost" in vars(result) and (saved := result.opf_saving) is not None:
         against = "against the case's own set-points" + ", which break limits" * (saved < -1e-6)
-        totals.append(("Saving", f"{saved:z.4f} /h {against}"))
+        totals.append(("Saving", f"{format_money(saved)} /h {against}"))
     if result.curtailed_mw > 1e-7:
         totals.append(("Curtailed", result.amount(result.curtailed_mw)))
     return totals

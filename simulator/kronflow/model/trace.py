@@ -39,14 +39,14 @@ def trace_blocks(table: Table, labels: Sequence[Label]) -> list[Block]:
     moves = np.array([np.ptp(np.nan_to_num(table[f"p_mw:{label}"])) for label in labels])
     chosen = [labels[k] for k in np.sort(np.argsort(-moves, kind="stable")[:_UNITS_SHOWN])]
     which = "" if len(chosen) == len(labels) else f", of the {len(chosen)} units that move most"
-    number = {"round": ("round", ".0f")}
+    number = {"round": ("iteration", ".0f")}
     totals = {
         "system_lambda": ("lambda /MWh", ".6f"),
         "cost": ("cost /h", ".4f"),
         "loss_mw": ("loss MW", ".5f"),
         "mismatch_mw": ("mismatch MW", ".6f"),
     }
-    blocks: list[Block] = [Listing(table, number | totals, "Rounds", _ROUNDS_SHOWN)]
+    blocks: list[Block] = [Listing(table, number | totals, "Iterations", _ROUNDS_SHOWN)]
     for name, caption, unit, spec in (
         ("p_mw", "Outputs", " MW", ".3f"),
         ("penalty_factor", "Penalty factors", "", ".5f"),

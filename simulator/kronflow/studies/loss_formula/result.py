@@ -17,11 +17,14 @@ from kronflow.model.display import Block, Facts, Listing, Presentable, Title, no
 from kronflow.model.errors import require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
+from kronflow.model.number_formats import format_money
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, spelled
 
-_COLUMNS_SHOWN = 4
+_MOST_UNITS_IN_FULL = 20
+_COLUMNS_BESIDE_B0, _COLUMNS_IN_A_PART = 4, 5
+"""As many columns of B as fit 80 characters."""
 _FORMS = {".csv": "csv", ".json": "json", ".m": "m"}
 
 
@@ -141,23 +144,36 @@ class DerivedFormula(Presentable):
             error = f"RMS error {self.band_accuracy.rms_percent:.3g} %"
             facts.append((f"In {len(self.bands.formulas)} bands", f"{error}; from {starts} MW"))
         if (cost := self.dispatch_cost) is not None:
-            above = f"{cost.excess:z.4f} ({cost.excess_percent:z.4f} %) above the AC optimum"
-            facts.append(("Dispatch by it", f"{cost.cost:.4f} /h, {above}"))
+            above = (
+                f"{format_money(cost.excess)} ({cost.excess_percent:z.4f} %) above the AC optimum"
+            )
+            facts.append(("Dispatch by it", f"{format_money(cost.cost)} /h, {above}"))
             facts.append(
                 ("Its AC balance", f"{cost.balance_error_mw:+z.4f} MW before it is made up")
             )
         return [
             Title(f"{self.case}: loss formula by {self.method} at {self.at}"),
-            self._listing(base, f"Loss = P'BP + B0'P + B00, {scale}"),
+            *self._listings(base, f"Loss = P'BP + B0'P + B00, {scale}"),
             Facts(facts),
             *note_remarks(self.notes),
         ]
 
-    def _listing(self, base: float, caption: str) -> Listing:
+    def _listings(self, base: float, caption: str) -> list[Listing]:
+        """A small B is printed whole, a few columns at a time. Of a large one, its diagonal."""
+        b, count = base * self.formula.b, len(self.labels)
         columns: dict[str, Column] = {"unit": self.labels, "p_mw": self.p_mw, "b0": self.formula.b0}
-        shown = {"unit": ("unit", ""), "p_mw": ("base MW", ".2f"), "b0": ("B0", ".4e")}
-        for k, label in enumerate(self.labels[:_COLUMNS_SHOWN]):
-            columns[f"b_{k}"], shown[f"b_{k}"] = base * self.formula.b[:, k], (f"B: {label}", ".4e")
-        if len(self.labels) > _COLUMNS_SHOWN:
-            caption += f" (the first {_COLUMNS_SHOWN} of {len(self.labels)} columns of B)"
-        return Listing(Table(columns), shown, caption, most=20)
+        unit = {"unit": ("unit", "")}
+        shown = unit | {"p_mw": ("base MW", ".2f"), "b0": ("B0", ".4e")}
+        if count > _MOST_UNITS_IN_FULL:
+            table = Table(columns | {"diagonal": b.diagonal()})
+            caption += spelled(f". B is {count:,} by {count:,}; --out writes all of it")
+            return [Listing(table, shown | {"diagonal": ("diagonal of B", ".4e")}, caption, 20)]
+        table = Table(columns | {f"b_{k}": b[:, k] for k in range(count)})
+        headings = [(f"b_{k}", (f"B: {label}", ".4e")) for k, label in enumerate(self.labels)]
+        if count <= _COLUMNS_BESIDE_B0:
+            return [Listing(table, shown | dict(headings), caption)]
+        listings = [Listing(table, shown, caption)]
+        for part in np.array_split(np.arange(count), -(-count // _COLUMNS_IN_A_PART)):
+            words = f"B, columns {part[0] + 1} to {part[-1] + 1} of {count}"
+            listings.append(Listing(table, unit | dict(headings[k] for k in part), words))
+        return listings
