@@ -77,7 +77,7 @@ def test_no_flag_reaches_a_python_user():
         with pytest.raises(kf.InfeasibleError, match="line_limits=False") as error:
             kf.dispatch("bus10", load_scale=1.1)
         result = kf.dispatch("ieee30", load_scale=1.3, sigma=2)
-        assert "opf=True holds it" in " ".join(str(result).split())
+        assert "opf=True would enforce it" in " ".join(str(result).split())
     assert " --" not in str(error.value) + " ".join(result.notes)
 
 

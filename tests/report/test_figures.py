@@ -92,7 +92,7 @@ def test_a_small_feeder_is_read_in_kw_on_a_narrow_screen():
     net = pandapower.networks.create_kerber_landnetz_freileitung_1()
     pandapower.create_poly_cost(net, 0, "ext_grid", 60)
     result = kf.dispatch(net)
-    assert f"{1e3 * net.load.p_mw.sum():.3f} kW" in str(result)
+    assert f"{1e3 * net.load.p_mw.sum():.2f} kW" in str(result)
     assert max(map(len, str(result).splitlines())) <= 80
     assert list(result.buses["name"]) == list(net.bus.name)
 

@@ -147,7 +147,7 @@ def test_a_network_without_its_losses_is_the_lossless_fleet():
 def test_a_result_survives_pickling_and_shows_in_a_notebook(name):
     result = kf.dispatch(loaded(name))
     assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
-    assert f"{result.cost:.4f}" in result._repr_html_()
+    assert f"{result.cost:,.2f}" in result._repr_html_()
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def test_solar_is_curtailed_for_voltage_as_runopp_does():
     loose, held = kf.dispatch(net), kf.dispatch(net, opf=True)
     assert loose.buses.vm_pu[1] > 1.12
     assert not loose.check.within_limits
-    assert "--opf holds it" in " ".join(str(loose).split())
+    assert "--opf would enforce it" in " ".join(str(loose).split())
     pp.runopp(net, numba=False)
     assert held.units.p_mw["sgen 0"] == approx(net.res_sgen.p_mw[0], abs=2e-3)
     assert held.check.within_limits

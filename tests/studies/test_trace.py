@@ -33,7 +33,7 @@ def test_each_round_has_its_outputs_and_factors(case, method, options):
 def test_without_the_option_the_rounds_stay_as_they_were():
     result = kf.dispatch(loaded("saadat5"))
     assert list(result.rounds) == ["system_lambda", "cost", "loss_mw", "mismatch_mw", "lower_bound"]
-    assert "Rounds" not in str(result)
+    assert "Iterations" not in str(result)
 
 
 def test_the_interior_points_rounds_end_at_the_results_lambda():

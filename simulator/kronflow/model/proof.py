@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from kronflow.model.display import format_number
+from kronflow.model.number_formats import format_money, format_number
 from kronflow.model.wording import Note
 
 DEFAULT_GAP = 1e-6
@@ -40,7 +40,7 @@ def optimality_words(result: Any) -> str:
 
 def lower_bound_fact(result: Any, per: str) -> tuple[str, str]:
     """Of a dispatch or a schedule that has a lower bound."""
-    words = f"{result.lower_bound:z.4f}{per} (gap {format_number(result.gap, '.1e')})"
+    words = f"{format_money(result.lower_bound)}{per} (gap {format_number(result.gap, '.1e')})"
     return "Lower bound", words + covered(result.proof_covers)
 
 
