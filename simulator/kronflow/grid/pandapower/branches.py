@@ -21,6 +21,7 @@ END_NAMES = {
     "impedance": ("from", "to"),
 }
 WINDINGS = ("hv", "mv", "lv")
+_WINDING_LIMITS = ("max_loading_percent", "max_loading_percent_nminus1", "limit_mva", "limit_mw")
 _PARALLEL = ("line", "trafo")
 EMERGENCY_UNIT_KEY = "kronflow_emergency_limit_unit"
 """Marks a returned net whose `emergency_limit` is in percent wherever current is limited."""
@@ -135,6 +136,17 @@ def _winding(net: pandapowerNet, winding: str, links: Ints) -> Branches:
     return _rated(net, "trafo3w", winding, links, bus, full_mva, np.column_stack([ratio, ratio]))
 
 
+def _with_limits_of(winding: str, table: pd.DataFrame) -> pd.DataFrame:
+    """A trafo3w may have a limit for one winding, in a column such as `limit_mva_hv`."""
+    own = {
+        column: np.where(np.isnan(values), numbers(table, column), values)
+        for column in _WINDING_LIMITS
+        if f"{column}_{winding}" in table
+        for values in [numbers(table, f"{column}_{winding}")]
+    }
+    return table.assign(**own) if own else table
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def _rated(
     net: pandapowerNet,
@@ -145,7 +157,7 @@ def _rated(
     full_mva: Floats,
     ratio: Floats,
 ) -> Branches:
-    table, count = net[name], len(links)
+    table, count = _with_limits_of(winding, net[name]), len(links)
     percent = numbers(table, "max_loading_percent")
     kind = np.full(count, "current", dtype=object)
     nminus1, emergency = (

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 
 from kronflow.grid.injections import DcLines, Powers
 from kronflow.grid.network import Network
-from kronflow.grid.pandapower.branches import EMERGENCY_UNIT_KEY, find_branches
+from kronflow.grid.pandapower.branches import EMERGENCY_UNIT_KEY, WINDINGS, find_branches
 from kronflow.grid.pandapower.costs import read_costs, write_costs
 from kronflow.grid.pandapower.frames import flags, numbers, put, rows_of
 from kronflow.grid.pandapower.injections import LOAD_TABLES, OUTPUT_TABLES, stated_mva
@@ -223,27 +223,43 @@ def write_branch_limits(net: pandapowerNet, network: Network) -> None:
         return
     plain = working_copy(net, ())
     for name in links:
-        plain[name] = net[name].drop(columns=[*_OWN_LIMITS, "emergency_limit"], errors="ignore")
+        own_columns = net[name].filter(regex="^(limit_mva|limit_mw|emergency_limit)").columns
+        plain[name] = net[name].drop(columns=own_columns)
     rated_mva = find_branches(plain, links, names).full_mva
     kinds = np.where(np.isnan(rated_mva) & (branches.kind == "current"), "mva", branches.kind)
+    normal, emergency = limits
+    in_percent = (kinds == "current") | (branches.table == "trafo3w")
+    columns = {
+        "max_loading_percent": 100 * normal / rated_mva,
+        "max_loading_percent_nminus1": np.where(in_percent, 100 * emergency / rated_mva, np.nan),
+        "emergency_limit": np.where(in_percent, np.nan, emergency),
+        **{c: np.where(kinds == c.removeprefix("limit_"), normal, np.nan) for c in _OWN_LIMITS},
+    }
     for name in set(branches.table[changed]):
-        own = changed & (branches.table == name)
-        table, rows, (normal, emergency) = net[name], branches.row[own], limits[:, own]
-        # The windings of a trafo3w differ in MVA, and share one percentage.
-        in_percent = (kinds[own] == "current") | (name == "trafo3w")
-        put(
-            table,
-            rows,
-            max_loading_percent=100 * normal / rated_mva[own],
-            max_loading_percent_nminus1=np.where(in_percent, 100 * emergency, np.nan)
-            / rated_mva[own],
-            emergency_limit=np.where(in_percent, np.nan, emergency),
-        )
+        own = branches.table == name
+        own &= np.isin(branches.row, branches.row[own & changed])
+        table, rows = net[name], branches.row[own]
+        values = {column: cells[own] for column, cells in columns.items()}
+        if name == "trafo3w":
+            _write_winding_limits(table, rows, branches.winding[own], values)
+            continue
         for column in _OWN_LIMITS:
-            is_kind = kinds[own] == column.removeprefix("limit_")
-            if is_kind.any() and column not in table:
+            if (kinds[own] == column.removeprefix("limit_")).any() and column not in table:
                 table[column] = np.nan  # It gives the unit of an emergency limit that stands alone.
-            put(table, rows, **{column: np.where(is_kind, normal, np.nan)})
+        put(table, rows, **values)
+
+
+def _write_winding_limits(
+    table: pd.DataFrame, rows: Ints, windings: np.ndarray, values: dict[str, Floats]
+) -> None:
+    """A value that the three windings share is written once, and otherwise for each."""
+    for column, cells in values.items():
+        by_winding = np.array([cells[windings == winding] for winding in WINDINGS])
+        shared = np.isclose(by_winding, by_winding[0], rtol=1e-12, equal_nan=True).all(axis=0)
+        own_rows = rows[windings == WINDINGS[0]]
+        put(table, own_rows, **{column: np.where(shared, by_winding[0], np.nan)})
+        for winding, own in zip(WINDINGS, by_winding, strict=True):
+            put(table, own_rows, **{f"{column}_{winding}": np.where(shared, np.nan, own)})
 
 
 def with_voltages_reached(network: Network, vm_pu: Floats) -> Network:

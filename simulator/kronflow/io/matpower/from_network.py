@@ -24,6 +24,7 @@ from kronflow.model.wording import Note
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+_BINDING_SHARE = 0.999
 _ROUNDING = 1e-11
 """Relative to a branch's admittance, what is smaller comes of arithmetic alone."""
 
@@ -37,7 +38,7 @@ def matpower_fields(net: pandapowerNet, case: Case) -> tuple[dict[str, Any], lis
     place[network.bus_node[shown]] = shown
     number = _bus_numbers(network, nodes, place, notes)
     v = _voltages(network, net, nodes, place)
-    branch, shunts, branch_names, kind = _branches(network, nodes, number, notes)
+    branch, shunts, branch_names, kind = _branches(case, nodes, number, v, notes)
     sources = nodes[~np.isnan(network.source_vm_pu[nodes])]
     gen = gen_matrix(case, unit_results(network, net), number, v, sources, notes)
     costs = [case.fleet.costs, *filter(None, [network.sites.q_costs])]
@@ -164,11 +165,17 @@ def _areas(network: Network, place: Ints) -> Ints:
 
 
 def _branches(
-    network: Network, nodes: Ints, number: Ints, notes: list[Note]
+    case: Case, nodes: Ints, number: Ints, v: Complexes, notes: list[Note]
 ) -> tuple[Floats, Complexes, list[str], str]:
     """The matrix, the shunts by node that a branch cannot hold, the names, and the limits' kind."""
+    network = case.require_network("--export")
     branches, links = network.branches, network.links
-    live = np.flatnonzero(np.isin(links.ends, nodes).all(axis=0))
+    supplied = np.isin(links.ends, nodes).all(axis=0)
+    bypassed = supplied & (links.ends[0] == links.ends[1])  # Switches join its two ends.
+    loops = summed_at(
+        links.ends[0], (links.own + links.mutual).sum(axis=0) * bypassed, network.size
+    )
+    live = np.flatnonzero(supplied & ~bypassed)
     listed = np.flatnonzero(np.isin(branches.link, live))
     order = np.append(branches.link[listed], np.setdiff1d(live, branches.link[listed]))
     known = _names(branches.label, network.element_names("branch"))
@@ -176,7 +183,10 @@ def _branches(
     if len(listed) < len(branches):
         idle = name_some(np.delete(branches.label, listed))
         notes.append(
-            Note("export_idle_branches", f"not exported, as they carry nothing: branch {idle}.")
+            Note(
+                "export_idle_branches",
+                f"Branch {idle} is not exported, as it joins no two buses in service.",
+            )
         )
     links = links.take(order)
     lopsided = ~np.isclose(np.abs(links.mutual[0]), np.abs(links.mutual[1]), rtol=1e-9, atol=0)
@@ -208,8 +218,11 @@ def _branches(
         [np.where((tap == 1) & (shift == 0), 0, tap), shift, np.ones(len(tap))]
     )
     matrix[:, 11:] = np.clip(np.degrees(links.angle_limits_rad), -360, 360).T
-    matrix[: len(listed), [5, 7]], kind = _ratings(network, listed, tap[: len(listed)], notes)
-    return matrix, summed_at(links.ends.ravel(), rest.ravel(), network.size), names, kind
+    rates, kind = _ratings(network, listed, tap[: len(listed)], notes)
+    if case.line_limits:
+        rates[:, 0] = _equally_binding(network, listed, rates[:, 0], kind, rest, v, notes)
+    matrix[: len(listed), [5, 7]] = rates
+    return matrix, loops + summed_at(links.ends.ravel(), rest.ravel(), network.size), names, kind
 
 
 def _cleaned(values: Complexes, scale: Complexes) -> Complexes:
@@ -236,6 +249,43 @@ def _ratings(network: Network, listed: Ints, tap: Floats, notes: list[Note]) -> 
         words = f"a MATPOWER case has one kind of rating, so that of {names} limits {kind} too."
         notes.append(Note("export_mixed_ratings", words))
     return np.nan_to_num(rates, posinf=0), kind
+
+
+def _equally_binding(
+    network: Network,
+    listed: Ints,
+    rate_a: Floats,
+    kind: str,
+    moved: Complexes,
+    v: Complexes,
+    notes: list[Note],
+) -> Floats:
+    """A MATPOWER rating holds at both ends, and does not see the shunts `moved` to the buses. Where
+    either it or the case's own limit binds, it is scaled to give the loading that the case has.
+    """
+    branches = network.branches.take(listed)
+    links = network.links.take(branches.link)
+    at_ends = v[links.ends]
+
+    def flows(own: Complexes, kinds: Any) -> Floats:
+        current = own * at_ends + links.mutual * at_ends[::-1]
+        power = at_ends * current.conj()
+        return np.abs(
+            np.where(kinds == "current", current, np.where(kinds == "mw", power.real, power))
+        )
+
+    limits = branches.full_at_ends().T * branches.limit_percent / 100
+    loading = np.fmax(*flows(links.own, branches.kind) / limits)
+    exported = flows(links.own - moved[:, : len(listed)], kind).max(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        unlike = (rate_a > 0) & (np.abs(exported / rate_a - loading) > 1e-9) & (loading > 0)
+        scaled = unlike & (np.maximum(exported / rate_a, loading) > _BINDING_SHARE)
+        rate_a = np.where(scaled, exported / loading, rate_a)
+    if scaled.any():
+        names = name_some(branches.label[scaled])
+        words = f"The exported rating of {names} is adjusted, so that it binds as in the case."
+        notes.append(Note("export_rating_adjusted", words))
+    return rate_a
 
 
 def _dc_lines(

@@ -33,7 +33,24 @@ def gen_matrix(
     reach = sites.q_per_mw * fleet.p_min_mw
     low = np.where(tied, np.minimum(reach, 0), sites.q_min_mvar)
     high = np.where(tied, np.maximum(reach, 0), sites.q_max_mvar)
-    loose = (fleet.p_min_mw < 0) & (fleet.p_max_mw == 0) & ~tied & ((low != 0) | (high != 0))
+    # MATPOWER stops at a dispatchable load whose reactive power is off its power factor. Where a
+    # voltage is held, the power flow finds that anew; elsewhere the load has to lose the tie.
+    on_factor = mva.real * (1 + 1j * sites.q_per_mw)
+    mva = np.where(tied & sites.holds_voltage, on_factor, mva)
+    untied = tied & ((np.abs(mva - on_factor) > 1e-6) | (fleet.p_max_mw != 0))
+    if untied.any():
+        words = f"Load {name_some(fleet.names(untied))} is exported without its fixed power factor."
+        notes.append(Note("export_power_factor", words))
+    # In MATPOWER every unit at a bus whose voltage is held helps to hold it.
+    at_held_bus = ~sites.holds_voltage & ~np.isnan(network.vm_set_pu[network.unit_node])
+    if case.enforce_q_limits and (pinned := at_held_bus & (low < high)).any():
+        low, high = np.where(pinned, mva.imag, [low, high])
+        untied |= pinned
+        words = f"Unit {name_some(fleet.names(pinned))} is exported with its reactive power fixed."
+        notes.append(Note("export_fixed_reactive_power", words))
+    loose = (
+        (fleet.p_min_mw < 0) & (fleet.p_max_mw == 0) & (untied | ~tied) & ((low != 0) | (high != 0))
+    )
     gen[:size, 1:5] = np.column_stack([mva.real, mva.imag, high, low])
     gen[:size, 8], gen[:size, 9] = np.where(loose, _NOT_QUITE_0_MW, fleet.p_max_mw), fleet.p_min_mw
     gen[:size, 18] = np.nan_to_num(
