@@ -73,6 +73,11 @@ def test_an_entry_of_column_may_name_its_file(folder):
     assert kf.schedule(UNITS, ["a.csv", "b.csv"], column=column).cost == pytest.approx(15 * 9)
 
 
+def test_a_period_that_is_called_peak_is_meant_by_that_word():
+    profile = {"period": ["peak", "night"], "demand_mw": [5, 9]}
+    assert kf.dispatch(UNITS, profile=profile, period="peak").demand_mw == 5
+
+
 def test_out_never_replaces_one_of_several_profiles(folder, capsys):
     flags = ["--profile=load.csv", "--profile=prices.csv", "--out=.", "--overwrite"]
     (folder / "units.csv").rename("fleet.csv")
@@ -89,6 +94,7 @@ def test_out_never_replaces_one_of_several_profiles(folder, capsys):
         (kf.schedule, {"profile": ["load.csv", "own"]}, "has no profile"),
         (kf.schedule, {"profile": ["load.csv", "wind.csv"], "column": "x=c1"}, "wind"),
         (kf.schedule, {"profile": "load.csv", "column": "*=available_mw"}, "No heading"),
+        (kf.schedule, {"profile": "wind.csv", "column": "*=available"}, "mean 'available_mw'"),
         (kf.schedule, {"profile": ["load.csv", {"demand_mw": ["x"]}]}, "profile 2"),
     ],
 )

@@ -21,7 +21,7 @@ from kronflow.io.tables.series_names import BY_ELEMENT, element_column
 from kronflow.io.tables.sheets import HEADER_WITHIN_ROWS, Row, Sheet, open_sheet
 from kronflow.io.tables.stamps import is_stamp
 from kronflow.io.tables.time_columns import mostly, time_columns
-from kronflow.model.errors import name_some
+from kronflow.model.errors import name_some, require_choice
 
 _BY_WORDS = {
     "c1:UNIT": r"price|cost|preis|prix|precio|prezzo|tariff|(?<![a-z])(?:lb?mp|rrp|spp|mcp|hoep)\b",
@@ -108,6 +108,7 @@ def _entries_for(
     for written, name in map(split_entry, entries):
         heading = written.removeprefix(f"{Path(sheet.file).name}:")
         if heading == "*":
+            require_choice('column for --column "*=NAME"', name, (*BY_ELEMENT, "demand_mw"))
             known = names.areas if name == "demand_mw" else names.generators
             bare = {h: h if h in known else without_unit(h) for h in header}
             found = [f"{h}={name}:{label}" for h, label in bare.items() if label in known]

@@ -12,6 +12,7 @@ from kronflow.changes.making import period_change
 from kronflow.changes.one_period import with_changes
 from kronflow.changes.over_time import timeline_of, with_elements_of
 from kronflow.grid.case import Case
+from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.dispatches import schedule_period, schedule_periods
 from kronflow.io.tables.sheets import is_path
 from kronflow.model.data import Profile
@@ -40,7 +41,7 @@ def with_profile(study: str, case: Case, given: StudyOptions) -> tuple[Case, Stu
         raise InputError("The profile has a reserve_mw column. Drop it, or drop --reserve.")
     whole, source = with_elements_of(case, profile), _file_of(given.at)
     rows = _rows_of_schedule(whole, source, profile)
-    if str(period).casefold() == "peak":
+    if str(period).casefold() == "peak" and LabelIndex(profile.labels).find("peak") is None:
         t = _peak(case, profile, np.array(list(rows or range(len(profile)))))
     else:
         t = _period_named(case, profile, period)
