@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.changes.areas import area_factors, notes_on_other_areas
 from kronflow.changes.labels import ElementFinder
 from kronflow.grid.case import Case
 from kronflow.grid.unapplied import NET_DEMAND, netted, unscaled
@@ -50,6 +51,7 @@ class LoadResolver:
         self.finder, self.case, self.uses_network = finder, finder.case, uses_network
         self.fixed = [c for c in changes if c.element == "load" and not c.by_period]
         self.series = [c for c in changes if c.element == "load" and c.by_period]
+        self.single_loads = [c for c in self.series if c.quantity in ("p_mw", "q_mvar")]
         self.output_series = [c for c in changes if (c.element, c.quantity) == ("unit", "p_mw")]
 
     def own_loads(self) -> Loads:
@@ -70,7 +72,7 @@ class LoadResolver:
     def over_time(self, own: Loads, periods: Sequence[Label]) -> Loads:
         """The case's loads are scaled already. Those that the profile states are scaled here."""
         given = {change.quantity: change for change in self.series}
-        if given.keys() & {"demand_mw", "p_mw", "q_mvar"}:
+        if given.keys() & {"demand_mw", "area_mw", "p_mw", "q_mvar"}:
             self._refuse_overridden(own, given)
         p_factor, q_factor = own.factors or (1.0, 1.0)
         outputs_mva, named = self._fixed_outputs(own, len(periods))
@@ -79,14 +81,16 @@ class LoadResolver:
             # A demand is before the fixed outputs that come with it in the profile.
             demand_mw = p_factor * given["demand_mw"].value - self._fixed_mw(own, named)
             loads = self._at_demand(own, demand_mw, periods)
+        elif "area_mw" in given:
+            factors = area_factors(self.case, own.mva[0], given["area_mw"], p_factor)
+            loads = replace(own, mva=own.mva * factors, unplaced_mw=np.zeros(len(periods)))
         else:
             loads = own.scaled(scale, scale)
         if "q_scale" in given:
             loads.mva.imag[:] = np.outer(given["q_scale"].value, own.mva[0].imag)
-        for change in self.series:
-            if change.by_label:
-                self._require_buses(change)
-                self._set(loads.mva, change, p_factor if change.quantity == "p_mw" else q_factor)
+        for change in self.single_loads:
+            self._require_buses(change)
+            self._set(loads.mva, change, p_factor if change.quantity == "p_mw" else q_factor)
         if np.isnan(loads.unplaced_mw).any():
             raise InputError(
                 f"{self.case.name} has no demand. Give the profile a demand_mw column, or use "
@@ -189,14 +193,16 @@ class LoadResolver:
             notes.append(Note("q_scale_unused", words))
         if case.network is None:
             return notes
-        if given.keys() & {"demand_mw", "load_scale"} and (names := unscaled(case)):
+        if given.keys() & {"demand_mw", "area_mw", "load_scale"} and (names := unscaled(case)):
             words = f"the profile scales only loads, not {name_some(names)}."
             notes.append(Note("not_scaled", words))
         if "demand_mw" in given and (names := netted(case, but=named_outputs)):
             notes.append(Note("demand_is_net", NET_DEMAND.format(name_some(names))))
+        if "area_mw" in given:
+            notes += notes_on_other_areas(case, given["area_mw"])
         loads = case.network.loads
         if (loads.scaling != 1).any():
-            places = (self.finder.places(change, "load").values() for change in self.series)
+            places = (self.finder.places(change, "load").values() for change in self.single_loads)
             stated = sorted({load for found in places for _, load in found})
             if names := [loads.labels[k] for k in stated if loads.scaling[k] != 1]:
                 words = f"the profile gives load {name_some(names)} in full; its scaling is not "

@@ -112,6 +112,7 @@ def period_change(period: Profile) -> Change:
 def profile_changes(profile: Profile) -> list[Change]:
     totals = {name: getattr(profile, name) for name in ("demand_mw", "load_scale", "q_scale")}
     series: list[tuple[ElementKind, str, Mapping[Label, Any]]] = [
+        ("load", "area_mw", profile.area_demand_mw),
         ("load", "p_mw", profile.load_p_mw),
         ("load", "q_mvar", profile.load_q_mvar),
         ("unit", "available_mw", profile.available_mw),

@@ -17,7 +17,7 @@ class Change:
 
     | element | quantities                                                                      |
     | unit    | table, fleet, in_service, available_mw, minimum_mw, p_mw, c1                    |
-    | load    | p_mw, q_mvar, demand_mw; and the factors load_scale, q_scale, noise and factor  |
+    | load    | p_mw, q_mvar, demand_mw, area_mw; the factors load_scale, q_scale, noise, factor|
     | branch  | in_service, flow_limit, limit_mva, limit_mw, max_loading_percent                |
     | any     | in_service, of the element of any kind that has the label                       |
     | case    | ignore, loss, period                                                            |

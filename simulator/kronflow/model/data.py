@@ -159,7 +159,7 @@ class NetworkData:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Demand over time. It gives `demand_mw`, or `load_scale`, or single loads."""
+    """Demand over time. It gives `demand_mw`, `load_scale`, loads by area or single loads."""
 
     labels: tuple[Label, ...]
     """Period numbers, or ISO time stamps."""
@@ -183,6 +183,8 @@ class Profile:
     """By element of any kind: 1 or 0, and NaN where it is as in the case."""
     minimum_mw: Mapping[Label, Floats] = field(default_factory=dict)
     """By unit: the least that must be taken from it in each period."""
+    area_demand_mw: Mapping[Label, Floats] = field(default_factory=dict)
+    """By area: the sum of its loads."""
 
     def __len__(self) -> int:
         return len(self.labels)

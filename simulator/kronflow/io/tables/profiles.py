@@ -119,6 +119,7 @@ def profile_from(source: Any, reading: Reading, names: CaseNames = NO_NAMES) -> 
         demand_mw=total("demand_mw"),
         load_scale=total("load_scale"),
         q_scale=total("q_scale"),
+        area_demand_mw=each("demand_mw", required=True),
         load_p_mw=each("p_load_mw", required=True),
         load_q_mvar=each("q_load_mvar", required=True),
         available_mw=each("available_mw", required=False),
@@ -149,6 +150,7 @@ def _check(profile: Profile, records: Records) -> None:
             words = f"{shown(heading)} in {records.name} has no price in {gaps} of its periods"
             records.reading.note("price_gaps", f"{words}, in which {unit} keeps its own cost.")
     ways = [name for name in ("demand_mw", "load_scale") if name in records]
+    ways += ["area"] if profile.area_demand_mw else []
     ways += ["single loads"] if profile.load_p_mw or profile.load_q_mvar else []
     if len(ways) > 1:
         records.fault(f"the load is given both by {' and by '.join(ways)}. Keep one.")

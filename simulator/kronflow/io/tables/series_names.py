@@ -20,7 +20,7 @@ BY_ELEMENT = (*PER_ELEMENT, *PER_UNIT)
 def element_column(heading: str) -> str | None:
     """Both `p_load_mw:3` and `P load 3 (MW)` are the active power of load 3."""
     kind, _, label = (part.strip() for part in heading[:300].partition(":"))
-    if label and kind.lower() in PER_UNIT:
+    if label and kind.lower() in (*PER_UNIT, "demand_mw"):
         return f"{kind.lower()}:{to_label(label)}"
     for kind, stem in PER_ELEMENT.items():
         unit = kind.rpartition("_")[2]

@@ -50,7 +50,10 @@ def with_profile(study: str, case: Case, given: StudyOptions) -> tuple[Case, Stu
         return case, given
     if t not in rows:
         raise InputError(f"The schedule of --at has no period {profile.labels[t]}. Choose another.")
-    units, running = (whole.fleet.labels, whole.dc_labels), [*case.fleet.labels, *case.dc_labels]
+    units, running = (
+        (whole.fleet.named_labels, whole.dc_labels),
+        [*case.fleet.labels, *case.dc_labels],
+    )
     return case, replace(given, at=schedule_period(source, *units, case.reading, rows[t], running))
 
 
@@ -84,7 +87,7 @@ def _rows_of_schedule(case: Case, source: Any, profile: Profile) -> dict[int, in
     """If `--at` is a schedule: its row for each period of the profile that it has."""
     if source is None:
         return None
-    periods = schedule_periods(source, case.fleet.labels, case.dc_labels, case.reading)
+    periods = schedule_periods(source, case.fleet.named_labels, case.dc_labels, case.reading)
     if periods is None:
         return None
     position: dict[Label, int] = {label: t for t, label in enumerate(profile.labels)}

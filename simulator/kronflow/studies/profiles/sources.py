@@ -7,7 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from kronflow.changes.areas import areas_of
 from kronflow.changes.base import left_out_labels
+from kronflow.changes.names import element_names
 from kronflow.grid.case import Case
 from kronflow.io.pandapower.profiles import has_profiles, net_profile
 from kronflow.io.tables.cells import readings
@@ -99,5 +101,8 @@ def _shares_its_name(path: Any, sources: list[Any]) -> bool:
 
 def _names_of(case: Case) -> CaseNames:
     whole = case.history().equipped.case
-    labels = (*whole.fleet.labels, *left_out_labels(whole))
-    return CaseNames({label for label in labels if isinstance(label, str)})
+    called = [*whole.fleet.labels, *left_out_labels(whole)]
+    for kind in ("unit", "fixed output"):
+        called += [text for pair in element_names(whole, kind).items() for text in pair]
+    names = {text for text in called if isinstance(text, str) and not readings(text)}
+    return CaseNames(names, set(map(str, areas_of(whole))))
