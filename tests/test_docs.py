@@ -32,7 +32,7 @@ def test_the_examples(page, tmp_path, monkeypatch, capsys):
                 exec(compile(text, page.name, "exec"), namespace)
             continue
         for example in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
-            line, _, shown = example.partition("\n")
+            line, _, shown = example.replace(" \\\n", " ").partition("\n")
             program, *arguments = shlex.split(line, comments=True)
             if program == "cat":
                 Path(arguments[0]).write_text(shown, "utf-8")

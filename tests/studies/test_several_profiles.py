@@ -204,3 +204,62 @@ def test_a_period_of_an_odd_net_is_that_period_of_its_schedule(seed, options):
     for label, period in day.periods.iterrows():
         result = kf.dispatch(case, profile=profile, period=label)
         assert result.cost * period.hours == pytest.approx(period.cost, rel=1e-6)
+
+
+AREAS = """mpc.baseMVA = 100;
+mpc.bus = [1 3 10 2 0 0 1 1 0 138 1 1.1 0.9; 2 1 30 9 0 0 1 1 0 138 1 1.1 0.9
+           3 1 50 5 0 0 2 1 0 138 1 1.1 0.9; 4 1 0 0 0 0 3 1 0 138 1 1.1 0.9];
+mpc.gen = [1 0 0 99 -99 1.02 100 1 300 0; 4 0 0 0 0 1 100 0 40 0];
+mpc.branch = [1 2 0.01 0.05 0 0 0 0 0 0 1 -360 360; 2 3 0.01 0.05 0 0 0 0 0 0 1 -360 360
+              3 4 0.01 0.05 0 0 0 0 0 0 1 -360 360];
+mpc.gencost = [2 0 0 2 30 0; 2 0 0 2 0 0];
+mpc.gen_name = {'1_CT_1' 'CT' 'Oil'; '4_WIND_1' 'WIND' 'Wind'};
+"""
+
+
+@pytest.fixture
+def areas(tmp_path):
+    (tmp_path / "areas.m").write_text(AREAS)
+    return kf.load(tmp_path / "areas.m", units={"unit": ["4_WIND_1"], "in_service": [1]})
+
+
+def published(**series):
+    hours = {"Year": 2020, "Month": 7, "Day": np.repeat([5, 6], 24), "Period": [*range(1, 25)] * 2}
+    return pd.DataFrame(hours | series)
+
+
+def test_load_by_area_and_wind_by_name_as_they_are_published(areas, tmp_path):
+    load = published(**{"1": 33.0 + np.arange(48), "2": 25.0})
+    given = {"profile": [load, published(**{"4_WIND_1": 15.0})], "period": "peak"}
+    result = kf.dispatch(areas, column=["*=available_mw", "*=demand_mw"], **given)
+    by_hand = AREAS.replace("3 10 2", "3 20 4").replace("1 30 9", "1 60 18")
+    by_hand = by_hand.replace("1 50 5", "1 25 2.5").replace("100 0 40 0", "100 1 15 0")
+    (tmp_path / "by_hand.m").write_text(by_hand)
+    expected = kf.dispatch(tmp_path / "by_hand.m")
+    for column in ("p_load_mw", "vm_pu", "price"):
+        assert result.buses[column].tolist() == pytest.approx(expected.buses[column].tolist())
+    with pytest.raises(kf.InputError, match=r"\*=demand_mw"):  # Numbers are never generators.
+        kf.dispatch(areas, column="*=available_mw", **given)
+
+
+@pytest.mark.parametrize("options", [{}, {"ignore": "losses"}])
+def test_an_area_that_is_not_named_keeps_its_load(areas, options):
+    day = kf.schedule(areas, {"demand_mw:2": [20, 0]}, load_scale=2, **options)
+    assert day.periods.demand_mw.tolist() == pytest.approx([2 * 60, 2 * 40])
+    assert "area_unchanged" in codes(day)
+
+
+@pytest.mark.parametrize(
+    ("profile", "words"),
+    [
+        ({"demand_mw:9": [5]}, "no area '9'. Choose from: 1, 2, 3"),
+        ({"demand_mw:3": [5]}, "no load over which to spread"),
+        ({"demand_mw:1": [5], "demand_mw": [9]}, "both by demand_mw and by area"),
+        ([{"demand_mw:1": [5]}, {"p_load_mw:3": [9]}], "by area in profile 1"),
+    ],
+)
+def test_areas_in_doubt(areas, profile, words):
+    with pytest.raises(kf.InputError, match=words):
+        kf.schedule(areas, profile)
+    with pytest.raises(kf.InputError, match="has no areas"):
+        kf.schedule(UNITS, {"demand_mw:1": [5]})

@@ -31,15 +31,15 @@ def in_period(resolved: Resolved, period: Profile) -> Resolved:
         p0_mw=units.p0_mw,
     )
     exempt = set(fleet.names(ranges.repriced | (fleet.p_min_mw == fleet.p_max_mw)))
-    words = f"this is period {period.labels[0]} of the profile"
+    words = f"This is period {period.labels[0]} of the profile."
     if np.isfinite([fleet.ramp_up_mw_per_h, fleet.ramp_down_mw_per_h]).any():
-        words += ", on its own: no ramp limit ties it to the period before"
+        words += " Ramp limits do not apply to a period on its own."
     case = replace(case, fleet=fleet, uncosted=tuple(u for u in case.uncosted if u not in exempt))
     return replace(
         resolved,
         case=case,
         in_service=resolved.in_service | {"unit": ranges.connected},
-        notes=[Note("period_chosen", f"{words}."), *notes],
+        notes=[Note("period_chosen", words), *notes],
     )
 
 
