@@ -42,7 +42,7 @@ class Horizon:
     c1: Floats | None = None
     """In place of the fleet's coefficient."""
     offered: Bools | None = None
-    """Where `high_mw` is what a profile makes available, so that the rest is curtailed."""
+    """Where `high_mw` is what a profile makes available."""
     reserve_mw: Floats | None = None
     emission_price: float = 0.0
     emission_cap_t: float | None = None

@@ -114,7 +114,19 @@ class Result(Presentable):
 
     @property
     def curtailed_mw(self) -> float:
-        return float(np.sum(self.unit_table.columns.get("curtailed_mw", 0.0)))
+        """Renewable power that was available and not used."""
+        return self._total("curtailed_mw")
+
+    @property
+    def curtailed_by_network_mw(self) -> float:
+        return self._total("curtailed_by_network_mw")
+
+    @property
+    def curtailed_by_price_mw(self) -> float:
+        return self._total("curtailed_by_price_mw")
+
+    def _total(self, column: str) -> float:
+        return float(np.sum(self.unit_table.columns.get(column, 0.0)))
 
     def work_out_extras(self) -> None:
         _ = self.loss_blind_cost, self.fixed_set_point_cost
@@ -142,6 +154,7 @@ class Result(Presentable):
             *("system_lambda", "loss_blind_cost", "saving", "check", "notes"),
             *("emission_t", "emission_price", "reserve_mw", "reserve_price"),
             *("opf", "fixed_set_point_cost", "opf_saving", "curtailed_mw"),
+            *("curtailed_by_network_mw", "curtailed_by_price_mw"),
             *("proved", "proof_covers"),
         )
         return {

@@ -10,6 +10,7 @@ from kronflow.model.display import (
     Block,
     Facts,
     Listing,
+    Presentable,
     Title,
     note_remarks,
     with_names,
@@ -152,5 +153,20 @@ def _totals(result: Any, is_large: bool) -> list[tuple[str, str]]:
         against = "against the case's own set-points" + ", which break limits" * (saved < -1e-6)
         totals.append(("Saving", f"{format_money(saved)} /h {against}"))
     if result.curtailed_mw > 1e-7:
-        totals.append(("Curtailed", result.amount(result.curtailed_mw)))
+        parts = result.curtailed_by_network_mw, result.curtailed_by_price_mw
+        totals.append(curtailment_fact(result, result.curtailed_mw, *parts, "MW"))
     return totals
+
+
+def curtailment_fact(
+    result: Presentable, total: float, by_network: float, by_price: float, measure: str
+) -> tuple[str, str]:
+    causes = {
+        "forced by the network": by_network,
+        "caused by low prices": by_price,
+        "held back for ramps, reserve or other unit limits": total - by_network - by_price,
+    }
+    causes = {words: part for words, part in causes.items() if part > 1e-6 * total + 1e-7}
+    parts = [f"{result.amount(part, measure)} {words}" for words, part in causes.items()]
+    why = f", all {next(iter(causes))}" if len(causes) == 1 else f": {', '.join(parts)}"
+    return "Curtailed", result.amount(total, measure) + (why if causes else "")

@@ -19,7 +19,14 @@ _MOST_CELLS = 130_000
 _MOST_COLUMNS = 120
 _LETTERS_ACROSS = 116
 
-_LEFT_OUT_IF_ZERO = ("q_shadow_price", "vm_shadow_price", "angle_shadow_price", "curtailed_mw")
+_LEFT_OUT_IF_ZERO = (
+    "q_shadow_price",
+    "vm_shadow_price",
+    "angle_shadow_price",
+    "curtailed_mw",
+    "curtailed_by_network_mw",
+    "curtailed_by_price_mw",
+)
 _KNOWN = {
     "p_mw": ("output (MW)", ".3f"),
     "q_mvar": ("output (Mvar)", ".3f"),

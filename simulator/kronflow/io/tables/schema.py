@@ -266,6 +266,7 @@ RESULT_COLUMNS = (
     *("element", "limit", "cost", "incremental_cost", "penalty_factor", "incremental_loss"),
     *("shadow_price", "price", "island", "hours", "demand_mw", "loss_mw", "system_lambda"),
     *("at_q_limit", "q_shadow_price", "curtailed_mw", "emission_t", "energy_mwh", "reserve_mw"),
+    *("curtailed_by_network_mw", "curtailed_by_price_mw"),
     *("demand", "load", "load_mw", "loss", "ploss", "ploss_mw", "total", "total_mw", "cost_h"),
 )
 """What may stand beside a dispatch, as may any column of a unit table. An audit recomputes it."""

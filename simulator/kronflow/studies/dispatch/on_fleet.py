@@ -15,6 +15,7 @@ from kronflow.model.result import Result
 from kronflow.model.types import Floats
 from kronflow.solvers.loss_blind import loss_blind_cost
 from kronflow.solvers.methods import fleet_solver
+from kronflow.studies.curtailment import dispatch_curtailment
 from kronflow.studies.dispatch.adders import CostAdders
 from kronflow.studies.dispatch.unit_table import unit_table
 
@@ -40,6 +41,7 @@ def fleet_result(
         lower_bound -= problem.fleet.cost(p_mw) - cost  # The optimality gap stays the same.
     delivery = np.ones(len(fleet)) if case.loss is None else 1 - case.loss.incremental(p_mw)
     comparable = case.loss is not None and not (adders.apply or problem.fleet.nonconvex())
+    curtailed = dispatch_curtailment(case, p_mw, solution.system_lambda)
     return Result(
         case=case.name,
         method=method,
@@ -51,7 +53,9 @@ def fleet_result(
         system_lambda=solution.system_lambda,
         check=check_fleet(fleet, problem.demand_mw, case.loss, p_mw),
         fleet=fleet,
-        unit_table=unit_table(fleet, p_mw, solution.system_lambda * delivery, delivery, adders),
+        unit_table=unit_table(
+            fleet, p_mw, solution.system_lambda * delivery, delivery, adders, **curtailed
+        ),
         history=solution.rounds,
         find_loss_blind_cost=partial(loss_blind_cost, problem) if comparable else None,
         notes=(*case.notes, *solution.notes),

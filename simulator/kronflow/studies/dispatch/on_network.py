@@ -20,6 +20,7 @@ from kronflow.model.wording import Note
 from kronflow.network.loss_blind import loss_blind_cost
 from kronflow.network.prices import Prices, price_parts, reference_weights
 from kronflow.network.solution import NetworkSolution, solve_network
+from kronflow.studies.curtailment import dispatch_curtailment
 from kronflow.studies.dispatch.adders import CostAdders
 from kronflow.studies.dispatch.returned_net import PRICE_PARTS, returned_net
 from kronflow.studies.dispatch.unit_table import unit_table
@@ -67,7 +68,7 @@ def network_result(
         vm_pu=np.abs(v[network.unit_node]),
         at_q_limit=at_q_limit,
         q_shadow_price=q_prices,
-        curtailed_mw=_curtailed_mw(case, found, adders),
+        **dispatch_curtailment(case, p_mw, found.system_lambda, np.asarray(buses["price"])),
     )
     cost, window, demand_mw = found.cost(fleet), fleet.ramp_window(), network.demand_at(v)
     comparisons: dict[str, Any] = {}
@@ -101,15 +102,6 @@ def network_result(
         solver_prices=found.find_shadow_prices(),
         **comparisons,
     )
-
-
-def _curtailed_mw(case: Case, found: NetworkSolution, adders: CostAdders) -> Floats:
-    """What a unit leaves unused, if it costs nothing, or is an sgen that is cheaper than lambda."""
-    fleet, table, p_mw = case.fleet, found.network.sites.table, found.point.p_mw
-    most_mw = np.where(np.isfinite(fleet.p_max_mw), fleet.ramp_window().p_max_mw, p_mw)
-    slope = fleet.costs.slope(most_mw - 1e-9) + adders.per_mwh(fleet, p_mw)
-    wanted = (slope <= 0) | ((table == "sgen") & (slope < found.system_lambda - 1e-6))
-    return np.where(wanted & np.isin(table, ("gen", "sgen")) & ~fleet.is_store, most_mw - p_mw, 0.0)
 
 
 def _bus_table(found: NetworkSolution, prices: list[Prices]) -> Table:

@@ -116,7 +116,8 @@ def _schedule(result: Any) -> Figures:
     names = ("status", "method", "cost", "lower_bound", "energy_mwh", "loss_mwh")
     further = _known(result, "emission_t", "emission_price")
     if "curtailed_mw" in result.period_table.columns:
-        further["curtailed_mwh"] = result.curtailed_mwh
+        causes = "curtailed_by_network_mwh", "curtailed_by_price_mwh"
+        further |= _attributes(result, "curtailed_mwh", *causes)
     return _attributes(result, *names) | further | _checked(result)
 
 

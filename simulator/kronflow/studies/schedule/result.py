@@ -22,6 +22,7 @@ from kronflow.model.display import (
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.progress import Round
+from kronflow.model.summary import curtailment_fact
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label, Status
 from kronflow.model.wording import Note
@@ -143,9 +144,20 @@ class Schedule(Presentable):
 
     @property
     def curtailed_mwh(self) -> float:
-        """What the profile made available, and was not used."""
+        """Renewable energy that was available and not used."""
+        return self._energy_mwh("curtailed_mw")
+
+    @property
+    def curtailed_by_network_mwh(self) -> float:
+        return self._energy_mwh("curtailed_by_network_mw")
+
+    @property
+    def curtailed_by_price_mwh(self) -> float:
+        return self._energy_mwh("curtailed_by_price_mw")
+
+    def _energy_mwh(self, column: str) -> float:
         table = self.period_table
-        return float(np.sum(np.multiply(table.columns.get("curtailed_mw", 0.0), table["hours"])))
+        return float(np.sum(np.multiply(table.columns.get(column, 0.0), table["hours"])))
 
     @property
     def gap(self) -> float | None:
@@ -209,6 +221,7 @@ class Schedule(Presentable):
         names = (
             *("case", "method", "status", "cost", "lower_bound", "gap", "energy_mwh", "loss_mwh"),
             *("curtailed_mwh", "emission_t", "emission_price", "reserve_price", "check", "notes"),
+            *("curtailed_by_network_mwh", "curtailed_by_price_mwh"),
         )
         columns = {**self.period_table.columns, "p_mw": self.p_mw}
         columns |= {name: values for name, (_, values, _) in self._by_element().items()}
@@ -275,7 +288,8 @@ class Schedule(Presentable):
             ("Loss", self.amount(self.loss_mwh, "MWh")),
         ]
         if "curtailed_mw" in self.period_table.columns:
-            totals.append(("Curtailed", self.amount(self.curtailed_mwh, "MWh")))
+            parts = self.curtailed_by_network_mwh, self.curtailed_by_price_mwh
+            totals.append(curtailment_fact(self, self.curtailed_mwh, *parts, "MWh"))
         if self.emission_t is not None:
             price = "" if self.emission_price is None else f", at {self.emission_price:.4f} /t"
             totals.append(("Emissions", f"{self.emission_t:.4f} t{price}"))

@@ -22,6 +22,7 @@ from kronflow.model.options import Settings, StudyOptions
 from kronflow.model.types import Floats
 from kronflow.network.methods import METHODS, choose_method, unused_options
 from kronflow.solvers.classic import direct
+from kronflow.studies.curtailment import schedule_curtailment
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
 from kronflow.studies.requirements import refuse_beyond
@@ -81,6 +82,8 @@ def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
     checked.check.require_passed(method, plan.history)
     horizon, p_mw = timeline.horizon, plan.p_mw
     cost, extras = horizon.cost(p_mw), _further_columns(plan)
+    of_network = plan.network_results()
+    extras |= schedule_curtailment(timeline, p_mw, plan.system_lambda, of_network.get("bus_prices"))
     # The bound is on the cost with priced emissions. Its gap is carried over to the cost alone.
     bound = None if plan.lower_bound is None else plan.lower_bound - (plan.objective() - cost)
     cap_price = float(np.average(plan.cap_prices, weights=horizon.hours))
@@ -101,7 +104,7 @@ def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
         emission_price=horizon.emission_price + cap_price if priced else None,
         level_mwh=plan.level_mwh,
         energy_values=plan.energy_values,
-        **plan.network_results(),
+        **of_network,
         history=tuple(plan.history),
         ramp_shadow_prices=plan.ramp_prices,
         notes=(
@@ -115,13 +118,11 @@ def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
 
 
 def _further_columns(plan: Plan[Any]) -> dict[str, Floats]:
-    horizon, offered = plan.timeline.horizon, plan.timeline.horizon.offered
+    horizon = plan.timeline.horizon
     columns = {}
     if horizon.reserve_mw is not None:
         columns["reserve_mw"] = held_reserve_mw(horizon, plan.p_mw)
         columns["reserve_price"] = plan.reserve_prices
-    if offered is not None:
-        columns["curtailed_mw"] = np.where(offered, horizon.high_mw - plan.p_mw, 0).sum(axis=1)
     return columns
 
 
