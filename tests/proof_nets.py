@@ -11,7 +11,8 @@ import numpy as np
 import ipopt_opf
 import kronflow as kf
 from kronflow.checks.bound.certificate import certificate
-from kronflow.checks.bound.problem import quadratic_problem, unit_curves
+from kronflow.checks.bound.curves import unit_curves
+from kronflow.checks.bound.problem import quadratic_problem
 from kronflow.grid.shadow_prices import ShadowPrices
 
 

@@ -14,10 +14,9 @@ import opf_nets
 import proof_nets
 from kronflow.checks.bound import semidefinite
 from kronflow.checks.bound.certificate import dual_at
-from kronflow.checks.bound.curves import CostCurves
+from kronflow.checks.bound.curves import CostCurves, unit_curves
 from kronflow.checks.bound.fleet import cannot_meet
 from kronflow.checks.bound.lagrangian import DualFunction, Multipliers
-from kronflow.checks.bound.problem import unit_curves
 from kronflow.model.costs import Piecewise
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula

@@ -19,6 +19,6 @@ class ShadowPrices:
     end_prices: Floats | None = None
     """Shape (branches, 2): the saving for each MVA more that a branch end may carry."""
     angle_prices: Floats | None = None
-    """By link, per radian: positive at the upper limit, and negative at the lower."""
+    """By branch, per radian: positive at the upper limit, and negative at the lower."""
     reactive_prices: Floats | None = None
     """By unit: the price of reactive power at its bus, less its own incremental cost of it."""

@@ -12,6 +12,7 @@ from kronflow.grid.island import Island
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
 from kronflow.grid.shadow_prices import ShadowPrices
+from kronflow.model.types import Ints
 from kronflow.network.state import IslandState
 
 if TYPE_CHECKING:
@@ -44,8 +45,10 @@ def shadow_prices_of_imbalance(island: Island, flow: Flow, sign: float) -> Shado
     return ShadowPrices(island.nodes, flow.v, sensitivity.Lagrangian(flow, sign).node_prices)
 
 
-def shadow_prices_of_opf(network: Network, found: OpfSolution) -> ShadowPrices:
-    """Of one period."""
+def shadow_prices_of_opf(
+    network: Network, found: OpfSolution, units: Ints | slice = slice(None)
+) -> ShadowPrices:
+    """Of one period, in which these units run."""
     nodes, sites = np.flatnonzero(~np.isnan(found.v)), network.sites
     reactive = found.node_prices[network.unit_node].imag
     if sites.q_costs is not None:
@@ -55,6 +58,6 @@ def shadow_prices_of_opf(network: Network, found: OpfSolution) -> ShadowPrices:
         v=found.v[nodes],
         node_prices=found.node_prices[nodes],
         end_prices=found.end_prices,
-        angle_prices=found.angle_shadow_prices,
-        reactive_prices=np.where(np.isnan(sites.q_per_mw), found.q_shadow_prices, reactive),
+        angle_prices=np.append(found.angle_shadow_prices, 0.0)[network.branches.link],
+        reactive_prices=np.where(np.isnan(sites.q_per_mw), found.q_shadow_prices, reactive)[units],
     )

@@ -70,7 +70,7 @@ class RelaxationSolver:
         limit_s = self.settings.time_limit
         if limit_s is None or time.monotonic() - self.began < limit_s:
             return False
-        words = f"the time limit of {limit_s:g} s ran out before the relaxation was solved."
+        words = f"The time limit of {limit_s:g} s ran out before the relaxation was solved."
         self.stopped = Note("time_limit", words)
         return True
 
@@ -83,7 +83,7 @@ class RelaxationSolver:
             return cliques
         self.stopped = Note(
             "relaxation_too_large",
-            f"the relaxation was not solved: it needs about {needed / 1e9:.3g} GB of memory, and "
+            f"The relaxation was not solved: it needs about {needed / 1e9:.3g} GB of memory, and "
             f"{free / 1e9:.3g} GB are free. Its largest clique has "
             f"{max(map(len, cliques))} buses. Use a larger machine, or a reduced network.",
         )

@@ -51,7 +51,7 @@ def dual_at(problem: QuadraticProblem, found: ShadowPrices) -> tuple[DualFunctio
         flow += found.end_prices[problem.branch].T
         flow *= np.where(problem.limits_current, per_square, direction)
     if found.angle_prices is not None:
-        per_sine = found.angle_prices[problem.link_numbers] / np.abs(near[0] * near[1])
+        per_sine = np.append(found.angle_prices, 0.0)[problem.branch] / np.abs(near[0] * near[1])
         angle = np.maximum([-per_sine, per_sine], 0)
     reactive = found.reactive_prices
     reactive = np.zeros(problem.variables.units) if reactive is None else reactive

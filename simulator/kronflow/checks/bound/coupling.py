@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kronflow.checks.bound.curves import CostCurves, sum_rounded_down
-from kronflow.checks.bound.problem import unit_curves
+from kronflow.checks.bound.curves import CostCurves, sum_rounded_down, unit_curves
 from kronflow.model.horizon import Horizon
 from kronflow.model.types import Floats
 
@@ -94,17 +93,29 @@ class SeparatePeriods:
         return curves.plus(lines)
 
 
+def requirement_missed(period: Horizon, cause: str) -> tuple[CostCurves, float]:
+    """Costs by unit, and a constant, that sum to at most zero in any dispatch of a single period.
+
+    If the cause is the reserve or the emission cap, their sum is by how much that is missed.
+    """
+    prices = CouplingPrices(float(cause == "emission_cap"), np.full(1, float(cause == "reserve")))
+    middle_mw = np.nan_to_num([period.low_mw, period.high_mw], posinf=0, neginf=0).mean(axis=0)
+    separate = SeparatePeriods(period.without_costs(), prices, middle_mw)
+    return separate.unit_costs(0), separate.constant / float(period.hours[0])
+
+
 def _least_of_levels(horizon: Horizon, prices: Floats) -> Floats:
-    """The minimum of  sum of price[t] (level[t + 1] - level[t])  over the allowed levels."""
+    """The minimum of  sum of price[t] (level[t + 1] - retention[t] level[t])  over the levels."""
     stores = horizon.stores()
     assert stores is not None
     floor, ceiling, start = stores.floor_mwh, stores.energy_max_mwh, stores.energy_start_mwh
-    between = prices[:-1] - prices[1:]
+    carried = prices * stores.retention(horizon.hours)
+    between = prices[:-1] - carried[1:]
     # With no given start, the last level is at least the first. These are that region's corners.
     last_floor = stores.last_floor_mwh
     firsts = np.where(np.isnan(start), [floor, floor, last_floor, ceiling], start)
     lasts = np.array([last_floor, ceiling, last_floor, ceiling])
     if not horizon.cyclic:
         firsts[2] = firsts[3]
-    ends = (prices[-1] * lasts - prices[0] * firsts).min(axis=0)
+    ends = (prices[-1] * lasts - carried[0] * firsts).min(axis=0)
     return np.append(np.minimum(between * floor, between * ceiling), ends)

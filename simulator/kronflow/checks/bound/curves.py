@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from kronflow.model.costs import Costs
-from kronflow.model.fleet import Interval
+from kronflow.model.fleet import Fleet, Interval
 from kronflow.model.types import Floats, Ints
 
 ROUNDING = 64 * float(np.finfo(float).eps)
@@ -70,6 +70,15 @@ class CostCurves:
             np.concatenate([part.coefficients for part in parts], axis=1),
         )
 
+    def take(self, variables: Ints) -> CostCurves:
+        renumbered = np.full(self.count, -1)
+        renumbered[variables] = np.arange(len(variables))
+        kept = renumbered[self.owner] >= 0
+        ends = self.low[kept], self.high[kept]
+        return CostCurves(
+            len(variables), renumbered[self.owner[kept]], *ends, self.coefficients[:, kept]
+        )
+
     def plus(self, polynomial: Floats) -> CostCurves:
         """With a polynomial added to each variable. Its rows are c0, c1 and so on."""
         coefficients = self.coefficients.copy()
@@ -124,6 +133,11 @@ class CostCurves:
         least = np.full(self.count, np.inf)
         np.minimum.at(least, self.owner, values)
         return least
+
+
+def unit_curves(fleet: Fleet) -> CostCurves:
+    allowed = {unit: fleet.allowed(unit) for unit in fleet.zones}
+    return CostCurves.of(fleet.costs, fleet.p_min_mw, fleet.p_max_mw, allowed)
 
 
 def sum_rounded_down(terms: Floats) -> float:

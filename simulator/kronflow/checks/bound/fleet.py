@@ -1,12 +1,17 @@
-"""Prove by arithmetic that units without a network cannot meet a demand."""
+"""Prove by arithmetic that units without a network have no dispatch or no schedule."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from kronflow.checks.bound.curves import CostCurves, sum_rounded_down
 from kronflow.model.fleet import Fleet
+from kronflow.model.horizon import Horizon
 from kronflow.model.loss import LossFormula
 from kronflow.model.types import Floats
+
+_MARGIN = 1e-10
+"""Of the MW in a sum: the least miss that cannot be its rounding."""
 
 
 def cannot_meet(fleet: Fleet, demand_mw: float, loss: LossFormula, closest_mw: Floats) -> bool:
@@ -31,4 +36,42 @@ def cannot_meet(fleet: Fleet, demand_mw: float, loss: LossFormula, closest_mw: F
     curvature = min(float(np.linalg.eigvalsh(b)[0]), 0.0) - 1e-14 * np.abs(b).sum()
     by_eigenvalue = ends * slope - curvature * ends**2
     gain_mw = min(gains.max(axis=0).sum() for gains in (by_entries, by_eigenvalue))
-    return bool(gain_mw + 1e-12 * (reach.sum() + abs(demand_mw)) < abs(mismatch_mw))
+    return bool(gain_mw + _MARGIN * (reach.sum() + abs(demand_mw)) < abs(mismatch_mw))
+
+
+def lossless_bound(units: CostCurves, demand_mw: float) -> float:
+    """The best bound on the cost of this demand that one price gives. It is concave in that."""
+
+    def bound(price: float) -> float:
+        return sum_rounded_down(
+            np.append(units.least(np.full(units.count, price)), price * demand_mw)
+        )
+
+    scale = float(np.abs(units.coefficients[1]).max()) or 1.0
+    prices = scale * np.sinh(np.linspace(-20, 20, 41))
+    for _ in range(12):
+        best = int(np.argmax([bound(price) for price in prices.tolist()]))
+        prices = np.linspace(prices[max(best - 1, 0)], prices[min(best + 1, len(prices) - 1)], 9)
+    return max(bound(price) for price in prices.tolist())
+
+
+def cannot_ramp(horizon: Horizon, t: int) -> bool:
+    """Without losses: whether the demand moves further into period t than the units can follow."""
+    low, high = (
+        np.vstack([horizon.fleet.p0_mw, mw[: t + 1]]) for mw in (horizon.low_mw, horizon.high_mw)
+    )
+    unknown, demand_mw = np.isnan(horizon.fleet.p0_mw), horizon.demand_mw[: t + 1]
+    low[0, unknown], high[0, unknown] = -np.inf, np.inf
+    up, down = (mw[t::-1].cumsum(axis=0)[::-1] for mw in horizon.ramp_allowances())
+    # Row s is now the move from the outputs before period s. The ramps since narrow period t.
+    least, most = (
+        np.maximum(low[-1], (low[:-1] - down).max(0)),
+        np.minimum(high[-1], (high[:-1] + up).min(0)),
+    )
+    rise, fall = np.minimum(up, most - low[:-1])[1:], np.minimum(down, high[:-1] - least)[1:]
+    change_mw = demand_mw[t] - demand_mw[:t]
+    misses_mw = [
+        *(least - most, change_mw - rise.sum(axis=1), -change_mw - fall.sum(axis=1)),
+        [demand_mw[t] - most.sum(), least.sum() - demand_mw[t]],
+    ]
+    return bool((np.concatenate(misses_mw) > _MARGIN * (1 + np.abs(demand_mw).max())).any())

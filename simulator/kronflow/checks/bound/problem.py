@@ -22,7 +22,6 @@ from kronflow.grid.flow_limits import ACTIVE
 from kronflow.grid.injections import summed_at
 from kronflow.grid.network import USUAL_RANGE_PU, Network
 from kronflow.grid.sites import Capability
-from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Complexes, Floats, Ints
 
 OPEN_VM_PU = 2.0
@@ -62,10 +61,9 @@ class QuadraticProblem:
     """The number of each in the network."""
     references: Ints
     """The last node of each island."""
-    link_numbers: Ints
     links: Links
     branch: Ints
-    """By link that has a rating: its position among the network's branches."""
+    """By link: its position among the network's branches, or -1 if it is none of them."""
     demand_mva: Complexes
     """Shape (3, nodes): loads and shunts take demand[0] + demand[1] |V| + demand[2] |V|^2."""
     vm_min_pu: Floats
@@ -85,11 +83,6 @@ class QuadraticProblem:
     @property
     def size(self) -> int:
         return len(self.nodes)
-
-
-def unit_curves(fleet: Fleet) -> CostCurves:
-    allowed = {unit: fleet.allowed(unit) for unit in fleet.zones}
-    return CostCurves.of(fleet.costs, fleet.p_min_mw, fleet.p_max_mw, allowed)
 
 
 def quadratic_problem(
@@ -120,11 +113,12 @@ def quadratic_problem(
     low, high = np.maximum(low[nodes], 0.0), high[nodes]
     is_open = np.isinf(high)
     assumed_pu = max(OPEN_VM_PU, float(np.where(is_open, low, high).max()))
-    branch, rating_mva, by_current, by_mw = _ratings(network, case.line_limits)
+    branch = np.full(network.links.ends.shape[1] + 1, -1)
+    branch[network.branches.link] = np.arange(len(network.branches))
+    rating_mva, by_current, by_mw = _ratings(network, case.line_limits)
     return QuadraticProblem(
         nodes=nodes,
         references=np.cumsum([len(order) for order in orders]) - 1,
-        link_numbers=link_numbers,
         links=links,
         branch=branch[link_numbers],
         demand_mva=_demand(network, case.opf)[:, nodes],
@@ -163,18 +157,17 @@ def _demand(network: Network, opf: bool) -> Complexes:
     return demand
 
 
-def _ratings(network: Network, enforced: bool) -> tuple[Ints, Floats, Bools, Bools]:
+def _ratings(network: Network, enforced: bool) -> tuple[Floats, Bools, Bools]:
     ends = network.links.ends
-    branch = np.zeros(ends.shape[1], dtype=np.intp)
     rating_mva, (by_current, by_mw) = np.zeros(ends.shape), np.zeros(ends.shape, dtype=bool)
     for island in network.islands if enforced else ():
         limits = island.limits
         link = network.branches.link[limits.branch]
         end = (island.nodes[limits.node] != ends[0, link]).astype(np.intp)
-        branch[link], rating_mva[end, link] = limits.branch, limits.limit
+        rating_mva[end, link] = limits.limit
         by_current[link], by_mw[link] = limits.by_current, limits.axis == ACTIVE
     # The two ends of a branch whose buses a switch has joined cannot be told apart.
-    return branch, rating_mva * (ends[0] != ends[1]), by_current, by_mw
+    return rating_mva * (ends[0] != ends[1]), by_current, by_mw
 
 
 def _angle_normals(links: Links) -> tuple[Complexes, bool]:

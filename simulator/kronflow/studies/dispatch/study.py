@@ -60,7 +60,7 @@ def dispatch_case(prepared: Case, settings: StudyOptions) -> Result:
             result = _plain(prepared, settings)
     except (InfeasibleError, ConvergenceError) as error:
         if prepared.network is None:
-            judge_fleet_infeasibility(error, prepared)
+            judge_fleet_infeasibility(error, one_period(prepared), 0)
         else:
             from kronflow.studies.proof.infeasible import judge_infeasibility
 

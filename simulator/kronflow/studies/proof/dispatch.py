@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from kronflow.checks.bound.coupling import CouplingPrices, SeparatePeriods
-from kronflow.checks.bound.problem import quadratic_problem, unit_curves
+from kronflow.checks.bound.curves import unit_curves
+from kronflow.checks.bound.problem import quadratic_problem
 from kronflow.grid.case import Case
 from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kronflow.checks.bound.fleet import cannot_meet
-from kronflow.grid.case import Case
-from kronflow.model.errors import InfeasibleError, KronflowError
+from kronflow.checks.bound.coupling import requirement_missed
+from kronflow.checks.bound.fleet import cannot_meet, cannot_ramp, lossless_bound
+from kronflow.model.errors import Diagnosis, InfeasibleError, KronflowError
+from kronflow.model.horizon import Horizon
 from kronflow.model.options import StudyOptions
 from kronflow.model.proof import is_within_gap
 from kronflow.model.wording import Note
@@ -22,20 +23,31 @@ def proved_without_network(answer: _Answer, settings: StudyOptions) -> _Answer:
     proved, notes = is_within_gap(answer.cost, answer.lower_bound, settings.gap), answer.notes
     if settings.prove and not proved:
         words = (
-            "the optimum is not proved, and --prove adds nothing without a network. The default "
-            "method proves convex costs; others need a search that runs to its end."
+            "The optimum is not proved, and --prove adds nothing without a network. The default "
+            "method gives a proof, unless a limit stops its search."
         )
         notes = (*notes, Note("not_proved", words))
     return replace(answer, proved=proved, notes=notes)
 
 
-def judge_fleet_infeasibility(error: KronflowError, case: Case) -> None:
-    """Without losses, a verdict comes from a convex problem or from a complete search."""
+def judge_fleet_infeasibility(error: KronflowError, horizon: Horizon, t: int) -> None:
+    """Set `proved` in the diagnosis of an error that arose in period t."""
     diagnosis = error.diagnosis
-    if not isinstance(error, InfeasibleError) or diagnosis is None or diagnosis.proved:
-        return
-    proved = case.loss is None
-    if case.loss is not None and len(diagnosis.closest_dispatch_mw) == len(case.fleet):
+    if isinstance(error, InfeasibleError) and diagnosis is not None and not diagnosis.proved:
+        error.diagnosis = replace(diagnosis, proved=_is_proved(diagnosis, horizon, t))
+
+
+def _is_proved(diagnosis: Diagnosis, horizon: Horizon, t: int) -> bool:
+    period = horizon.part(t, t + 1)
+    try:
+        problem = period.period(0, period.fleet.p0_mw)
+    except InfeasibleError:  # A unit cannot ramp from its initial output into its range.
+        return True
+    if problem.loss is not None:
         closest_mw = np.array(list(diagnosis.closest_dispatch_mw.values()))
-        proved = cannot_meet(case.fleet.ramp_window(), case.require_demand(), case.loss, closest_mw)
-    error.diagnosis = replace(diagnosis, proved=proved)
+        is_whole = len(closest_mw) == len(problem.fleet)
+        return is_whole and cannot_meet(problem.fleet, problem.demand_mw, problem.loss, closest_mw)
+    if diagnosis.cause == "zones" and len(horizon) == 1:
+        return True  # Without losses, that verdict comes from trying every combination of ranges.
+    units, constant = requirement_missed(period, diagnosis.cause)
+    return constant + lossless_bound(units, problem.demand_mw) > 0 or cannot_ramp(horizon, t)

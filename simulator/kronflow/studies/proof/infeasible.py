@@ -12,68 +12,73 @@ from dataclasses import replace
 import numpy as np
 
 from kronflow.checks.bound.certificate import dual_at, uniform_price_bound
-from kronflow.checks.bound.coupling import CouplingPrices, SeparatePeriods
+from kronflow.checks.bound.coupling import requirement_missed
 from kronflow.checks.bound.problem import QuadraticProblem, quadratic_problem
 from kronflow.grid.case import Case
 from kronflow.grid.shadow_prices import ShadowPrices
 from kronflow.model.errors import InfeasibleError, KronflowError
-from kronflow.model.fleet import Fleet
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import StudyOptions
+from kronflow.model.types import Ints
 from kronflow.model.wording import spelled
+
+ONE_PERIOD_ONLY = "A proof covers only a period that has no dispatch on its own."
 
 
 def judge_infeasibility(
-    error: KronflowError, case: Case, period: Horizon, settings: StudyOptions, began: float
+    error: KronflowError,
+    case: Case,
+    period: Horizon,
+    settings: StudyOptions,
+    began: float,
+    running: Ints | None = None,
 ) -> None:
     """Set `proved` in the error's diagnosis, and say so in its message.
 
-    `case` has the network and the loads of the period that has no dispatch.
+    `case` has the network and the loads of the period, and those of its units that are `running`.
     """
     prices, error.solver_prices = error.solver_prices, None
-    if error.diagnosis is None or error.diagnosis.proved:
+    diagnosis = error.diagnosis
+    if diagnosis is None or diagnosis.proved or not (_is_a_verdict(error) or settings.prove):
         return
-    is_claimed = isinstance(error, InfeasibleError) or error.diagnosis.cause == "power_flow"
-    if not (is_claimed or settings.prove):
+    try:
+        units, constant = requirement_missed(period, diagnosis.cause)
+    except InfeasibleError:  # A unit cannot ramp from its initial output into its range.
+        error.diagnosis = replace(diagnosis, proved=True)
         return
-    problem, constant, is_plain = _without_costs(case, period, error.diagnosis.cause)
+    if running is not None:
+        constant += float(np.delete(units.value(np.zeros(units.count)), running).sum())
+        units = units.take(running)
+    problem = quadratic_problem(case, units, other_costs=False)
     proved = any(constant + bound > 0 for bound in _quick_bounds(problem, prices))
     reason = "--prove may prove it."
     if settings.prove and not proved:
         from kronflow.relaxation.solve import RelaxationSolver
 
-        solver = RelaxationSolver(settings, began)
-        proved = constant + solver.bound(problem, 1.0, with_slack=is_plain) > 0
-        reason = "The relaxation does not rule out a dispatch."
-        if solver.stopped is not None:
-            reason = solver.stopped[0].upper() + solver.stopped[1:]
-        reason += "".join(f" It leaves out {what}." for what in problem.left_out)
-    if error.diagnosis.cause == "outage":
-        reason = "A proof cannot cover contingency constraints."
+        solver, is_costless = RelaxationSolver(settings, began), not units.coefficients.any()
+        proved = constant + solver.bound(problem, 1.0, with_slack=is_costless) > 0
+        reason = solver.stopped or "The relaxation does not rule out a dispatch."
+        reason += "".join(f" The bound leaves out {what}." for what in problem.left_out)
     if proved:
-        words = f"It is proved that there is no dispatch, for {problem.covers}."
-    elif is_claimed:
-        words = f"This is the finding of a local search, not a proof. {reason}"
+        error.diagnosis = replace(diagnosis, proved=True)
+        error.args = (f"{error}\nIt is proved that there is no dispatch, for {problem.covers}.",)
+    elif diagnosis.cause == "outage":
+        say_not_proved(error, "A proof cannot cover contingency constraints.")
+    elif diagnosis.cause in ("ramp", "storage") and running is not None:
+        say_not_proved(error, ONE_PERIOD_ONLY)
     else:
-        words = reason
-    error.diagnosis = replace(error.diagnosis, proved=proved)
-    error.args = (f"{error}\n{spelled(words)}",)
+        say_not_proved(error, reason)
 
 
-def _without_costs(case: Case, period: Horizon, cause: str) -> tuple[QuadraticProblem, float, bool]:
-    """The problem, a constant to add to its bound, and whether it has no objective at all.
+def say_not_proved(error: KronflowError, reason: str) -> None:
+    finding = "This is the finding of a local search, not a proof. " * _is_a_verdict(error)
+    error.args = (f"{error}\n{finding}{spelled(reason)}",)
 
-    If the cause is the reserve or the emission cap, the objective is by how much that is missed.
-    """
-    fleet = period.fleet
-    free = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw).costs
-    period = replace(period, fleet=replace(fleet, costs=free), c1=None, emission_price=0.0)
-    prices = CouplingPrices(float(cause == "emission_cap"), np.full(1, float(cause == "reserve")))
-    middle_mw = np.nan_to_num([period.low_mw, period.high_mw], posinf=0, neginf=0).mean(axis=0)
-    separate = SeparatePeriods(period, prices, middle_mw)
-    problem = quadratic_problem(case, separate.unit_costs(0), other_costs=False)
-    is_plain = cause not in ("emission_cap", "reserve")
-    return problem, separate.constant / float(period.hours[0]), is_plain
+
+def _is_a_verdict(error: KronflowError) -> bool:
+    """Whether the error says that there seems to be no dispatch, not just that a method failed."""
+    collapsed = error.diagnosis is not None and error.diagnosis.cause == "power_flow"
+    return collapsed or isinstance(error, InfeasibleError)
 
 
 def _quick_bounds(problem: QuadraticProblem, prices: ShadowPrices | None) -> Iterator[float]:

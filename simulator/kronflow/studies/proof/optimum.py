@@ -51,7 +51,7 @@ def unprovable(case: Case, check: Check, settings: StudyOptions) -> Proof | None
     if not (case.line_limits and any(found.kind == "branch" for found in check.violations)):
         return None
     words = (
-        "nothing is proved, because this method ignores the branch limits and its answer breaks "
+        "Nothing is proved, because this method ignores the branch limits and its answer breaks "
         "them. Use --method auto, or --no-line-limits."
     )
     return Proof(notes=(Note("not_proved", words),) * settings.prove)
@@ -117,12 +117,12 @@ def _typical_price(problem: QuadraticProblem, prices: ShadowPrices) -> float:
 def _why_not_proved(claim: Claim, proof: Proof, gap: float, *, is_solved: bool) -> Note:
     if proof.lower_bound is None:
         words = (
-            "no lower bound was found. A unit with a linear cost and no limit on its output, or "
+            "No lower bound was found. A unit with a linear cost and no limit on its output, or "
             "an emission term that curves downwards, can cause that."
         )
         return Note("not_proved", words)
     reached = (claim.cost - proof.lower_bound) / max(abs(claim.cost), 1e-9)
-    sentences = [f"the optimum is not proved: the gap of {reached:.2g} is above --gap {gap:g}."]
+    sentences = [f"The optimum is not proved: the gap of {reached:.2g} is above --gap {gap:g}."]
     left_out = [f"The bound leaves out {what}." for what in claim.problem_of(0).left_out]
     if reasons := [*claim.caveats, *left_out]:
         sentences += reasons

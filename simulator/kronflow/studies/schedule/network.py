@@ -17,6 +17,7 @@ from kronflow.grid.island import Island
 from kronflow.grid.loading import branch_powers
 from kronflow.grid.operating_point import SetPoints
 from kronflow.grid.power_flow import Flow
+from kronflow.grid.shadow_prices import ShadowPrices
 from kronflow.grid.timeline import Timeline
 from kronflow.grid.topology import Topology
 from kronflow.model.errors import ConvergenceError, InfeasibleError
@@ -29,11 +30,15 @@ from kronflow.network.islands import dispatch_islands, island_fleet
 from kronflow.network.methods import limits_held
 from kronflow.network.schedule.balances import NetworkBalances
 from kronflow.network.schedule.batch import Neighbourhood
+from kronflow.network.shadow_prices import shadow_prices_of_islands, shadow_prices_of_opf
 from kronflow.network.solution import NetworkSolution, node_prices, solve_network
 from kronflow.network.start import shared_slack
 from kronflow.network.state import IslandState, Iterate
 from kronflow.solvers.horizon.convex import Found, Optimiser
 from kronflow.studies.schedule.plan import Failure, Plan
+
+PROVED_PERIODS = 48
+"""A longer schedule is proved only under `--prove`."""
 
 
 class NetworkPlan(Plan[NetworkBalances]):
@@ -56,6 +61,14 @@ class NetworkPlan(Plan[NetworkBalances]):
             timeline.topology_of
         ]
         """By period: where `system_lambda` is the price."""
+        self.keeps_prices = len(timeline) <= PROVED_PERIODS or getattr(settings, "prove", False)
+        """Whether it keeps the further prices that a proof needs."""
+        self._shadow_prices: dict[int, ShadowPrices] = {}
+
+    def shadow_prices(self, t: int) -> ShadowPrices:
+        """For the units that run in this period. Those of a batch are worked out again."""
+        network = self.timeline.topology(t).network
+        return self._shadow_prices.get(t) or shadow_prices_of_islands(network, self._recalled(t))
 
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:
         self.held &= limits_held(self.timeline.case, method)
@@ -65,6 +78,8 @@ class NetworkPlan(Plan[NetworkBalances]):
         warm = self._last[1] if self._last and self._last[0] is topology else None
         found = solve_network(case, method, settings, warm)
         self._last = topology, found
+        if self.keeps_prices:
+            self._shadow_prices[t] = found.find_shadow_prices()
         self.p_mw[t], self.v[t] = topology.by_unit(found.point.p_mw), found.point.v
         self.node_prices[t], self.system_lambda[t] = found.node_prices.real, found.system_lambda
         if found.point.set_points is not None:
@@ -131,6 +146,11 @@ class NetworkPlan(Plan[NetworkBalances]):
         periods = slice(first, first + len(found.horizon))
         self.v[periods], self.node_prices[periods] = solution.v, solution.node_prices.real
         self.system_lambda[periods] = self._slack_prices(np.arange(periods.start, periods.stop))
+        for t in range(periods.start, periods.stop) if self.keeps_prices else ():
+            running = self.timeline.topology(t).units
+            self._shadow_prices[t] = shadow_prices_of_opf(
+                self.network, solution.period(t - first), running
+            )
         if self.timeline.case.opf:
             decided = map(SetPoints, solution.q_mvar, solution.dc_mw, solution.dc_mvar)
             self.set_points |= enumerate(decided, first)
@@ -225,6 +245,9 @@ class NetworkPlan(Plan[NetworkBalances]):
 
     def _store(self, t: int, outcomes: Sequence[IslandState]) -> None:
         self.p_mw[t], running = 0.0, self.timeline.topology(t).units
+        if self.keeps_prices:
+            network = self.timeline.topology(t).network
+            self._shadow_prices[t] = shadow_prices_of_islands(network, outcomes)
         for number, outcome in enumerate(outcomes):
             island, point = outcome.island, outcome.point
             self.p_mw[t, running[island.units]], self.v[t, island.nodes] = point.p_mw, point.flow.v
