@@ -27,10 +27,9 @@ _SETTINGS: dict[str, Any] = {
     "chordal_decomposition_enable": False,
     "presolve_enable": False,
     "max_threads": 1,
-    "static_regularization_constant": 1e-6,
 }
 _REFINED_BELOW = 10_000
-"""Rows. In larger programmes, iterative refinement takes a third of the time and gains nothing."""
+"""Rows. In larger programmes, iterative refinement takes a third of the time and gains little."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,9 @@ class ConicProgramme:
             setattr(settings, name, value)
         rows = sparse.csc_matrix(-sparse.vstack(self._rows))
         rows.eliminate_zeros()
-        settings.iterative_refinement_enable = rows.shape[0] < _REFINED_BELOW
+        settings.iterative_refinement_enable = refined = rows.shape[0] < _REFINED_BELOW
+        # Clarabel's own 1e-8 stalls early. Without refinement, a larger one biases the answer.
+        settings.static_regularization_constant = 1e-6 if refined else 1e-7
         hessian = sparse.csc_matrix(sparse.diags_array(2 * self._squares))
         raised: list[BaseException] = []
 
