@@ -216,6 +216,7 @@ def _dispatch(case):
     result = kf.dispatch(case)
     outputs = result.units.p_mw[[_element(label)[1] < STAND_IN for label in result.units.index]]
     found = {"cost": result.cost, "demand": result.demand_mw, "outputs": outputs}
+    found["curtailed"] = result.curtailed_mw
     if case.network is not None:
         found |= {"voltages": result.buses.vm_pu, "prices": result.buses.price}
         found["audit"] = kf.audit(case, result).cost
@@ -224,7 +225,8 @@ def _dispatch(case):
 
 def _schedule(case):
     result = kf.schedule(case, pd.DataFrame({"load_scale": [0.8, 1.05]}))
-    return {"cost": result.cost, "demand": result.periods.demand_mw}
+    curtailed = [result.curtailed_mwh, result.curtailed_by_network_mwh]
+    return {"cost": result.cost, "demand": result.periods.demand_mw, "curtailed": curtailed}
 
 
 def _contingencies(case):

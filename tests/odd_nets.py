@@ -108,6 +108,7 @@ class _Builder:
             if self.chance(0.15):
                 # It holds so much that a short schedule treats it as a dispatch does.
                 energy = {"max_e_mwh": 1e3, "soc_percent": 50, "energy_end_mwh": 0.0}
+                energy |= {"cycle_cost": 3.0, "self_discharge_per_h": 0.01}
                 self.unit("storage", bus, -5, 5, **energy)
             if self.chance(0.1):
                 self.unit("load", bus, 1, 6)

@@ -104,6 +104,17 @@ def test_wind_beside_the_slack_bus_is_curtailed_by_the_line_beyond_it():
     assert unused_mw > 5 and found == approx([unused_mw, unused_mw, 0])
 
 
+def test_a_surplus_is_not_put_down_to_a_small_load_pocket():
+    net = behind_a_line(50, 30, "gen")
+    net.load[["bus", "p_mw"]], net.ext_grid["min_p_mw"] = (1, 45.0), 0.0
+    cost(net, "sgen", pp.create_sgen(net, 0, 0, min_p_mw=0, max_p_mw=500, controllable=True), 0)
+    result, found = both(net)
+    p_mw = result.units.p_mw
+    unused_mw = 500 - p_mw["sgen 0"]
+    assert 5 < p_mw["gen 0"] < 15
+    assert found == approx([unused_mw, p_mw["gen 0"], unused_mw - p_mw["gen 0"]])
+
+
 def test_each_island_goes_by_its_own_price():
     net = behind_a_line(50, 30)
     bus = pp.create_bus(net, 110.0)

@@ -90,8 +90,8 @@ class Horizon:
         return fleet.storage and fleet.take(np.flatnonzero(fleet.is_store)).storage
 
     @property
-    def is_rationed(self) -> bool:
-        """Whether a store or a cap ties every period to every other."""
+    def is_energy_limited(self) -> bool:
+        """Whether storage or an emission cap couples every period to every other."""
         return self.fleet.storage is not None or self.emission_cap_t is not None
 
     def beyond_ramps(self) -> dict[str, list[Label]]:
@@ -196,7 +196,7 @@ class Horizon:
         if start:
             changes |= {"emission_cap_t": None, "cyclic": False}
         part = replace(self, fleet=fleet, first=self.first + start, **changes)
-        return part.without_ending() if stop < len(self) and self.is_rationed else part
+        return part.without_ending() if stop < len(self) and self.is_energy_limited else part
 
     def without_costs(self) -> Horizon:
         """The same constraints, for a diagnosis."""

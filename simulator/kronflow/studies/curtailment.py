@@ -46,7 +46,7 @@ def dispatch_curtailment(
         prices.fill(np.zeros(1, dtype=np.intp), bus_prices[None], case.network, None)
     elif not units.exist:
         return {}
-    return {name: mw[0] for name, mw in units.columns(p_mw[None], prices).items()}
+    return {name: mw[0] for name, mw in units.columns(p_mw[None], fleet.p_min_mw, prices).items()}
 
 
 def schedule_curtailment(
@@ -62,7 +62,9 @@ def schedule_curtailment(
     if case.network is not None and bus_prices is not None:
         for topology, periods in timeline.by_topology():
             prices.fill(periods, bus_prices[periods], case.network, topology.supply)
-    return {name: mw.sum(axis=1) for name, mw in units.columns(p_mw, prices).items()}
+    return {
+        name: mw.sum(axis=1) for name, mw in units.columns(p_mw, horizon.low_mw, prices).items()
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +77,12 @@ class _Prices:
     """The LMP at its island's slack bus."""
     highest: Floats
     """The highest LMP in its island."""
+    island_number: Ints
 
     @classmethod
     def uniform(cls, system_lambda: Floats, units: int) -> _Prices:
-        return cls(*np.tile(system_lambda[:, None], (3, 1, units)))
+        own, island, highest = np.tile(system_lambda[:, None], (3, 1, units))
+        return cls(own, island, highest, np.zeros(own.shape, dtype=np.intp))
 
     def fill(self, periods: Ints, lmp: Floats, network: Network, supply: Supply | None) -> None:
         """From the LMPs by bus of these periods, in which the same islands are supplied."""
@@ -88,8 +92,9 @@ class _Prices:
             slacks, numbers = supply.slacks, supply.island[network.unit_node[supply.slacks]]
             islands = [np.flatnonzero(supply.island == number) for number in numbers]
         self.own[periods] = lmp[:, network.unit_bus]
-        for slack, nodes in zip(slacks, islands, strict=True):
+        for number, (slack, nodes) in enumerate(zip(slacks, islands, strict=True)):
             cells = periods[:, None], np.flatnonzero(np.isin(network.unit_node, nodes))
+            self.island_number[cells] = number
             self.island[cells] = lmp[:, network.unit_bus[slack], None]
             in_island = lmp[:, np.isin(network.bus_node, nodes)]
             self.highest[cells] = np.fmax.reduce(in_island, axis=1)[:, None]
@@ -113,7 +118,7 @@ class _Curtailable:
         self.if_cheap = possible & (varies | _is_static_generator(case))
         self.exist = bool((self.always | self.if_cheap).any())
 
-    def columns(self, p_mw: Floats, prices: _Prices) -> dict[str, Floats]:
+    def columns(self, p_mw: Floats, low_mw: Floats, prices: _Prices) -> dict[str, Floats]:
         """The MW curtailed, and the parts of it that the network and low prices caused.
 
         Any rest is held back by the unit's own limits, such as its ramp, or as reserve.
@@ -125,12 +130,28 @@ class _Curtailable:
         margin = tolerance + _LOSS_MARGIN * (-cost).clip(0)
         # A curtailed unit beside the slack bus sets the price there, even if other buses pay more.
         by_price = (prices.island < cost - margin) | (prices.highest <= cost + margin)
-        by_network = ~by_price & (prices.own <= cost + margin)
+        congested_mw = curtailed_mw * (~by_price & (prices.own <= cost + margin))
+        footroom_mw = np.where(counts, 0.0, p_mw - low_mw).clip(0)
+        by_network_mw = _absorbable(congested_mw, footroom_mw, prices.island_number)
         return {
             "curtailed_mw": curtailed_mw,
-            "curtailed_by_network_mw": curtailed_mw * by_network,
-            "curtailed_by_price_mw": curtailed_mw * by_price,
+            "curtailed_by_network_mw": by_network_mw,
+            "curtailed_by_price_mw": curtailed_mw * by_price + (congested_mw - by_network_mw),
         }
+
+
+def _absorbable(congested_mw: Floats, footroom_mw: Floats, island_number: Ints) -> Floats:
+    """The network cannot be blamed for more than the island's other units could make way for.
+
+    The rest is a surplus, which would bring the price down to the unit's cost on any network.
+    """
+    absorbable_mw = congested_mw.copy()
+    for number in np.unique(island_number[congested_mw > 0]):
+        inside = island_number == number
+        wanted, room = (np.sum(mw, axis=1, where=inside) for mw in (congested_mw, footroom_mw))
+        share = np.divide(room, wanted, np.ones(len(room)), where=wanted > room)
+        absorbable_mw *= np.where(inside, share[:, None], 1.0)
+    return absorbable_mw
 
 
 def _may_be_renewable(case: Case) -> Bools:

@@ -47,7 +47,7 @@ class Diagnoser:
     def first_failure(self) -> tuple[int | None, InfeasibleError]:
         """Of a horizon that is proved to have no schedule. What fails at its end has no period."""
         horizon = self.horizon
-        if horizon.is_rationed and not self._is_infeasible(horizon.without_ending()):
+        if horizon.is_energy_limited and not self._is_infeasible(horizon.without_ending()):
             return None, self._at_the_end()
         met, failing = 0, len(horizon)
         while failing - met > 1:

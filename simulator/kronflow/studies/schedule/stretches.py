@@ -24,7 +24,7 @@ from kronflow.studies.schedule.plan import Failure, Plan
 _PREPARATION = 100
 """How many periods a diagnosis looks back at least."""
 _MOST_GROWTH = 4
-"""A rationed window that finds no schedule grows to this many times the default, and no more."""
+"""An energy-limited window with no schedule grows to at most this many times the default."""
 
 
 def solve_horizon(plan: Plan[Any], window: int | None) -> None:
@@ -47,7 +47,7 @@ def _default_window(plan: Plan[Any]) -> int:
     case, horizon = plan.timeline.case, plan.timeline.horizon
     size = len(case.fleet) * (10 + (case.loss is not None) * len(case.fleet))
     size += 0 if case.network is None else 30 * case.network.size
-    if not horizon.is_rationed:
+    if not horizon.is_energy_limited:
         return int(np.clip(1_000_000 // size, 48, 1000))
     return len(horizon) if size * len(horizon) < 10_000_000 else max(2_500_000 // size, 48)
 
@@ -59,12 +59,18 @@ class _Coupler:
         whole = not plan.solves_apart and self.window >= len(self.horizon)
         settings = plan.settings if whole else replace(plan.settings, progress=None)
         self.optimiser = Optimiser(
-            plan.balances, settings, thorough=whole or not self.horizon.is_rationed
+            plan.balances, settings, thorough=whole or not self.horizon.is_energy_limited
         )
         self.up_mw, self.down_mw = self.horizon.ramp_allowances()
         self.ramp_prices = plan.ramp_prices = np.zeros(plan.p_mw.shape)
-        self.overlaps = self.horizon.is_rationed or bool(self.horizon.binding_ramps()[1:].any())
-        self.windowed, self.seamless, self.optimality_gap = False, not self.horizon.is_rationed, 0.0
+        self.overlaps = self.horizon.is_energy_limited or bool(
+            self.horizon.binding_ramps()[1:].any()
+        )
+        self.windowed, self.seamless, self.optimality_gap = (
+            False,
+            not self.horizon.is_energy_limited,
+            0.0,
+        )
 
     def keep_ramps(self, stop: int) -> Failure | None:
         """Mend the periods before `stop`; or give the first that is proved to fail."""
@@ -96,7 +102,7 @@ class _Coupler:
             part = self._window(start, stop) if start > first else self.horizon.part(start, stop)
             try:
                 if (found := self.optimiser.optimum(self._with_shares(part))) is None:
-                    exact = start == first and (stop == end or not self.horizon.is_rationed)
+                    exact = start == first and (stop == end or not self.horizon.is_energy_limited)
                     if exact or not self._has_schedule(start, stop):
                         return self._first_failure(start, stop)
                     start, stop = self._grown(start, stop, first)
@@ -115,7 +121,7 @@ class _Coupler:
         plan = self.plan
         if self.windowed:
             verdict = "so the optimum may be cheaper; a larger --window narrows the difference."
-            if self.horizon.is_rationed:
+            if self.horizon.is_energy_limited:
                 verdict = f"Each has only its share of what is stored or capped, {verdict}"
             elif self.seamless:
                 verdict = "No ramp binds where they join, so nothing is lost."
@@ -185,20 +191,20 @@ class _Coupler:
 
     def _grown(self, start: int, stop: int, first: int) -> tuple[int, int]:
         """An earlier window has prepared too little, or this one's share is too small."""
-        length, rationed = stop - start, self.horizon.is_rationed
-        if rationed and length >= _MOST_GROWTH * max(self.window, _default_window(self.plan)):
+        length, energy_limited = stop - start, self.horizon.is_energy_limited
+        if energy_limited and length >= _MOST_GROWTH * max(self.window, _default_window(self.plan)):
             raise ConvergenceError(
                 "No feasible schedule found: a window cannot keep to its share of what is stored "
                 "or capped. The whole horizon may have one: raise --window.",
                 diagnosis=Diagnosis("not_settled"),
             )
-        return max(start - length, first), min(stop + rationed * length, len(self.horizon))
+        return max(start - length, first), min(stop + energy_limited * length, len(self.horizon))
 
     def _first_failure(self, start: int, stop: int) -> Failure:
         """Of periods that have no schedule. What fails only at the very end has no period."""
         plan, part = self.plan, self.horizon.part(start, stop)
         met = start + self.optimiser.periods_met(part)
-        if met == stop == len(self.horizon) and part.is_rationed:
+        if met == stop == len(self.horizon) and part.is_energy_limited:
             raise diagnosis.at_the_end(self.optimiser, part)
         met = min(met, stop - 1)
         middle = met + 1
