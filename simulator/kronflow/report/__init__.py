@@ -2,11 +2,14 @@
 
 from kronflow.report.comparisons import plot_comparison, plot_sweep
 from kronflow.report.convergence import plot_convergence
-from kronflow.report.limits import plot_outages, plot_voltages
+from kronflow.report.generation import plot_generation
+from kronflow.report.limits import plot_voltages
 from kronflow.report.losses import plot_b_matrix, plot_factors, plot_loss_accuracy
-from kronflow.report.network import plot_network, plot_prices
+from kronflow.report.network import plot_network
+from kronflow.report.outages import plot_outages
 from kronflow.report.outputs import plot_outputs
 from kronflow.report.page import write_report
+from kronflow.report.prices import plot_prices
 from kronflow.report.series import plot_curve, plot_schedule, plot_storage
 
 __all__ = [
@@ -15,6 +18,7 @@ __all__ = [
     "plot_convergence",
     "plot_curve",
     "plot_factors",
+    "plot_generation",
     "plot_loss_accuracy",
     "plot_network",
     "plot_outages",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,15 +16,19 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
+from matplotlib.ticker import ScalarFormatter
 
-from kronflow.model.display import Kind, Presentable, format_number, kilo, printable
+from kronflow.model.display import Kind, Presentable, kilo, printable
 from kronflow.model.errors import InputError
+from kronflow.model.number_formats import format_number
 from kronflow.model.table import Table
 from kronflow.model.types import Floats, Ints
+from kronflow.report.names import names_of as names_of
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 SERIES = (BLUE, ORANGE, GREEN, "#cc79a7", "#56b4e9", RED, "#f0e442", "#3b3b58")
+PURPLE = "#7f5fbf"
 MARKERS = "osD^vPX*"
 INK, GREY, PALE = "#1c2530", "#66717e", "#dde2e8"
 WIDTH_INCHES = 7.5
@@ -113,7 +118,7 @@ def new_chart(case: str, title: str, summary: str, height_inches: float) -> Char
 
 
 def draws(needs: str, *kinds: Kind) -> Callable[[_Plot], _Plot]:
-    """Make a figure function refuse other kinds of result, and build in our style."""
+    """Make a figure function refuse other kinds of result, and draw in the common style."""
 
     def decorate(plot: _Plot) -> _Plot:
         @functools.wraps(plot)
@@ -125,6 +130,7 @@ def draws(needs: str, *kinds: Kind) -> Callable[[_Plot], _Plot]:
                 )
             with _style():
                 chart = plot(result, **options)
+            _separate_thousands(chart)
             if result.in_kilo:
                 _label_in_kilo(chart)
             return chart
@@ -134,8 +140,21 @@ def draws(needs: str, *kinds: Kind) -> Callable[[_Plot], _Plot]:
     return decorate
 
 
+class _ThousandsFormatter(ScalarFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = super().__call__(x, pos)
+        return re.sub(r"(?<![.\d])\d{4,}", lambda whole: f"{int(whole[0]):,}", text)
+
+
+def _separate_thousands(chart: Chart) -> None:
+    for axes in chart.findobj(Axes):
+        for axis in (axes.xaxis, axes.yaxis):
+            if type(axis.get_major_formatter()) is ScalarFormatter:
+                axis.set_major_formatter(_ThousandsFormatter())
+
+
 def _label_in_kilo(chart: Chart) -> None:
-    """Each linear axis in MW reads in kW. What is drawn stays in MW."""
+    """Relabel each linear axis from MW to kW. The data that are drawn stay in MW."""
     for axis in (axis for axes in chart.axes for axis in (axes.xaxis, axes.yaxis)):
         words = axis.get_label_text()
         if kilo(words) != words and axis.get_scale() == "linear":
@@ -180,15 +199,6 @@ def name_ticks(
         axis.figure.set_figheight(axis.figure.get_figheight() + 0.075 * max(map(len, texts)))
 
 
-def names_of(table: Table) -> list[Any]:
-    """Each element's own name, or else its label. Names that repeat would tell nothing apart."""
-    labels, names = next(iter(table.columns.values())), table.columns.get("name", ())
-    given = [name for name in names if name]
-    if not given or len(set(given)) < len(given) or all(name.isdigit() for name in given):
-        return list(labels)
-    return [name or label for name, label in zip(names, labels, strict=True)]
-
-
 def ranked_buses(table: Table, column: str) -> tuple[Ints, list[Any]]:
     """The rows of the buses that have a value, from the lowest up, and their names."""
     values, names = floats(table, column), names_of(table)
@@ -202,7 +212,7 @@ def ranked_ticks(axes: Axes, buses: Sequence[object], by: str) -> None:
         name_ticks(axes.xaxis, buses)
         axes.set_xlabel(f"bus, in order of {by}")
     else:
-        axes.set_xlabel(f"number of buses with a lower {by}")
+        axes.set_xlabel(f"buses, from the lowest {by} to the highest")
 
 
 def keep_range_readable(*panels: Axes, along: str = "y") -> None:

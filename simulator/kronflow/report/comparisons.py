@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from kronflow.model.display import format_number
+from kronflow.model.number_formats import format_number
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
 from kronflow.report.chart import (
@@ -29,7 +29,8 @@ from kronflow.report.chart import (
     plain,
     scale_with_zero,
 )
-from kronflow.report.tables import heading, is_over_time
+from kronflow.report.headings import heading
+from kronflow.report.tables import is_over_time
 
 if TYPE_CHECKING:
     from kronflow.studies.compare import Comparison
@@ -53,7 +54,7 @@ def plot_comparison(result: Comparison) -> Chart:
         raise NothingToDrawError(f"No method gave an answer for {result.case}; see their reasons.")
     summary = (
         f"{answered.sum()} of {len(table)} methods gave an answer. The gap is to the cheapest one "
-        "that balances and holds the branch limits; a method can undercut it only by not doing so."
+        "that balances and meets the branch limits. A method can undercut it only if it does not."
     )
     chart = new_chart(result.case, "methods compared", summary, 1.2 + 0.32 * len(table))
     gap, balance, seconds = chart.subplots(1, 3, sharey=True)

@@ -1,4 +1,4 @@
-"""How a method settled, round by round."""
+"""How a method converged, iteration by iteration."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from kronflow.model.display import format_number
+from kronflow.model.number_formats import format_number
 from kronflow.model.result import Result
 from kronflow.report.chart import (
     BLUE,
@@ -24,19 +24,19 @@ from kronflow.report.chart import (
 
 @draws("kf.dispatch", "dispatch")
 def plot_convergence(result: Result) -> Chart:
-    """Cost, mismatch, lambda and loss in each round."""
+    """Cost, mismatch, lambda and loss in each iteration."""
     if len({(f"{entry.cost:.12g}", entry.lower_bound) for entry in result.history}) < 2:
         raise NothingToDrawError(
-            f"{result.method} solved {result.case} at once, so there are no rounds to draw."
+            f"{result.method} solved {result.case} at once, so there are no iterations to draw."
         )
     table = result.tables()["rounds"]
     rounds, mismatch_mw = floats(table, "round"), np.abs(floats(table, "mismatch_mw"))
     summary = (
-        f"{result.method} took {len(rounds)} rounds. The mismatch, which is generation less demand "
-        f"and loss, went from {format_number(mismatch_mw[0], '.3g')} to "
+        f"Method {result.method} took {len(rounds)} iterations. The mismatch (generation less "
+        f"demand and losses) went from {format_number(mismatch_mw[0], '.3g')} to "
         f"{format_number(mismatch_mw[-1], '.2g')} MW in size."
     )
-    chart = new_chart(result.case, "convergence by round", summary, 4.0)
+    chart = new_chart(result.case, "convergence of the solver", summary, 4.0)
     (cost, mismatch), (price, loss) = chart.subplots(2, 2, sharex=True)
     style: dict[str, Any] = {"color": BLUE, "marker": "o" if len(rounds) <= 40 else ""}
     if np.isfinite(bound := floats(table, "lower_bound")).any():
@@ -54,7 +54,7 @@ def plot_convergence(result: Result) -> Chart:
     mismatch.set_ylabel("size of mismatch (MW)")
     scale_with_zero(mismatch.yaxis, mismatch_mw, 1e-9)
     for axes in (price, loss):
-        axes.set_xlabel("round")
+        axes.set_xlabel("iteration")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     chart.align_ylabels()
     return chart

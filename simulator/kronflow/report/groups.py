@@ -114,7 +114,9 @@ def _customary(key: str) -> int:
 
 
 def _lighter(colour: str) -> str:
-    return "#" + "".join(f"{int(0.55 * part + 0.45 * 254):02x}" for part in bytes.fromhex(colour[1:]))
+    return "#" + "".join(
+        f"{int(0.55 * part + 0.45 * 254):02x}" for part in bytes.fromhex(colour[1:])
+    )
 
 
 def _by_cost(fleet: Fleet, p_mw: Floats, size: Floats) -> list[Group]:

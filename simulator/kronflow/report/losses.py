@@ -21,6 +21,7 @@ from kronflow.report.chart import (
     ranked_buses,
     ranked_ticks,
 )
+from kronflow.report.names import ElementNames
 
 if TYPE_CHECKING:
     from kronflow.studies.factors import PenaltyFactors
@@ -53,7 +54,7 @@ def plot_b_matrix(result: DerivedFormula) -> Chart:
     axes.grid(False)
     axes.spines[:].set_visible(False)
     for axis in (axes.xaxis, axes.yaxis):
-        name_ticks(axis, result.labels, most=27)
+        name_ticks(axis, [ElementNames(result).unit(label) for label in result.labels], most=27)
     if len(b) <= _MOST_UNITS_WITH_NUMBERS:
         for (i, j), value in np.ndenumerate(b):
             colour = "white" if abs(value) > 0.6 * largest else INK
@@ -67,7 +68,7 @@ def plot_loss_accuracy(result: DerivedFormula) -> Chart:
     table, accuracy = result.sample_table, result.accuracy
     ac_mw, formula_mw = floats(table, "ac_loss_mw"), floats(table, "formula_loss_mw")
     summary = (
-        f"Each dot is one of {accuracy.samples} AC power flows that were not used to derive the "
+        f"Each dot is one of {accuracy.samples:,} AC power flows that were not used to derive the "
         f"formula. The RMS error is {result.amount(accuracy.rms_mw, spec='.3g')}, and the largest "
         f"error {result.amount(accuracy.max_mw, spec='.3g')}."
     )

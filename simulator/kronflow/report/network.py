@@ -1,4 +1,4 @@
-"""The network with its loading and prices, and the parts of each bus's price."""
+"""The one-line diagram of a dispatch, with branch loadings and bus prices."""
 
 from __future__ import annotations
 
@@ -15,29 +15,28 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 
+from kronflow.model.number_formats import format_price, told_apart
 from kronflow.model.result import Result
 from kronflow.model.types import Bools, Floats, Ints
 from kronflow.report.callouts import Callouts
 from kronflow.report.chart import (
-    BLUE,
     GREEN,
     GREY,
     INK,
     MOST_VECTOR_MARKS,
     ORANGE,
+    PURPLE,
     RED,
     WIDTH_INCHES,
     Chart,
     NothingToDrawError,
     draws,
     floats,
-    keep_range_readable,
     names_of,
     new_chart,
     plain,
-    ranked_buses,
-    ranked_ticks,
 )
+from kronflow.report.names import ElementNames
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -48,21 +47,23 @@ _SIZE = np.array([72 * WIDTH_INCHES - 76, 330.0])
 """Of the drawing, in points. Small and large networks change the height."""
 _TITLE_POINTS, _LEGEND_POINTS = 26, 40
 _PRICE_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0.06, 0.9, 256)))
+_BINDS_AFTER_OUTAGE = "at its limit after an outage"
 _LINES: dict[str, dict[str, Any]] = {
     "out of service": {"color": "#9aa3ad", "linestyle": ":"},
     "open": {"color": "#9aa3ad", "linestyle": "--"},
     "no rating": {"color": "#b9c0c8", "linestyle": "-"},
     "rated": {"color": "#7d8894", "linestyle": "-"},
+    _BINDS_AFTER_OUTAGE: {"color": PURPLE, "linestyle": "-"},
     "at its limit": {"color": ORANGE, "linestyle": "-"},
     "overloaded": {"color": RED, "linestyle": "-"},
 }
-_FLAGS = {"at its limit": "D", "overloaded": "X"}
+_FLAGS = {_BINDS_AFTER_OUTAGE: "P", "at its limit": "D", "overloaded": "X"}
 
 
 @draws("kf.dispatch", "dispatch")
 def plot_network(result: Result) -> Chart:
     """Buses coloured by price, and branches as wide as they are loaded."""
-    _require_network(result)
+    require_network(result)
     from kronflow.report import layout  # It loads networkx, which a fleet's page does without.
 
     net = result.to_pandapower()
@@ -74,11 +75,8 @@ def plot_network(result: Result) -> Chart:
     xy, own = layout.place(known, np.vstack([ends, couplers, open_couplers, dc_ends]), size)
     open_ends = _open_ends(result, net)
     state = _states(result, open_ends)
-    summary = (
-        f"{count} buses, priced from {np.nanmin(price):z.5g} to {np.nanmax(price):z.5g} per MWh. "
-        f"Branches at their limit: {(state == 'at its limit').sum()}; overloaded: "
-        f"{(state == 'overloaded').sum()}. "
-        + ("Drawn at the net's coordinates." if own else "The layout is schematic.")
+    summary = _summary(price, state) + (
+        " The buses are drawn at their own coordinates." if own else " The layout is schematic."
     )
     height = size[1] + _TITLE_POINTS + _LEGEND_POINTS
     chart = new_chart(result.case, "branch loading and bus prices", summary, height / 72)
@@ -107,40 +105,20 @@ def plot_network(result: Result) -> Chart:
     return chart
 
 
-@draws("kf.dispatch", "dispatch")
-def plot_prices(result: Result) -> Chart:
-    """Each bus's price, and what losses and congestion add to the price of energy."""
-    _require_network(result)
-    table = result.bus_table
-    order, names = ranked_buses(table, "price")
-    summary = (
-        "Supplied buses from the cheapest to the dearest. Above, the price and its energy part; "
-        "below, the loss and congestion parts that make up the difference."
-    )
-    chart = new_chart(result.case, "bus prices and their parts", summary, 4.2)
-    top, bottom = chart.subplots(2, sharex=True)
-    few = len(order) <= 60
-    entries = []
-    for axes, column, words, style in (
-        (top, "price_energy", "energy", {"color": GREY, "marker": "_", "ms": 9}),
-        (top, "price", "price", {"color": BLUE, "marker": "o"}),
-        (bottom, "price_congestion", "congestion", {"color": RED, "marker": "D", "mfc": "none"}),
-        (bottom, "price_loss", "loss", {"color": GREEN, "marker": "^"}),
-    ):
-        (line,) = axes.plot(floats(table, column)[order], ls="", **style)
-        line.set(ms=line.get_ms() * (1 if few else 0.55), rasterized=len(order) > 500)
-        entries.append((line, words))
-    bottom.axhline(0, color=GREY, linewidth=0.7, zorder=1)
-    top.set_ylabel("price (per MWh)")
-    bottom.set_ylabel("part (per MWh)")
-    ranked_ticks(bottom, names, "price")
-    chart.align_ylabels()
-    keep_range_readable(top, bottom)
-    chart.legend_below(entries)
-    return chart
+def _summary(price: Floats, state: np.ndarray) -> str:
+    low, high = format_price(np.nanmin(price)), format_price(np.nanmax(price))
+    counts = [(np.count_nonzero(state == name), name) for name in reversed(_FLAGS)]
+    flagged = [
+        f"1 branch is {name}"
+        if n == 1
+        else f"{n:,} branches are {name.replace('its limit', 'their limits')}"
+        for n, name in counts
+        if n
+    ]
+    return f"Prices range from {low} to {high} per MWh. {'; '.join(flagged) or 'No branch is at its limit'}."
 
 
-def _require_network(result: Result) -> None:
+def require_network(result: Result) -> None:
     if not len(result.bus_table):
         raise NothingToDrawError(
             f"{result.case} was dispatched without a network, so it has no buses to draw. "
@@ -173,7 +151,7 @@ def _couplers(net: pandapowerNet, are_closed: bool) -> Ints:
 
 
 def _open_ends(result: Result, net: pandapowerNet) -> Bools:
-    """Shape (branches, 2): where a switch parts a branch from its bus."""
+    """Shape (branches, 2): where an open switch separates a branch from its bus."""
     switches, tables = net["switch"], {"l": "line", "t": "trafo", "t3": "trafo3w"}
     opened = switches[~switches["closed"].astype(bool) & (switches["et"] != "b")]
     cuts = {(f"{tables[s.et]} {s.element}", s.bus) for s in opened.itertuples()}
@@ -208,12 +186,12 @@ def _coordinates(net: pandapowerNet, nodes: int) -> Floats:
 
 
 def _paths(xy: Floats, ends: Ints, gap: float) -> Floats:
-    """Shape (branches, 4, 2). Parallel branches part in the middle, like a double circuit."""
-    twins = defaultdict(list)
+    """Shape (branches, 4, 2). Parallel branches are drawn apart, like a double circuit."""
+    parallel = defaultdict(list)
     for branch, pair in enumerate(np.sort(ends, axis=1).tolist()):
-        twins[tuple(pair)].append(branch)
+        parallel[tuple(pair)].append(branch)
     shift = np.zeros(len(ends))
-    for group in twins.values():
+    for group in parallel.values():
         shift[group] = gap * (np.arange(len(group)) - (len(group) - 1) / 2)
     a, b = (xy[:, 0] + 1j * xy[:, 1])[ends.T]
     aside = 1j * np.exp(1j * np.angle(b - a)) * shift * np.sign(ends[:, 1] - ends[:, 0])
@@ -221,10 +199,18 @@ def _paths(xy: Floats, ends: Ints, gap: float) -> Floats:
     return np.stack([path.real, path.imag], axis=-1)
 
 
+def _binding_outages(result: Result) -> dict[Any, Any]:
+    """For each branch whose limit binds after an outage: the outage that costs most."""
+    if result.security is None:
+        return {}
+    table = result.security.binding_table
+    return dict(reversed(list(zip(table["branch"], table["outage"], strict=True))))
+
+
 def _states(result: Result, open_ends: Bools) -> np.ndarray:
     table = result.branch_table
     broken = {found.element for found in result.check.violations if found.kind == "branch"}
-    loading = floats(table, "loading_percent")
+    loading, after = floats(table, "loading_percent"), _binding_outages(result)
     # Where the case sets no limit, a branch can still run above its rating.
     over = np.isnan(floats(table, "limit")) & (loading > 100.001)
     over |= np.array([name in broken for name in table["branch"]], dtype=bool)
@@ -233,6 +219,7 @@ def _states(result: Result, open_ends: Bools) -> np.ndarray:
         "overloaded": over,
         "open": np.asarray(open_ends.any(axis=1)),
         "at its limit": floats(table, "shadow_price") > 0,
+        _BINDS_AFTER_OUTAGE: np.array([name in after for name in table["branch"]], dtype=bool),
         "no rating": np.isnan(loading),
     }
     return np.select(list(tests.values()), list(tests), "rated")
@@ -270,7 +257,7 @@ def _draw_branches(
 def _draw_arrows(
     axes: Axes, result: Result, paths: Floats, state: np.ndarray, radius: float, widths: Floats
 ) -> None:
-    """The way that the MW flow, wherever there is room to show it."""
+    """Show the direction of active power, on the branches that are long enough."""
     p_mw = floats(result.branch_table, "p_from_mw")
     a, b = (paths[:, k, 0] + 1j * paths[:, k, 1] for k in (1, 2))
     flagged = np.isin(state, list(_FLAGS))
@@ -291,9 +278,11 @@ def _price_scale(price: Floats) -> tuple[ScalarMappable, str]:
     cut = len(price) > 60 and most - least > 2 * (high - low) > 0
     if not cut:
         low, high = least, most
-    room = max(1e-3 * abs(high), 1e-3) if high - low < max(1e-4 * abs(high), 1e-6) else 0
+    margin = max(1e-3 * abs(high), 1e-3) if high - low < max(1e-4 * abs(high), 1e-6) else 0
     colours = _PRICE_COLOURS.with_extremes(bad="white")
-    return ScalarMappable(Normalize(low - room, high + room), colours), "both" if cut else "neither"
+    return ScalarMappable(
+        Normalize(low - margin, high + margin), colours
+    ), "both" if cut else "neither"
 
 
 def _draw_buses(
@@ -340,16 +329,19 @@ def _label(
     urgency = np.lexsort((-floats(table, "shadow_price")[flagged], -loading[flagged].round(2)))
     for branch in flagged.tolist():
         callouts.reserve(middles[branch], 4.0)
-    own = names_of(table)
+    known, after = ElementNames(result), _binding_outages(result)
     worst: dict[tuple[Any, ...], int] = {}  # One label serves parallel branches.
     for branch in flagged[urgency].tolist():
         worst.setdefault((table["from_bus"][branch], table["to_bus"][branch]), branch)
-    for pair, branch in list(worst.items())[:_MOST_CALLOUTS]:
-        name = plain(own[branch])
-        if None not in pair and own[branch] == table["branch"][branch]:
-            name = "-".join(plain(bus, 9) for bus in pair)
+    for branch in list(worst.values())[:_MOST_CALLOUTS]:
+        label, percent = table["branch"][branch], f"{loading[branch]:.4g}"
+        if state[branch] == "overloaded" and loading[branch] > 100:
+            percent = told_apart(loading[branch], 100, ".4g")[0]
+        words = f"{plain(known.branch(label))}: {percent} %"
+        if state[branch] == _BINDS_AFTER_OUTAGE:
+            words += f",\nat its limit if {plain(known.branch(after[label]))} is lost"
         box = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": _LINES[state[branch]]["color"]}
-        text = axes.text(0, 0, f"{name}: {loading[branch]:.4g} %", size=7.5, bbox=box, **centred)
+        text = axes.text(0, 0, words, size=7.5, bbox=box, **centred)
         callouts.add(text, middles[branch], 7, leader=True)
     if len(xy) > _MOST_NAMED_BUSES:
         return

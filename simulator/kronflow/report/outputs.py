@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from kronflow.model.fleet import Fleet
+from kronflow.model.number_formats import counted
 from kronflow.model.result import Result
 from kronflow.model.types import Floats, Ints
 from kronflow.report.chart import (
@@ -23,9 +24,9 @@ from kronflow.report.chart import (
     draws,
     floats,
     name_ticks,
-    names_of,
     new_chart,
 )
+from kronflow.report.names import ElementNames
 
 if TYPE_CHECKING:
     from kronflow.studies.audit.study import Audit
@@ -47,25 +48,36 @@ def plot_outputs(result: Result | Audit) -> Chart:
     }
     broken = np.array([label in faulty for label in fleet.labels])
     limits = np.array(table.columns.get("limit", [""] * count), dtype=object)
-    held = (limits != "") & ~broken
-    summary = f"The units give {result.amount(p_mw.sum(), spec='.6g')} in all. " + (
-        f"Held at a limit or kink: {held.sum()} of {count}."
-        if "limit" in table.columns
-        else f"Outside what is allowed: {broken.sum()} of {count}."
+    at_limit = (limits != "") & ~broken
+    curtailed_mw = np.asarray(table.columns.get("curtailed_mw", 0 * p_mw), dtype=float)
+    is_curtailed = curtailed_mw > 1e-6 * np.abs(p_mw).max()
+    marked, state = at_limit, "at a limit or a kink of its cost curve"
+    if "limit" not in table.columns:
+        marked, state = broken, "outside its allowed range"
+    summary = (
+        f"The units supply {result.amount(p_mw.sum())} in all. For {marked.sum():,} of "
+        f"{counted(count, 'unit')}, the output is {state}."
     )
+    if is_curtailed.any():
+        summary += f" Curtailment is {result.amount(curtailed_mw.sum())}."
     height = 1.3 + count * (0.26 if count <= 15 else 0.145) if named else 5.5
     chart = new_chart(result.case, "outputs within their limits", summary, max(height, 1.9))
     axes = chart.subplots()
     view, margin = _view(fleet, np.r_[p_mw, best_mw]), max(0.6, 0.012 * count)
     axes.set(xlim=view, xlabel="output (MW)", ylim=(count - 1 + margin, -margin))
     entries = _draw_ranges(axes, fleet, row, view)
+    if is_curtailed.any():
+        ends = p_mw[is_curtailed], (p_mw + curtailed_mw)[is_curtailed]
+        width = 4 if named else 1
+        lost = axes.hlines(row[is_curtailed], *ends, color=RED, lw=width, label="curtailed")
+        entries.append((lost, "curtailed"))
     size = 6.5 if count <= 15 else 5 if named else 2.6
     marks: list[tuple[str, Any, Floats, dict[str, Any]]] = [
         ("optimum", np.isfinite(best_mw), best_mw, {"marker": "o", "mfc": "w", "ms": 1.6 * size}),
-        ("output", ~held & ~broken, p_mw, {"marker": "o", "color": BLUE, "mew": 0}),
+        ("output", ~at_limit & ~broken, p_mw, {"marker": "o", "color": BLUE, "mew": 0}),
         (
             "output at a limit or kink",
-            held,
+            at_limit,
             p_mw,
             {"marker": "D", "color": ORANGE, "ms": 0.9 * size},
         ),
@@ -80,9 +92,9 @@ def plot_outputs(result: Result | Audit) -> Chart:
     axes.grid(False, axis="y")
     axes.spines["left"].set_visible(False)
     axes.tick_params(axis="y", length=0)
-    axes.set_ylabel("unit" if named else f"{count} units, the largest first")
+    axes.set_ylabel("unit" if named else f"{count:,} units, the largest first")
     if named:
-        name_ticks(axes.yaxis, names_of(table), _MOST_NAMED_UNITS, letters=22)
+        name_ticks(axes.yaxis, _unit_names(result), _MOST_NAMED_UNITS, letters=26)
         spec, beside = ".1f" if abs(p_mw).max() > 50 else ".3f", axes.get_yaxis_transform()
         for unit, limit in enumerate(limits):
             words = result.amount(p_mw[unit], spec=spec) + (f", {limit}" if limit else "")
@@ -91,6 +103,16 @@ def plot_outputs(result: Result | Audit) -> Chart:
         axes.set_yticks([])
     chart.legend_below(entries)
     return chart
+
+
+def _unit_names(result: Result | Audit) -> list[str]:
+    """A unit that has only a number is known by its bus too."""
+    names, labels = ElementNames(result), result.fleet.labels
+    buses = result.unit_table.columns.get("bus", [None] * len(labels))
+    return [
+        f"{name} (bus {names.bus(bus)})" if name.isdigit() and bus is not None else name
+        for name, bus in zip(map(names.unit, labels), buses, strict=True)
+    ]
 
 
 def _view(fleet: Fleet, outputs_mw: Floats) -> tuple[float, float]:

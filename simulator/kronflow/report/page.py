@@ -1,10 +1,11 @@
-"""One HTML page for any result: the answer and its check, then figures, then tables."""
+"""One HTML page for any result: a summary with the check's verdict, then figures, then tables."""
 
 from __future__ import annotations
 
 import base64
 import contextlib
 import os
+import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -22,27 +23,47 @@ from kronflow.model.display import (
     Remark,
     Title,
     Tone,
-    as_html,
-    format_number,
+    as_sentence,
     printable,
 )
 from kronflow.model.errors import InputError
+from kronflow.model.number_formats import format_money, format_number, format_price
 from kronflow.model.table import Table
 from kronflow.report.chart import Chart, NothingToDrawError, as_svg, floats
 from kronflow.report.comparisons import plot_comparison, plot_sweep
 from kronflow.report.convergence import plot_convergence
-from kronflow.report.limits import plot_outages, plot_voltages
+from kronflow.report.generation import plot_generation
+from kronflow.report.limits import plot_voltages
 from kronflow.report.losses import plot_b_matrix, plot_factors, plot_loss_accuracy
-from kronflow.report.network import plot_network, plot_prices
+from kronflow.report.names import ElementNames
+from kronflow.report.network import plot_network
+from kronflow.report.outages import plot_outages
 from kronflow.report.outputs import plot_outputs
+from kronflow.report.prices import plot_prices
 from kronflow.report.series import plot_curve, plot_schedule, plot_storage
-from kronflow.report.tables import brief_tables, full_tables, is_over_time
+from kronflow.report.tables import is_over_time, page_tables
 
 _PLOTS: tuple[Callable[[Any], Chart], ...] = (
-    *(plot_network, plot_outputs, plot_schedule, plot_storage, plot_voltages, plot_prices),
+    *(
+        plot_network,
+        plot_schedule,
+        plot_generation,
+        plot_outputs,
+        plot_storage,
+        plot_voltages,
+        plot_prices,
+    ),
     *(plot_outages, plot_convergence, plot_factors),
     *(plot_loss_accuracy, plot_b_matrix, plot_curve, plot_comparison, plot_sweep),
 )
+_METHOD_IN_TITLE = re.compile(r" by (\w+(?:, [\d,]+ iterations?)?)$")
+_FACT_NAMES = {
+    "Loss": "Losses",
+    "Lambda": "Marginal cost (lambda)",
+    "Lower bound": "Lower bound on the cost",
+    "Premium": "Cost of security",
+}
+"""The terminal has room only for the short names."""
 
 
 def write_report(
@@ -63,16 +84,15 @@ def _page(result: Any) -> str:
     blocks = result.shown_blocks()
     if result.kind == "scenario" and len(result.table) == 1 and result.results[0]:
         result = result.results[0]
-    titles = [printable(block.text) for block in blocks if isinstance(block, Title)]
-    blocks = [*_overview(result), *blocks]
-    notes = [block for block in blocks if isinstance(block, Remark)]
-    # The check's verdict leads; what it found, and the other notes, follow the totals.
-    verdicts = [note for note in notes if note.tone in ("good", "caution", "error")]
-    answer: list[Block] = [
-        *verdicts,
-        Facts([pair for block in blocks if isinstance(block, Facts) for pair in block.pairs]),
-        *(note for note in notes if note not in verdicts),
-    ]
+    title, *subtitles = [printable(block.text) for block in blocks if isinstance(block, Title)]
+    blocks, names = [*_overview(result), *blocks], ElementNames(result)
+    facts = [pair for block in blocks if isinstance(block, Facts) for pair in block.pairs]
+    if result.kind in ("dispatch", "schedule") and (found := _METHOD_IN_TITLE.search(title)):
+        title, facts = title[: found.start()], [*facts, ("Method", found[1])]
+
+    def remarks(*tones: Tone) -> list[Remark]:
+        return [block for block in blocks if isinstance(block, Remark) and block.tone in tones]
+
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("kronflow.report"),
         autoescape=True,
@@ -81,13 +101,23 @@ def _page(result: Any) -> str:
     )
     templates.filters["printable"] = printable
     return templates.get_template("page.html").render(
-        titles=titles,
-        answer=as_html(answer),
-        brief=brief_tables(blocks, over_time=is_over_time(result)),
+        title=title,
+        subtitles=subtitles,
+        verdicts=remarks("good", "caution", "error"),
+        facts=[(_FACT_NAMES.get(name, name), _spelt_out(value)) for name, value in facts],
+        findings=[
+            Remark(as_sentence(names.in_text(found.text)), found.tone)
+            for found in remarks("broken", "warning")
+        ],
+        notes=[note.text for note in remarks("plain", "note")],
         figures=_figures(result),
-        tables=full_tables(result),
+        tables=page_tables(result, blocks),
         version=__version__,
     )
+
+
+def _spelt_out(words: str) -> str:
+    return re.sub(r" /(h|MWh|t)\b", r" per \1", words)
 
 
 def _overview(result: Any) -> list[Block]:
@@ -123,18 +153,16 @@ def _overview(result: Any) -> list[Block]:
 def _ranges(result: Presentable, table: Table, cost_measure: str) -> Facts:
     answered = np.isfinite(floats(table, "cost")) if "cost" in table.columns else False
     pairs = []
-    for name, column, spec, measure in (
-        ("Cost", "cost", ".2f", cost_measure),
-        ("Demand", "demand_mw", ".3f", "MW"),
-        ("Lambda", "system_lambda", ".4f", "/MWh"),
+    for name, column, formatted, measure in (
+        ("Cost", "cost", format_money, f" {cost_measure}"),
+        ("Demand", "demand_mw", result.amount, ""),
+        ("Lambda", "system_lambda", format_price, " /MWh"),
     ):
         if column in table.columns:
             values = floats(table, column)
-            if result.in_kilo and measure == "MW":
-                values, measure = 1e3 * values, "kW"
             if len(values := values[answered & np.isfinite(values)]):
-                ends = dict.fromkeys(f"{end:z{spec}}" for end in (values.min(), values.max()))
-                pairs.append((name, f"{' to '.join(ends)} {measure}"))
+                ends = dict.fromkeys(map(formatted, (values.min(), values.max())))
+                pairs.append((name, " to ".join(ends) + measure))
     return Facts(pairs)
 
 

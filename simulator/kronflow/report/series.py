@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from kronflow.model.number_formats import format_money, format_quantity
 from kronflow.model.table import Table
-from kronflow.model.types import Bools, Floats, Label
+from kronflow.model.types import Bools, Floats
 from kronflow.report.chart import (
     BLUE,
     GREY,
@@ -29,13 +30,14 @@ from kronflow.report.chart import (
     new_chart,
     plain,
 )
+from kronflow.report.groups import Group, unit_groups
+from kronflow.report.names import ElementNames
 
 if TYPE_CHECKING:
     from kronflow.studies.audit.over_time import ScheduleAudit
     from kronflow.studies.curve import CostCurve
     from kronflow.studies.schedule.result import Schedule
 
-_MOST_LAYERS = 12
 _MOST_STEPS = 750
 _MEAN_OVER_HOURS = {1: "hour", 6: "6 hours", 24: "day", 168: "week", 8760: "year"}
 
@@ -52,19 +54,19 @@ def plot_curve(result: CostCurve) -> Chart:
     demand_mw, cost = floats(table, "demand_mw"), floats(table, "cost")
     solved = np.isfinite(cost)
     summary = (
-        f"From {result.amount(demand_mw[solved][0], spec='.6g')} to "
-        f"{result.amount(demand_mw[solved][-1], spec='.6g')}, the cost goes from "
-        f"{cost[solved][0]:.7g} to {cost[solved][-1]:.7g} per h. "
+        f"From {result.amount(demand_mw[solved][0], spec='.5g')} to "
+        f"{result.amount(demand_mw[solved][-1], spec='.5g')}, the cost goes from "
+        f"{format_money(cost[solved][0])} to {format_money(cost[solved][-1])} per h. "
         f"{solved.sum()} of {len(cost)} points have a dispatch."
     )
-    chart = new_chart(result.case, "cost, its slope and outputs by demand", summary, 6.6)
+    chart = new_chart(result.case, "cost, marginal cost and outputs by demand", summary, 6.6)
     top, middle, bottom = panels = chart.subplots(3, sharex=True, height_ratios=(1, 1, 1.3))
     lone = solved & ~np.r_[False, solved[:-1]] & ~np.r_[solved[1:], False]
     dotted = solved if len(cost) <= 100 else lone
     for axes, values in ((top, cost), (middle, floats(table, "marginal_cost"))):
         axes.plot(demand_mw, values, color=BLUE, marker="o", ms=3, markevery=dotted.tolist())
         keep_range_readable(axes)
-    entries = _stack(bottom, demand_mw, result.p_mw, result.fleet.labels)
+    entries = _stack(bottom, demand_mw, result.p_mw, unit_groups(result.fleet, result.p_mw)[0])
     if not solved.all():
         style: dict[str, Any] = {"facecolor": "none", "edgecolor": GREY, "hatch": "///", "lw": 0.7}
         for axes in panels:
@@ -90,12 +92,19 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
     priced = "system_lambda" in table.columns and np.isfinite(floats(table, "system_lambda")).any()
     below = floats(table, "system_lambda" if priced else "balance_error_mw")
     summary = (
-        f"Outputs over {hours.sum():g} h, for a demand of "
-        f"{result.amount(demand_mw.min(), spec='.6g')} to "
-        f"{result.amount(demand_mw.max(), spec='.6g')}."
+        f"The outputs over {hours.sum():,g} h, for a demand of "
+        f"{result.amount(demand_mw.min(), spec='.5g')} to "
+        f"{result.amount(demand_mw.max(), spec='.5g')}."
     )
     if (np.abs(floats(table, "loss_mw")) > 1e-4 * np.abs(demand_mw).max()).any():
         summary += " The stack also covers the losses."
+    if (result.p_mw < -1e-6 * np.abs(demand_mw).max()).any():
+        summary += " Below zero are exports, charging or flexible load."
+    curtailed_mw = np.asarray(table.columns.get("curtailed_mw", 0 * hours), dtype=float)
+    curtailed_mw = np.where(curtailed_mw > 1e-6 * np.abs(result.p_mw).max(), curtailed_mw, 0)
+    if curtailed_mw.any():
+        summary += f" The hatched {result.amount(hours @ curtailed_mw, 'MWh')} are curtailed."
+    groups, by = unit_groups(result.fleet, result.p_mw)
     elapsed = np.r_[0, np.cumsum(hours)]
     starts, span = np.arange(len(table)), ""
     for length, words in _MEAN_OVER_HOURS.items():
@@ -104,7 +113,7 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
             span = words
     if span:
         summary += f" Steps are means per {span}; the thin line and the band show the extremes."
-    chart = new_chart(result.case, "the schedule", summary, 5.4)
+    chart = new_chart(result.case, f"output by {by}", summary, 5.4)
     top, bottom = chart.subplots(2, sharex=True, height_ratios=(2.4, 1))
     edges = time_axis(bottom, table)[np.r_[starts, len(table)]]
 
@@ -112,17 +121,25 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
         return (np.add.reduceat((values.T * hours).T, starts).T / np.add.reduceat(hours, starts)).T
 
     steps = np.repeat(edges, 2)[1:-1]
-    entries = _stack(top, steps, np.repeat(mean(result.p_mw), 2, axis=0), result.fleet.labels)
+    outputs_mw = np.repeat(mean(result.p_mw), 2, axis=0)
+    entries = _stack(top, steps, outputs_mw, groups)
+    if curtailed_mw.any():
+        stack_mw, lost_mw = outputs_mw.clip(0).sum(axis=1), np.repeat(mean(curtailed_mw), 2)
+        entries.append((_draw_curtailment(top, steps, stack_mw, lost_mw), "curtailed"))
     (line,) = top.plot(steps, np.repeat(mean(demand_mw), 2), color=INK, lw=0.9 if span else 1.4)
     entries.append((line, f"demand, mean per {span}" if span else "demand"))
     bottom.plot(steps, np.repeat(mean(below), 2), color=BLUE, lw=1 if len(starts) > 200 else 1.5)
+    if not span and (prices := getattr(result, "bus_prices", None)) is not None:
+        low, high = (np.repeat(pick.reduce(prices, axis=1), 2) for pick in (np.fmin, np.fmax))
+        band = bottom.fill_between(steps, low, high, color=BLUE, alpha=0.2, linewidth=0)
+        entries += [(bottom.lines[0], "lambda"), (band, "lowest to highest LMP")]
     if span:
         (peak,) = top.plot(steps, np.repeat(np.fmax.reduceat(demand_mw, starts), 2), c=GREY, lw=0.6)
         extremes = (np.repeat(pick.reduceat(below, starts), 2) for pick in (np.fmin, np.fmax))
         band = bottom.fill_between(steps, *extremes, color=BLUE, alpha=0.2, linewidth=0)
         entries += [(peak, "peak demand"), (band, "range within a step")]
     top.set(ylabel="output (MW)", xlim=(edges[0], edges[-1]))
-    bottom.set_ylabel("lambda (per MWh)" if priced else "balance error (MW)")
+    bottom.set_ylabel("price (per MWh)" if priced else "balance error (MW)")
     keep_range_readable(bottom)
     if broken := {found.period for found in result.check.violations if found.enforced} - {None}:
         at = np.add.reduceat([label in broken for label in labels], starts) > 0
@@ -134,14 +151,17 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
 
 @draws("kf.schedule", "schedule")
 def plot_storage(result: Schedule) -> Chart:
-    """Each store's level, and what one more MWh in it is worth."""
+    """Each storage unit's state of charge, and the value of one more stored MWh."""
     if not result.stores:
-        raise NothingToDrawError(f"The schedule of {result.case} has no stores.")
+        raise NothingToDrawError(f"The schedule of {result.case} has no storage units.")
     largest = np.argsort(-result.level_mwh.max(axis=0), kind="stable")[: len(SERIES)]
     summary = (
-        f"The level of {len(largest)} of {len(result.stores)} stores, and a stored MWh's value. "
-        "A store charges where the price is below that value, and discharges where it is above."
+        "The state of charge, and the value of a stored MWh. A storage unit charges when the price "
+        "is below that value, and discharges when it is above."
     )
+    if len(largest) < len(result.stores):
+        summary += f" The {len(largest)} largest of {len(result.stores)} storage units are drawn."
+    names = ElementNames(result)
     chart = new_chart(result.case, "stored energy", summary, 4.4)
     top, bottom = chart.subplots(2, sharex=True, height_ratios=(1.6, 1))
     edges, entries = time_axis(bottom, result.period_table), []
@@ -150,8 +170,8 @@ def plot_storage(result: Schedule) -> Chart:
         style["lw"] = 1.5 if len(edges) < _MOST_STEPS else 0.4
         (line,) = top.plot(edges, result.level_mwh[:, k], **style)
         bottom.plot(np.repeat(edges, 2)[1:-1], np.repeat(result.energy_values[:, k], 2), **style)
-        entries.append((line, plain(result.stores[k])))
-    top.set(ylabel="level (MWh)", xlim=(edges[0], edges[-1]))
+        entries.append((line, plain(names.unit(result.stores[k]), 34)))
+    top.set(ylabel="state of charge (MWh)", xlim=(edges[0], edges[-1]))
     bottom.set_ylabel("value (per MWh)")
     keep_range_readable(top, bottom)
     chart.align_ylabels()
@@ -162,14 +182,15 @@ def plot_storage(result: Schedule) -> Chart:
 def _plot_trade_off(result: CostCurve) -> Chart:
     emission_t, cost = (floats(result.point_table, name) for name in ("emission_t", "cost"))
     summary = (
-        f"Cutting the emissions from {np.nanmax(emission_t):.6g} "
-        f"to {np.nanmin(emission_t):.6g} t/h "
-        f"raises the cost from {np.nanmin(cost):.7g} to {np.nanmax(cost):.7g} per h."
+        f"Cutting the emissions from {format_quantity(np.nanmax(emission_t))} "
+        f"to {format_quantity(np.nanmin(emission_t))} t/h "
+        f"raises the cost from {format_money(np.nanmin(cost))} "
+        f"to {format_money(np.nanmax(cost))} per h."
     )
     chart = new_chart(result.case, "cost against emissions", summary, 5.0)
     top, bottom = chart.subplots(2, sharex=True)
     top.plot(emission_t, cost, color=BLUE, marker="o", ms=3)
-    entries = _stack(bottom, emission_t, result.p_mw, result.fleet.labels)
+    entries = _stack(bottom, emission_t, result.p_mw, unit_groups(result.fleet, result.p_mw)[0])
     top.set_ylabel("cost (per h)")
     bottom.set(xlabel="emissions (t per h)", ylabel="output (MW)")
     keep_range_readable(top)
@@ -209,28 +230,22 @@ def time_axis(axes: Axes, periods: Table) -> Floats:
     return np.asarray(dates.date2num(first.replace(tzinfo=None)) + elapsed_hours / 24)
 
 
-def _stack(axes: Axes, x: Floats, p_mw: Floats, labels: Sequence[Label]) -> list[tuple[Any, str]]:
-    """Generation piles up from 0, consumption down. The smallest of many units share a layer."""
-    names = [plain(label if isinstance(label, str) else f"unit {label}") for label in labels]
-    gives, takes = np.maximum(p_mw, 0), np.minimum(p_mw, 0)
-    styles: list[dict[str, Any]] = [
-        {"facecolor": SERIES[k % len(SERIES)], "hatch": "////" if k >= len(SERIES) else None}
-        for k in range(min(len(names), _MOST_LAYERS))
-    ]
-    if len(names) > _MOST_LAYERS:
-        ranked = np.argsort(-np.nansum(np.abs(p_mw), axis=0), kind="stable")
-        own, rest = ranked[: _MOST_LAYERS - 1], ranked[_MOST_LAYERS - 1 :]
-        gives, takes = (
-            np.column_stack([a[:, own], a[:, rest].sum(axis=1)]) for a in (gives, takes)
-        )
-        names = [*(names[unit] for unit in own), f"{len(rest)} other units"]
-        styles[-1] = {"facecolor": "#b9c0c8"}
-    common: dict[str, Any] = {"edgecolor": "white", "linewidth": 0.4 if len(x) < 400 else 0}
-    for layers in (gives, takes):
-        tops = np.cumsum(layers, axis=1)
-        for top, layer, name, style in zip(tops.T, layers.T, names, styles, strict=True):
+def _stack(axes: Axes, x: Floats, p_mw: Floats, groups: Sequence[Group]) -> list[tuple[Any, str]]:
+    """Generation is stacked up from zero, and consumption down. Returns the legend's entries."""
+    edge: dict[str, Any] = {"edgecolor": "white", "linewidth": 0.4 if len(x) < 400 else 0}
+    for side in (np.maximum, np.minimum):
+        top = np.zeros(len(x))
+        for group in groups:
+            layer = side(p_mw[:, group.units], 0).sum(axis=1)
             if np.nan_to_num(layer).any():
-                area = axes.fill_between(x, top - layer, top, label=name, **common, **style)
+                area = axes.fill_between(x, top, top + layer, facecolor=group.colour, **edge)
+                area.set(label=plain(group.name, 34), rasterized=len(x) > 2 * _MOST_STEPS)
                 area.sticky_edges.y.append(0)
-                area.set_rasterized(len(x) > 2 * _MOST_STEPS)
-    return [(Patch(**common, **style), name) for style, name in zip(styles, names, strict=True)]
+            top = top + layer
+    return [(Patch(facecolor=group.colour, **edge), plain(group.name, 34)) for group in groups]
+
+
+def _draw_curtailment(axes: Axes, x: Floats, output_mw: Floats, curtailed_mw: Floats) -> Any:
+    """On top of the stack, where the output would have been."""
+    style: dict[str, Any] = {"facecolor": "#fbe3d0", "edgecolor": RED, "hatch": "////", "lw": 0}
+    return axes.fill_between(x, output_mw, output_mw + curtailed_mw, label="curtailed", **style)

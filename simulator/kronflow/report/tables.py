@@ -1,95 +1,79 @@
-"""The tables of a page: every column with its unit, and all the rows that a browser can bear."""
+"""The tables of a report. Each fits the width of the page, and has a heading of its own."""
 
 from __future__ import annotations
 
-import numbers
-from dataclasses import replace
+from collections import Counter
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from kronflow.model.display import Block, Listing, Presentable, with_names
+from kronflow.model.check import KIND_NAMES
+from kronflow.model.display import Block, Listing, as_sentence, with_names
+from kronflow.model.number_formats import format_number
 from kronflow.model.table import Column, Table
+from kronflow.model.wording import spelled
+from kronflow.report.headings import (
+    described,
+    is_by_element,
+    number_spec,
+    with_fewer_decimals,
+    with_unit_in_brackets,
+)
+from kronflow.report.horizon_tables import horizon_tables
+from kronflow.report.names import ElementNames
 
-MOST_ROWS_IN_ANSWER = 25
+Shown = dict[str, tuple[str, str]]
+
+_SHORT_ROWS = 12
+_MOST_ROWS_BEFORE_FIGURES = 24
 _MOST_OUTAGES_IN_FULL = 300
-"""Of more, the single broken limits are too many to list."""
+"""With more outages, their single violations are too many to list."""
 _MOST_ROWS = 10_000
-_MOST_CELLS = 130_000
-_MOST_COLUMNS = 120
-_LETTERS_ACROSS = 116
+_MOST_SET_POINTS = 500
+_MOST_ELEMENT_COLUMNS = 24
+_MOST_UNITS_IN_B = 60
+_LETTERS_ACROSS = 124
 
 _LEFT_OUT_IF_ZERO = (
-    "q_shadow_price",
-    "vm_shadow_price",
-    "angle_shadow_price",
+    "shadow_price",
     "curtailed_mw",
-    "curtailed_by_network_mw",
-    "curtailed_by_price_mw",
+    "by_network_mw",
+    "by_price_mw",
+    "shutdown_cost",
 )
-_KNOWN = {
-    "p_mw": ("output (MW)", ".3f"),
-    "q_mvar": ("output (Mvar)", ".3f"),
-    "p_min_mw": ("min (MW)", ".7g"),
-    "p_max_mw": ("max (MW)", ".7g"),
-    "p_load_mw": ("load (MW)", ".3f"),
-    "vm_pu": ("voltage (pu)", ".4f"),
-    "va_degree": ("angle (deg)", ".3f"),
-    "incremental_cost": ("incr. cost (per MWh)", ".4f"),
-    "incremental_loss": ("incr. loss (MW/MW)", ".5f"),
-    "penalty_factor": ("penalty factor", ".5f"),
-    "min_penalty_factor": ("least penalty factor", ".5f"),
-    "max_penalty_factor": ("largest penalty factor", ".5f"),
-    "system_lambda": ("lambda (per MWh)", ".4f"),
-    "price": ("price (per MWh)", ".4f"),
-    "price_energy": ("energy part (per MWh)", ".4f"),
-    "price_loss": ("loss part (per MWh)", ".4f"),
-    "price_congestion": ("congestion part (per MWh)", ".4f"),
-    "shadow_price": ("shadow price (per MWh)", ".4f"),
-    "min_price": ("least price (per MWh)", ".4f"),
-    "max_price": ("highest price (per MWh)", ".4f"),
-    "price_q": ("Mvar price (per Mvarh)", ".4f"),
-    "q_shadow_price": ("Mvar shadow price (per Mvarh)", ".4f"),
-    "vm_shadow_price": ("voltage shadow price (per h and pu)", ".4f"),
-    "angle_shadow_price": ("angle shadow price (per h and deg)", ".4f"),
-    "marginal_cost": ("marginal cost (per MWh)", ".4f"),
-    "reserve_price": ("reserve price (per MWh)", ".4f"),
-    "emission_price": ("emission price (per t)", ".4f"),
-    "vm_min_pu": ("lower limit (pu)", ".4g"),
-    "vm_max_pu": ("upper limit (pu)", ".4g"),
-    "min_vm_pu": ("lowest voltage (pu)", ".4f"),
-    "max_vm_pu": ("highest voltage (pu)", ".4f"),
-    "gap_percent": ("gap (%)", ".5f"),
-    "loading_percent": ("loading (%)", ".1f"),
-    "mismatch_mw": ("mismatch (MW)", ".2e"),
-    "balance_error_mw": ("balance error (MW)", ".2e"),
-    "ac_loss_mw": ("AC loss (MW)", ".4f"),
-    "formula_loss_mw": ("loss by formula (MW)", ".4f"),
-    "rms_percent": ("RMS error (%)", ".3g"),
-    "max_percent": ("largest error (%)", ".3g"),
-    "load_scale": ("load scale (pu)", ".10g"),
-    "hours": ("length (h)", ".6g"),
-    "seconds": ("time (s)", ".4f"),
-    "at_q_limit": ("at Mvar limit", ""),
-    "limit_unit": ("limit in", ""),
+"""Endings of the names of columns."""
+_CAPTIONS = {
+    "rounds": "Solver iterations",
+    "dc_lines": "DC lines",
+    "outputs": "Output by period",
+    "prices": "LMP by period",
+    "voltages": "Voltage by period",
+    "loadings": "Branch loading by period",
+    "storage": "Storage by period",
+    "commitment": "Commitment by period",
+    "set_points": "Set-points by period",
+    "unit_totals": "Units",
+    "ramp_prices": "Binding ramp limits",
+    "binding_outages": "Binding contingency constraints",
 }
-_BY_ELEMENT = {
-    "p_mw": ("unit {} (MW)", ".3f"),
-    "price": ("bus {} (per MWh)", ".4f"),
-    "vm_pu": ("{} (pu)", ".4f"),
-    "loading_percent": ("{} (%)", ".1f"),
-    "energy_mwh": ("{} (MWh)", ".3f"),
-    "penalty_factor": ("factor of unit {}", ".5f"),
+_CAPTIONS_BY_FIRST_COLUMN = {
+    "unit": "Output by unit",
+    "period": "Summary by period",
+    "fuel": "Totals by fuel",
+    "dc_line": "DC line transfers",
+    "method": "Results by method",
 }
-_BY_ENDING = {
-    "mw": ("MW", ".3f"),
-    "mva": ("MVA", ".3f"),
-    "mvar": ("Mvar", ".3f"),
-    "mwh": ("MWh", ".2f"),
-    "percent": ("%", ".3f"),
-    "pu": ("pu", ".4f"),
-    "t": ("t", ".4f"),
-}
+"""For the tables that the terminal prints without a caption."""
+
+
+@dataclass(frozen=True)
+class PageTables:
+    summary: list[Listing]
+    """Short ones, which stand before the figures."""
+    details: list[Listing]
+    left_out: str
+    """A sentence on what is too large for a page; empty if nothing is."""
 
 
 def is_over_time(result: Any) -> bool:
@@ -97,6 +81,57 @@ def is_over_time(result: Any) -> bool:
     if result.kind == "comparison":
         return any(map(is_over_time, result.results.values()))
     return any({"hours", "loss_mwh"} & set(table.columns) for table in _tables(result).values())
+
+
+def page_tables(result: Any, blocks: list[Block]) -> PageTables:
+    """The terminal's short tables, and then those that `--out` saves."""
+    setter = _Typesetter(result)
+    summary, details, complete = list[Listing](), list[Listing](), list[Table]()
+    for listing in _short_listings(result, blocks):
+        rows = sum(min(len(shown.table), shown.most) for shown in (*summary, listing))
+        fits = len(listing.table) <= _SHORT_ROWS and rows <= _MOST_ROWS_BEFORE_FIGURES
+        (summary if fits else details).extend(setter.from_terminal(listing))
+        if len(listing.table) <= listing.most:
+            complete.append(listing.table)
+    left_out = []
+    if result.kind == "loss formula":
+        details += _coefficients(result, setter.names)
+        left_out += ["the B matrix"] * (len(result.labels) > _MOST_UNITS_IN_B)
+    for name, table in _all_tables(result).items():
+        caption = _CAPTIONS.get(name, name.replace("_", " ").capitalize())
+        if name.endswith(("fuels", "_outages")) and any(table is other for other in complete):
+            continue
+        by_element = [column for column in table.columns if is_by_element(column)]
+        if name == "set_points" and len(table) > _MOST_SET_POINTS:
+            left_out.append("set-points by period")
+            continue
+        if len(by_element) > _MOST_ELEMENT_COLUMNS:
+            others = {k: cells for k, cells in table.columns.items() if not is_by_element(k)}
+            words = caption if caption.startswith("LMP") else caption.lower()
+            left_out.append(words if len(others) == 1 else f"{words} for each unit")
+            if len(others) == 1:
+                continue
+            table = Table(others)
+        details += setter.in_full(table, caption)
+    words = f"These tables are too large for a page, and --out writes them: {', '.join(left_out)}."
+    listings = _with_distinct_captions([*summary, *details])
+    return PageTables(
+        listings[: len(summary)], listings[len(summary) :], spelled(words) if left_out else ""
+    )
+
+
+def _short_listings(result: Any, blocks: list[Block]) -> list[Listing]:
+    """Those that are short, or that rank their rows. The full tables repeat the others."""
+    if result.kind in ("loss formula", "curve", "emission curve"):
+        return []
+    return [
+        replace(block, most=min(max(block.most, 10), _SHORT_ROWS))
+        for block in blocks
+        if isinstance(block, Listing)
+        and len(block.table)
+        and "round" not in block.shown
+        and (block.caption or len(block.table) <= _SHORT_ROWS)
+    ]
 
 
 def _tables(result: Any) -> dict[str, Table]:
@@ -107,151 +142,148 @@ def _tables(result: Any) -> dict[str, Table]:
     return result.tables()
 
 
-def heading(column: str, *, over_time: bool = False) -> str:
-    return _described(column, over_time)[0]
-
-
-def brief_tables(blocks: list[Block], *, over_time: bool) -> list[Listing]:
-    """The terminal's own tables, where they are short enough to stand with the answer."""
-    listings = [block for block in blocks if isinstance(block, Listing)]
-    cost = {"cost": _shown("cost", [], over_time)[0]}
-    return [
-        replace(
-            listing,
-            table=_in_words(listing.table),
-            shown={n: (cost.get(words, words), spec) for n, (words, spec) in listing.shown.items()},
-            most=MOST_ROWS_IN_ANSWER,
-        )
-        for listing in listings
-        if len(listing.table) <= MOST_ROWS_IN_ANSWER
-    ]
-
-
-def full_tables(result: Presentable) -> list[Listing]:
-    """What `--out` saves, with the broken limits and whatever else the terminal shortens."""
-    found: Any = result
+def _all_tables(result: Any) -> dict[str, Table]:
     tables = dict(_tables(result))
+    if result.kind == "schedule":
+        by_element = horizon_tables(result)
+        tables = by_element | tables | by_element
     if len(getattr(result, "island_table", ())) > 1:
-        tables["islands"] = found.island_table
-    if len(branches := tables.get("branches", Table({}))):
-        binding = np.flatnonzero(np.asarray(branches["shadow_price"]) > 0)
-        if len(binding) > MOST_ROWS_IN_ANSWER:
-            tables["branches_at_their_limits"] = branches.take(binding)
+        tables["islands"] = result.island_table
     if hasattr(result, "check"):
         tables.pop("violations", None)
         rows = [
-            {"kind": v.kind, "period": v.period, "finding": v.message, "enforced": v.enforced}
-            for v in sorted(found.check.violations, key=lambda v: not v.enforced)
+            {
+                "kind": KIND_NAMES.get(found.kind, found.kind),
+                "period": found.period,
+                "finding": found.message,
+                "enforced": found.enforced,
+            }
+            for found in sorted(result.check.violations, key=lambda found: not found.enforced)
         ]
         tables["broken_limits"] = Table.from_records(rows, "kind")
-    listings = _coefficients(found) if result.kind == "loss formula" else []
-    over_time = is_over_time(result)
-    for name, table in tables.items():
-        shown = {
-            column: _shown(column, cells, over_time)
-            for column, cells in table.columns.items()
-            if any(cell is not None and cell == cell and cell != "" for cell in cells)
-            and (column not in _LEFT_OUT_IF_ZERO or np.nan_to_num(cells).any())
-        }
+    if "rounds" in tables:
+        tables["rounds"] = tables.pop("rounds")  # It is of least interest, so it goes last.
+    return tables
+
+
+class _Typesetter:
+    """Gives a result's tables their names, headings and number formats."""
+
+    def __init__(self, result: Any) -> None:
+        self.result, self.names = result, ElementNames(result)
+        self.over_time = is_over_time(result)
+
+    def from_terminal(self, listing: Listing) -> list[Listing]:
+        table, first = listing.table, next(iter(listing.shown))
+        shown = {}
+        for column, (words, spec) in listing.shown.items():
+            if column == "cost" or (is_by_element(column) and not self.result.in_kilo):
+                shown[column] = described(column, self.over_time, self.names)[0], spec
+            elif _has_content(table[column]):
+                shown[column] = with_unit_in_brackets(words), spec
+        caption = "Storage units" if "charged_mwh" in shown else listing.caption
+        caption = caption or _CAPTIONS_BY_FIRST_COLUMN.get(first, "Results")
+        return [replace(part, most=listing.most) for part in self._parts(table, shown, caption)]
+
+    def in_full(self, table: Table, caption: str) -> list[Listing]:
+        shown = {}
+        for column, cells in table.columns.items():
+            if column.endswith(_LEFT_OUT_IF_ZERO) and not np.nan_to_num(cells).any():
+                continue
+            if _has_content(cells) and not (column == "in_service" and all(cells)):
+                words, spec = described(column, self.over_time, self.names)
+                shown[column] = words, number_spec(column, cells, spec)
+        if not shown:
+            return []
         if "name" in shown:
             shown = with_names(table, {k: words for k, words in shown.items() if k != "name"})
-        if shown and name.startswith("branches"):
-            if all(table["in_service"]):
-                del shown["in_service"]
-            shown["shadow_price"] = ("saving per h if limit +1", ".4f")
-        caption = name.replace("_", " ").capitalize()
         # Sentences would squeeze the numbers, so they get a table of their own.
         prose = {column: shown.pop(column) for column in ("reason", "note") if column in shown}
-        if shown:
-            listings += _in_parts(_in_words(table), shown, caption)
+        scaled = self.result.scaled(Listing(table, shown))
+        listings = self._parts(scaled.table, dict(scaled.shown), caption)
         if prose:
-            said = [row for row in range(len(table)) if any(table[c][row] for c in prose)]
+            rows = [row for row in range(len(table)) if any(table[c][row] for c in prose)]
             label = dict([next(iter(shown.items()))])
-            listings += _in_parts(table.take(said), label | prose, f"{caption}: remarks")
-    return [result.scaled(listing) for listing in listings]
+            listings += self._parts(table.take(rows), label | prose, f"{caption}: remarks")
+        return listings
+
+    def _parts(self, table: Table, shown: Shown, caption: str) -> list[Listing]:
+        columns = dict(self.names.in_table(table).columns)
+        if "limit_unit" in shown and "limit" in shown:
+            columns["limit"] = [
+                None if unit is None else f"{format_number(limit, '.5g')}\N{NO-BREAK SPACE}{unit}"
+                for limit, unit in zip(table["limit"], table["limit_unit"], strict=True)
+            ]
+            del shown["limit_unit"]
+            if "shadow_price" in shown:
+                shown["shadow_price"] = "shadow price (per h, per unit of limit)", ".4f"
+        if "finding" in columns:
+            columns["finding"] = [as_sentence(self.names.in_text(m)) for m in columns["finding"]]
+        # Methods and runs differ in the last digits, so their tables keep them.
+        keeps_digits = self.result.kind in ("comparison", "scenario")
+        for column, (words, spec) in shown.items():
+            if all(isinstance(cell, bool | np.bool_) for cell in columns[column]):
+                columns[column] = ["yes" if cell else "no" for cell in columns[column]]
+                shown[column] = words, ""
+            elif not keeps_digits:
+                shown[column] = words, with_fewer_decimals(columns[column], spec)
+        return _in_parts(Table(columns), shown, caption)
 
 
-def _described(column: str, over_time: bool) -> tuple[str, str]:
-    if (prefix := column.partition(":")[0]) in _BY_ELEMENT and ":" in column:
-        words, spec = _BY_ELEMENT[prefix]
-        return words.format(column.partition(":")[2]), spec
-    if column.endswith("loss_factor"):
-        return column.replace("_", " "), ".5f"
-    if over_time and column == "shadow_price":
-        return "saving (per MW of ramp)", ".4f"
-    if column.startswith("printed_"):
-        return f"printed {_described(column.removeprefix('printed_'), over_time)[0]}", ".10g"
-    if column in _KNOWN:
-        return _KNOWN[column]
-    if column.endswith(("cost", "lower_bound")):
-        return f"{column.replace('_', ' ')} ({'total' if over_time else 'per h'})", ".2f"
-    *parts, ending = column.split("_")
-    if parts and ending in _BY_ENDING:
-        measure, spec = _BY_ENDING[ending]
-        return f"{' '.join(w.upper() if w in ('p', 'q') else w for w in parts)} ({measure})", spec
-    return column.replace("_", " ") or "-", ".10g"
+def _has_content(cells: Column) -> bool:
+    return any(cell is not None and cell == cell and cell != "" for cell in cells)
 
 
-def _shown(column: str, cells: Column, over_time: bool) -> tuple[str, str]:
-    words, spec = _described(column, over_time)
-    is_label = column in ("unit", "bus", "branch", "period") or column.endswith("_bus")
-    is_number = all(
-        cell is None or (isinstance(cell, numbers.Real) and not isinstance(cell, bool))
-        for cell in cells
-    )
-    if " (" in words:  # A unit is not broken across lines.
-        name, _, measure = words.rpartition(" (")
-        words = f"{name} ({measure.replace(' ', chr(0xA0))}"
-    return words, spec if is_number and not is_label else ""
-
-
-def _in_words(table: Table) -> Table:
-    columns = dict(table.columns)
-    for name, cells in table.columns.items():
-        if all(isinstance(cell, bool | np.bool_) for cell in cells):
-            columns[name] = ["yes" if cell else "no" for cell in cells]
-        elif name in ("status", "kind", "cause"):
-            columns[name] = [cell and cell.replace("_", " ") for cell in cells]
-    return Table(columns)
-
-
-def _coefficients(result: Any) -> list[Listing]:
+def _coefficients(result: Any, names: ElementNames) -> list[Listing]:
     base, formula = result.base_mva or 1.0, result.formula
     measure = "1/MW" if result.base_mva is None else f"pu on {base:g} MVA"
-    linear = Table({"unit": result.labels, "p_mw": result.p_mw, "b0": formula.b0})
+    units = [names.unit(label) for label in result.labels]
+    linear = {"unit": units, "p_mw": result.p_mw, "b0": formula.b0}
     shown = {"unit": ("unit", ""), "p_mw": ("base point (MW)", ".3f"), "b0": ("B0 (MW/MW)", ".6e")}
+    if len(units) > _MOST_UNITS_IN_B:
+        linear["diagonal"] = base * formula.b.diagonal()
+        shown["diagonal"] = f"diagonal of B ({measure})", ".4e"
+    listings = [result.scaled(Listing(Table(linear), shown, "B0 and the base point", _MOST_ROWS))]
+    if len(units) > _MOST_UNITS_IN_B:
+        return listings
     columns = {f"b{k}": base * column for k, column in enumerate(formula.b.T)}
-    headings = {name: (str(unit), ".4e") for name, unit in zip(columns, result.labels, strict=True)}
-    square = Table({"unit": result.labels, **columns})
-    return [
-        *_in_parts(square, {"unit": ("unit", ""), **headings}, f"B ({measure})"),
-        *_in_parts(linear, shown, "B0 and the base point"),
-    ]
+    headings = {name: (unit, ".4e") for name, unit in zip(columns, units, strict=True)}
+    square = Table({"unit": units, **columns})
+    return [*_in_parts(square, {"unit": ("unit", ""), **headings}, f"B ({measure})"), *listings]
 
 
-def _in_parts(table: Table, shown: dict[str, tuple[str, str]], caption: str) -> list[Listing]:
-    """A wide table is set in parts that each fit the page, and each repeat the labels."""
-    first, *others = shown
-    most = min(_MOST_COLUMNS, _MOST_CELLS // min(len(table), _MOST_ROWS))
-    if len(others) > most:
-        caption += f": the first {most} of {len(others)} columns (--out gives all)"
-        others = others[:most]
-    sample = table.take(np.linspace(0, len(table) - 1, min(len(table), 30)).astype(np.intp))
-    headings, *rows = Listing(sample, {name: shown[name] for name in (first, *others)}).cells()
-    label, *widths = (
-        2.4 + min(max(*(1.1 * len(word) for word in words.split(" ")), *map(len, cells)), 26)
+def _in_parts(table: Table, shown: Shown, caption: str) -> list[Listing]:
+    """A wide table is split into parts that each fit the page, and each repeat the labels."""
+    repeated = list(shown)[: 2 if list(shown)[1:2] == ["name"] else 1]
+    others = list(shown)[len(repeated) :]
+    sample = table.take(np.linspace(0, len(table) - 1, min(len(table), 60)).astype(np.intp))
+    headings, *rows = Listing(sample, shown).cells()
+    widths = [
+        2.4 + min(max(*(1.15 * len(word) for word in words.split(" ")), *map(len, cells)), 26)
         for words, *cells in zip(headings, *rows, strict=True)
-    )
-    for count in range(1, len(others) + 2):
+    ]
+    available, widths = _LETTERS_ACROSS - sum(widths[: len(repeated)]), widths[len(repeated) :]
+    for count in range(1, max(len(others), 1) + 1):
         parts = np.array_split(np.arange(len(others)), count)
-        if all(label + sum(widths[k] for k in part) <= _LETTERS_ACROSS for part in parts):
+        if all(sum(widths[k] for k in part) <= available for part in parts):
             break
     return [
         Listing(
             table,
-            {name: shown[name] for name in (first, *(others[k] for k in part))},
+            {name: shown[name] for name in (*repeated, *(others[k] for k in part))},
             caption + (f", part {number} of {len(parts)}" if len(parts) > 1 else ""),
             most=_MOST_ROWS,
         )
         for number, part in enumerate(parts, 1)
     ]
+
+
+def _with_distinct_captions(listings: list[Listing]) -> list[Listing]:
+    """A table that repeats a caption is the full version of a short one."""
+    uses, distinct = Counter[str](), []
+    for listing in listings:
+        earlier = uses[listing.caption]
+        uses[listing.caption] += 1
+        suffix = "" if not earlier else ", in full" if earlier == 1 else f" ({earlier + 1})"
+        distinct.append(replace(listing, caption=listing.caption + suffix))
+    return distinct

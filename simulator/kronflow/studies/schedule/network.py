@@ -35,6 +35,7 @@ from kronflow.network.solution import NetworkSolution, node_prices, solve_networ
 from kronflow.network.start import shared_slack
 from kronflow.network.state import IslandState, Iterate
 from kronflow.solvers.horizon.convex import Found, Optimiser
+from kronflow.studies.element_tables import element_tables
 from kronflow.studies.schedule.plan import Failure, Plan
 
 PROVED_PERIODS = 48
@@ -196,6 +197,7 @@ class NetworkPlan(Plan[NetworkBalances]):
             "vm_pu": vm_pu[:, network.bus_node],
             "branch_labels": tuple(network.branches.label.tolist()),
             "loading_percent": loading,
+            **element_tables(network),
             "decided": set_points,
             "dc_labels": tuple(network.dc_lines.labels.tolist()),
         }

@@ -66,6 +66,9 @@ class Schedule(Presentable):
     vm_pu: Floats | None = None
     branch_labels: tuple[Label, ...] = ()
     loading_percent: Floats | None = None
+    bus_table: Table = field(default_factory=lambda: Table({"bus": []}))
+    branch_table: Table = field(default_factory=lambda: Table({"branch": []}))
+    """The names and limits of the buses and the branches."""
     decided: Mapping[str, Floats] = field(default_factory=dict)
     """Under `opf`, by period: the units' `vm_pu` and `q_mvar`; and the DC lines' `dc_mw`,
     `vm_sending_pu` and `vm_receiving_pu`."""
