@@ -109,13 +109,12 @@ def _summary(price: Floats, state: np.ndarray) -> str:
     low, high = format_price(np.nanmin(price)), format_price(np.nanmax(price))
     counts = [(np.count_nonzero(state == name), name) for name in reversed(_FLAGS)]
     flagged = [
-        f"1 branch is {name}"
-        if n == 1
-        else f"{n:,} branches are {name.replace('its limit', 'their limits')}"
+        f"1 branch is {name}" if n == 1 else f"{n:,} branches are {name.replace('its', 'their')}"
         for n, name in counts
         if n
     ]
-    return f"Prices range from {low} to {high} per MWh. {'; '.join(flagged) or 'No branch is at its limit'}."
+    branches = "; ".join(flagged) or "No branch is at its limit"
+    return f"Prices range from {low} to {high} per MWh. {branches}."
 
 
 def require_network(result: Result) -> None:

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _MOST_OUTAGES = 20
 _MOST_WITHOUT_FLOW = 6
 _PER = {"%": (1, "1 %"), "pu": (0.01, "0.01 pu")}
-"""By the unit of a limit: the step for which a shadow price is shown, if it is not 1 of that unit."""
+"""By the unit of a limit: the step for which its shadow price is shown, if not 1 of that unit."""
 
 
 @draws("kf.contingencies, or of kf.dispatch with secure", "contingencies", "dispatch")
