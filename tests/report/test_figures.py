@@ -71,7 +71,13 @@ def assert_tidy(figure):
 
 
 def test_every_figure_is_listed():
-    assert set(report.__all__) == {*DRAWS, "plot_outages", "plot_storage", "write_report"}
+    assert set(report.__all__) == {
+        *DRAWS,
+        "plot_generation",
+        "plot_outages",
+        "plot_storage",
+        "write_report",
+    }
 
 
 def test_outages_and_stores_are_drawn(results):
@@ -111,7 +117,7 @@ def test_a_figure_draws_its_results_and_refuses_the_rest(name, results):
         assert isinstance(figure, Figure)
         assert_tidy(figure)
         labels = {a.get_label_text() for x in figure.axes for a in (x.xaxis, x.yaxis)}
-        counted = ("unit", "bus", "round", "method", "run")
+        counted = ("unit", "bus", "iteration", "method", "run")
         assert all("(" in label or label.startswith(counted) for label in labels - {""})
 
 
@@ -247,7 +253,7 @@ def test_a_year_is_stacked_by_day_and_keeps_its_energy():
     outlines = [area.get_paths()[0].vertices.T for area in top.collections]
     mw_days = sum(abs(np.diff(x) @ (y[1:] + y[:-1])) / 2 for x, y in outlines)
     assert 24 * mw_days == pytest.approx(demand.sum())
-    assert {"9 other units", "demand, mean per day"} <= set(legend(figure))
+    assert "demand, mean per day" in legend(figure)
     assert top.lines[1].get_ydata().max() == demand.max()
     assert_tidy(figure)
 

@@ -18,16 +18,16 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWar
 PAGES = {
     # The number of figures, and words that must come before them.
     "network": (5, "Check passed, but 1 limit is broken"),
-    "fleet": (2, "Check passed"),
+    "fleet": (3, "Check passed"),
     "factors": (1, "the slack bus"),
     "losses": (2, "RMS error"),
     "audit": (1, "Check FAILED"),
     "compare": (1, "Check passed for global, sequential"),
-    "curve": (1, "4310.000 to 11554.000 MW"),
+    "curve": (1, "4,310.0 MW to 11,554 MW"),
     "schedule": (1, "over 24 h"),
-    "schedule audit": (1, "period 6"),
+    "schedule audit": (1, "Period 6"),
     "schedule compare": (1, "cost (total)"),
-    "run": (2, "Check passed (arithmetic)"),
+    "run": (2, "Independent check: arithmetic"),
     "sweep": (1, "2 infeasible"),
 }
 BROWSER_FLAGS = [

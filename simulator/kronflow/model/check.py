@@ -93,7 +93,7 @@ class Check:
     def _verdict(self) -> Remark:
         error = f"{format_number(self.balance_error_mw, '.2g')} MW"
         how = f"({self.by}): balance error {error}"
-        details = f"It was checked by {self.by}, and the balance error is {error}."
+        details = f"Independent check: {self.by}. The balance error is {error}."
         if not self.ok:
             return Remark(f"Check FAILED {how}", "error")
         passed = f"Check passed only for {self.scope}" if self.scope else "Check passed"

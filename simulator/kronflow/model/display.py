@@ -226,6 +226,8 @@ def _one_line(text: str) -> str:
 def _cell(column: str, value: Any, spec: str) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
+    if spec and isinstance(value, float) and math.isinf(value):
+        return "none"
     if spec and isinstance(value, numbers.Real):
         return format_number(float(value), spec)
     return printable(value).replace("_", " ") if column in _CODE_COLUMNS else printable(value)

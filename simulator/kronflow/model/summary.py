@@ -22,6 +22,7 @@ from kronflow.model.trace import trace_blocks
 
 _MOST_UNITS_OF_A_FLEET, _MOST_UNITS_ON_A_NETWORK = 60, 20
 _ROWS_WHEN_LARGE = 5
+_UNIT_STATES = {"": "marginal", "min": "at minimum", "max": "at maximum", "breakpoint": "at a kink"}
 
 
 def dispatch_blocks(result: Any) -> list[Block]:
@@ -126,8 +127,8 @@ def _totals(result: Any, is_large: bool) -> list[tuple[str, str]]:
     ]
     if is_large:
         limits = list(result.unit_table["limit"])
-        counts = ", ".join(f"{limits.count(k):,} {k or 'marginal'}" for k in sorted(set(limits)))
-        totals.append(("Units", counts))
+        counts = (f"{limits.count(k):,} {_UNIT_STATES.get(k, k)}" for k in sorted(set(limits)))
+        totals.append(("Units", ", ".join(counts)))
     if np.isfinite(result.system_lambda):
         totals.append(("Lambda", f"{format_price(result.system_lambda)} /MWh"))
     if result.emission_t is not None:

@@ -33,8 +33,7 @@ def plot_convergence(result: Result) -> Chart:
     rounds, mismatch_mw = floats(table, "round"), np.abs(floats(table, "mismatch_mw"))
     summary = (
         f"Method {result.method} took {len(rounds)} iterations. The mismatch (generation less "
-        f"demand and losses) went from {format_number(mismatch_mw[0], '.3g')} to "
-        f"{format_number(mismatch_mw[-1], '.2g')} MW in size."
+        f"demand and losses) ended at {format_number(mismatch_mw[-1], '.2g')} MW."
     )
     chart = new_chart(result.case, "convergence of the solver", summary, 4.0)
     (cost, mismatch), (price, loss) = chart.subplots(2, 2, sharex=True)

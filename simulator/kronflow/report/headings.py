@@ -67,6 +67,7 @@ _KNOWN = {
     "highest_loading_percent": ("highest loading (%)", ".1f"),
     "max_loading_percent": ("highest loading (%)", ".1f"),
     "emergency_loading_percent": ("loading (% of emergency limit)", ".1f"),
+    "hours_at_or_over_limit": ("time at or over its limit (h)", ".6g"),
     "limit_percent": ("limit (%)", ".4g"),
     "caused": ("violations caused", ".0f"),
     "broken_before": ("violations in the base case", ".0f"),
@@ -144,13 +145,22 @@ def number_spec(column: str, cells: Column, spec: str) -> str:
     return spec if is_number and not is_label else ""
 
 
-def with_fewer_decimals(cells: Column, spec: str) -> str:
-    """Large numbers lose the decimals that mean nothing. Money has two or none."""
+def with_fewer_decimals(column: str, cells: Column, spec: str) -> str:
+    """Large numbers lose decimals, but typical ones keep three digits. Money has two or none."""
     if not spec.endswith("f"):
         return spec
-    sizes, decimals = np.abs(np.array(cells, dtype=float)), int(spec[1:-1])
-    largest = sizes[np.isfinite(sizes)].max(initial=0)
-    if largest < 10:
+    sizes, most = np.abs(np.array(cells, dtype=float)), int(spec[1:-1])
+    sizes = sizes[np.isfinite(sizes) & (sizes > 10.0**-most)]
+    if sizes.max(initial=0) < 10:
         return spec
-    fewer = decimals_for(largest, _SIGNIFICANT_DIGITS, decimals)
-    return f".{0 if decimals == 2 and fewer == 1 else fewer}f"
+    fewer = max(
+        decimals_for(sizes.max(), _SIGNIFICANT_DIGITS, most),
+        decimals_for(float(np.median(sizes)), 3, most),
+    )
+    is_money = column.endswith(("cost", "profit", "revenue")) and most == 2
+    return f".{2 if is_money and fewer == 1 else fewer}f"
+
+
+def with_plain_times(text: str) -> str:
+    """Time stamps as people write them: 2025-01-31 08:15 for 2025-01-31T08:15:00."""
+    return re.sub(r"\b(\d{4}-\d\d-\d\d)T(\d\d:\d\d)(:00)?", r"\1 \2", text)

@@ -78,6 +78,10 @@ def plot_voltages(result: Result | Schedule) -> Chart:
         )
         entries.append((lines[0], "limits"))
     if (security := result.security) and np.isfinite(security.min_vm_pu):
+        chart.summary += (
+            f" After an outage, they range from {security.min_vm_pu:.4f} "
+            f"to {security.max_vm_pu:.4f} pu."
+        )
         after = axes.axhspan(security.min_vm_pu, security.max_vm_pu, fc="#eef1f4", zorder=0)
         entries.append((after, "range after any secured outage"))
         for limit in getattr(security, "emergency_vm", None) or ():

@@ -333,9 +333,9 @@ def _label(
     for branch in flagged[urgency].tolist():
         worst.setdefault((table["from_bus"][branch], table["to_bus"][branch]), branch)
     for branch in list(worst.values())[:_MOST_CALLOUTS]:
-        label, percent = table["branch"][branch], f"{loading[branch]:.4g}"
+        label, percent = table["branch"][branch], f"{loading[branch]:.0f}"
         if state[branch] == "overloaded" and loading[branch] > 100:
-            percent = told_apart(loading[branch], 100, ".4g")[0]
+            percent = told_apart(loading[branch], 100, ".0f")[0]
         words = f"{plain(known.branch(label))}: {percent} %"
         if state[branch] == _BINDS_AFTER_OUTAGE:
             words += f",\nat its limit if {plain(known.branch(after[label]))} is lost"

@@ -30,7 +30,7 @@ from kronflow.report.chart import (
 from kronflow.report.names import ElementNames
 
 if TYPE_CHECKING:
-    from kronflow.studies.contingencies.result import Contingencies
+    from kronflow.studies.contingencies import Contingencies
 
 _MOST_OUTAGES = 20
 _MOST_WITHOUT_FLOW = 6
@@ -115,8 +115,8 @@ def _draw_loadings(axes: Axes, outages: Table) -> list[tuple[Any, str]]:
 
 def _voltage_limits(result: Contingencies) -> list[float]:
     """The range after an outage if one was given, or else the limits that most buses have."""
-    if result.emergency_vm is not None:
-        return list(result.emergency_vm)
+    if not hasattr(result, "bus_table"):
+        return []
     limits = (floats(result.bus_table, column) for column in ("vm_min_pu", "vm_max_pu"))
     plausible = (values[(values > 0.5) & (values < 1.5)].tolist() for values in limits)
     return [statistics.mode(values) for values in plausible if values]

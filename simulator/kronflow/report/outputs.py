@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from kronflow.model.fleet import Fleet
-from kronflow.model.number_formats import counted
 from kronflow.model.result import Result
 from kronflow.model.types import Floats, Ints
 from kronflow.report.chart import (
@@ -51,13 +50,11 @@ def plot_outputs(result: Result | Audit) -> Chart:
     at_limit = (limits != "") & ~broken
     curtailed_mw = np.asarray(table.columns.get("curtailed_mw", 0 * p_mw), dtype=float)
     is_curtailed = curtailed_mw > 1e-6 * np.abs(p_mw).max()
-    marked, state = at_limit, "at a limit or a kink of its cost curve"
+    marked, state = at_limit.sum(), "at a limit or at a kink of the cost curve"
     if "limit" not in table.columns:
-        marked, state = broken, "outside its allowed range"
-    summary = (
-        f"The units supply {result.amount(p_mw.sum())} in all. For {marked.sum():,} of "
-        f"{counted(count, 'unit')}, the output is {state}."
-    )
+        marked, state = broken.sum(), "outside the allowed range"
+    which = "No unit is" if not marked else "1 unit is" if marked == 1 else f"{marked:,} units are"
+    summary = f"The units supply {result.amount(p_mw.sum())} in all. {which} {state}."
     if is_curtailed.any():
         summary += f" Curtailment is {result.amount(curtailed_mw.sum())}."
     height = 1.3 + count * (0.26 if count <= 15 else 0.145) if named else 5.5

@@ -8,6 +8,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +27,14 @@ from kronflow.model.display import (
     as_sentence,
     printable,
 )
-from kronflow.model.errors import InputError
+from kronflow.model.errors import InputError, name_some
 from kronflow.model.number_formats import format_money, format_number, format_price
 from kronflow.model.table import Table
 from kronflow.report.chart import Chart, NothingToDrawError, as_svg, floats
 from kronflow.report.comparisons import plot_comparison, plot_sweep
 from kronflow.report.convergence import plot_convergence
 from kronflow.report.generation import plot_generation
+from kronflow.report.headings import with_plain_times
 from kronflow.report.limits import plot_voltages
 from kronflow.report.losses import plot_b_matrix, plot_factors, plot_loss_accuracy
 from kronflow.report.names import ElementNames
@@ -90,6 +92,8 @@ def _page(result: Any) -> str:
     if result.kind in ("dispatch", "schedule") and (found := _METHOD_IN_TITLE.search(title)):
         title, facts = title[: found.start()], [*facts, ("Method", found[1])]
 
+    facts = _time_span(result) + facts
+
     def remarks(*tones: Tone) -> list[Remark]:
         return [block for block in blocks if isinstance(block, Remark) and block.tone in tones]
 
@@ -103,21 +107,51 @@ def _page(result: Any) -> str:
     return templates.get_template("page.html").render(
         title=title,
         subtitles=subtitles,
-        verdicts=remarks("good", "caution", "error"),
-        facts=[(_FACT_NAMES.get(name, name), _spelt_out(value)) for name, value in facts],
+        verdicts=[_in_two_lines(verdict) for verdict in remarks("good", "caution", "error")],
+        facts=[
+            (_FACT_NAMES.get(name, name), _in_words(value, result, names)) for name, value in facts
+        ],
         findings=[
-            Remark(as_sentence(names.in_text(found.text)), found.tone)
+            Remark(as_sentence(with_plain_times(names.in_text(found.text))), found.tone)
             for found in remarks("broken", "warning")
         ],
-        notes=[note.text for note in remarks("plain", "note")],
+        notes=[with_plain_times(note.text) for note in remarks("plain", "note")],
         figures=_figures(result),
         tables=page_tables(result, blocks),
         version=__version__,
     )
 
 
-def _spelt_out(words: str) -> str:
-    return re.sub(r" /(h|MWh|t)\b", r" per \1", words)
+def _in_words(fact: str, result: Any, names: ElementNames) -> str:
+    """With names for row numbers, and "per" for a slash."""
+    if (security := getattr(result, "security", None)) and security.split:
+        named = name_some(map(names.branch, security.split))
+        fact = fact.replace(f": {name_some(security.split)}", f": {named}")
+    return re.sub(r" /(h|MWh|t)\b", r" per \1", with_plain_times(names.in_text(fact)))
+
+
+def _in_two_lines(verdict: Remark) -> Remark:
+    """The outcome is the headline, and how it was checked goes below it."""
+    parts = re.fullmatch(r"(Check \w+) \((.*)\): balance error (.*)", verdict.text)
+    if parts is None:
+        return verdict
+    outcome, method, error = parts.groups()
+    text = f"{outcome}.\nIndependent check: {method}. The balance error is {error}."
+    return Remark(text, verdict.tone)
+
+
+def _time_span(result: Any) -> list[tuple[str, str]]:
+    """For a schedule whose periods have time stamps."""
+    if result.kind not in ("schedule", "schedule audit"):
+        return []
+    periods, hours = result.period_table["period"], floats(result.period_table, "hours")
+    try:
+        start, last = datetime.fromisoformat(periods[0]), datetime.fromisoformat(periods[-1])
+    except (TypeError, ValueError):
+        return []
+    end = last + timedelta(hours=hours[-1])
+    steps = f", in steps of {60 * hours[0]:,g} minutes" if np.ptp(hours) < 1e-9 else ""
+    return [("Time", f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}{steps}")]
 
 
 def _overview(result: Any) -> list[Block]:

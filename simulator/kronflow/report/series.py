@@ -92,9 +92,9 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
     priced = "system_lambda" in table.columns and np.isfinite(floats(table, "system_lambda")).any()
     below = floats(table, "system_lambda" if priced else "balance_error_mw")
     summary = (
-        f"The outputs over {hours.sum():,g} h, for a demand of "
-        f"{result.amount(demand_mw.min(), spec='.5g')} to "
-        f"{result.amount(demand_mw.max(), spec='.5g')}."
+        f"Over these {hours.sum():,g} h, the demand ranges from "
+        f"{result.amount(demand_mw.min(), spec='.4g')} to "
+        f"{result.amount(demand_mw.max(), spec='.4g')}."
     )
     if (np.abs(floats(table, "loss_mw")) > 1e-4 * np.abs(demand_mw).max()).any():
         summary += " The stack also covers the losses."
@@ -156,8 +156,8 @@ def plot_storage(result: Schedule) -> Chart:
         raise NothingToDrawError(f"The schedule of {result.case} has no storage units.")
     largest = np.argsort(-result.level_mwh.max(axis=0), kind="stable")[: len(SERIES)]
     summary = (
-        "The state of charge, and the value of a stored MWh. A storage unit charges when the price "
-        "is below that value, and discharges when it is above."
+        "A storage unit charges when the price is below the value of a stored MWh (lower panel), "
+        "and discharges when the price is above that value."
     )
     if len(largest) < len(result.stores):
         summary += f" The {len(largest)} largest of {len(result.stores)} storage units are drawn."

@@ -18,6 +18,7 @@ from kronflow.report.headings import (
     is_by_element,
     number_spec,
     with_fewer_decimals,
+    with_plain_times,
     with_unit_in_brackets,
 )
 from kronflow.report.horizon_tables import horizon_tables
@@ -179,11 +180,15 @@ class _Typesetter:
         for column, (words, spec) in listing.shown.items():
             if column == "cost" or (is_by_element(column) and not self.result.in_kilo):
                 shown[column] = described(column, self.over_time, self.names)[0], spec
+            elif words in ("MWh", "Mvar", "pu"):
+                shown[column] = described(column, self.over_time)[0], spec
             elif _has_content(table[column]):
                 shown[column] = with_unit_in_brackets(words), spec
         caption = "Storage units" if "charged_mwh" in shown else listing.caption
         caption = caption or _CAPTIONS_BY_FIRST_COLUMN.get(first, "Results")
-        return [replace(part, most=listing.most) for part in self._parts(table, shown, caption)]
+        if len(table) > listing.most:
+            caption += f" ({listing.most} of {len(table):,})"
+        return self._parts(table.take(range(min(len(table), listing.most))), shown, caption)
 
     def in_full(self, table: Table, caption: str) -> list[Listing]:
         shown = {}
@@ -225,13 +230,15 @@ class _Typesetter:
             if all(isinstance(cell, bool | np.bool_) for cell in columns[column]):
                 columns[column] = ["yes" if cell else "no" for cell in columns[column]]
                 shown[column] = words, ""
-            elif not keeps_digits:
-                shown[column] = words, with_fewer_decimals(columns[column], spec)
+            elif column.endswith("period"):
+                columns[column] = [cell and with_plain_times(str(cell)) for cell in columns[column]]
+            elif spec and not keeps_digits:
+                shown[column] = words, with_fewer_decimals(column, columns[column], spec)
         return _in_parts(Table(columns), shown, caption)
 
 
 def _has_content(cells: Column) -> bool:
-    return any(cell is not None and cell == cell and cell != "" for cell in cells)
+    return any(cell == cell and cell not in (None, "", np.inf, -np.inf) for cell in cells)
 
 
 def _coefficients(result: Any, names: ElementNames) -> list[Listing]:

@@ -21,6 +21,7 @@ from kronflow.model.display import (
 )
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
+from kronflow.model.number_formats import format_money, format_price, format_quantity
 from kronflow.model.progress import Round
 from kronflow.model.summary import curtailment_fact
 from kronflow.model.table import Table, frame_of
@@ -270,10 +271,10 @@ class Schedule(Presentable):
         if len(ramps := self._binding_ramps()):
             dearest = ramps.largest_first(ramps["shadow_price"])
             shown = {name: (name, "") for name in ("period", "unit", "direction")}
-            shown["shadow_price"] = ("saving per 1 MW more", ".4f")
-            blocks.append(Listing(dearest, shown, "Ramps at their limits, dearest first", most=8))
+            shown["shadow_price"] = ("shadow price /MW", ".4f")
+            blocks.append(Listing(dearest, shown, "Binding ramp limits, costliest first", most=8))
         if self.stores:
-            shown = {"unit": ("store", ""), "energy_start_mwh": ("start MWh", ".3f")}
+            shown = {"unit": ("storage unit", ""), "energy_start_mwh": ("start MWh", ".3f")}
             shown |= {f"{word}_mwh": (f"{word} MWh", ".3f") for word in ("charged", "discharged")}
             blocks.append(Listing(self._store_table(), shown))
         if len(fuels := self.fuel_table):
@@ -285,8 +286,9 @@ class Schedule(Presentable):
 
     def _totals(self) -> list[tuple[str, str]]:
         hours = float(np.sum(self.period_table["hours"]))
+        revenue = " (a net revenue)" if self.cost < -0.005 else ""
         totals = [
-            ("Cost", f"{self.cost:.4f} over {hours:g} h"),
+            ("Cost", f"{format_money(self.cost)} over {hours:,g} h{revenue}"),
             ("Demand", self.amount(self.energy_mwh, "MWh")),
             ("Loss", self.amount(self.loss_mwh, "MWh")),
         ]
@@ -294,17 +296,19 @@ class Schedule(Presentable):
             parts = self.curtailed_by_network_mwh, self.curtailed_by_price_mwh
             totals.append(curtailment_fact(self, self.curtailed_mwh, *parts, "MWh"))
         if self.emission_t is not None:
-            price = "" if self.emission_price is None else f", at {self.emission_price:.4f} /t"
-            totals.append(("Emissions", f"{self.emission_t:.4f} t{price}"))
+            price = self.emission_price
+            priced = "" if price is None else f", at {format_price(price)} /t"
+            totals.append(("Emissions", f"{format_quantity(self.emission_t)} t{priced}"))
         if self.lower_bound is not None:
             gap = format_number(self.gap or 0, ".1e")
-            totals.append(("Lower bound", f"{self.lower_bound:.4f} (gap {gap})"))
+            totals.append(("Lower bound", f"{format_money(self.lower_bound)} (gap {gap})"))
         if self.vm_pu is not None:
             low, high = np.nanmin(self.vm_pu), np.nanmax(self.vm_pu)
             totals.append(("Voltages", f"{low:.4f} to {high:.4f} pu"))
         prices = self.period_table["system_lambda"] if self.bus_prices is None else self.bus_prices
         if len(known := np.asarray(prices)[np.isfinite(prices)]):
-            totals.append(("Prices", f"{known.min():z.4f} to {known.max():z.4f} /MWh"))
+            ends = map(format_price, (known.min(), known.max()))
+            totals.append(("Prices", f"{' to '.join(ends)} /MWh"))
         return totals
 
     def _store_table(self) -> Table:
