@@ -30,6 +30,8 @@ Cause = Literal[
     "storage",
     "emission_cap",
     "reserve",
+    "min_up",
+    "min_down",
 ]
 
 

@@ -151,6 +151,15 @@ class Fleet:
         """In a unit commitment. Storage, and whatever else can take power, is never switched."""
         return np.asarray((self.column("must_run") == 1) | self.is_store | (self.p_min_mw < 0))
 
+    @property
+    def idles_for_free(self) -> Bools:
+        """Not off at first, and with no cost or emission at 0 MW: it gains nothing by a stop."""
+        idle = np.zeros(len(self))
+        free = (
+            (self.p_min_mw == 0) & (self.costs.value(idle) <= 0) & (self.initial_status()[0] != 0)
+        )
+        return free if self.emissions is None else free & (self.emissions.value(idle) <= 0)
+
     def initial_status(self) -> tuple[Floats, Floats]:
         """1 for on, 0 for off or NaN for free; and the hours for which it has been so.
 

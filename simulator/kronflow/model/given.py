@@ -12,6 +12,7 @@ from kronflow.model.errors import InputError, require_choice, suggest
 from kronflow.model.options import OPTIONS, Option, names_in
 
 _Group = TypeVar("_Group")
+COMMITMENT_GAP = 1e-3
 _SYNONYMS = {"decimal": {".": "point", ",": "comma"}}
 
 
@@ -25,6 +26,8 @@ def with_given(group: _Group, given: Mapping[str, Any]) -> _Group:
     """The group with those of the options that belong to it. None means not given."""
     names = [name for name in names_in(group) if given.get(name) is not None]
     changes = {name: checked(OPTIONS[name], given[name]) for name in names}
+    if changes.get("commit"):
+        changes.setdefault("gap", COMMITMENT_GAP)
     return replace(group, **changes) if changes else group  # type: ignore[type-var]
 
 

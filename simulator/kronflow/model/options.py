@@ -200,6 +200,9 @@ class StudyOptions(Settings):
     period: Time = _option(
         None, "--period LABEL", "Study one period of the profile; peak has the highest demand.",
         *_IN_ONE_PERIOD, words=("peak",))
+    commit: bool = _option(
+        False, "--commit", "Unit commitment: also decide which generators run. --gap is then 1e-3 "
+        "unless given.", "schedule", "audit")
     window: int | None = _option(
         None, "--window N", "The most periods to optimise at once.", "schedule",
         at_least=2, at_most=1e9)

@@ -1,5 +1,6 @@
 """Figures and the HTML page. Each function takes the result of a study."""
 
+from kronflow.report.commitment import plot_commitment
 from kronflow.report.comparisons import plot_comparison, plot_sweep
 from kronflow.report.convergence import plot_convergence
 from kronflow.report.generation import plot_generation
@@ -14,6 +15,7 @@ from kronflow.report.series import plot_curve, plot_schedule, plot_storage
 
 __all__ = [
     "plot_b_matrix",
+    "plot_commitment",
     "plot_comparison",
     "plot_convergence",
     "plot_curve",

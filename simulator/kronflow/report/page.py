@@ -31,6 +31,7 @@ from kronflow.model.errors import InputError, name_some
 from kronflow.model.number_formats import format_money, format_number, format_price
 from kronflow.model.table import Table
 from kronflow.report.chart import Chart, NothingToDrawError, as_svg, floats
+from kronflow.report.commitment import plot_commitment
 from kronflow.report.comparisons import plot_comparison, plot_sweep
 from kronflow.report.convergence import plot_convergence
 from kronflow.report.generation import plot_generation
@@ -49,6 +50,7 @@ _PLOTS: tuple[Callable[[Any], Chart], ...] = (
     *(
         plot_network,
         plot_schedule,
+        plot_commitment,
         plot_generation,
         plot_outputs,
         plot_storage,

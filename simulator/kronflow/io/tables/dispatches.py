@@ -27,7 +27,7 @@ _RESULTS = {heading_key(name) for name in RESULT_COLUMNS}
 _UNIT_HEADING = re.compile(
     r"(?:p_mw|unit|gen|pg|p|g|u)?[ _:]*(.+?)(?:[ _]mw| ?[(\[]mw[)\]])?", re.I
 )
-_SET_POINTS = ("vm_pu", "q_mvar")
+_SET_POINTS = ("vm_pu", "q_mvar", "on")
 _DC_ENDS = ("vm_sending_pu", "vm_receiving_pu")
 _ALL_SET_POINTS = (*_SET_POINTS, *_DC_ENDS)
 _SEQUENCES = (list, tuple, range, np.ndarray)
@@ -66,10 +66,17 @@ def read_set_points(
     """
     found, size = _read(source, labels, dc_labels, options, _ALL_SET_POINTS)[1], len(labels)
     return {
-        **{name: found[name][..., :size] for name in _SET_POINTS},
+        **{name: found[name][..., :size] for name in ("vm_pu", "q_mvar")},
         "dc_mw": found["p_mw"][..., size:],
         "dc_vm_pu": np.array([found[name][..., size:] for name in _DC_ENDS]),
     }
+
+
+def read_statuses(
+    source: Any, labels: Sequence[Label], dc_labels: Sequence[Label], options: ReadOptions
+) -> Floats:
+    """The column `on` as 1 or 0, shaped as the outputs. What is absent is NaN."""
+    return _read(source, labels, dc_labels, options, _ALL_SET_POINTS)[1]["on"][..., : len(labels)]
 
 
 def schedule_periods(
@@ -127,7 +134,7 @@ def _read(
         kind, _, label = heading.partition(":")
         if kind in _ALL_SET_POINTS and (place := index.find(to_label(label))) is not None:
             return f"{kind}:{place}"
-        if (name := heading if heading in _DC_ENDS else UNITS.column(heading)) in more:
+        if (name := heading if heading in (*_DC_ENDS, "on") else UNITS.column(heading)) in more:
             return name
         return "note" if heading_key(heading) in _RESULTS or name else None
 
@@ -177,7 +184,7 @@ def _long_form(
     slots = np.where(units < 0, -1, np.array([periods[label] for label in when]) * size + units)
     records.check(repeats(slots), "unit", "an earlier row gives this output too. Keep one.")
     columns = {"p_mw": records.numbers("p_mw", required=True), "given": np.ones(len(records))}
-    columns |= {name: records.numbers(name) for name in _ALL_SET_POINTS}
+    columns |= {name: _values(records, name) for name in _ALL_SET_POINTS}
     records.check(columns["vm_pu"] > 2, "vm_pu", "write the voltage in pu.")
     found = {name: np.full((len(periods), size), np.nan) for name in columns}
     for name, values in columns.items():
@@ -209,10 +216,19 @@ def _wide_form(
         for place in range(len(index.labels))
     ]
     found = {
-        name: np.column_stack([records.numbers(f"{name}:{place}") for place in range(len(columns))])
+        name: np.column_stack(
+            [_values(records, f"{name}:{place}") for place in range(len(columns))]
+        )
         for name in _ALL_SET_POINTS
     }
     return periods, found | {"p_mw": np.column_stack(columns)}
+
+
+def _values(records: Records, column: str) -> Floats:
+    """NaN where a cell is blank. A status is yes or no, as 1 or 0."""
+    if column.partition(":")[0] != "on" or column not in records:
+        return records.numbers(column)
+    return np.where(records.filled(column), records.flags(column, default=False), np.nan)
 
 
 def _as_table(
@@ -262,7 +278,9 @@ def _mapping_sheet(
             if dc_labels and entry.get("dc_mw"):
                 blank = [None] * len(dc_labels)
                 ends = [entry.get(end) or blank for end in _DC_ENDS]
-                rows += _period_rows(when, dc_labels, [entry["dc_mw"], blank, blank, *ends], file)
+                rows += _period_rows(
+                    when, dc_labels, [entry["dc_mw"], *[blank] * len(_SET_POINTS), *ends], file
+                )
         return values_sheet(file, rows)
     if units := entries("units"):
         header = ("unit", "p_mw", *_ALL_SET_POINTS)

@@ -53,6 +53,8 @@ class LinearCut:
 
 
 class NetworkSystem:
+    is_exact = False
+
     def __init__(
         self,
         timeline: Timeline,

@@ -30,6 +30,7 @@ class FleetSystem:
         self.rules, horizon = rules, rules.horizon
         self.settings, self.allows_surplus = settings, allows_surplus
         self.curved = [(served, loss) for served, loss in horizon.formulas() if loss.b.any()]
+        self.is_exact = not self.curved
         self.tangent_points_mw: list[Floats] = []
         self.surplus_sets: list[tuple[int, Bools]] = []
         """Periods, each with units that give too much there if they all run."""
@@ -52,11 +53,11 @@ class FleetSystem:
             terms = [Term(statement.on[t, units])]
             programme.add_rows(f"surplus {k}", (), terms, high=units.sum() - 1)
 
-    def optimiser(self, fixed: Horizon) -> Optimiser[FleetBalances]:
+    def optimiser(self) -> Optimiser[FleetBalances]:
         return Optimiser(FleetBalances, self.settings)
 
     def dispatch(self, fixed: Horizon, proposed_mw: Floats) -> FixedDispatch:
-        found = self.optimiser(fixed).optimum(fixed, priced=False)
+        found = self.optimiser().optimum(fixed, priced=False)
         if self.curved:
             self.tangent_points_mw.append(proposed_mw if found is None else found.p_mw)
         if found is None:

@@ -19,19 +19,20 @@ from kronflow.solvers.engines.highs import LinearResult
 _WINDOW = 12
 """Periods."""
 _UNITS_IN_A_WINDOW = (25, 80)
-_MOST_NODES = 100
-_QUICK = {
+WITHOUT_HEURISTICS = {
     "mip_allow_restart": False,
-    "mip_allow_cut_separation_at_nodes": False,
     "mip_find_analytic_centre": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
-    "mip_pscost_minreliable": 0,
-    "mip_max_nodes": _MOST_NODES,
 }
-"""HiGHS's own heuristics and its work on the bound do not pay in such small problems."""
+"""Options of HiGHS. Its own heuristics and restarts do not pay beside the searches here."""
+_QUICK = WITHOUT_HEURISTICS | {
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+    "mip_max_nodes": 100,
+}
 
 
 class Neighbourhoods:

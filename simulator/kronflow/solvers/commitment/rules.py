@@ -43,6 +43,7 @@ class UnitRules:
         """Of a unit that is on: finite, and within reach of its initial output."""
         self.must_be_on, self.may_be_on = self._status_bounds()
         self.high_mw = np.maximum(self.high_mw, self.low_mw)
+        self.open_statuses = int((self.may_be_on & ~self.must_be_on).sum())
 
     def with_statuses(self, on: Bools) -> Horizon:
         """The convex problem that is left once the statuses are fixed."""
@@ -101,7 +102,7 @@ class UnitRules:
         must = (self.was_on == 1) & (too_early < self.min_up_h) & no_outage_yet
         must[0] |= (self.was_on == 1) & (fleet.p0_mw > self.before_stop_mw[0] + SAME_MW)
         must |= self._whenever_able(fleet.always_on) | horizon.must_generate()
-        must |= self._free_to_idle() & no_outage_yet
+        must |= fleet.idles_for_free & no_outage_yet
         may = self.available & (self.low_mw <= self.high_mw + SAME_MW)
         return must, may & ~((self.was_on == 0) & (too_early < self.min_down_h))
 
@@ -113,10 +114,3 @@ class UnitRules:
             off_until = np.where(before & ~available, self.off_until[t], off_until)
             before = on[t] = units & available & (off_until < t)
         return on
-
-    def _free_to_idle(self) -> Bools:
-        """By unit: it is not off at first, and running at 0 MW costs and emits nothing."""
-        fleet = self.horizon.fleet
-        idle = np.zeros(len(fleet))
-        free = (fleet.p_min_mw == 0) & (fleet.costs.value(idle) <= 0) & (self.was_on != 0)
-        return free if fleet.emissions is None else free & (fleet.emissions.value(idle) <= 0)

@@ -12,6 +12,8 @@ estimate: this is outer approximation. The proposals come from ever more effort:
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -21,7 +23,7 @@ from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Bools, Floats
-from kronflow.solvers.commitment.neighbourhoods import Neighbourhoods
+from kronflow.solvers.commitment.neighbourhoods import WITHOUT_HEURISTICS, Neighbourhoods
 from kronflow.solvers.commitment.rules import UnitRules
 from kronflow.solvers.commitment.segments import Tangents
 from kronflow.solvers.commitment.statement import CommitmentStatement
@@ -34,7 +36,7 @@ _FEW_STATUSES = 100
 """So few go straight to branch and bound."""
 _PATIENCE = (4, 3, 40)
 """At each effort: how many proposals in a row may fail to improve on a schedule."""
-_MOST_WITHOUT_SCHEDULE = (15, 5, 200)
+_MOST_WITHOUT_SCHEDULE = (15, 5, 60)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,8 @@ class PowerSystem(Protocol):
 
     is_relaxation: bool
     """Whether its rows so far leave every true schedule possible, at no more than its cost."""
+    is_exact: bool
+    """Whether its rows are the true balance."""
 
     def add_balance(self, statement: CommitmentStatement) -> None:
         """Add linear rows for the power balance, which `statement.missed` can make up."""
@@ -94,14 +98,17 @@ class CommitmentSearch:
         self._last_on: Bools | None = None
         self._began, self._dispatch_s = time.monotonic(), 0.0
 
-    def run(self) -> None:
-        open_statuses = (self.rules.may_be_on & ~self.rules.must_be_on).sum()
-        effort = BRANCH_AND_BOUND if open_statuses <= _FEW_STATUSES else NEAR_RELAXATION
+    def run(self, when_failing: Callable[[], None] | None = None) -> None:
+        """`when_failing` is called once, if the first few proposals have no dispatch."""
+        effort = BRANCH_AND_BOUND if self.rules.open_statuses <= _FEW_STATUSES else NEAR_RELAXATION
         fruitless = 0
         try:
             while effort <= BRANCH_AND_BOUND and not self._is_over(self.cost):
                 before = self.cost
                 has_learnt = self._iterate(effort)
+                if when_failing is not None and self.on is None and len(self._tried) >= 2:
+                    when_failing()
+                    when_failing = None
                 gained = self.cost < before - self.settings.gap / 4 * abs(self.cost)
                 fruitless = 0 if gained or self.cost < before == np.inf else fruitless + 1
                 patience = _MOST_WITHOUT_SCHEDULE if self.on is None else _PATIENCE
@@ -109,6 +116,7 @@ class CommitmentSearch:
                     effort, fruitless = effort + 1, 0
         except KeyboardInterrupt:
             self.interrupted = True
+            self._dispatch_pending()
         self.converged = self._is_within_gap(self.cost, self._estimated_bound)
         self.is_out_of_time = self._seconds_left() <= 0
 
@@ -120,6 +128,14 @@ class CommitmentSearch:
     def _may_miss(self) -> bool:
         """Cuts that are not true bounds may contradict each other, until a schedule meets all."""
         return not self.system.is_relaxation and self.on is None
+
+    def _dispatch_pending(self) -> None:
+        """After Ctrl-C, the last proposal may be better than any that was dispatched."""
+        near = self._near
+        if near is not None and near.x is not None and near.is_feasible and near.cost < self.cost:
+            self.settings = replace(self.settings, progress=None)
+            with suppress(KeyboardInterrupt):
+                self._dispatch(near.statement.statuses_in(near.x), near)
 
     def _iterate(self, effort: int) -> bool:
         """Propose a commitment and dispatch it. True if that changed the programme."""
@@ -166,7 +182,8 @@ class CommitmentSearch:
         start = near.x if near.is_feasible else None
         share = 1.0 if self.system.is_relaxation or start is None else 0.5
         form = near.statement.allowing_misses(near.form) if self._may_miss else near.form
-        found = self._solve(form, start=start, share=share, is_whole=True)
+        options = {} if start is None else WITHOUT_HEURISTICS
+        found = self._solve(form, start=start, share=share, is_whole=True, **options)
         self._raise_bound(found.bound)
         if found.x is not None:
             near.x, near.cost = found.x, found.cost
@@ -202,7 +219,7 @@ class CommitmentSearch:
             options["good_enough"] = bound + gap / (1 + gap) * abs(bound)
 
         def watch(cost: float, bound: float) -> bool:
-            self._report(*((cost, bound) if is_whole and self.system.is_relaxation else ()))
+            self._report(*((cost, bound) if is_whole and self.system.is_exact else ()))
             return cost < np.inf and is_whole and self._seconds_left(has_schedule=True) <= 0
 
         seconds = share * self._seconds_left()
@@ -232,11 +249,14 @@ class CommitmentSearch:
         """Some are kept back to dispatch the last proposal."""
         limit_s = self.settings.time_limit
         if limit_s is None:
-            limit_s = self.default_s * (1 if has_schedule or self.on is not None else 10)
+            limit_s = self.default_s * (1 if has_schedule or self.on is not None else 4)
         return limit_s - (time.monotonic() - self._began) - min(self._dispatch_s, limit_s / 5)
 
     def _report(self, cost: float = np.inf, bound: float = -np.inf) -> None:
         if self.settings.progress is not None:
+            near = self._near
+            if near is not None and near.is_feasible and self.system.is_exact:
+                cost = min(cost, near.cost)
             cost = min(cost, self.cost)
             figures = cost, min(max(bound, self.lower_bound), cost)
             known = (float(value) if np.isfinite(value) else None for value in figures)

@@ -68,8 +68,8 @@ class CommitmentStatement:
         return missed_mw * (missed_mw > 1e-6)
 
     def linear_form(self) -> LinearForm:
-        binaries = (self.on, self.statuses.start, self.statuses.stop, self.discharging)
-        return LinearForm.of(self.programme, np.concatenate([b.ravel() for b in binaries]))
+        """Whole statuses make the starts and stops whole too."""
+        return LinearForm.of(self.programme, np.append(self.on, self.discharging))
 
     def allowing_misses(self, form: LinearForm) -> LinearForm:
         high = form.high.copy()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.checks.commitment import with_commitment_checked
 from kronflow.checks.periods import Checked, check_fleet_schedule
 from kronflow.grid.timeline import Timeline
 from kronflow.io.tables.dispatches import read_set_points
@@ -77,10 +78,18 @@ def audit_schedule(
     case, horizon = timeline.case, timeline.horizon
     require_costs(timeline)
     timeline.require_same_periods(periods)
+    whole = timeline
+    if settings.commit:
+        from kronflow.studies.audit.commitment import given_commitment
+
+        on, timeline = given_commitment(whole, source, p_mw, tolerance.unit_mw)
+        horizon = timeline.horizon
     if case.network is None:
         checked = check_fleet_schedule(timeline, p_mw, tolerance.unit_mw, tolerance.balance_mw)
     else:
         checked = _on_network(timeline, source, p_mw, tolerance, settings)
+    if settings.commit:
+        checked = with_commitment_checked(checked, whole, on, p_mw, tolerance.unit_mw)
     notes = (*case.notes, *timeline.notes, *checked.notes)
     try:
         best = schedule_case(case, replace(settings, profile=timeline.profile))

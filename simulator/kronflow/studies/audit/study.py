@@ -90,7 +90,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
         prepared if timeline is None else timeline.case
     )  # A profile may put units in service.
     fleet = prepared.fleet
-    periods, outputs = read_dispatch(p_mw, fleet.labels, prepared.reading, prepared.dc_labels)
+    periods, outputs = read_dispatch(p_mw, fleet.named_labels, prepared.reading, prepared.dc_labels)
     tolerance = Tolerance.for_outputs(outputs, settings.tolerance_mw)
     over_time = profile is not None or outputs.size > len(fleet)
     if settings.concerns_outages:
@@ -99,6 +99,8 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
         secured_outages(prepared, settings)
         if over_time:
             raise InputError("--secure audits one period, not a schedule. Drop it, or give one.")
+    if settings.commit and not over_time:
+        raise InputError("--commit audits a schedule. Give one, with its --profile, or drop it.")
     if over_time:
         timeline = timeline or make_timeline(prepared, None)
         rows = np.atleast_2d(outputs)
@@ -165,7 +167,7 @@ def unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
     """Those that a dispatch brings in vain, or under `--opf` the DC transfers that it lacks."""
     if case.network is None or (case.enforce_q_limits and not case.opf):
         return ()
-    given = read_set_points(source, case.fleet.labels, case.dc_labels, case.reading)
+    given = read_set_points(source, case.fleet.named_labels, case.dc_labels, case.reading)
     if case.opf:
         lines = case.network.dc_lines.labels[np.isnan(given["dc_mw"].ravel())].tolist()
         words = (

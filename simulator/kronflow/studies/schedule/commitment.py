@@ -24,17 +24,22 @@ from kronflow.model.errors import (
     name_some,
 )
 from kronflow.model.fleet import COMMITMENT_COLUMNS
+from kronflow.model.given import COMMITMENT_GAP
 from kronflow.model.horizon import Horizon
+from kronflow.model.number_formats import counted
 from kronflow.model.options import StudyOptions
 from kronflow.model.table import Table
-from kronflow.model.types import Bools
+from kronflow.model.types import Bools, Floats
 from kronflow.model.wording import Note
 from kronflow.solvers.commitment.diagnosis import Diagnoser, conflict
 from kronflow.solvers.commitment.fleet_system import FleetSystem
 from kronflow.solvers.commitment.rules import UnitRules
 from kronflow.solvers.commitment.search import CommitmentSearch
+from kronflow.solvers.horizon.convex import Found
 from kronflow.studies.schedule.commitment_result import Commitment
 from kronflow.studies.schedule.plan import FleetPlan, Plan
+from kronflow.studies.schedule.result import Schedule
+from kronflow.studies.schedule.timeline import require_costs
 
 if TYPE_CHECKING:
     from kronflow.network.commitment.system import NetworkSystem
@@ -56,8 +61,21 @@ class CommittedPlan:
             self.plan.check(full), self.timeline, self.on, self.plan.p_mw
         )
 
-    def columns(self) -> dict[str, Any]:
-        """For the table of periods."""
+    def added_to(self, schedule: Schedule) -> Schedule:
+        """The schedule of `plan`, with what the commitment adds to it."""
+        columns = dict(schedule.period_table.columns)
+        last = {name: columns.pop(name) for name in ("balance_error_mw", "broken_limits")}
+        committed = self._result(schedule.unit_total_table)
+        return replace(
+            schedule,
+            unit_total_table=committed.unit_table,
+            period_table=Table({**columns, **self._period_columns(), **last}),
+            committed=committed,
+            proved=schedule.status == "optimal",
+            notes=tuple(filter(None, map(_as_applied, schedule.notes))),
+        )
+
+    def _period_columns(self) -> dict[str, Any]:
         horizon = self.timeline.horizon
         start_cost = horizon.switching_costs(self.on & horizon.is_running())[0].sum(axis=1)
         columns = {"units_on": self.on.sum(axis=1), "startup_cost": start_cost}
@@ -66,7 +84,7 @@ class CommittedPlan:
             columns["reserve_price"] = self.plan.reserve_prices
         return columns
 
-    def result(self) -> Commitment:
+    def _result(self, totals: Table) -> Commitment:
         """Each unit is paid the price at its bus, and the reserve's for what it can deliver."""
         plan, horizon, network = self.plan, self.timeline.horizon, self.timeline.case.network
         p_mw, hours, running = plan.p_mw, horizon.hours, self.on & horizon.is_running()
@@ -80,16 +98,15 @@ class CommittedPlan:
                 plan.reserve_prices[:, None] > 0, deliverable_reserve_mw(horizon, self.on, p_mw), 0
             )
             revenue += (hours * plan.reserve_prices) @ np.nan_to_num(held_mw, posinf=0)
-        cost = plan.timeline.horizon.costs(p_mw).sum(axis=0) + start_cost + stop_cost
+        cost = np.asarray(totals["cost"]) + start_cost + stop_cost
         before = np.vstack([horizon.fleet.initial_status()[0] != 0, self.on[:-1]])
         columns = {
-            "unit": horizon.fleet.labels,
+            **totals.columns,
+            "cost": cost,
             "hours_on": hours @ self.on,
             "starts": (self.on & ~before).sum(axis=0),
-            "energy_mwh": hours @ p_mw,
             "startup_cost": start_cost,
             "shutdown_cost": stop_cost,
-            "cost": cost,
             "revenue": revenue,
             "profit": revenue - cost,
         }
@@ -97,6 +114,7 @@ class CommittedPlan:
 
 
 def committed_plan(timeline: Timeline, settings: StudyOptions) -> CommittedPlan:
+    require_costs(timeline)
     require_commitment_data(timeline)
     _require_supported(timeline, settings)
     rules = UnitRules(timeline.horizon)
@@ -104,29 +122,8 @@ def committed_plan(timeline: Timeline, settings: StudyOptions) -> CommittedPlan:
         raise timeline.at_period(*clash)
     # The time limit and the gap are the search's. A dispatch has its own measure of work.
     quiet = replace(settings, progress=None, time_limit=None)
-    system: FleetSystem | NetworkSystem
-    if timeline.case.network is None:
-        system = FleetSystem(rules, quiet)
-    else:
-        from kronflow.network.commitment import system as on_network
-
-        system = on_network.NetworkSystem(timeline, rules, quiet, partial(_fixed, timeline))
-    search = CommitmentSearch(rules, system, settings, _default_seconds(timeline, rules))
-    search.run()
-    if search.found is None and search.interrupted:
-        raise KeyboardInterrupt
-    if search.found is None and search.lower_bound == np.inf:
-        t, error = Diagnoser(rules.horizon, on_network=bool(timeline.case.network)).first_failure()
-        raise error if t is None else timeline.at_period(t, error)
-    found = search.found
-    if found is None and not isinstance(system, FleetSystem) and system.closest is not None:
-        # Prices above that of the slack injections may be all that it lacked.
-        found = system.optimiser(system.closest.horizon).optimum(system.closest.horizon)
-    elif found is not None:
-        found = system.optimiser(found.horizon).optimum(found.horizon, found)
-    if found is None:
-        raise _not_found(timeline, system, search, quiet)
-
+    search_for = _search_fleet if timeline.case.network is None else _search_network
+    search, found = search_for(timeline, rules, settings, quiet)
     plan = _plan(_fixed(timeline, found.horizon), quiet)
     plan.settings, plan.solved_by = settings, "horizon"
     plan.keep(found)
@@ -138,6 +135,51 @@ def committed_plan(timeline: Timeline, settings: StudyOptions) -> CommittedPlan:
     plan.status = "optimal" if search.is_proved else "feasible"
     plan.notes += _notes(timeline, rules, search)
     return CommittedPlan(timeline, on, plan)
+
+
+def _search_fleet(
+    timeline: Timeline, rules: UnitRules, settings: StudyOptions, quiet: StudyOptions
+) -> tuple[CommitmentSearch, Found[Any]]:
+    system = FleetSystem(rules, quiet)
+    search = CommitmentSearch(rules, system, settings, _default_seconds(rules, settings, 40))
+    search.run()
+    _require_possible(timeline, search)
+    best = search.found
+    if (found := best and system.optimiser().optimum(best.horizon, best)) is None:
+        raise _not_found(timeline, None, search)
+    return search, found
+
+
+def _search_network(
+    timeline: Timeline, rules: UnitRules, settings: StudyOptions, quiet: StudyOptions
+) -> tuple[CommitmentSearch, Found[Any]]:
+    from kronflow.network.commitment.system import NetworkSystem
+
+    system = NetworkSystem(timeline, rules, quiet, partial(_fixed, timeline))
+    search = CommitmentSearch(rules, system, settings, _default_seconds(rules, settings, 85))
+    # Under --opf, a unit that is on can do all that it could do off, if it may give no Mvar.
+    sites = system.network.sites
+    is_decisive = (
+        timeline.case.opf and (sites.q_min_mvar <= 0).all() and (sites.q_max_mvar >= 0).all()
+    )
+    search.run(partial(_require_periods_alone, system, quiet) if is_decisive else None)
+    _require_possible(timeline, search)
+    best = search.found or system.closest
+    if (
+        found := best and system.optimiser(best.horizon).optimum(best.horizon, search.found)
+    ) is None:
+        _require_periods_alone(system, quiet)
+        raise _not_found(timeline, system.closest, search)
+    return search, found
+
+
+def _require_possible(timeline: Timeline, search: CommitmentSearch) -> None:
+    if search.found is None and search.interrupted:
+        raise KeyboardInterrupt
+    if search.found is None and search.lower_bound == np.inf:
+        on_network = timeline.case.network is not None
+        t, error = Diagnoser(timeline.horizon, on_network=on_network).first_failure()
+        raise error if t is None else timeline.at_period(t, error)
 
 
 def timeline_with_statuses(timeline: Timeline, on: Bools) -> Timeline:
@@ -167,6 +209,7 @@ def _require_supported(timeline: Timeline, settings: StudyOptions) -> None:
     case, horizon = timeline.case, timeline.horizon
     refused = {
         f"--method {settings.method}": settings.method not in ("auto", "horizon"),
+        "--first-loss": settings.first_loss_mw is not None,
         "--window": settings.window is not None,
     }
     if flags := [flag for flag, is_given in refused.items() if is_given]:
@@ -190,10 +233,10 @@ def _require_supported(timeline: Timeline, settings: StudyOptions) -> None:
         )
 
 
-def _default_seconds(timeline: Timeline, rules: UnitRules) -> float:
-    open_statuses = int((rules.may_be_on & ~rules.must_be_on).sum())
-    least_s = 45.0 if timeline.case.network is None else 90.0
-    return float(np.clip(open_statuses / 100, least_s, 450.0))
+def _default_seconds(rules: UnitRules, settings: StudyOptions, least_s: float) -> float:
+    """By the size of the case. Whoever asks for a smaller gap is ready to wait for it."""
+    seconds = float(np.clip(rules.open_statuses / 100, least_s, 450.0))
+    return seconds * (5 if settings.gap < COMMITMENT_GAP else 1)
 
 
 def _fixed(timeline: Timeline, fixed: Horizon) -> Timeline:
@@ -209,56 +252,71 @@ def _plan(timeline: Timeline, settings: StudyOptions) -> Plan[Any]:
     return NetworkPlan(timeline, settings)
 
 
+def _missed_mva(closest: Found[Any]) -> Floats:
+    """By period: what the closest commitment on a network lacks, of power and of reserve."""
+    missed_mva = closest.balances.misses(closest.outcome)[1] + np.abs(closest.missed("reserve"))
+    return missed_mva * (missed_mva >= min(1e-6, missed_mva.max()))
+
+
+def _require_periods_alone(system: NetworkSystem, settings: StudyOptions) -> None:
+    """Raise the error of a missed period that has no dispatch even with no minimum outputs."""
+    if system.closest is None:
+        return
+    timeline, horizon = system.timeline, system.timeline.horizon
+    low_mw = np.where(system.rules.must_be_on, horizon.low_mw, horizon.low_mw.clip(None, 0))
+    fleet = replace(horizon.fleet, p0_mw=np.full(len(horizon.fleet), np.nan))
+    alone = _plan(replace(timeline, horizon=replace(horizon, low_mw=low_mw, fleet=fleet)), settings)
+    for t in np.flatnonzero(_missed_mva(system.closest)).tolist():
+        if error := alone.failure_alone(t):
+            raise timeline.at_period(t, error.within("with every unit on, and no minimum outputs"))
+
+
 def _not_found(
-    timeline: Timeline,
-    system: FleetSystem | NetworkSystem,
-    search: CommitmentSearch,
-    settings: StudyOptions,
+    timeline: Timeline, closest: Found[Any] | None, search: CommitmentSearch
 ) -> KronflowError:
-    """On a network, a period has no dispatch if it has none with every minimum output at zero."""
     words = "No schedule was found, though none is proved impossible."
     cure = " Raise --time-limit." if search.is_out_of_time else ""
-    if isinstance(system, FleetSystem) or system.closest is None:
+    if closest is None:
         return ConvergenceError(words + cure, diagnosis=Diagnosis("not_settled"))
-    closest = system.closest
-    mismatch_mw, missed_mva = closest.balances.misses(closest.outcome)
-    missed_mva = missed_mva + np.abs(closest.missed("reserve"))
-    missing = np.flatnonzero(missed_mva >= min(1e-6, missed_mva.max())).tolist()
-    horizon, fleet = timeline.horizon, timeline.horizon.fleet
-    low_mw = np.where(search.rules.must_be_on, horizon.low_mw, horizon.low_mw.clip(None, 0))
-    relaxed = replace(horizon, low_mw=low_mw, fleet=replace(fleet, p0_mw=np.nan * fleet.p0_mw))
-    alone = _plan(replace(timeline, horizon=relaxed), settings)
-    for t in missing:
-        if error := alone.failure_alone(t):
-            cause = error.within("even with every unit on, and free to go down to 0 MW")
-            return timeline.at_period(t, cause)
-    t, short = missing[0], mismatch_mw[missing[0]] < 0
+    missed_mva = _missed_mva(closest)
+    t = int(np.argmax(missed_mva > 0))
     words += (
-        f" The closest commitment misses the AC power balance or the reserve by "
-        f"{missed_mva[t]:.6g} MVA here, and in {len(missing)} period(s) in all."
+        " The closest commitment misses the AC power balance or the reserve in "
+        f"{counted(np.count_nonzero(missed_mva), 'period')}, here by {missed_mva[t]:.6g} MVA."
     )
     if not timeline.case.opf:
         cure += " The voltage set-points were fixed; --opf moves them."
-    miss_mw = abs(float(mismatch_mw[t])) or None
-    diagnosis = Diagnosis("not_settled", miss_mw if short else None, None if short else miss_mw)
+    over_mw = float(closest.balances.misses(closest.outcome)[0][t])
+    diagnosis = Diagnosis("not_settled", max(-over_mw, 0) or None, max(over_mw, 0) or None)
     return timeline.at_period(t, ConvergenceError(words + cure, diagnosis=diagnosis))
+
+
+def _as_applied(note: Note) -> Note | None:
+    """A MATPOWER case lists its start-up costs among the data that a dispatch does not use."""
+    if note.code != "data_unused":
+        return note
+    words, _, listed = note.removesuffix(".").rpartition(": ")
+    unused = [name for name in listed.split(", ") if not name.startswith("start-up")]
+    return Note(note.code, f"{words}: {', '.join(unused)}.") if unused else None
 
 
 def _notes(timeline: Timeline, rules: UnitRules, search: CommitmentSearch) -> list[Note]:
     fleet, notes = timeline.horizon.fleet, []
     if search.interrupted:
-        notes.append(Note("interrupted", "the search was interrupted; this is its best schedule."))
+        notes.append(
+            Note("interrupted", "The search was interrupted, and this is its best schedule so far.")
+        )
     elif search.is_out_of_time and not search.converged:
         limit_s = search.settings.time_limit or search.default_s
-        words = f"the search stopped after {limit_s:.3g} s; --time-limit sets how long it goes on."
+        words = f"The search stopped after {limit_s:.3g} s. --time-limit sets how long it goes on."
         notes.append(Note("time_limit", words))
     if timeline.case.network is not None and not search.is_proved:
-        words = "the commitment holds in AC, but is not proved to be the cheapest that does."
+        words = "The commitment holds in AC, but is not proved to be the cheapest that does."
         if np.isfinite(search.lower_bound):
             words += " The lower bound leaves the network out, so it may be far below the optimum."
         notes.append(Note("commitment_unproved", words))
     for name, verb in (("startup_mw", "start"), ("shutdown_mw", "stop")):
         if names := fleet.names((fleet.column(name) < fleet.p_min_mw) & ~fleet.always_on):
-            words = f"unit {name_some(names)} can never {verb}: its {name} is below its minimum."
+            words = f"Unit {name_some(names)} can never {verb}: its {name} is below its minimum."
             notes.append(Note(f"cannot_{verb}", words))
     return notes

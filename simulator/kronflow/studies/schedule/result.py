@@ -27,6 +27,7 @@ from kronflow.model.summary import curtailment_fact
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label, Status
 from kronflow.model.wording import Note
+from kronflow.studies.schedule.commitment_result import Commitment
 from kronflow.studies.schedule.totals import fuel_totals
 
 if TYPE_CHECKING:
@@ -75,6 +76,9 @@ class Schedule(Presentable):
     `vm_sending_pu` and `vm_receiving_pu`."""
     dc_labels: tuple[Label, ...] = ()
     unit_total_table: Table = field(default_factory=lambda: Table({"unit": [], "energy_mwh": []}))
+    committed: Commitment | None = None
+    proved: bool = False
+    """Whether the lower bound is within the `gap` option of the cost."""
 
     periods = frame_of("period_table")
     unit_totals = frame_of("unit_total_table")
@@ -88,6 +92,22 @@ class Schedule(Presentable):
     def outputs(self) -> pd.DataFrame:
         """MW, by period and unit."""
         return self._frame(self.p_mw, self.fleet.labels, "unit")
+
+    @cached_property
+    def commitment(self) -> pd.DataFrame:
+        """Under `commit`: whether each unit is on, by period and unit."""
+        if self.committed is None:
+            raise InputError(f"{self.case} was scheduled with every unit on; --commit chooses.")
+        return self._frame(self.committed.on, self.fleet.labels, "unit")
+
+    @property
+    def startup_cost(self) -> float:
+        """The part of `cost` that is for starts. It is 0 without `commit`."""
+        return self.committed.total("startup_cost") if self.committed else 0.0
+
+    @property
+    def shutdown_cost(self) -> float:
+        return self.committed.total("shutdown_cost") if self.committed else 0.0
 
     @cached_property
     def ramp_prices(self) -> pd.DataFrame:
@@ -194,6 +214,8 @@ class Schedule(Presentable):
             tables["fuels"] = self.fuel_table
         if self.decided:
             tables["set_points"] = self._set_points()
+        if self.committed:
+            tables |= self.committed.tables(self.fleet, tables)
         return tables
 
     def _levels(self) -> Table:
@@ -226,11 +248,15 @@ class Schedule(Presentable):
             *("case", "method", "status", "cost", "lower_bound", "gap", "energy_mwh", "loss_mwh"),
             *("curtailed_mwh", "emission_t", "emission_price", "reserve_price", "check", "notes"),
             *("curtailed_by_network_mwh", "curtailed_by_price_mwh"),
+            "proved",
         )
         columns = {**self.period_table.columns, "p_mw": self.p_mw}
         columns |= {name: values for name, (_, values, _) in self._by_element().items()}
         columns |= self.decided
+        if self.committed:
+            columns["on"] = self.committed.on
         return {
+            **(self.committed.fields() if self.committed else {}),
             **{name: getattr(self, name) for name in names},
             "units": self.fleet.labels,
             "buses": self.bus_labels,
@@ -281,6 +307,8 @@ class Schedule(Presentable):
             shown = {"fuel": ("fuel", ""), "energy_mwh": ("MWh", ".2f"), "cost": ("cost", ".2f")}
             shown |= {"emission_t": ("emissions t", ".2f")} if "emission_t" in fuels.columns else {}
             blocks.append(Listing(fuels, shown))
+        if self.committed:
+            blocks.append(self.committed.block())
         notes = note_remarks(self.notes)
         return [*blocks, Facts(self._totals()), *self.check.blocks(most=6), *notes]
 
@@ -292,6 +320,8 @@ class Schedule(Presentable):
             ("Demand", self.amount(self.energy_mwh, "MWh")),
             ("Loss", self.amount(self.loss_mwh, "MWh")),
         ]
+        if self.committed:
+            totals[1:1] = self.committed.facts()
         if "curtailed_mw" in self.period_table.columns:
             parts = self.curtailed_by_network_mwh, self.curtailed_by_price_mwh
             totals.append(curtailment_fact(self, self.curtailed_mwh, *parts, "MWh"))
@@ -340,7 +370,7 @@ class Schedule(Presentable):
         columns = {f"{name}:{label}": values[:, k] for k, label in enumerate(labels)}
         return Table({"period": self.period_table["period"], **columns})
 
-    def _frame(self, values: Floats | None, labels: tuple[Label, ...], name: str) -> pd.DataFrame:
+    def _frame(self, values: Any, labels: tuple[Label, ...], name: str) -> pd.DataFrame:
         import pandas as pd
 
         return pd.DataFrame(values, self.periods.index, pd.Index(list(labels), name=name))

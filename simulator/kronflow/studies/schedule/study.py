@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.checks.periods import Checked
 from kronflow.checks.requirements import held_reserve_mw
 from kronflow.grid.case import Case
 from kronflow.grid.timeline import Timeline
@@ -27,6 +28,7 @@ from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
 from kronflow.studies.requirements import refuse_beyond
 from kronflow.studies.schedule.by_period import period_by_period
+from kronflow.studies.schedule.commitment_hint import suggesting_commitment
 from kronflow.studies.schedule.plan import FleetPlan, Plan
 from kronflow.studies.schedule.result import Schedule
 from kronflow.studies.schedule.stretches import solve_horizon
@@ -41,7 +43,7 @@ def schedule(case: Source, profile: Any = None, **options: Any) -> Schedule:
     """The cheapest outputs in every period, with each period and each ramp checked.
 
     The default method optimises all periods together. "direct", or any method of `dispatch`, goes
-    period by period and does not look ahead.
+    period by period and does not look ahead. With `commit`, it also decides which generators run.
 
     Args:
         case: Anything that `load` takes.
@@ -70,15 +72,26 @@ def solved_plan(timeline: Timeline, settings: StudyOptions) -> Plan[Any]:
         from kronflow.studies.schedule.network import NetworkPlan
 
         plan = NetworkPlan(timeline, settings)
-    plan.solved_by = _solve(plan, settings.method, settings.window, settings.first_loss_mw)
+    with suggesting_commitment(plan):
+        plan.solved_by = _solve(plan, settings.method, settings.window, settings.first_loss_mw)
     return plan
 
 
 def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
     timeline = make_timeline(prepared, settings.profile)
-    prepared, plan = timeline.case, solved_plan(timeline, settings)
-    method = plan.solved_by
-    checked = plan.check(settings.full_check)
+    if not settings.commit:
+        plan = solved_plan(timeline, settings)
+        return _as_schedule(plan, plan.check(settings.full_check), settings)
+    from kronflow.studies.schedule.commitment import committed_plan  # It imports HiGHS.
+
+    committed = committed_plan(timeline, settings)
+    checked = committed.check(settings.full_check)
+    return committed.added_to(_as_schedule(committed.plan, checked, settings))
+
+
+def _as_schedule(plan: Plan[Any], checked: Checked, settings: StudyOptions) -> Schedule:
+    timeline, method = plan.timeline, plan.solved_by
+    prepared = timeline.case
     checked.check.require_passed(method, plan.history)
     horizon, p_mw = timeline.horizon, plan.p_mw
     cost, extras = horizon.cost(p_mw), _further_columns(plan)
