@@ -80,7 +80,7 @@ def test_matpower_meaning(save):
     assert case.fleet.costs.value(np.full(3, 10.0)) == pytest.approx([61, 200, 71])
     assert case.fleet.ramp_up_mw_per_h.tolist() == [40, 24, np.inf]
     assert np.isnan(case.fleet.p0_mw).all()
-    assert case.notes[0] == "units out of service: 1, 5."
+    assert case.notes[0] == "These units are out of service: 1, 5."
     assert "set-point" in case.notes[1]
 
 
@@ -164,7 +164,7 @@ def test_dc_lines(save):
     assert (found["vm_pu"], found["q_min_mvar"]) == ([[1], [1.01]], [[None], [-4]])
     case = read_case(save(CASE + lines, "small.m"))
     assert jsonable(case.network.sites.vm_pu) == [1, 1, None]
-    assert "units 2, 3 take the set-point of the DC line" in " ".join(case.notes)
+    assert "units 2, 3 take the voltage set-point of the DC line" in " ".join(case.notes)
 
 
 LOSSLESS = """mpc.baseMVA = 100;

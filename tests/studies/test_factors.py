@@ -63,7 +63,7 @@ def test_the_point_is_stock_optimum_or_given():
     assert kf.penalty_factors(case).at == "the optimum"
     given = kf.penalty_factors(case, at=best.p_mw)
     np.testing.assert_allclose(given.units.penalty_factor, best.penalty_factor, atol=1e-7)
-    with pytest.raises(kf.InputError, match="no stock output"):
+    with pytest.raises(kf.InputError, match="no base case output"):
         kf.penalty_factors(case, at="stock")
 
 

@@ -150,7 +150,7 @@ def test_an_audit_takes_the_set_points_that_a_dispatch_brings(tmp_path):
         assert (audit.cost, audit.excess_cost) == approx((written["cost"], 0), abs=1e-6)
     units = pd.read_csv(tmp_path / "units.csv")[["unit", "p_mw", "vm_pu"]]
     assert not kf.audit(case, units[["unit", "p_mw"]], opf=True).ok
-    assert "only --opf takes it" in kf.audit(case, units).notes[-1]
+    assert "only with --opf" in kf.audit(case, units).notes[-1]
     units.loc[0, "vm_pu"] += 0.002
     raised = kf.audit(case, units, opf=True, tolerance_mw=1)
     assert ("voltage", 1) in [(v.kind, v.element) for v in raised.violations if v.enforced]

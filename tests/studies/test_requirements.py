@@ -190,8 +190,8 @@ def test_an_audit_counts_the_cap_and_the_reserve():
 @pytest.mark.parametrize(
     ("case", "options", "words"),
     [
-        (pair(), {"emission_cap": 90, "method": "lambda"}, "lambda cannot hold an emission cap"),
-        (pair(), {"reserve_mw": 9, "method": "exact"}, "exact cannot hold a reserve"),
+        (pair(), {"emission_cap": 90, "method": "lambda"}, "lambda cannot enforce an emission cap"),
+        (pair(), {"reserve_mw": 9, "method": "exact"}, "exact cannot enforce a reserve"),
         (pair(valve_e=5, valve_f=0.1), {"reserve_mw": 9}, "a reserve beside .*--ignore valves"),
         (pair(emission_c1=np.nan), {"emission_price": 1}, "no emissions to price"),
         (pair(emission_c2=-0.001), {"emission_cap": 90}, "unit coal, gas curve downwards"),

@@ -190,7 +190,7 @@ def test_the_audit(opf):
         ({"secure": "branches", "line_limits": False}, "lifts them"),
         ({"secure": "branches", "enforce_q_limits": True}, "gives them up"),
         ({"secure": "branches", "ignore": "losses"}, "no network"),
-        ({"secure": "branches", "reserve_mw": 10}, "not held with --reserve"),
+        ({"secure": "branches", "reserve_mw": 10}, "cannot be combined with --reserve"),
         ({"secure": "unit 1"}, "not of units"),
         ({"secure": "1,99"}, "no branch or unit '99'"),
     ],

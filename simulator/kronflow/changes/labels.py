@@ -141,6 +141,6 @@ def left_out_note(labels: Iterable[Label]) -> Note:
     names = name_some(label if isinstance(label, str) else f"unit {label}" for label in labels)
     return Note(
         "change_unused",
-        f"what is given for {names} is not used, since it is out of service or no slack reaches "
+        f"The data given for {names} are not used, since it is out of service or no slack reaches "
         "it. An in_service column in --units or in the profile puts it in service.",
     )

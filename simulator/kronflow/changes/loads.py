@@ -205,7 +205,7 @@ class LoadResolver:
             places = (self.finder.places(change, "load").values() for change in self.single_loads)
             stated = sorted({load for found in places for _, load in found})
             if names := [loads.labels[k] for k in stated if loads.scaling[k] != 1]:
-                words = f"the profile gives load {name_some(names)} in full; its scaling is not "
+                words = f"the profile gives load {name_some(names)} in full, so its scaling is not "
                 notes.append(Note("scaling_unused", f"{words}applied."))
         return notes
 

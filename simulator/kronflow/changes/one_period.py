@@ -105,11 +105,15 @@ def _without_network(case: Case, change: Change) -> Case:
     notes, formula = [*case.notes], None if change.quantity == "ignore" else _formula(case, change)
     if (network := case.network) is not None:
         why = "losses are ignored" if formula is None else "a loss formula stands in for it"
-        words = f"the network and its limits are left out, as {why}; `audit` checks on it."
+        words = (
+            f"the network and its limits are left out, as {why}. To check the dispatch on the "
+            "network, use audit."
+        )
         notes += [Note("network_left_out", words), *network.unsupplied_notes()]
         if (count := len(network.islands)) > 1:
             words = (
-                f"its {count} islands are dispatched as one, so power crosses where no AC branch "
+                f"The {count} islands of the network are dispatched as one, so power crosses "
+                "where no AC branch "
                 "can carry it. Dispatch on the network, or each island alone."
             )
             notes.append(Note("islands_joined", words))

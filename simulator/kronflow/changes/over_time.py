@@ -145,4 +145,6 @@ def _when(timeline: Timeline, periods: list[int]) -> str:
     first = timeline.labels[min(periods)]
     if len(periods) == len(timeline):
         return "in every period"
-    return f"in period {first}" if len(periods) == 1 else f"in {len(periods)} periods from {first}"
+    return (
+        f"in period {first}" if len(periods) == 1 else f"in {len(periods):,} periods from {first}"
+    )

@@ -72,7 +72,7 @@ def _ignoring(case: Case, changes: Sequence[Change]) -> tuple[Case, list[Note]]:
     lists = (change.value for change in changes if change.quantity == "ignore")
     if not (features := list(dict.fromkeys(feature for given in lists for feature in given))):
         return case, []
-    note = Note("ignored", f"ignored by option: {', '.join(features)}.")
+    note = Note("ignored", f"The study ignores these, as --ignore asks: {', '.join(features)}.")
     return replace(case, fleet=case.fleet.ignoring(features)), [note]
 
 

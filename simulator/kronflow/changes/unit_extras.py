@@ -24,7 +24,7 @@ def with_unit_extras(net: pandapowerNet, fleet: Fleet) -> tuple[Fleet, list[Note
     known, notes = extras["unit"].isin(fleet.labels), []
     if not known.all():
         words = f"the net's table {UNIT_EXTRAS} has a row for {name_some(extras['unit'][~known])}"
-        notes.append(Note("extras_unused", f"{words}, which is no unit in service."))
+        notes.append(Note("extras_unused", f"{words}, which is not a unit in service."))
     if not known.any():
         return fleet, notes
     changed = apply_unit_table(fleet, extras[known])[0]

@@ -21,7 +21,7 @@ from kronflow.grid.pandapower.internals import last_admittances
 from kronflow.grid.timeline import Timeline
 from kronflow.model.check import Extremes
 from kronflow.model.collector import collector_paused
-from kronflow.model.errors import ConvergenceError, name_some
+from kronflow.model.errors import ConvergenceError
 from kronflow.model.progress import Progress
 from kronflow.model.types import Complexes, Floats, Ints
 from kronflow.model.violation import Violation
@@ -96,9 +96,11 @@ def check_network_schedule(
                 found += [(int(rows[k]), violation) for k, violation in broken]
                 found += _unsupplied(timeline, left, rows)
     if len(sample) < len(periods):
-        named = name_some([timeline.labels[t] for t in sample], _EVENLY_SAMPLED + 2)
-        words = f"runpp checked periods {named}; --full-check runs it on all."
-        by = f"every period on pandapower's admittances, {len(sample)} by its AC power flow"
+        words = (
+            f"pandapower's AC power flow was run on a sample of {len(sample)} of the "
+            f"{len(periods):,} periods; --full-check runs it on all of them."
+        )
+        by = f"power balance at every bus, and pandapower AC power flow in {len(sample)} periods"
         notes.append(Note("sampled_check", words))
     checked = Checked.of(timeline, error_mw, found, by, *notes)
     advice = cures(timeline.case, checked.check.violations)

@@ -97,5 +97,8 @@ def outage_notes(network: Network, fleet: Fleet, supply: Supply) -> list[Note]:
         if network.sites.holds_voltage[unit]:
             notes.append(f"unit {fleet.labels[unit]} takes over as a slack.")
     if len(supply.slacks) > len(slacks):
-        notes.append(f"the network falls into {len(supply.slacks)} islands, each dispatched alone.")
+        notes.append(
+            f"the network splits into {len(supply.slacks)} islands, which are "
+            "dispatched separately."
+        )
     return [Note("outage", words) for words in notes]

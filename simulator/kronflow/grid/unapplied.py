@@ -31,8 +31,8 @@ def unapplied_notes(case: Case) -> list[Note]:
         assumed = np.append(network.voltage_range()[2], False)[network.bus_node]
         found["voltage_range_assumed"] = (
             [network.bus_labels[bus] for bus in np.flatnonzero(assumed)],
-            "bus {} lacks a voltage limit, and its voltage is a decision: it was kept within 0.9 "
-            "to 1.1 pu, or out to its set-point.",
+            "bus {} lacks a voltage limit, so its voltage was kept within 0.9 to 1.1 pu, a range "
+            "that is widened to include its set-point.",
         )
     else:
         priced = np.zeros(len(fleet), dtype=bool)
@@ -46,7 +46,7 @@ def unapplied_notes(case: Case) -> list[Note]:
             ),
             "reactive_cost_unused": (
                 fleet.names(priced),
-                "the cost of Mvar of unit {} counts only with --opf.",
+                "the reactive power cost of unit {} counts only with --opf.",
             ),
             "power_factor_unused": (
                 fleet.names(~np.isnan(sites.q_per_mw)),
@@ -63,7 +63,7 @@ def unapplied_notes(case: Case) -> list[Note]:
         found["q_limits_unheld"] = (
             fleet.names(limited & (at_slack | ~sites.holds_voltage)),
             "--enforce-q-limits leaves unit {} as it is, since it is at the slack bus or holds no "
-            "voltage; --opf holds its limits.",
+            "voltage; --opf enforces its limits.",
         )
     if (shares := network.loads.shares) is not None:
         loads = network.loads
@@ -71,14 +71,14 @@ def unapplied_notes(case: Case) -> list[Note]:
         alone = np.bincount(crowd + 1)[loads.node + 1] == 1
         found["loads_follow_voltage"] = (
             [loads.labels[k] for k in np.flatnonzero(shares.any(axis=0) & ~alone)],
-            "load {} follows its voltage by its own shares. A plain runpp can differ, since it "
-            "applies their mean to all at the bus.",
+            "load {} follows its own voltage-dependent (ZIP) model. A plain runpp can differ, "
+            "since it applies the mean ZIP shares to everything at the bus.",
         )
     notes = [Note(code, words.format(name_some(n))) for code, (n, words) in found.items() if n]
     for unit in np.flatnonzero(network.further_ext_grids):
-        words = f"ext_grid {sites.index[unit]} shares an island with another slack; it is gen "
+        words = f"ext_grid {sites.index[unit]} shares an island with another slack, so it is gen "
         notes.append(
-            Note("slack_demoted", f"{words}{network.sites_in_net.index[unit]} in the net.")
+            Note("slack_demoted", f"{words}{network.sites_in_net.index[unit]} in the returned net.")
         )
     return notes
 

@@ -157,5 +157,5 @@ def _unknown(source: str) -> InputError:
         return refusal("there is no such file or folder. Check the path.", source)
     cure = suggest(source.lower(), bundled_names())
     if source.startswith("case"):
-        cure = f"Did you mean 'pandapower:{source}'? PGLib's cases go by pglib:NAME."
+        cure = f"Did you mean 'pandapower:{source}'? PGLib's cases are named pglib:NAME."
     return InputError(f"Unknown case '{source}': it is no bundled system, file or folder. {cure}")

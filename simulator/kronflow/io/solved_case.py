@@ -57,7 +57,10 @@ def export_case(
         words = "the exported case keeps its ratings; it reads back the same with --no-line-limits."
         notes.append(Note("export_keeps_ratings", words))
     if (case.emission_price, case.emission_cap, case.reserve_mw) != (None, None, None):
-        words = "the exported case holds no emission price, cap or reserve; give them again."
+        words = (
+            "the exported case has no emission price, cap or reserve. Give them again "
+            "when you solve it."
+        )
         notes.append(Note("export_without_requirements", words))
     write_files(target.parent, {target.name: content}, overwrite=overwrite)
     return notes

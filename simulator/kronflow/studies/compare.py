@@ -55,7 +55,7 @@ class Comparison(Presentable):
             "gap_percent": ("gap %", ".5f"),
             "balance_error_mw": ("balance error MW", ".1e"),
             "broken_limits": ("broken limits", ".0f"),
-            "rounds": ("rounds", ".0f"),
+            "rounds": ("iterations", ".0f"),
             "seconds": ("time s", ".3f"),
         }
         if not any(self.table["broken_limits"]):
@@ -149,10 +149,16 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
         row["gap_percent"] = 100 * (total[row["method"]] - min(sound)) / (abs(min(sound)) or 1.0)
     notes = case.notes
     if fixed:
-        words = f"{', '.join(fixed)} kept the case's set-points, so may break limits and cost less."
+        words = (
+            f"{', '.join(fixed)} kept the case's set-points, so may break limits and cost less "
+            "than the other methods."
+        )
         notes += (Note("uneven", words),)
     if case.line_limits and any(row["overloads"] for row in answered):
-        words = "a method that leaves overloads can cost less; --no-line-limits evens it."
+        words = (
+            "a method that leaves overloads can cost less. For a fair comparison, use "
+            "--no-line-limits."
+        )
         notes += (Note("uneven", words),)
     table = Table.from_records(rows, *_COLUMNS)
     return Comparison(case.name, table, results, notes, 0 if results else exit_code)

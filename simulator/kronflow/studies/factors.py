@@ -176,7 +176,7 @@ def _point(case: Case, at: Any) -> tuple[list[IslandState], str, list[Note]]:
     except ConvergenceError:
         if case.uncosted:
             raise
-        note = Note("no_stock_flow", "the stock dispatch has no power flow solution.")
+        note = Note("no_stock_flow", "the base case dispatch has no power flow solution.")
         return *operating_point(case, "optimum"), [note]
 
 

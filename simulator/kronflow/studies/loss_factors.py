@@ -179,8 +179,8 @@ def loss_factors(case: Case, options: StudyOptions) -> LossFactors:
     dc_mwh = sum(account.energy.sum() for account in accounts) - loss_mwh.sum()
     if len(network.dc_lines) and abs(dc_mwh) > 1e-6 * hours.sum():
         words = (
-            f"DC lines lose a further {dc_mwh:.6g} MWh. The factors are for transfers that stay as "
-            "they are, so that is not in the loss that is shared out."
+            f"DC lines lose a further {dc_mwh:.6g} MWh. The loss factors assume fixed DC "
+            "transfers, so this loss is not allocated."
         )
         notes = (*notes, Note("dc_loss_unshared", words))
     return LossFactors(

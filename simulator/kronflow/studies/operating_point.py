@@ -82,7 +82,7 @@ def with_set_points(case: Case, p_mw: Floats, given: dict[str, Floats]) -> Opera
 
 def without_stock(case: Case) -> list[Label]:
     """The units, other than slacks, for which the case gives no output."""
-    network = case.require_network("a stock dispatch")
+    network = case.require_network("a base case dispatch")
     missing = np.isnan(network.sites.stock_mw) & ~further_slacks(network)
     missing[[island.units[island.slack_unit] for island in network.islands]] = False
     return case.fleet.names(missing)
@@ -91,11 +91,12 @@ def without_stock(case: Case) -> list[Label]:
 def _stock(case: Case) -> Floats:
     if missing := without_stock(case):
         raise InputError(
-            f"{case.name} has no stock output for unit {name_some(missing)}. Give their p_mw, or "
+            f"{case.name} has no base case output for unit {name_some(missing)}. Give "
+            "their p_mw, or "
             "use --at optimum or --at FILE.",
             elements=missing,
         )
-    network = case.require_network("a stock dispatch")
+    network = case.require_network("a base case dispatch")
     p_mw, holding = np.nan_to_num(network.sites.stock_mw), further_slacks(network)
     if not holding.any():
         return p_mw

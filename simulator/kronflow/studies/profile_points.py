@@ -74,7 +74,7 @@ def _following_the_load(timeline: Timeline) -> Floats:
     A further slack's is NaN, since it holds its angle.
     """
     case, horizon = timeline.case, timeline.horizon
-    network = case.require_network("a stock dispatch")
+    network = case.require_network("a base case dispatch")
     low, high, p_mw = horizon.low_mw, horizon.high_mw, np.zeros(horizon.low_mw.shape)
     further = further_slacks(network)
     for island in network.islands:

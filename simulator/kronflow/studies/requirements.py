@@ -57,7 +57,7 @@ def reserve_notes(fleet: Fleet) -> list[Note]:
     return [
         Note(code, words.format(name_some(fleet.names(units)), f"{why}; reserve_max_mw limits it."))
         for code, units, why in (
-            ("reserve_from_store", fleet.is_store & (most_mw != 0), "whatever its level"),
+            ("reserve_from_store", fleet.is_store & (most_mw != 0), "whatever its state of charge"),
             ("reserve_unlimited", np.isinf(fleet.p_max_mw) & np.isnan(most_mw), "which has no end"),
         )
         if units.any()
@@ -86,9 +86,12 @@ def refuse_beyond(horizon: Horizon, method: str, able: bool) -> None:
         ignore = f"Use --ignore {','.join(nonconvex)}"
         cure = "Make its cost convex" if "costs" in nonconvex else ignore
         raise InputError(
-            f"No method holds {what} beside zones, valve points or other non-convex costs, which "
+            f"No method enforces {what} beside zones, valve points or other "
+            "non-convex costs, which "
             f"unit {name_some(bent)} has. {cure}.",
             elements=[*units, *bent],
         )
     if not able:
-        raise InputError(f"Method {method} cannot hold {what}. Use --method auto.", elements=units)
+        raise InputError(
+            f"Method {method} cannot enforce {what}. Use --method auto.", elements=units
+        )

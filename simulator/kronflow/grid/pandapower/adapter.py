@@ -82,7 +82,7 @@ def prepare(
         )
     notes = []
     if stranded := fleet.names(~supply.units):
-        words = f"no slack reaches unit {name_some(stranded)}, so left out."
+        words = f"no slack reaches unit {name_some(stranded)}, so it is left out."
         notes.append(Note("unit_unsupplied", f"{words} Each island needs a slack."))
     return Prepared(energised(network, fleet, supply), np.flatnonzero(supply.units), notes)
 

@@ -74,20 +74,24 @@ def find_units(net: pandapowerNet) -> FoundUnits:
     unused = [name for name in found.unowned if name not in idle and not name.startswith("dcline")]
     turned = sites.consumes & ((costs.c0 != 0) | (costs.c2 != 0))
     remarks = (
-        ("out_of_service", idle, "out of service, so left out: {}."),
+        ("out_of_service", idle, "These elements are out of service, so they are left out: {}."),
         (
             "range_assumed",
             fleet.names(unstated),
-            "min_p_mw or max_p_mw is missing for {}; taken as 0 (storage: no minimum) and no "
-            "maximum.",
+            "min_p_mw or max_p_mw is missing for {}. A missing minimum is taken as 0, or as "
+            "unlimited for storage, and a missing maximum as unlimited.",
         ),
         (
             "emissions_unused",
             emitting,
-            "not units, so their emissions are in no total or cap: {}. To count them, make them "
-            "controllable with equal limits.",
+            "These elements are not dispatched, so their emissions are in no total or cap: {}. To "
+            "count them, make them controllable with equal limits.",
         ),
-        ("cost_unused", unused, "not units, so their costs are not counted: {}."),
+        (
+            "cost_unused",
+            unused,
+            "These elements are not dispatched, so their costs are not counted: {}.",
+        ),
         (
             "consumer_cost",
             fleet.names(turned),

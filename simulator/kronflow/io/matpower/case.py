@@ -99,7 +99,7 @@ def case_from_fields(
     live = gen_on & buses.in_service[at_bus]
     if not live.any():
         reading.faults.append(Fault("no generator is in service. Put one in.", file))
-    gen.note(~live, "out_of_service", "units out of service: {}.")
+    gen.note(~live, "out_of_service", "These units are out of service: {}.")
     # RTS-GMLC gives each generator's name, type and fuel in the three columns of gen_name.
     fuels = name_column(fields, "genfuel", gen) or name_column(fields, "gen_name", gen, 2)
     fleet = read_fleet(gen, gencost, live).described(_names(fields, gen), fuels)
@@ -178,7 +178,7 @@ def _note_what_has_no_effect(
     if bare.any():
         names = name_some(bus.column("bus_i")[bare].astype(int))
         bus.reading.note(
-            "slack_moved", f"type 3 bus {names} has no unit in service, so it is no slack."
+            "slack_moved", f"type 3 bus {names} has no unit in service, so it is not a slack bus."
         )
     costs = gencost.values[: len(gen)][live[: len(gencost)]]
     unused = {
@@ -189,7 +189,7 @@ def _note_what_has_no_effect(
     }
     if given := [name for name, values in unused.items() if np.nan_to_num(values).any()]:
         gen.reading.note(
-            "data_unused", f"given, but with no part in a dispatch: {', '.join(given)}."
+            "data_unused", f"The file gives data that a dispatch does not use: {', '.join(given)}."
         )
 
 
@@ -272,7 +272,9 @@ def _with_dc_set_points(
     asked = np.array([held.get(bus, np.nan) for bus in sites.bus.tolist()])
     changed = np.abs(asked - sites.vm_pu) > 0
     rows = np.isin(np.arange(len(gen)), np.flatnonzero(live)[changed])
-    gen.note(rows, "shared_set_point", "units {} take the set-point of the DC line at their bus.")
+    gen.note(
+        rows, "shared_set_point", "units {} take the voltage set-point of the DC line at their bus."
+    )
     return replace(sites, vm_pu=np.where(changed, asked, sites.vm_pu))
 
 
@@ -301,7 +303,7 @@ def _dc_lines(
     dcline.note(
         shared,
         "shared_set_point",
-        "DC lines {} take the set-point of the last DC line at their bus.",
+        "DC lines {} take the voltage set-point of the last DC line at their bus.",
     )
     if len(costs) not in (0, len(dcline)):
         costs.fault(0, "model", f"there are {len(dcline)} DC lines. Give each one row.")

@@ -106,7 +106,9 @@ def read_matrix_tables(
     reading.raise_faults()
     if unread:
         reading.note(
-            "table_unread", f"not read, as no matrix has such a name: {name_some(unread)}."
+            "table_unread",
+            "These tables were not read, as no MATPOWER matrix has such a name: "
+            f"{name_some(unread)}.",
         )
     if "baseMVA" not in fields:
         reading.note("base_assumed", "the base is taken as 100 MVA; a table baseMVA gives another.")

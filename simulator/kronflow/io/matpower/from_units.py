@@ -60,13 +60,19 @@ def gen_matrix(
     for unit, curve in sites.capability.items():
         gen[unit, [3, 4, *range(10, 16)]], bent[unit] = _capability(curve)
     if list(fleet.labels) != list(range(1, size + 1)):
-        words = "the exported units go by their row; mpc.gen_name has their names or labels."
+        words = (
+            "the exported units are labelled by their row number; mpc.gen_name has their "
+            "names or labels."
+        )
         notes.append(Note("export_units_renumbered", words))
     if names := fleet.names(bent):
         words = f"the capability curve of unit {name_some(names)} is exported with straight edges."
         notes.append(Note("export_capability", words))
     if lost := _left_out(fleet):
-        words = f"MATPOWER cannot hold, so the export lacks: {', '.join(lost)}. A .json keeps them."
+        words = (
+            f"The export lacks what MATPOWER cannot hold: {', '.join(lost)}. A .json "
+            "export keeps them."
+        )
         notes.append(Note("export_left_out", words))
     return gen
 

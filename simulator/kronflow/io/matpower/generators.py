@@ -89,7 +89,7 @@ def read_sites(gen: CaseMatrix, bus: Ints, kinds: Floats, live: Bools) -> SiteDa
     gen.note(
         holds & (vm != asked),
         "shared_set_point",
-        "units {} take the set-point of the last unit at their bus.",
+        "units {} take the voltage set-point of the last unit at their bus.",
     )
     slack = live & (kinds == REFERENCE)
     slack &= ~repeats(np.where(slack, bus, -1))
@@ -120,7 +120,9 @@ def _q_per_p(gen: CaseMatrix, live: Bools) -> Floats:
     """MATPOWER ties a dispatchable load's Q to its P, in the ratio of their limits."""
     low, high, p_min = (gen.column(name, False) for name in ("Qmin", "Qmax", "Pmin"))
     loads = live & (p_min < 0) & (gen.column("Pmax", False) == 0)
-    words = "dispatchable loads {} have two Mvar limits, and so no fixed power factor."
+    words = (
+        "dispatchable loads {} have two reactive power limits, so they have no fixed power factor."
+    )
     gen.note(loads & (low != 0) & (high != 0), "no_power_factor", words)
     tied = loads & ((low == 0) != (high == 0))
     return np.where(tied, low + high, np.nan) / np.where(tied, p_min, 1.0)

@@ -144,7 +144,7 @@ def screen_fields(fields: dict[str, Variable], file: str, reading: Reading) -> N
             unread.append(root)
     if unread:
         reading.note(
-            "fields_unread", f"fields that were not read: {name_some(dict.fromkeys(unread))}."
+            "fields_unread", f"These fields were not read: {name_some(dict.fromkeys(unread))}."
         )
 
 

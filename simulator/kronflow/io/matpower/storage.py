@@ -31,7 +31,7 @@ def with_storage(
         return fleet, network
     bus = storage.buses("storage_bus", network.buses)
     live = (storage.column("status") > 0) & network.buses.in_service[bus]
-    storage.note(~live, "out_of_service", "storage units out of service: {}.")
+    storage.note(~live, "out_of_service", "These storage units are out of service: {}.")
     apparent = _rating(storage, "thermal_rating", live)
     units = _units(storage, live, apparent)
     q_min, q_max = (

@@ -78,7 +78,10 @@ def net_profile(
     )
     unused += [f"load {index}" for index in net["load"].index if f"load {index}" in free]
     if available:
-        words = f"the profiles of {name_some(available)} are the most that they can give."
+        words = (
+            f"The profiles of {name_some(available, 3)} give their available output, which "
+            "may be curtailed."
+        )
         reading.note("profile_as_availability", words)
     if unused:
         reading.note(

@@ -46,7 +46,9 @@ def read_dc_lines(raw: RawFile, buses: BusData, reading: Reading) -> DcLineData 
         labels.append(row)
         ends.append(pair)
     if idle:
-        reading.note("out_of_service", f"DC lines {name_some(idle)} carry nothing, so left out.")
+        reading.note(
+            "out_of_service", f"DC lines {name_some(idle)} carry no power, so they are left out."
+        )
     if not labels:
         return None
     reading.note(

@@ -51,7 +51,7 @@ def read_generators(
     returns = np.array([row in returning for row in range(1, len(machines) + 1)], dtype=bool)
     switched_on = ((column("in_service") > 0) | returns) & buses.in_service[bus]
     live = switched_on & ((kind != "PQ") | returns)
-    note(~switched_on, "out_of_service", "generators out of service: {}.")
+    note(~switched_on, "out_of_service", "These generators are out of service: {}.")
     note(
         switched_on & ~live,
         "generator_at_load_bus",

@@ -110,7 +110,10 @@ def _account_for_devices(raw: RawFile, reading: Reading) -> None:
         problem = f"GNE device {record.word(0)} is not modelled. Remove the GNE data."
         reading.faults.append(Fault(problem, raw.name, record.number))
     if idle:
-        reading.note("out_of_service", f"out of service, so left out: {name_some(idle)}.")
+        reading.note(
+            "out_of_service",
+            f"These elements are out of service, so they are left out: {name_some(idle)}.",
+        )
 
 
 def _starts_with_name(line: RawLine) -> bool:

@@ -82,7 +82,9 @@ def _per_unit(records: Records, base_ohm: Floats, f_hz: float | None) -> list[Fl
     per_km = np.any([records.filled(column) for column in _PER_KM], axis=0)
     records.check(per_km & ~(km > 0), "length_km", "values per km need a length above 0. Give it.")
     if (records.filled("length_km") & ~per_km).any():
-        words = "a length counts only beside values per km; the others are for the whole branch."
+        words = (
+            "the length applies only to values per km; all other values are for the whole branch."
+        )
         records.reading.note("length_unused", f"in {records.name}, {words}")
     if f_hz is None and np.nan_to_num(records.numbers("c_nf_per_km")).any():
         records.reading.note(
@@ -163,7 +165,7 @@ def _ratings(records: Records, kv: Floats) -> tuple[FlowLimitKind, Floats, Float
     if current.any() and not mva.any():
         kind = "current"
     elif current.any():
-        words = f"the currents in {records.name} limit the MVA that they give at rated voltage."
+        words = f"the currents in {records.name} are converted to limits in MVA at rated voltage."
         records.reading.note("current_as_mva", words)
     limit = np.fmin.reduce([rating("limit_mw"), rating("limit_mva"), by_current])
     emergency = rating("emergency_limit") * np.where(

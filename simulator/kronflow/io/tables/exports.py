@@ -84,7 +84,9 @@ def open_profile(
         words = f"{sheet.name} was read with {', '.join(guessed)}. To change that, use --column."
         reading.note("columns_guessed", words)
     if unread := [shown(heading) for heading, name in meanings.items() if name == "note"]:
-        reading.note("columns_unread", f"not read from {sheet.name}: {name_some(unread)}.")
+        reading.note(
+            "columns_unread", f"These columns of {sheet.name} were not read: {name_some(unread)}."
+        )
     return sheet, reading, meanings
 
 
@@ -251,7 +253,7 @@ def _question(numeric: list[str], names: CaseNames) -> str:
     if all(str(to_label(heading)) in names.areas for heading in numeric):
         advice.append('For the load of each area, use --column "*=demand_mw".')
     cure = " ".join(advice) or 'Say what one is with --column "HEADING=NAME".'
-    return f"it is not plain which column holds the load in MW, if any: {listed}. {cure}"
+    return f"it is not clear which column holds the load in MW, if any: {listed}. {cure}"
 
 
 def _is_numeric(heading: str, cells: list[Cell]) -> bool:

@@ -193,5 +193,8 @@ def by_role(bundle: Bundle, reading: Reading) -> dict[str, Any]:
         others = f" or rename one of {name_some(unread)}" if unread else ""
         raise refusal(f"there is no table called {missing[0]}. Add it{others}.", place)
     if unread:
-        reading.note("table_unread", f"not read, as no table has such a name: {name_some(unread)}.")
+        reading.note(
+            "table_unread",
+            f"These were not read, as no kind of table has such a name: {name_some(unread)}.",
+        )
     return tables

@@ -243,7 +243,10 @@ def _moved_to_starts(records: Records, column: str, found: list[datetime]) -> li
     """Stamps that end their periods go back by the length of one."""
     if not is_ending(records.headings.get(column, "")):
         if "24:00" in str(records.columns[column][-1]) and len(found) > 2:
-            words = "a time stamp starts its period. If these end theirs, call the column end."
+            words = (
+                "each time stamp is taken as the start of its period. If it is the end, name "
+                "the column end."
+            )
             records.reading.note("start_assumed", f"in {records.name}, {words}")
         return found
     if "hours" in records:

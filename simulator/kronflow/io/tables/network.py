@@ -102,7 +102,8 @@ def _bus_kinds(table: BusTable, unit_buses: Ints) -> np.ndarray:
     slacks = np.flatnonzero(sound[0] == "slack")
     names = name_some(table.buses.labels[at] for at in slacks)
     table.records.reading.note(
-        "bus_types", f"type {written[slacks[0]]} is taken for the slack: bus {names}."
+        "bus_types",
+        f"type {written[slacks[0]]} is taken to mean the slack, which is then bus {names}.",
     )
     return sound[0]
 

@@ -161,7 +161,10 @@ def _numbered(records: Records, column: str, numbers: Floats) -> tuple[list[Labe
     )
     restarts &= numbers[0] in (0, 1) and ("date" in records or cycle in PERIODS_IN_A_DAY)
     if restarts:
-        words = f"the periods of {records.name} start again after {cycle}, and are counted on."
+        words = (
+            f"the periods of {records.name} start again after {cycle}, so they are renumbered "
+            "consecutively."
+        )
         records.reading.note("periods_counted_on", words)
         numbers, steps = numbers[0] + np.arange(len(numbers)), np.ones(len(steps))
     implied = _implied_hours(records, column, cycle if restarts else None)

@@ -267,7 +267,10 @@ class Records:
             if sum(bool(cells.readings(cell)) for cell in row) > max(len(row) / 2, 1):
                 raise refusal("data stands above the header row. Move it.", self.file, number)
             if _SCALE_IN_TITLE.search(title := " ".join(map(cells.to_text, row)).strip()):
-                words = f"the title {shown(title)} scales nothing: {self.name} goes by headings."
+                words = (
+                    f"the title {shown(title)} scales nothing, since only the headings of "
+                    f"{self.name} give units."
+                )
                 self.reading.note("title_unread", words)
         header = [cells.to_text(cell) for cell in rows[top][1]]
         body = [row for row in rows[top + 1 :] if row[1] != rows[top][1] or _has_number(row[1])]
@@ -295,12 +298,13 @@ class Records:
             if len(row) > len(header):
                 self.fault(
                     f"{len(row)} cells stand under {len(header)} headings. Name every column, "
-                    "and put quotes round a cell that holds the delimiter.",
+                    "and put quotes around a cell that contains the delimiter.",
                     at=at,
                 )
         if self._delimiter == " " and any(len(row) < len(header) for _, row in body):
             words = (
-                f"{self.name} is parted by spaces, so a short row is taken to lack its last cells."
+                f"{self.name} is separated by spaces, so a short row is taken to lack "
+                "its last cells."
             )
             self.reading.note("short_rows", words)
         names = [None if at in gaps else self._meanings.column(h) for at, h in enumerate(header)]
@@ -354,7 +358,10 @@ class Records:
         self.sizes[column], self.stated[column] = size, stated
         if size != 1 and "GJ" not in unit:
             target = unit.replace("$", "money") + "h" * (column in self.energies)
-            words = f"{shown(heading)} in {self.name} was converted to {target}: times {size:g}."
+            words = (
+                f"{shown(heading)} in {self.name} was converted to {target}, by a "
+                f"factor of {size:g}."
+            )
             self.reading.note("unit_converted", words)
 
     def _refuse_unit(self, column: str, heading: str, unit: str) -> None:

@@ -67,7 +67,8 @@ def read_units(source: Any, reading: Reading, returning: Collection[Label] = ())
         records.fault("no unit is in service. Put one in.", "in_service")
     elif not in_service.all():
         reading.note(
-            "out_of_service", f"units out of service: {name_some(fleet.names(~in_service))}."
+            "out_of_service",
+            f"These units are out of service: {name_some(fleet.names(~in_service))}.",
         )
     return UnitTable(records, fleet, in_service, ~costed & (high > low) & in_service)
 

@@ -41,7 +41,7 @@ class NetworkBalances:
             cure = "" if tie else ", or use --method newton, which goes period by period"
             tie = tie or "ramps that bind"
             raise InputError(
-                f"--enforce-q-limits cannot be held with {tie}. Use --opf instead{cure}."
+                f"--enforce-q-limits cannot be combined with {tie}. Use --opf instead{cure}."
             )
         if not case.opf:
             require_fixed_set_points(case)

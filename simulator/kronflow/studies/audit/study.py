@@ -176,5 +176,7 @@ def unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
         )
         return (Note("dc_line_not_given", words),) * bool(lines)
     names = case.fleet.names(np.abs(given["vm_pu"].ravel() - case.network.sites.vm_set_pu) > 1e-6)
-    words = f"the dispatch gives unit {name_some(names)} another voltage; only --opf takes it."
+    words = (
+        f"the dispatch gives unit {name_some(names)} another voltage; it is used only with --opf."
+    )
     return (Note("set_points_unused", words),) * bool(names)

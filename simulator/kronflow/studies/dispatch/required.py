@@ -46,7 +46,8 @@ def dispatch_required(
         return _with_requirements(plain(case, settings), horizon, CostAdders(price))
     if settings.concerns_outages:
         raise InputError(
-            "--secure is not held with --reserve, --emission-cap or a price on emissions that are "
+            "--secure cannot be combined with --reserve, --emission-cap or a price on "
+            "emissions that are "
             "exponential. Drop one, and test the dispatch afterwards with audit."
         )
     method = "cfs" if settings.decoupled and settings.method == "auto" else settings.method

@@ -135,8 +135,9 @@ def _over_profile(case: Case, given: StudyOptions) -> DerivedFormula:
     band_accuracy, notes = bands and history.test(bands, tested)[0], list(points.notes)
     if (band_accuracy or accuracy).rms_percent > ENOUGH_PERCENT:
         words = (
-            "a formula sees only the units' outputs. The error that is left comes from loads and "
-            "fixed outputs that move apart from them."
+            "a loss formula depends only on the units' outputs. The error that is left comes "
+            "from loads and "
+            "fixed outputs that vary independently of the units."
         )
         notes.append(Note("loads_move_apart", words))
     dc_mw = float(

@@ -218,7 +218,9 @@ def _window(
     if short:
         words = f"only the time that all profiles share is used, from {whole.said(start)} to "
         names = name_some(dict.fromkeys(axis.name for axis in short))
-        notes.append(Note("shared_time", f"{words}{whole.said(end)}: {names} has no more."))
+        notes.append(
+            Note("shared_time", f"{words}{whole.said(end)}: {names} covers no more than that.")
+        )
     return start, end
 
 

@@ -54,13 +54,16 @@ def period_by_period(plan: Plan[Any], method: str, first_loss_mw: float | None) 
         plan.report("periods", t + 1)
     plan.record_pass()
     for note, where in list(notes.items())[:_NOTES_SHOWN]:
-        plan.notes.append(Note(note.code, f"period {name_some(where, 4)}: {note}"))
+        when = (
+            f"period {where[0]}" if len(where) == 1 else f"{len(where):,} periods, from {where[0]}"
+        )
+        plan.notes.append(Note(note.code, f"In {when}: {note}"))
     if (more := len(notes) - _NOTES_SHOWN) > 0:
         text = f"{more} further notes on single periods are left out."
         plan.notes.append(Note("notes_left_out", text))
     if horizon.binding_ramps()[1:].any():
         plan.claim_at_most("feasible")
-        text = f"method {method} goes period by period, so no unit ramps early."
+        text = f"method {method} goes period by period, so no unit ramps ahead of a later need."
         plan.notes.append(Note("no_foresight", text))
     elif np.isfinite(bounds).all():
         plan.lower_bound = float(horizon.hours @ bounds)

@@ -122,12 +122,18 @@ class _Coupler:
         if self.windowed:
             verdict = "so the optimum may be cheaper; a larger --window narrows the difference."
             if self.horizon.is_energy_limited:
-                verdict = f"Each has only its share of what is stored or capped, {verdict}"
+                verdict = (
+                    "Each window has only its share of the stored energy or the emission "
+                    f"cap, {verdict}"
+                )
             elif self.seamless:
                 verdict = "No ramp binds where they join, so nothing is lost."
             else:
                 verdict = f"Ramps bind where they join, {verdict}"
-            text = f"solved in overlapping windows of {self.window} periods. {verdict}"
+            text = (
+                f"The schedule was solved in overlapping windows of {self.window} "
+                f"periods. {verdict}"
+            )
             plan.notes.append(Note("windows", text))
         if self.windowed and not self.seamless:
             plan.claim_at_most("feasible")
