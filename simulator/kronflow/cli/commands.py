@@ -38,7 +38,7 @@ def overview(
 
 @app.command("list", cls=GroupedCommand)
 def list_bundled(as_json: AsJson = False, out: Out = None, overwrite: Overwrite = False) -> None:
-    """List the bundled test systems and scenarios, and the methods."""
+    """List the bundled systems and scenarios, and the methods."""
     from kronflow.studies.catalogue import catalogue
 
     listed = catalogue()

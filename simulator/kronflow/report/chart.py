@@ -23,7 +23,7 @@ from kronflow.model.errors import InputError
 from kronflow.model.number_formats import format_number
 from kronflow.model.table import Table
 from kronflow.model.types import Floats, Ints
-from kronflow.report.names import names_of as names_of
+from kronflow.report.names import names_of
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"

@@ -18,9 +18,9 @@ from kronflow.report.chart import (
     NothingToDrawError,
     draws,
     name_ticks,
-    names_of,
     new_chart,
 )
+from kronflow.report.names import names_of
 from kronflow.report.series import time_axis
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def plot_commitment(result: Schedule) -> Chart:
             f"{(~on.any(axis=0)).sum()} that never are."
         )
     height = 1.9 + 0.15 * np.clip(len(units), 4, _MOST_ROWS)
-    chart = new_chart(result.case, "who runs when", summary, float(height))
+    chart = new_chart(result.case, "unit commitment", summary, float(height))
     axes = chart.subplots()
     edges = time_axis(axes, result.period_table)
     fleet, p_mw = result.fleet, np.abs(result.p_mw)

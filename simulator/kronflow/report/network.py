@@ -32,11 +32,10 @@ from kronflow.report.chart import (
     NothingToDrawError,
     draws,
     floats,
-    names_of,
     new_chart,
     plain,
 )
-from kronflow.report.names import ElementNames
+from kronflow.report.names import ElementNames, names_of
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

@@ -33,31 +33,39 @@ class Study:
 
 STUDIES = {
     "dispatch": Study(
-        "dispatch.study", "dispatch", "The cheapest dispatch, with its prices and its check."
+        "dispatch.study",
+        "dispatch",
+        "Find the least-cost dispatch and its prices, and check it.",
     ),
     "factors": Study(
-        "factors", "penalty_factors", "Penalty factors and incremental losses of every bus."
+        "factors",
+        "penalty_factors",
+        "Compute each bus's penalty factor and incremental loss.",
     ),
     "losses": Study(
         "loss_formula.study",
         "loss_formula",
-        "B coefficients of a network, with their accuracy.\n\n"
+        "Derive a network's B coefficients, and test their accuracy.\n\n"
         "--out writes a fleet case with the formula, and the formula as JSON and MATLAB text.",
     ),
     "audit": Study(
-        "audit.study", "audit", "Recompute anyone's dispatch or schedule, and list what it breaks."
+        "audit.study", "audit", "Check a given dispatch or schedule against every limit."
     ),
     "contingencies": Study(
-        "contingencies", "contingencies", "The AC power flow after each single outage, worst first."
+        "contingencies", "contingencies", "Run an N-1 contingency analysis by AC power flow."
     ),
-    "compare": Study("compare", "compare", "Every method that applies, side by side."),
+    "compare": Study(
+        "compare", "compare", "Compare the cost and time of every method that applies."
+    ),
     "schedule": Study(
         "schedule.study",
         "schedule",
-        "The cheapest dispatch over time, with ramps.\n\n"
+        "Find the least-cost dispatch over time, or commit units.\n\n"
         "The default optimises all periods together. Any other method goes period by period.",
     ),
-    "curve": Study("curve", "cost_curve", "Dispatch, cost and lambda for every reachable demand."),
+    "curve": Study(
+        "curve", "cost_curve", "Trace outputs, cost and lambda over the range of demand."
+    ),
 }
 
 

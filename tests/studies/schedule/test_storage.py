@@ -196,7 +196,9 @@ def test_an_audit_counts_the_energy():
 def test_methods_that_cannot_hold_a_store_refuse_it_by_name():
     case = site(c2=0.1)
     for method in ("direct", "exact", "lambda", "global", "sequential", "msl"):
-        with pytest.raises(kf.InputError, match=rf"{method} cannot enforce stored energy \(unit batt"):
+        with pytest.raises(
+            kf.InputError, match=rf"{method} cannot enforce stored energy \(unit batt"
+        ):
             kf.schedule(case, [20, 60], method=method)
     zoned = replace(case, fleet=replace(case.fleet, zones={0: ((30.0, 35.0),)}))
     with pytest.raises(kf.InputError, match=r"stored energy.*unit grid.*--ignore zones"):

@@ -13,6 +13,7 @@ from kronflow.grid.timeline import Timeline
 from kronflow.io.tables.dispatches import read_set_points
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import ConvergenceError, KronflowError
+from kronflow.model.number_formats import format_money
 from kronflow.model.options import StudyOptions
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label
@@ -61,7 +62,7 @@ class ScheduleAudit(Verdict):
             "optimum_cost": ("optimum", ".2f"),
             "distance_mw": ("largest difference MW", ".3f"),
         }
-        cost = f"{self.cost:.4f} over {np.sum(self.period_table['hours']):g} h"
+        cost = f"{format_money(self.cost)} over {np.sum(self.period_table['hours']):g} h"
         loss = self.amount(self.loss_mwh, "MWh") if np.isfinite(self.loss_mwh) else "unknown"
         listing = Listing(self.period_table, shown, most=PERIODS_SHOWN)
         return self._blocks("schedule", listing, [("Cost", cost), ("Loss", loss)], "")

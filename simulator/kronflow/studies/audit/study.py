@@ -14,6 +14,7 @@ from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import ConvergenceError, InputError, KronflowError, name_some
+from kronflow.model.number_formats import format_money
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
@@ -59,7 +60,7 @@ class Audit(Verdict):
             "difference_mw": ("difference MW", ".3f"),
         }
         facts = [
-            ("Cost", f"{self.cost:.4f} /h"),
+            ("Cost", f"{format_money(self.cost)} /h"),
             ("Demand", self.amount(self.demand_mw)),
             ("Loss", self.amount(self.loss_mw) if np.isfinite(self.loss_mw) else "unknown"),
         ]

@@ -11,6 +11,7 @@ import numpy as np
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Facts, Listing, Presentable, Title, note_remarks
 from kronflow.model.fleet import Fleet
+from kronflow.model.number_formats import format_money, format_quantity
 from kronflow.model.proof import PROOF_NOTES, covered
 from kronflow.model.table import Table
 from kronflow.model.types import Floats
@@ -113,13 +114,13 @@ class Verdict(Presentable):
         self, what: str, listing: Listing, facts: list[tuple[str, str]], per: str
     ) -> list[Block]:
         if self.emission_t is not None:
-            facts = [*facts, ("Emissions", f"{self.emission_t:.4f} t{per.strip()}")]
+            facts = [*facts, ("Emissions", f"{format_quantity(self.emission_t)} t{per.strip()}")]
         facts = [*facts, ("Tolerance", str(self.tolerance))]
         if (excess := self.excess_cost) is not None:
             below = f"below it, {'by rounding' if self.ok else 'by breaking limits'}"
             below = "below it in money" if self.ok and self.emission_t is not None else below
-            side = f"this is {abs(excess):.4f} {'above it' if excess >= 0 else below}"
-            facts.append(("Optimum", f"{self.optimum_cost:.4f}{per}; {side}"))
+            side = f"this is {format_money(abs(excess))} {'above it' if excess >= 0 else below}"
+            facts.append(("Optimum", f"{format_money(self.optimum_cost)}{per}; {side}"))
         verdict = "passes the audit" if self.ok else "FAILS the audit"
         if self.ok and self.check.scope:
             verdict += f" only for {self.check.scope}"

@@ -147,9 +147,9 @@ class DerivedFormula(Presentable):
             above = (
                 f"{format_money(cost.excess)} ({cost.excess_percent:z.4f} %) above the AC optimum"
             )
-            facts.append(("Dispatch by it", f"{format_money(cost.cost)} /h, {above}"))
+            facts.append(("Dispatch cost", f"{format_money(cost.cost)} /h, {above}"))
             facts.append(
-                ("Its AC balance", f"{cost.balance_error_mw:+z.4f} MW before it is made up")
+                ("AC imbalance", f"{cost.balance_error_mw:+z.4f} MW, which the slack makes up")
             )
         return [
             Title(f"{self.case}: loss formula by {self.method} at {self.at}"),

@@ -70,6 +70,6 @@ class Commitment:
             shown["hours_on"] = ("hours on", "g")
         shown |= {"starts": ("starts", ""), "cost": ("cost", ".2f"), "profit": ("profit", ".2f")}
         if len(table) <= _UNITS_SHOWN:
-            return Listing(table, shown, "Commitment, and profits at these prices")
+            return Listing(table, shown, "Commitment and profit by unit")
         losers = table.largest_first(-np.asarray(table["profit"]))
-        return Listing(losers, shown, "The lowest profits at these prices", most=8)
+        return Listing(losers, shown, "Units with the lowest profits", most=8)

@@ -23,7 +23,10 @@ def unit_totals(horizon: Horizon, p_mw: Floats) -> Table:
 def fuel_totals(units: Table, is_storage: np.ndarray) -> Table:
     """The fuel with the most energy comes first. There is no row if no unit has a fuel."""
     given = units.columns.get("fuel", [])
-    fuels = [f or ("storage" if s else "unknown") for f, s in zip(given, is_storage, strict=False)]
+    fuels = [
+        fuel or ("storage" if stores else _without_fuel(label))
+        for fuel, stores, label in zip(given, is_storage, units["unit"], strict=False)
+    ]
     kinds, kind_of = np.unique(np.array(fuels, dtype=str), return_inverse=True)
     sums = {
         name: np.bincount(kind_of, np.asarray(units[name])[: len(fuels)], len(kinds))
@@ -32,3 +35,7 @@ def fuel_totals(units: Table, is_storage: np.ndarray) -> Table:
     }
     order = np.argsort(-sums["energy_mwh"], kind="stable")
     return Table({"fuel": kinds[order].tolist(), **{k: v[order] for k, v in sums.items()}})
+
+
+def _without_fuel(label: object) -> str:
+    return "external grid" if str(label).startswith("ext_grid ") else "unknown"
