@@ -165,7 +165,7 @@ def test_unsupplied_load_and_stranded_units_are_named():
     assert lost == {"load 1": 90, "load 2": 7}
     assert result.cost == pytest.approx(kf.dispatch(triangle()).cost)
     assert result.buses.price.isna().tolist() == [False] * 3 + [True] * 4
-    assert "no slack reaches unit gen 1" in str(result)
+    assert "No slack reaches unit gen 1" in str(result)
 
 
 @pytest.mark.parametrize("bus", [0, 2])
