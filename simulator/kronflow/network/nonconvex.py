@@ -83,7 +83,7 @@ class _IslandSearch(PieceSearch[IslandOutcome]):
         return PieceTrial(found, cost, found.rounds)
 
     def next_centre(self, trials: Sequence[_Trial]) -> _Trial | None:
-        """Even a dearer or infeasible trial corrects the local model where it was wrong."""
+        """Even a costlier or infeasible trial corrects the local model where it was wrong."""
         return trials[-1] if trials else None
 
 

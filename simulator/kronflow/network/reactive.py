@@ -173,7 +173,8 @@ def _no_solution(island: Island, nodes: Bools) -> ConvergenceError:
     buses = [bus for node in np.flatnonzero(nodes) if (bus := island.node_labels[node]) is not None]
     return ConvergenceError(
         f"No feasible dispatch found within the reactive limits at bus {name_some(buses)}: at the "
-        "dispatches tried, the voltage there could be neither held nor given up without collapse. "
+        "dispatches tried, the generators there cannot keep their voltage set-points, and the "
+        "voltage collapses once they are at their limits. "
         "Widen those limits, add reactive support, or drop --enforce-q-limits.",
         elements=buses,
         diagnosis=Diagnosis("power_flow"),

@@ -30,7 +30,7 @@ class LocalModel(Protocol):
     shortfall_mw: float
     rows: Floats
     margin: Floats
-    """The limits known so far: `rows @ move <= room`."""
+    """The limits known so far: `rows @ move <= margin`."""
     row_prices: Floats
     """The last iteration's multipliers of the first rows."""
     binding: Bools

@@ -121,6 +121,15 @@ def test_a_rolling_horizon_carries_what_self_discharge_leaves(battery):
     assert whole.cost - 1e-4 <= rolled.cost < 0.4 * whole.cost
 
 
+def test_a_unit_commitment_counts_both():
+    battery = {"cycle_cost": 4, "self_discharge_per_h": 0.03, "energy_start_mwh": 5}
+    battery |= {"charge_efficiency": 0.9, "discharge_efficiency": 1, "energy_min_mwh": 0}
+    prices = np.array([10, -30, 50, 20, -5, 70.0])
+    result = kf.schedule(site(**battery), market(prices), commit=True, gap=1e-7)
+    optimum = trading_milp(prices, np.ones(6), battery)
+    assert (result.cost, result.lower_bound) == approx((optimum, optimum), rel=1e-5)
+
+
 def test_a_long_cycle_that_forgets_its_start_passes_the_check():
     units = site(self_discharge_per_h=0.5, energy_min_mwh=2)
     result = kf.schedule(units, market(30 + 25 * np.sin(np.arange(120)), hours=12.0))

@@ -19,7 +19,7 @@ from kronflow.model.types import Bools, Complexes, Floats
 from kronflow.network.newton import overload_tolerance, price_scale
 from kronflow.network.state import IslandState
 
-_MOST_ITERATIONS = 30
+_MAX_ITERATIONS = 30
 _SPARE_UNITS = 48
 """How many of the units at a limit may leave it: those whose costs are nearest to their prices."""
 _PRICE_TOLERANCE = 1e-8
@@ -33,9 +33,9 @@ class Batch:
     p_mw: Floats
     v: Complexes
     prices: Complexes
-    """By node: of a MW, and as the imaginary part, of a Mvar."""
+    """By node: the LMP of active power (real part), and of reactive power (imaginary part)."""
     limit_prices: Floats
-    """Of the limits that the neighbourhood holds."""
+    """The multipliers of the limits that are active at the known optimum."""
 
 
 class Neighbourhood:
@@ -65,7 +65,7 @@ class Neighbourhood:
         everywhere = np.arange(island.circuit.size)
         rows = sensitivity.limit_gradients(flow, limits, held, direction, everywhere)
         self.gradients = np.vstack([-sensitivity.delivery(flow), rows])
-        """Of the imbalance and of each held limit, per MW injected at each node."""
+        """The sensitivity of the imbalance and each active limit to a MW at each node."""
         hessian = lagrangian.hessian(nodes)
         hessian += np.diag(self.costs.curvature(point.p_mw)[self.working] + 1e-9 * self.scale)
         border = self.gradients[:, nodes]
@@ -109,7 +109,7 @@ class Neighbourhood:
         inverses = self._inverses(unknown)
         injections = np.tile(self.point.flow.injections, (count, 1))
         solved, live = np.zeros(count, dtype=bool), np.arange(count)
-        for iteration in range(_MOST_ITERATIONS):
+        for iteration in range(_MAX_ITERATIONS):
             p_mw, limit_prices = batch.p_mw[live], batch.limit_prices[live]
             mismatch = self._pack(fixed_mva[live] + p_mw @ self.to_nodes - injections[live])
             v, imbalance_mw = self._corrected(batch.v[live], mismatch)
@@ -154,7 +154,7 @@ class Neighbourhood:
         return solved
 
     def _inverses(self, unknown: Bools) -> Floats:
-        """Of the matrix, cut down to each row's unknowns. Like rows share the work."""
+        """The inverse of the KKT matrix on each row's unknowns. Equal rows share the work."""
         keys = [row.tobytes() for row in unknown]
         found: dict[bytes, Floats] = {}
         for key, chosen in zip(keys, unknown, strict=True):
@@ -212,7 +212,7 @@ class Neighbourhood:
         power: Complexes,
         direction: Complexes,
     ) -> Complexes:
-        """One step towards the node prices at which the Lagrangian is flat in the voltages."""
+        """One step towards the node prices that make the Lagrangian stationary in the voltages."""
         limits, held = self.limits, self.held
         # Per relative change d of the voltages, the Lagrangian changes by the real part of g.d.
         g = prices.conj() * injections + v * ((prices * v.conj()) @ self.island.circuit.ybus)

@@ -43,7 +43,7 @@ class Annealer:
         return self._recombine(p_mw, self._anneal(p_mw, *everything, moves_per_unit, 0.05, clock))
 
     def reheat(self, p_mw: Floats, moves_per_unit: int, clock: Clock) -> Floats:
-        """A feasible schedule that is no dearer than the given one."""
+        """A feasible schedule that costs no more than the given one."""
         rng, movable = self.rng, self.units.movable
         group = rng.choice(movable, min(len(movable), _MOST_UNITS), replace=False)
         length = _MOST_PERIODS if rng.random() < 0.5 else int(rng.integers(4, _MOST_PERIODS))
