@@ -66,6 +66,7 @@ def pypower_costs(path, opf):
         flow, converged = runpf(case, settings)
         assert converged
         costs = {"runpf": totcost(case["gencost"], flow["gen"][:, 1]).sum()}
+        case["branch"][:, 9] = 0  # runopf starts flat. These shifts are in no loop.
         if opf and (best := runopf(case, settings))["success"]:
             costs["runopf"] = best["f"]
     return costs

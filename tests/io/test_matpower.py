@@ -196,6 +196,14 @@ def test_a_trapezoid_capability_curve_is_dispatched(save):
     assert kf.dispatch(save(LOSSLESS + curve, "small.m"), opf=True).cost == pytest.approx(1000)
 
 
+def test_a_charged_transformer_may_turn_the_phase_by_more_than_90_degrees(save):
+    """Its admittances also fit -30 degrees, from where the power flow finds a false solution."""
+    code = """mpc.bus(2, 2) = 2; mpc.gen(2, :) = [2 0 0 99 -99 1 100 1 0 0];
+    mpc.gencost(2, :) = [2 0 0 2 0 0]; mpc.branch(1, [3:5 9 10]) = [0.01 0.4 0.001 1 150];"""
+    result = kf.dispatch(save(LOSSLESS + code, "small.m"))
+    assert result.buses["va_degree"][2] == pytest.approx(-150 - np.degrees(np.arcsin(0.2)), abs=0.1)
+
+
 PRICES = pd.DataFrame({"load_scale": 1, "c1:1": [20, 60]})
 
 

@@ -6,6 +6,7 @@ import scipy.io
 from pypower.api import ppoption, runpf
 
 import kronflow as kf
+from exported_cases import VARIANTS, congested_net, costs_read_back
 from kronflow.io.matlab.script import parse_matlab
 from kronflow.io.solved_case import export_case
 
@@ -114,3 +115,61 @@ def test_what_a_format_cannot_hold_is_named(tmp_path, refused):
         newer = text.replace("version = 1;", "version = 99;").replace('version": 1', 'version": 99')
         (tmp_path / name).write_text(newer)
         assert "newer" in str(refused(kf.load, tmp_path / name))
+
+
+@pytest.mark.parametrize(
+    ("seed", "variant"), [(0, "plain"), (0, "opf in mva"), (3, "reactive limits"), (5, "opf")]
+)
+def test_an_odd_net_costs_the_same_after_each_export(tmp_path, seed, variant):
+    """`tests/benchmarks/export_round_trips.py` tries many more."""
+    cost, again = costs_read_back(congested_net(seed), VARIANTS[variant], tmp_path)
+    assert again == pytest.approx(dict.fromkeys(again, cost), rel=1e-6)
+    assert ("runopf" in again) == ("opf" in variant)
+
+
+def substation():
+    """A cheap grid behind a transformer that the load fills, and a dear sgen."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [110, 20, 10])
+    pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 20)
+    limits = {"min_p_mw": 0, "max_p_mw": 60, "min_q_mvar": -60, "max_q_mvar": 60}
+    pp.create_poly_cost(net, pp.create_sgen(net, 1, 0, controllable=True, **limits), "sgen", 80)
+    pp.create_loads(net, [1, 2], [28, 30], [6, 5])
+    return net
+
+
+@pytest.mark.parametrize("kind", ["current", "mva", "mw"])
+def test_each_winding_keeps_its_limit(tmp_path, kind):
+    cost, again = costs_read_back(substation(), {"flow_limit": kind}, tmp_path)
+    assert cost > 58 * 20 + 2 * 60
+    assert again == pytest.approx(dict.fromkeys(again, cost), rel=1e-6)
+
+
+def test_a_bypassed_line_and_an_sgen_beside_a_gen(tmp_path):
+    net = substation()
+    limits = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": -1, "max_q_mvar": 1}
+    pp.create_poly_cost(net, pp.create_gen(net, 1, 0, 1.02, **limits), "gen", 0)
+    pp.create_switch(net, 2, far := pp.create_bus(net, 10), "b")
+    pp.create_line_from_parameters(net, 2, far, 20, 0.1, 0.1, 400, 1)
+    cost, again = costs_read_back(net, {"enforce_q_limits": True}, tmp_path)
+    assert again == pytest.approx(dict.fromkeys(again, cost), rel=1e-6)
+
+
+@pytest.mark.parametrize("bus_type", [1, 2])
+def test_a_dispatchable_load_is_on_its_power_factor_or_has_none(save, tmp_path, bus_type):
+    path = save(
+        f"""mpc.baseMVA = 100;
+        mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 {bus_type} 50 5 0 0 1 1 0 110 1 1.1 0.9];
+        mpc.branch = [1 2 0.01 0.1 0 0 0 0 0 0 1 -360 360];
+        mpc.gen = [1 50 0 99 -99 1 100 1 200 0; 2 -20 -10 0 -20 1 100 1 0 -40];
+        mpc.gencost = [2 0 0 3 0.01 10 0; 2 0 0 3 0.2 25 0];""",
+        "made.m",
+    )
+    result, notes = exported(path, tmp_path / "out.m")
+    p_mw, q_mvar, p_max_mw = matrices(tmp_path / "out.m")["gen"][1, [1, 2, 8]]
+    if bus_type == 2:
+        assert (q_mvar, p_max_mw) == pytest.approx((p_mw / 2, 0), abs=1e-12)
+    else:
+        assert (q_mvar, p_max_mw > 0, "export_power_factor" in notes) == (-10, True, True)
+    assert kf.dispatch(tmp_path / "out.m").cost == pytest.approx(result.cost)

@@ -109,6 +109,7 @@ def test_a_name_works_wherever_a_label_does(named):
     found = kf.contingencies(named, outages=["south circuit", "O'Hill"])
     assert len(found.outages) == 2
     assert kf.penalty_factors(named, at={"Harbour": 40, "O'Hill": 10}).units["p_mw"][2] == 10
+    assert kf.audit(named, {"Harbour": 40, "O'Hill": 10}).cost == pytest.approx(1400)
     (named.parent / "s.toml").write_text('case = "two.m"\n[unit.Harbour]\nc1 = 40\n')
     assert kf.run(named.parent / "s.toml").table["cost"][0] == pytest.approx(1600)
 

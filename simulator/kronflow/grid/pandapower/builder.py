@@ -178,6 +178,7 @@ class _BranchBuilder:
         )
         table = self._net["impedance"]
         table["rtf_pu"], table["xtf_pu"] = backward.real, backward.imag
+        table["shift_degree"] = data.shift_degree[rows]
         table["gf_pu"], table["bf_pu"] = at_from.real, at_from.imag
         table["gt_pu"], table["bt_pu"] = at_to.real, at_to.imag
 

@@ -16,6 +16,7 @@ from pandapower import auxiliary, pandapowerNet
 from scipy import sparse
 
 from kronflow.grid.circuit import Links
+from kronflow.grid.pandapower.frames import numbers
 from kronflow.model.errors import InputError, KronflowError, name_some
 from kronflow.model.types import Complexes, Floats, Ints
 
@@ -198,8 +199,12 @@ def _links(branch: Floats, base_mva: float, link_of: dict[str, Ints], net: panda
             elements=names,
         )
     y_tt, y_ff, y_ft, y_tf = branch_vectors(branch, len(branch))
-    # An asymmetric impedance can hide a further phase shift.
+    # An asymmetric impedance can hide a further phase shift. Its admittances tell that only to
+    # within 180 degrees, so the builder states it in a column.
     declared = np.radians(branch[:, idx_brch.SHIFT])
+    if (links := link_of.get("impedance")) is not None:
+        stated = numbers(net["impedance"], "shift_degree", 0.0)
+        declared[links[links >= 0]] = np.radians(stated[links >= 0])
     shift_rad = declared + np.angle(y_ft / y_tf * np.exp(-2j * declared)) / 2
     ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].T.astype(np.intp)
     own, mutual = base_mva * np.array([y_ff, y_tt]), base_mva * np.array([y_ft, y_tf])

@@ -24,6 +24,8 @@ from kronflow.model.wording import Note
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+_NO_MAXIMUM_PU = 2.0
+"""As in pandapower. PYPOWER's optimal power flow cannot start from an infinite one."""
 _BINDING_SHARE = 0.999
 _ROUNDING = 1e-11
 """Relative to a branch's admittance, what is smaller comes of arithmetic alone."""
@@ -137,6 +139,7 @@ def _buses(
     low, high, assumed = network.voltage_range()
     if not case.opf:
         low, high = np.where(assumed, 0, low), np.where(assumed, np.inf, high)
+    high = np.where(np.isinf(high), _NO_MAXIMUM_PU, high)
     kv, ones = np.where(place >= 0, numbers(net["bus"], "vn_kv")[place], 0), np.ones(size)
     powers = (load.real, load.imag, shunts.real, shunts.imag)
     voltages = (np.abs(v), np.angle(v, deg=True))
