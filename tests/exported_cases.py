@@ -19,7 +19,7 @@ VARIANTS = {
 }
 
 
-def congested_net(seed):
+def congested_net(seed, variants):
     """Limits just below the loadings of the optimum, on as many branches as can bear it."""
     net = odd_net(seed)
     for name in ("trafo3w", "trafo", "line"):
@@ -27,7 +27,7 @@ def congested_net(seed):
         if loading.max() > 5:
             net[name].loc[loading.idxmax(), "max_loading_percent"] = 0.9 * loading.max()
             try:
-                for options in VARIANTS.values():
+                for options in variants:
                     kf.dispatch(net, **options)
             except kf.KronflowError:
                 net[name]["max_loading_percent"] = 100.0

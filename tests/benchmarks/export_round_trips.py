@@ -19,7 +19,7 @@ def main(first=0, end=40):
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(first, end):
             try:
-                net = congested_net(seed)
+                net = congested_net(seed, VARIANTS.values())
                 for options in VARIANTS.values():
                     kf.dispatch(net, **options)
             except kf.KronflowError:

@@ -217,6 +217,8 @@ def test_powermodels_storage(save):
     assert (case.fleet.labels, case.fleet.p_max_mw[1]) == ((1, "storage 2"), 20)
     assert (case.network.sites.q_min_mvar[1], case.network.sites.q_max_mvar[1]) == (-7, 5)
     assert kf.schedule(path, PRICES).cost == pytest.approx(4000 + 200 - 7.2 * 60)
+    both = kf.schedule(path, PRICES, units=pd.DataFrame({"unit": ["storage 1"], "in_service": 1}))
+    assert both.stores == ("storage 1", "storage 2")
 
 
 def test_the_converter_of_a_storage_unit_loses_power(save):

@@ -202,6 +202,10 @@ def test_a_winding_out_of_service_and_a_line_without_impedance(save):
     branches = read_case(save(text, "grid.raw")).network.branches
     assert branches.in_service[-3:].tolist() == [True, True, False]
     assert branches.x_pu[0] < 1e-5
+    joined = save(raw_text().replace("0.02 0.09 0.04", "0 0.0001 0"), "joined.raw")
+    for opf in (False, True):
+        vm_pu = kf.dispatch(joined, units=COSTS, opf=opf).buses["vm_pu"]
+        assert vm_pu[20] == pytest.approx(vm_pu[30], abs=1e-6)
 
 
 def test_a_dc_line_takes_the_reactive_power_of_its_current_waveform(save):

@@ -122,7 +122,8 @@ def test_what_a_format_cannot_hold_is_named(tmp_path, refused):
 )
 def test_an_odd_net_costs_the_same_after_each_export(tmp_path, seed, variant):
     """`tests/benchmarks/export_round_trips.py` tries many more."""
-    cost, again = costs_read_back(congested_net(seed), VARIANTS[variant], tmp_path)
+    options = VARIANTS[variant]
+    cost, again = costs_read_back(congested_net(seed, [options]), options, tmp_path)
     assert again == pytest.approx(dict.fromkeys(again, cost), rel=1e-6)
     assert ("runopf" in again) == ("opf" in variant)
 
@@ -156,20 +157,16 @@ def test_a_bypassed_line_and_an_sgen_beside_a_gen(tmp_path):
     assert again == pytest.approx(dict.fromkeys(again, cost), rel=1e-6)
 
 
-@pytest.mark.parametrize("bus_type", [1, 2])
-def test_a_dispatchable_load_is_on_its_power_factor_or_has_none(save, tmp_path, bus_type):
+def test_a_dispatchable_load_is_exported_on_its_power_factor(save, tmp_path):
     path = save(
-        f"""mpc.baseMVA = 100;
-        mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 {bus_type} 50 5 0 0 1 1 0 110 1 1.1 0.9];
+        """mpc.baseMVA = 100;
+        mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 2 50 5 0 0 1 1 0 110 1 1.1 0.9];
         mpc.branch = [1 2 0.01 0.1 0 0 0 0 0 0 1 -360 360];
         mpc.gen = [1 50 0 99 -99 1 100 1 200 0; 2 -20 -10 0 -20 1 100 1 0 -40];
         mpc.gencost = [2 0 0 3 0.01 10 0; 2 0 0 3 0.2 25 0];""",
         "made.m",
     )
-    result, notes = exported(path, tmp_path / "out.m")
+    result, _ = exported(path, tmp_path / "out.m")
     p_mw, q_mvar, p_max_mw = matrices(tmp_path / "out.m")["gen"][1, [1, 2, 8]]
-    if bus_type == 2:
-        assert (q_mvar, p_max_mw) == pytest.approx((p_mw / 2, 0), abs=1e-12)
-    else:
-        assert (q_mvar, p_max_mw > 0, "export_power_factor" in notes) == (-10, True, True)
+    assert (q_mvar, p_max_mw) == pytest.approx((p_mw / 2, 0), abs=1e-12)
     assert kf.dispatch(tmp_path / "out.m").cost == pytest.approx(result.cost)

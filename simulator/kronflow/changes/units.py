@@ -108,7 +108,8 @@ def _labels_of_names(finder: ElementFinder, rows: Sequence[Label]) -> dict[Label
         if finder.find(name, kinds) is not None or finder.all_called(name, kinds):
             named = finder.all_called(name, kinds)
         elif finder.case.network is not None and not finder.case.network.names.buses:
-            named = finder.all_called(name, kinds := ["unit", "fixed output", "load"])
+            kinds += ["fixed output", "load"]
+            named = finder.all_called(name, kinds)
         else:
             continue
         if len(named) > 1:

@@ -19,7 +19,7 @@ Report = Annotated[
 ]
 _CASE = typer.Argument(
     metavar="CASE",
-    help="A bundled name, pandapower:NAME, pglib:NAME, a .m, .mat or pandapower .json file, "
+    help="A bundled name, pandapower:NAME, pglib:NAME, a .m, .mat, .raw or pandapower .json file, "
     "a folder or workbook of tables, or a table of units.",
 )
 _DISPATCH = typer.Argument(metavar="DISPATCH", help="A table with the columns unit and p_mw.")

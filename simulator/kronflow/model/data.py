@@ -14,7 +14,7 @@ from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.types import Bools, Complexes, Floats, FlowLimitKind, Ints, Label, NamedLabels
 from kronflow.model.wording import Note
 
-_Table = TypeVar("_Table", "BusData", "BranchData", "SiteData")
+_Table = TypeVar("_Table", bound="BusData | BranchData | SiteData")
 
 
 @dataclass(frozen=True, eq=False)

@@ -202,7 +202,8 @@ def _links(branch: Floats, base_mva: float, link_of: dict[str, Ints], net: panda
     # An asymmetric impedance can hide a further phase shift. Its admittances tell that only to
     # within 180 degrees, so the builder states it in a column.
     declared = np.radians(branch[:, idx_brch.SHIFT])
-    if (links := link_of.get("impedance")) is not None:
+    if "impedance" in link_of:
+        links = link_of["impedance"]
         stated = numbers(net["impedance"], "shift_degree", 0.0)
         declared[links[links >= 0]] = np.radians(stated[links >= 0])
     shift_rad = declared + np.angle(y_ft / y_tf * np.exp(-2j * declared)) / 2

@@ -103,16 +103,17 @@ def _sizes(code: str, most_numbers: int, most_steps: int) -> tuple[int, int]:
         kinds = np.frombuffer(_ascii(piece).translate(_KINDS), np.uint8)
         before, here = kinds[:-1], kinds[1:]
         starts = (before == _GAP) | (before == _OPERATOR)
-        numbers += np.count_nonzero(starts & ((here == _DIGIT) | (here == _SIGN)))
-        steps += np.count_nonzero(
+        numbers += int(np.count_nonzero(starts & ((here == _DIGIT) | (here == _SIGN))))
+        takes_step = (
             (here == _OPERATOR)
             | (starts & ((here == _LETTER) | (here == _EXPONENT)))
             | ((here == _SIGN) & ~starts & (before != _EXPONENT))
             | ((before == _SIGN) & (here == _GAP))
         )
+        steps += int(np.count_nonzero(takes_step))
         if numbers > most_numbers or steps > most_steps:
             break
-    return int(numbers), int(steps)
+    return numbers, steps
 
 
 class _Comments:

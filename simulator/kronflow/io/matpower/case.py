@@ -28,7 +28,7 @@ from kronflow.io.matpower.matrices import (
     positive,
     screen_fields,
 )
-from kronflow.io.matpower.storage import with_storage
+from kronflow.io.matpower.storage import storage_labels, with_storage
 from kronflow.io.reading import VERSION_KEY, Reading, refusal, require_known_version
 from kronflow.io.tables.branches import ZERO_IMPEDANCE, angle_limits
 from kronflow.io.tables.records import repeats
@@ -117,14 +117,15 @@ def case_from_fields(
     fleet = fleet.take(np.flatnonzero(live))
     uncosted = () if len(gencost) else tuple(fleet.names(fleet.p_max_mw > fleet.p_min_mw))
     network = NetworkData(base.item(), buses, branches, sites, dc_lines)
-    fleet, network = with_storage(storage, fleet, network)
+    fleet, network = with_storage(storage, fleet, network, returning)
+    idle_storage = (label for label in storage_labels(storage) if label not in fleet.labels)
     return CaseData(
         name,
         fleet,
         network=network,
         uncosted=uncosted,
         notes=tuple(reading.notes),
-        out_of_service=(*compress(units, ~live), *compress(lines, ~dc_on)),
+        out_of_service=(*compress(units, ~live), *compress(lines, ~dc_on), *idle_storage),
         out_of_service_names=names_out,
         read_with=partial(_read_again, name, fields, file, reading.options),
     )

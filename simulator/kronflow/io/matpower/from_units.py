@@ -33,11 +33,10 @@ def gen_matrix(
     reach = sites.q_per_mw * fleet.p_min_mw
     low = np.where(tied, np.minimum(reach, 0), sites.q_min_mvar)
     high = np.where(tied, np.maximum(reach, 0), sites.q_max_mvar)
-    # MATPOWER stops at a dispatchable load whose reactive power is off its power factor. Where a
-    # voltage is held, the power flow finds that anew; elsewhere the load has to lose the tie.
-    on_factor = mva.real * (1 + 1j * sites.q_per_mw)
-    mva = np.where(tied & sites.holds_voltage, on_factor, mva)
-    untied = tied & ((np.abs(mva - on_factor) > 1e-6) | (fleet.p_max_mw != 0))
+    # MATPOWER stops at a dispatchable load whose reactive power is off its power factor. That is
+    # so only where the load holds a voltage, and there the power flow finds it anew.
+    mva = np.where(tied, mva.real * (1 + 1j * sites.q_per_mw), mva)
+    untied = tied & (fleet.p_max_mw != 0)
     if untied.any():
         words = f"Load {name_some(fleet.names(untied))} is exported without its fixed power factor."
         notes.append(Note("export_power_factor", words))

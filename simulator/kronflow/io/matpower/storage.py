@@ -6,6 +6,7 @@ A storage unit exchanges `ps + j qs` with its bus, counted as consumption. Its c
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from kronflow.io.matpower.matrices import CaseMatrix
 from kronflow.model.data import NetworkData, with_rows
 from kronflow.model.fleet import Fleet
-from kronflow.model.types import Bools, Floats, Ints
+from kronflow.model.types import Bools, Floats, Ints, Label
 
 _COLUMNS = {
     "energy_max_mwh": "energy_rating",
@@ -23,14 +24,19 @@ _COLUMNS = {
 }
 
 
+def storage_labels(storage: CaseMatrix) -> list[str]:
+    return [f"storage {row + 1}" for row in range(len(storage))]
+
+
 def with_storage(
-    storage: CaseMatrix, fleet: Fleet, network: NetworkData
+    storage: CaseMatrix, fleet: Fleet, network: NetworkData, returning: Collection[Label]
 ) -> tuple[Fleet, NetworkData]:
-    """The case with a unit `storage N` for each row that is in service."""
+    """The case with a unit `storage N` for each row that is in service or `returning`."""
     if not len(storage):
         return fleet, network
     bus = storage.buses("storage_bus", network.buses)
-    live = (storage.column("status") > 0) & network.buses.in_service[bus]
+    returns = [label in returning for label in storage_labels(storage)]
+    live = ((storage.column("status") > 0) | returns) & network.buses.in_service[bus]
     storage.note(~live, "out_of_service", "These storage units are out of service: {}.")
     apparent = _rating(storage, "thermal_rating", live)
     units = _units(storage, live, apparent)
@@ -78,7 +84,7 @@ def _rating(storage: CaseMatrix, name: str, live: Bools) -> Floats:
 
 def _units(storage: CaseMatrix, live: Bools, apparent: Floats) -> Fleet:
     units = Fleet.of(
-        labels=[f"storage {row + 1}" for row in range(len(storage))],
+        labels=storage_labels(storage),
         p_min_mw=-np.minimum(_rating(storage, "charge_rating", live), apparent),
         p_max_mw=np.minimum(_rating(storage, "discharge_rating", live), apparent),
     ).with_columns(**{ours: storage.column(theirs, live) for ours, theirs in _COLUMNS.items()})

@@ -76,7 +76,7 @@ def read_generators(
     remote = (regulated > 0) & (regulated != column("bus")) & (kind != "REF")
 
     def of_plant(values: Floats) -> Floats:
-        return np.bincount(bus[holds], values[holds], len(buses.labels))[bus]
+        return np.bincount(bus[holds], values[holds], len(buses.labels)).astype(float)[bus]
 
     with np.errstate(invalid="ignore"):
         limited = (kind != "REF") & (

@@ -43,7 +43,7 @@ class RawLine:
     @cached_property
     def fields(self) -> list[str]:
         """Parted by commas or spaces, up to a slash."""
-        found, at = [], 0
+        found, at = list[str](), 0
         while at < len(self.text) and len(found) < 100:
             field = _FIELD.match(self.text, at)
             if field is None or field.end() == at:
