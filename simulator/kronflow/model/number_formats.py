@@ -6,6 +6,7 @@ JSON, CSV files and the attributes of a result keep every digit.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 NOISE = 1e-9
 """A number below this is rounding error, and is shown as 0."""
@@ -55,6 +56,21 @@ def told_apart(value: float, limit: float, spec: str = ".6g") -> tuple[str, str]
         if not abs(value - limit) > 0 or difference * (value - limit) > 0:
             break
     return _with_separators(shown[0]), _with_separators(shown[1])
+
+
+def format_gap(gap: float) -> str:
+    """A relative optimality gap: 4.87%, or 7.0e-09 where a percentage would be mostly zeros."""
+    return f"{gap:.2%}" if gap >= 1e-4 else format_number(gap, ".1e")
+
+
+def each_of(noun: str, names: Sequence[object], most: int = 5) -> str:
+    """A subject that takes a singular verb: "unit 3", or "each of units 3, 4 and 7"."""
+    if len(names) == 1:
+        return f"{noun} {names[0]}"
+    *first, last = map(str, names[:most])
+    if len(names) > most:
+        first, last = [*first, last], f"{len(names) - most:,} more"
+    return f"each of {noun}s {', '.join(first)} and {last}"
 
 
 def counted(count: int, singular: str, plural: str = "") -> str:
