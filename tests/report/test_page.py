@@ -54,7 +54,10 @@ def test_every_kind_of_result_has_a_page(kind, results, tmp_path):
     assert len(figure_texts(page)) == figures
     assert page.index(words) < page.index("<img") < page.index("<h2>Tables")
     assert "<script" not in page and "://" not in page
-    assert not re.search(r">(nan|None|True|False)<", page)
+    assert not re.search(r">(nan|None|True|False|-?inf)<", page)
+    headings = re.findall(r"<h3>([^<]+)", page)
+    assert len(set(headings)) == len(headings) >= page.count('role="region"')
+    assert page[: page.index("<img")].count("<tr") <= 40
 
 
 def test_tables_have_all_their_rows_up_to_a_stated_limit(tmp_path):
@@ -121,6 +124,11 @@ def test_the_page_in_a_browser(awkward_case, awkward_names, tmp_path):
             page.emulate_media(media=media)
             page.set_viewport_size({"width": width, "height": 700})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            if width > 600:
+                hidden = (
+                    "all => all.filter(e => e.scrollWidth > e.clientWidth).map(e => e.ariaLabel)"
+                )
+                assert page.locator(".listing").evaluate_all(hidden) == []
             parts = (".good", ".facts", "figure", "#tables")
             tops = [page.locator(part).first.bounding_box()["y"] for part in parts]
             assert tops == sorted(tops) and tops[1] < 400

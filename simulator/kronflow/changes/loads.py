@@ -15,6 +15,7 @@ from kronflow.grid.case import Case
 from kronflow.grid.unapplied import NET_DEMAND, netted, unscaled
 from kronflow.model.change import Change
 from kronflow.model.errors import InputError, name_some
+from kronflow.model.number_formats import each_of
 from kronflow.model.types import Complexes, Floats, Label
 from kronflow.model.wording import Note
 
@@ -205,7 +206,9 @@ class LoadResolver:
             places = (self.finder.places(change, "load").values() for change in self.single_loads)
             stated = sorted({load for found in places for _, load in found})
             if names := [loads.labels[k] for k in stated if loads.scaling[k] != 1]:
-                words = f"the profile gives load {name_some(names)} in full, so its scaling is not "
+                words = (
+                    f"the profile gives {each_of('load', names)} in full, so its scaling is not "
+                )
                 notes.append(Note("scaling_unused", f"{words}applied."))
         return notes
 

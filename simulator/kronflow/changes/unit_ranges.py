@@ -9,8 +9,9 @@ import numpy as np
 from kronflow.checks.fleet import TOLERANCE_MW
 from kronflow.grid.case import Case
 from kronflow.model.data import Profile
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import InputError
 from kronflow.model.horizon import Horizon
+from kronflow.model.number_formats import each_of
 from kronflow.model.types import Bools, Floats
 from kronflow.model.wording import Note
 
@@ -116,7 +117,7 @@ class UnitRanges:
                 "energy_start_mwh and a lower energy_end_mwh.",
             )
         return [
-            Note(code, f"unit {name_some(fleet.names(units))} {words}")
+            Note(code, f"{each_of('unit', fleet.names(units))} {words}")
             for code, (units, words) in found.items()
             if units.any()
         ]

@@ -31,8 +31,9 @@ def unapplied_notes(case: Case) -> list[Note]:
         assumed = np.append(network.voltage_range()[2], False)[network.bus_node]
         found["voltage_range_assumed"] = (
             [network.bus_labels[bus] for bus in np.flatnonzero(assumed)],
-            "bus {} lacks a voltage limit, so its voltage was kept within 0.9 to 1.1 pu, a range "
-            "that is widened to include its set-point.",
+            "A voltage limit is missing at bus {}, so the voltage there was kept within 0.9 to "
+            "1.1 pu, a range "
+            "that is widened to include any set-point.",
         )
     else:
         priced = np.zeros(len(fleet), dtype=bool)

@@ -113,7 +113,10 @@ class Check:
         words = str(worst)
         if len(alike) > 1:
             curable = worst.kind in self.cures and not worst.enforced
-            cure = f" ({self.cures[worst.kind]} would enforce them)" if curable else ""
+            cure = f" ({self.cures[worst.kind]} would prevent them)" if curable else ""
             kind = KIND_NAMES.get(worst.kind, worst.kind.replace("_", " "))
-            words = f"{len(alike):,} {kind} violations{cure}; the worst: {worst}"
+            where = "that" if worst.period is None else "in"
+            words = (
+                f"there are {len(alike):,} {kind} violations{cure}. The worst is {where} {worst}"
+            )
         return Remark(words, "broken" if worst.enforced else "warning")

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from kronflow.model.number_formats import format_money, format_number
+from kronflow.model.number_formats import format_gap, format_money
 from kronflow.model.wording import Note
 
 DEFAULT_GAP = 1e-6
@@ -35,12 +35,12 @@ def optimality_words(result: Any) -> str:
     """For the headline of a dispatch or a schedule."""
     if not result.proved or result.status == "optimal":
         return str(result.status).replace("_", " ")
-    return "proved optimal" + f" (gap {result.gap:.1e})" * (result.gap > DEFAULT_GAP)
+    return "proved optimal" + f" (gap {format_gap(result.gap)})" * (result.gap > DEFAULT_GAP)
 
 
 def lower_bound_fact(result: Any, per: str) -> tuple[str, str]:
     """Of a dispatch or a schedule that has a lower bound."""
-    words = f"{format_money(result.lower_bound)}{per} (gap {format_number(result.gap, '.1e')})"
+    words = f"{format_money(result.lower_bound)}{per} (gap {format_gap(result.gap)})"
     return "Lower bound", words + covered(result.proof_covers)
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
-"""Carried by every file that kronflow writes."""
+"""The version of the file formats. Every file that kronflow writes states it."""
 
 Column = Sequence[Any] | NDArray[Any]
 

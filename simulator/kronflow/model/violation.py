@@ -1,4 +1,4 @@
-"""One broken limit."""
+"""One violated limit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Violation:
-    """One broken limit.
+    """One violated limit.
 
     `kind` is balance, p_min, p_max, ramp_up, ramp_down, zone, voltage, reactive, branch,
     angle, transfer, rating, unsupplied, outage, outage_voltage, outage_reactive, reserve,

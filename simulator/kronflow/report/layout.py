@@ -25,7 +25,7 @@ def place(known: Floats, edges: Ints, size: Floats) -> tuple[Floats, bool]:
 
 
 def spacing(xy: Floats) -> float:
-    """The usual distance from a node to the nearest other."""
+    """The typical distance from a node to its nearest neighbour."""
     places = np.unique(xy.round(1), axis=0)
     return float(np.median(KDTree(places).query(places, k=[2])[0]))
 
@@ -71,7 +71,7 @@ def _complete(known: Floats, edges: Ints) -> Floats | None:
 
 
 def _arrange(count: int, edges: Ints) -> Floats:
-    """Lay out each island with branches about 1 long, and shelve them, the largest first."""
+    """Lay out each island with branches about 1 long, and pack them in rows, largest first."""
     links = _adjacency(count, edges)
     _, island = csgraph.connected_components(links, directed=False)
     groups = np.split(np.argsort(island, kind="stable"), np.cumsum(np.bincount(island))[:-1])
@@ -117,7 +117,7 @@ def _island(links: sparse.csr_array) -> Floats:
 
 
 def _untangled(z: Complexes, edges: Ints) -> Complexes:
-    """Move each node in turn to the tidiest place nearby.
+    """Move each node in turn to the nearby place with the least overlap.
 
     Above all, no branch may pass behind a node that is not its own: it would seem to end there.
     """

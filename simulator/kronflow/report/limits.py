@@ -124,6 +124,8 @@ def _over_time(result: Schedule) -> Chart:
         *_draw_limits(bottom, floats(result.branch_table, "limit_percent"), "loading limit"),
     ]
     entries += [(line, "limits") for line in limits[:1]]
+    if len(top.lines) > 2:
+        chart.summary += " Not all buses have the same voltage limits."
     if broken.any():
         marks = mark_periods(top, edges, broken > 0, mew=0, ms=6, rasterized=many)
         entries.append((marks, "a limit is broken"))

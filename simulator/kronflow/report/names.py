@@ -62,7 +62,14 @@ class ElementNames:
         if "outage" in columns and "run" not in columns:
             kinds = columns.get("outage_kind", columns.get("kind", ["branch"] * len(table)))
             columns["outage"] = list(map(self.outage, columns["outage"], kinds))
+        if "element" in columns and "kind" in columns:
+            columns["element"] = list(map(self._violated, columns["element"], columns["kind"]))
         return Table(columns)
+
+    def _violated(self, label: Any, kind: str) -> Any:
+        if kind in ("branch", "rating"):
+            return self.branch(label)
+        return f"bus {self.bus(label)}" if kind == "voltage" else label
 
     def in_text(self, message: str) -> str:
         """Add the name to each mention of a bus or a unit: "bus 101 (Abel)"."""
@@ -78,9 +85,10 @@ class ElementNames:
         names = _by_label(table)
         if "from_bus" not in table.columns:
             return names
+        rows = zip(table["branch"], table["from_bus"], table["to_bus"], strict=True)
         ends = {
             str(label): f"{self.bus(start)}-{self.bus(end)}"
-            for label, start, end in zip(*map(table.__getitem__, _ENDS), strict=True)
+            for label, start, end in rows
             if names[str(label)] == str(label) and None not in (start, end) and _is_number(label)
         }
         uses = Counter(ends.values())
@@ -88,9 +96,6 @@ class ElementNames:
             label: buses if uses[buses] == 1 else f"{buses} ({label})"
             for label, buses in ends.items()
         }
-
-
-_ENDS = ("branch", "from_bus", "to_bus")
 
 
 def _is_number(label: Any) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import contextlib
+import html
 import os
 import re
 from collections import Counter
@@ -61,6 +62,7 @@ _PLOTS: tuple[Callable[[Any], Chart], ...] = (
     *(plot_loss_accuracy, plot_b_matrix, plot_curve, plot_comparison, plot_sweep),
 )
 _METHOD_IN_TITLE = re.compile(r" by (\w+(?:, [\d,]+ iterations?)?)$")
+_NET_DEMAND = "(load less the generation that is not dispatched)"
 _FACT_NAMES = {
     "Loss": "Losses",
     "Lambda": "Marginal cost (lambda)",
@@ -92,9 +94,12 @@ def _page(result: Any) -> str:
     blocks, names = [*_overview(result), *blocks], ElementNames(result)
     facts = [pair for block in blocks if isinstance(block, Facts) for pair in block.pairs]
     if result.kind in ("dispatch", "schedule") and (found := _METHOD_IN_TITLE.search(title)):
-        title, facts = title[: found.start()], [*facts, ("Method", found[1])]
+        title, facts = title[: found.start()], [*facts, ("Method", _method(result, found[1]))]
 
-    facts = _time_span(result) + facts
+    facts = _time_span(result) + [
+        (name, f"{words} {_NET_DEMAND}" if name == "Demand" and words[0] == "-" else words)
+        for name, words in facts
+    ]
 
     def remarks(*tones: Tone) -> list[Remark]:
         return [block for block in blocks if isinstance(block, Remark) and block.tone in tones]
@@ -105,7 +110,7 @@ def _page(result: Any) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    templates.filters["printable"] = printable
+    templates.filters |= {"printable": printable, "prose": _prose}
     return templates.get_template("page.html").render(
         title=title,
         subtitles=subtitles,
@@ -122,6 +127,19 @@ def _page(result: Any) -> str:
         tables=page_tables(result, blocks),
         version=__version__,
     )
+
+
+def _prose(text: str) -> str:
+    """Escaped. A browser would break a flag or a date at its hyphens, so those are kept whole."""
+    escaped = html.escape(printable(text), quote=False)
+    return re.sub(r"--[a-z][\w-]*|\d{4}-\d\d-\d\d", r'<span class="whole">\g<0></span>', escaped)
+
+
+def _method(result: Any, words: str) -> str:
+    is_committed = getattr(result, "committed", None) is not None
+    if words == "horizon":
+        words += " (multi-period optimisation)"
+    return words + ", with unit commitment" * is_committed
 
 
 def _in_words(fact: str, result: Any, names: ElementNames) -> str:
@@ -152,7 +170,8 @@ def _time_span(result: Any) -> list[tuple[str, str]]:
     except (TypeError, ValueError):
         return []
     end = last + timedelta(hours=hours[-1])
-    steps = f", in steps of {60 * hours[0]:,g} minutes" if np.ptp(hours) < 1e-9 else ""
+    step = f"{hours[0]:g} h" if hours[0] >= 1 else f"{60 * hours[0]:g} minutes"
+    steps = f", in steps of {step}" if np.ptp(hours) < 1e-9 else ""
     return [("Time", f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}{steps}")]
 
 

@@ -96,6 +96,8 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
         f"{result.amount(demand_mw.min(), spec='.4g')} to "
         f"{result.amount(demand_mw.max(), spec='.4g')}."
     )
+    if demand_mw.min() < 0:
+        summary += " It is net of the generation that is not dispatched."
     if (np.abs(floats(table, "loss_mw")) > 1e-4 * np.abs(demand_mw).max()).any():
         summary += " The stack also covers the losses."
     if (result.p_mw < -1e-6 * np.abs(demand_mw).max()).any():
@@ -220,9 +222,10 @@ def time_axis(axes: Axes, periods: Table) -> Floats:
         axes.set_xlabel(f"period ({each})")
         return elapsed_hours
     # Time runs evenly on the first period's clock, so that a clock change leaves no fold or gap.
-    locator = dates.AutoDateLocator(minticks=4, maxticks=13)
-    axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-    axes.xaxis.get_major_formatter().show_offset = False  # type: ignore[attr-defined]
+    locator = dates.AutoDateLocator(minticks=4, maxticks=12)
+    formatter = dates.ConciseDateFormatter(locator, show_offset=False)
+    formatter.formats[2] = formatter.zero_formats[2] = formatter.zero_formats[3] = "%d %b"
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
     clock = first.tzname() or (
         "without clock changes" if first + timedelta(hours=elapsed_hours[-2]) != last else ""
     )

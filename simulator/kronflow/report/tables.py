@@ -91,6 +91,7 @@ def page_tables(result: Any, blocks: list[Block]) -> PageTables:
     for listing in _short_listings(result, blocks):
         rows = sum(min(len(shown.table), shown.most) for shown in (*summary, listing))
         fits = len(listing.table) <= _SHORT_ROWS and rows <= _MOST_ROWS_BEFORE_FIGURES
+        fits &= result.kind != "contingencies"  # Its figure shows the worst outages.
         (summary if fits else details).extend(setter.from_terminal(listing))
         if len(listing.table) <= listing.most:
             complete.append(listing.table)
@@ -126,7 +127,7 @@ def _short_listings(result: Any, blocks: list[Block]) -> list[Listing]:
     if result.kind in ("loss formula", "curve", "emission curve"):
         return []
     return [
-        replace(block, most=min(max(block.most, 10), _SHORT_ROWS))
+        replace(block, most=_SHORT_ROWS if len(block.table) <= _SHORT_ROWS else 10)
         for block in blocks
         if isinstance(block, Listing)
         and len(block.table)
@@ -178,6 +179,8 @@ class _Typesetter:
         table, first = listing.table, next(iter(listing.shown))
         shown = {}
         for column, (words, spec) in listing.shown.items():
+            if column == "on" or (column == "kind" and "outage" in listing.shown):
+                continue  # A figure shows who is on, and an outage's name tells its kind.
             if column == "cost" or (is_by_element(column) and not self.result.in_kilo):
                 shown[column] = described(column, self.over_time, self.names)[0], spec
             elif words in ("MWh", "Mvar", "pu"):

@@ -10,6 +10,7 @@ from kronflow.grid.case import Case
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.horizon import Horizon
+from kronflow.model.number_formats import each_of
 from kronflow.model.wording import Note
 
 
@@ -53,9 +54,12 @@ def require_emissions(case: Case) -> None:
 
 
 def reserve_notes(fleet: Fleet) -> list[Note]:
-    most_mw, words = fleet.column("reserve_max_mw"), "unit {} counts its headroom as reserve, {}"
+    most_mw, words = fleet.column("reserve_max_mw"), "{} counts its headroom as reserve, {}"
     return [
-        Note(code, words.format(name_some(fleet.names(units)), f"{why}; reserve_max_mw limits it."))
+        Note(
+            code,
+            words.format(each_of("unit", fleet.names(units)), f"{why}; reserve_max_mw limits it."),
+        )
         for code, units, why in (
             ("reserve_from_store", fleet.is_store & (most_mw != 0), "whatever its state of charge"),
             ("reserve_unlimited", np.isinf(fleet.p_max_mw) & np.isnan(most_mw), "which has no end"),
@@ -69,7 +73,7 @@ def c1_on_storage_notes(fleet: Fleet) -> list[Note]:
     if not (names := fleet.names(fleet.is_store & (fleet.p_min_mw < 0) & (fleet.costs.c1 != 0))):
         return []
     words = (
-        f"storage unit {name_some(names)} has a c1, which also applies while it charges: a "
+        f"{each_of('storage unit', names)} has a c1, which also applies while it charges: a "
         "positive c1 pays it to charge. For a cost on each MWh discharged, use cycle_cost."
     )
     return [Note("c1_on_storage", words)]

@@ -26,7 +26,7 @@ from kronflow.model.errors import (
 from kronflow.model.fleet import COMMITMENT_COLUMNS
 from kronflow.model.given import COMMITMENT_GAP
 from kronflow.model.horizon import Horizon
-from kronflow.model.number_formats import counted
+from kronflow.model.number_formats import counted, each_of
 from kronflow.model.options import StudyOptions
 from kronflow.model.table import Table
 from kronflow.model.types import Bools, Floats
@@ -311,12 +311,15 @@ def _notes(timeline: Timeline, rules: UnitRules, search: CommitmentSearch) -> li
         words = f"The search stopped after {limit_s:.3g} s. --time-limit sets how long it goes on."
         notes.append(Note("time_limit", words))
     if timeline.case.network is not None and not search.is_proved:
-        words = "The commitment holds in AC, but is not proved to be the cheapest that does."
+        words = "The commitment is feasible on the AC network, but is not proved optimal."
         if np.isfinite(search.lower_bound):
             words += " The lower bound leaves the network out, so it may be far below the optimum."
         notes.append(Note("commitment_unproved", words))
     for name, verb in (("startup_mw", "start"), ("shutdown_mw", "stop")):
         if names := fleet.names((fleet.column(name) < fleet.p_min_mw) & ~fleet.always_on):
-            words = f"Unit {name_some(names)} can never {verb}: its {name} is below its minimum."
+            words = (
+                f"For {each_of('unit', names)}, {name} is below the minimum, so it "
+                f"can never {verb}."
+            )
             notes.append(Note(f"cannot_{verb}", words))
     return notes
