@@ -55,7 +55,7 @@ def windy_days():
 @pytest.mark.parametrize(
     ("columns", "names"),
     [
-        ({"fuel": ["gas", "coal", "wind"] * 10}, ["coal", "wind", "gas"]),
+        ({"fuel": ["gas", "coal", "oil"] * 10}, ["coal", "gas", "oil"]),
         ({"name": [f"{k}_{'CT' if k % 2 else 'STEAM'}_1" for k in range(30)]}, ["STEAM", "CT"]),
     ],
 )
