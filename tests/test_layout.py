@@ -70,7 +70,7 @@ def test_the_grid_is_arrays_but_for_its_adapter():
     assert [module for module in in_grid if not module.startswith("grid.pandapower.")] == []
 
 
-@pytest.mark.parametrize("library", ["daqp", "piqp"])
+@pytest.mark.parametrize("library", ["daqp", "highspy", "piqp"])
 def test_each_qp_library_has_one_door(library):
     (door,) = users_of(library)
     assert door.startswith("solvers.engines.")
