@@ -65,7 +65,7 @@ class NetworkSystem:
         """`timeline_with` takes the units that are off in a horizon out of service."""
         self.timeline, self.rules, self.timeline_with = timeline, rules, timeline_with
         self.network, self.settings = timeline.case.require_network("--commit"), settings
-        self.is_relaxation = _is_passive(timeline)
+        self.is_relaxation = _is_passive(timeline) and not rules.may_trade_without_limit
         self.nodes, self.node_of = np.unique(self.network.unit_node, return_inverse=True)
         self.q_ranges = self._reactive_ranges() * (rules.may_be_on & ~rules.must_be_on)
         active = np.outer([1.0, 0.0, 0.0], np.ones(len(self.nodes)))
@@ -81,8 +81,7 @@ class NetworkSystem:
 
     def add_balance(self, statement: CommitmentStatement) -> None:
         programme, p, on = statement.programme, statement.p, statement.on
-        for k, (t, holders) in enumerate(self._voltage_holders()):
-            programme.add_rows(f"voltage control {k}", (), [Term(on[t, holders])], low=1.0)
+        statement.require_one_of(self.voltage_holders())
         totals = programme.add_variables(
             "totals", np.full((3, len(p), len(self.nodes)), -np.inf), np.inf
         )
@@ -136,7 +135,7 @@ class NetworkSystem:
         cost = horizon.cost(found.p_mw) + horizon.emission_price * emitted_t
         return cost + float(other_cost @ horizon.hours)
 
-    def _voltage_holders(self) -> list[tuple[int, Bools]]:
+    def voltage_holders(self) -> list[tuple[int, Bools]]:
         """In each period and island, one of the units that hold a voltage must be on."""
         horizon, needed = self.rules.horizon, []
         stays = self.rules.must_be_on | horizon.stays_connected()

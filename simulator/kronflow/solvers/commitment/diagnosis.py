@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from kronflow.model.errors import Cause, Diagnosis, InfeasibleError, name_some
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
-from kronflow.model.types import Floats
+from kronflow.model.types import Bools, Floats
 from kronflow.solvers.commitment.fleet_system import FleetSystem
 from kronflow.solvers.commitment.rules import UnitRules
 from kronflow.solvers.commitment.search import CommitmentSearch
@@ -40,9 +40,12 @@ def conflict(rules: UnitRules) -> tuple[int, InfeasibleError] | None:
 
 
 class Diagnoser:
-    def __init__(self, horizon: Horizon, *, on_network: bool) -> None:
-        """A network's losses are left out, and may take up any surplus."""
-        self.horizon, self.on_network = horizon, on_network
+    def __init__(
+        self, horizon: Horizon, holders: Sequence[tuple[int, Bools]] | None = None
+    ) -> None:
+        """On a network, one of each period's voltage `holders` must be on. Its losses are left
+        out, and may take up any surplus."""
+        self.horizon, self.holders = horizon, holders
 
     def first_failure(self) -> tuple[int | None, InfeasibleError]:
         """Of a horizon that is proved to have no schedule. What fails at its end has no period."""
@@ -76,6 +79,12 @@ class Diagnoser:
         )
 
     def _in_last_period(self, horizon: Horizon) -> InfeasibleError:
+        if self.holders and not Diagnoser(horizon, ())._is_infeasible(horizon):
+            return InfeasibleError(
+                "No commitment keeps a generator that holds a voltage on in every island. Check "
+                "the minimum down times and the initial state of those generators.",
+                diagnosis=Diagnosis("voltage"),
+            )
         if horizon.reserve_mw is not None:
             asked = horizon
             horizon = replace(horizon, reserve_mw=np.append(horizon.reserve_mw[:-1], 0.0))
@@ -122,7 +131,9 @@ class Diagnoser:
     def _stated(self, horizon: Horizon) -> CommitmentStatement:
         rules = UnitRules(horizon)
         statement = CommitmentStatement(rules, Tangents(rules, 1e-3).segments())
-        FleetSystem(rules, Settings(), allows_surplus=self.on_network).add_balance(statement)
+        system = FleetSystem(rules, Settings(), allows_surplus=self.holders is not None)
+        system.add_balance(statement)
+        statement.require_one_of(self.holders or ())
         return statement
 
     def _is_infeasible(self, horizon: Horizon) -> bool:

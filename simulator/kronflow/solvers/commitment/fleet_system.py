@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from kronflow.model.errors import ConvergenceError
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.types import Bools, Floats
@@ -22,15 +23,13 @@ from kronflow.solvers.horizon.convex import Optimiser
 
 
 class FleetSystem:
-    is_relaxation = True
-
     def __init__(
         self, rules: UnitRules, settings: Settings, *, allows_surplus: bool = False
     ) -> None:
         self.rules, horizon = rules, rules.horizon
         self.settings, self.allows_surplus = settings, allows_surplus
         self.curved = [(served, loss) for served, loss in horizon.formulas() if loss.b.any()]
-        self.is_exact = not self.curved
+        self.is_relaxation, self.is_exact = not rules.may_trade_without_limit, not self.curved
         self.tangent_points_mw: list[Floats] = []
         self.surplus_sets: list[tuple[int, Bools]] = []
         """Periods, each with units that give too much there if they all run."""
@@ -57,7 +56,10 @@ class FleetSystem:
         return Optimiser(FleetBalances, self.settings)
 
     def dispatch(self, fixed: Horizon, proposed_mw: Floats) -> FixedDispatch:
-        found = self.optimiser().optimum(fixed, priced=False)
+        try:
+            found = self.optimiser().optimum(fixed, priced=False)
+        except ConvergenceError:
+            return FixedDispatch(None, lower_bound=-np.inf)
         if self.curved:
             self.tangent_points_mw.append(proposed_mw if found is None else found.p_mw)
         if found is None:
@@ -74,7 +76,8 @@ class FleetSystem:
     def _add_losses(self, statement: CommitmentStatement) -> None:
         """P'BP is a convex part P'(B + sI)P, less s P'P. The chord of P'P lies above it."""
         programme, p, on = statement.programme, statement.p, statement.on
-        lost = programme.add_variables("losses", np.full(len(p), -np.inf), np.inf)
+        most_mw = np.where(np.any([served for served, _ in self.curved], axis=0), np.inf, 0.0)
+        lost = programme.add_variables("losses", -most_mw, most_mw)
         programme.add_term("balance", Term(lost, -1.0))
         for k, (served, loss) in enumerate(self.curved):
             low, high = self.rules.low_mw[served], self.rules.high_mw[served]

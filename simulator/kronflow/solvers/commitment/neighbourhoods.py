@@ -56,11 +56,11 @@ class Neighbourhoods:
         return self.x is not None and not self.statement.misses_mw(self.x).any()
 
     def begin(self, earlier: Bools | None) -> None:
-        """Search between the relaxation and an earlier commitment, or else its own rounding."""
-        on = self.relaxed_on > 0.5 if earlier is None else earlier
+        """Search between the relaxation and an earlier commitment, or else its own, rounded up."""
+        on = self.relaxed_on > 1e-4 if earlier is None else earlier
         differing = self._differing(on)
-        if earlier is not None:  # Running more units is a quick way to meet new cuts.
-            self._try(on, _widened(differing & ~on, 1) & ~on)
+        # Running more units is a quick way to a first solution, which speeds up the next problem.
+        self._try(on, _widened(differing if earlier is None else differing & ~on, 1) & ~on)
         self._try(on, _widened(differing, 1) | _changes(on))
         if self.x is None:
             self._try(on, differing | differing.any(axis=0))

@@ -11,6 +11,8 @@ from kronflow.model.types import Bools, Floats, Ints
 
 SAME_H = 1e-9
 SAME_MW = 1e-9
+_OPEN_MW = 1e8
+"""A limit this large stands for none."""
 
 
 class UnitRules:
@@ -43,6 +45,11 @@ class UnitRules:
         """Of a unit that is on: finite, and within reach of its initial output."""
         self.must_be_on, self.may_be_on = self._status_bounds()
         self.high_mw = np.maximum(self.high_mw, self.low_mw)
+        buys, sells = horizon.low_mw < -_OPEN_MW, horizon.high_mw >= _OPEN_MW
+        pairs = buys.sum(axis=1) * sells.sum(axis=1) - (buys & sells).sum(axis=1)
+        self.may_trade_without_limit = bool(pairs.any())
+        """Whether one unit may take without limit what another gives. Closing their ranges may
+        then exclude the optimum."""
         self.open_statuses = int((self.may_be_on & ~self.must_be_on).sum())
 
     def with_statuses(self, on: Bools) -> Horizon:
@@ -83,9 +90,10 @@ class UnitRules:
         """Open ends are closed far beyond the demand, since a status must multiply them."""
         horizon, p0_mw = self.horizon, self.horizon.fleet.p0_mw
         low, high = horizon.low_mw, horizon.high_mw
-        demand_mw = np.abs(horizon.demand_mw)[:, None]
-        closed_mw = np.where(high < 1e8, high.clip(0), low.clip(0)).sum(axis=1, keepdims=True)
-        low = np.maximum(low, np.minimum(-2 * (demand_mw + closed_mw) - 1, high))
+        no_load_mw = max((abs(loss.b00) for _, loss in horizon.formulas()), default=0.0)
+        demand_mw = np.full((len(low), 1), np.abs(horizon.demand_mw).max() + no_load_mw)
+        closed_mw = np.where(high < _OPEN_MW, high.clip(0), low.clip(0)).sum(axis=1, keepdims=True)
+        low = np.where(low < -_OPEN_MW, np.minimum(-2 * (demand_mw + closed_mw) - 1, high), low)
         far_mw = 2 * (demand_mw - low.clip(None, 0).sum(axis=1, keepdims=True)) + 1
         if horizon.reserve_mw is not None:
             far_mw += horizon.reserve_mw[:, None]

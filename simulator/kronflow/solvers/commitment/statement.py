@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -54,6 +55,12 @@ class CommitmentStatement:
         for k, on in enumerate(commitments):
             terms = [Term(self.on, np.where(on, -1.0, 1.0))]
             self.programme.add_rows(f"excluded {k}", (), terms, low=1 - on.sum())
+
+    def require_one_of(self, groups: Sequence[tuple[int, Bools]]) -> None:
+        """In each of these periods, at least one of these units is on."""
+        for k, (t, units) in enumerate(groups):
+            if t < len(self.on):
+                self.programme.add_rows(f"one on {k}", (), [Term(self.on[t, units])], low=1.0)
 
     def emission_weights(self) -> Floats:
         """By variable: its part in the emissions under a cap."""

@@ -115,6 +115,8 @@ def _curve(result: Any) -> Figures:
 def _schedule(result: Any) -> Figures:
     names = ("status", "method", "cost", "lower_bound", "energy_mwh", "loss_mwh")
     further = _known(result, "emission_t", "emission_price")
+    if result.committed:
+        further["startup_cost"] = result.startup_cost
     if "curtailed_mw" in result.period_table.columns:
         causes = "curtailed_by_network_mwh", "curtailed_by_price_mwh"
         further |= _attributes(result, "curtailed_mwh", *causes)

@@ -143,7 +143,7 @@ def _search_fleet(
     system = FleetSystem(rules, quiet)
     search = CommitmentSearch(rules, system, settings, _default_seconds(rules, settings, 40))
     search.run()
-    _require_possible(timeline, search)
+    _require_possible(timeline, search, Diagnoser(timeline.horizon))
     best = search.found
     if (found := best and system.optimiser().optimum(best.horizon, best)) is None:
         raise _not_found(timeline, None, search)
@@ -163,7 +163,7 @@ def _search_network(
         timeline.case.opf and (sites.q_min_mvar <= 0).all() and (sites.q_max_mvar >= 0).all()
     )
     search.run(partial(_require_periods_alone, system, quiet) if is_decisive else None)
-    _require_possible(timeline, search)
+    _require_possible(timeline, search, Diagnoser(timeline.horizon, system.voltage_holders()))
     best = search.found or system.closest
     if (
         found := best and system.optimiser(best.horizon).optimum(best.horizon, search.found)
@@ -173,12 +173,11 @@ def _search_network(
     return search, found
 
 
-def _require_possible(timeline: Timeline, search: CommitmentSearch) -> None:
+def _require_possible(timeline: Timeline, search: CommitmentSearch, diagnoser: Diagnoser) -> None:
     if search.found is None and search.interrupted:
         raise KeyboardInterrupt
     if search.found is None and search.lower_bound == np.inf:
-        on_network = timeline.case.network is not None
-        t, error = Diagnoser(timeline.horizon, on_network=on_network).first_failure()
+        t, error = diagnoser.first_failure()
         raise error if t is None else timeline.at_period(t, error)
 
 
