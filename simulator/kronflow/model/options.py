@@ -18,6 +18,8 @@ Data: TypeAlias = Any
 BusName: TypeAlias = int | str
 Time: TypeAlias = Any
 """A time stamp, as text or a datetime, or the label of a period."""
+Range: TypeAlias = tuple[float, float]
+"""Given as a pair, or as one text with a comma."""
 
 _SOLVING = ("dispatch", "audit", "compare", "curve", "schedule")
 _IN_ONE_PERIOD = ("dispatch", "contingencies", "factors", "losses")
@@ -180,13 +182,16 @@ class StudyOptions(Settings):
         words=("stock", "optimum"))
     outages: Names = _option(
         (), "--outages LIST", "What to take out, one at a time; by default the branches.",
-        "contingencies", words=("branches", "units", "all"))
+        "contingencies", words=("branches", "units", "dclines", "all"))
     secure: Names = _option(
         (), "--secure LIST", "Require branches to be within their emergency ratings after each of "
-        "these outages.", "dispatch", "audit", words=("branches",))
+        "these outages.", "dispatch", "audit", words=("branches", "dclines"))
     emergency: float | None = _option(
         None, "--emergency X", "After an outage, allow X times the normal rating; by default the "
         "case's emergency rating.", "contingencies", "dispatch", "audit", above=0)
+    emergency_vm: Range | None = _option(
+        None, "--emergency-vm LOW,HIGH", "The range of bus voltages after an outage, in pu. "
+        "--secure enforces it, with --opf.", "contingencies", "dispatch", "audit", at_most=2)
     drop_unsecurable: bool = _option(
         False, "--drop-unsecurable", "Secure the outages that can be, and list the others.",
         "dispatch")
@@ -209,8 +214,8 @@ class StudyOptions(Settings):
     first_loss_mw: float | None = _option(
         None, "--first-loss MW", "The first period's loss, for direct.", "schedule", at_least=0)
     full_check: bool = _option(
-        False, "--full-check", "Run pandapower on every period, not on a sample.",
-        "audit", "schedule")
+        False, "--full-check", "Run pandapower on every period or outage, not on a sample.",
+        "audit", "schedule", "dispatch", "contingencies")
     tolerance_mw: float | None = _option(
         None, "--tolerance MW", "What to forgive; by default, the rounding of the given outputs.",
         "audit", at_least=0)
@@ -230,7 +235,7 @@ class StudyOptions(Settings):
 
     @property
     def concerns_outages(self) -> bool:
-        return bool(self.secure or self.emergency or self.drop_unsecurable)
+        return bool(self.secure or self.emergency or self.emergency_vm or self.drop_unsecurable)
 # fmt: on
 
 

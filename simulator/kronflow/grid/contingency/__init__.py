@@ -1,1 +1,1 @@
-"""The AC power flow after each single outage, at a dispatch that is held."""
+"""N-1 contingency analysis: the AC power flow after each single outage, at a given dispatch."""

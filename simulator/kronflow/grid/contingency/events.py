@@ -1,123 +1,89 @@
-"""Single outages: what each takes out of its island, and what it cuts off."""
+"""The single outages (N-1 contingencies) of a network, and the ratings that apply after them."""
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-import networkx as nx
 import numpy as np
 
-from kronflow.grid.island import Island
 from kronflow.grid.network import Network
-from kronflow.model.types import Floats, Ints, Label
+from kronflow.model.types import Bools, Floats, Label
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Outage:
-    kind: Literal["branch", "unit"]
+    kind: Literal["branch", "unit", "dcline"]
     position: int
-    """Among the network's branches, or in the fleet."""
+    """Among the network's branches, its units or its DC lines."""
     label: Label
-    island: int
-    ends: tuple[tuple[int, int], ...] = ()
-    """The (end, link) pairs of the island that no longer draw current.
-
-    A hidden node that is left alone, such as a star point, keeps one of its own ends. It then
-    follows its neighbour without acting on it, so the island keeps its numbering.
-    """
     branches: tuple[int, ...] = ()
-    """All that go out: the windings of a trafo3w do so together."""
-    cut_off: Ints | None = None
-    """If it splits its island: the island's nodes that lose their way to the slack."""
+    """The branches that it concerns. The windings of a trafo3w go out together."""
+    lost_share: float = 1.0
+    """Of those branches' admittance: 1/n if one of n parallel circuits is lost."""
+
+    @property
+    def opened(self) -> tuple[int, ...]:
+        """The branches that carry nothing afterwards."""
+        return self.branches if self.lost_share == 1 else ()
+
+    def name(self, network: Network) -> str:
+        """In words, as in "branch 3" or "line 3 circuit"."""
+        if self.kind == "unit":
+            return f"unit {self.label}"
+        table = network.branches.table[self.position] if self.branches else "dcline"
+        named = str(self.label).startswith(f"{table} ")
+        return str(self.label) if named else f"{self.kind} {self.label}"
+
+    def share_left(self, branch: int) -> float:
+        """The share of this branch's circuits, and so of its rating, that stays in service."""
+        return 1 - self.lost_share if branch in self.branches else 1.0
 
 
-def island_links(network: Network) -> tuple[Ints, Ints]:
-    """By link, with a last entry for -1: its island (or -1), and its position there."""
-    island_of = np.full(network.size, -1)
-    for number, island in enumerate(network.islands):
-        island_of[island.nodes] = number
-    owner = np.append(island_of[network.links.ends[0]], -1)
-    place = np.zeros(len(owner), dtype=np.intp)
-    for number in range(len(network.islands)):
-        place[owner == number] = np.arange(np.count_nonzero(owner == number))
-    return owner, place
+def supplied_nodes(network: Network) -> Bools:
+    supplied = np.zeros(network.size, dtype=bool)
+    for island in network.islands:
+        supplied[island.nodes] = True
+    return supplied
+
+
+def energised_branches(network: Network) -> Bools:
+    energised_links = supplied_nodes(network)[network.links.ends[0]]
+    return np.append(energised_links, False)[network.branches.link]
 
 
 def branch_outages(network: Network) -> list[Outage]:
-    """Of all branches, but for those that carry nothing as it is."""
-    branches, (owner, place) = network.branches, island_links(network)
+    """One for each energised branch, and one more for a single circuit of a parallel row."""
+    branches = network.branches
     keys = list(zip(branches.table.tolist(), branches.row.tolist(), strict=True))
-    together: dict[tuple[str, int], list[int]] = {}
-    for branch in np.flatnonzero(owner[branches.link] >= 0).tolist():
-        together.setdefault(keys[branch], []).append(branch)
-    graphs = [_Graph(island) for island in network.islands]
-    owner, place = owner[branches.link], place[branches.link]
+    by_element: dict[tuple[str, int], list[int]] = {}
+    for branch in np.flatnonzero(energised_branches(network)).tolist():
+        by_element.setdefault(keys[branch], []).append(branch)
     outages = []
-    for members in together.values():
+    for members in by_element.values():
         first = members[0]
-        ends, cut_off = graphs[owner[first]].without([int(place[k]) for k in members])
-        label, island = branches.label[first], int(owner[first])
-        outages.append(Outage("branch", first, label, island, ends, tuple(members), cut_off))
+        label, circuits = branches.label[first], int(branches.circuits[first])
+        outages.append(Outage("branch", first, label, tuple(members)))
+        if circuits > 1:
+            outages.append(Outage("branch", first, f"{label} circuit", (first,), 1 / circuits))
     return outages
 
 
-def unit_outages(network: Network, labels: Iterable[Label]) -> list[Outage]:
-    """One for each unit, in the fleet's order."""
-    island = network.by_unit([np.full(len(i.units), k) for k, i in enumerate(network.islands)])
-    return [Outage("unit", unit, label, int(island[unit])) for unit, label in enumerate(labels)]
+def unit_outages(labels: Iterable[Label]) -> list[Outage]:
+    return [Outage("unit", unit, label) for unit, label in enumerate(labels)]
+
+
+def dc_line_outages(network: Network) -> list[Outage]:
+    return [Outage("dcline", k, label) for k, label in enumerate(network.dc_lines.labels.tolist())]
 
 
 def emergency_percent(network: Network, factor: float | None) -> Floats:
-    """By branch: the loading allowed after an outage; NaN where there is no limit."""
+    """By branch: the loading allowed after an outage; NaN where there is no limit.
+
+    A `factor` multiplies the normal limit. A branch that has none keeps its emergency rating.
+    """
     normal, stated = network.branches.limit_percent, network.branches.emergency_percent
-    limit = np.where(np.isnan(stated), normal, stated) if factor is None else factor * normal
+    first, second = (stated, normal) if factor is None else (factor * normal, stated)
+    limit = np.where(np.isnan(first), second, first)
     return np.where(np.isfinite(limit), limit, np.nan)
-
-
-class _Graph:
-    """An island's graph. Its bridges, and what lies beyond each, are found once."""
-
-    def __init__(self, island: Island) -> None:
-        self._root = island.circuit.reference
-        self._ends: list[list[int]] = island.circuit.links.ends.T.tolist()
-        self._hidden = np.array([label is None for label in island.node_labels])
-        self._count = Counter(frozenset(pair) for pair in self._ends)
-        self._graph = graph = nx.Graph()
-        graph.add_node(self._root)
-        graph.add_edges_from(self._ends)
-        self._bridges = {p for p in map(frozenset, nx.bridges(graph)) if self._count[p] == 1}
-        # In depth-first order, all that lies beyond a bridge follows its far node without a gap.
-        tree = list(nx.dfs_edges(graph, self._root))
-        self._order = np.array([self._root, *(child for _, child in tree)])
-        self._turn, self._below = np.argsort(self._order), [1] * len(self._order)
-        for parent, child in reversed(tree):
-            self._below[parent] += self._below[child]
-
-    def without(self, links: list[int]) -> tuple[tuple[tuple[int, int], ...], Ints | None]:
-        """An outage's `ends` and `cut_off`."""
-        ends = [(end, link) for link in links for end in (0, 1)]
-        if (beyond := self._beyond(links)) is None:
-            return tuple(ends), None
-        if not self._hidden[beyond].all():
-            return (), beyond
-        alone = set(beyond.tolist())
-        for end, link in ends * len(alone):
-            near, far = self._ends[link][end], self._ends[link][1 - end]
-            if near in alone and far not in alone:
-                alone.remove(near)
-                ends.remove((end, link))
-        return tuple(ends), None
-
-    def _beyond(self, links: list[int]) -> Ints | None:
-        pairs = [self._ends[link] for link in links]
-        if len(pairs) > 1:
-            left = nx.restricted_view(self._graph, [], [tuple(pair) for pair in pairs])
-            reached = list(nx.node_connected_component(left, self._root))
-            return np.setdiff1d(self._order, reached) if len(reached) < len(self._order) else None
-        if frozenset(pairs[0]) not in self._bridges:
-            return None
-        far = max(pairs[0], key=self._turn.__getitem__)
-        return self._order[self._turn[far] :][: self._below[far]]

@@ -1,13 +1,17 @@
-"""The AC power flows after many outages, from the factors of the intact Jacobian.
+"""The AC power flows after many outages, from one factorisation of the base case's Jacobian.
 
-A lost branch changes the Jacobian by rank four, and a lost unit at most adds a row and a column.
-So the intact factors and a small correction give a step for every outage, and these steps are
-repeated on the exact equations. Where they do not settle, a full Newton flow takes over.
+A lost branch changes the Jacobian by rank four at most, and a lost generator at most adds a row
+and a column. So the base case's factors and a small correction (the compensation method) give a
+step for every outage, and these steps are repeated on the exact equations. A full Newton-Raphson
+power flow takes over where they do not converge, and where the slack buses change.
+
+A part that is cut off stays in these equations: it is still fed by the ends of the lost branch on
+its own side, while the other side no longer sees it. Its results are discarded.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -16,245 +20,227 @@ import numpy as np
 from scipy import sparse
 
 from kronflow.grid.contingency import kernels
-from kronflow.grid.contingency.after import (
-    HeldDispatch,
-    end_slopes,
-    ends_out,
-    flow_at,
-    without_branch,
-)
-from kronflow.grid.contingency.events import Outage, island_links
-from kronflow.grid.contingency.kernels import LANES, Changes, Inverse, Rows
-from kronflow.grid.island import Island
+from kronflow.grid.contingency.after import BaseCase, PostContingency
+from kronflow.grid.contingency.equations import end_derivatives, link_ends
+from kronflow.grid.contingency.events import Outage
+from kronflow.grid.contingency.kernels import LANES, Changes, SparseRows, Triangles
+from kronflow.grid.contingency.reactive import sides_in_base_case, solve_within_reactive_limits
 from kronflow.grid.linear import SingularError, superlu
-from kronflow.grid.network import Network
-from kronflow.grid.power_flow import Flow, newton_raphson
-from kronflow.model.types import Bools, Complexes, Floats, Ints
+from kronflow.model.types import Bools, Complexes, Floats
 
-Solver = Callable[[Island, Floats, Flow], Complexes | None]
-"""The voltages of an island at these outputs, from a nearby state; None if there are none."""
-
-
-@dataclass(frozen=True, eq=False)
-class Meters:
-    """The rated ends of an island's branches."""
-
-    branch: Ints
-    ends: Ints
-    """Pairs of (end, link)."""
-    nodes: Ints
-    admittances: Complexes
-    """As from `ends_out`, but per percent of loading."""
-    kinds: Floats
-    """The weight of Q, and whether it is a current."""
-    mva_per_percent: Floats
-
-    @classmethod
-    def of(cls, network: Network, number: int) -> Meters:
-        branches, (owner, place) = network.branches, island_links(network)
-        full = branches.full_at_ends() / 100
-        branch, end = np.nonzero(np.isfinite(full) & (owner[branches.link] == number)[:, None])
-        ends = np.column_stack([end, place[branches.link[branch]]])
-        nodes, admittances = ends_out(network.islands[number].circuit.links, ends)
-        kind, size = branches.kind[branch], full[branch, end]
-        kinds = np.column_stack([kind != "mw", kind == "current"]).astype(float)
-        return cls(branch.copy(), ends, nodes, admittances / size[:, None], kinds, size)
-
-    def readings(self, v: Complexes, chosen: Ints | slice = slice(None)) -> Complexes:
-        """In percent: the size of each is the loading at that end."""
-        at, (mvar, current) = v[self.nodes[chosen]], self.kinds[chosen].T
-        power = at[:, 0] * (self.admittances[chosen] * at).sum(axis=1).conj()
-        return (power.real + 1j * mvar * power.imag) / np.abs(at[:, 0]) ** current
+_NEEDS_NEWTON = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """Some outages of one island, with a column for each."""
+    """The power flows after some outages, with a column for each."""
 
-    outages: Sequence[Outage]
+    cases: Sequence[PostContingency]
     solved: Bools
     v: Complexes
-    """By node of the island. Like the loadings, it means nothing unless `solved`."""
+    """By node; NaN where de-energised. Like the loadings, it means nothing unless `solved`."""
     loading_percent: Floats
-    """By branch of the network; 0 where it is out, unrated or in another island."""
+    """By branch; 0 where it is out, unrated or de-energised."""
 
 
 def screen(
-    held: HeldDispatch, outages: Sequence[Outage], solver: Solver | None = None
+    base: BaseCase, outages: Sequence[Outage], *, enforce_q_limits: bool = False
 ) -> Iterator[Flows]:
-    """All that split nothing, in any order. A `solver` takes the place of the plain power flow."""
-    whole = sorted((o for o in outages if o.cut_off is None), key=lambda outage: outage.island)
-    for number, own in groupby(whole, lambda outage: outage.island):
-        yield from _IslandScreen(held, number, solver).run(list(own))
+    """The results come in batches, and not in the order of the outages."""
+    return _Screen(base, enforce_q_limits).run(outages)
 
 
-class _IslandScreen:
-    def __init__(self, held: HeldDispatch, number: int, solver: Solver | None) -> None:
-        self.held, self.island, self.solver = held, held.network.islands[number], solver
-        self.flow = flow_at(self.island, held.v[self.island.nodes])
-        self.meters = Meters.of(held.network, number)
-        self.rows = 2 * self.island.circuit.size
+class _Screen:
+    def __init__(self, base: BaseCase, enforce_q_limits: bool) -> None:
+        self.base, self.enforce_q_limits = base, enforce_q_limits
+        self.circuit, self.rows = base.model.pattern.circuit, 2 * base.network.size
+        self.link_of: list[int] = base.network.branches.link.tolist()
+        self.is_equation, self.schedule = base.equations.is_equation.copy(), base.equations.schedule
+        if enforce_q_limits:
+            at_limit = sides_in_base_case(base) != 0
+            self.is_equation[1::2] |= at_limit
+            self.schedule = np.where(at_limit, base.injections, self.schedule)
 
-    def run(self, outages: list[Outage]) -> Iterator[Flows]:
-        links, v = self.island.circuit.links, self.flow.v
-        carried = np.abs(links.own[0] * v[links.ends[0]] + links.mutual[0] * v[links.ends[1]])
+    def run(self, outages: Sequence[Outage]) -> Iterator[Flows]:
+        base, links = self.base, self.circuit.links
+        v = base.v[links.ends]
+        carried = np.abs(links.own[0] * v[0] + links.mutual[0] * v[1]).tolist()
 
-        def strain(outage: Outage) -> tuple[int, float]:
-            lost = carried[outage.ends[0][1]] if outage.ends else self.held.p_mw[outage.position]
-            return len(outage.ends), abs(lost)
+        def group_and_size(outage: Outage) -> tuple[int, float]:
+            if outage.branches:
+                size = outage.lost_share * carried[self.link_of[outage.position]]
+            else:
+                size = abs(base.p_mw[outage.position]) if outage.kind == "unit" else 0.0
+            return self._group(base.after(outage)), size
 
-        # Lanes wait for each other, so those that will take about as many steps go together.
-        for _, alike in groupby(sorted(outages, key=strain), lambda outage: len(outage.ends)):
-            group = list(alike)
-            for first in range(0, len(group), LANES):
-                yield self._flows(group[first : first + LANES])
+        # A batch iterates until its slowest outage converges, so similar ones go together.
+        keys = {outage: group_and_size(outage) for outage in outages}
+        for group, alike in groupby(sorted(keys, key=keys.__getitem__), lambda o: keys[o][0]):
+            members = list(alike)
+            for first in range(0, len(members), LANES):
+                yield self._flows([base.after(o) for o in members[first : first + LANES]], group)
 
-    def _flows(self, outages: list[Outage]) -> Flows:
-        count = len(outages)
-        v = np.repeat(self.flow.v.view(float)[:, None], LANES, axis=1)
-        solved = self._settle(outages, v)[:count]
-        for lane in np.flatnonzero(~solved).tolist():
-            found = self._by_newton(outages[lane])
+    def _group(self, case: PostContingency) -> int:
+        """The number of branch ends that the correction removes, or `_NEEDS_NEWTON`."""
+        separation, separations = case.separation, self.base.model.separations
+        if separation is separations.none:
+            return 2 * len(case.outage.branches)
+        stops_something = len(separation.stopped_units) or len(separation.stopped_dc_lines)
+        if (
+            not np.array_equal(separation.slack_units, separations.slack_units)
+            or np.count_nonzero(self._released(case)) > (0 if case.outage.branches else 1)
+            or (self.enforce_q_limits and stops_something)
+        ):
+            return _NEEDS_NEWTON
+        return len(self._lost_ends(case))
+
+    def _released(self, case: PostContingency) -> Bools:
+        """The nodes that lose their last voltage controller, and so become PQ buses."""
+        return self.base.controlled & case.energised & ~case.controlled
+
+    def _lost_ends(self, case: PostContingency) -> list[tuple[int, int]]:
+        ends = [(end, self.link_of[branch]) for branch in case.outage.branches for end in (0, 1)]
+        if len(case.separation.dead_nodes):
+            return [at for at in ends if case.energised[self.circuit.links.ends[at]]]
+        return ends
+
+    def _flows(self, cases: list[PostContingency], group: int) -> Flows:
+        base, count = self.base, len(cases)
+        v = np.repeat(base.v.view(float)[:, None], LANES, axis=1)
+        solved = self._iterate(cases, group, v)[:count]
+        for lane in np.flatnonzero(~solved | self.enforce_q_limits).tolist():
+            start = v[:, lane].copy().view(complex) if solved[lane] else base.v
+            found = self._by_newton(cases[lane], start)
             solved[lane] = found is not None
-            v[:, lane] = (self.flow.v if found is None else found).view(float)
-        meters, squares = self.meters, np.zeros((len(self.held.network.branches), LANES))
-        kernels.read_loadings(
-            meters.nodes, meters.admittances, meters.kinds, meters.branch, v, squares
+            v[:, lane] = (base.v if found is None else found).view(float)
+        monitored, squares = base.model.monitored, np.zeros((len(self.link_of), LANES))
+        kernels.squared_loadings(
+            monitored.nodes, monitored.admittances, monitored.kinds, monitored.branch, v, squares
         )
-        for lane, outage in enumerate(outages):
-            for branch in outage.branches:
-                squares[branch, lane] = 0.0
         voltages = np.empty((self.rows // 2, count), dtype=complex)
         voltages.real, voltages.imag = v[::2, :count], v[1::2, :count]
-        return Flows(outages, solved, voltages, np.sqrt(squares[:, :count]))
+        voltages[~base.model.supplied] = np.nan
+        for lane, case in enumerate(cases):
+            for branch in case.outage.opened:
+                squares[branch, lane] = 0.0
+            if len(case.separation.dead_nodes):
+                voltages[case.separation.dead_nodes, lane] = np.nan
+                squares[monitored.branch[~case.energised[monitored.nodes[:, 0]]], lane] = 0.0
+        return Flows(cases, solved, voltages, np.sqrt(squares[:, :count]))
 
-    def _by_newton(self, outage: Outage) -> Complexes | None:
-        if outage.kind == "branch":
-            island, p_mw = without_branch(self.island, outage), self.held.p_mw[self.island.units]
-            schedule = self.flow.injections
-        elif left := self.held.without_unit(outage):
-            island, p_mw = left
-            schedule = island.net_injection(p_mw)
-        else:
-            return None
-        start = flow_at(island, self.flow.v)
-        if self.solver:
-            return self.solver(island, p_mw, start)
-        flow = newton_raphson(start, schedule)
-        return None if flow is None else flow.v
+    def _by_newton(self, case: PostContingency, start: Complexes) -> Complexes | None:
+        if self.enforce_q_limits:
+            return solve_within_reactive_limits(case, start)
+        return case.equations.solve(start)
 
-    def _settle(self, outages: list[Outage], v: Floats) -> Bools:
+    def _iterate(self, cases: list[PostContingency], group: int, v: Floats) -> Bools:
+        """Move `v` to each outage's power flow by compensation, and tell which converged."""
         unsolved = np.zeros(LANES, dtype=bool)
-        if self.solver or self._inverse is None:
+        if group == _NEEDS_NEWTON or self._factors is None:
             return unsolved
-        lanes = outages + outages[:1] * (LANES - len(outages))
+        lanes = cases + cases[:1] * (LANES - len(cases))
         try:
-            changes = self._lose_branches(lanes) if lanes[0].ends else self._lose_units(lanes)
+            changes = self._branch_changes(lanes) if group else self._injection_changes(lanes)
         except np.linalg.LinAlgError:
             return unsolved
-        circuit, dependent = self.island.circuit, self.island.dependent_mva
-        if dependent is None:
-            dependent = np.zeros((2, circuit.size), dtype=complex)
-        solved: Bools = kernels.settle(
-            _by_rows(circuit.ybus),
-            np.ascontiguousarray(dependent),
-            self._per_tolerance,
-            self._inverse,
-            circuit.reference,
+        equations = self.base.equations
+        solved: Bools = kernels.iterate(
+            self._ybus,
+            equations.dependent_mva,
+            self.is_equation / equations.tolerance_mva,
+            self._factors,
             changes,
             v,
         )
-        # The loss of the slack moves the reference, which no small correction covers.
-        slack = self.island.units[self.island.slack_unit]
-        return solved & [lane.kind == "branch" or lane.position != slack for lane in lanes]
+        return solved
 
-    def _lose_branches(self, lanes: list[Outage]) -> Changes:
+    def _schedules(self, lanes: list[PostContingency]) -> Floats:
+        base = self.base
+        changed = [k for k, case in enumerate(lanes) if case.separation.units_by_part]
+        schedules = self._base_schedules.copy() if changed else self._base_schedules
+        for k in changed:
+            schedules[:, k] += (lanes[k].schedule - base.equations.schedule).view(float)
+        return schedules
+
+    def _branch_changes(self, lanes: list[PostContingency]) -> Changes:
         """With the Jacobian J - E D, Woodbury's step is y + Z (1 - D Z)^-1 D y, for Z = J^-1 E."""
-        lane = np.arange(LANES)
-        nodes, admittances = ends_out(self.island.circuit.links, np.array([o.ends for o in lanes]))
+        lane, ends = np.arange(LANES), np.array([self._lost_ends(case) for case in lanes])
+        nodes, admittances = link_ends(self.circuit.links, ends[..., 0], ends[..., 1])
+        admittances *= np.array([case.outage.lost_share for case in lanes])[:, None, None]
         count = nodes.shape[1]
-        rows: Ints = (2 * nodes[..., None] + np.arange(2)).reshape(LANES, count, 4)
+        rows = (2 * nodes[..., None] + np.arange(2)).reshape(LANES, count, 4)
         responses, right = np.empty((2 * count, self.rows, LANES)), np.zeros((self.rows, LANES))
         for response, at in zip(responses, rows[:, :, :2].reshape(LANES, -1).T, strict=True):
             right[at, lane] = 1.0
             self._solve(right, response)
             right[at, lane] = 0.0
-        slopes = end_slopes(self.flow.v[nodes], admittances)
+        by_end = end_derivatives(self.base.v[nodes], admittances)
         lost: Floats = np.zeros((LANES, count, 2, count, 4))
         for end in range(count):
-            lost[:, end, 0, end], lost[:, end, 1, end] = slopes[:, end].real, slopes[:, end].imag
-        lost, rows = lost.reshape(LANES, 2 * count, -1), rows.reshape(LANES, -1)
-        read = responses[:, rows, lane[:, None]].transpose(1, 2, 0)
+            lost[:, end, 0, end], lost[:, end, 1, end] = by_end[:, end].real, by_end[:, end].imag
+        lost, all_rows = lost.reshape(LANES, 2 * count, -1), rows.reshape(LANES, -1)
+        coupling = responses[:, all_rows, lane[:, None]].transpose(1, 2, 0)
         weights = np.zeros((LANES, 2 * count, 4 * count + 1))
-        weights[..., :-1] = np.linalg.solve(np.eye(2 * count) - lost @ read, lost)
-        released = np.full(LANES, -1)
-        return Changes(self._schedule, nodes, admittances, released, responses, rows, weights)
+        weights[..., :-1] = np.linalg.solve(np.eye(2 * count) - lost @ coupling, lost)
+        schedules, released = self._schedules(lanes), np.full(LANES, -1)
+        return Changes(schedules, nodes, admittances, released, responses, all_rows, weights)
 
-    def _lose_units(self, lanes: list[Outage]) -> Changes:
-        """A node that loses its last holder of the voltage borders the Jacobian."""
-        island, network, flow = self.island, self.held.network, self.flow
-        circuit, holds = island.circuit, network.sites.holds_voltage
-        holders = np.append(network.unit_node[holds], network.dc_lines.node)
-        width = 2 * int(np.diff(circuit.row_start)[island.unit_node].max())
-        schedule, released = self._schedule.copy(), np.full(LANES, -1)
+    def _injection_changes(self, lanes: list[PostContingency]) -> Changes:
+        """A node that loses its last voltage controller borders the Jacobian."""
+        circuit, derivatives = self.circuit, self._derivatives
+        width = 2 * int(np.diff(circuit.row_start)[self.base.controlled].max())
         rows, weights = np.zeros((LANES, width), dtype=np.intp), np.zeros((LANES, 1, width + 1))
         right, responses = np.zeros((self.rows, LANES)), np.empty((1, self.rows, LANES))
-        outflow = circuit.injections(flow.v)
-        by_angle, by_magnitude = -1j * flow.terms, flow.terms.copy()
-        by_angle[circuit.diagonal] += 1j * outflow
-        by_magnitude[circuit.diagonal] += outflow + flow.load_response(1)
-        held_mvar = island.held_mvar(flow)
-        for lane, outage in enumerate(lanes):
-            unit = outage.position
-            node = island.unit_node[np.searchsorted(island.units, unit)]
-            moved = (self.held.outputs_after(outage)[0] - self.held.p_mw)[island.units]
-            schedule[::2, lane] += island.at_nodes(moved).real
-            if not holds[unit]:
-                schedule[2 * node + 1, lane] -= network.sites.set_mvar[unit]
-            elif np.count_nonzero(holders == island.nodes[node]) == 1:
+        released = np.full(LANES, -1)
+        for lane, case in enumerate(lanes):
+            for node in np.flatnonzero(self._released(case)).tolist():
                 released[lane] = 2 * node + 1
-                schedule[2 * node + 1, lane] -= held_mvar[node]
                 entries = np.arange(*circuit.row_start[node : node + 2])
                 near = (2 * circuit.col[entries, None] + [0, 1]).ravel()
-                right[near, lane] = -by_magnitude[circuit.mirror[entries]].view(float)
+                right[near, lane] = -derivatives[circuit.mirror[entries], 1].view(float)
                 rows[lane, : len(near)] = near
-                slopes = np.column_stack([by_angle[entries], by_magnitude[entries]])
-                weights[lane, 0, : len(near)], weights[lane, 0, -1] = -slopes.imag.ravel(), 1.0
+                weights[lane, 0, : len(near)] = -derivatives[entries].imag.ravel()
+                weights[lane, 0, -1] = 1.0
         self._solve(right, responses[0])
         freed = np.flatnonzero(released >= 0)
         responses[0, released[freed], freed] = 1.0
-        read = responses[0, rows[freed], freed[:, None]]
-        weights[freed, 0] /= -(weights[freed, 0, :-1] * read).sum(axis=1, keepdims=True)
-        none = np.zeros((LANES, 0, 2), dtype=np.intp)
-        return Changes(schedule, none, none.astype(complex), released, responses, rows, weights)
+        coupling = responses[0, rows[freed], freed[:, None]]
+        weights[freed, 0] /= -(weights[freed, 0, :-1] * coupling).sum(axis=1, keepdims=True)
+        no_ends = np.zeros((LANES, 0, 2), dtype=np.intp)
+        schedules = self._schedules(lanes)
+        return Changes(schedules, no_ends, no_ends + 0j, released, responses, rows, weights)
 
     def _solve(self, right: Floats, found: Floats) -> None:
-        kernels.solve(self._inverse, right, np.empty(right.shape), found)
-        found[2 * self.island.circuit.reference] = 0.0  # The imbalance has that angle's place.
+        kernels.solve(self._factors, right, np.empty(right.shape), found)
 
     @cached_property
-    def _schedule(self) -> Floats:
-        return np.repeat(self.flow.injections.view(float)[:, None], LANES, axis=1)
+    def _base_schedules(self) -> Floats:
+        return np.repeat(self.schedule.view(float)[:, None], LANES, axis=1)
 
     @cached_property
-    def _per_tolerance(self) -> Floats:
-        circuit = self.island.circuit
-        usual_mva = min(1e-6, 1e-8 * float(np.abs(self.flow.injections).max()))
-        weights = np.repeat(1 / (circuit.tolerance_mva + usual_mva), 2)
-        weights[1::2][self.island.equations.holds] = weights[2 * circuit.reference] = 0.0
-        return weights
+    def _ybus(self) -> SparseRows:
+        return _by_rows(self.circuit.ybus)
 
     @cached_property
-    def _inverse(self) -> Inverse | None:
+    def _derivatives(self) -> Complexes:
+        return self.base.equations.derivatives(self.base.v)
+
+    @cached_property
+    def _factors(self) -> Triangles | None:
+        pattern = self.base.model.pattern
+        kept = np.flatnonzero(self.is_equation[pattern.order])
+        if not len(kept):
+            return None
         try:
-            lu = superlu(self.flow.jacobian())
+            lu = superlu(pattern.matrix(self._derivatives, self.is_equation)[:, kept][kept])
         except SingularError:
             return None
-        rows = self.island.equations.from_pairs
+        rows = pattern.order[kept]
         source, target = (rows[np.argsort(p)].astype(np.uint32) for p in (lu.perm_r, lu.perm_c))
         lower, upper = sparse.tril(lu.L, -1, "csr"), sparse.triu(lu.U, 1, "csr")
-        return Inverse(_by_rows(lower), _by_rows(upper), 1 / lu.U.diagonal(), source, target)
+        return Triangles(_by_rows(lower), _by_rows(upper), 1 / lu.U.diagonal(), source, target)
 
 
-def _by_rows(matrix: sparse.csr_array) -> Rows:
-    return Rows(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
+def _by_rows(matrix: sparse.csr_array) -> SparseRows:
+    starts, columns = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+    return SparseRows(starts, columns, matrix.data)

@@ -1,1 +1,1 @@
-"""The cheapest dispatch that no single outage overloads."""
+"""Security-constrained OPF: the cheapest dispatch that is within limits after any one outage."""

@@ -1,8 +1,9 @@
-"""The AC equations with limits after outages, as the engine takes them.
+"""The AC equations with contingency constraints, as the interior point takes them.
 
-Each pair of an outage and a branch end is one more node. Its states are the two parts of the flow
-after the outage, its balances tie them to the intact voltages, and their size is limited. A last
-node's first balance sums a function of the intact states, which the caller gives a cost.
+Each constraint is one more node of the graph. Its two states are the components of the quantity
+after the outage, its two balances tie them to the base case's voltages, and their magnitude is
+limited. The first balance of one last node sums a function of the base case's states, to which the
+caller gives a cost.
 """
 
 from __future__ import annotations
@@ -11,92 +12,98 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kronflow.grid.contingency.after import end_slopes
+from kronflow.grid.contingency.equations import end_derivatives
 from kronflow.model.types import Floats
 from kronflow.network.opf.equations import AcEquations
-from kronflow.network.secure.pairs import Pair
+from kronflow.network.secure.constraints import Constraint
 
 
 class SecureEquations:
     def __init__(
         self,
-        intact: AcEquations,
-        pairs: Sequence[Pair],
+        base: AcEquations,
+        constraints: Sequence[Constraint],
         origin: Floats,
-        pull: Floats,
-        stiffness: Floats,
+        gradient: Floats,
+        curvature: Floats,
     ) -> None:
-        """The last node needs `pull . d + stiffness . d^2 / 2`, for d = states - origin."""
-        self.intact, self.origin, self.pull, self.stiffness = intact, origin, pull, stiffness
-        self.size, self.links = size, links = len(intact.low), intact.edges.shape[1]
-        self.pairs, self.limits, self.count = pairs, len(intact.limit_edge), len(pairs)
-        self.rating = np.array([pair.limit for pair in pairs])
-        widths, terms = ([len(getattr(p, name)) for p in pairs] for name in ("nodes", "ends"))
+        """The last node sums `gradient . d + curvature . d^2 / 2`, for d = states - origin."""
+        self.base, self.origin, self.gradient, self.curvature = base, origin, gradient, curvature
+        self.size, self.links = size, links = len(base.low), base.edges.shape[1]
+        self.constraints, self.base_limits = constraints, len(base.limit_edge)
+        count = len(constraints)
+        self.rating = np.array([constraint.limit_pu for constraint in constraints])
+        widths, terms = ([len(getattr(c, name)) for c in constraints] for name in ("nodes", "ends"))
         self._first_edge = np.cumsum(widths) - widths
-        self._term_pair = np.repeat(np.arange(self.count), terms)
+        self._term_owner = np.repeat(np.arange(count), terms)
         self._nodes, self._slopes, ends, end_nodes, self._weights = (
-            np.concatenate([getattr(pair, name) for pair in pairs])
+            np.concatenate([getattr(constraint, name) for constraint in constraints])
             for name in ("nodes", "slopes", "ends", "end_nodes", "weights")
         )
-        self._constant = np.array([pair.constant for pair in pairs])
+        self._constant = np.array([constraint.constant for constraint in constraints])
         self._ends = tuple(ends.T)
-        self._admittances = np.column_stack([intact.own[self._ends], intact.mutual[self._ends]])
-        self._term_edges = self._first_edge[self._term_pair, None] + end_nodes
+        self._admittances = np.column_stack([base.own[self._ends], base.mutual[self._ends]])
+        self._term_edges = self._first_edge[self._term_owner, None] + end_nodes
         self._term_nodes = self._nodes[self._term_edges]
 
-        owners = np.repeat(size + np.arange(self.count + 1), [*widths, size])
-        self.edges = np.hstack([intact.edges, [owners, np.append(self._nodes, np.arange(size))]])
-        self.limit_edge = np.append(intact.limit_edge, links + self._first_edge)
-        self.limit_scale = np.append(intact.limit_scale, self.rating / 4)
-        self.low = np.vstack([intact.low, np.full((self.count, 2), -np.inf), [0.0, 0.0]])
-        self.high = np.vstack([intact.high, np.full((self.count, 2), np.inf), [0.0, 0.0]])
-        self.start = np.vstack([intact.start, np.outer(self.rating, [0.5, 0.0]), [0.0, 0.0]])
+        owners = np.repeat(size + np.arange(count + 1), [*widths, size])
+        self.edges = np.hstack([base.edges, [owners, np.append(self._nodes, np.arange(size))]])
+        self.limit_edge = np.append(base.limit_edge, links + self._first_edge)
+        self.limit_scale = np.append(base.limit_scale, self.rating / 4)
+        self.low = np.vstack([base.low, np.full((count, 2), -np.inf), [0.0, 0.0]])
+        self.high = np.vstack([base.high, np.full((count, 2), np.inf), [0.0, 0.0]])
+        self.start = np.vstack([base.start, np.outer(self.rating, [0.5, 0.0]), [0.0, 0.0]])
         self._gradients = np.zeros((len(self.limit_edge), 4))
 
-    def flows_after(self, states: Floats) -> Floats:
-        """By pair and part. The intact equations were last evaluated at these states."""
-        linear = np.einsum("nps,ns->np", self._slopes, states[self._nodes])
-        flows: Floats = self._constant + np.add.reduceat(linear, self._first_edge)
-        carried = self.intact.flows[self._ends]
-        np.add.at(flows, self._term_pair, (self._weights.conj() * carried[:, None]).real)
-        return flows
+    def _after_outages(self, states: Floats) -> Floats:
+        """By constraint and component. The base equations were last evaluated at these states."""
+        linear = np.einsum("ncs,ns->nc", self._slopes, states[self._nodes])
+        values: Floats = self._constant + np.add.reduceat(linear, self._first_edge)
+        flows = self.base.flows[self._ends]
+        np.add.at(values, self._term_owner, (self._weights.conj() * flows[:, None]).real)
+        return values
 
     def evaluate(self, states: Floats) -> tuple[Floats, Floats]:
         self._states, size = states.copy(), self.size
-        needs, own, moved = np.zeros(states.shape), states[size:-1], states[:size] - self.origin
-        needs[:size], limits = self.intact.evaluate(states[:size])
-        needs[size:-1] = self.flows_after(states) - own
-        needs[-1, 0] = np.vdot(self.pull + self.stiffness * moved / 2, moved)
-        return needs, np.append(limits, ((own**2).sum(axis=1) / self.rating - self.rating) / 2)
+        balances, added, moved = (
+            np.zeros(states.shape),
+            states[size:-1],
+            states[:size] - self.origin,
+        )
+        balances[:size], limits = self.base.evaluate(states[:size])
+        balances[size:-1] = self._after_outages(states) - added
+        balances[-1, 0] = np.vdot(self.gradient + self.curvature * moved / 2, moved)
+        return balances, np.append(limits, ((added**2).sum(axis=1) / self.rating - self.rating) / 2)
 
     def linearise(
         self, prices: Floats, limit_prices: Floats, diagonal: Floats, coupling: Floats
     ) -> Floats:
-        size, states, limits = self.size, self._states, self.limits
-        worth = np.zeros(self.intact.edges.shape, dtype=complex)
-        np.add.at(worth, self._ends, (self._weights * prices[size + self._term_pair]).sum(axis=1))
-        self._gradients[:limits] = self.intact.linearise(
-            prices[:size], limit_prices[:limits], diagonal[:size], coupling[: self.links], worth
+        size, states, limits = self.size, self._states, self.base_limits
+        flow_prices = np.zeros(self.base.edges.shape, dtype=complex)
+        of_terms = (self._weights * prices[size + self._term_owner]).sum(axis=1)
+        np.add.at(flow_prices, self._ends, of_terms)
+        self._gradients[:limits] = self.base.linearise(
+            prices[:size],
+            limit_prices[:limits],
+            diagonal[:size],
+            coupling[: self.links],
+            flow_prices,
         )
         self._gradients[limits:, :2] = states[size:-1] / self.rating[:, None]
         at = states[self._term_nodes]
-        by_end = end_slopes(at[..., 1] * np.exp(1j * at[..., 0]), self._admittances).reshape(
-            -1, 2, 2
-        )
+        v = at[..., 1] * np.exp(1j * at[..., 0])
+        by_end = end_derivatives(v, self._admittances).reshape(-1, 2, 2)
         by_end[..., 1] /= at[..., 1]
         slopes = self._slopes.copy()
-        np.add.at(
-            slopes,
-            self._term_edges,
-            (self._weights.conj()[:, None, :, None] * by_end[:, :, None]).real,
-        )
+        weighted = (self._weights.conj()[:, None, :, None] * by_end[:, :, None]).real
+        np.add.at(slopes, self._term_edges, weighted)
         coupling[self.links : -size, 2:, :2] = slopes
-        coupling[-size:, 2, :2] = self.pull + self.stiffness * (states[:size] - self.origin)
+        coupling[-size:, 2, :2] = self.gradient + self.curvature * (states[:size] - self.origin)
         for state in range(2):
-            diagonal[:size, state, state] += prices[-1, 0] * self.stiffness[:, state]
+            diagonal[:size, state, state] += prices[-1, 0] * self.curvature[:, state]
             diagonal[size:-1, state, state] = limit_prices[limits:] / self.rating
             diagonal[size:-1, state, 2 + state] = diagonal[size:-1, 2 + state, state] = -1.0
         return self._gradients
 
     def longest_step(self, change: Floats) -> float:
-        return self.intact.longest_step(change[: self.size])
+        return self.base.longest_step(change[: self.size])

@@ -1,16 +1,23 @@
-"""Screen, take in the limits that outages break, solve, and repeat until none is broken."""
+"""Preventive security-constrained OPF (SCOPF), by constraint generation.
+
+Each iteration screens the outages, adds a contingency constraint for each limit that they violate,
+linearises anew those that matter, and solves the base case's OPF with them. It has converged when
+no outage violates a limit and the cost no longer changes.
+"""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kronflow.grid.contingency.after import HeldDispatch
+from kronflow.grid.contingency.after import BaseCase, OutageModel
 from kronflow.grid.contingency.events import Outage
-from kronflow.grid.contingency.screen import Meters, screen
+from kronflow.grid.contingency.screen import screen
+from kronflow.grid.linear import SingularError
 from kronflow.grid.network import Network
 from kronflow.model.errors import ConvergenceError, Diagnosis
 from kronflow.model.fleet import Fleet
@@ -21,26 +28,31 @@ from kronflow.network.newton import price_scale
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution
 from kronflow.network.opf.solve import solve_opf
+from kronflow.network.secure.constraints import Constraint, Key, Linearisation
 from kronflow.network.secure.equations import SecureEquations
-from kronflow.network.secure.failures import TOLERANCE, After, Failure, Triage
-from kronflow.network.secure.pairs import Pair, PairMaker
-from kronflow.network.secure.step import SecureStep, intact_step, secure_step
+from kronflow.network.secure.failures import TOLERANCE, Failure, FailureTracker, OutageState
+from kronflow.network.secure.limits import EmergencyLimits, Limit
+from kronflow.network.secure.step import SecureStep, base_step, secure_step
 
-_MOST_ROUNDS = 100
+_MOST_ITERATIONS = 100
 _COST_TOLERANCE = 1e-7
-_WATCHED, _NEAR = 0.9, 0.98
-"""Shares of a limit: from which an outage is screened in every round, and a pair is renewed."""
-_NEW_PER_BRANCH = 3
-_METRIC = np.array([1.0, 10.0])
+_WATCHED_RATIO, _NEAR_RATIO = 0.9, 0.98
+"""From the first, an outage is screened in every iteration; from the second, a constraint of it
+is linearised anew."""
+_NEW_PER_LIMIT = 3
+_STEP_METRIC = np.array([1.0, 10.0])
 """What the squares of a radian and of a pu count for in the length of a step."""
+
+States = dict[Outage, OutageState]
 
 
 @dataclass(frozen=True, eq=False)
 class SecureSolution:
     solution: OpfSolution
     intact_cost: float
-    worth: dict[tuple[Outage, int], float]
-    """By binding outage and branch: what easing the limit by a share would save, per that share."""
+    savings: dict[tuple[Outage, Limit], float]
+    """By binding constraint. For a branch, what easing its limit by a share of itself would save,
+    per that share; for a voltage, the saving per pu."""
     failures: list[Failure]
 
 
@@ -50,228 +62,234 @@ def solve_secure(
     settings: Settings,
     outages: Sequence[Outage],
     limits_percent: Floats,
+    vm_range_pu: tuple[float, float] | None = None,
     *,
     fixed_set_points: bool,
+    model: OutageModel | None = None,
 ) -> SecureSolution:
-    """Unchecked, and secure against all these branch outages but its `failures`."""
+    """Unchecked, and secure against these outages, but for splits and its `failures`."""
     problem = Statement(network, fleet, fixed_set_points=fixed_set_points)
-    if (step := intact_step(problem)) is None:
+    if (step := base_step(problem)) is None:
         solve_opf(network, fleet, settings, fixed_set_points=fixed_set_points)  # It says why.
-        raise _unsettled(())
-    return _Securing(problem, settings, outages, limits_percent, step).run()
+        raise _not_converged(())
+    model = model or OutageModel(network, fleet)
+    base_mva = problem.layout.base_mva
+    limits = EmergencyLimits(network, model.monitored, limits_percent, vm_range_pu, base_mva)
+    return _ConstraintGeneration(problem, settings, model, limits, step).run(outages)
 
 
-class _Securing:
+class _ConstraintGeneration:
     def __init__(
         self,
         problem: Statement,
         settings: Settings,
-        outages: Sequence[Outage],
-        limits_percent: Floats,
+        model: OutageModel,
+        limits: EmergencyLimits,
         step: SecureStep,
     ) -> None:
-        self.problem, self.settings, self.step = problem, settings, step
-        self.network, self.base = problem.network, problem.layout.base_mva
-        self.limits_percent = np.nan_to_num(limits_percent, nan=np.inf)
-        self.meters = [Meters.of(self.network, k) for k in range(len(self.network.islands))]
-        self.outages = [outage for outage in outages if outage.cut_off is None]
-        self.pairs: dict[tuple[Outage, int], Pair] = {}
-        self.triage = Triage(self.limits_percent * self.network.branches.full_mva / 100)
-        self.pulled, self.damping, self.moves = False, 0.0, [0 * step.states]
+        self.problem, self.settings, self.model, self.limits = problem, settings, model, limits
+        self.network, self.base_mva = problem.network, problem.layout.base_mva
+        self.constraints: dict[Key, Constraint] = {}
+        self.tracker = FailureTracker(limits)
+        self.is_corrected, self.damping, self.moves = False, 0.0, [0 * step.states]
         self.price = price_scale(problem.fleet, step.solution.p_mw)
-        self.rounds: list[Round] = []
+        self.history: list[Round] = []
+        self._accept(step)
 
-    def run(self) -> SecureSolution:
-        watched = self.outages
-        while len(self.rounds) < (self.settings.max_rounds or _MOST_ROUNDS):
-            self._record()
-            after = self._screen(watched)
-            errors = self._errors(after)
-            relieved = self._drop(self.triage.judge(self.step, errors, after), after)
-            if not relieved and self._is_steady(errors) and _all_hold(after):
+    def run(self, outages: Sequence[Outage]) -> SecureSolution:
+        watched = outages = [outage for outage in outages if not self.base.is_split(outage)]
+        while True:
+            states = self._screen(watched)
+            errors = self._errors(states)
+            relieved = self._drop(self.tracker.update(self.step, errors, states), states)
+            if not relieved and self._is_steady(errors) and _all_secure(states):
                 seen = set(watched)
-                after |= self._screen([outage for outage in self.outages if outage not in seen])
-                after |= self._reconsider()
-                if _all_hold(after):
+                states |= self._screen([outage for outage in outages if outage not in seen])
+                states |= self._restored()
+                if _all_secure(states):
                     return self._answer()
+            if len(self.history) >= (self.settings.max_rounds or _MOST_ITERATIONS):
+                raise _not_converged(self.history)
             # A long step may bring any outage near a limit.
-            watched = self.outages if relieved or len(self.rounds) == 1 else list(after)
-            pull = self._renew(after)
+            watched = outages if relieved or len(self.history) == 1 else list(states)
+            correction = self._linearise(states)
             self._damp(errors, restart=relieved)
-            # Prices that the dropped outages drove up say nothing of the next ones.
-            self._solve(0 * pull if relieved else pull)
-        raise _unsettled(self.rounds)
+            # Multipliers that the dropped outages drove up say nothing of the next ones.
+            self._solve(0 * correction if relieved else correction)
 
-    def _drop(self, failed: list[Outage], after: dict[Outage, After]) -> bool:
-        """Whether any of these had a price."""
+    def _accept(self, step: SecureStep) -> None:
+        self.step, solution, network = step, step.solution, self.network
+        at_set_points, fleet = network.at_set_points(solution.point), self.problem.fleet
+        self.base = BaseCase(at_set_points, fleet, solution.p_mw, solution.v, self.model)
+        cost = fleet.cost(solution.p_mw) + float(solution.other_cost)
+        price = float(solution.node_prices[network.unit_node[network.slack_units[0]]].real)
+        loss_mw = float(solution.p_mw.sum()) - network.demand_at(solution.v)
+        self.history.append(Round(price, cost, loss_mw, 0.0, p_mw=solution.p_mw))
+        if report := self.settings.progress:
+            report(Progress("securing against outages", len(self.history), cost=cost))
+
+    def _drop(self, failed: list[Outage], states: States) -> bool:
+        """Whether a constraint of any of these was binding."""
         for outage in failed:
-            del after[outage]
-        self.pairs = {key: pair for key, pair in self.pairs.items() if key[0] in after}
-        return any(self.step.pairs[k].outage not in after for k in self.step.priced)
+            del states[outage]
+        self.constraints = {key: c for key, c in self.constraints.items() if key.outage in states}
+        return any(self.step.constraints[k].key.outage not in states for k in self.step.binding)
 
-    def _solve(self, pull: Floats) -> None:
-        problem, pairs, states = self.problem, list(self.pairs.values()), self.step.states
-        self.pulled = bool(pairs and (pull.any() or self.damping))
-        if pairs:
-            stiffness = np.broadcast_to(self.damping / self.price * _METRIC, states.shape)
+    def _solve(self, correction: Floats) -> None:
+        problem, constraints, origin = self.problem, [*self.constraints.values()], self.step.states
+        self.is_corrected = bool(constraints and (correction.any() or self.damping))
+        if constraints:
+            curvature = np.broadcast_to(self.damping / self.price * _STEP_METRIC, origin.shape)
             equations = SecureEquations(
-                problem.equations, pairs, states, pull / self.price, stiffness
+                problem.equations, constraints, origin, correction / self.price, curvature
             )
-            strained = bool(self.triage.gave_way) or not self.step.pairs
-            step = secure_step(problem, equations, self.price, strained)
+            expects_violations = bool(self.tracker.violated) or not self.step.constraints
+            step = secure_step(problem, equations, self.price, expects_violations)
         else:
-            step = intact_step(problem)
+            step = base_step(problem)
         if step is None:
-            raise _unsettled(self.rounds)
-        self.step, self.moves = step, [self.moves[-1], step.states - states]
+            raise _not_converged(self.history)
+        self.moves = [self.moves[-1], step.states - origin]
+        self._accept(step)
 
     def _damp(self, errors: Floats, restart: bool) -> None:
-        """Near voltage collapse, flows curve more than the pairs know, and the steps swing.
+        """Near voltage collapse, the constraints lack some curvature, and the steps oscillate.
 
-        The last step's priced error then tells how much curvature is missing.
+        The last step's errors, at their multipliers, then tell how much curvature is missing.
         """
         before, move = self.moves[0], self.moves[-1]
-        size, size_before = (float(np.vdot(m * _METRIC, m)) for m in (move, before))
-        swings = np.vdot(move * _METRIC, before) < -0.5 * np.sqrt(size * size_before)
+        size, size_before = (float(np.vdot(m * _STEP_METRIC, m)) for m in (move, before))
+        oscillates = np.vdot(move * _STEP_METRIC, before) < -0.5 * np.sqrt(size * size_before)
         if restart:
             self.damping, self.moves = 0.0, [0 * move]
-        elif swings and size > 0.25 * size_before:
-            self.damping = max(3 * self.damping, float(self.step.prices @ np.abs(errors)) / size)
+        elif oscillates and size > 0.25 * size_before:
+            missing = float(self.step.multipliers @ np.abs(errors)) / size
+            self.damping = max(3 * self.damping, missing)
         else:
             self.damping /= 3
 
-    def _reconsider(self) -> dict[Outage, After]:
-        back = {}
-        for flows in screen(self._held(), list(self.triage.failures)):
-            shares = flows.loading_percent / self.limits_percent[:, None]
-            for k in np.flatnonzero(flows.solved).tolist():
-                state = After(flows.v[:, k].copy(), True, shares[:, k].copy())
-                if self.triage.take_back(flows.outages[k], state):
-                    back[flows.outages[k]] = state
-        return back
+    def _solved(self, outages: Sequence[Outage]) -> Iterator[tuple[Outage, OutageState | None]]:
+        for flows in screen(self.base, outages):
+            ratios = self.limits.ratios(flows.v, flows.loading_percent)
+            for k, case in enumerate(flows.cases):
+                state = OutageState(flows.v[:, k].copy(), True, ratios[:, k].copy())
+                yield case.outage, state if flows.solved[k] else None
 
-    def _held(self) -> HeldDispatch:
-        solution = self.step.solution
-        return HeldDispatch(self.network, self.problem.fleet, solution.p_mw, solution.v)
+    def _restored(self) -> States:
+        return {
+            outage: state
+            for outage, state in self._solved(list(self.tracker.failures))
+            if state and self.tracker.restore(outage, state)
+        }
 
-    def _record(self) -> None:
-        solution, network = self.step.solution, self.network
-        cost = self.problem.fleet.cost(solution.p_mw) + float(solution.other_cost)
-        price = float(solution.node_prices[network.unit_node[network.slack_units[0]]].real)
-        loss_mw = float(solution.p_mw.sum()) - network.demand_at(solution.v)
-        self.rounds.append(Round(price, cost, loss_mw, 0.0, p_mw=solution.p_mw))
-        self.makers = [
-            PairMaker(self.problem.layout, number, meters, self.step.states)
-            for number, meters in enumerate(self.meters)
-        ]
-        if self.settings.progress:
-            self.settings.progress(
-                Progress("securing against outages", len(self.rounds), cost=cost)
-            )
+    def _screen(self, outages: Sequence[Outage]) -> States:
+        """Those that come near a limit, or have a constraint already."""
+        states, constrained = {}, {key.outage for key in self.constraints}
+        for outage, state in self._solved([o for o in outages if o not in self.tracker.failures]):
+            if state is None:
+                states[outage] = self._estimate(outage)
+            elif outage in constrained or state.ratios.max(initial=0.0) > _WATCHED_RATIO:
+                states[outage] = state
+        return states
 
-    def _screen(self, outages: Sequence[Outage]) -> dict[Outage, After]:
-        """Those that come near a limit, or have a pair in the model."""
-        found, modelled = {}, {outage for outage, _ in self.pairs}
-        for flows in screen(self._held(), [o for o in outages if o not in self.triage.failures]):
-            shares = flows.loading_percent / self.limits_percent[:, None]
-            near = shares.max(axis=0) > _WATCHED
-            for k, outage in enumerate(flows.outages):
-                if not flows.solved[k]:
-                    found[outage] = self._estimate(outage)
-                elif near[k] or outage in modelled:
-                    found[outage] = After(flows.v[:, k].copy(), True, shares[:, k].copy())
-        return found
+    def _estimate(self, outage: Outage) -> OutageState:
+        """Relieving what one Newton step violates may give the outage a power flow."""
+        after, monitored = self.base.after(outage), self.model.monitored
+        v, loadings = np.nan * self.base.v, np.zeros(len(self.network.branches))
+        with suppress(SingularError):
+            moved = after.equations.newton_step(self.base.v, after.equations.mismatch(self.base.v))
+            v = np.where(after.energised, moved, np.nan)
+        with np.errstate(invalid="ignore"):
+            np.fmax.at(loadings, monitored.branch, np.abs(monitored.flows_percent(v)))
+        loadings[list(outage.opened)] = 0.0
+        return OutageState(v, False, self.limits.ratios(v[:, None], loadings[:, None])[:, 0])
 
-    def _estimate(self, outage: Outage) -> After:
-        """Relieving the branches that a first step overloads may give the outage a power flow."""
-        meters, shares = self.meters[outage.island], np.zeros(len(self.limits_percent))
-        v = self.makers[outage.island].estimate(outage)
-        np.maximum.at(shares, meters.branch, np.abs(meters.readings(v)))
-        shares[list(outage.branches)] = 0.0
-        return After(v, False, shares / self.limits_percent)
-
-    def _errors(self, after: dict[Outage, After]) -> Floats:
-        """By pair of the last step: the true flow less the model's. 0 where it had no price."""
-        errors = np.zeros(len(self.step.pairs))
-        for k in self.step.priced:
-            pair = self.step.pairs[k]
-            meters, meter = self.meters[pair.outage.island], np.array([pair.meter])
-            mva = (
-                np.abs(meters.readings(after[pair.outage].v, meter)) * meters.mva_per_percent[meter]
-            )
-            errors[k] = mva[0] / self.base - self.step.flows[k]
-        return errors
+    def _errors(self, states: States) -> Floats:
+        """By constraint of the last step: the true value less the model's; 0 unless it binds."""
+        errors = np.zeros(len(self.step.constraints))
+        for k in self.step.binding:
+            outage, limit, end = self.step.constraints[k].key
+            mva = abs(self.limits.constrained_mva(limit, end, states[outage].v))
+            errors[k] = mva / self.base_mva - self.step.values[k]
+        return np.nan_to_num(errors)
 
     def _is_steady(self, errors: Floats) -> bool:
-        if not self.step.prices.any() and not self.pulled:
+        if not self.step.multipliers.any() and not self.is_corrected:
             return True
-        cost, before = self.rounds[-1].cost, self.rounds[-2].cost
+        cost, before = self.history[-1].cost, self.history[-2].cost
         size = max(abs(cost), 1e-3 * self.price * self.problem.layout.size_mva)
-        drift = max(abs(cost - before) / 10, self.base * float(self.step.prices @ np.abs(errors)))
-        return drift <= _COST_TOLERANCE * size
+        cost_of_errors = self.base_mva * float(self.step.multipliers @ np.abs(errors))
+        return max(abs(cost - before) / 10, cost_of_errors) <= _COST_TOLERANCE * size
 
-    def _renew(self, after: dict[Outage, After]) -> Floats:
-        """Make pairs anew where they matter. Returns what they leave out, at their last prices."""
-        prices = {
-            (p.outage, p.meter): x for p, x in zip(self.step.pairs, self.step.prices, strict=True)
-        }
-        wanted: dict[Outage, set[int]] = defaultdict(set)
-        for (outage, meter), pair in self.pairs.items():
-            if prices[outage, meter] > 0 or after[outage].shares[pair.branch] > _NEAR:
-                wanted[outage].add(meter)
-        for outage, meter in self._newly_broken(after):
-            wanted[outage].add(meter)
-        pull = np.zeros(self.step.states.shape)
-        for outage, meters in wanted.items():
-            state, chosen = after[outage], np.array(sorted(meters))
-            maker = self.makers[outage.island]
-            for pair in maker.pairs(outage, state.v, state.solved, chosen, self.limits_percent):
-                self.pairs[outage, pair.meter] = pair
-                pull += prices.get((outage, pair.meter), 0.0) * pair.far
-        return pull
-
-    def _newly_broken(self, after: dict[Outage, After]) -> list[tuple[Outage, int]]:
-        """For each branch, its worst few outages: relieving those mostly relieves the rest."""
-        broken = (
-            np.max([state.shares for state in after.values()], axis=0, initial=0) > 1 + TOLERANCE
+    def _linearise(self, states: States) -> Floats:
+        """Make the constraints that matter anew. Returns the gradient that they omit, at their
+        last multipliers.
+        """
+        step = self.step
+        multipliers = {c.key: m for c, m in zip(step.constraints, step.multipliers, strict=True)}
+        wanted: dict[Outage, list[Key]] = defaultdict(list)
+        for key in self.constraints:
+            if multipliers[key] > 0 or states[key.outage].ratios[key.limit] > _NEAR_RATIO:
+                wanted[key.outage].append(key)
+        for key in self._newly_violated(states):
+            wanted[key.outage].append(key)
+        linearisation = Linearisation(
+            self.problem.layout, self.limits, self.base, step.states, step.solution.dc_mvar
         )
-        found = [
-            (-state.shares[branch], order, branch, outage)
-            for order, (outage, state) in enumerate(after.items())
-            for branch in np.flatnonzero(broken & (state.shares > _NEAR)).tolist()
-        ]
-        taken: Counter[int] = Counter()
-        new = []
-        for _, _, branch, outage in sorted(found):
-            if taken[branch] < _NEW_PER_BRANCH:
-                meters = self.meters[outage.island]
-                ends = np.arange(*np.searchsorted(meters.branch, [branch, branch + 1]))
-                meter = int(ends[np.abs(meters.readings(after[outage].v, ends)).argmax()])
-                if (outage, meter) not in self.pairs:
-                    taken[branch] += 1
-                    new.append((outage, meter))
+        correction = np.zeros(step.states.shape)
+        for outage, keys in wanted.items():
+            state = states[outage]
+            for constraint in linearisation.constraints(keys, state.v, state.solved):
+                self.constraints[constraint.key] = constraint
+                correction += multipliers.get(constraint.key, 0.0) * constraint.omitted_gradient
+        return correction
+
+    def _newly_violated(self, states: States) -> list[Key]:
+        """For each violated limit, its worst few outages: securing those mostly secures the rest.
+
+        A controlled voltage is the same after every outage, so one constraint is enough. A limit
+        that has made outages fail takes more at once, as it may make hundreds fail.
+        """
+        if not states:
+            return []
+        outages, ratios = list(states), np.array([state.ratios for state in states.values()])
+        failed = Counter(failure.limit for failure in self.tracker.failures.values())
+        new: list[Key] = []
+        for limit in np.flatnonzero(ratios.max(axis=0) > 1 + TOLERANCE).tolist():
+            which = self.limits.limit(limit)
+            usual = 1 if which.side and self.base.controlled[which.element] else _NEW_PER_LIMIT
+            enough = len(new) + max(usual, 2 * failed[which])
+            for k in np.argsort(-ratios[:, limit], kind="stable"):
+                if len(new) == enough or ratios[k, limit] <= _NEAR_RATIO:
+                    break
+                key = Key(outages[k], limit, self.limits.worst_end(limit, states[outages[k]].v))
+                if key not in self.constraints:
+                    new.append(key)
         return new
 
     def _answer(self) -> SecureSolution:
-        worth: dict[tuple[Outage, int], float] = defaultdict(float)
-        for pair, price in zip(self.step.pairs, self.step.prices, strict=True):
-            if price > 0:
-                worth[pair.outage, pair.branch] += float(price * pair.limit * self.base)
-        solution = replace(self.step.solution, rounds=tuple(self.rounds))
-        return SecureSolution(
-            solution, self.rounds[0].cost, dict(worth), [*self.triage.failures.values()]
-        )
+        savings: dict[tuple[Outage, Limit], float] = defaultdict(float)
+        for k in self.step.binding:
+            constraint = self.step.constraints[k]
+            limit = self.limits.limit(constraint.key.limit)
+            saving = float(self.step.multipliers[k] * constraint.limit_pu * self.base_mva)
+            savings[constraint.key.outage, limit] += saving / (
+                self.limits.span_pu if limit.side else 1.0
+            )
+        solution = replace(self.step.solution, rounds=tuple(self.history))
+        failures = [*self.tracker.failures.values()]
+        return SecureSolution(solution, self.history[0].cost, dict(savings), failures)
 
 
-def _all_hold(after: dict[Outage, After]) -> bool:
-    return all(state.holds for state in after.values())
+def _all_secure(states: States) -> bool:
+    return all(state.is_secure for state in states.values())
 
 
-def _unsettled(rounds: Sequence[Round]) -> ConvergenceError:
+def _not_converged(history: Sequence[Round]) -> ConvergenceError:
     return ConvergenceError(
-        f"The search for a secure dispatch did not settle in {len(rounds)} rounds. That "
+        f"The search for a secure dispatch did not converge in {len(history)} iterations. That "
         "does not show that there is none. Secure fewer outages, or raise --emergency or "
         "--max-rounds.",
         diagnosis=Diagnosis("not_settled"),
-        rounds=rounds,
+        rounds=history,
     )

@@ -1,81 +1,102 @@
-"""A dispatch that is secured against outages, as a checked result."""
+"""An N-1 secure dispatch (preventive SCOPF), as a checked result."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from kronflow.checks.outages import OutageCheck
+from kronflow.checks.outages import Finding, OutageCheck
+from kronflow.checks.security import SecurityVerdict, check_security, no_flow
 from kronflow.grid.case import Case
+from kronflow.grid.contingency.after import OutageModel
 from kronflow.grid.contingency.events import emergency_percent
 from kronflow.grid.loading import MEASURES, measure_per_percent
 from kronflow.grid.network import Network
+from kronflow.grid.pandapower.contingency import restore_ext_grids
 from kronflow.grid.unapplied import require_fixed_set_points
 from kronflow.model.errors import Diagnosis, InfeasibleError, InputError, name_some
 from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result
 from kronflow.model.security import OutageViolation, Security
 from kronflow.model.table import Table
-from kronflow.model.types import Floats
 from kronflow.model.wording import Note
 from kronflow.network.operable import as_solution
 from kronflow.network.prices import reference_weights
 from kronflow.network.secure.failures import Failure
+from kronflow.network.secure.limits import Limit
 from kronflow.network.secure.loop import SecureSolution, solve_secure
 from kronflow.studies.dispatch.on_network import network_result
-from kronflow.studies.outages import (
-    Findings,
-    nearest_to_limits,
-    no_flow,
-    outage_check,
-    secured_outages,
-    voltage_range,
-    with_outages,
-)
+from kronflow.studies.outages import secured_outages
 
 _METHOD = "interior_point"
 
 
 def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
     outages, network = secured_outages(case, options), case.require_network("--secure")
-    _require_supported(case, method)
+    _require_supported(case, method, options)
     weights = reference_weights(network, options.reference)
+    model = OutageModel(network, case.fleet)
     limits = emergency_percent(network, options.emergency)
     fleet = case.fleet.priced(case.emission_price).ramp_window()
-    found = solve_secure(network, fleet, options, outages, limits, fixed_set_points=not case.opf)
-    judge = outage_check(case, found.solution.point, options.emergency)
+    found = solve_secure(
+        *(network, fleet, options, outages, limits, options.emergency_vm),
+        fixed_set_points=not case.opf,
+        model=model,
+    )
+    judge = OutageCheck(case, found.solution.point, options, model)
     if found.failures and not options.drop_unsecurable:
         raise _unsecurable(judge, found)
-    solution = replace(as_solution(case, found.solution), secured=bool(found.worth))
+    solution = replace(as_solution(case, found.solution), secured=bool(found.savings))
     result = network_result(case, solution, _METHOD, weights)
-
-    dropped = {failure.outage for failure in found.failures}
-    findings = judge.findings(outages, options.progress)
-    binding = [outage for outage, _ in found.worth] or nearest_to_limits(findings, dropped)
-    judge.confirm(list(dict.fromkeys(binding)))
-    check, voltages = with_outages(result.check, judge, findings, dropped)
-    notes = [voltages, *result.notes]
+    verdict = check_security(
+        *(result.check, judge, outages, options),
+        binding=[outage for outage, _ in found.savings],
+        dropped={failure.outage for failure in found.failures},
+    )
+    notes = [*verdict.notes, *result.notes]
     if options.method == "newton":
         notes.append(Note("method_replaced", f"--secure is solved by {_METHOD}, not by newton."))
     if np.isnan(limits).all():
-        notes.append(Note("no_limits", "no branch has a limit, so none is held after an outage."))
+        words = "no branch has a limit, so no flow is limited after an outage."
+        notes.append(Note("no_limits", words))
+    if network.further_ext_grids.any() and result.make_net is not None:
+        result = replace(result, make_net=partial(_with_ext_grids, network, result.make_net))
+        notes = [note for note in notes if note.code != "slack_demoted"]
     security = Security(
-        solution.cost(fleet) - found.intact_cost,
-        found.intact_cost,
-        options.emergency,
-        len(findings) - len(dropped),
-        _binding_table(network, found, limits),
-        _dropped_table(judge, found.failures, findings),
-        tuple(outage.label for outage in outages if outage not in findings),
-        *voltage_range(findings, dropped),
+        premium=solution.cost(fleet) - found.intact_cost,
+        intact_cost=found.intact_cost,
+        emergency=options.emergency,
+        secured=len(verdict.secured),
+        binding_table=_binding_table(judge, found),
+        dropped_table=_dropped_table(judge, found.failures, verdict),
+        split=tuple(outage.label for outage in verdict.splits),
+        min_vm_pu=verdict.vm_range_pu[0],
+        max_vm_pu=verdict.vm_range_pu[1],
+        emergency_vm=options.emergency_vm,
+        split_table=_split_table(judge, verdict),
+        confirmed=len(verdict.confirmed),
     )
     return replace(
-        result, check=check, security=security, notes=tuple(notes), find_fixed_set_point_cost=None
+        result,
+        check=verdict.check,
+        security=security,
+        notes=tuple(notes),
+        find_fixed_set_point_cost=None,
     )
 
 
-def _require_supported(case: Case, method: str) -> None:
+def _with_ext_grids(network: Network, make_net: Callable[[], Any]) -> Any:
+    """`runpp` needs them in the returned net, to find the same flows after an outage."""
+    net = make_net()
+    restore_ext_grids(net, network)
+    return net
+
+
+def _require_supported(case: Case, method: str, options: StudyOptions) -> None:
     if features := case.fleet.priced(case.emission_price).ramp_window().nonconvex():
         units = dict.fromkeys(unit for names in features.values() for unit in names)
         cure = "Make them convex" if "costs" in features else f"Use --ignore {','.join(features)}"
@@ -86,86 +107,151 @@ def _require_supported(case: Case, method: str) -> None:
         )
     if method not in ("newton", _METHOD):
         raise InputError(
-            f"Method {method} cannot hold limits after outages. Drop it, or drop --secure."
+            f"Method {method} cannot enforce limits after outages. Drop it, or drop --secure."
         )
     if case.enforce_q_limits:
         raise InputError(
             "--secure keeps the voltage set-points through an outage, and --enforce-q-limits gives "
             "them up. Use --opf in its place."
         )
+    if options.emergency_vm is not None and not case.opf:
+        raise InputError(
+            "--emergency-vm is enforced by moving the voltage set-points, which needs --opf. Add "
+            "that, or give the range to the contingencies study, which only reports."
+        )
     if not case.opf:
         require_fixed_set_points(case)
 
 
-def _binding_table(network: Network, found: SecureSolution, limits_percent: Floats) -> Table:
-    pairs = sorted(found.worth, key=lambda pair: -found.worth[pair])
-    branch = np.array([branch for _, branch in pairs], dtype=np.intp)
-    limit = (limits_percent * measure_per_percent(network))[branch]
+def _bus_of(network: Network, limit: Limit) -> int:
+    """The first of the buses that switches join to the node of a voltage limit."""
+    return int(np.argmax(network.bus_node == limit.element))
+
+
+def _place(network: Network, limit: Limit | None) -> dict[str, Any]:
+    if limit is None:
+        return {"branch": None, "bus": None}
+    if limit.side:
+        return {"branch": None, "bus": network.bus_labels[_bus_of(network, limit)]}
+    return {"branch": network.branches.label[limit.element], "bus": None}
+
+
+def _table(rows: list[dict[str, Any]], *names: str) -> Table:
+    """Labels are kept as objects, so that a missing one does not turn the others into floats."""
+    columns = dict(Table.from_records(rows, *names).columns)
+    for name in {"branch", "bus"} & columns.keys():
+        columns[name] = np.array(columns[name], dtype=object)
+    return Table(columns)
+
+
+def _binding_table(judge: OutageCheck, found: SecureSolution) -> Table:
+    """By falling worth of a one percent change of the limit."""
+    network, rows = judge.network, []
+    in_own_unit = judge.limits_percent * measure_per_percent(network)
+    for (outage, limit), saving in found.savings.items():
+        if limit.side:
+            value = (judge.vm_max_pu if limit.side > 0 else judge.vm_min_pu)[0]
+            unit, price = "pu", saving
+        else:
+            value, unit = in_own_unit[limit.element], MEASURES[network.branches.kind[limit.element]]
+            value *= 1.0 if unit == "%" else outage.share_left(limit.element)
+            price = saving / value
+        amounts = {"limit": float(value), "limit_unit": unit, "shadow_price": float(price)}
+        rows.append({"outage": outage.label, **_place(network, limit), **amounts})
+    rows.sort(key=lambda row: -row["shadow_price"] * row["limit"])
+    return _table(rows, "outage", "branch", "limit", "limit_unit", "shadow_price", "bus")
+
+
+def _dropped_table(judge: OutageCheck, failures: list[Failure], verdict: SecurityVerdict) -> Table:
+    rows = []
+    for failure in failures:
+        finding, limit = verdict.findings[failure.outage], failure.limit
+        row = {"outage": failure.outage.label, **_place(judge.network, limit)}
+        row |= dict.fromkeys(("least_overload_mva", "overload_mva"), np.nan)
+        row |= dict.fromkeys(("least_excess_pu", "excess_pu"), np.nan)
+        if limit is None:
+            row["reason"] = "no power flow"
+        else:
+            row["reason"] = "voltage" if limit.side else "overload"
+            row["least_excess_pu" if limit.side else "least_overload_mva"] = failure.excess
+        if finding is not None and len(finding.branches):
+            branch, row["overload_mva"] = _largest_overload(judge, finding)
+            if row["branch"] is None:
+                row["branch"] = judge.network.branches.label[branch]
+        if finding is not None and len(finding.buses) and judge.emergency_vm is not None:
+            row["excess_pu"] = float(judge.voltage_excess(finding.vm_pu, finding.buses).max())
+        rows.append(row)
+    names = ("outage", "branch", "least_overload_mva", "overload_mva", "reason")
+    return _table(rows, *names, "bus", "least_excess_pu", "excess_pu")
+
+
+def _largest_overload(judge: OutageCheck, finding: Finding) -> tuple[int, float]:
+    """Its branch, and its size in MVA."""
+    branches = finding.branches
+    over = (finding.loadings_percent - judge.limits_percent[branches]) * judge.is_limit[branches]
+    over *= judge.network.branches.full_mva[branches] / 100
+    over *= [finding.outage.share_left(branch) for branch in branches.tolist()]
+    return int(branches[over.argmax()]), float(over.max())
+
+
+def _split_table(judge: OutageCheck, verdict: SecurityVerdict) -> Table:
+    overloading = [f for o in verdict.splits if (f := verdict.findings[o]) and len(f.branches)]
+    overloading.sort(key=lambda finding: -finding.worst_ratio)
+    lost = [judge.base.after(finding.outage).lost for finding in overloading]
     return Table(
         {
-            "outage": [outage.label for outage, _ in pairs],
-            "branch": network.branches.label[branch],
-            "limit": limit,
-            "limit_unit": [MEASURES[k] for k in network.branches.kind[branch]],
-            "shadow_price": np.array([found.worth[pair] for pair in pairs]) / limit,
+            "outage": [finding.outage.label for finding in overloading],
+            "branch": [judge.network.branches.label[f.worst_branch] for f in overloading],
+            "emergency_loading_percent": [100 * finding.worst_ratio for finding in overloading],
+            "unsupplied_mw": [part.load_mw for part in lost],
+            "lost_generation_mw": [part.generation_mw for part in lost],
         }
     )
 
 
-def _dropped_table(judge: OutageCheck, failures: list[Failure], findings: Findings) -> Table:
-    branches, rows = judge.network.branches, []
-    for failure in failures:
-        finding, branch, now_mva = findings[failure.outage], failure.branch, np.nan
-        if finding is not None and len(finding.branches):
-            over = finding.loadings_percent - judge.limits_percent[finding.branches]
-            over *= branches.full_mva[finding.branches] / 100 * judge.is_limit[finding.branches]
-            now_mva = float(over.max())
-            branch = int(finding.branches[over.argmax()]) if branch is None else branch
-        rows.append(
-            {
-                "outage": failure.outage.label,
-                "branch": None if branch is None else branches.label[branch],
-                "least_overload_mva": failure.overload_mva,
-                "overload_mva": now_mva,
-                "reason": "no power flow" if failure.branch is None else "overload",
-            }
-        )
-    names = ("outage", "branch", "least_overload_mva", "overload_mva", "reason")
-    return Table.from_records(rows, *names)
+def _least_violation(judge: OutageCheck, failure: Failure) -> OutageViolation:
+    network, outage, limit, excess = judge.network, failure.outage, failure.limit, failure.excess
+    if limit is None:
+        return replace(no_flow(outage), message="no dispatch that was tried has an AC power flow")
+    if limit.side:
+        bus = _bus_of(network, limit)
+        bound = float((judge.vm_max_pu if limit.side > 0 else judge.vm_min_pu)[bus])
+        side = "above" if limit.side > 0 else "below"
+        words = f"bus {network.bus_labels[bus]} stays {excess:.4g} pu {side} its limit of {bound:g}"
+        found = judge.voltage(outage, bus, bound + limit.side * excess, True)
+        return replace(found, kind="outage_voltage", message=words)
+    branch = limit.element
+    name, ends = network.branches.describe(branch, network.bus_labels)
+    per_percent = float(network.branches.full_mva[branch]) / 100
+    bound = float(judge.limits_percent[branch]) * per_percent * outage.share_left(branch)
+    measure = "MW" if network.branches.kind[branch] == "mw" else "MVA"
+    return OutageViolation(
+        *("outage", network.branches.label[branch], bound + excess, bound, excess, measure),
+        f"{name} (bus {ends}) stays {excess:.4g} {measure} over its limit of {bound:.6g}",
+        outage=outage.label,
+        before=float(judge.loading_before[branch]) * per_percent,
+        caused=True,
+    )
 
 
 def _unsecurable(judge: OutageCheck, found: SecureSolution) -> InfeasibleError:
-    network, overloads = judge.network, []
-    for failure in found.failures:
-        broken, branch, mva = no_flow(failure.outage), failure.branch, failure.overload_mva
-        if branch is None:
-            broken = replace(broken, message="no dispatch that was tried has an AC power flow")
-        else:
-            name, ends = network.branches.describe(branch, network.bus_labels)
-            per_percent = float(network.branches.full_mva[branch]) / 100
-            limit = float(judge.limits_percent[branch]) * per_percent
-            measure = "MW" if network.branches.kind[branch] == "mw" else "MVA"
-            broken = OutageViolation(
-                *("outage", network.branches.label[branch], limit + mva, limit, mva, measure),
-                f"{name} (bus {ends}) stays {mva:.4g} {measure} over its limit of {limit:.6g}",
-                outage=failure.outage.label,
-                before=float(judge.loading_before[branch]) * per_percent,
-                caused=True,
-            )
-        words = f"after the loss of {judge.name(failure.outage)}, {broken.message}"
-        overloads.append(replace(broken, message=words))
-    count, shown = len(overloads), 12
-    lines = [broken.message for broken in overloads[:shown]]
+    violations = [
+        replace(least, message=f"after the loss of {judge.name(failure.outage)}, {least.message}")
+        for failure in found.failures
+        for least in [_least_violation(judge, failure)]
+    ]
+    count, shown = len(violations), 12
+    lines = [violation.message for violation in violations[:shown]]
     if count > shown:
-        lines.append(f"and after {name_some((o.outage for o in overloads[shown:]), 40)}")
-    head = (
-        f"No secure dispatch found: {count:,} outage{' is' if count == 1 else 's are'} in the way."
-    )
-    cure = "Use --drop-unsecurable to secure the rest, or raise --emergency."
+        lines.append(f"and after {name_some((v.outage for v in violations[shown:]), 40)}")
+    head = f"No secure dispatch found: {count:,} outage{'s' * (count > 1)} cannot be secured."
+    kinds = {violation.kind for violation in violations}
+    easing = {"outage": "raise --emergency", "outage_voltage": "widen --emergency-vm"}
+    cures = " or ".join(words for kind, words in easing.items() if kind in kinds)
     closest = dict(zip(judge.case.fleet.labels, found.solution.p_mw.tolist(), strict=True))
     return InfeasibleError(
-        "\n  ".join([head, *lines]) + f"\n{cure}",
+        "\n  ".join([head, *lines]) + f"\nUse --drop-unsecurable to secure the rest, or {cures}.",
         elements=[failure.outage.label for failure in found.failures],
-        diagnosis=Diagnosis("outage", overloads=tuple(overloads), closest_dispatch_mw=closest),
+        diagnosis=Diagnosis("outage", overloads=tuple(violations), closest_dispatch_mw=closest),
         rounds=found.solution.rounds,
     )

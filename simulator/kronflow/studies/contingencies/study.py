@@ -1,0 +1,62 @@
+"""Keep a dispatch as it is, and solve the AC power flow after each single outage."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from kronflow.checks.outages import OutageCheck
+from kronflow.grid.case import Case
+from kronflow.grid.operating_point import OperatingPoint
+from kronflow.model.errors import InfeasibleError
+from kronflow.model.options import StudyOptions
+from kronflow.model.wording import Note
+from kronflow.network.state import operating_point_of
+from kronflow.studies.audit.study import unused_set_points
+from kronflow.studies.contingencies.result import Contingencies
+from kronflow.studies.contingencies.screening import Screening
+from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.operating_point import given_flows, operating_point, optimum
+from kronflow.studies.outages import chosen_outages
+from kronflow.studies.registry import documented
+
+
+@documented("contingencies")
+def contingencies(case: Source, **options: Any) -> Contingencies:
+    """N-1 screening: the AC power flow after each single outage, at a given dispatch.
+
+    Args:
+        case: Anything that `load` takes.
+
+    Returns:
+        The tables `outages`, worst first, and `violations`.
+    """
+    prepared, given = prepare_study("contingencies", case, options)
+    outages = chosen_outages(prepared, given.outages or ("branches",), "--outages")
+    point, words, notes = _base_point(prepared, given)
+    judge, screening = OutageCheck(prepared, point, given), Screening(given)
+    screening.add(judge, outages)
+    notes = (*prepared.notes, *judge.network.unsupplied_notes(), *notes)
+    return screening.result(prepared.name, words, notes)
+
+
+def _base_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str, Sequence[Note]]:
+    at = "optimum" if options.at is None else options.at
+    word = at if isinstance(at, str) else ""
+    if word == "optimum":
+        try:
+            found = optimum(case, options)
+        except InfeasibleError as error:
+            error.args = (
+                f"{error} So there is no optimum to screen; the at option takes another dispatch.",
+            )
+            raise
+        return found.point, "the optimum", found.notes
+    states, words = operating_point(case, at)
+    point = operating_point_of(case.require_network("an outage"), states)
+    if word == "stock":
+        return point, words, ()
+    if case.opf:
+        point = replace(point, set_points=given_flows(case, at, point.p_mw)[1].set_points)
+    return point, words, unused_set_points(case, at)
