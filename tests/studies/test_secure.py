@@ -33,7 +33,7 @@ def test_ipopts_optimum_is_reached(name, scale, opf, emergency, outages, optimum
     assert result.cost == pytest.approx(optimum, rel=1e-6)
     assert result.security.premium == pytest.approx(optimum - kf.dispatch(case).cost, rel=1e-4)
     assert len(result.security.binding)
-    assert "voltages after one are not held" in result.check.blocks()[0].text
+    assert "voltages after an outage are not enforced" in result.check.blocks()[0].text
 
 
 def congested(mw=90.0):
@@ -159,8 +159,8 @@ def test_the_rest_is_secured_at_its_own_optimum(name):
 
 
 def test_an_insecure_answer_is_withheld(monkeypatch):
-    def careless(network, fleet, settings, outages, limits, **more):
-        return loop.solve_secure(network, fleet, settings, outages, 1.001 * limits, **more)
+    def careless(network, fleet, settings, outages, limits, *vm, **more):
+        return loop.solve_secure(network, fleet, settings, outages, 1.001 * limits, *vm, **more)
 
     monkeypatch.setattr(secure, "solve_secure", careless)
     with pytest.raises(kf.ConvergenceError, match="withheld: after the loss of line 2"):
@@ -186,7 +186,7 @@ def test_the_audit(opf):
     [
         ({"emergency": 1.2}, "has no meaning alone"),
         ({"drop_unsecurable": True}, "has no meaning alone"),
-        ({"secure": "branches", "method": "cfs"}, "Method cfs cannot hold"),
+        ({"secure": "branches", "method": "cfs"}, "Method cfs cannot enforce"),
         ({"secure": "branches", "line_limits": False}, "lifts them"),
         ({"secure": "branches", "enforce_q_limits": True}, "gives them up"),
         ({"secure": "branches", "ignore": "losses"}, "no network"),
