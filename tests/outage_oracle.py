@@ -19,7 +19,7 @@ def odd_net_for_outages(seed):
     net, random = odd_net(seed), np.random.default_rng([seed, 28])
     for table in (net.line, net.trafo):
         table["parallel"] = random.choice([1, 1, 1, 2, 3], len(table))
-    net.line["max_i_ka"] *= 0.5 / net.line.parallel
+    net.line["max_i_ka"] *= 0.3 / net.line.parallel
     net.line["max_loading_percent_nminus1"] = random.choice([np.nan, 70, 110], len(net.line))
     return net
 
@@ -34,7 +34,7 @@ def at_dispatch(net, result):
         else:
             net[table].loc[int(index), "q_mvar"] = unit.q_mvar * (-1 if table in _TAKERS else 1)
     for label, line in result.dc_lines.iterrows():
-        values = line.p_mw, line.vm_sending_pu, line.vm_receiving_pu
+        values = max(line.p_mw, 1e-9), line.vm_sending_pu, line.vm_receiving_pu
         net.dcline.loc[int(label.split()[1]), ["p_mw", "vm_from_pu", "vm_to_pu"]] = values
     net.ext_grid["va_degree"] = result.buses.va_degree[net.ext_grid.bus].to_numpy()
     net["marked_slacks"] = list(net.gen.index[net.gen.slack])

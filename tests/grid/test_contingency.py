@@ -112,7 +112,7 @@ def test_the_base_cases_factors_serve_all_but_the_loss_of_a_slack(monkeypatch):
         base = at_stock(net)
         outages = branch_outages(base.network) + unit_outages(base.fleet.labels)
         list(screening.screen(base, outages))
-    assert fallbacks == ["ext_grid 0", "ext_grid 0", "ext_grid 1"]
+    assert sorted(fallbacks) == ["ext_grid 0", "ext_grid 0", "ext_grid 1"]
 
 
 def test_a_full_newton_flow_takes_over(monkeypatch):

@@ -116,8 +116,8 @@ def test_outages_by_label():
 def test_a_wrong_screen_is_withheld(monkeypatch):
     true = checks.screen
 
-    def wrong(*arguments):
-        for flows in true(*arguments):
+    def wrong(*arguments, **keywords):
+        for flows in true(*arguments, **keywords):
             flows.loading_percent[:] *= 0.999
             yield flows
 

@@ -120,6 +120,7 @@ def test_a_trafo3w_goes_out_as_a_whole():
         )
     pp.create_load(net, middle, 35.0, 3.0)
     line(net, high, pp.create_bus(net, 110.0))
+    pp.create_load(net, 3, 1.0)
     result = kf.dispatch(net, secure="branches")
     assert (result.security.secured, result.security.split) == (2, ("line 0",))
     after = result.to_pandapower()
@@ -152,8 +153,10 @@ def test_the_rest_is_secured_at_its_own_optimum(name):
     result = kf.dispatch(case, secure="branches", emergency=1.3, drop_unsecurable=True)
     rows = kf.contingencies(case, at=result, emergency=1.3).outages
     broken = (rows.status == "no_flow") | (rows.emergency_loading_percent > 100.001)
-    assert set(rows.index[broken]) == set(result.security.dropped) != set()
-    assert set(rows.index[rows.status == "split"]) == set(result.security.split)
+    is_split = rows.status == "split"
+    assert set(rows.index[broken & ~is_split]) == set(result.security.dropped) != set()
+    assert set(rows.index[is_split]) == set(result.security.split)
+    assert set(rows.index[broken & is_split]) == set(result.security.split_overloads.index) != set()
     rest = kf.dispatch(case, secure=list(rows.index[~broken]), emergency=1.3)
     assert rest.cost == pytest.approx(result.cost, rel=1e-6)
 

@@ -83,7 +83,7 @@ def check_security(
     notes = [_voltage_note(judge, vm_range_pu), *_split_notes(judge, splits, findings)]
     if not checks_all:
         words = (
-            f"pandapower solved {len(confirmed):,} of the {len(outages):,} outages. The others "
+            f"pandapower has solved {len(confirmed):,} of the {len(outages):,} outages. The others "
             "were solved by kronflow's own screening, which the optimiser also uses; --full-check "
             "has pandapower solve them all."
         )
@@ -171,21 +171,25 @@ def _scope(judge: OutageCheck, secured: int, count: int) -> str:
 
 
 def _voltage_note(judge: OutageCheck, vm_range_pu: tuple[float, float]) -> Note:
-    words = "voltages after an outage are not enforced (--emergency-vm with --opf does that)"
+    words = "Voltages after an outage are not enforced (--emergency-vm with --opf does that)"
     if judge.emergency_vm is not None:
         words = (
-            "generators keep their voltage after an outage, whatever reactive power that takes, "
+            "Generators keep their voltage after an outage, whatever reactive power that takes, "
             "and every bus must stay within {:g} and {:g} pu".format(*judge.emergency_vm)
         )
     low, high = vm_range_pu
-    found = f" Voltages range from {low:.4f} to {high:.4f} pu." if low <= high else ""
+    found = (
+        f" After the secured outages they range from {low:.4f} to {high:.4f} pu."
+        if low <= high
+        else ""
+    )
     return Note("outage_voltages", f"{words}.{found}")
 
 
 def _split_notes(judge: OutageCheck, splits: list[Outage], findings: Findings) -> list[Note]:
     overloading = [judge.name(o) for o in splits if (f := findings[o]) and len(f.branches)]
     words = (
-        f"the loss of {name_some(overloading)} splits the network, so it is not secured, and it "
+        f"The loss of {name_some(overloading)} splits the network, so it is not secured, and it "
         "overloads a branch in the part that remains."
     )
     return [Note("split_overloads", words)] if overloading else []

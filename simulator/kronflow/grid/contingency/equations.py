@@ -31,7 +31,7 @@ class NodalPattern:
     def __init__(self, network: Network) -> None:
         reference = int(network.unit_node[network.slack_units[0]])
         self.circuit = circuit = Circuit(network.links, network.shunts, reference, 0.0)
-        self.order: Ints = (2 * circuit.elimination_order[:, None] + [0, 1]).ravel()
+        self.order: Ints = (2 * circuit.elimination_order[:, None] + np.arange(2)).ravel()
         """The rows, in the order of the Jacobian."""
         self.place: Ints = np.argsort(self.order)
         entry, unknown, equation = np.indices((len(circuit.y), 2, 2)).reshape(3, -1)

@@ -27,7 +27,7 @@ def sides_in_base_case(base: BaseCase) -> Ints:
 
 def solve_within_reactive_limits(after: PostContingency, v: Complexes) -> Complexes | None:
     """From these voltages, with the buses at their limits as in the base case at first."""
-    switching = _Switching(after)
+    switching = _BusTypeSwitching(after)
     at_first = sides_in_base_case(after.base) * after.controlled
     at_first[np.isinf(switching.limit_mvar(at_first))] = 0
     found = switching.run(at_first, v)
@@ -36,7 +36,7 @@ def solve_within_reactive_limits(after: PostContingency, v: Complexes) -> Comple
     return found
 
 
-class _Switching:
+class _BusTypeSwitching:
     def __init__(self, after: PostContingency) -> None:
         network = after.base.network
         self.after, self.vm_set_pu = after, network.vm_set_pu

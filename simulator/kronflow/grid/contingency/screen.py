@@ -207,8 +207,8 @@ class _Screen:
         coupling = responses[0, rows[freed], freed[:, None]]
         weights[freed, 0] /= -(weights[freed, 0, :-1] * coupling).sum(axis=1, keepdims=True)
         no_ends = np.zeros((LANES, 0, 2), dtype=np.intp)
-        schedules = self._schedules(lanes)
-        return Changes(schedules, no_ends, no_ends + 0j, released, responses, rows, weights)
+        schedules, no_admittances = self._schedules(lanes), no_ends.astype(complex)
+        return Changes(schedules, no_ends, no_admittances, released, responses, rows, weights)
 
     def _solve(self, right: Floats, found: Floats) -> None:
         kernels.solve(self._factors, right, np.empty(right.shape), found)

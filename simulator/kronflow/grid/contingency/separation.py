@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import networkx as nx
 import numpy as np
@@ -19,7 +19,9 @@ from kronflow.grid.supply import InService, find_supply
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Ints
 
-_nothing = partial(np.zeros, 0, np.intp)
+
+def _nothing() -> Ints:
+    return np.zeros(0, dtype=np.intp)
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,10 +49,10 @@ class Contingencies(Presentable):
     violations_of: Callable[[int], list[OutageViolation]]
     """By row of the table. A large network has so many that they are made on request."""
     emergency_vm: tuple[float, float] | None = None
-    period_table: Table = field(default_factory=lambda: Table({"period": []}))
+    period_summary: Table = field(default_factory=lambda: Table({"period": []}))
     """Of a schedule: each period with its worst outage, worst first."""
 
-    periods = frame_of("period_table")
+    periods = frame_of("period_summary")
 
     @cached_property
     def outages(self) -> pd.DataFrame:
@@ -77,7 +77,7 @@ class Contingencies(Presentable):
 
     def tables(self) -> dict[str, Table]:
         names = ["kind", "element", "value", "limit", "excess", "measure", "before", "caused"]
-        periods = {"periods": self.period_table} if len(self.period_table) else {}
+        periods = {"periods": self.period_summary} if len(self.period_summary) else {}
         names += ["period"] * len(periods)
         rows = [
             {"outage": found.outage, "outage_kind": kind} | {n: getattr(found, n) for n in names}
@@ -99,14 +99,14 @@ class Contingencies(Presentable):
             "notes",
         )
         fields = {name: getattr(self, name) for name in names}
-        if len(self.period_table):
-            fields["periods"] = self.period_table
+        if len(self.period_summary):
+            fields["periods"] = self.period_summary
         return fields | {"outages": self._with_violations()}
 
     def blocks(self) -> list[Block]:
         count = len(set(zip(self.outage_table["kind"], self.outage_table["outage"], strict=True)))
         title = f"{self.case}: {count:,} outage{'s' * (count != 1)}"
-        if periods := len(self.period_table):
+        if periods := len(self.period_summary):
             title += f" in each of {periods:,} periods," if periods > 1 else " in 1 period,"
         blocks: list[Block] = [Title(f"{title} at {self.at}"), *self._listings(), self._facts()]
         if self.confirmed:
@@ -115,7 +115,7 @@ class Contingencies(Presentable):
         return [*blocks, *self._worst_violations(), *note_remarks(self.notes)]
 
     def _listings(self) -> list[Listing]:
-        table, over_time = self.outage_table, len(self.period_table) > 0
+        table, over_time = self.outage_table, len(self.period_summary) > 0
         named = {"outage": ("outage", "")} | ({} if over_time else {"buses": ("bus", "")})
         if set(table["kind"]) - {"branch"}:
             named = {"kind": ("of", ""), **named}
@@ -137,7 +137,7 @@ class Contingencies(Presentable):
         is_split = np.array([status == "split" for status in table["status"]], dtype=bool)
         whole, splits = table.take(np.flatnonzero(~is_split)), table.take(np.flatnonzero(is_split))
         listings = (
-            Listing(self.period_table, of_periods, "Periods, worst first", 10),
+            Listing(self.period_summary, of_periods, "Periods, worst first", 10),
             Listing(whole, shown, "Outages, worst first", 10),
             Listing(splits, of_splits, "Outages that split the network", 4),
         )
@@ -159,7 +159,7 @@ class Contingencies(Presentable):
             limits = f"{self.emergency:g} times the normal ratings"
         if self.emergency_vm is not None:
             limits += "; {:g} to {:g} pu".format(*self.emergency_vm)
-        what = "All periods" if len(self.period_table) else "Outages"
+        what = "All periods" if len(self.period_summary) else "Outages"
         return Facts([(what, tally or "none"), ("Limits", limits), ("Base case", intact)])
 
     def _worst_violations(self) -> list[Block]:
@@ -171,7 +171,7 @@ class Contingencies(Presentable):
                 continue
             told.add((kind, label))
             name = f"{kind} {label}" if " " not in str(label).removesuffix(" circuit") else label
-            when = f"in period {table['period'][row]}, " if len(self.period_table) else ""
+            when = f"in period {table['period'][row]}, " if len(self.period_summary) else ""
             for found in sorted(self.violations_of(row), key=lambda found: not found.caused)[:2]:
                 before = "" if found.caused else ", and was beyond it before"
                 words = f"{when}after the loss of {name}, {found.message}{before}"

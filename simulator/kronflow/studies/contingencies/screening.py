@@ -59,7 +59,7 @@ class Screening:
             emergency=self._options.emergency,
             emergency_vm=self._options.emergency_vm,
             outage_table=Table({name: [getattr(row, name) for row in rows] for name in columns}),
-            period_table=Table.from_records([summary for _, summary in periods], "period"),
+            period_summary=Table.from_records([summary for _, summary in periods], "period"),
             intact={
                 "max_loading_percent": float(np.fmax.reduce(extremes[:, 0])),
                 "min_vm_pu": float(extremes[:, 2].min()),

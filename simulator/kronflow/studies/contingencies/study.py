@@ -9,7 +9,7 @@ from typing import Any
 from kronflow.checks.outages import OutageCheck
 from kronflow.grid.case import Case
 from kronflow.grid.operating_point import OperatingPoint
-from kronflow.model.errors import InfeasibleError
+from kronflow.model.errors import InfeasibleError, name_some
 from kronflow.model.options import StudyOptions
 from kronflow.model.wording import Note
 from kronflow.network.state import operating_point_of
@@ -38,7 +38,19 @@ def contingencies(case: Source, **options: Any) -> Contingencies:
     judge, screening = OutageCheck(prepared, point, given), Screening(given)
     screening.add(judge, outages)
     notes = (*prepared.notes, *judge.network.unsupplied_notes(), *notes)
-    return screening.result(prepared.name, words, notes)
+    return screening.result(prepared.name, words, _with_grid_note(prepared, notes))
+
+
+def _with_grid_note(case: Case, notes: Sequence[Note]) -> list[Note]:
+    """The note that a further ext_grid is a gen in the net does not hold after an outage."""
+    kept = [note for note in notes if note.code != "slack_demoted"]
+    if names := case.fleet.names(case.require_network("an outage").further_ext_grids):
+        words = (
+            f"After an outage, unit {name_some(names)} keeps the voltage angle that it has in the "
+            "base case, and supplies whatever it still reaches."
+        )
+        kept.append(Note("further_grids_held", words))
+    return kept
 
 
 def _base_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str, Sequence[Note]]:

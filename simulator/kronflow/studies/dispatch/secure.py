@@ -61,7 +61,7 @@ def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
     if options.method == "newton":
         notes.append(Note("method_replaced", f"--secure is solved by {_METHOD}, not by newton."))
     if np.isnan(limits).all():
-        words = "no branch has a limit, so no flow is limited after an outage."
+        words = "No branch has a limit, so no flow is limited after an outage."
         notes.append(Note("no_limits", words))
     if network.further_ext_grids.any() and result.make_net is not None:
         result = replace(result, make_net=partial(_with_ext_grids, network, result.make_net))
