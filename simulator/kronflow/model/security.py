@@ -7,6 +7,7 @@ from typing import Any
 
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import name_some
+from kronflow.model.number_formats import format_money
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Label
 from kronflow.model.violation import Violation
@@ -107,7 +108,7 @@ class Security:
         if self.split:
             counts += f"; not secured, as they split the network: {name_some(self.split)}"
         return [
-            ("Premium", f"{self.premium:z.4f} /h ({share:z.3%}) for N-1 security"),
+            ("Premium", f"{format_money(self.premium)} /h ({share:z.3%}) for N-1 security"),
             ("Outages", counts),
         ]
 

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from kronflow.changes.labels import ElementFinder, Kind, Place
 from kronflow.checks.outages import OutageCheck
 from kronflow.checks.security import check_security
 from kronflow.grid.case import Case
 from kronflow.grid.contingency.events import Outage, branch_outages, dc_line_outages, unit_outages
 from kronflow.grid.operating_point import OperatingPoint
-from kronflow.io.tables.cells import LabelIndex
 from kronflow.model.check import Check
-from kronflow.model.errors import Fault, InputError, name_some, suggest
+from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.options import StudyOptions
-from kronflow.model.types import Label
 from kronflow.model.wording import Note
+
+_KINDS: tuple[Kind, ...] = ("branch", "unit", "DC line")
 
 
 def chosen_outages(case: Case, names: Sequence[str], flag: str) -> list[Outage]:
     """A bare label is a branch's if any has it, else a unit's, and else a DC line's.
 
-    "branch 3", "unit 3" and "dcline 3" leave no doubt.
+    "branch 3", "unit 3" and "dcline 3" leave no doubt, and a name that is unique will do too.
     """
     network = case.require_network(flag)
     groups = {
@@ -31,46 +32,40 @@ def chosen_outages(case: Case, names: Sequence[str], flag: str) -> list[Outage]:
     groups["all"] = [outage for group in groups.values() for outage in group]
     if all(name in groups for name in names):
         return list(dict.fromkeys(outage for name in names for outage in groups[name]))
-    whole = {branch: outage for outage in groups["branches"] for branch in outage.opened}
-    others = [outage for outage in groups["all"] if not outage.opened]
-    branch_labels = network.branches.label.tolist()
-    of_branches = _Labels(branch_labels, ["branch"] * len(branch_labels))
-    of_others = _Labels([outage.label for outage in others], [outage.kind for outage in others])
-    chosen, faults = [], []
+    finder, chosen, faults = ElementFinder(case), [], []
+    by_place: dict[Place | None, Outage] = {
+        ("branch", k): outage for outage in groups["branches"] for k in outage.opened
+    }
+    by_place |= {("unit", outage.position): outage for outage in groups["units"]}
+    by_place |= {("DC line", outage.position): outage for outage in groups["dclines"]}
+    circuits = {outage.position: outage for outage in groups["branches"] if not outage.opened}
     for name in names:
         if name in groups:
             chosen += groups[name]
-        elif (branch := of_branches.find(name)) in whole:
-            chosen.append(whole[branch])
-        elif branch in network.branches_out:  # A scenario has taken it out already.
-            continue
-        elif branch is not None:
-            problem = f"{flag}: branch '{name}' carries nothing as it is. Leave it out."
-            faults.append(Fault(problem, element=name))
-        elif (other := of_others.find(name)) is not None:
-            chosen.append(others[other])
-        else:
-            cure = suggest(name, ["branches", *branch_labels, *(o.label for o in others)])
+        elif (place := _find(finder, name)) in by_place:
+            chosen.append(by_place[place])
+        elif place is None and (row := finder.find(name.removesuffix(" circuit"), ["branch"])):
+            if row[1] in circuits:
+                chosen.append(circuits[row[1]])
+            elif row[1] not in network.branches_out:
+                problem = f"{flag}: '{name}' names one of several parallel circuits in service, "
+                faults.append(Fault(f"{problem}and that branch has none.", element=name))
+        elif place is None:
+            cure = finder.cure_for(name, _KINDS, "branches")
             problem = f"{flag}: {case.name} has no branch or unit '{name}'. {cure}"
+            if finder.left_out(name, _KINDS) is not None:
+                problem = f"{flag}: '{name}' is out of service already. Leave it out."
+            faults.append(Fault(problem, element=name))
+        elif place[1] not in network.branches_out:  # Else a scenario has taken it out already.
+            problem = f"{flag}: branch '{name}' carries nothing as it is. Leave it out."
             faults.append(Fault(problem, element=name))
     if faults:
         raise InputError.from_faults(faults)
     return list(dict.fromkeys(chosen))
 
 
-class _Labels:
-    """Finds a position by its label, bare or after the word for its kind."""
-
-    def __init__(self, labels: Sequence[Label], kinds: Sequence[str]) -> None:
-        self._indices = []
-        for kind in dict.fromkeys(kinds):
-            places = [k for k, own in enumerate(kinds) if own == kind]
-            self._indices.append((LabelIndex([labels[k] for k in places]), places))
-            self._indices.append((LabelIndex([f"{kind} {labels[k]}" for k in places]), places))
-
-    def find(self, name: str) -> int | None:
-        found = ((index.find(name), places) for index, places in self._indices)
-        return next((places[k] for k, places in found if k is not None), None)
+def _find(finder: ElementFinder, name: str) -> Place | None:
+    return finder.find(name, _KINDS) or finder.find(name.removeprefix("dcline "), ["DC line"])
 
 
 def secured_outages(case: Case, options: StudyOptions) -> list[Outage]:

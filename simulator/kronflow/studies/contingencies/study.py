@@ -17,7 +17,7 @@ from kronflow.studies.audit.study import unused_set_points
 from kronflow.studies.contingencies.result import Contingencies
 from kronflow.studies.contingencies.screening import Screening
 from kronflow.studies.load import Source, prepare_study
-from kronflow.studies.operating_point import given_flows, operating_point, optimum
+from kronflow.studies.operating_point import given_flows, operating_point, optimum, without_stock
 from kronflow.studies.outages import chosen_outages
 from kronflow.studies.registry import documented
 
@@ -54,7 +54,8 @@ def _with_grid_note(case: Case, notes: Sequence[Note]) -> list[Note]:
 
 
 def _base_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str, Sequence[Note]]:
-    at = "optimum" if options.at is None else options.at
+    default = "stock" if case.uncosted and not without_stock(case) else "optimum"
+    at = default if options.at is None else options.at
     word = at if isinstance(at, str) else ""
     if word == "optimum":
         try:
