@@ -73,7 +73,7 @@ def check_security(
     by = f"{check.by} of the base case and "
     by += "every outage" if checks_all else f"{len(confirmed):,} outages, and screening of the rest"
     if judge.emergency_vm is None:
-        by += "; voltages after an outage are not enforced"
+        by += " (voltages after an outage are not enforced)"
     check = replace(
         check,
         violations=(*check.violations, *violations),
@@ -189,7 +189,7 @@ def _voltage_note(judge: OutageCheck, vm_range_pu: tuple[float, float]) -> Note:
 def _split_notes(judge: OutageCheck, splits: list[Outage], findings: Findings) -> list[Note]:
     overloading = [judge.name(o) for o in splits if (f := findings[o]) and len(f.branches)]
     words = (
-        f"The loss of {name_some(overloading)} splits the network, so it is not secured, and it "
-        "overloads a branch in the part that remains."
+        "These outages split the network, so they are not secured, and they overload a branch in "
+        f"the part that remains: {name_some(overloading)}."
     )
     return [Note("split_overloads", words)] if overloading else []

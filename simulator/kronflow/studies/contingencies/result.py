@@ -16,7 +16,7 @@ from kronflow.model.security import OutageViolation
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Label
 from kronflow.model.wording import Note
-from kronflow.studies.contingencies.rows import STATUSES
+from kronflow.studies.contingencies.rows import NO_FLOW, STATUSES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +51,9 @@ class Contingencies(Presentable):
     emergency_vm: tuple[float, float] | None = None
     period_summary: Table = field(default_factory=lambda: Table({"period": []}))
     """Of a schedule: each period with its worst outage, worst first."""
+    bus_table: Table = field(default_factory=lambda: Table({"bus": []}))
+    branch_table: Table = field(default_factory=lambda: Table({"branch": []}))
+    """The names and limits of the network's elements, for reports."""
 
     periods = frame_of("period_summary")
 
@@ -160,7 +163,11 @@ class Contingencies(Presentable):
         if self.emergency_vm is not None:
             limits += "; {:g} to {:g} pu".format(*self.emergency_vm)
         what = "All periods" if len(self.period_summary) else "Outages"
-        return Facts([(what, tally or "none"), ("Limits", limits), ("Base case", intact)])
+        facts = [(what, tally or "none")]
+        unsolved = (k for k, reason in enumerate(table["reason"]) if NO_FLOW in reason)
+        if names := dict.fromkeys(_name(table["kind"][k], table["outage"][k]) for k in unsolved):
+            facts.append(("No power flow", f"after the loss of {name_some(names)}"))
+        return Facts([*facts, ("Limits", limits), ("Base case", intact)])
 
     def _worst_violations(self) -> list[Block]:
         """The first two violations of each of the three worst outages that have any."""
@@ -170,12 +177,16 @@ class Contingencies(Presentable):
             if not has_any or (kind, label) in told:
                 continue
             told.add((kind, label))
-            name = f"{kind} {label}" if " " not in str(label).removesuffix(" circuit") else label
             when = f"in period {table['period'][row]}, " if len(self.period_summary) else ""
             for found in sorted(self.violations_of(row), key=lambda found: not found.caused)[:2]:
                 before = "" if found.caused else ", and was beyond it before"
-                words = f"{when}after the loss of {name}, {found.message}{before}"
+                words = f"{when}after the loss of {_name(kind, label)}, {found.message}{before}"
                 remarks.append(Remark(words, "broken"))
             if len(told) == 3:
                 break
         return remarks
+
+
+def _name(kind: str, label: Label) -> str:
+    """A bare number may be the label of any kind of element."""
+    return str(label) if " " in str(label).removesuffix(" circuit") else f"{kind} {label}"

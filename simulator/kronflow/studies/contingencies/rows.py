@@ -22,7 +22,7 @@ COLUMNS = (
 )
 _WORSE_RATIO, _WORSE_PU = 1.01, 1e-3
 """From here, an outage counts as worsening a limit that was violated before."""
-_NO_FLOW = "Newton's method finds no power flow; the voltage may collapse"
+NO_FLOW = "Newton's method finds no power flow; the voltage may collapse"
 
 
 class Severity(NamedTuple):
@@ -81,7 +81,7 @@ class Row:
 def row_of(judge: OutageCheck, outage: Outage, finding: Finding | None) -> Row:
     row, after = Row(outage.label, outage.kind, _buses(judge, outage)), judge.base.after(outage)
     if finding is None:
-        row.reason = _NO_FLOW
+        row.reason = NO_FLOW
     else:
         _add_limits(row, judge, finding)
     if after.separation.units_by_part or len(after.separation.dead_nodes):

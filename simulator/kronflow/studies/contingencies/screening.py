@@ -11,6 +11,7 @@ import numpy as np
 
 from kronflow.checks.outages import OutageCheck
 from kronflow.checks.security import WORST_CONFIRMED
+from kronflow.grid.case import Case
 from kronflow.grid.contingency.events import Outage
 from kronflow.model.errors import ConvergenceError
 from kronflow.model.options import StudyOptions
@@ -20,6 +21,7 @@ from kronflow.model.types import Label
 from kronflow.model.wording import Note
 from kronflow.studies.contingencies.result import Contingencies
 from kronflow.studies.contingencies.rows import COLUMNS, Row, Severity, row_of
+from kronflow.studies.element_tables import element_tables
 
 
 class Screening:
@@ -49,12 +51,12 @@ class Screening:
                 row.period = period
             self._periods.append(_period_summary(period, rows))
 
-    def result(self, case: str, at: str, notes: Sequence[Note]) -> Contingencies:
+    def result(self, case: Case, at: str, notes: Sequence[Note]) -> Contingencies:
         rows, extremes = sorted(self._rows, key=Row.rank), np.array(self._extremes)
         columns = (COLUMNS[0], *["period"] * bool(self._periods), *COLUMNS[1:])
         periods = sorted(self._periods, key=lambda entry: entry[0], reverse=True)
         return Contingencies(
-            case=case,
+            case=case.name,
             at=at,
             emergency=self._options.emergency,
             emergency_vm=self._options.emergency_vm,
@@ -68,6 +70,7 @@ class Screening:
             confirmed=self._confirm(),
             notes=tuple(notes),
             violations_of=partial(_violations_of, rows),
+            **element_tables(case.require_network("an outage")),
         )
 
     def _confirm(self) -> tuple[Label, ...]:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from kronflow.checks.outages import OutageCheck
 from kronflow.grid.case import Case
+from kronflow.grid.contingency.after import OutageModel
+from kronflow.grid.contingency.events import Outage
 from kronflow.grid.operating_point import OperatingPoint
 from kronflow.model.errors import InfeasibleError, name_some
 from kronflow.model.options import StudyOptions
@@ -30,15 +33,42 @@ def contingencies(case: Source, **options: Any) -> Contingencies:
         case: Anything that `load` takes.
 
     Returns:
-        The tables `outages`, worst first, and `violations`.
+        The tables `outages`, worst first, and `violations`. With a profile, every period is
+        screened, and `periods` ranks them.
     """
     prepared, given = prepare_study("contingencies", case, options)
-    outages = chosen_outages(prepared, given.outages or ("branches",), "--outages")
+    names = given.outages or ("branches",)
+    if given.profile is not None:
+        return _over_time(prepared, names, given)
+    outages = chosen_outages(prepared, names, "--outages")
     point, words, notes = _base_point(prepared, given)
     judge, screening = OutageCheck(prepared, point, given), Screening(given)
     screening.add(judge, outages)
     notes = (*prepared.notes, *judge.network.unsupplied_notes(), *notes)
-    return screening.result(prepared.name, words, _with_grid_note(prepared, notes))
+    return screening.result(prepared, words, _with_grid_note(prepared, notes))
+
+
+def _over_time(case: Case, names: Sequence[str], options: StudyOptions) -> Contingencies:
+    from kronflow.studies.contingencies.over_time import base_cases
+
+    found, screening = base_cases(case, options), Screening(options)
+    timeline, whole = found.timeline, found.timeline.case
+    wanted = {(outage.kind, outage.label) for outage in chosen_outages(whole, names, "--outages")}
+
+    @lru_cache(maxsize=48)
+    def model_and_outages(number: int) -> tuple[OutageModel, list[Outage]]:
+        topology = timeline.topologies[number]
+        left = whole.with_units(topology.units).with_network(topology.network)
+        outages = chosen_outages(left, ("all",), "--outages")
+        chosen = [outage for outage in outages if (outage.kind, outage.label) in wanted]
+        return OutageModel(topology.network, left.fleet), chosen
+
+    for t, point in enumerate(found.points):
+        model, outages = model_and_outages(int(timeline.topology_of[t]))
+        judge = OutageCheck(found.case_at(t), point, options, model)
+        screening.add(judge, outages, timeline.labels[t])
+        options.report("screening periods", t + 1, len(timeline))
+    return screening.result(whole, found.at, _with_grid_note(whole, found.notes))
 
 
 def _with_grid_note(case: Case, notes: Sequence[Note]) -> list[Note]:

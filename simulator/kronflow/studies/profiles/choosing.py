@@ -23,12 +23,10 @@ from kronflow.studies.profiles.joining import periods_of
 from kronflow.studies.profiles.sources import profile_of
 from kronflow.studies.profiles.time_axis import axis_of, instant_named
 
-_OF_ONE_PERIOD = ("dispatch", "contingencies")
-
 
 def with_profile(study: str, case: Case, given: StudyOptions) -> tuple[Case, StudyOptions]:
     """Either the options with one `Profile`, or the case in one period of it and no profile."""
-    if study in _OF_ONE_PERIOD and given.period is None:
+    if study == "dispatch" and given.period is None:
         raise InputError(
             f"The study {study} takes one period of a profile. Choose it with --period TIME or "
             "--period peak, or use schedule for all of them."
@@ -39,8 +37,8 @@ def with_profile(study: str, case: Case, given: StudyOptions) -> tuple[Case, Stu
         return case, replace(given, profile=profile)
     if profile.reserve_mw is not None and case.reserve_mw is not None:
         raise InputError("The profile has a reserve_mw column. Drop it, or drop --reserve.")
-    whole, source = with_elements_of(case, profile), _file_of(given.at)
-    rows = _rows_of_schedule(whole, source, profile)
+    whole, source = with_elements_of(case, profile), file_of(given.at)
+    rows = rows_of_schedule(whole, source, profile)
     if str(period).casefold() == "peak" and LabelIndex(profile.labels).find("peak") is None:
         t = _peak(case, profile, np.array(list(rows or range(len(profile)))))
     else:
@@ -75,7 +73,7 @@ def _period_named(case: Case, profile: Profile, period: object) -> int:
     return int(axis.position_of(np.array(instant)))
 
 
-def _file_of(at: Any) -> Any:
+def file_of(at: Any) -> Any:
     """A folder that `--out` wrote stands for its result."""
     is_word = isinstance(at, str) and at in OPTIONS["at"].words
     if is_path(at) and not is_word and Path(at).is_dir():
@@ -83,7 +81,7 @@ def _file_of(at: Any) -> Any:
     return None if is_word else at
 
 
-def _rows_of_schedule(case: Case, source: Any, profile: Profile) -> dict[int, int] | None:
+def rows_of_schedule(case: Case, source: Any, profile: Profile) -> dict[int, int] | None:
     """If `--at` is a schedule: its row for each period of the profile that it has."""
     if source is None:
         return None
