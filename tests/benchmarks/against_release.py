@@ -60,19 +60,29 @@ def workloads():
         "opf case118_ieee": study(kf.dispatch, "pglib:case118_ieee", opf=True),
         "opf case1354_pegase": study(kf.dispatch, "pglib:case1354_pegase", opf=True),
         "secure ieee30": study(kf.dispatch, "ieee30", secure="branches", emergency=1.2),
-        "contingencies case1354pegase": study(kf.contingencies, "pandapower:case1354pegase", at="stock"),
+        "contingencies case1354pegase": study(
+            kf.contingencies, "pandapower:case1354pegase", at="stock"
+        ),
         "factors case1354pegase": study(kf.penalty_factors, "pandapower:case1354pegase"),
         "losses ieee30": study(kf.loss_formula, "ieee30"),
         "curve ieee30": study(kf.cost_curve, "ieee30", points=9),
         "schedule ded10": study(kf.schedule, "ded10", ignore="valves"),
-        "schedule a day of ieee30 with storage": study(kf.schedule, "ieee30", scales(24), units=battery),
-        "schedule a day of case118_ieee, opf": study(kf.schedule, "pglib:case118_ieee", scales(24), opf=True),
+        "schedule a day of ieee30 with storage": study(
+            kf.schedule, "ieee30", scales(24), units=battery
+        ),
+        "schedule a day of case118_ieee, opf": study(
+            kf.schedule, "pglib:case118_ieee", scales(24), opf=True
+        ),
         "schedule a year of case118": study(kf.schedule, "pandapower:case118", scales(8760)),
-        "loss factors over a month of case118": study(kf.penalty_factors, "pandapower:case118", profile=scales(720)),
-        "sweep 30 random loads": partial(sweep, "load_noise = 0.05\nsweep.draw = { from = 1, to = 30 }"),
+        "loss factors over a month of case118": study(
+            kf.penalty_factors, "pandapower:case118", profile=scales(720)
+        ),
+        "sweep 30 random loads": partial(
+            sweep, "load_noise = 0.05\nsweep.draw = { from = 1, to = 30 }"
+        ),
         "sweep the outages of ieee30": partial(sweep, 'sweep.outage = "all"'),
         "command: dispatch gaing6": partial(command, "dispatch", "gaing6"),
-    }  # fmt: skip
+    }
 
 
 def serve():
