@@ -52,7 +52,8 @@ def _places(case: Case, change: Change) -> dict[int, Label]:
             '--column "HEADING=demand_mw".',
             elements=change.by_label,
         )
-    index, places = LabelIndex(areas), {}
+    index = LabelIndex(areas)
+    places: dict[int, Label] = {}
     for name in change.by_label:
         if (place := index.find(name)) is None:
             cure = suggest(name, areas)
@@ -66,6 +67,6 @@ def _places(case: Case, change: Change) -> dict[int, Label]:
 def _area_of_each_load(case: Case) -> Ints:
     """Its position among the case's areas, or -1."""
     network = case.require_network("load by area")
-    position = {area: k for k, area in enumerate(areas_of(case))}
+    position: dict[Label | None, int] = {area: k for k, area in enumerate(areas_of(case))}
     by_bus = np.array([position.get(area, -1) for area in network.bus_areas or ()], dtype=np.intp)
     return by_bus[network.loads.bus]

@@ -167,8 +167,8 @@ def _with_blank_periods(sheet: Sheet, top: int, series: list[str], reading: Read
     numbers = [number for number, _ in sheet.rows[top:]]
     blanks = [number for number in sheet.blank_rows if number > numbers[0]]
     if sheet.blanks_are_values:
-        rows: list[Row] = [*sheet.rows, *((number, ["-"]) for number in blanks)]
-        return replace(sheet, rows=sorted(rows, key=lambda row: row[0]))
+        empty: list[Row] = [(number, ["-"]) for number in blanks]
+        return replace(sheet, rows=sorted(sheet.rows + empty, key=lambda row: row[0]))
     blanks = [number for number in blanks if number < numbers[-1]]
     double_spaced = len(numbers) > 2 and {b - a for a, b in pairwise(numbers)} == {2}
     if not blanks or double_spaced:
