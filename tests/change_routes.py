@@ -169,7 +169,10 @@ def option_routes(base, changes, random, model):
     def call_by_call():
         case = base
         for name in random.permutation(list(options)).tolist():
-            case = kf.load(case, **{name: options[name]})
+            try:
+                case = kf.load(case, **{name: options[name]})
+            except kf.InfeasibleError:  # Only without its network can it lose all voltage control.
+                case = kf.load(kf.load(case, **model), **{name: options[name]})
         return case
 
     return changes, {"one call": lambda: kf.load(base, **options), "several calls": call_by_call}
@@ -326,6 +329,10 @@ def _compare_profile(seed, net, case, changes, model):
         theirs["outputs"] = single.units.p_mw.reindex(day.outputs.columns, fill_value=0.0)
         if "ignore" not in model:
             ours["voltages"], theirs["voltages"] = day.voltages.iloc[t], single.buses.vm_pu
+        if "opf" in model:  # Any voltage is optimal at a bus that has no branch left.
+            ends = single.branches.loc[single.branches.in_service, ["from_bus", "to_bus"]]
+            joined = single.buses.index.isin(ends.to_numpy().ravel()) | single.buses.vm_pu.isna()
+            ours["voltages"], theirs["voltages"] = (v["voltages"][joined] for v in (ours, theirs))
         require_same(ours, theirs, f"{what}, period {t}")
     # The same period, from the profile split into two and joined again.
     halves = [profile.iloc[:, k::2].assign(period=[1, 2]) for k in (0, 1)]
