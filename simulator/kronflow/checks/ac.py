@@ -51,16 +51,18 @@ def check_ac(
     *,
     held: Collection[str],
     forgiven_mw: float | None = None,
+    earlier: Verified | None = None,
 ) -> Verified:
     """Run `runpp` on a copy. `others` are violations found elsewhere, to be listed as well.
 
     `held` are the kinds of limit that the answer claims to keep. Only an audit forgives anything.
+    `earlier` is the check of another period with the same topology, whose net is reused.
     """
     network = case.require_network("the AC check")
     running = network.at_set_points(point)
     if case.enforce_q_limits:
         running = with_voltages_reached(network, np.abs(point.v))
-    net = solved.run_pandapower(running, point.p_mw, point.v)
+    net = solved.run_pandapower(running, point.p_mw, point.v, earlier and earlier.net)
     if net is None:
         raise ConvergenceError(
             "pandapower's power flow does not converge at this dispatch, so it cannot be checked.",

@@ -62,18 +62,21 @@ def check_network_schedule(
         sample = periods[np.unique([*even, *firsts, demand_mw.argmin(), demand_mw.argmax()])]
     by, notes, done = "pandapower AC power flow, every period", [], count()
     for topology, own in timeline.by_topology():
+        verified = None
         for t in np.intersect1d(own, sample).tolist():
             if progress is not None:
                 progress(Progress("checks", next(done), len(sample)))
             point = OperatingPoint(p_mw[t], v[t], None if set_points is None else set_points[t])
             point = topology.running_part(point)
             try:
-                verified = check_ac(timeline.case_at(t), point, held=held, forgiven_mw=forgiven_mw)
+                verified = check_ac(
+                    timeline.case_at(t), point, held=held, forgiven_mw=forgiven_mw, earlier=verified
+                )
             except ConvergenceError as error:
                 raise timeline.at_period(t, error) from None
             error_mw[t], extremes[t] = verified.check.balance_error_mw, verified.state.extremes()
             found += [(t, violation) for violation in verified.check.violations]
-        if not len(others := np.setdiff1d(own[~unsolved[own]], sample)):
+        if verified is None or not len(others := np.setdiff1d(own[~unsolved[own]], sample)):
             continue
         left = topology.network
         case = replace(timeline.case.with_units(topology.units), network=left)

@@ -173,6 +173,28 @@ def last_admittances(solved: pandapowerNet) -> sparse.csr_array:
         raise moved_internals(repr(error)) from error
 
 
+def can_recycle(solved: pandapowerNet) -> bool:
+    """Whether `runpp` can reuse its model of this net at other injections and set-points.
+
+    When it recycles, it forgets the converters of DC lines and misnumbers unsupplied buses.
+    """
+    try:
+        model = solved["_ppc"]
+        whole = len(model["internal"].get("bus", ())) == len(model["bus"])
+        return whole and "Yf" in model["internal"] and not len(solved["dcline"])
+    except (KeyError, TypeError) as error:
+        raise moved_internals(repr(error)) from error
+
+
+def set_recycled_start(solved: pandapowerNet, v: Complexes) -> None:
+    """The voltages, by bus, from which a recycled `runpp` starts."""
+    rows, buses = solved["_pd2ppc_lookups"]["bus"][solved["bus"].index], solved["_ppc"]["bus"]
+    angles = np.angle(v * np.exp(-1j * np.radians(buses[rows, idx_bus.VA])), deg=True)
+    is_reference = buses[rows, idx_bus.BUS_TYPE] == idx_bus.REF  # It keeps its own angle.
+    buses[rows, idx_bus.VM] = np.where(is_reference, buses[rows, idx_bus.VM], np.abs(v))
+    buses[rows, idx_bus.VA] += np.where(is_reference, 0.0, angles)
+
+
 def lowest_vm_pu(solved: pandapowerNet) -> float:
     """In the net's last `runpp`, hidden buses included."""
     try:

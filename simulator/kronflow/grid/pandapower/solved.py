@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandapower as pp
@@ -11,8 +12,13 @@ from pandapower import pandapowerNet
 from kronflow.grid.network import Network
 from kronflow.grid.pandapower.branches import END_NAMES, WINDINGS, rated_mva
 from kronflow.grid.pandapower.frames import numbers, put, rows_of
-from kronflow.grid.pandapower.internals import lowest_vm_pu, quietly
-from kronflow.grid.pandapower.writing import current_net, write_outputs
+from kronflow.grid.pandapower.internals import (
+    can_recycle,
+    lowest_vm_pu,
+    quietly,
+    set_recycled_start,
+)
+from kronflow.grid.pandapower.writing import current_net, write_outputs, write_powers
 from kronflow.model.types import Complexes, Floats
 
 _MVAR_LIMITS = {
@@ -21,14 +27,27 @@ _MVAR_LIMITS = {
 }
 
 
-def run_pandapower(network: Network, p_mw: Floats, v: Complexes) -> pandapowerNet | None:
-    """`runpp` on the dispatch, starting from the voltages `v` by node; None if it fails."""
-    net = current_net(network)
+def run_pandapower(
+    network: Network, p_mw: Floats, v: Complexes, earlier: pandapowerNet | None = None
+) -> pandapowerNet | None:
+    """`runpp` on the dispatch, starting from the voltages `v` by node; None if it fails.
+
+    `earlier` is the result for another period with the same topology. It is overwritten, so that
+    pandapower need not convert the net and build its admittances again.
+    """
+    # A motor may have been written as an added load, which a second writing would add again.
+    reused = earlier is not None and can_recycle(earlier) and "motor" not in network.loads.table
+    net = earlier if reused else current_net(network)
+    if reused:
+        write_powers(net, network.loads, network.loads.mva)
+        write_powers(net, network.fixed_outputs, network.fixed_outputs.mva)
     write_outputs(net, network, p_mw)
-    return net if solve_from(net, network, v) else None
+    return net if solve_from(net, network, v, recycle=reused) else None
 
 
-def solve_from(net: pandapowerNet, network: Network, v: Complexes) -> bool:
+def solve_from(
+    net: pandapowerNet, network: Network, v: Complexes, *, recycle: bool = False
+) -> bool:
     """`runpp` on a net of this network, from the voltages `v` by node; whether it converged.
 
     A voltage-dependent load takes its power at `v`, since `runpp` would give all that stands at a
@@ -47,13 +66,19 @@ def solve_from(net: pandapowerNet, network: Network, v: Complexes) -> bool:
     rounding_mva = max(float(island.circuit.tolerance_mva.max()) for island in network.islands)
     # pandapower guesses the angles of hidden buses itself, at times so badly that only its own
     # DC start leads to the solution.
-    for angles in (np.angle(start, deg=True).tolist(), "dc"):
+    ours = np.angle(start, deg=True).tolist()
+    attempts: list[tuple[Any, Any]] = [(ours, None), ("dc", None)]
+    if recycle:
+        set_recycled_start(net, start)
+        attempts.insert(0, (ours, {"bus_pq": True, "gen": True, "trafo": False}))
+    for angles, recycled in attempts:
         with suppress(pp.LoadflowNotConverged), quietly():
             pp.runpp(
                 net,
                 init_vm_pu=np.abs(start).tolist(),  # Arrays fail on a net with hidden buses.
                 init_va_degree=angles,
                 tolerance_mva=max(1e-8, 4 * rounding_mva) / network.base_mva,
+                recycle=recycled,
                 max_iteration=30,
                 voltage_depend_loads=False,
                 lightsim2grid=False,
