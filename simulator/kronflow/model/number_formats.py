@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import SupportsInt
 
 NOISE = 1e-9
 """A number below this is rounding error, and is shown as 0."""
@@ -73,9 +74,9 @@ def each_of(noun: str, names: Sequence[object], most: int = 5) -> str:
     return f"each of {noun}s {', '.join(first)} and {last}"
 
 
-def counted(count: int, singular: str, plural: str = "") -> str:
+def counted(count: SupportsInt, singular: str, plural: str = "") -> str:
     """A count with its noun: "1 outage" or "1,250 outages"."""
-    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+    return f"{int(count):,} {singular if count == 1 else plural or singular + 's'}"
 
 
 def _with_separators(number: str) -> str:

@@ -49,7 +49,7 @@ def plot_commitment(result: Schedule) -> Chart:
     if len(units) > _MOST_ROWS and switches.any():
         units = units[switches[units]]
         summary += (
-            f" Not drawn are {on.all(axis=0)[~switches].sum()} that are always on, and "
+            f" Not drawn are {np.sum(on.all(axis=0) & ~switches)} that are always on, and "
             f"{(~on.any(axis=0)).sum()} that never are."
         )
     height = 1.9 + 0.15 * np.clip(len(units), 4, _MOST_ROWS)

@@ -59,7 +59,8 @@ def plot_voltages(result: Result | Schedule) -> Chart:
     if binding.any():
         summary += f" A limit or a set-point binds at {counted(binding.sum(), 'bus', 'buses')}."
     chart = new_chart(result.case, "voltage profile", summary, 3.6)
-    axes, places, entries = chart.subplots(), np.arange(len(order)), []
+    axes, places = chart.subplots(), np.arange(len(order))
+    entries: list[tuple[Any, str]] = []
     few = len(order) <= 150
     style: Any
     for name, chosen, style in (

@@ -99,6 +99,7 @@ def _worst_row_of_each_outage(table: Table) -> Table:
 def _draw_loadings(axes: Axes, outages: Table) -> list[tuple[Any, str]]:
     rows, percent = np.arange(len(outages)), floats(outages, "emergency_loading_percent")
     entries: list[tuple[Any, str]] = []
+    style: Any
     for name, chosen, style in (
         ("within its limit", percent <= 100.001, {"color": BLUE}),
         ("overloaded", percent > 100.001, {"color": RED, "hatch": "///", "edgecolor": "white"}),
