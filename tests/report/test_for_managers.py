@@ -121,3 +121,20 @@ def test_a_large_schedule_is_summed_up_by_unit(tmp_path):
 def test_names_that_repeat_are_told_apart():
     table = Table({"bus": [1, 2, 3, 4], "name": ["Abel", "Abel", "Adams", ""]})
     assert names_of(table) == ["Abel (1)", "Abel (2)", "Adams", 4]
+
+
+def test_an_outage_with_no_power_flow_is_named_in_the_summary(tmp_path):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 110, name=["Plant", "City"], min_vm_pu=0.9, max_vm_pu=1.1)
+    for name, km in (("Short line", 10), ("Long line", 400)):
+        pp.create_line(net, 0, 1, km, "149-AL1/24-ST1A 110.0", name)
+    pp.create_load(net, 1, 60)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 50)
+    result = kf.contingencies(net)
+    assert result.counts["no_flow"] == 1
+    page = page_of(result, tmp_path)
+    assert "after the loss of line 0 (Short line)" in page[: page.index("<img")]
+    loadings, voltages = report.plot_outages(result).axes
+    assert loadings.get_yticklabels()[0].get_text() == "Short line"
+    assert [text.get_text() for text in loadings.texts] == ["no power flow"]
+    assert [line.get_xdata()[0] for line in voltages.lines] == [0.9, 1.1]

@@ -69,7 +69,10 @@ _KNOWN = {
     "emergency_loading_percent": ("loading (% of emergency limit)", ".1f"),
     "hours_at_or_over_limit": ("time at or over its limit (h)", ".6g"),
     "limit_percent": ("limit (%)", ".4g"),
-    "caused": ("violations caused", ".0f"),
+    "caused": ("new violations", ".0f"),
+    "excess": ("excess", ".4g"),
+    "before": ("in the base case", ".5g"),
+    "measure": ("unit", ""),
     "broken_before": ("violations in the base case", ".0f"),
     "startup_cost": ("start-up cost", ".2f"),
     "profit": ("profit", ".2f"),
@@ -136,7 +139,7 @@ def with_unit_in_brackets(words: str) -> str:
 
 def number_spec(column: str, cells: Column, spec: str) -> str:
     """Empty for labels and text, which are set to the left."""
-    is_label = column in ("unit", "bus", "branch", "period", "outage", "worst_outage")
+    is_label = column in ("unit", "bus", "branch", "period", "outage", "worst_outage", "label")
     is_label |= column.endswith(("_bus", "_branch", "_period"))
     is_number = all(
         cell is None or (isinstance(cell, numbers.Real) and not isinstance(cell, bool))

@@ -74,10 +74,8 @@ def plot_voltages(result: Result | Schedule) -> Chart:
             entries.append((line, name))
     if np.isfinite([low, high]).any():
         edge: dict[str, Any] = {"ls": "", "marker": "_", "color": RED, "rasterized": not few}
-        lines = axes.plot(
-            places, np.c_[low, high], **edge, ms=min(440 / len(order) + 1, 30), zorder=1
-        )
-        entries.append((lines[0], "limits"))
+        axes.plot(places, np.c_[low, high], **edge, ms=min(440 / len(order) + 1, 30), zorder=1)
+        entries.append((Line2D([], [], color=RED, linewidth=1), "limits"))
     if (security := result.security) and np.isfinite(security.min_vm_pu):
         chart.summary += (
             f" After an outage, they range from {security.min_vm_pu:.4f} "
@@ -85,9 +83,10 @@ def plot_voltages(result: Result | Schedule) -> Chart:
         )
         after = axes.axhspan(security.min_vm_pu, security.max_vm_pu, fc="#eef1f4", zorder=0)
         entries.append((after, "range after any secured outage"))
-        for limit in getattr(security, "emergency_vm", None) or ():
-            line = axes.axhline(limit, color=PURPLE, ls="--", lw=1)
-            entries += [(line, "limits after an outage")] * (limit == security.emergency_vm[0])
+        lines = [
+            axes.axhline(pu, color=PURPLE, ls="--", lw=1) for pu in security.emergency_vm or ()
+        ]
+        entries += [(line, "limits after an outage") for line in lines[:1]]
         axes.use_sticky_edges = False
     axes.set_ylabel("voltage (pu)")
     axes.grid(False, axis="x")

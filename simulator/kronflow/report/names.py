@@ -10,7 +10,11 @@ from kronflow.model.table import Table
 
 _NO_ROWS = Table({"label": []})
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "slack_bus", "sending_bus", "receiving_bus")
-_MENTION = re.compile(r"\b(bus|unit) ((?:[a-z_]+ )?\d+)\b(?![-.]\d| \()")
+_MENTION = re.compile(
+    r"\b(?:([Bb]us|[Uu]nit|[Bb]ranch) ((?:[a-z_]+ )?\d+)|((?:line|trafo) \d+))\b"
+    r"(?![-.]\d|, \d| and \d| \()"
+)
+"""One element in a message, but not the first of a list, nor one that is described already."""
 
 
 def names_of(table: Table) -> list[Any]:
@@ -48,8 +52,12 @@ class ElementNames:
 
     def outage(self, label: Any, kind: str = "branch") -> str:
         if kind == "unit":
-            return f"unit {self.unit(label)}"
-        return self.branch(label) if kind == "branch" else str(label)
+            name = self.unit(label)
+            return f"unit {name}" if name.isdigit() else name
+        if kind != "branch":
+            return str(label)
+        whole = str(label).removesuffix(" circuit")
+        return self.branch(whole) + (", one circuit" if whole != str(label) else "")
 
     def in_table(self, table: Table) -> Table:
         """With names in the columns that refer to an element. Its own table keeps its labels."""
@@ -72,11 +80,11 @@ class ElementNames:
         return f"bus {self.bus(label)}" if kind == "voltage" else label
 
     def in_text(self, message: str) -> str:
-        """Add the name to each mention of a bus or a unit: "bus 101 (Abel)"."""
+        """Add the name to each mention of an element: "bus 101 (Abel)"."""
 
         def with_name(mention: re.Match[str]) -> str:
-            kind, label = mention.groups()
-            name = self.bus(label) if kind == "bus" else self.unit(label)
+            kind, label = mention[1] or "branch", mention[2] or mention[3]
+            name = getattr(self, kind.lower())(label)
             return mention[0] if name == label else f"{mention[0]} ({name})"
 
         return _MENTION.sub(with_name, message)

@@ -337,7 +337,7 @@ def _label(
             percent = told_apart(loading[branch], 100, ".0f")[0]
         words = f"{plain(known.branch(label))}: {percent} %"
         if state[branch] == _BINDS_AFTER_OUTAGE:
-            words += f",\nat its limit if {plain(known.branch(after[label]))} is lost"
+            words += f",\nat its limit if {plain(known.outage(after[label]))} is lost"
         box = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": _LINES[state[branch]]["color"]}
         text = axes.text(0, 0, words, size=7.5, bbox=box, **centred)
         callouts.add(text, middles[branch], 7, leader=True)

@@ -30,7 +30,7 @@ from kronflow.report.chart import (
 from kronflow.report.names import ElementNames
 
 if TYPE_CHECKING:
-    from kronflow.studies.contingencies import Contingencies
+    from kronflow.studies.contingencies.result import Contingencies
 
 _MOST_OUTAGES = 20
 _MOST_WITHOUT_FLOW = 6
@@ -116,8 +116,8 @@ def _draw_loadings(axes: Axes, outages: Table) -> list[tuple[Any, str]]:
 
 def _voltage_limits(result: Contingencies) -> list[float]:
     """The range after an outage if one was given, or else the limits that most buses have."""
-    if not hasattr(result, "bus_table"):
-        return []
+    if result.emergency_vm is not None:
+        return list(result.emergency_vm)
     limits = (floats(result.bus_table, column) for column in ("vm_min_pu", "vm_max_pu"))
     plausible = (values[(values > 0.5) & (values < 1.5)].tolist() for values in limits)
     return [statistics.mode(values) for values in plausible if values]
@@ -139,7 +139,7 @@ def _binding_outages(result: Result) -> Chart:
     axes, labels = chart.subplots(), []
     axes.barh(np.arange(len(order)), savings[order], 0.6, color=PURPLE)
     for place, row in enumerate(order.tolist()):
-        branch, outage = table["branch"][row], names.branch(table["outage"][row])
+        branch, outage = table["branch"][row], names.outage(table["outage"][row])
         limited = f"bus {names.bus(table['bus'][row])}" if branch is None else names.branch(branch)
         labels.append(f"{_short(limited)} if {_short(outage)} is lost")
         words = f"{format_price(savings[row])} per {steps[row][1]}"

@@ -122,7 +122,7 @@ def _page(result: Any) -> str:
             Remark(as_sentence(with_plain_times(names.in_text(found.text))), found.tone)
             for found in remarks("broken", "warning")
         ],
-        notes=[with_plain_times(note.text) for note in remarks("plain", "note")],
+        notes=[with_plain_times(names.in_text(note.text)) for note in remarks("plain", "note")],
         figures=_figures(result),
         tables=page_tables(result, blocks),
         version=__version__,
@@ -145,7 +145,7 @@ def _method(result: Any, words: str) -> str:
 def _in_words(fact: str, result: Any, names: ElementNames) -> str:
     """With names for row numbers, and "per" for a slash."""
     if (security := getattr(result, "security", None)) and security.split:
-        named = name_some(map(names.branch, security.split))
+        named = name_some(map(names.outage, security.split))
         fact = fact.replace(f": {name_some(security.split)}", f": {named}")
     return re.sub(r" /(h|MWh|t)\b", r" per \1", with_plain_times(names.in_text(fact)))
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from kronflow.model.check import KIND_NAMES
-from kronflow.model.display import Block, Listing, as_sentence, with_names
-from kronflow.model.number_formats import format_number
+from kronflow.model.display import Block, Listing, as_sentence, kilo, with_names
+from kronflow.model.number_formats import format_number, told_apart
 from kronflow.model.table import Column, Table
 from kronflow.model.wording import spelled
 from kronflow.report.headings import (
@@ -27,7 +27,7 @@ from kronflow.report.names import ElementNames
 Shown = dict[str, tuple[str, str]]
 
 _SHORT_ROWS = 12
-_MOST_ROWS_BEFORE_FIGURES = 24
+_MOST_ROWS_BEFORE_FIGURES = 16
 _MOST_OUTAGES_IN_FULL = 300
 """With more outages, their single violations are too many to list."""
 _MOST_ROWS = 10_000
@@ -44,6 +44,8 @@ _LEFT_OUT_IF_ZERO = (
     "shutdown_cost",
 )
 """Endings of the names of columns."""
+_BARE_UNITS = ("MWh", "kWh", "Mvar", "kvar", "pu", "min pu", "max pu")
+"""Headings of the terminal that a page has room to spell out."""
 _CAPTIONS = {
     "rounds": "Solver iterations",
     "dc_lines": "DC lines",
@@ -56,7 +58,9 @@ _CAPTIONS = {
     "set_points": "Set-points by period",
     "unit_totals": "Units",
     "ramp_prices": "Binding ramp limits",
-    "binding_outages": "Binding contingency constraints",
+    "binding_outages": "Binding limits after an outage",
+    "dropped_outages": "Outages that could not be secured",
+    "split_overloads": "Splits that overload a branch",
 }
 _CAPTIONS_BY_FIRST_COLUMN = {
     "unit": "Output by unit",
@@ -101,7 +105,9 @@ def page_tables(result: Any, blocks: list[Block]) -> PageTables:
         left_out += ["the B matrix"] * (len(result.labels) > _MOST_UNITS_IN_B)
     for name, table in _all_tables(result).items():
         caption = _CAPTIONS.get(name, name.replace("_", " ").capitalize())
-        if name.endswith(("fuels", "_outages")) and any(table is other for other in complete):
+        if name.endswith(("fuels", "_outages", "_overloads")) and any(
+            table is other for other in complete
+        ):
             continue
         by_element = [column for column in table.columns if is_by_element(column)]
         if name == "set_points" and len(table) > _MOST_SET_POINTS:
@@ -179,12 +185,11 @@ class _Typesetter:
         table, first = listing.table, next(iter(listing.shown))
         shown = {}
         for column, (words, spec) in listing.shown.items():
-            if column == "on" or (column == "kind" and "outage" in listing.shown):
-                continue  # A figure shows who is on, and an outage's name tells its kind.
-            if column == "cost" or (is_by_element(column) and not self.result.in_kilo):
-                shown[column] = described(column, self.over_time, self.names)[0], spec
-            elif words in ("MWh", "Mvar", "pu"):
-                shown[column] = described(column, self.over_time)[0], spec
+            if column == "on" or (column in ("kind", "buses") and "outage" in listing.shown):
+                continue  # A figure shows who is on, and an outage's name tells the rest.
+            if column == "cost" or is_by_element(column) or words in _BARE_UNITS:
+                words_in_full = described(column, self.over_time, self.names)[0]
+                shown[column] = kilo(words_in_full) if self.result.in_kilo else words_in_full, spec
             elif _has_content(table[column]):
                 shown[column] = with_unit_in_brackets(words), spec
         caption = "Storage units" if "charged_mwh" in shown else listing.caption
@@ -194,6 +199,8 @@ class _Typesetter:
         return self._parts(table.take(range(min(len(table), listing.most))), shown, caption)
 
     def in_full(self, table: Table, caption: str) -> list[Listing]:
+        if {"outage", "buses"} <= table.columns.keys():  # Options such as --secure take the label.
+            table = Table({"outage": table["outage"], "label": table["outage"], **table.columns})
         shown = {}
         for column, cells in table.columns.items():
             if column.endswith(_LEFT_OUT_IF_ZERO) and not np.nan_to_num(cells).any():
@@ -225,6 +232,9 @@ class _Typesetter:
             del shown["limit_unit"]
             if "shadow_price" in shown:
                 shown["shadow_price"] = "shadow price (per h, per unit of limit)", ".4f"
+        if {"value", "limit", "excess"} <= shown.keys():
+            pairs = map(told_apart, table["value"], table["limit"])
+            columns["value"], columns["limit"] = zip(*pairs, strict=True)
         if "finding" in columns:
             columns["finding"] = [as_sentence(self.names.in_text(m)) for m in columns["finding"]]
         # Methods and runs differ in the last digits, so their tables keep them.
