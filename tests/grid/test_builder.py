@@ -46,7 +46,7 @@ def test_any_tap_shift_and_charging_is_held_exactly(seed):
     )
     data = replace(data, branches=branches, buses=buses)
     net, sites, names = build_net("random", data, case.fleet)
-    ours = prepare(net, sites, case.fleet.labels, names).network.admittance_matrix()
+    ours = prepare(net, sites, case.fleet, names).network.admittance_matrix()
     expected = pypower_ybus(data)
     assert abs(ours - expected).max() < 1e-9 * abs(expected).max()
 
