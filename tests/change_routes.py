@@ -322,6 +322,13 @@ def _compare_profile(seed, net, case, changes, model):
     assert (day is None) == (None in singles), f"{what}: only one of the two has an answer"
     if day is None:
         return 0
+    # Each bound must hold for the answer that the other route found.
+    total = sum(single.cost for single in singles)
+    for bound, cost in [
+        (day.lower_bound, total),
+        *zip((s.lower_bound for s in singles), day.periods.cost, strict=True),
+    ]:
+        assert bound is None or bound <= cost + 1e-6 * abs(cost), f"{what}: a false lower bound"
     for t, single in enumerate(singles):
         ours = {"cost": day.periods.cost.iloc[t], "demand": day.periods.demand_mw.iloc[t]}
         theirs = {"cost": single.cost, "demand": single.demand_mw}

@@ -71,7 +71,7 @@ def one(name):
     result, seconds = timed(lambda: kf.dispatch(case, prove=True))
     grown = peak_mb() - before
     problem = proof_nets.problem_of(case)
-    cliques = maximal_cliques(problem.size, problem.links.ends)
+    cliques = list(maximal_cliques(problem.size, problem.links.ends))
     estimated = memory.needed_bytes(cliques) / 1e6
     row(name, max(map(len, cliques)), 100 * result.gap, seconds, grown, estimated)
 

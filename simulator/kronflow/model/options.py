@@ -167,7 +167,8 @@ class StudyOptions(Settings):
         "dispatch")
     prove: bool = _option(
         False, "--prove", "Where the prices alone do not prove the optimum, or that there is no "
-        "dispatch, also solve the semidefinite relaxation for a lower bound.", "dispatch", "audit")
+        "dispatch, also solve the semidefinite relaxation for a lower bound.",
+        "dispatch", "audit", "schedule")
     export: str | None = _option(
         None, "--export FILE", "Write the solved case, as MATPOWER .m or .mat or pandapower .json.",
         "dispatch")

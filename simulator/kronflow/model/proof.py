@@ -10,6 +10,8 @@ from kronflow.model.number_formats import format_gap, format_money
 from kronflow.model.wording import Note
 
 DEFAULT_GAP = 1e-6
+PROVED_PERIODS = 48
+"""A longer schedule is proved only under `--prove`."""
 PROOF_NOTES = ("not_proved", "time_limit", "interrupted", "relaxation_too_large")
 
 

@@ -7,11 +7,12 @@ exactly if its block on each maximal clique is positive semidefinite (Grone and 
 from __future__ import annotations
 
 import heapq
+from collections.abc import Iterator
 
 from kronflow.model.types import Ints
 
 
-def maximal_cliques(size: int, ends: Ints) -> list[list[int]]:
+def maximal_cliques(size: int, ends: Ints) -> Iterator[list[int]]:
     """Nodes are eliminated one at a time, each time the one that adds the fewest edges."""
     neighbours: list[set[int]] = [set() for _ in range(size)]
     for first, second in ends.T.tolist():
@@ -26,7 +27,6 @@ def maximal_cliques(size: int, ends: Ints) -> list[list[int]]:
 
     ranks = {node: rank(node) for node in range(size)}
     waiting = sorted(ranks.values())
-    cliques: list[set[int]] = []
     holding: list[list[set[int]]] = [[] for _ in range(size)]
     while waiting:
         entry = heapq.heappop(waiting)
@@ -35,13 +35,13 @@ def maximal_cliques(size: int, ends: Ints) -> list[list[int]]:
         del ranks[node]
         around = neighbours[node]
         if around and not any(around <= clique for clique in holding[node]):
-            cliques.append(around | {node})
+            members = around | {node}
+            yield sorted(members)
             for other in around:
-                holding[other].append(cliques[-1])
+                holding[other].append(members)
         for other in around:
             neighbours[other] |= around
             neighbours[other] -= {node, other}
         for other in around:
             ranks[other] = rank(other)
             heapq.heappush(waiting, ranks[other])
-    return [sorted(clique) for clique in cliques]

@@ -18,6 +18,7 @@ from kronflow.relaxation.cliques import maximal_cliques
 from kronflow.relaxation.model import Relaxation
 
 _TASK = "semidefinite relaxation"
+INTERRUPTED = Note("interrupted", "Ctrl-C stopped the proof before it was finished.")
 
 
 @dataclass
@@ -47,9 +48,9 @@ class RelaxationSolver:
         def should_stop(iteration: int) -> bool:
             if self.settings.progress is not None:
                 self.settings.progress(shown or Progress(_TASK, iteration))
-            return self._is_out_of_time()
+            return self.must_stop()
 
-        if self.stopped or self._is_out_of_time():
+        if self.must_stop():
             return -np.inf
         try:
             if (cliques := self._cliques_that_fit(problem)) is None:
@@ -58,36 +59,33 @@ class RelaxationSolver:
             with one_blas_thread():
                 found = relaxation.programme.solve(should_stop)
             if found.interrupted:
-                self.stopped = _INTERRUPTED
+                self.stopped = INTERRUPTED
             with np.errstate(all="ignore"):  # A solver that fails may leave huge numbers.
                 multipliers, mu = relaxation.multipliers(found.duals)
                 return DualFunction(problem, multipliers).best_bound(mu)
         except KeyboardInterrupt:
-            self.stopped = _INTERRUPTED
+            self.stopped = INTERRUPTED
             return -np.inf
 
-    def _is_out_of_time(self) -> bool:
+    def must_stop(self) -> bool:
         limit_s = self.settings.time_limit
-        if limit_s is None or time.monotonic() - self.began < limit_s:
-            return False
-        words = f"The time limit of {limit_s:g} s ran out before the relaxation was solved."
-        self.stopped = Note("time_limit", words)
-        return True
+        if not self.stopped and limit_s is not None and time.monotonic() - self.began >= limit_s:
+            words = f"The time limit of {limit_s:g} s ran out before the proof was finished."
+            self.stopped = Note("time_limit", words)
+        return self.stopped is not None
 
     def _cliques_that_fit(self, problem: QuadraticProblem) -> list[list[int]] | None:
-        if (key := problem.links.ends.tobytes()) not in self._cliques:
-            self._cliques[key] = maximal_cliques(problem.size, problem.links.ends)
-        cliques = self._cliques[key]
-        needed, free = memory.needed_bytes(cliques), memory.available_bytes()
-        if needed <= free:
-            return cliques
-        self.stopped = Note(
-            "relaxation_too_large",
-            f"The relaxation was not solved: it needs about {needed / 1e9:.3g} GB of memory, and "
-            f"{free / 1e9:.3g} GB are free. Its largest clique has "
-            f"{max(map(len, cliques))} buses. Use a larger machine, or a reduced network.",
-        )
-        return None
-
-
-_INTERRUPTED = Note("interrupted", "Ctrl-C stopped the relaxation before it was solved.")
+        if (key := problem.links.ends.tobytes()) in self._cliques:
+            return self._cliques[key]
+        cliques, needed, free = [], 0.0, memory.available_bytes()
+        for clique in maximal_cliques(problem.size, problem.links.ends):
+            cliques.append(clique)
+            if (needed := needed + memory.needed_bytes([clique])) > free:
+                words = (
+                    f"The relaxation was not tried: it needs more than the {free / 1e9:.3g} GB of "
+                    "memory that are free. Use a larger machine, or a reduced network."
+                )
+                self.stopped = Note("relaxation_too_large", words)
+                return None
+        self._cliques[key] = cliques
+        return cliques

@@ -61,7 +61,7 @@ def test_a_day_with_binding_ramps_and_a_binding_line_matches_ipopt(ieee30, day):
     assert peer.solved
     assert day.cost == pytest.approx(peer.cost, rel=1e-8)
     assert day.p_mw == pytest.approx(peer.p_mw, abs=0.01)
-    assert (day.status, day.lower_bound) == ("locally_optimal", None)
+    assert day.status == "locally_optimal"
     assert np.count_nonzero(day.ramp_prices) > 10
     assert kf.schedule(ieee30, scales(DAY), line_limits=False).cost < day.cost - 1
 

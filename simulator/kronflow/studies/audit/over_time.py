@@ -18,7 +18,7 @@ from kronflow.model.options import StudyOptions
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label
 from kronflow.model.wording import Note
-from kronflow.studies.audit.verdict import Tolerance, Verdict
+from kronflow.studies.audit.verdict import Tolerance, Verdict, bound_of, notes_on_proof
 from kronflow.studies.schedule.result import PERIODS_SHOWN
 from kronflow.studies.schedule.study import schedule_case
 from kronflow.studies.schedule.timeline import require_costs
@@ -95,11 +95,12 @@ def audit_schedule(
     try:
         best = schedule_case(case, replace(settings, profile=timeline.profile))
         optimum_cost, optimum_mw, optimum_costs = best.cost, best.p_mw, best.period_table["cost"]
-        if best.status == "feasible":
+        bound, notes = bound_of(best, horizon.emission_price), notes + notes_on_proof(best)
+        if best.status == "feasible" and not best.proved:
             words = "the optimum shown is the best schedule found, and is not proved."
             notes += (Note("unproved", words),)
     except KronflowError as error:
-        optimum_cost, optimum_mw = None, np.full(p_mw.shape, np.nan)
+        optimum_cost, optimum_mw, bound = None, np.full(p_mw.shape, np.nan), {}
         notes += (Note("no_optimum", f"there is no optimum to compare with. {error}"),)
         optimum_costs = optimum_mw[:, 0]
     table = checked.period_table(
@@ -119,6 +120,7 @@ def audit_schedule(
         p_mw=p_mw,
         period_table=table,
         notes=notes,
+        **bound,
     )
 
 

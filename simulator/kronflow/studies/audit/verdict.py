@@ -53,7 +53,7 @@ def bound_of(best: Any, emission_price: float | None) -> dict[str, Any]:
         return {}
     return {
         "lower_bound": best.lower_bound,
-        "proof_covers": getattr(best, "proof_covers", None),
+        "proof_covers": best.proof_covers,
     }
 
 

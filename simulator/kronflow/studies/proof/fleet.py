@@ -9,6 +9,7 @@ import numpy as np
 
 from kronflow.checks.bound.coupling import requirement_missed
 from kronflow.checks.bound.fleet import cannot_meet, cannot_ramp, lossless_bound
+from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import Diagnosis, InfeasibleError, KronflowError
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import StudyOptions
@@ -28,6 +29,14 @@ def proved_without_network(answer: _Answer, settings: StudyOptions) -> _Answer:
         )
         notes = (*notes, Note("not_proved", words))
     return replace(answer, proved=proved, notes=notes)
+
+
+def failed_period(error: KronflowError, timeline: Timeline) -> int | None:
+    """The position of the period that the error of a schedule names, if it names one."""
+    label = None if error.diagnosis is None else error.diagnosis.period
+    if label in timeline.labels:
+        return timeline.labels.index(label)
+    return 0 if len(timeline) == 1 else None
 
 
 def judge_fleet_infeasibility(error: KronflowError, horizon: Horizon, t: int) -> None:

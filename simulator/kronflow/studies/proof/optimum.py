@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +18,12 @@ from kronflow.grid.shadow_prices import ShadowPrices
 from kronflow.model.check import Check
 from kronflow.model.options import StudyOptions
 from kronflow.model.progress import Progress
-from kronflow.model.proof import DEFAULT_GAP, Proof, is_within_gap
+from kronflow.model.proof import DEFAULT_GAP, PROVED_PERIODS, Proof, is_within_gap
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
+
+if TYPE_CHECKING:
+    from kronflow.relaxation.solve import RelaxationSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,15 @@ class Claim:
         terms = np.append(self.hours * by_period, [self.constant, -self.emission_cost])
         return sum_rounded_down(terms)
 
+    @cached_property
+    def coupling_gap(self) -> float:
+        """What inexact prices of the coupling constraints lose, whatever the periods' bounds."""
+        return self.cost - self.total(self.values)
+
+    @cached_property
+    def total_hours(self) -> float:
+        return float(self.hours.sum())
+
 
 def unprovable(case: Case, check: Check, settings: StudyOptions) -> Proof | None:
     """The classic methods ignore branch limits. An answer that breaks them is no optimum."""
@@ -59,54 +73,74 @@ def unprovable(case: Case, check: Check, settings: StudyOptions) -> Proof | None
 
 def prove_optimum(claim: Claim, settings: StudyOptions, began: float) -> Proof:
     """`began` is when the study began, by `time.monotonic`. Its time limit counts from then."""
-    # Each period may use its share of the gap that the coupling constraints leave.
-    gap = max(settings.gap, DEFAULT_GAP) * max(abs(claim.cost), 1e-9)
-    spare = gap - (claim.cost - claim.total(claim.values))
-    if spare <= 0 and not settings.prove:
-        return Proof()
-    allowed = 0.999 * (spare if spare > 0 else gap) / float(claim.hours.sum())
-    bounds, noise = np.full(len(claim.hours), -np.inf), 0.0
-    covers: dict[str, None] = {}
-    for t, value in enumerate(claim.values.tolist()):
-        problem, prices = claim.problem_of(t), claim.prices_of(t)
-        covers[problem.covers] = None
-        noise += BALANCE_TOLERANCE_MW * claim.hours[t] * np.abs(prices.node_prices).max()
-        bounds[t] = certificate(problem, prices, value, allowed)
-        if bounds[t] == -np.inf and not settings.prove:
-            return Proof()
-        if len(bounds) > 1:
-            settings.report("proof", t + 1, len(bounds))
-    stopped = _relax(claim, bounds, settings, began) if np.isneginf(bounds).any() else None
-    bound = claim.total(bounds)
-    # An answer meets its constraints only to a tolerance, so it can cost a little less than that.
-    if -np.inf < bound <= claim.cost + noise + 10 * DEFAULT_GAP * abs(claim.cost):
-        bound = min(bound, claim.cost)
-        proof = Proof(bound, is_within_gap(claim.cost, bound, settings.gap), "; or ".join(covers))
-    else:
-        proof = Proof()
-    if proof.proved or not settings.prove:
+    bounds = _PeriodBounds(claim, settings)
+    if not settings.prove:
+        return bounds.proof() if all(map(bounds.certify, range(len(claim.hours)))) else Proof()
+    from kronflow.relaxation.solve import INTERRUPTED, RelaxationSolver
+
+    solver = RelaxationSolver(settings, began)
+    try:
+        for t in range(len(claim.hours)):
+            if t >= PROVED_PERIODS and solver.must_stop():
+                break
+            if not bounds.certify(t):
+                bounds.relax(t, solver)
+    except KeyboardInterrupt:
+        solver.stopped = INTERRUPTED
+    if (proof := bounds.proof()).proved:
         return proof
-    notes = (stopped, _why_not_proved(claim, proof, settings.gap, is_solved=stopped is None))
-    return replace(proof, notes=tuple(filter(None, notes)))
+    reason = _why_not_proved(claim, proof, settings.gap, is_solved=solver.stopped is None)
+    return replace(proof, notes=tuple(filter(None, (solver.stopped, reason))))
 
 
-def _relax(claim: Claim, bounds: Floats, settings: StudyOptions, began: float) -> Note | None:
-    """Fill in the missing bounds. Returns the reason, if the relaxation was cut short."""
-    from kronflow.relaxation.solve import RelaxationSolver
+class _PeriodBounds:
+    """The best bound so far on each period's problem."""
 
-    solver, missing = RelaxationSolver(settings, began), np.flatnonzero(np.isneginf(bounds))
-    for done, t in enumerate(missing.tolist()):
-        problem, prices = claim.problem_of(t), claim.prices_of(t)
-        # These are weak, but they are at hand if the relaxation is stopped.
+    def __init__(self, claim: Claim, settings: StudyOptions) -> None:
+        self._claim, self._settings = claim, settings
+        self._bounds = np.full(len(claim.hours), -np.inf)
+        self._covers: dict[str, None] = {}
+        self._tolerance = 10 * DEFAULT_GAP * abs(claim.cost)
+        """An answer meets its constraints only closely, so it can cost this much below a bound."""
+
+    def certify(self, t: int) -> bool:
+        """Each period may use its share of the gap that the coupling constraints leave."""
+        claim, problem, prices = self._claim, self._claim.problem_of(t), self._claim.prices_of(t)
+        self._covers[problem.covers] = None
+        self._tolerance += BALANCE_TOLERANCE_MW * claim.hours[t] * np.abs(prices.node_prices).max()
+        if len(claim.hours) > 1:
+            self._settings.report("proof", t, len(claim.hours))
+        # A certificate that misses a tighter gap than the default is still worth reporting.
+        for gap in sorted({self._settings.gap, max(self._settings.gap, DEFAULT_GAP)}):
+            spare = gap * max(abs(claim.cost), 1e-9) - claim.coupling_gap
+            if spare > 0:
+                allowed = 0.999 * spare / claim.total_hours
+                self._bounds[t] = certificate(problem, prices, float(claim.values[t]), allowed)
+                if self._bounds[t] > -np.inf:
+                    return True
+        return False
+
+    def relax(self, t: int, solver: RelaxationSolver) -> None:
+        problem, prices = self._claim.problem_of(t), self._claim.prices_of(t)
+        # These are often weak, but they are at hand if the relaxation is stopped.
         dual, mu = dual_at(problem, prices)
         merit_order = uniform_price_bound(problem, float(np.median(prices.node_prices.real)))
-        bounds[t] = max(dual.best_bound(mu), merit_order, problem.variables.least_cost())
-        shown = (
-            Progress("relaxation of each period", done, len(missing)) if len(bounds) > 1 else None
+        self._bounds[t] = max(dual.best_bound(mu), merit_order, problem.variables.least_cost())
+        value = float(self._claim.values[t])
+        if not is_within_gap(value, self._bounds[t], self._settings.gap / 10):
+            periods = len(self._bounds)
+            shown = Progress("proof", t, periods) if periods > 1 else None
+            relaxed = solver.bound(problem, _typical_price(problem, prices), shown=shown)
+            self._bounds[t] = max(self._bounds[t], relaxed)
+
+    def proof(self) -> Proof:
+        cost, bound = self._claim.cost, self._claim.total(self._bounds)
+        if not -np.inf < bound <= cost + self._tolerance:
+            return Proof()
+        bound = min(bound, cost)
+        return Proof(
+            bound, is_within_gap(cost, bound, self._settings.gap), "; or ".join(self._covers)
         )
-        relaxed = solver.bound(problem, _typical_price(problem, prices), shown=shown)
-        bounds[t] = max(bounds[t], relaxed)
-    return solver.stopped
 
 
 def _typical_price(problem: QuadraticProblem, prices: ShadowPrices) -> float:
@@ -116,15 +150,17 @@ def _typical_price(problem: QuadraticProblem, prices: ShadowPrices) -> float:
 
 def _why_not_proved(claim: Claim, proof: Proof, gap: float, *, is_solved: bool) -> Note:
     if proof.lower_bound is None:
-        words = (
-            "No lower bound was found. A unit with a linear cost and no limit on its output, or "
-            "an emission term that curves downwards, can cause that."
+        cause = (
+            " A unit with a linear cost and no limit on its output, or an emission term that "
+            "curves downwards, can cause that."
         )
-        return Note("not_proved", words)
+        return Note("not_proved", "No lower bound was found." + cause * is_solved)
     reached = (claim.cost - proof.lower_bound) / max(abs(claim.cost), 1e-9)
     sentences = [f"The optimum is not proved: the gap of {reached:.2g} is above --gap {gap:g}."]
     left_out = [f"The bound leaves out {what}." for what in claim.problem_of(0).left_out]
-    if reasons := [*claim.caveats, *left_out]:
+    if reached <= DEFAULT_GAP:
+        sentences.append("The accuracy of the answer allows no closer bound.")
+    elif reasons := [*claim.caveats, *left_out]:
         sentences += reasons
     elif is_solved:
         sentences.append("Either the relaxation is not exact here, or a cheaper answer exists.")

@@ -36,6 +36,7 @@ def _checked(result: Any) -> Figures:
 def _dispatch(result: Any) -> Figures:
     names = ("status", "method", "cost", "lower_bound", "demand_mw", "loss_mw", "system_lambda")
     figures = _attributes(result, *names) | _checked(result) | {"rounds": len(result.history)}
+    figures["proved"] = result.proved
     figures |= _known(result, "emission_t", "emission_price", "reserve_price")
     if len(result.bus_table):
         prices = np.asarray(result.bus_table["price"], dtype=float)
@@ -81,7 +82,7 @@ def _audit(result: Any) -> Figures:
     totals = ("loss_mwh",) if is_over_time(result) else ("demand_mw", "loss_mw")
     return {
         "status": "passed" if result.ok else "failed",
-        **_attributes(result, "cost", *totals, "optimum_cost", "excess_cost"),
+        **_attributes(result, "cost", *totals, "optimum_cost", "excess_cost", "lower_bound"),
         **_checked(result),
         "reason": name_some(broken, 3),
     }
@@ -113,7 +114,7 @@ def _curve(result: Any) -> Figures:
 
 
 def _schedule(result: Any) -> Figures:
-    names = ("status", "method", "cost", "lower_bound", "energy_mwh", "loss_mwh")
+    names = ("status", "method", "cost", "lower_bound", "proved", "energy_mwh", "loss_mwh")
     further = _known(result, "emission_t", "emission_price")
     if result.committed:
         further["startup_cost"] = result.startup_cost

@@ -24,6 +24,7 @@ from kronflow.model.errors import ConvergenceError, InfeasibleError
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.problem import Problem, Solution
+from kronflow.model.proof import PROVED_PERIODS
 from kronflow.model.types import Floats, Ints
 from kronflow.model.violation import Violation
 from kronflow.network.islands import dispatch_islands, island_fleet
@@ -37,9 +38,6 @@ from kronflow.network.state import IslandState, Iterate
 from kronflow.solvers.horizon.convex import Found, Optimiser
 from kronflow.studies.element_tables import element_tables
 from kronflow.studies.schedule.plan import Failure, Plan
-
-PROVED_PERIODS = 48
-"""A longer schedule is proved only under `--prove`."""
 
 
 class NetworkPlan(Plan[NetworkBalances]):

@@ -16,13 +16,13 @@ from kronflow.model.display import (
     Listing,
     Presentable,
     Title,
-    format_number,
     note_remarks,
 )
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.number_formats import format_money, format_price, format_quantity
 from kronflow.model.progress import Round
+from kronflow.model.proof import lower_bound_fact, optimality_words
 from kronflow.model.summary import curtailment_fact
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label, Status
@@ -79,6 +79,8 @@ class Schedule(Presentable):
     committed: Commitment | None = None
     proved: bool = False
     """Whether the lower bound is within the `gap` option of the cost."""
+    proof_covers: str | None = None
+    """On a network, in words: the voltages for which `lower_bound` holds."""
 
     periods = frame_of("period_table")
     unit_totals = frame_of("unit_total_table")
@@ -248,7 +250,7 @@ class Schedule(Presentable):
             *("case", "method", "status", "cost", "lower_bound", "gap", "energy_mwh", "loss_mwh"),
             *("curtailed_mwh", "emission_t", "emission_price", "reserve_price", "check", "notes"),
             *("curtailed_by_network_mwh", "curtailed_by_price_mwh"),
-            "proved",
+            *("proved", "proof_covers"),
         )
         columns = {**self.period_table.columns, "p_mw": self.p_mw}
         columns |= {name: values for name, (_, values, _) in self._by_element().items()}
@@ -270,7 +272,7 @@ class Schedule(Presentable):
         }
 
     def blocks(self) -> list[Block]:
-        count, status = len(self.p_mw), self.status.replace("_", " ")
+        count, status = len(self.p_mw), optimality_words(self)
         periods = f"{count:,} period{'' if count == 1 else 's'}"
         shown = {"period": ("period", ""), "demand_mw": ("demand MW", ".2f")}
         if len(self.fleet) <= _UNITS_SHOWN:
@@ -330,8 +332,7 @@ class Schedule(Presentable):
             priced = "" if price is None else f", at {format_price(price)} /t"
             totals.append(("Emissions", f"{format_quantity(self.emission_t)} t{priced}"))
         if self.lower_bound is not None:
-            gap = format_number(self.gap or 0, ".1e")
-            totals.append(("Lower bound", f"{format_money(self.lower_bound)} (gap {gap})"))
+            totals.append(lower_bound_fact(self, ""))
         if self.vm_pu is not None:
             low, high = np.nanmin(self.vm_pu), np.nanmax(self.vm_pu)
             totals.append(("Voltages", f"{low:.4f} to {high:.4f} pu"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -21,10 +22,16 @@ from kronflow.model.errors import (
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings, StudyOptions
 from kronflow.model.types import Floats
+from kronflow.model.wording import Note
 from kronflow.network.methods import METHODS, choose_method, unused_options
 from kronflow.solvers.classic import direct
 from kronflow.studies.curtailment import schedule_curtailment
 from kronflow.studies.load import Source, prepare_study
+from kronflow.studies.proof.fleet import (
+    failed_period,
+    judge_fleet_infeasibility,
+    proved_without_network,
+)
 from kronflow.studies.registry import documented
 from kronflow.studies.requirements import refuse_beyond
 from kronflow.studies.schedule.by_period import period_by_period
@@ -80,13 +87,33 @@ def solved_plan(timeline: Timeline, settings: StudyOptions) -> Plan[Any]:
 def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
     timeline = make_timeline(prepared, settings.profile)
     if not settings.commit:
-        plan = solved_plan(timeline, settings)
-        return _as_schedule(plan, plan.check(settings.full_check), settings)
+        return _with_every_unit_on(timeline, settings)
     from kronflow.studies.schedule.commitment import committed_plan  # It imports HiGHS.
 
     committed = committed_plan(timeline, settings)
     checked = committed.check(settings.full_check)
-    return committed.added_to(_as_schedule(committed.plan, checked, settings))
+    result = committed.added_to(_as_schedule(committed.plan, checked, settings))
+    # A proof on the network would hold only for these statuses.
+    words = "--prove adds nothing under --commit, whose search gives the lower bound."
+    return replace(result, notes=result.notes + (Note("option_unused", words),) * settings.prove)
+
+
+def _with_every_unit_on(timeline: Timeline, settings: StudyOptions) -> Schedule:
+    began, on_network = time.monotonic(), timeline.case.network is not None
+    if on_network:
+        from kronflow.studies.proof.schedule import judge_period, proved_schedule
+    try:
+        plan = solved_plan(timeline, settings)
+    except (InfeasibleError, ConvergenceError) as error:
+        if on_network:
+            judge_period(error, timeline, settings, began)
+        elif (t := failed_period(error, timeline)) is not None:
+            judge_fleet_infeasibility(error, timeline.horizon, t)
+        raise
+    result = _as_schedule(plan, plan.check(settings.full_check), settings)
+    if on_network:
+        return proved_schedule(result, plan, settings, began)
+    return proved_without_network(result, settings)
 
 
 def _as_schedule(plan: Plan[Any], checked: Checked, settings: StudyOptions) -> Schedule:
