@@ -138,3 +138,11 @@ def test_an_outage_with_no_power_flow_is_named_in_the_summary(tmp_path):
     assert loadings.get_yticklabels()[0].get_text() == "Short line"
     assert [text.get_text() for text in loadings.texts] == ["no power flow"]
     assert [line.get_xdata()[0] for line in voltages.lines] == [0.9, 1.1]
+
+
+def test_an_axis_shows_whole_numbers_with_separators():
+    figure = report.plot_convergence(kf.dispatch("saadat5", method="cfs"))
+    figure.draw_without_rendering()
+    costs = figure.axes[0].yaxis
+    assert all(label.get_text().startswith("1,596.") for label in costs.get_ticklabels())
+    assert not costs.get_offset_text().get_text()

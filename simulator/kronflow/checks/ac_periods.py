@@ -103,7 +103,7 @@ def check_network_schedule(
             f"pandapower's AC power flow was run on a sample of {len(sample)} of the "
             f"{len(periods):,} periods; --full-check runs it on all of them."
         )
-        by = f"power balance at every bus, and pandapower AC power flow in {len(sample)} periods"
+        by = f"every period on pandapower's admittances, and {len(sample)} by its AC power flow"
         notes.append(Note("sampled_check", words))
     checked = Checked.of(timeline, error_mw, found, by, *notes)
     advice = cures(timeline.case, checked.check.violations)

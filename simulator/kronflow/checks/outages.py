@@ -22,6 +22,7 @@ from kronflow.grid.loading import branch_powers, measure_per_percent, overload
 from kronflow.grid.operating_point import OperatingPoint
 from kronflow.grid.pandapower.contingency import OutageNet
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
+from kronflow.model.number_formats import told_apart
 from kronflow.model.options import StudyOptions
 from kronflow.model.progress import Progress
 from kronflow.model.security import OutageViolation
@@ -212,7 +213,8 @@ class OutageCheck:
         names += lines.labels[(lines.node == node).any(axis=0)].tolist()
         who = f"unit {names[0]} gives" if len(names) == 1 else f"units {name_some(names)} give"
         side = "above its reactive limit" if q_mvar > limit else "below its reactive limit"
-        words = f"{who} {q_mvar:.6g} Mvar, {abs(q_mvar - limit):.4g} {side} of {limit:.6g}"
+        shown, bound = told_apart(q_mvar, limit, ".5g")
+        words = f"{who} {shown} Mvar, {abs(q_mvar - limit):.4g} {side} of {bound}"
         amounts = float(q_mvar), float(limit), float(abs(q_mvar - limit))
         before = (self.base.injections - self.base.equations.schedule)[node].imag
         found = Violation("reactive", names[0], *amounts, "Mvar", words, enforced=False)

@@ -15,8 +15,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from kronflow.model.number_formats import counted, format_quantity
-from kronflow.model.number_formats import format_number as format_number
+from kronflow.model.number_formats import counted, format_number, format_quantity
 from kronflow.model.table import FORMAT_VERSION, Table, jsonable
 from kronflow.model.text_table import SCREEN_WIDTH, table_lines, wrap_words
 from kronflow.model.wording import spelled

@@ -62,10 +62,10 @@ def _option(default: Any, usage: str, words_of_help: str, *studies: str, **rules
 # fmt: off
 @dataclass(frozen=True)
 class ReadOptions:
-    """What settles the things that a file leaves open. It travels with the case."""
+    """How to read what a file leaves ambiguous. The case keeps them for later tables."""
 
     decimal: str | None = _option(
-        None, "--decimal", "The decimal mark, where a number such as 1,250 leaves it open.",
+        None, "--decimal", "The decimal mark, for a number such as 1,250 that is ambiguous.",
         choices=("point", "comma"))
     encoding: str | None = _option(
         None, "--encoding NAME", "The code page of text that is not Unicode, such as cp1250.")
@@ -73,18 +73,20 @@ class ReadOptions:
         None, "--date-order", "How to read dates such as 01/02/2025.",
         choices=("dmy", "mdy", "ymd"))
     abc: str | None = _option(
-        None, "--abc", "What a means among the cost columns a, b, c.",
+        None, "--abc", "Whether a is the constant or the quadratic term, in cost columns a, b, c.",
         choices=("constant-first", "quadratic-first"))
     loss_base_mva: float | None = _option(
-        None, "--loss-base-mva MVA", "The base of a B matrix that states none; 1 for MW.",
-        at_least=1e-9, at_most=1e9)
+        None, "--loss-base-mva MVA", "The MVA base of a B matrix whose file states none; use 1 if "
+        "B is in 1/MW.", at_least=1e-9, at_most=1e9)
     ignore_columns: Names = _option((), "--ignore-columns LIST", "Columns to leave unread.")
     column: Names = _option(
-        (), "--column HEADING=NAME", "Say which of our columns a heading stands for. Repeatable.")
+        (), "--column HEADING=NAME", "Read the column HEADING as kronflow's column NAME. It may be "
+        "repeated.")
     timezone: str | None = _option(
-        None, "--timezone ZONE", "The zone of time stamps without an offset: Europe/Berlin.")
+        None, "--timezone ZONE", "The time zone of stamps that have no offset, such as "
+        "Europe/Berlin.")
     period_hours: float | None = _option(
-        None, "--period-hours H", "The length of numbered periods (1).",
+        None, "--period-hours H", "The length of numbered periods in hours; by default 1.",
         at_least=1e-9, at_most=1e9)
 
 
@@ -93,30 +95,39 @@ class CaseOptions:
     """Changes to a case. None leaves it as it is."""
 
     units: Data = _option(
-        None, "--units FILE", "A table of changes to units: zones, valves, ramps, limits, costs.")
+        None, "--units FILE", "A table that adds or changes units: their limits, costs, ramps, "
+        "zones or storage.")
     demand_mw: float | None = _option(
-        None, "--demand MW", "What the units must meet; a network's loads are scaled to fit.")
+        None, "--demand MW", "The total demand on the units. A network's loads are scaled to match "
+        "it.")
     load_scale: float | None = _option(
-        None, "--load-scale X", "Scale the P and Q of all loads.", at_least=0)
-    q_scale: float | None = _option(None, "--q-scale Y", "Scale Q by this factor instead.")
-    loss: Data = _option(None, "--loss FILE", "A loss formula in place of the case's losses.")
+        None, "--load-scale X", "Scale the active and reactive power of all loads.", at_least=0)
+    q_scale: float | None = _option(
+        None, "--q-scale Y", "Scale the reactive power of loads by this factor instead.")
+    loss: Data = _option(
+        None, "--loss FILE", "Use this loss formula (B coefficients) in place of the case's "
+        "losses.")
     ignore: Names = _option(
         (), "--ignore LIST", "Leave out any of losses, ramps, zones and valves.",
         choices=("losses", "ramps", "zones", "valves"))
     line_limits: bool | None = _option(
-        None, "--no-line-limits", "Whether line limits are held, or overloads only reported.")
+        None, "--no-line-limits", "Branch flow limits are enforced by default; --no-line-limits "
+        "only reports overloads.")
     flow_limit: str | None = _option(
-        None, "--flow-limit", "What branch ratings limit.", choices=("mva", "mw", "current"))
+        None, "--flow-limit", "The quantity that branch ratings limit.",
+        choices=("mva", "mw", "current"))
     enforce_q_limits: bool | None = _option(
-        None, "--enforce-q-limits", "Units at a reactive limit give up their voltage set-point.")
+        None, "--enforce-q-limits", "A unit at a reactive power limit gives up its voltage "
+        "set-point (PV to PQ).")
     opf: bool | None = _option(
-        None, "--opf", "Decide voltages, Mvar and DC transfers too, and hold every limit.")
+        None, "--opf", "Solve the full AC optimal power flow: optimise voltages, reactive power "
+        "and HVDC transfers too, and enforce every limit.")
     emission_price: float | None = _option(
-        None, "--emission-price X", "What a tonne of emissions costs.", *_SOLVING,
+        None, "--emission-price X", "The price of a tonne of emissions.", *_SOLVING,
         at_least=0)
     emission_cap: float | None = _option(
-        None, "--emission-cap T", "The most tonnes in all; in one dispatch, per hour.",
-        *_SOLVING)
+        None, "--emission-cap T", "The cap on emissions in tonnes: in total for a schedule, and "
+        "per hour for a dispatch.", *_SOLVING)
     reserve_mw: float | None = _option(
         None, "--reserve MW", "The spinning reserve to keep in every period.", *_SOLVING,
         at_least=0)
@@ -127,22 +138,28 @@ class Settings:
     """The methods' own options. Each method reads those that concern it."""
 
     jacobian: str = _option(
-        "newton", "--jacobian", "The Jacobian behind penalty factors, and of cfs and icfs.",
-        "factors", *_SOLVING, choices=("newton", "fast-decoupled"))
+        "newton", "--jacobian", "The Jacobian used for penalty factors, and by methods cfs and "
+        "icfs.", "factors", *_SOLVING, choices=("newton", "fast-decoupled"))
     time_limit: float | None = _option(
-        None, "--time-limit S", "Stop a search, and return the best so far.", *_SOLVING, above=0)
+        None, "--time-limit S", "Stop a search after S seconds, and return its best answer.",
+        *_SOLVING, above=0)
     gap: float = _option(
         1e-6, "--gap X", "The relative gap at which a search stops, and an answer is proved.",
         *_SOLVING, at_least=0)
     seed: int = _option(
-        0, "--seed N", "The seed of a search or of samples.", "losses", *_SOLVING, at_least=0)
+        0, "--seed N", "The random seed of a search or of samples.", "losses", *_SOLVING,
+        at_least=0)
     max_rounds: int | None = _option(
-        None, "--max-rounds N", "Give up after this many rounds.", *_SOLVING,
+        None, "--max-rounds N", "Give up after this many iterations.", *_SOLVING,
         at_least=1, at_most=1e9)
-    sigma: float = _option(1.0, "--sigma X", "The factor of icfs.", *_SOLVING, above=0)
-    step_mw: float = _option(1.0, "--step MW", "The step of sequential.", *_SOLVING, above=0)
+    sigma: float = _option(
+        1.0, "--sigma X", "The factor sigma of the improved closed-form method, icfs.", *_SOLVING,
+        above=0)
+    step_mw: float = _option(
+        1.0, "--step MW", "The step size of method sequential.", *_SOLVING, above=0)
     nu: float | None = _option(
-        None, "--nu X", "The factor of msl; it is scanned unless given.", *_SOLVING, above=0)
+        None, "--nu X", "The factor nu of method msl; by default a range of values is tried.",
+        *_SOLVING, above=0)
     progress: Callable[[Progress], None] | None = _option(
         None, "", "Called with the state of a long run.")
 
@@ -160,11 +177,11 @@ class StudyOptions(Settings):
     """What the studies themselves are asked."""
 
     method: str = _option(
-        "auto", "--method NAME", "See `kronflow list`; auto takes the best. A loss formula is "
-        "derived by taylor, kron or fit.", "dispatch", "losses", "curve", "schedule")
+        "auto", "--method NAME", "The method, from `kronflow list`; auto chooses one. A loss "
+        "formula is derived by taylor, kron or fit.", "dispatch", "losses", "curve", "schedule")
     trace: bool = _option(
-        False, "--trace", "Show each round: lambda, outputs, penalty factors, loss and mismatch.",
-        "dispatch")
+        False, "--trace", "Show each iteration: lambda, outputs, penalty factors, loss and "
+        "mismatch.", "dispatch")
     prove: bool = _option(
         False, "--prove", "Where the prices alone do not prove the optimum, or that there is no "
         "dispatch, also solve the semidefinite relaxation for a lower bound.",
@@ -172,14 +189,14 @@ class StudyOptions(Settings):
     export: str | None = _option(
         None, "--export FILE", "Write the solved case, as MATPOWER .m or .mat or pandapower .json.",
         "dispatch")
-    overwrite: bool = _option(False, "--overwrite", "Replace files that are there.", "dispatch")
-    methods: Names = _option((), "--methods LIST", "Only these methods.", "compare")
+    overwrite: bool = _option(False, "--overwrite", "Replace files that already exist.", "dispatch")
+    methods: Names = _option((), "--methods LIST", "Compare only these methods.", "compare")
     reference: BusName = _option(
-        "slack", "--reference BUS", "What factors and the parts of prices are measured from.",
-        "dispatch", "factors", words=("slack", "load"))
+        "slack", "--reference BUS", "The reference for loss factors and for the components of "
+        "prices (LMPs).", "dispatch", "factors", words=("slack", "load"))
     at: Data = _option(
         None, "--at FILE", "The dispatch to study. By default the optimum, but for penalty factors "
-        "the stock dispatch if there is one.", "factors", "losses", "contingencies",
+        "the case's own (stock) if there is one.", "factors", "losses", "contingencies",
         words=("stock", "optimum"))
     outages: Names = _option(
         (), "--outages LIST", "What to take out, one at a time; by default the branches.",
@@ -210,26 +227,28 @@ class StudyOptions(Settings):
         False, "--commit", "Unit commitment: also decide which generators run. --gap is then 1e-3 "
         "unless given.", "schedule", "audit")
     window: int | None = _option(
-        None, "--window N", "The most periods to optimise at once.", "schedule",
-        at_least=2, at_most=1e9)
+        None, "--window N", "The length of the rolling horizon: the most periods to optimise at "
+        "once.", "schedule", at_least=2, at_most=1e9)
     first_loss_mw: float | None = _option(
-        None, "--first-loss MW", "The first period's loss, for direct.", "schedule", at_least=0)
+        None, "--first-loss MW", "The loss in the first period, for method direct.", "schedule",
+        at_least=0)
     full_check: bool = _option(
         False, "--full-check", "Run pandapower on every period or outage, not on a sample.",
         "audit", "schedule", "dispatch", "contingencies")
     tolerance_mw: float | None = _option(
-        None, "--tolerance MW", "What to forgive; by default, the rounding of the given outputs.",
-        "audit", at_least=0)
+        None, "--tolerance MW", "The violation to tolerate; by default, the rounding of the given "
+        "outputs.", "audit", at_least=0)
     points: int = _option(
-        41, "--points N", "Evenly spaced demands, or emission caps, to solve.", "curve",
-        at_least=2, at_most=100_000)
+        41, "--points N", "The number of evenly spaced demands, or emission caps, to solve.",
+        "curve", at_least=2, at_most=100_000)
     emissions: bool = _option(
         False, "--emissions", "Trace cost against emissions, at the case's demand.", "curve")
     spread: float = _option(
         0.2, "--spread X", "Test and fit with all outputs scaled by 1 +- X, and each by a further "
         "1 +- X.", "losses", above=0, at_most=1)
     samples: int = _option(
-        200, "--samples N", "Power flows to test against.", "losses", at_least=1, at_most=1_000_000)
+        200, "--samples N", "The number of AC power flows to test the formula against.", "losses",
+        at_least=1, at_most=1_000_000)
     base_mva: float | None = _option(
         None, "--base-mva MVA", "Print and save per unit on this base; the data stay in MW.",
         "losses", above=0)

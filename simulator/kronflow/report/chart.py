@@ -130,7 +130,7 @@ def draws(needs: str, *kinds: Kind) -> Callable[[_Plot], _Plot]:
                 )
             with _style():
                 chart = plot(result, **options)
-            _separate_thousands(chart)
+                _separate_thousands(chart)
             if result.in_kilo:
                 _label_in_kilo(chart)
             return chart

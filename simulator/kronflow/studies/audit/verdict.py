@@ -125,7 +125,7 @@ class Verdict(Presentable):
         if self.ok and self.check.scope:
             verdict += f" only for {self.check.scope}"
         if self.lower_bound is not None:
-            words = f"{self.lower_bound:z.4f}{per}{covered(self.proof_covers)}"
+            words = f"{format_money(self.lower_bound)}{per}{covered(self.proof_covers)}"
             if self.cost < self.lower_bound and not self.ok:
                 words += f"; no feasible {what} can cost as little as this one"
             facts.append(("Lower bound", words))
