@@ -44,7 +44,7 @@ def with_commitment_checked(
     horizon, labels = timeline.horizon, timeline.labels
     on = on & horizon.is_running()
     found = [*_short_reserves(horizon, on, p_mw, unit_mw)]
-    by_period = on, p_mw, horizon.is_running(), horizon.must_generate()
+    by_period: tuple[np.ndarray, ...] = on, p_mw, horizon.is_running(), horizon.must_generate()
     for unit in range(len(horizon.fleet)):
         own = (values[:, unit] for values in by_period)
         found += _broken_rules(horizon.fleet.take(np.array([unit])), horizon.hours, unit_mw, *own)

@@ -69,6 +69,28 @@ def test_a_unit_that_is_off_holds_no_voltage_even_at_the_slack():
     assert found.voltages.iloc[0].tolist() == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-7)
 
 
+def test_other_studies_leave_its_stopped_units_out():
+    case, profile = kf.load(two_towns(line_ka=0.3)), pd.DataFrame({"load_scale": [0.3, 1.0]})
+    found = kf.schedule(case, profile, commit=True)
+    for at in (found, found.tables()["outputs"].frame()):
+        assert kf.penalty_factors(case, profile=profile, period=1, at=at).units.index.tolist() == [
+            "gen 1"
+        ]
+    over_time = kf.penalty_factors(case, profile=profile, at=found)
+    assert over_time.loss_mwh == pytest.approx(found.loss_mwh, rel=1e-6)
+
+
+def test_an_island_needs_a_unit_that_holds_a_voltage():
+    net = two_towns()
+    pp.create_sgen(net, 2, 0, min_p_mw=0, max_p_mw=200, controllable=True)
+    pp.create_poly_cost(net, 0, "sgen", 1)
+    assert kf.schedule(net, [80], commit=True).commitment.iloc[0].tolist() == [0, 1, 0, 1]
+    net.gen["initial_h"], net.gen["min_down_h"] = -1, 2
+    with pytest.raises(kf.InfeasibleError, match="holds a voltage") as caught:
+        kf.schedule(net, [80, 80], commit=True)
+    assert caught.value.diagnosis.period == 1
+
+
 def test_a_network_that_no_commitment_can_serve_is_diagnosed():
     net = two_towns(line_ka=0.1)
     with pytest.raises(kf.InfeasibleError, match="every unit on") as caught:

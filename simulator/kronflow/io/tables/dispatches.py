@@ -73,10 +73,16 @@ def read_set_points(
 
 
 def read_statuses(
-    source: Any, labels: Sequence[Label], dc_labels: Sequence[Label], options: ReadOptions
+    source: Any,
+    labels: Sequence[Label],
+    dc_labels: Sequence[Label],
+    options: ReadOptions,
+    needed: int | None = None,
 ) -> Floats:
     """The column `on` as 1 or 0, shaped as the outputs. What is absent is NaN."""
-    return _read(source, labels, dc_labels, options, _ALL_SET_POINTS)[1]["on"][..., : len(labels)]
+    return _read(source, labels, dc_labels, options, _ALL_SET_POINTS, needed)[1]["on"][
+        ..., : len(labels)
+    ]
 
 
 def schedule_periods(

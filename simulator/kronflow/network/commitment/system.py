@@ -178,9 +178,9 @@ class NetworkSystem:
         ):
             weights = np.array([-factors[self.nodes], *np.zeros((2, len(self.nodes)))])
             self.cuts[key] = LinearCut(key[0], weights, -most_mw)
-        for key, cut in self.cuts.items():  # No cut may exclude what is known to hold.
+        for name, cut in self.cuts.items():  # No cut may exclude what is known to hold.
             known = [float(np.vdot(cut.weights, totals)) for totals in self.carried[cut.period]]
-            self.cuts[key] = replace(cut, least=min([cut.least, *known]))
+            self.cuts[name] = replace(cut, least=min([cut.least, *known]))
         return has_new_cuts
 
     def _totals(self, p_mw: Floats, on: Bools) -> Floats:

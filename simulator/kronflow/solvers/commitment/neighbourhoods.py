@@ -79,7 +79,9 @@ class Neighbourhoods:
         while sizes and self.x is not None and not self._is_over():
             before = self.cost
             step = 2 * _WINDOW // 3
-            firsts = np.arange(-self.random.integers(_WINDOW - step + 1), periods - 3, step)
+            firsts = range(
+                -int(self.random.integers(_WINDOW - step + 1)), max(periods - 3, 1), step
+            )
             rules, on = self.statement.rules, self.statement.statuses_in(self.x)
             apart_mw = (np.abs(on - self.relaxed_on) * rules.high_mw).sum(axis=1)
             for first in sorted(firsts, key=lambda t: -apart_mw[max(t, 0) : t + _WINDOW].sum()):

@@ -29,11 +29,14 @@ from kronflow.solvers.commitment.segments import Tangents
 from kronflow.solvers.commitment.statement import CommitmentStatement
 from kronflow.solvers.engines import highs
 from kronflow.solvers.engines.highs import LinearForm, LinearResult
+from kronflow.solvers.engines.programme import Iteration
 from kronflow.solvers.horizon.convex import Found
 
 NEAR_RELAXATION, WINDOWS, BRANCH_AND_BOUND = range(3)
 _FEW_STATUSES = 100
 """So few go straight to branch and bound."""
+_MOST_ROWS_FOR_SIMPLEX = 250_000
+"""Beyond this, the interior point solves the linear relaxation sooner."""
 _PATIENCE = (4, 3, 40)
 """At each effort: how many proposals in a row may fail to improve on a schedule."""
 _MOST_WITHOUT_SCHEDULE = (15, 5, 60)
@@ -163,19 +166,39 @@ class CommitmentSearch:
         self.system.add_balance(statement)
         statement.exclude(self._excluded)
         if self._relaxed_on is None:
-            form = statement.linear_form()
-            form = statement.allowing_misses(form) if self._may_miss else form
-            form = replace(form, is_integer=np.zeros_like(form.is_integer))
-            relaxed = self._solve(form, basis=self._basis)
-            self._raise_bound(relaxed.bound)
-            if relaxed.x is None:
-                return None
-            self._relaxed_on, self._basis = relaxed.x[statement.on], relaxed.basis
+            self._relaxed_on = self._relaxed_statuses(statement)
+        if self._relaxed_on is None:
+            return None
         near = Neighbourhoods(statement, self._relaxed_on, self._solve, self._is_over, self.random)
         earlier = self._last_on if self.on is None else self.on
         if effort < BRANCH_AND_BOUND or (earlier is not None and earlier.size > _FEW_STATUSES):
             near.begin(earlier)
         return near
+
+    def _relaxed_statuses(self, statement: CommitmentStatement) -> Floats | None:
+        """Solve the linear relaxation. Only the simplex method can prove it infeasible."""
+        form = statement.linear_form()
+        if len(form.row_low) > _MOST_ROWS_FOR_SIMPLEX and not self._may_miss:
+            from kronflow.solvers.engines import interior  # It imports numba.
+
+            def watch(_: Iteration) -> None:
+                self._report()
+                if self._seconds_left() <= 0:
+                    raise TimeoutError
+
+            try:
+                found = interior.solve(statement.programme, tactics=[interior.BOLD], progress=watch)
+            except TimeoutError:
+                return None
+            if found.converged:
+                self._raise_bound(found.cost - abs(found.history[-1].gap))
+                return found.values["on"]
+        form = statement.allowing_misses(form) if self._may_miss else form
+        form = replace(form, is_integer=np.zeros_like(form.is_integer))
+        relaxed = self._solve(form, basis=self._basis)
+        self._raise_bound(relaxed.bound)
+        self._basis = relaxed.basis
+        return None if relaxed.x is None else relaxed.x[statement.on]
 
     def _branch_and_bound(self, near: Neighbourhoods) -> None:
         """Cuts that are not true bounds get better with each dispatch, so time is left for more."""

@@ -78,7 +78,7 @@ class Tangents:
         for unit, points_mw in enumerate(self.points_mw):
             curves = self.cost_curves[:, unit], self.emission_curves[:, unit]
             piecewise, (low, high) = self.costs.piecewise.get(unit), self.ends_mw[:, unit]
-            kinks = [() if piecewise is None else piecewise.p_mw]
+            kinks = [np.array(() if piecewise is None else piecewise.p_mw)]
             kinks += [_crossings(curve, points_mw) for curve in curves if self.is_curved[unit]]
             inner, apart = np.unique(np.concatenate(kinks)), 1e-7 * (high - low)
             inner = inner[np.diff(inner, prepend=-np.inf) > apart]
@@ -116,7 +116,8 @@ class Tangents:
         steps = np.sqrt(max(error, 0.0) / (self.tolerance * size + 1e-12))
         if self.emission_curves[2:5, unit].any():
             steps = np.inf
-        return np.linspace(*ends_mw, int(np.clip(np.ceil(steps) + 1, 2, _MOST_FIRST_TANGENTS)))
+        count = int(np.clip(np.ceil(steps) + 1, 2, _MOST_FIRST_TANGENTS))
+        return np.linspace(ends_mw[0], ends_mw[1], count)
 
 
 def _value(curve: Floats, p_mw: Floats) -> Floats:

@@ -13,7 +13,7 @@ from kronflow.changes.one_period import with_changes
 from kronflow.changes.over_time import timeline_of, with_elements_of
 from kronflow.grid.case import Case
 from kronflow.io.tables.cells import LabelIndex
-from kronflow.io.tables.dispatches import schedule_period, schedule_periods
+from kronflow.io.tables.dispatches import read_statuses, schedule_period, schedule_periods
 from kronflow.io.tables.sheets import is_path
 from kronflow.model.data import Profile
 from kronflow.model.errors import InputError
@@ -33,6 +33,8 @@ def with_profile(study: str, case: Case, given: StudyOptions) -> tuple[Case, Stu
         )
     profile = profile_of(case, given.profile, given.progress, given.start, given.end)
     given, period = replace(given, profile=None, start=None, end=None, period=None), given.period
+    if period is not None or study in ("factors", "losses"):
+        profile = _with_statuses(case, profile, file_of(given.at))
     if period is None:
         return case, replace(given, profile=profile)
     if profile.reserve_mw is not None and case.reserve_mw is not None:
@@ -53,6 +55,26 @@ def with_profile(study: str, case: Case, given: StudyOptions) -> tuple[Case, Stu
         [*case.fleet.labels, *case.dc_labels],
     )
     return case, replace(given, at=schedule_period(source, *units, case.reading, rows[t], running))
+
+
+def _with_statuses(case: Case, profile: Profile, source: Any) -> Profile:
+    """A unit that the unit commitment of `--at` has off is out of service in that period."""
+    if source is None:
+        return profile
+    whole = with_elements_of(case, profile)
+    if not (rows := rows_of_schedule(whole, source, profile)):
+        return profile
+    given = read_statuses(source, whole.fleet.named_labels, whole.dc_labels, case.reading, needed=0)
+    is_off = np.zeros((len(profile), len(whole.fleet)), dtype=bool)
+    is_off[list(rows)] = np.atleast_2d(given)[list(rows.values())] == 0
+    statuses, finder = dict(profile.in_service), LabelIndex(list(profile.in_service))
+    for unit in np.flatnonzero(is_off.any(axis=0)).tolist():
+        label = whole.fleet.labels[unit]
+        name = (
+            label if isinstance(label, str) and finder.find(label) is not None else f"unit {label}"
+        )
+        statuses[name] = np.where(is_off[:, unit], 0.0, statuses.get(name, np.nan))
+    return replace(profile, in_service=statuses)
 
 
 def _peak(case: Case, profile: Profile, among: Ints) -> int:

@@ -213,6 +213,8 @@ def _require_supported(timeline: Timeline, settings: StudyOptions) -> None:
     }
     if flags := [flag for flag, is_given in refused.items() if is_given]:
         raise InputError(f"--commit decides all periods at once, so drop {' and '.join(flags)}.")
+    if settings.prove:
+        raise InputError("--prove does not work with --commit, which has its own bound. Drop it.")
     if case.enforce_q_limits:
         raise InputError("--commit does not work with --enforce-q-limits. Use --opf instead.")
     if nonconvex := horizon.fleet.priced(horizon.emission_price).nonconvex():
@@ -281,7 +283,7 @@ def _not_found(
     t = int(np.argmax(missed_mva > 0))
     words += (
         " The closest commitment misses the AC power balance or the reserve in "
-        f"{counted(np.count_nonzero(missed_mva), 'period')}, here by {missed_mva[t]:.6g} MVA."
+        f"{counted(int((missed_mva > 0).sum()), 'period')}, here by {missed_mva[t]:.6g} MVA."
     )
     if not timeline.case.opf:
         cure += " The voltage set-points were fixed; --opf moves them."

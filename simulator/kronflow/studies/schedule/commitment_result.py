@@ -36,14 +36,14 @@ class Commitment:
         """Its own; and those of the `others` that `audit` reads, with statuses added."""
         statuses = self.on.astype(int)
         columns = {f"on:{label}": statuses[:, k] for k, label in enumerate(fleet.labels)}
-        may_idle = [
-            f"on:{label}" for label in fleet.names((fleet.p_min_mw == 0) & ~fleet.always_on)
-        ]
+        # Outputs alone cannot tell off from idle, nor take a unit out of a network.
+        needed = (fleet.p_min_mw == 0) & ~fleet.always_on | ("prices" in others) & ~self.on.all(0)
+        headings = [f"on:{label}" for label in fleet.names(needed)]
         outputs = others["outputs"].columns
         tables = {
             "commitment": Table({"period": outputs["period"], **columns}),
             "unit_totals": self.unit_table,
-            "outputs": Table({**outputs, **{name: columns[name] for name in may_idle}}),
+            "outputs": Table({**outputs, **{name: columns[name] for name in headings}}),
         }
         if (set_points := others.get("set_points")) is not None:
             dc_lines = len(set_points) // len(statuses) - len(fleet)
