@@ -30,7 +30,8 @@ def admittances(mpc, ends, rows):
     y_f = diagonal(own / abs(tap) ** 2) @ at_f - diagonal(series / tap.conj()) @ at_t
     y_t = diagonal(own) @ at_t - diagonal(series / tap) @ at_f
     shunts = diagonal((bus[:, 4] + 1j * bus[:, 5]) / mpc["baseMVA"].item())
-    return at_f.T @ y_f + at_t.T @ y_t + shunts, y_f.tocsr(), y_t.tocsr()
+    matrices = at_f.T @ y_f + at_t.T @ y_t + shunts, y_f, y_t
+    return [matrix.tocsr().sorted_indices() for matrix in matrices]
 
 
 def by_ipopt(name, scale, opf, emergency, outages, vm_range):

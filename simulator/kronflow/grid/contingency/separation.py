@@ -6,12 +6,12 @@ unless it has an ext_grid or a slack generator of its own.
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import networkx as nx
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 
 from kronflow.grid.contingency.events import Outage
 from kronflow.grid.network import Network
@@ -111,7 +111,26 @@ class Separations:
     @cached_property
     def _bridges(self) -> set[int]:
         """The links whose loss disconnects the graph. Only these can cut anything off."""
-        ends = self._network.links.ends.T.tolist()
-        pairs = [frozenset(pair) for pair in ends]
-        count, bridges = Counter(pairs), set(map(frozenset, nx.bridges(nx.Graph(ends))))
-        return {link for link, pair in enumerate(pairs) if pair in bridges and count[pair] == 1}
+        return bridges(self._network.size, self._network.links.ends)
+
+
+def bridges(size: int, ends: Ints) -> set[int]:
+    """Tarjan's rule: an edge of a depth-first tree is a bridge if no other edge leaves the subtree
+    below it. networkx has this too, but takes a tenth as long as screening all the outages.
+    """
+    # A last node leads to every other, so that one search reaches all islands.
+    both = np.hstack([ends, ends[::-1], np.array([np.full(size, size), np.arange(size)])])
+    graph = sparse.csr_array((np.ones(both.shape[1]), tuple(both)), shape=(size + 1,) * 2)
+    order, parent = depth_first_order(graph, size)
+    turn = np.argsort(order)
+    upper, lower = np.where(turn[ends[0]] < turn[ends[1]], ends, ends[::-1])
+    in_tree = np.flatnonzero(parent[lower] == upper)
+    in_tree = in_tree[np.unique(lower[in_tree], return_index=True)[1]]  # One of parallel links.
+    others = np.setdiff1d(np.arange(len(lower)), in_tree)
+    reach = turn.copy()
+    np.minimum.at(reach, lower[others], turn[upper[others]])
+    highest, above = reach.tolist(), parent.tolist()
+    for node in order[:0:-1].tolist():
+        highest[above[node]] = min(highest[above[node]], highest[node])
+    below = lower[in_tree]
+    return set(in_tree[np.array(highest)[below] >= turn[below]].tolist())
