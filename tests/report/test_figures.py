@@ -73,6 +73,7 @@ def assert_tidy(figure):
 def test_every_figure_is_listed():
     assert set(report.__all__) == {
         *DRAWS,
+        "plot_commitment",
         "plot_generation",
         "plot_outages",
         "plot_storage",

@@ -131,7 +131,7 @@ def test_a_loss_formula_refuses_a_network_that_changes(net):
 def test_unsupplied_load_is_named_without_the_network(net):
     result = kf.dispatch(changed(kf.load(net), {"branches_out": ["line 2"], "ignore": ["losses"]}))
     assert result.demand_mw == 100
-    assert any("load 1: 20 MW unsupplied" in note for note in result.notes)
+    assert any("load 1: 20 MW are unsupplied" in note for note in result.notes)
 
 
 def test_a_part_with_only_generation_stops(net):

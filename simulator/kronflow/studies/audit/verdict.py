@@ -116,7 +116,7 @@ class Verdict(Presentable):
         if self.emission_t is not None:
             facts = [*facts, ("Emissions", f"{format_quantity(self.emission_t)} t{per.strip()}")]
         facts = [*facts, ("Tolerance", str(self.tolerance))]
-        if (excess := self.excess_cost) is not None:
+        if (excess := self.excess_cost) is not None and self.optimum_cost is not None:
             below = f"below it, {'by rounding' if self.ok else 'by breaking limits'}"
             below = "below it in money" if self.ok and self.emission_t is not None else below
             side = f"this is {format_money(abs(excess))} {'above it' if excess >= 0 else below}"
