@@ -41,7 +41,7 @@ class Verified:
     check: Check
     net: pandapowerNet
     state: GridState
-    """As pandapower found it, with the Mvar of each bus split within the units' limits."""
+    """As pandapower found it, with each bus's reactive power split within the units' limits."""
 
 
 def check_ac(
@@ -55,7 +55,7 @@ def check_ac(
 ) -> Verified:
     """Run `runpp` on a copy. `others` are violations found elsewhere, to be listed as well.
 
-    `held` are the kinds of limit that the answer claims to keep. Only an audit forgives anything.
+    `held` are the kinds of limit that the method enforced. Only an audit widens the tolerances.
     `earlier` is the check of another period with the same topology, whose net is reused.
     """
     network = case.require_network("the AC check")

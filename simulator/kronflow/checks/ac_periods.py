@@ -149,7 +149,7 @@ def _surplus(
     given: Sequence[SetPoints] | None,
     ybus: sparse.csr_array,
 ) -> tuple[Complexes, Floats]:
-    """What these voltages leave over at each node, and the Mvar of `GridState`."""
+    """The power mismatch at each node for these voltages, and the reactive power of `GridState`."""
     sites, lines, loads = network.sites, network.dc_lines, network.loads
     at_node = sparse.eye_array(network.size + 1, format="csr")
     holds = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))

@@ -40,7 +40,7 @@ def while_running(horizon: Horizon, on: Bools) -> Horizon:
 def with_commitment_checked(
     checked: Checked, timeline: Timeline, on: Bools, p_mw: Floats, unit_mw: float = TOLERANCE_MW
 ) -> Checked:
-    """Adds the broken rules, and the costs of starts and stops. `timeline` has every unit on."""
+    """Add the violations, and the costs of starts and stops. `timeline` has every unit on."""
     horizon, labels = timeline.horizon, timeline.labels
     on = on & horizon.is_running()
     found = [*_short_reserves(horizon, on, p_mw, unit_mw)]

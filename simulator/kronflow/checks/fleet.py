@@ -43,7 +43,7 @@ def balance_violations(error_mw: float, tolerance_mw: float, where: str = "") ->
 def unit_violations(
     fleet: Fleet, p_mw: Floats, tolerance_mw: float = TOLERANCE_MW
 ) -> list[Violation]:
-    """Broken output limits, zones, and ramps over an hour from the fleet's initial outputs."""
+    """Violations of output limits, zones, and ramps over an hour from the initial outputs."""
     rise = p_mw - fleet.p0_mw
     limits = (
         ("p_max", p_mw, fleet.p_max_mw, 1, "is at", "above its maximum"),

@@ -1,4 +1,4 @@
-"""Set a network's voltages, flows and Mvar against their limits, in one period or many."""
+"""Compare voltages, flows and reactive power with their limits, in one period or many."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class GridState:
 
 
 class MvarSources:
-    """The units and the DC converters. Those that hold one voltage form a group."""
+    """The units and the DC converters. Those that control the same voltage form a group."""
 
     def __init__(self, case: Case, network: Network, p_mw: Floats) -> None:
         sites, lines = network.sites, network.dc_lines
@@ -83,7 +83,7 @@ class MvarSources:
 def broken_limits(
     case: Case, state: GridState, held: Collection[str], forgiven_mva: float = 0.0
 ) -> Found:
-    """`held` are the kinds of limit that the answer claims to keep."""
+    """`held` are the kinds of limit that the method enforced."""
     network = case.require_network("the AC check")
     return [
         *_overloads(network, state.loading_percent, "branch" in held, forgiven_mva),
@@ -162,7 +162,7 @@ def _angles(network: Network, v: Complexes, held: bool) -> _Finding:
 
 
 def _reactive(case: Case, network: Network, state: GridState, held: bool) -> _Finding:
-    """Units that hold one voltage are judged together, as their split of the Mvar is free."""
+    """Units that control one voltage are judged together, as their split of Q is arbitrary."""
     sources = MvarSources(case, network, state.p_mw)
     total, low, high = map(sources.summed, (state.q_mvar, sources.low, sources.high))
     first, limits = sources.first, np.clip(total, low, high)
@@ -188,5 +188,5 @@ def _reactive(case: Case, network: Network, state: GridState, held: bool) -> _Fi
             beyond = "off the voltage set-point yet not at the limit"
         shown, bound = told_apart(value, limit, ".5g")
         words = f"{who} {shown} Mvar, {beyond} of {bound}"
-        excess, is_held = abs(value - limit), bool(enforced[k])
-        yield t, Violation("reactive", names[0], value, limit, excess, "Mvar", words, is_held)
+        excess, is_enforced = abs(value - limit), bool(enforced[k])
+        yield t, Violation("reactive", names[0], value, limit, excess, "Mvar", words, is_enforced)

@@ -32,7 +32,7 @@ class Checked:
     demand_mw: Floats | None = None
     """Where loads follow their voltages."""
     other_cost: Floats | float = 0.0
-    """Of each period's Mvar and DC transfers."""
+    """The cost of reactive power and DC transfers in each period."""
 
     @classmethod
     def of(

@@ -21,7 +21,10 @@ _COMPILED_FROM = 100
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Two-ports: the current into end `e` is `own[e] * V[ends[e]] + mutual[e] * V[ends[1-e]]`."""
+    """Two-ports: the current into end `e` is `own[e] * V[ends[e]] + mutual[e] * V[ends[1-e]]`.
+
+    `own` has the self admittances Yff and Ytt, and `mutual` the mutual admittances Yft and Ytf.
+    """
 
     ends: Ints
     own: Complexes
@@ -82,11 +85,11 @@ class Circuit:
 
 
 class Equations:
-    """The power flow equations for one choice of the nodes that hold their voltage.
+    """The power flow equations for one choice of PV and PQ nodes.
 
-    Every node has a P equation and an angle; one that holds no voltage also has a Q equation and
-    a log magnitude. The reference's angle is known, so its place, the last, goes to the imbalance:
-    the power that the slack must add. That unknown's column says how the slack is shared.
+    Every node has a P equation and an angle. A PQ node also has a Q equation and a log magnitude.
+    The reference angle is known, so its place, the last, goes to the imbalance: the power that the
+    slack must add. That unknown's column has the slack's participation factors.
     """
 
     def __init__(self, circuit: Circuit, vm_set_pu: Floats) -> None:

@@ -1,4 +1,4 @@
-"""Limited quantities of an island: the flow at a branch end, or the Mvar of a node."""
+"""An island's limited quantities: the flow at a branch end, or a node's reactive power."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class FlowLimits:
     limit: Floats
     by_current: Bools
     branch: Ints
-    """Position among the network's branches; -1 for a node's Mvar."""
+    """Position among the network's branches; -1 for a node's reactive power."""
 
     def __len__(self) -> int:
         return len(self.node)

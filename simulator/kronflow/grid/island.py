@@ -30,12 +30,12 @@ class Island:
     load_mva: Complexes
     """Per node, the loads that a load scale or a profile changes."""
     fixed_mva: Complexes
-    """Per node, every other injection but the units' MW."""
+    """Per node, all injections except the units' active power."""
     dependent_mva: Complexes | None
     """The parts of `load_mva` at constant current and at constant impedance, if it has any."""
     q_min_mvar: Floats
     q_max_mvar: Floats
-    """Per node, the summed range of the units and DC lines that hold its voltage."""
+    """Per node, the summed reactive limits of the units and DC lines that control its voltage."""
     stored_v: Complexes | None
     """Voltages that came with the case, if any."""
     released_mvar: Floats | float = 0.0
@@ -95,5 +95,5 @@ class Island:
         return replace(self, load_mva=scale * self.load_mva, dependent_mva=dependent)
 
     def held_mvar(self, flow: Flow) -> Floats:
-        """Per node, the Mvar supplied beyond the schedule: that of the voltage holders."""
+        """Per node, the reactive power that voltage control adds to the scheduled injection."""
         return (flow.injections - self.fixed_mva + self.load_mva).imag

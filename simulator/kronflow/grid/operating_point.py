@@ -26,4 +26,4 @@ class OperatingPoint:
     v: Complexes
     """By node, with a last entry of NaN for the node number -1."""
     set_points: SetPoints | None = None
-    """None where the case's own hold. Otherwise voltages are held where `v` has them."""
+    """None where the case's own apply. Otherwise the voltage set-points are those of `v`."""

@@ -94,7 +94,7 @@ class Flow:
 
     @cached_property
     def imbalance_slopes(self) -> Complexes:
-        """By each node's injected MW (real) and Mvar (imaginary)."""
+        """The derivatives of the imbalance by each node's injected P (real) and Q (imaginary)."""
         last = np.zeros(self.equations.size)
         last[-1] = 1
         return self.equations.unpack(self.factors.solve_transposed(last))

@@ -1,4 +1,4 @@
-"""First and second derivatives of a solved power flow with respect to injected MW."""
+"""First and second derivatives of a solved power flow with respect to injected active power."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class Lagrangian:
         self._extra_terms = np.zeros(len(circuit.y), dtype=complex)
         self._turns: tuple[Ints, Ints, Floats, Floats] | None = None
         self.node_prices = -balance_price * flow.imbalance_slopes
-        """Of one more MW of load (real), and of one more Mvar (imaginary)."""
+        """The LMPs of active power (real) and of reactive power (imaginary)."""
         if limits is not None and limit_prices is not None and limit_prices.any():
             self.node_prices -= _adjoint(flow, self._add_limits(limits, limit_prices))
 
@@ -82,10 +82,11 @@ class Lagrangian:
         return self.node_prices.real
 
     def hessian(self, nodes: Ints, among: Ints | None = None) -> Floats:
-        """Z'WZ: a row for each of `nodes`, and a column for each of `among` (or of `nodes`).
+        """The reduced Hessian Z'WZ: a row for each of `nodes`, and a column for each of `among`.
 
-        Z is the state's response to a MW at each node. It is never held whole: a few columns at
-        a time go forward through the Jacobian, through W, and back.
+        `among` is `nodes` by default. Z is the sensitivity of the state to each node's active
+        power. It is never stored whole: a few columns at a time go forward through the Jacobian,
+        through W, and back.
         """
         equations, factors = self._flow.equations, self._flow.factors
         wanted = equations.angle_at[nodes if among is None else among]
@@ -154,7 +155,7 @@ def _blocks(count: int) -> Iterator[slice]:
 
 
 def _adjoint(flow: Flow, gradient: Floats) -> Complexes:
-    """Turn a gradient in the unknowns into one in each node's MW (real) and Mvar (imaginary)."""
+    """Turn a gradient in the unknowns into one in each node's P (real) and Q (imaginary)."""
     return flow.equations.unpack(flow.factors.solve_transposed(gradient))
 
 

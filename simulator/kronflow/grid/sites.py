@@ -1,4 +1,4 @@
-"""Where each unit stands in a network, and what it may do with its voltage and its Mvar."""
+"""Where each unit is connected, and its voltage set-point and reactive power limits."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from kronflow.model.types import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Capability:
-    """A unit's Mvar range by its output: straight between the points, and level past the ends."""
+    """A unit's capability (P-Q) curve: linear between the points, and constant past the ends."""
 
     p_mw: Floats
     min_mvar: Floats
@@ -84,9 +84,9 @@ class Sites(Elements):
     q_per_mw: Floats
     """Of a load that keeps its power factor; NaN for any other."""
     capability: Mapping[int, Capability] = field(default_factory=dict)
-    """By position. It takes the place of the unit's plain Mvar range, which is then open."""
+    """By position. It replaces the unit's fixed reactive limits, which are then infinite."""
     q_costs: Costs | None = None
-    """Per hour, as a function of the Mvar."""
+    """The cost per hour, as a function of reactive power."""
 
     def take(self, units: Ints) -> Sites:
         arrays: dict[str, Any] = {f.name: getattr(self, f.name)[units] for f in fields(self)[:-2]}
@@ -97,7 +97,7 @@ class Sites(Elements):
         )
 
     def q_range(self, p_mw: Floats) -> tuple[Floats, Floats]:
-        """The least and most Mvar at these outputs, of shape (..., units)."""
+        """The reactive power limits at these outputs, of shape (..., units)."""
         low, high = self.q_min_mvar + 0 * p_mw, self.q_max_mvar + 0 * p_mw
         for unit, curve in self.capability.items():
             low[..., unit] = np.interp(p_mw[..., unit], curve.p_mw, curve.min_mvar)

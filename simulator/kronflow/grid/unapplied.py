@@ -1,4 +1,4 @@
-"""What a network holds that a study does not apply: each gets a note, or is refused."""
+"""The data of a network that a study does not apply: each gets a note, or is refused."""
 
 from __future__ import annotations
 
@@ -68,8 +68,8 @@ def unapplied_notes(case: Case) -> list[Note]:
         )
     if (shares := network.loads.shares) is not None:
         loads = network.loads
-        crowd = np.concatenate([loads.node, fixed.node, network.unit_node])
-        alone = np.bincount(crowd + 1)[loads.node + 1] == 1
+        element_nodes = np.concatenate([loads.node, fixed.node, network.unit_node])
+        alone = np.bincount(element_nodes + 1)[loads.node + 1] == 1
         found["loads_follow_voltage"] = (
             [loads.labels[k] for k in np.flatnonzero(shares.any(axis=0) & ~alone)],
             "load {} follows its own voltage-dependent (ZIP) model. A plain runpp can differ, "
@@ -85,7 +85,7 @@ def unapplied_notes(case: Case) -> list[Note]:
 
 
 def unscaled(case: Case) -> list[int | str]:
-    """What takes power, and is no load that a scale or a profile changes."""
+    """The elements that consume power, but that load scaling and profiles do not change."""
     network = case.require_network("scaling")
     fixed, takes = network.fixed_outputs, (case.fleet.p_min_mw < 0) & (case.fleet.p_max_mw <= 0)
     names = [fixed.labels[k] for k in np.flatnonzero((fixed.mva.real < 0) & (fixed.node >= 0))]
@@ -93,7 +93,7 @@ def unscaled(case: Case) -> list[int | str]:
 
 
 def netted(case: Case, but: Collection[int] = ()) -> list[int | str]:
-    """What generates and is no unit, so that a demand in MW is net of it."""
+    """The generation that is not dispatched. A demand in MW is net of it."""
     fixed = case.require_network("a demand").fixed_outputs
     gives = (fixed.mva.real > 0) & (fixed.node >= 0)
     gives[list(but)] = False
@@ -101,7 +101,7 @@ def netted(case: Case, but: Collection[int] = ()) -> list[int | str]:
 
 
 def require_fixed_set_points(case: Case) -> None:
-    """Refuse what only `--opf` can hold."""
+    """Refuse the constraints that only `--opf` can enforce."""
     sites = case.require_network("this method").sites
     if names := case.fleet.names((np.abs(sites.q_per_mw) > 0) & ~sites.holds_voltage):
         raise InputError(

@@ -38,10 +38,11 @@ def fitted_formula(base: BasePoint, spread: float, seed: np.random.SeedSequence)
 def least_squares(
     p_mw: Floats, loss_mw: Floats, incremental: Floats, prior: Floats, trust_mw: float
 ) -> LossFormula:
-    """A row for each flow. `prior` is the Hessian where the flows are mute.
+    """A row for each power flow. `prior` is the Hessian in directions that were not sampled.
 
-    The losses themselves then correct the slopes, but little along moves of under `trust_mw`.
-    Such a correction would only chase how the loads are spread, and spoil a dispatch.
+    The sampled losses then correct the gradient, with ridge regularisation in directions where the
+    outputs vary by less than `trust_mw`. There, a correction would only fit the distribution of the
+    loads, and would distort a dispatch.
     """
     centre, gradient = p_mw.mean(axis=0), incremental.mean(axis=0)
     moves = p_mw - centre
@@ -55,7 +56,7 @@ def least_squares(
 
 
 def _semidefinite_fit(moves: Floats, changes: Floats, prior: Floats) -> Floats:
-    """The symmetric H with `moves @ H` nearest to `changes`; `prior` where the samples are mute."""
+    """The symmetric H with `moves @ H` nearest to `changes`; `prior` in unsampled directions."""
     variances, axes = np.linalg.eigh(moves.T @ moves)
     variances = np.maximum(variances, 0) + 1e-6 * (variances.max() or 1.0)
     pull = axes.T @ moves.T @ (changes - moves @ prior) @ axes

@@ -20,7 +20,7 @@ from kronflow.model.loss import LossFormula
 from kronflow.model.types import Complexes, Floats
 
 _LARGEST_Q_OVER_P = 100.0
-"""Beyond it, as for a unit at 0 MW, the Mvar are taken as constant instead."""
+"""Beyond it, as for a unit at 0 MW, the reactive power is taken as constant instead."""
 _COLUMNS_AT_ONCE = 64
 
 
@@ -85,7 +85,7 @@ def _in_real_pairs(matrix: sparse.sparray) -> sparse.csc_array:
 
 
 def _unit_mvar(island: Island, flow: Flow, p_mw: Floats) -> Floats:
-    """The Mvar that holds a node's voltage, shared among its units in step with their MW."""
+    """The reactive power of each PV node, shared among its units in proportion to their output."""
     weight = np.abs(p_mw) + 1e-9
     held = island.held_mvar(flow) + island.released_mvar
     return weight * held[island.unit_node] / island.at_nodes(weight).real[island.unit_node]

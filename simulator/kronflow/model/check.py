@@ -52,7 +52,7 @@ class Check:
     """What did the checking, in words."""
     extremes: Extremes | None = None
     cures: Mapping[str, str] = field(default_factory=dict)
-    """By kind of limit that is broken without being enforced: the option that would enforce it."""
+    """By kind of limit that is violated but not enforced: the option that would enforce it."""
     scope: str = ""
     """If the verdict covers less than was asked for: what it does cover, in words."""
     ok: bool = field(init=False)
@@ -81,7 +81,7 @@ class Check:
             )
 
     def blocks(self, most: int = 8) -> list[Block]:
-        """The verdict, and the broken limits. More than `most` are counted by kind."""
+        """The verdict, and the violations. More than `most` are counted by kind."""
         ranked = sorted(self.violations, key=lambda found: not found.enforced)
         if len(ranked) <= most:
             return [self._verdict(), *(self._described([found]) for found in ranked)]

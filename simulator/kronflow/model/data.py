@@ -67,7 +67,7 @@ class BranchData:
     """NaN where there is none."""
     limit_kind: FlowLimitKind
     emergency_limit: Floats | None = None
-    """What holds after an outage, of the same kind as `limit`; NaN where there is none."""
+    """The limit after an outage, of the same kind as `limit`; NaN where there is none."""
     angle_min_degree: Floats | None = None
     """With `angle_max_degree`, bounds on the from bus's angle less the to bus's; NaN for none."""
     angle_max_degree: Floats | None = None
@@ -79,7 +79,7 @@ class BranchData:
 
 @dataclass(frozen=True)
 class CapabilityCurve:
-    """A unit's Mvar range at two outputs. Each bound is the straight line through its two."""
+    """A unit's reactive limits at two outputs. Each limit is the line through its two points."""
 
     p_mw: tuple[float, float]
     q_min_mvar: tuple[float, float]
@@ -95,18 +95,18 @@ class SiteData:
     vm_pu: Floats
     """The set-point, the same for all units of a bus; NaN for one that injects `q_mvar`."""
     p_mw: Floats
-    """Stock output; NaN where none is given."""
+    """The output in the base case; NaN where none is given."""
     q_mvar: Floats
     q_min_mvar: Floats
     q_max_mvar: Floats
     slack: Bools
-    """The units that the file marks. An island with none takes its first that holds a voltage."""
+    """Those that the file marks. An island with none takes its first voltage-controlling unit."""
     q_costs: Costs | None = None
-    """Cost per hour of each unit's Mvar."""
+    """The cost per hour of each unit's reactive power."""
     capability: Mapping[int, CapabilityCurve] = field(default_factory=dict)
-    """By the unit's position. It holds beside the plain Mvar limits."""
+    """By the unit's position. It applies in addition to the fixed reactive limits."""
     q_per_p: Floats | None = None
-    """The fixed ratio of Mvar to MW of a dispatchable load; NaN for every other unit."""
+    """The fixed Q/P ratio of a dispatchable load; NaN for every other unit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ class DcLineData:
     loss_mw: Floats
     loss_fraction: Floats
     vm_pu: Floats
-    """Set-points, (2, lines). At a bus where a unit holds the voltage, that unit has the same."""
+    """Set-points, (2, lines). A unit that controls the voltage at either bus has the same one."""
     q_min_mvar: Floats
     """With `q_max_mvar`, the range of what each end injects, (2, lines)."""
     q_max_mvar: Floats
@@ -175,7 +175,7 @@ class Profile:
     fixed_mw: Mapping[Label, Floats] = field(default_factory=dict)
     """By unit, or by sgen or storage that is none: its generation; NaN where it is not fixed."""
     c1: Mapping[Label, Floats] = field(default_factory=dict)
-    """By unit; NaN where its own coefficient holds."""
+    """By unit; NaN where its own coefficient applies."""
     reserve_mw: Floats | None = None
     notes: tuple[Note, ...] = ()
     """How the profile was read, where that was not plain."""

@@ -50,7 +50,7 @@ class Solution:
     rounds: tuple[Round, ...] = ()
     lower_bound: float | None = None
     limit_prices: Floats | None = None
-    """Cost saved per unit of room on each row of the flow limits."""
+    """The shadow price of each row of the flow limits."""
     notes: tuple[Note, ...] = ()
     interrupted: bool = False
     """Ctrl-C ended the search. A caller that solves many problems should stop too."""

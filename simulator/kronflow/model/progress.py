@@ -1,4 +1,4 @@
-"""How a method gets on: its rounds, and where a long run stands."""
+"""The iterations of a method, and the progress of a long run."""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,4 +1,4 @@
-"""Each round of a method, as a textbook shows it."""
+"""Each iteration of a method, as a textbook shows it."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from kronflow.model.table import Column, Table
 from kronflow.model.types import Label
 
 _UNITS_SHOWN = 6
-_ROUNDS_SHOWN = 60
+_ITERATIONS_SHOWN = 60
 
 
 def trace_table(
     rounds: Sequence[Round], labels: Sequence[Label], loss: LossFormula | None
 ) -> Table:
-    """The outputs are those that a round starts from on a network, and ends with in a fleet."""
+    """On a network the outputs are those at the start of an iteration; in a fleet, at its end."""
     unknown = np.full(len(labels), np.nan)
     p_mw = np.array([unknown if entry.p_mw is None else entry.p_mw for entry in rounds])
     factors = 1 / (1 - (0 * p_mw if loss is None else loss.incremental(p_mw)))
@@ -46,7 +46,7 @@ def trace_blocks(table: Table, labels: Sequence[Label]) -> list[Block]:
         "loss_mw": ("loss MW", ".5f"),
         "mismatch_mw": ("mismatch MW", ".6f"),
     }
-    blocks: list[Block] = [Listing(table, number | totals, "Iterations", _ROUNDS_SHOWN)]
+    blocks: list[Block] = [Listing(table, number | totals, "Iterations", _ITERATIONS_SHOWN)]
     for name, caption, unit, spec in (
         ("p_mw", "Outputs", " MW", ".3f"),
         ("penalty_factor", "Penalty factors", "", ".5f"),
@@ -55,6 +55,6 @@ def trace_blocks(table: Table, labels: Sequence[Label]) -> list[Block]:
         values = np.array([table[column] for column in shown], dtype=float)
         if not (np.isnan(values) | (values == 1)).all():
             blocks.append(
-                Listing(table, number | shown, f"{caption} by unit{which}", _ROUNDS_SHOWN)
+                Listing(table, number | shown, f"{caption} by unit{which}", _ITERATIONS_SHOWN)
             )
     return blocks

@@ -1,4 +1,4 @@
-"""The power flow of a network at its optimum, its stock dispatch or one that the user gives."""
+"""The power flow of a network at its optimum, in its base case, or at a given dispatch."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
     if isinstance(at := solved_if_optimum(case, at), NetworkSolution):
         states, words = at.states, "the optimum"
     elif isinstance(at, str) and at == "stock":
-        states, words = flows_at(case, _stock(case)), "the stock dispatch"
+        states, words = flows_at(case, _base_case_outputs(case)), "the stock dispatch"
     else:
         periods, p_mw = read_dispatch(at, case.fleet.named_labels, case.reading, case.dc_labels)
         if periods is not None:
@@ -88,7 +88,7 @@ def without_stock(case: Case) -> list[Label]:
     return case.fleet.names(missing)
 
 
-def _stock(case: Case) -> Floats:
+def _base_case_outputs(case: Case) -> Floats:
     if missing := without_stock(case):
         raise InputError(
             f"{case.name} has no base case output for unit {name_some(missing)}. Give "

@@ -69,9 +69,9 @@ def profile_points(case: Case, options: StudyOptions) -> ProfilePoints:
 
 
 def _following_the_load(timeline: Timeline) -> Floats:
-    """What the profile leaves open is shared as in the stock dispatch, or else by capacity.
+    """Outputs that the profile leaves open are shared as in the base case, or else by capacity.
 
-    A further slack's is NaN, since it holds its angle.
+    That of a further slack is NaN, since it keeps its voltage angle instead.
     """
     case, horizon = timeline.case, timeline.horizon
     network = case.require_network("a base case dispatch")

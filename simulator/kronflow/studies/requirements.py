@@ -1,4 +1,4 @@
-"""Which requirements a case can be given, and which methods can hold them."""
+"""Which requirements a case can be given, and which methods can enforce them."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def has_requirements(case: Case) -> bool:
 
 
 def one_period(case: Case) -> Horizon:
-    """An hour of the case, in which a store is a unit like any other."""
+    """An hour of the case, in which a storage unit is limited only by its power."""
     require_emissions(case)
     fleet = replace(case.fleet.with_cycle_costs_in_curves(), storage=None)
     return Horizon(
@@ -80,7 +80,7 @@ def c1_on_storage_notes(fleet: Fleet) -> list[Note]:
 
 
 def refuse_beyond(horizon: Horizon, method: str, able: bool) -> None:
-    """Only the interior point holds more than ramps, and only for convex units."""
+    """Only the interior point enforces more than ramp limits, and only for convex units."""
     if not (beyond := horizon.beyond_ramps()):
         return
     what = " or ".join(f"{k} (unit {name_some(v)})" if v else k for k, v in beyond.items())

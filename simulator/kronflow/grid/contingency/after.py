@@ -76,7 +76,7 @@ class BaseCase:
             schedule=injections.real + 1j * np.where(self.controlled, fixed_mvar, injections.imag),
             tolerance_mva=np.repeat(circuit.tolerance_mva + usual_mva, 2),
         )
-        """Where the voltage is controlled, their schedule leaves out the controllers' Mvar."""
+        """At a PV node, the scheduled injection leaves out the controllers' reactive power."""
 
     def is_split(self, outage: Outage) -> bool:
         """Whether it cuts off a load or a generator. A unit counts whatever its output is."""
@@ -97,8 +97,8 @@ class BaseCase:
 
     def headroom_mw(self, units: Ints, upwards: bool = True) -> Floats:
         fleet, p_mw = self.fleet, self.p_mw
-        room = fleet.p_max_mw - p_mw if upwards else p_mw - fleet.p_min_mw
-        return np.maximum(room[units], 0.0)
+        headroom = fleet.p_max_mw - p_mw if upwards else p_mw - fleet.p_min_mw
+        return np.maximum(headroom[units], 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +139,9 @@ class PostContingency:
         lost_mw = self.lost.generation_mw - self.lost.load_mw
         if not parts or self.separation.shifts_supply or (lost_mw < 0 and self.outage.branches):
             return p_mw, 0.0
-        room = base.headroom_mw(parts[0], upwards=lost_mw > 0)
-        shared_mw = float(np.clip(lost_mw, -room.sum(), room.sum()))
-        weights = np.isinf(room) if np.isinf(room).any() else room
+        headroom = base.headroom_mw(parts[0], upwards=lost_mw > 0)
+        shared_mw = float(np.clip(lost_mw, -headroom.sum(), headroom.sum()))
+        weights = np.isinf(headroom) if np.isinf(headroom).any() else headroom
         p_mw[parts[0]] += shared_mw * weights / (weights.sum() or 1.0)
         return p_mw, lost_mw - shared_mw
 

@@ -67,7 +67,7 @@ class _BusTypeSwitching:
         return v
 
     def _excess(self, side: Ints, v: Complexes) -> Floats:
-        """By node: the Mvar beyond its limit, or infinity if it can take its voltage back."""
+        """By node: the reactive power beyond its limit, or infinity if it can return to PV."""
         q_mvar = self.after.controller_mvar(v)
         beyond = (q_mvar - np.minimum(np.maximum(q_mvar, self.low), self.high)) * (side == 0)
         beyond *= self.after.controlled & (np.abs(beyond) > _MVAR_TOLERANCE)

@@ -40,7 +40,7 @@ def prepare(
 ) -> Prepared:
     """Take over `net`, a working copy.
 
-    With `any_slack`, an island that has no slack takes its first unit that holds a voltage.
+    With `any_slack`, an island that has no slack takes its first unit that controls a voltage.
     Otherwise it is unsupplied, as in pandapower.
     """
     eligible = sites.holds_voltage if any_slack else sites.is_slack

@@ -48,7 +48,7 @@ def find_branches(
 
 
 def two_ratings_notes(net: pandapowerNet) -> list[Note]:
-    """Where our `limit_mva` or `limit_mw` and `max_loading_percent` disagree, the tighter holds."""
+    """If our `limit_mva` or `limit_mw` and `max_loading_percent` disagree, the tighter applies."""
     names = []
     for name in END_NAMES:
         table = net[name]

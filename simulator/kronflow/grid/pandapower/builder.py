@@ -1,4 +1,4 @@
-"""Build a pandapower net that holds a MATPOWER-style network exactly."""
+"""Build a pandapower net that represents a MATPOWER-style network exactly."""
 
 from __future__ import annotations
 
@@ -87,9 +87,10 @@ def _add_loads(net: pandapowerNet, buses: BusData, index: Ints) -> Ints:
 
 
 class _BranchBuilder:
-    """A plain branch is a line, and one with a ratio a trafo. What neither can hold exactly (a
-    ratio with charging or with next to no reactance, or a shunt at one end) is an
-    asymmetric impedance.
+    """A plain branch becomes a line, and one with a tap ratio a trafo.
+
+    What neither can represent exactly becomes an asymmetric impedance: a ratio with line charging
+    or with almost no reactance, or a shunt at one end.
     """
 
     def __init__(self, net: pandapowerNet, data: NetworkData, index: Ints, kv: Floats) -> None:
@@ -213,7 +214,7 @@ def _add_units(net: pandapowerNet, data: NetworkData, fleet: Fleet, bus_index: I
 
 
 def _capability(curve: CapabilityCurve, box: Floats, ends_mw: Floats) -> Floats:
-    """Columns of MW, least and most Mvar: the curve's two lines, cut by the plain range."""
+    """Columns of P, Qmin and Qmax: the curve's two lines, cut by the fixed reactive limits."""
     edges = np.array([curve.q_min_mvar, curve.q_max_mvar])
     first_mw, slopes = curve.p_mw[0], np.diff(edges)[:, 0] / np.diff(curve.p_mw)
     with np.errstate(all="ignore"):

@@ -31,7 +31,7 @@ class FoundCosts:
 
 
 def read_costs(net: pandapowerNet, labels: list[str], sign: Floats, power: str = "p") -> FoundCosts:
-    """The costs of the elements called `labels`, by their MW or Mvar times `sign`."""
+    """The costs of the elements called `labels`, as functions of `sign` times their P or Q."""
     place = {label: k for k, label in enumerate(labels)}
     polynomials, counts = np.zeros((4, len(labels))), np.zeros(len(labels), dtype=np.intp)
     curves, faults = {}, []

@@ -50,7 +50,7 @@ class Electrical:
     links: Links
     shunts: Complexes
     injections: Complexes
-    """Of all that holds no voltage."""
+    """Of all elements that do not control a voltage."""
     source_vm_pu: Floats
     """At the inner nodes of xwards; NaN elsewhere."""
     node_of_bus: Ints
@@ -77,7 +77,7 @@ def working_copy(net: pandapowerNet, tables: Collection[str] | None = None) -> p
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """What pandapower says of its own past and of its arithmetic is of no use to our users."""
+    """Silence pandapower's deprecation and arithmetic warnings, which our users cannot act on."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", DeprecationWarning)
         warnings.simplefilter("ignore", FutureWarning)

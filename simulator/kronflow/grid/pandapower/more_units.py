@@ -38,8 +38,8 @@ _WHO_IS_A_UNIT = ("cost_unused", "emissions_unused", "consumer_cost")
 def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     """The case with these units after its own. One that has no cost in the net is `uncosted`.
 
-    Without limits of its own, an element may fall from its stock output to 0 MW, and keeps its
-    Mvar. A new unit starts with no range at all.
+    Without limits of its own, an element may fall from its base-case output to 0 MW, and keeps its
+    reactive power. A new unit starts with no range at all.
     """
     network = case.require_network("adding a unit")
     net, sites = current_net(network, one_reference=False), network.sites

@@ -58,7 +58,7 @@ def solve_from(
         stated["load"], net["load"], own = net["load"], net["load"].copy(), loads.table == "load"
         mva = loads.at_voltages(loads.mva, np.abs(v))[own]
         put(net["load"], loads.row[own], p_mw=mva.real, q_mvar=mva.imag)
-    for name, columns in _MVAR_LIMITS.items():  # An infinite one would make its Mvar NaN.
+    for name, columns in _MVAR_LIMITS.items():  # An infinite one would make its Q NaN.
         if len(net[name]) and any(np.isinf(numbers(net[name], column)).any() for column in columns):
             stated[name] = net[name]
             net[name] = net[name].assign(**dict.fromkeys(columns, np.nan))
@@ -97,7 +97,7 @@ def bus_results(net: pandapowerNet) -> Complexes:
 
 
 def unit_results(network: Network, net: pandapowerNet) -> Complexes:
-    """Each unit's MW and Mvar in the solved net, positive for generation."""
+    """Each unit's active and reactive power in the solved net, positive for generation."""
     power = np.empty(len(network.unit_bus), dtype=complex)
     for table, units, rows in rows_of(net, network.sites_in_net):
         results = net[f"res_{table}"]
@@ -106,7 +106,7 @@ def unit_results(network: Network, net: pandapowerNet) -> Complexes:
 
 
 def converter_results(network: Network, net: pandapowerNet) -> Floats:
-    """The Mvar given at the sending ends of the DC lines, then at their receiving ends."""
+    """The reactive power injected at the DC lines' sending ends, then at their receiving ends."""
     lines = network.dc_lines
     if not len(lines):
         return np.zeros(0)
@@ -115,7 +115,7 @@ def converter_results(network: Network, net: pandapowerNet) -> Floats:
 
 
 def write_mvar(net: pandapowerNet, network: Network, q_mvar: Floats) -> None:
-    """Our split of the Mvar, by unit and then as `converter_results`, in place of pandapower's."""
+    """Replace pandapower's split of reactive power by ours: units, then `converter_results`."""
     for table, units, rows in rows_of(net, network.sites_in_net):
         if table in ("gen", "ext_grid"):
             put(net[f"res_{table}"], rows, q_mvar=q_mvar[units])

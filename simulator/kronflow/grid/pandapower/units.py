@@ -143,9 +143,9 @@ def read_descriptions(
 
 
 def output_ranges(net: pandapowerNet, sites: Sites) -> tuple[Floats, Floats, Bools]:
-    """The least and most MW, and where one was not stated.
+    """The active power limits, and where one was not stated.
 
-    Only an ext_grid or a storage runs backwards unasked.
+    Only an ext_grid or a storage may have a negative output without a stated minimum.
     """
     column = column_reader(net, sites)
     low, high = column("min_p_mw"), column("max_p_mw")

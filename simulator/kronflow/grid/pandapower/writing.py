@@ -263,7 +263,7 @@ def _write_winding_limits(
 
 
 def with_voltages_reached(network: Network, vm_pu: Floats) -> Network:
-    """Units that gave up their voltage at a reactive limit hold the one that they reached."""
+    """A unit that switched to PQ at a reactive limit gets its solved voltage as its set-point."""
     sites, lines = network.sites, network.dc_lines
 
     def reached(set_pu: Floats, node: Ints) -> Floats:

@@ -1,4 +1,4 @@
-"""Audit anyone's schedule: its true cost and losses, and what it breaks in each period."""
+"""Audit anyone's schedule: its true cost and losses, and its violations in each period."""
 
 from __future__ import annotations
 

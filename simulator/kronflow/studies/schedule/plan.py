@@ -57,7 +57,7 @@ class Plan(ABC, Generic[_Balances]):
 
     @abstractmethod
     def balances(self, part: Horizon, penalties: Floats | None) -> _Balances:
-        """What holds within each of these periods. With penalties, it may give way."""
+        """The constraints within each of these periods. With penalties, they are elastic."""
 
     @abstractmethod
     def check(self, full: bool) -> Checked: ...

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PERIODS_SHOWN = 25
-_UNITS_SHOWN, _STORES_SHOWN = 10, 2
+_UNITS_SHOWN, _STORAGE_UNITS_SHOWN = 10, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +58,7 @@ class Schedule(Presentable):
     ramp_shadow_prices: Floats | None
     """By period and unit; None for a method that does not price ramps."""
     level_mwh: Floats
-    """By store: before the first period, and after each."""
+    """The state of charge by storage unit: before the first period, and after each."""
     energy_values: Floats
     bus_labels: tuple[Label, ...] = ()
     bus_prices: Floats | None = None
@@ -113,7 +113,7 @@ class Schedule(Presentable):
 
     @cached_property
     def ramp_prices(self) -> pd.DataFrame:
-        """The saving per further MW of move into each period: positive up, negative down."""
+        """The ramp limits' shadow prices per MW, into each period: positive up, negative down."""
         prices = self.ramp_shadow_prices
         unpriced = np.full(self.p_mw.shape, np.nan)
         return self._frame(unpriced if prices is None else prices, self.fleet.labels, "unit")
@@ -137,19 +137,19 @@ class Schedule(Presentable):
 
     @cached_property
     def set_points(self) -> pd.DataFrame:
-        """Under `opf`: MW, voltage and Mvar, by period and unit."""
+        """Under `opf`: active power, voltage and reactive power, by period and unit."""
         if not self.decided:
             raise InputError(f"{self.case} was scheduled at its own set-points; --opf frees them.")
         return self._set_points().frame().set_index("unit", append=True)
 
     @cached_property
     def storage(self) -> pd.DataFrame:
-        """MWh at the end of each period, by store."""
+        """The state of charge in MWh at the end of each period, by storage unit."""
         return self._frame(self.level_mwh[1:], self.stores, "unit")
 
     @cached_property
     def storage_values(self) -> pd.DataFrame:
-        """What a further MWh in each store would save, at the end of each period."""
+        """The marginal value of each storage unit's energy per MWh, at the end of each period."""
         return self._frame(self.energy_values, self.stores, "unit")
 
     @property
@@ -266,7 +266,7 @@ class Schedule(Presentable):
             "periods": Table(columns),
             "unit_totals": self.unit_total_table,
             "fuels": self.fuel_table,
-            "storage": self._store_table(),
+            "storage": self._storage_table(),
             "ramp_prices": self._binding_ramps(),
             "rounds": [{"round": n, **entry.figures()} for n, entry in enumerate(self.history, 1)],
         }
@@ -280,7 +280,7 @@ class Schedule(Presentable):
                 f"p_mw:{label}": (f"P{label}" if isinstance(label, int) else label, ".2f")
                 for label in self.fleet.labels
             }
-        if len(self.stores) <= _STORES_SHOWN:
+        if len(self.stores) <= _STORAGE_UNITS_SHOWN:
             shown |= {f"energy_mwh:{label}": (f"{label} MWh", ".2f") for label in self.stores}
         shown |= {"loss_mw": ("loss MW", ".3f"), "cost": ("cost", ".2f")}
         shown["system_lambda"] = ("lambda /MWh", ".4f")
@@ -304,7 +304,7 @@ class Schedule(Presentable):
         if self.stores:
             shown = {"unit": ("storage unit", ""), "energy_start_mwh": ("start MWh", ".3f")}
             shown |= {f"{word}_mwh": (f"{word} MWh", ".3f") for word in ("charged", "discharged")}
-            blocks.append(Listing(self._store_table(), shown))
+            blocks.append(Listing(self._storage_table(), shown))
         if len(fuels := self.fuel_table):
             shown = {"fuel": ("fuel", ""), "energy_mwh": ("MWh", ".2f"), "cost": ("cost", ".2f")}
             shown |= {"emission_t": ("emissions t", ".2f")} if "emission_t" in fuels.columns else {}
@@ -342,7 +342,7 @@ class Schedule(Presentable):
             totals.append(("Prices", f"{' to '.join(ends)} /MWh"))
         return totals
 
-    def _store_table(self) -> Table:
+    def _storage_table(self) -> Table:
         mwh = self.p_mw[:, self.fleet.is_store].T * self.period_table["hours"]
         return Table(
             {

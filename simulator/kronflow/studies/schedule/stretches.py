@@ -1,9 +1,10 @@
-"""The whole horizon's optimum, found by tying periods together only where that is needed.
+"""The optimum of the whole horizon, found by coupling periods only where that is needed.
 
-If only ramps tie them, each period is first solved alone. Around every broken ramp, a stretch of
-periods is optimised at once with its ends left free, and grows until the ramps at its ends hold
-too. That is the optimum of a relaxation which keeps every ramp, and so the optimum. A stretch that
-has no schedule with free ends has none at all. Otherwise the whole horizon is one stretch.
+If only ramp limits couple them, each period is first solved alone. Around every violated ramp
+limit, a stretch of periods is optimised at once with its ends left free, and grows until the ramp
+limits at its ends are met too. This is the optimum of a relaxation, and it is feasible, so it is
+the optimum. A stretch that has no schedule with free ends has none at all. If anything else couples
+the periods, the whole horizon is one stretch.
 """
 
 from __future__ import annotations
@@ -166,7 +167,7 @@ class _Coupler:
         return int(seams[np.lexsort(((room_mw < FEASIBLE_MW).sum(axis=1), worth))[0]])
 
     def _window(self, start: int, stop: int) -> Horizon:
-        """These periods, from where the earlier ones have left the outputs and the stores."""
+        """These periods, starting from the outputs and states of charge of the earlier ones."""
         part = self.horizon.part(start, stop, self.plan.p_mw[start - 1])
         if part.fleet.storage is None:
             return part
@@ -175,7 +176,7 @@ class _Coupler:
         return replace(part, fleet=part.fleet.with_columns(energy_start_mwh=start_mwh))
 
     def _with_shares(self, part: Horizon) -> Horizon:
-        """A window may use what is left of a cap by its demand, and of a store by its time."""
+        """A window shares the remaining cap by its demand, and the stored energy by its hours."""
         whole, start, stop = self.horizon, part.first, part.first + len(part)
         if len(part) == len(whole):
             return part
