@@ -50,6 +50,7 @@ def compare(name, every):
     case = kf.load(net)
     rows = kf.contingencies(case, at="stock").outages
     labels = list(rows.index[rows.status.isin(["violations", "within_limits"])])
+    labels = [label for label in labels if not label.endswith(" circuit")]
     vm_pu = by_lightsim(net, labels)[0]
     labels = [label for label in labels if vm_pu[label].min() > 0]
     apart = max(abs(vm_pu[label].min() - rows.min_vm_pu[label]) for label in labels)

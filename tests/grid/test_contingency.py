@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 import kronflow as kf
 from kronflow.grid.contingency import screen as screening
 from kronflow.grid.contingency.after import BaseCase
+from kronflow.grid.contingency.bridges import Bridges
 from kronflow.grid.contingency.events import branch_outages, unit_outages
-from kronflow.grid.contingency.separation import Separations, bridges
+from kronflow.grid.contingency.separation import Separations
 from kronflow.grid.loading import branch_powers
 from kronflow.network.state import operating_point_of
 from kronflow.studies.operating_point import operating_point
@@ -154,10 +155,12 @@ def test_what_a_bridge_cuts_off_is_what_pandapower_leaves_unsupplied():
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.lists(st.tuples(st.integers(0, 8), st.integers(0, 8)), max_size=12))
 def test_a_bridge_is_a_link_whose_loss_separates_its_ends(links):
-    def separates(k):
+    bridges = Bridges(9, np.array(links, dtype=np.intp).reshape(-1, 2).T)
+    for k, link in enumerate(links):
         graph = nx.Graph(links[:k] + links[k + 1 :])
         graph.add_nodes_from(range(9))
-        return not nx.has_path(graph, *links[k])
-
-    ends = np.array(links, dtype=np.intp).reshape(-1, 2).T
-    assert bridges(9, ends) == set(filter(separates, range(len(links))))
+        assert (k in bridges) != nx.has_path(graph, *link)
+        if k in bridges:
+            parts = bridges.parts_without(k)[:-1]
+            found = {frozenset(np.flatnonzero(parts == part).tolist()) for part in parts}
+            assert found == set(map(frozenset, nx.connected_components(graph)))

@@ -73,15 +73,18 @@ def find_supply(
     takeover: Takeover = "anywhere",
     *,
     needs_voltage_control: bool = True,
+    parts: Ints | None = None,
 ) -> Supply:
     """A part is supplied if it has a slack. A DC line runs if both of its ends are supplied.
 
     Where the dispatch is made anew ("anywhere"), a part that the outage leaves with no load stops.
     A study that leaves the network out needs no voltage control, so the loss of the last generator
     that holds a voltage does not stop the others.
+
+    A caller that already knows the result of `_connected_parts` may give it as `parts`.
     """
     links = _links_in_service(network, in_service.branches)
-    part = _connected_parts(network, links)
+    part = _connected_parts(network, links) if parts is None else parts
     unit_part, line_parts = part[network.unit_node], part[network.dc_lines.node]
     rank = _slack_rank(network, in_service.units, part, takeover, needs_voltage_control)
     by_rank = np.flatnonzero(rank < _NEVER)[np.argsort(rank[rank < _NEVER], kind="stable")]

@@ -156,11 +156,11 @@ class _Screen:
 
     def _schedules(self, lanes: list[PostContingency]) -> Floats:
         base = self.base
-        changed = [k for k, case in enumerate(lanes) if case.separation.units_by_part]
-        schedules = self._base_schedules.copy() if changed else self._base_schedules
-        for k in changed:
-            schedules[:, k] += (lanes[k].schedule - base.equations.schedule).view(float)
-        return schedules
+        if not any(case.separation.units_by_part for case in lanes):
+            return self._base_schedules
+        schedules = np.array([case.schedule for case in lanes])
+        schedules += self.schedule - base.equations.schedule
+        return np.ascontiguousarray(schedules.view(float).T)
 
     def _branch_changes(self, lanes: list[PostContingency]) -> Changes:
         """With the Jacobian J - E D, Woodbury's step is y + Z (1 - D Z)^-1 D y, for Z = J^-1 E."""

@@ -7,12 +7,10 @@ unless it has an ext_grid or a slack generator of its own.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import depth_first_order
 
+from kronflow.grid.contingency.bridges import Bridges
 from kronflow.grid.contingency.events import Outage
 from kronflow.grid.network import Network
 from kronflow.grid.supply import InService, find_supply
@@ -52,6 +50,7 @@ class Separations:
         self._island = np.full(network.size, -1)
         for number, island in enumerate(network.islands):
             self._island[island.nodes] = number
+        self._bridges = Bridges(network.size, network.links.ends)
         self._found: dict[Outage, Separation] = {}
 
     def after(self, outage: Outage) -> Separation:
@@ -62,17 +61,20 @@ class Separations:
     def _find(self, outage: Outage) -> Separation:
         network, position = self._network, outage.position
         if outage.kind == "dcline":
-            return self._without([], dc_lines=[position])
+            return self._without([], self._bridges.parts, dc_lines=[position])
         if outage.kind == "unit":
-            return self._without([network.unit_node[position]], units=[position])
+            return self._without(
+                [network.unit_node[position]], self._bridges.parts, units=[position]
+            )
         link = int(network.branches.link[position])
         if not outage.opened or (len(outage.opened) == 1 and link not in self._bridges):
             return self.none
         node = network.links.ends[0, link]
-        found = self._without([node], branches=[position])
+        parts = self._bridges.parts_without(link) if len(outage.opened) == 1 else None
+        found = self._without([node], parts, branches=[position])
         if network.names.buses and self._strands_reference(found, self._island[node]):
             stranded = np.setdiff1d(network.islands[self._island[node]].units, found.stopped_units)
-            return self._without([node], units=stranded.tolist(), branches=[position])
+            return self._without([node], parts, units=stranded.tolist(), branches=[position])
         return found
 
     def _strands_reference(self, found: Separation, island: int) -> bool:
@@ -90,11 +92,11 @@ class Separations:
         load_mw = np.abs(own.load_mva.real)
         return bool(load_mw[np.isin(own.nodes, found.dead_nodes)].sum() > load_mw.sum() / 2)
 
-    def _without(self, at_nodes: list[int], **out: list[int]) -> Separation:
+    def _without(self, at_nodes: list[int], connected: Ints | None, **out: list[int]) -> Separation:
         """`at_nodes` has a node of the island in which a unit or a branch is lost."""
         network, island = self._network, self._island
         in_service = InService.all_but(network, **out)
-        supply = find_supply(network, self._fleet, in_service, "where_slack_lost")
+        supply = find_supply(network, self._fleet, in_service, "where_slack_lost", parts=connected)
         part, stopped_lines = supply.island[:-1], np.flatnonzero(~supply.dc_lines)
         concerned = np.zeros(len(network.islands) + 1, dtype=bool)
         concerned[island[[*at_nodes, *network.dc_lines.node[:, stopped_lines].flat]]] = True
@@ -107,30 +109,3 @@ class Separations:
             stopped_lines,
             tuple(np.flatnonzero(part_of_unit == number) for number in parts),
         )
-
-    @cached_property
-    def _bridges(self) -> set[int]:
-        """The links whose loss disconnects the graph. Only these can cut anything off."""
-        return bridges(self._network.size, self._network.links.ends)
-
-
-def bridges(size: int, ends: Ints) -> set[int]:
-    """Tarjan's rule: an edge of a depth-first tree is a bridge if no other edge leaves the subtree
-    below it. networkx has this too, but takes a tenth as long as screening all the outages.
-    """
-    # A last node leads to every other, so that one search reaches all islands.
-    both = np.hstack([ends, ends[::-1], np.array([np.full(size, size), np.arange(size)])])
-    graph = sparse.csr_array((np.ones(both.shape[1]), tuple(both)), shape=(size + 1,) * 2)
-    order, parent = depth_first_order(graph, size)
-    turn = np.argsort(order)
-    upper, lower = np.where(turn[ends[0]] < turn[ends[1]], ends, ends[::-1])
-    in_tree = np.flatnonzero(parent[lower] == upper)
-    in_tree = in_tree[np.unique(lower[in_tree], return_index=True)[1]]  # One of parallel links.
-    others = np.setdiff1d(np.arange(len(lower)), in_tree)
-    reach = turn.copy()
-    np.minimum.at(reach, lower[others], turn[upper[others]])
-    highest, above = reach.tolist(), parent.tolist()
-    for node in order[:0:-1].tolist():
-        highest[above[node]] = min(highest[above[node]], highest[node])
-    below = lower[in_tree]
-    return set(in_tree[np.array(highest)[below] >= turn[below]].tolist())
