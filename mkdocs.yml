@@ -16,13 +16,13 @@ theme:
     primary: blue grey
     accent: blue
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
-extra_css: [styles/manual.css]
+extra_css: [theme/manual.css]
+extra_javascript: [theme/search.js]
 hooks: [tools/site_hooks.py]
 watch: [README.md]
 plugins:
   - search:
-      # Hyphens do not split a word, so that N-1 is one term.
-      separator: '[\s,;:!=\[\]()"`/]+|\.(?!\d)|--'
+      separator: '[\s\-,;:!=\[\]()"`/]+|\.(?!\d)'
 markdown_extensions:
   - attr_list
   - pymdownx.arithmatex: {generic: true}

@@ -89,8 +89,12 @@ def _entry(module: str, name: str, member: Any) -> str:
             parts.append("**Options.** " + ", ".join(f"[`{o}`](#option-{o})" for o in options))
         else:
             items = (item.split(": ", 1) for item in re.split(r"\n(?=\S)", body.strip()))
-            parts.append(_table((_HEADINGS[title], "meaning"), ((f"`{n}`", m) for n, m in items)))
+            parts.append(_table((_HEADINGS[title], "meaning"), ((_names(n), m) for n, m in items)))
     return "\n\n".join(parts)
+
+
+def _names(listed: str) -> str:
+    return re.sub(r"\w+", r"`\g<0>`", listed)
 
 
 def _options() -> Iterable[Sequence[str]]:

@@ -5,8 +5,9 @@ import posixpath
 import re
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
-from latex2mathml.converter import convert
+import ziamath
 from mkdocs.structure.files import File, Files
 
 from reference_pages import api_reference, command_reference
@@ -25,6 +26,7 @@ _GENERATED = {"api.md": api_reference, "commands.md": command_reference}
 _MARKER = "<!-- The site build replaces the rest of this page. -->"
 _RELATIVE_LINK = re.compile(r"(?<=\]\()(?![a-z]+:)[^)#\s]+")
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_FORMULA_SIZE, _TEXT_SIZE = 18, 16
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -48,11 +50,15 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 
 
 def on_page_content(content: str, **_: Any) -> str:
-    """Set formulas as MathML, so that the site needs no script from another host."""
+    return _FORMULA.sub(_drawn, content)
 
-    def as_mathml(formula: re.Match[str]) -> str:
-        tag, latex = formula.groups()
-        mathml = convert(html.unescape(latex), display="block" if tag == "div" else "inline")
-        return f'<{tag} class="arithmatex">{mathml}</{tag}>'
 
-    return _FORMULA.sub(as_mathml, content)
+def _drawn(formula: re.Match[str]) -> str:
+    """A formula as SVG, so that the site needs no script or font from another host."""
+    tag, latex = formula[1], " ".join(html.unescape(formula[2]).split())
+    drawing = ziamath.Latex(latex, size=_FORMULA_SIZE, inline=tag == "span")
+    svg = drawing.svgxml()
+    _, top, width, height = (float(n) / _TEXT_SIZE for n in svg.attrib["viewBox"].split())
+    style = f"width: {width:.3f}em; vertical-align: {-top - height:.3f}em"
+    svg.attrib.update({"style": style, "role": "img", "aria-label": latex})
+    return f'<{tag} class="arithmatex">{ElementTree.tostring(svg, "unicode")}</{tag}>'

@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Case:
-    """Units and a demand, with a network, a loss formula or neither. It never changes."""
+    """The input of a study: units and a demand, with a network, a loss formula or neither.
+
+    Make one with `load`. It never changes, so options such as `load_scale` apply to a copy.
+    """
 
     name: str
     fleet: Fleet

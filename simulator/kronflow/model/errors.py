@@ -86,7 +86,13 @@ class Diagnosis:
 
 
 class KronflowError(Exception):
-    """The root of every error that kronflow raises on purpose."""
+    """The base class of every error that kronflow raises on purpose.
+
+    Attributes:
+        elements: The labels of the elements at fault.
+        diagnosis: Why there is no dispatch, as data with a `cause`; or None.
+        rounds: The iterations of the method, up to the failure.
+    """
 
     status = "error"
     exit_code = 2
@@ -125,7 +131,10 @@ class KronflowError(Exception):
 
 
 class InputError(KronflowError):
-    """The input is wrong, or asks for something that is not modelled."""
+    """The input is wrong, or asks for something that is not modelled.
+
+    For a file, `faults` lists each problem with its `file`, `row` and `column`.
+    """
 
     status = "bad_input"
     faults: tuple[Fault, ...] = ()
@@ -151,7 +160,7 @@ class InfeasibleError(KronflowError):
 
 
 class ConvergenceError(KronflowError):
-    """A method or a power flow did not settle; `rounds` holds what it went through."""
+    """A method or a power flow did not converge. `rounds` holds its iterations."""
 
     status = "not_converged"
     exit_code = 4

@@ -27,7 +27,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Presentable):
-    """A checked dispatch. Costs are per hour and prices per MWh, in the case's own currency."""
+    """A checked dispatch. Costs are per hour and prices per MWh, in the case's own currency.
+
+    `to_pandapower()` gives a solved copy of the net, and `to_dict()` gives the JSON.
+
+    Attributes:
+        cost, demand_mw, loss_mw: The totals of the system.
+        status: "optimal", "locally_optimal", "feasible" or "approximate".
+        system_lambda: The marginal cost of demand; on a network, the price at the slack bus.
+        lower_bound, gap, proved: A cost that no dispatch can beat, or None; the relative optimality
+            gap; and whether that is within the requested `gap`.
+        check: The independent check, with `ok`, `within_limits` and `violations`.
+        units, buses, branches, dc_lines, islands: DataFrames, indexed by the case's labels.
+        rounds: A DataFrame with a row for each iteration.
+        saving, opf_saving: The saving against a dispatch that ignores losses, and against fixed
+            voltage set-points. Each takes a further solve when it is first read.
+        curtailed_mw: Renewable power that was available and not used.
+        security: For a secure dispatch, the cost of security and the binding constraints.
+        notes: Remarks for the reader, each with a `code`.
+    """
 
     kind = "dispatch"
     case: str

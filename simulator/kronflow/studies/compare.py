@@ -71,12 +71,17 @@ class Comparison(Presentable):
 
 @documented("compare")
 def compare(case: Source, **options: Any) -> Comparison:
-    """Run every method that applies, or the given ones. Times include each result's check.
+    """Solve a case by every method that applies, or by the given `methods`, and compare them.
 
-    Schedules are compared if there is a `profile`, or the case has one and no demand.
+    Schedules are compared if a `profile` is given, or if the case has a profile and no demand. Each
+    time includes the check of that method's result.
+
+    Args:
+        case: A file, a name, a pandapower net, or anything else that `load` takes.
 
     Returns:
-        `methods`, with a row for each (one that fails has its reason), and their `results`.
+        The table `methods`, with each one's cost, iterations and time, or the reason why it failed.
+        `results` has their full results.
     """
     prepared, settings = prepare_study("compare", case, options)
     prepared.require_costs()

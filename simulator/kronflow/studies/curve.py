@@ -129,14 +129,18 @@ class EmissionCurve(CostCurve):
 
 @documented("curve")
 def cost_curve(case: Source, **options: Any) -> CostCurve:
-    """The dispatch over the whole range of demands. On a network, all loads scale together.
+    """Trace the dispatch, its cost and its marginal cost over the range of demand.
 
-    A convex fleet without losses also gets every breakpoint, between which lambda and the outputs
-    are linear; `sequential` gives every step of its one pass. Otherwise `points` evenly spaced
-    demands are solved. With `emissions`, the demand stays and a cap on emissions falls.
+    The curve has `points` evenly spaced demands. On a network, all loads scale together. A fleet
+    with convex costs and no losses also gets every breakpoint, between which lambda and the outputs
+    are linear, and the method "sequential" gives each of its steps. With `emissions`, the demand
+    stays fixed and a cap on emissions is lowered instead.
+
+    Args:
+        case: A file, a name, a pandapower net, or anything else that `load` takes.
 
     Returns:
-        `points`, with the cost and the prices at each demand, and the units' `outputs` there.
+        The tables `points`, with the cost and prices at each demand, and `outputs`, by unit.
     """
     prepared, settings = prepare_study("curve", case, options)
     method, points = settings.method, settings.points

@@ -115,14 +115,19 @@ def _by_factor(table: Table, shown: dict[str, tuple[str, str]], caption: str) ->
 
 @documented("factors")
 def penalty_factors(case: Source, **options: Any) -> PenaltyFactors | LossFactors:
-    """Penalty factors and incremental losses of every bus and unit.
+    """Compute the incremental loss and the penalty factor of every bus and unit.
+
+    The incremental loss is the change in loss per MW that is injected at a bus and taken out at the
+    `reference`. The penalty factor is 1 / (1 - incremental loss).
 
     Args:
-        case: Anything that `load` takes, solved or not.
+        case: A file, a name, a pandapower net, or anything else that `load` takes. It need
+            not be solved.
 
     Returns:
-        The tables `buses` and `units`, and the power flow's `jacobian`. With a `profile`, loss
-        factors over time instead: `buses`, `units`, `loads` and `fixed_outputs`.
+        The tables `buses` and `units`, and the power flow's `jacobian` as a sparse DataFrame. With
+        a `profile`, the marginal loss factors over time instead, in the tables `buses`, `units`,
+        `loads` and `fixed_outputs`.
     """
     prepared, given = prepare_study("factors", case, options)
     if given.profile is not None:

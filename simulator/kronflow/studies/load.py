@@ -40,11 +40,17 @@ Source: TypeAlias = "Case | str | os.PathLike[str] | pandapowerNet | pd.DataFram
 
 @documented("load")
 def load(source: Source, **options: Any) -> Case:
-    """Prepare a case, to be solved many times. A net that is passed in is never changed.
+    """Read and prepare a case once, so that it can be solved many times.
+
+    A net that is passed in is never changed.
 
     Args:
-        source: A bundled name, `pandapower:NAME`, `pglib:NAME`, a path, a pandapower net,
-            a DataFrame of units, a dict of DataFrames by table name, a PYPOWER dict, or a case.
+        source: The name of a bundled system, `pandapower:NAME`, `pglib:NAME`, the path of a file or
+            folder, a pandapower net, a DataFrame of units, a dict of DataFrames by table name, a
+            PYPOWER dict, or a `Case`.
+
+    Returns:
+        A `Case`, which every study takes as its first argument.
     """
     return prepare_study("load", source, options)[0]
 

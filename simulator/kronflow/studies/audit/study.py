@@ -73,16 +73,20 @@ class Audit(Verdict):
 
 @documented("audit")
 def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
-    """Recompute a dispatch's cost and loss, and list everything that it breaks.
+    """Check a given dispatch or schedule against every limit, and compare it with the optimum.
+
+    Its cost and loss are computed anew, on a network by pandapower's AC power flow. A dispatch that
+    fails raises no error: the result's `ok` is false.
 
     Args:
-        case: Anything that `load` takes.
-        p_mw: A file or DataFrame with `unit` and `p_mw`, a mapping or Series by unit, or a
-            sequence in the units' order. A schedule has a `period` too, or a row per period.
-            A result of `dispatch` or `schedule` will do as well.
+        case: A file, a name, a pandapower net, or anything else that `load` takes.
+        p_mw: The outputs: a file or DataFrame with the columns `unit` and `p_mw`, a mapping or
+            Series by unit, a sequence in the order of the units, or a result of `dispatch` or
+            `schedule`. A schedule also has a column `period`, or one row for each period.
 
     Returns:
-        The verdict `ok`, with `cost`, `loss_mw`, `violations`, and the distance from the optimum.
+        The verdict `ok`, with `cost`, `loss_mw`, `balance_error_mw` and `violations`. `excess_cost`
+        and `distance_mw` say how far it is from the optimum.
     """
     prepared, settings = prepare_study("audit", case, options)
     profile = settings.profile

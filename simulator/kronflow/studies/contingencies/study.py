@@ -27,14 +27,16 @@ from kronflow.studies.registry import documented
 
 @documented("contingencies")
 def contingencies(case: Source, **options: Any) -> Contingencies:
-    """N-1 screening: the AC power flow after each single outage, at a given dispatch.
+    """Run an N-1 contingency analysis: an AC power flow after each single outage.
+
+    The dispatch is the optimum, or the one that `at` gives. It is not changed to relieve an outage.
 
     Args:
-        case: Anything that `load` takes.
+        case: A file, a name, a pandapower net, or anything else that `load` takes.
 
     Returns:
-        The tables `outages`, worst first, and `violations`. With a profile, every period is
-        screened, and `periods` ranks them.
+        The tables `outages`, worst first, and `violations`. With a `profile`, every period is
+        screened, and the table `periods` ranks them.
     """
     prepared, given = prepare_study("contingencies", case, options)
     names = given.outages or ("branches",)

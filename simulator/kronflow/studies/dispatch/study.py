@@ -24,16 +24,21 @@ from kronflow.studies.requirements import has_requirements, one_period
 
 @documented("dispatch")
 def dispatch(case: Source, **options: Any) -> Result:
-    """The cheapest dispatch of one period, checked.
+    """Find the least-cost dispatch of one period and its prices, and check it.
+
+    By default this is the economic dispatch with AC losses and line limits, at fixed voltage
+    set-points. With `opf` it is the AC optimal power flow, and with `secure` it is also N-1 secure.
 
     Args:
-        case: Anything that `load` takes.
+        case: A file, a name, a pandapower net, or anything else that `load` takes.
 
     Returns:
         A `Result`, with `cost`, `status`, `check`, and the tables `units`, `buses` and `branches`.
 
     Raises:
-        InputError, InfeasibleError, ConvergenceError: With the reason in words and as data.
+        InputError: The case or an option is wrong, or asks for something that is not modelled.
+        InfeasibleError: No dispatch meets the demand within the limits. Its `diagnosis` says why.
+        ConvergenceError: The method did not converge, or its answer failed the check.
     """
     prepared, given = prepare_study("dispatch", case, options)
     if given.export is None:

@@ -52,14 +52,18 @@ METHOD_NAMES = ("taylor", "kron", "fit")
 
 @documented("losses")
 def loss_formula(case: Source, **options: Any) -> DerivedFormula:
-    """B, B0 and B00 of a network, with their error against AC power flows.
+    """Derive a network's B coefficients, and measure their error against AC power flows.
+
+    The loss in MW is `P'BP + B0'P + B00`, for the units' outputs P in MW. The formula is derived at
+    the operating point that `at` names. By default that is the optimum without line limits.
 
     Args:
-        case: Anything that `load` takes. At one point, its optimum is taken without line limits.
+        case: A file, a name, a pandapower net, or anything else that `load` takes.
 
     Returns:
-        `b`, `b0` and `b00` in MW, their `accuracy`, and the `dispatch_cost` of using them. With a
-        `profile` the formula is fitted to its periods, and there may be `bands` of demand.
+        The coefficients `b`, `b0` and `b00`, their `accuracy`, and the `dispatch_cost` of using
+        them. With a `profile` the formula is fitted to its periods, and `bands` may hold a formula
+        for each band of demand. Pass the result as `loss` to dispatch with it.
     """
     prepared, given = prepare_study("losses", case, options)
     require_choice("method", given.method, ["auto", *METHOD_NAMES])

@@ -40,15 +40,19 @@ def run(
     scheduler: str | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> ScenarioResult:
-    """Run a scenario file, or a bundled scenario by name. docs/scenarios.md has the format.
+    """Run a scenario: a study, or a sweep of studies, that a TOML file describes.
 
     Args:
+        scenario: The file, or the name of a bundled scenario. docs/scenarios.md has the format.
         out: A folder for the results, in which an unfinished sweep also resumes. Without it,
             nothing is written.
         overwrite: Replace finished results, or an unfinished sweep whose inputs have changed.
         workers: The most processes to use. The default is every core, or one for timed runs.
         scheduler: The address of a Dask scheduler, to use in place of the local cores.
         progress: Called as runs finish.
+
+    Returns:
+        The table `runs`, with a row of the main figures for each run.
 
     Raises:
         InputError: With all faults of the scenario. A run that fails is a row with its reason,

@@ -47,21 +47,22 @@ METHOD_NAMES = ("horizon", "direct", *METHODS)
 
 @documented("schedule")
 def schedule(case: Source, profile: Any = None, **options: Any) -> Schedule:
-    """The cheapest outputs in every period, with each period and each ramp checked.
+    """Find the least-cost outputs over many periods, and check every period and ramp.
 
     The default method optimises all periods together. "direct", or any method of `dispatch`, goes
     period by period and does not look ahead. With `commit`, it also decides which generators run.
 
     Args:
-        case: Anything that `load` takes.
+        case: A file, a name, a pandapower net, or anything else that `load` takes.
         profile: A file or DataFrame, a list of them to join by time, or a sequence of demands in
-            MW. By default, the case's own, which a list calls "own".
+            MW. The default is the case's own profile, which is called "own" in a list.
 
     Returns:
         `cost`, `status`, `check`, and the tables `periods`, `outputs`, `prices` and `storage`.
 
     Raises:
-        InputError, InfeasibleError, ConvergenceError: With the first period that fails.
+        InputError, InfeasibleError, ConvergenceError: As for `dispatch`. Where a period is at
+            fault, the error names the first one.
     """
     return schedule_case(*prepare_study("schedule", case, options | {"profile": profile}))
 
