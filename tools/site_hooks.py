@@ -23,6 +23,7 @@ _PAGE_OF = {
 """Files outside docs/, and their names on the site."""
 _SOURCE_OF = {page: source for source, page in _PAGE_OF.items()}
 _GENERATED = {"api.md": api_reference, "commands.md": command_reference}
+_SEARCH_WEIGHTS = {"glossary.md": 3, "api.md": 0.5, "commands.md": 0.5, "licence.md": 0.01}
 _MARKER = "<!-- The site build replaces the rest of this page. -->"
 _RELATIVE_LINK = re.compile(r"(?<=\]\()(?![a-z]+:)[^)#\s]+")
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
@@ -38,6 +39,7 @@ def on_files(files: Files, config: Any) -> Files:
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     """Links are written to work in the repository. Point them at the same files on the site."""
     name = page.file.src_uri
+    page.meta["search"] = {"boost": _SEARCH_WEIGHTS.get(name, 1)}
     if name in _GENERATED:
         markdown = markdown[: markdown.index(_MARKER)] + _GENERATED[name]()
     folder = posixpath.dirname(_SOURCE_OF.get(name, f"docs/{name}"))

@@ -55,7 +55,8 @@ def loss_formula(case: Source, **options: Any) -> DerivedFormula:
     """Derive a network's B coefficients, and measure their error against AC power flows.
 
     The loss in MW is `P'BP + B0'P + B00`, for the units' outputs P in MW. The formula is derived at
-    the operating point that `at` names. By default that is the optimum without line limits.
+    the operating point that `at` names. By default that is the optimum without line limits, or the
+    base case if there are no costs.
 
     Args:
         case: A file, a name, a pandapower net, or anything else that `load` takes.
