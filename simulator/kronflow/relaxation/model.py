@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations, groupby
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kronflow.checks.bound.lagrangian import Multipliers
@@ -89,15 +88,15 @@ class Relaxation:
         reactive[list(problem.variables.q_per_mw)] = duals["power factor"]
         np.add.at(reactive, self._side_unit, self._side_sign * duals["capability"])
         multipliers = Multipliers(
-            balance=self.price * (duals["balance"][:size] + 1j * duals["balance"][size:]),
-            flow=self.price * flow.reshape(2, -1),
+            balance=np.array([self.price, 1j * self.price]) @ duals["balance"].reshape(2, size),
+            flow=np.multiply(self.price, flow).reshape(2, -1),
             angle=self.price * angle.reshape(2, -1),
             reactive=self.price * reactive,
         )
         mu = -sum(rows.T @ duals[name] for name, rows in self._voltage_rows.items())
         return multipliers, self.money * np.asarray(mu)[:size]
 
-    def _rows(self, columns: Ints, weights: ArrayLike = 1.0) -> sparse.csr_array:
+    def _rows(self, columns: Ints, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
         """One row for each of these variables."""
         values = weights + np.zeros(len(columns))
         shape = len(columns), self._width

@@ -46,7 +46,7 @@ class Multipliers:
         """Prices of active power alone: one for the whole network, or one for each node."""
         by_end = np.zeros(problem.links.ends.shape)
         balance = np.full(problem.size, price, dtype=complex)
-        return cls(balance, by_end + 0j, by_end, np.zeros(problem.variables.units))
+        return cls(balance, by_end.astype(complex), by_end, np.zeros(problem.variables.units))
 
 
 class DualFunction:

@@ -46,7 +46,7 @@ class Variables:
     def prices(self, node_prices: Complexes) -> Floats:
         """What each variable earns at these prices of active and reactive power."""
         earned = (node_prices[self.node].conj() * self.weight).real
-        return np.bincount(self.variable, earned, self.costs.count)
+        return np.bincount(self.variable, earned, self.costs.count).astype(float)
 
     def least_cost(self) -> float:
         """With every variable at its own cheapest point, whatever the network needs."""
@@ -173,7 +173,7 @@ def _ratings(network: Network, enforced: bool) -> tuple[Floats, Bools, Bools]:
 def _angle_normals(links: Links) -> tuple[Complexes, bool]:
     """sin(least - angle) <= 0 and sin(angle - most) <= 0 hold only within a span of 180 degrees."""
     limits = links.angle_limits_rad
-    fits = np.isfinite(limits).all(axis=0)
+    fits = np.isfinite(limits[0]) & np.isfinite(limits[1])
     fits[fits] = limits[1, fits] - limits[0, fits] <= np.pi
     normals = fits * np.array([[-1j], [1j]]) * np.exp(1j * np.where(fits, limits, 0.0))
     return normals, bool((np.isfinite(limits) & ~fits).any())
