@@ -30,6 +30,9 @@ def in_period(resolved: Resolved, period: Profile) -> Resolved:
         zones=units.zones,
         p0_mw=units.p0_mw,
     )
+    if fleet.emissions is not None:  # A unit with nothing available emits nothing.
+        constants, running = ("emission_c0", "emission_exp"), horizon.is_running()[0]
+        fleet = fleet.with_columns(**{name: fleet.column(name) * running for name in constants})
     exempt = set(fleet.names(ranges.repriced | (fleet.p_min_mw == fleet.p_max_mw)))
     words = f"This is period {period.labels[0]} of the profile."
     if np.isfinite([fleet.ramp_up_mw_per_h, fleet.ramp_down_mw_per_h]).any():

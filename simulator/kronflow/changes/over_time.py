@@ -16,6 +16,8 @@ from kronflow.grid.timeline import Timeline
 from kronflow.model.change import Change
 from kronflow.model.data import Profile
 from kronflow.model.errors import InfeasibleError, name_some
+from kronflow.model.fleet import COMMITMENT_COLUMNS
+from kronflow.model.horizon import Horizon
 from kronflow.model.types import Bools
 from kronflow.model.wording import Note
 
@@ -50,8 +52,22 @@ def timeline_of(case: Case, profile: Profile) -> Timeline:
     )
     timeline, running = _with_topologies(timeline, network, (ranges.connected, branches, dc_lines))
     horizon = ranges.horizon(timeline.horizon.demand_mw + loads.unplaced_mw, running, notes)
-    timeline = replace(timeline, horizon=horizon)
+    timeline = replace(timeline, horizon=_with_fixed_generators_on(horizon, network))
     return replace(timeline, notes=(*notes, *_outage_notes(timeline, network)))
+
+
+def _with_fixed_generators_on(horizon: Horizon, network: Network) -> Horizon:
+    """A gen that is not controllable must run, unless it is given data for a unit commitment."""
+    from kronflow.grid.pandapower.frames import column_reader
+
+    fleet, sites = horizon.fleet, network.sites
+    fixed = (sites.table == "gen") & (column_reader(network.net, sites)("controllable", 1.0) == 0)
+    fixed &= fleet.p_min_mw == fleet.p_max_mw
+    fixed &= np.isnan([fleet.column(name) for name in COMMITMENT_COLUMNS]).all(axis=0)
+    if not fixed.any():
+        return horizon
+    must_run = np.where(fixed, 1.0, fleet.column("must_run"))
+    return replace(horizon, fleet=fleet.with_columns(must_run=must_run))
 
 
 def with_elements_of(case: Case, profile: Profile) -> Case:

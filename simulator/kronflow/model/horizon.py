@@ -56,6 +56,8 @@ class Horizon:
     """Where a unit is in service. One with no minimum output stays so at 0 MW available."""
     reserve_within_ramps: bool = False
     """Whether a unit's reserve counts only as far as its ramp into the period can deliver it."""
+    available_mw: Floats | None = None
+    """`high_mw` as it was before a commitment stopped any unit. None where there is none."""
 
     def __len__(self) -> int:
         return len(self.demand_mw)

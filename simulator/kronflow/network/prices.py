@@ -29,7 +29,8 @@ class Prices:
 def reference_weights(network: Network, reference: Label) -> list[Floats]:
     """For each island, the weight of each node in the reference; they sum to 1.
 
-    The reference is "slack", "load" or a bus. Islands without that bus keep their slack.
+    The reference is "slack", "load", or a bus by its label or its name. Islands without that bus
+    keep their slack.
     """
     weights = [island.single_slack().real for island in network.islands]
     places = {str(label): place for place, label in enumerate(network.bus_labels)}
@@ -39,6 +40,10 @@ def reference_weights(network: Network, reference: Label) -> list[Floats]:
         return weights
     if reference in ("load", "load-weighted"):
         return [_by_load(island) for island in network.islands]
+    names = network.element_names("bus").get("name", [])
+    if (count := names.count(str(reference))) > 1 and str(reference) not in places:
+        raise InputError(f"The reference '{reference}' is the name of {count} buses. Use a label.")
+    places = {name: place for place, name in enumerate(names) if name} | places
     if str(reference) not in places:
         cure = suggest(reference, ["slack", "load", *places])
         raise InputError(f"The reference '{reference}' is not slack, load or a bus. {cure}")

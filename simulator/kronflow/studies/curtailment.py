@@ -55,7 +55,9 @@ def schedule_curtailment(
     """Columns by period, if there is anything to curtail or the profile gives `available_mw`."""
     case, horizon = timeline.case, timeline.horizon
     costs = case.fleet.costs if horizon.c1 is None else replace(case.fleet.costs, c1=horizon.c1)
-    units = _Curtailable(case, costs, horizon.high_mw, horizon.high_mw > horizon.low_mw)
+    # A wind farm that a commitment stops is curtailed in full.
+    available_mw = horizon.high_mw if horizon.available_mw is None else horizon.available_mw
+    units = _Curtailable(case, costs, available_mw, available_mw > horizon.low_mw)
     if not units.exist and horizon.offered is None:
         return {}
     prices = _Prices.uniform(system_lambda, len(case.fleet))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -241,6 +242,8 @@ def _as_table(
     source: Any, labels: Sequence[Label], dc_labels: Sequence[Label], options: ReadOptions
 ) -> Any:
     """Whatever is not yet a table becomes one, so that it is checked in the same way."""
+    if is_path(source) and os.path.isfile(result := Path(source) / "result.json"):  # noqa: PTH113 (it never raises)
+        source = result  # A folder that `--out` wrote stands for its result.
     if is_path(source) and Path(source).suffix.lower() == ".json":
         source, file = parse_json(read_text(source, options), str(source)), str(source)
         if not isinstance(source, dict | list):

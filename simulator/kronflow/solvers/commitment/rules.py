@@ -110,9 +110,14 @@ class UnitRules:
         must = (self.was_on == 1) & (too_early < self.min_up_h) & no_outage_yet
         must[0] |= (self.was_on == 1) & (fleet.p0_mw > self.before_stop_mw[0] + SAME_MW)
         must |= self._whenever_able(fleet.always_on) | horizon.must_generate()
-        must |= fleet.idles_for_free & no_outage_yet
+        must |= fleet.idles_for_free & no_outage_yet & ~self._may_gain_by_stopping()
         may = self.available & (self.low_mw <= self.high_mw + SAME_MW)
         return must, may & ~((self.was_on == 0) & (too_early < self.min_down_h))
+
+    def _may_gain_by_stopping(self) -> Bools:
+        """By unit. A stop ahead of an outage lets the minimum down time end sooner."""
+        is_paid = (self._given("startup_cost") < 0) | (self._given("shutdown_cost") < 0)
+        return np.asarray(is_paid | (self.min_down_h > 0) & ~self.available.all(axis=0))
 
     def _whenever_able(self, units: Bools) -> Bools:
         """After an outage, even a must-run unit waits for its minimum down time."""

@@ -110,7 +110,9 @@ class Contingencies(Presentable):
         count = len(set(zip(self.outage_table["kind"], self.outage_table["outage"], strict=True)))
         title = f"{self.case}: {count:,} outage{'s' * (count != 1)}"
         if periods := len(self.period_summary):
-            title += f" in each of {periods:,} periods," if periods > 1 else " in 1 period,"
+            # An element that is out of service in a period cannot be lost in it.
+            each = "each of " * (len(self.outage_table) == count * periods)
+            title += f" in {each}{periods:,} periods," if periods > 1 else " in 1 period,"
         blocks: list[Block] = [Title(f"{title} at {self.at}"), *self._listings(), self._facts()]
         if self.confirmed:
             words = f"pandapower confirms the worst outages: {name_some(self.confirmed)}"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from kronflow.changes.over_time import timeline_of, with_elements_of
 from kronflow.grid.case import Case
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.io.tables.dispatches import read_statuses, schedule_period, schedule_periods
-from kronflow.io.tables.sheets import is_path
 from kronflow.model.data import Profile
 from kronflow.model.errors import InputError
 from kronflow.model.options import OPTIONS, StudyOptions
@@ -96,11 +94,8 @@ def _period_named(case: Case, profile: Profile, period: object) -> int:
 
 
 def file_of(at: Any) -> Any:
-    """A folder that `--out` wrote stands for its result."""
-    is_word = isinstance(at, str) and at in OPTIONS["at"].words
-    if is_path(at) and not is_word and Path(at).is_dir():
-        return Path(at) / "result.json"
-    return None if is_word else at
+    """The dispatch or the schedule that `--at` gives; None for one of its words."""
+    return None if isinstance(at, str) and at in OPTIONS["at"].words else at
 
 
 def rows_of_schedule(case: Case, source: Any, profile: Profile) -> dict[int, int] | None:

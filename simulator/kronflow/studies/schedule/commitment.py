@@ -184,7 +184,8 @@ def _require_possible(timeline: Timeline, search: CommitmentSearch, diagnoser: D
 def timeline_with_statuses(timeline: Timeline, on: Bools) -> Timeline:
     """For the check: a unit that is off is out of service."""
     stopped = with_units_stopped(timeline, ~on)
-    return replace(stopped, horizon=while_running(stopped.horizon, on))
+    horizon = replace(while_running(stopped.horizon, on), available_mw=timeline.horizon.high_mw)
+    return replace(stopped, horizon=horizon)
 
 
 def require_commitment_data(timeline: Timeline) -> None:

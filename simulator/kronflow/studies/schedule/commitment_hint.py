@@ -41,7 +41,7 @@ def suggesting_commitment(plan: Plan[Any]) -> Iterator[None]:
     if len(periods := np.flatnonzero((at_minimum & (prices > cheapest_unused)).any(axis=1))):
         count = "1 period," if len(periods) == 1 else f"{len(periods)} periods, from"
         words = (
-            f"In {count} period {labels[periods[0]]}, available power is curtailed while dearer "
+            f"In {count} period {labels[periods[0]]}, available power is left unused while dearer "
             "units run at their minimum output. Every unit is on; --commit decides which run."
         )
         plan.notes.append(Note("try_commit", words))
