@@ -36,7 +36,7 @@ class Case:
     """If there are any, `loss` is the formula of the band that holds `demand_mw`."""
     profile: Profile | None = None
     load_factors: tuple[float, float] | None = (1.0, 1.0)
-    """What the user scaled P and Q by, which holds for profiles too; None after a set demand."""
+    """The user's factors on P and Q, which apply to profiles too; None after a set demand."""
     line_limits: bool = True
     enforce_q_limits: bool = False
     opf: bool = False

@@ -188,23 +188,23 @@ class Network:
         np.maximum.at(low, np.append(self.bus_node, node), [*self.vm_min_pu, *sites.vm_min_pu])
         np.minimum.at(high, np.append(self.bus_node, node), [*self.vm_max_pu, *sites.vm_max_pu])
         low, high = low[:-1], high[:-1]
-        steered = np.zeros(self.size, dtype=bool)
-        steered[np.append(node[sites.q_max_mvar > sites.q_min_mvar], lines.node)] = True
-        steered[node[sites.holds_voltage]] = True
+        controlled = np.zeros(self.size, dtype=bool)
+        controlled[np.append(node[sites.q_max_mvar > sites.q_min_mvar], lines.node)] = True
+        controlled[node[sites.holds_voltage]] = True
         pinned = self.source_vm_pu.copy()
         fixed = sites.vm_min_pu == sites.vm_max_pu
         pinned[node[fixed]] = sites.vm_min_pu[fixed]
-        steered &= np.isnan(pinned)
-        assumed = steered & (np.isinf(low) | np.isinf(high))
+        controlled &= np.isnan(pinned)
+        assumed = controlled & (np.isinf(low) | np.isinf(high))
         near = np.clip(np.nan_to_num(self.vm_set_pu, nan=1.0), low, high)
-        low = np.where(steered & np.isinf(low), np.minimum(USUAL_RANGE_PU[0], near), low)
-        high = np.where(steered & np.isinf(high), np.maximum(USUAL_RANGE_PU[1], near), high)
+        low = np.where(controlled & np.isinf(low), np.minimum(USUAL_RANGE_PU[0], near), low)
+        high = np.where(controlled & np.isinf(high), np.maximum(USUAL_RANGE_PU[1], near), high)
         free = np.isnan(pinned)
         return np.where(free, low, pinned), np.where(free, high, pinned), assumed
 
     @property
     def vm_set_pu(self) -> Floats:
-        """By node; NaN where nothing holds the voltage."""
+        """The voltage set-point by node; NaN at a PQ node."""
         vm_pu, holds = self.source_vm_pu.copy(), self.sites.holds_voltage
         vm_pu[self.dc_lines.node] = self.dc_lines.vm_set_pu
         vm_pu[self.unit_node[holds]] = self.sites.vm_set_pu[holds]
@@ -272,7 +272,7 @@ class Network:
         return self.with_loads(p_scale * self.loads.mva.real + 1j * q_scale * self.loads.mva.imag)
 
     def at_set_points(self, point: OperatingPoint) -> Network:
-        """The network that holds the voltages, Mvar and DC transfers of an answer."""
+        """The network with an answer's voltage set-points, reactive powers and DC transfers."""
         if (given := point.set_points) is None:
             return self
         vm_pu, holds = np.abs(point.v), self.sites.holds_voltage
@@ -290,7 +290,7 @@ class Network:
         return replace(changed, islands=tuple(islands))._with_new_injections()
 
     def cost_of(self, given: SetPoints | None) -> float:
-        """Per hour, of the Mvar and the DC transfers. They count only where they are decided."""
+        """The hourly cost of reactive power and DC transfers. It counts only under `--opf`."""
         if given is None:
             return 0.0
         costs = self.sites.q_costs

@@ -75,11 +75,11 @@ class Diagnosis:
     shed_mw: Mapping[Label, float] = field(default_factory=dict)
     curtailed_mw: Mapping[Label, float] = field(default_factory=dict)
     lacking_mvar: Mapping[Label, float] = field(default_factory=dict)
-    """These three are by bus, the largest first. Mvar that must be absorbed are negative."""
+    """These three are by bus, the largest first. Reactive power to be absorbed is negative."""
     forced_by: tuple[Violation, ...] = ()
     """The limits that bind once that is done, the most telling first."""
     shortfall_mwh: float | None = None
-    """Of a store; negative where it has too much."""
+    """Of a storage unit; negative where it has too much energy."""
     least_emission_t: float | None = None
     proved: bool = False
     """Whether it is proved that there is no dispatch. If not, a local search has found none."""
@@ -160,7 +160,7 @@ class InfeasibleError(KronflowError):
 
 
 class ConvergenceError(KronflowError):
-    """A method or a power flow did not converge. `rounds` holds its iterations."""
+    """A method or a power flow did not converge. `rounds` has the history of its iterations."""
 
     status = "not_converged"
     exit_code = 4

@@ -19,10 +19,10 @@ from kronflow.model.wording import Note
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """Periods in order, each with its balance, tied together by ramps, stores and a cap.
+    """Periods in order, each with its power balance, coupled by ramps, storage and an emission cap.
 
-    Schedules and the per-unit arrays have the shape (periods, units). The fleet's `p0_mw`
-    precedes period 0. Read the ramps through `ramp_allowances`, and `running` through `is_running`.
+    Schedules and the per-unit arrays have the shape (periods, units). The fleet's `p0_mw` precedes
+    period 0. Read the ramps through `ramp_allowances`, and `running` through `is_running`.
     """
 
     fleet: Fleet
@@ -47,7 +47,7 @@ class Horizon:
     emission_price: float = 0.0
     emission_cap_t: float | None = None
     cyclic: bool = True
-    """Whether a store with no given start must end where it starts."""
+    """Whether a storage unit with no given initial state of charge must end where it starts."""
     first: int = 0
     """The position of period 0 in the horizon of which this is a part."""
     fixed: Bools | None = None
@@ -87,7 +87,7 @@ class Horizon:
         return self.is_running() * self.hours[:, None]
 
     def stores(self) -> Storage | None:
-        """Of the units that are stores alone."""
+        """The storage data of the storage units only."""
         fleet = self.fleet
         return fleet.storage and fleet.take(np.flatnonzero(fleet.is_store)).storage
 
@@ -97,7 +97,7 @@ class Horizon:
         return self.fleet.storage is not None or self.emission_cap_t is not None
 
     def beyond_ramps(self) -> dict[str, list[Label]]:
-        """What no method of one period can hold, in words, with the units that bring it."""
+        """The constraints that no single-period method enforces, in words, with their units."""
         fleet, exponential = self.fleet, self.priced_exponentials()[0] != 0
         found = {
             "stored energy": fleet.names(fleet.is_store) or None,
@@ -207,7 +207,7 @@ class Horizon:
         return replace(self, fleet=replace(fleet, costs=free), c1=None, emission_price=0)
 
     def without_ending(self) -> Horizon:
-        """With no cap, and no level that a store must end at."""
+        """With no emission cap, and no final state of charge."""
         storage = self.fleet.storage
         storage = storage and replace(storage, energy_end_mwh=storage.floor_mwh)
         fleet = replace(self.fleet, storage=storage)
@@ -254,4 +254,4 @@ class HorizonSolution:
     rounds: tuple[Round, ...] = ()
     notes: tuple[Note, ...] = ()
     ramp_prices: Floats | None = None
-    """Cost saved per further MW of move into each period: positive up, negative down."""
+    """The ramp limits' shadow prices per MW, into each period: positive up, negative down."""

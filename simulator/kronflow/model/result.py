@@ -76,7 +76,7 @@ class Result(Presentable):
     """Per tonne: the price that was given, plus the shadow price of the cap."""
     reserve_mw: float | None = None
     reserve_price: float | None = None
-    """What is held, and the cost of a further MW for an hour; None if none was asked for."""
+    """The reserve provided, and the cost of one more MW for an hour; None if none is required."""
     proved: bool = False
     """Whether `lower_bound` is within the requested gap of the cost."""
     proof_covers: str | None = None

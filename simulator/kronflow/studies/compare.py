@@ -28,7 +28,7 @@ _COLUMNS = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Presentable):
-    """The gap is to the cheapest answer that balances and holds the branch limits."""
+    """The gap is to the cheapest answer that balances and meets the branch limits."""
 
     kind = "comparison"
     case: str

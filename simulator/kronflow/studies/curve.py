@@ -304,7 +304,7 @@ class _NetworkTracer:
 
 
 def _joint_check(points: Sequence[_Point]) -> Check:
-    """Each broken limit is listed once, at the first demand that breaks it."""
+    """Each violated limit is listed once, at the first demand that violates it."""
     checks = [(point.demand_mw, point.check) for point in points if point.check is not None]
     first = {
         (found.kind, found.element): replace(

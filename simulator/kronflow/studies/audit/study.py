@@ -1,4 +1,4 @@
-"""Audit anyone's dispatch: its true cost and loss, what it breaks, and how far it is from best."""
+"""Audit anyone's dispatch: its true cost and loss, its violations, and its optimality gap."""
 
 from __future__ import annotations
 
@@ -148,7 +148,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
 def _checked(
     case: Case, source: Any, p_mw: Floats, tolerance: Tolerance
 ) -> tuple[Check, float, float, OperatingPoint | None]:
-    """The verdict, the demand served, what Mvar and DC transfers cost, and the power flow."""
+    """The verdict, the demand served, the cost of Q and DC transfers, and the power flow."""
     found, demand_mw = unit_violations(case.fleet, p_mw, tolerance.unit_mw), case.require_demand()
     found += [v for _, v in broken_requirements(one_period(case), p_mw[None], tolerance.unit_mw)]
     if (network := case.network) is None:
