@@ -141,10 +141,16 @@ def attributes():
 
 
 def examples(pages):
-    """The Python blocks of each page of a manual."""
+    """The Python blocks of each page of a manual, after lines that write the files it shows."""
     for page in pages:
-        if blocks := re.findall(r"^```python\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S):
-            yield page.stem, "\n".join(blocks)
+        text = page.read_text("utf-8")
+        if blocks := re.findall(r"^```python\n(.*?)^```$", text, re.M | re.S):
+            files = re.findall(r"^\$ cat (\S+)\n(.*?)(?=^\$ |^```)", text, re.M | re.S)
+            exports = re.findall(r"^\$ kronflow (.* --export .*)$", text, re.M)
+            writing = [f"Path({name!r}).write_text({cells!r}, 'utf-8')" for name, cells in files]
+            writing += [f"assert run({line.split()!r}) == 0" for line in exports]
+            imports = ["from pathlib import Path", "from kronflow.cli.main import run"]
+            yield page.stem, "\n".join(imports * bool(writing) + writing + blocks)
 
 
 def export_nets(folder):
