@@ -46,6 +46,7 @@ _LEFT_OUT_IF_ZERO = (
 """Endings of the names of columns."""
 _BARE_UNITS = ("MWh", "kWh", "Mvar", "kvar", "pu", "min pu", "max pu")
 """Headings of the terminal that a page has room to spell out."""
+_YES_OR_NO = {True: "yes", False: "no"}
 _CAPTIONS = {
     "rounds": "Solver iterations",
     "dc_lines": "DC lines",
@@ -240,8 +241,8 @@ class _Typesetter:
         # Methods and runs differ in the last digits, so their tables keep them.
         keeps_digits = self.result.kind in ("comparison", "scenario")
         for column, (words, spec) in shown.items():
-            if all(isinstance(cell, bool | np.bool_) for cell in columns[column]):
-                columns[column] = ["yes" if cell else "no" for cell in columns[column]]
+            if all(cell is None or isinstance(cell, bool | np.bool_) for cell in columns[column]):
+                columns[column] = [_YES_OR_NO.get(cell) for cell in columns[column]]
                 shown[column] = words, ""
             elif column.endswith("period"):
                 columns[column] = [cell and with_plain_times(str(cell)) for cell in columns[column]]
