@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kronflow.changes.resolve import Resolved
 from kronflow.changes.unit_ranges import UnitRanges
-from kronflow.grid.network import Network
 from kronflow.model.data import Profile
 from kronflow.model.fleet import Fleet
 from kronflow.model.wording import Note
+
+if TYPE_CHECKING:
+    from kronflow.grid.network import Network
 
 
 def in_period(resolved: Resolved, period: Profile) -> Resolved:
