@@ -6,6 +6,7 @@ import pytest
 
 import kronflow as kf
 from kronflow.cli.main import run
+from kronflow.studies.scenarios.changes import changed
 
 
 @pytest.fixture
@@ -76,3 +77,28 @@ def test_a_folder_of_results_stands_for_its_dispatch(net, tmp_path):
 def test_an_outage_is_not_said_to_be_screened_where_its_element_is_out(net):
     profile = pd.DataFrame({"demand_mw": [50, 60], "in_service:line 0": [1, 0]})
     assert "3 outages in 2 periods" in str(kf.contingencies(net, profile=profile))
+
+
+def test_an_audit_keeps_a_unit_out_where_its_status_is_blank(net):
+    net.gen.loc[1, "in_service"] = False
+    profile = pd.DataFrame({"demand_mw": [50, 60], "in_service:gen 1": [1, None]})
+    day = kf.schedule(net, profile)
+    audit = kf.audit(net, day, profile=profile)
+    assert day.outputs["gen 1"].tolist() == pytest.approx([10, 0])
+    assert audit.ok
+    assert (audit.optimum_cost, audit.lower_bound) == pytest.approx((day.cost, day.cost))
+
+
+def test_a_profile_does_not_undo_the_outages_of_a_scenario(net):
+    case = changed(kf.load(net), {"units_out": ["gen 1"], "branches_out": ["line 0"]})
+    profile = pd.DataFrame({"demand_mw": [50, 60], "in_service:gen 1": 1, "in_service:line 0": 1})
+    net.gen.loc[1, "in_service"] = net.line.loc[0, "in_service"] = False
+    by_hand = kf.schedule(net, [50, 60]).periods.cost.tolist()
+    assert kf.schedule(case, profile).periods.cost.tolist() == pytest.approx(by_hand)
+    assert kf.dispatch(case, profile=profile, period=2).cost == pytest.approx(by_hand[1])
+
+
+def test_a_returned_net_keeps_the_costs_of_cold_starts(net):
+    units = pd.DataFrame({"unit": ["gen 1"], "startup_cost": "1:10;3:500", "initial_h": -5})
+    returned = kf.dispatch(net, units=units).to_pandapower()
+    assert kf.schedule(returned, [50, 130], commit=True, ignore="losses").startup_cost == 500

@@ -27,9 +27,11 @@ if TYPE_CHECKING:
 
 def timeline_of(case: Case, profile: Profile) -> Timeline:
     """The timeline's own case also has the elements that only the profile puts in service."""
-    earlier, periods = case.history(), len(profile)
+    # The case may be a timeline's own. What a profile put in service there is not so throughout.
+    earlier = [change for change in case.history().changes if change.source != "profile"]
+    periods = len(profile)
     case = with_elements_of(case, profile)
-    origin, changes = case.history(), (*earlier.changes, *profile_changes(profile))
+    origin, changes = case.history(), (*earlier, *profile_changes(profile))
     resolved = resolve(origin.base, changes, profile.labels, origin.equipped)
     loads, network, units = resolved.loads, origin.network, origin.units
     ranges = UnitRanges(

@@ -18,6 +18,7 @@ from kronflow.model.types import Bools, Floats, Label
 from kronflow.model.wording import Note
 
 UNIT_SERIES = ("available_mw", "minimum_mw", "p_mw", "c1")
+_OUTAGE_KEYS = ("units_out", "branches_out")
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,8 @@ def _statuses(
     for label in labels:
         if (place := finder.find(label, ALL_KINDS[1:])) is not None:
             statuses[place[0]][:, place[1]] = False
-    for change in changes:
+    # A scenario's outages come last, so that a profile's statuses cannot undo them.
+    for change in sorted(changes, key=lambda change: change.source in _OUTAGE_KEYS):
         if change.quantity != "in_service":
             continue
         kinds = ALL_KINDS if change.element == "any" else (change.element,)

@@ -35,7 +35,9 @@ def returned_net(case: Case, solved: pandapowerNet, buses: Table, cost: float) -
     write_fleet(net, network, case.fleet)
     write_branch_limits(net, network)
     net.pop(UNIT_EXTRAS, None)
-    if extras := {k: c for k, c in unit_columns(case.fleet).items() if k not in _IN_THE_NET}:
+    # A column of the net holds only one start-up cost for a unit.
+    in_the_net = set(_IN_THE_NET) - ({"startup_cost"} if case.fleet.cold_starts else set())
+    if extras := {k: c for k, c in unit_columns(case.fleet).items() if k not in in_the_net}:
         net[UNIT_EXTRAS] = pd.DataFrame({"unit": network.sites_in_net.names, **extras})
     net["res_bus"]["lam_p"] = buses["price"]
     if case.opf:
