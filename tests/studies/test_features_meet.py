@@ -102,3 +102,19 @@ def test_a_returned_net_keeps_the_costs_of_cold_starts(net):
     units = pd.DataFrame({"unit": ["gen 1"], "startup_cost": "1:10;3:500", "initial_h": -5})
     returned = kf.dispatch(net, units=units).to_pandapower()
     assert kf.schedule(returned, [50, 130], commit=True, ignore="losses").startup_cost == 500
+
+
+def test_a_commitment_joins_statuses_that_a_profile_gives_by_name(net):
+    net.gen["name"] = ["Coal", "Gas"]
+    profile = pd.DataFrame({"demand_mw": [50, 130], "in_service:Gas": 1})
+    day = kf.schedule(net, profile, commit=True)
+    for period, running in ((1, {"gen 0"}), (2, {"gen 0", "gen 1"})):
+        found = kf.contingencies(net, profile=profile, at=day, period=period, outages="units")
+        assert set(found.outages.index) == running
+
+
+def test_a_schedule_of_other_numbered_periods_is_refused(net):
+    demands_mw = [50, 60, 70, 80]
+    earlier = kf.schedule(net, demands_mw, end=3)
+    with pytest.raises(kf.InputError, match="has none of the profile's"):
+        kf.contingencies(net, profile=demands_mw, start=3, at=earlier)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.changes.labels import ALL_KINDS, ElementFinder
 from kronflow.changes.making import period_change
 from kronflow.changes.one_period import with_changes
 from kronflow.changes.over_time import timeline_of, with_elements_of
@@ -65,12 +66,10 @@ def _with_statuses(case: Case, profile: Profile, source: Any) -> Profile:
     given = read_statuses(source, whole.fleet.named_labels, whole.dc_labels, case.reading, needed=0)
     is_off = np.zeros((len(profile), len(whole.fleet)), dtype=bool)
     is_off[list(rows)] = np.atleast_2d(given)[list(rows.values())] == 0
-    statuses, finder = dict(profile.in_service), LabelIndex(list(profile.in_service))
+    statuses, finder = dict(profile.in_service), ElementFinder(whole)
+    headings = {finder.find(name, ALL_KINDS): name for name in statuses}
     for unit in np.flatnonzero(is_off.any(axis=0)).tolist():
-        label = whole.fleet.labels[unit]
-        name = (
-            label if isinstance(label, str) and finder.find(label) is not None else f"unit {label}"
-        )
+        name = headings.get(("unit", unit), f"unit {whole.fleet.labels[unit]}")
         statuses[name] = np.where(is_off[:, unit], 0.0, statuses.get(name, np.nan))
     return replace(profile, in_service=statuses)
 
@@ -107,7 +106,10 @@ def rows_of_schedule(case: Case, source: Any, profile: Profile) -> dict[int, int
         return None
     position: dict[Label, int] = {label: t for t, label in enumerate(profile.labels)}
     rows = {position[label]: row for row, label in enumerate(periods) if label in position}
-    if periods in (tuple(range(len(profile))), tuple(range(1, len(profile) + 1))):  # Counted.
+    is_counted = periods in (tuple(range(len(profile))), tuple(range(1, len(profile) + 1)))
+    # Once --start has cut numbered periods, a schedule's periods 1 and 2 are not the first two.
+    is_cut = isinstance(first := profile.labels[0], int) and first > 1
+    if is_counted and (not is_cut or isinstance(source, list | tuple | np.ndarray)):
         return {t: t for t in range(len(profile))}
     if not rows:
         raise InputError(
