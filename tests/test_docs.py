@@ -81,9 +81,7 @@ def test_the_reference_has_every_name_and_option():
 
 
 def test_the_glossary_has_the_terms_that_an_engineer_searches_for():
-    terms = re.findall(
-        r"^\| (.+?) \|", (ROOT / "docs/glossary.md").read_text("utf-8"), re.MULTILINE
-    )
+    terms = re.findall(r"^## (.+)", (ROOT / "docs/glossary.md").read_text("utf-8"), re.MULTILINE)
     wanted = ["LMP", "N-1", "SCOPF", "unit commitment", "BESS", "state of charge", "HVDC"]
     wanted += ["marginal loss factor", "load flow", "rolling horizon", "reactive power"]
     assert [term for term in wanted if not any(term in listed for listed in terms)] == []

@@ -100,7 +100,7 @@ def _names(listed: str) -> str:
 def _options() -> Iterable[Sequence[str]]:
     for name, option in sorted(OPTIONS.items()):
         default = "" if option.default in (None, ()) else f"`{option.default!r}`"
-        flag = f"`{option.flag}`" if option.flag else ""
+        flag = f"`{option.usage}`" if option.flag else ""
         yield f"`{name}`{{#option-{name}}}", flag, default, _meaning(option)
 
 

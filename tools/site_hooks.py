@@ -23,7 +23,7 @@ _PAGE_OF = {
 """Files outside docs/, and their names on the site."""
 _SOURCE_OF = {page: source for source, page in _PAGE_OF.items()}
 _GENERATED = {"api.md": api_reference, "commands.md": command_reference}
-_SEARCH_WEIGHTS = {"glossary.md": 3, "api.md": 0.5, "commands.md": 0.5, "licence.md": 0.01}
+_SEARCH_WEIGHTS = {"api.md": 0.5, "commands.md": 0.5, "licence.md": 0.01}
 _MARKER = "<!-- The site build replaces the rest of this page. -->"
 _RELATIVE_LINK = re.compile(r"(?<=\]\()(?![a-z]+:)[^)#\s]+")
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
