@@ -30,6 +30,8 @@ def main():
         except (AssertionError, kf.KronflowError):
             counts["FAILED"] += 1
             print(f"seed {seed}: {traceback.format_exc(-1)}", flush=True)
+        if seed % 10 == 9:
+            print(f"up to seed {seed}: {dict(counts)}", flush=True)
     print(dict(counts))
     raise SystemExit(counts["FAILED"] > 0)
 

@@ -238,7 +238,8 @@ def test_a_voltage_that_cannot_be_secured():
     assert found.excess == pytest.approx(0.972 - runpp(net).res_bus.vm_pu[1], abs=1e-5)
 
 
-def test_a_fixed_set_point_outside_the_range_fails_every_outage():
+def test_a_fixed_set_point_outside_the_range_fails_every_outage(monkeypatch):
+    monkeypatch.setattr(security, "_MOST_RUNPP_WORK", 0)
     net = shipped("case30")
     net.ext_grid["controllable"], net.line["max_loading_percent"] = False, 300.0
     options = {"opf": True, "secure": "branches", "emergency_vm": (0.9, 0.99)}

@@ -148,7 +148,8 @@ def test_the_error_names_what_is_in_the_way_and_by_how_much():
 
 
 @pytest.mark.parametrize("name", ["case39_epri", "case179_goc"])
-def test_the_rest_is_secured_at_its_own_optimum(name):
+def test_the_rest_is_secured_at_its_own_optimum(name, monkeypatch):
+    monkeypatch.setattr("kronflow.checks.security._MOST_RUNPP_WORK", 0)  # It saves time.
     case = kf.load(loaded(f"pglib:{name}"), opf=True)
     result = kf.dispatch(case, secure="branches", emergency=1.3, drop_unsecurable=True)
     rows = kf.contingencies(case, at=result, emergency=1.3).outages
@@ -159,6 +160,14 @@ def test_the_rest_is_secured_at_its_own_optimum(name):
     assert set(rows.index[broken & is_split]) == set(result.security.split_overloads.index) != set()
     rest = kf.dispatch(case, secure=list(rows.index[~broken]), emergency=1.3)
     assert rest.cost == pytest.approx(result.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("nudge", [0, 1e-12, -1e-12])
+def test_rounding_does_not_decide_what_is_dropped(nudge, monkeypatch):
+    """Both ends of a lossless branch carry the same MW, and distant outages load it alike."""
+    monkeypatch.setattr("kronflow.checks.security._MOST_RUNPP_WORK", 0)
+    options = {"secure": "branches", "emergency": 0.5 + nudge, "drop_unsecurable": True}
+    assert kf.dispatch(loaded("ieee30"), **options).security.secured == 2
 
 
 def test_an_insecure_answer_is_withheld(monkeypatch):

@@ -88,4 +88,6 @@ class EmergencyLimits:
         if self.limit(number).side:
             return -1
         ends = self.monitored.of_branch(number)
-        return int(ends[np.abs(self.monitored.flows_percent(v, ends)).argmax()])
+        loadings = np.abs(self.monitored.flows_percent(v, ends))
+        # Both ends of a lossless branch carry the same MW. Rounding must not choose the end.
+        return int(ends[(loadings >= (1 - 1e-9) * loadings.max()).argmax()])

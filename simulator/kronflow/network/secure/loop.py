@@ -39,7 +39,9 @@ _COST_TOLERANCE = 1e-7
 _WATCHED_RATIO, _NEAR_RATIO = 0.9, 0.98
 """From the first, an outage is screened in every iteration; from the second, a constraint of it
 is linearised anew."""
-_NEW_PER_LIMIT = 3
+_NEW_PER_LIMIT, _MANY_FAILURES = 3, 8
+_TIE_DECIMALS = 5
+"""Distant outages load a branch alike. Their order must not be left to rounding error."""
 _STEP_METRIC = np.array([1.0, 10.0])
 """What the squares of a radian and of a pu count for in the length of a step."""
 
@@ -248,18 +250,19 @@ class _ConstraintGeneration:
         """For each violated limit, its worst few outages: securing those mostly secures the rest.
 
         A controlled voltage is the same after every outage, so one constraint is enough. A limit
-        that has made outages fail takes more at once, as it may make hundreds fail.
+        that has made many outages fail takes more at once, as it may make hundreds fail.
         """
         if not states:
             return []
-        outages, ratios = list(states), np.array([state.ratios for state in states.values()])
+        outages = sorted(states, key=lambda outage: (outage.kind, outage.position, outage.opened))
+        ratios = np.array([states[outage].ratios for outage in outages])
         failed = Counter(failure.limit for failure in self.tracker.failures.values())
         new: list[Key] = []
         for limit in np.flatnonzero(ratios.max(axis=0) > 1 + TOLERANCE).tolist():
             which = self.limits.limit(limit)
             usual = 1 if which.side and self.base.controlled[which.element] else _NEW_PER_LIMIT
-            enough = len(new) + max(usual, 2 * failed[which])
-            for k in np.argsort(-ratios[:, limit], kind="stable"):
+            enough = len(new) + max(usual, 2 * (failed[which] - _MANY_FAILURES))
+            for k in np.argsort(-ratios[:, limit].round(_TIE_DECIMALS), kind="stable"):
                 if len(new) == enough or ratios[k, limit] <= _NEAR_RATIO:
                     break
                 key = Key(outages[k], limit, self.limits.worst_end(limit, states[outages[k]].v))
