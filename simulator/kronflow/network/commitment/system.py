@@ -14,7 +14,7 @@ that turns out to exclude a known AC solution is moved back to it.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,6 +36,8 @@ _PENALTY = 100.0
 _MARGIN = 1e-4
 """A cut asks for this share of the generation more than was lacking, but for at most twice as
 much. Without it, the last MVA would take many iterations."""
+_GROWTH, _MOST_GROWTHS = 5.0, 4
+"""Each time that a period fails again, its margins grow, until a schedule is found."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,8 @@ class LinearCut:
     weights: Floats
     """Shape (3, buses with units)."""
     least: float
+    margin: float = 0.0
+    """What it asks beyond that, since the period lacked power."""
 
 
 class NetworkSystem:
@@ -76,6 +80,8 @@ class NetworkSystem:
         that a newer one replaces it."""
         self.carried: list[list[Floats]] = [[] for _ in range(len(timeline))]
         """By period: totals that the network is known to carry."""
+        self.failures = np.zeros(len(timeline), dtype=int)
+        """By period: how often it has lacked power since the last schedule."""
         self.closest: Found[NetworkBalances] | None = None
         """Of the dispatches that needed slack injections, the one that needed least."""
 
@@ -91,7 +97,7 @@ class NetworkSystem:
         cuts = self.cuts.values()
         periods, weights = [cut.period for cut in cuts], [cut.weights for cut in cuts]
         terms = [Term(totals.swapaxes(0, 1)[periods], weights), Term(statement.missed[periods, 0])]
-        programme.add_rows("network cuts", len(cuts), terms, [cut.least for cut in cuts])
+        programme.add_rows("network cuts", len(cuts), terms, [self._least(cut) for cut in cuts])
 
     def optimiser(self, fixed: Horizon) -> Optimiser[NetworkBalances]:
         """Its balances give way by slack injections alone, which the cuts can account for."""
@@ -122,6 +128,7 @@ class NetworkSystem:
         if not found.feasible and found.worst_miss < 1e-3 * np.abs(fixed.demand_mw).max():
             found = optimiser.one_try(fixed, 100 * _PENALTY) or found  # It may be merely dear.
         if found.feasible:
+            self.failures[:] = 0
             price = float(np.nanmean(found.balances.solution(found.outcome).node_prices.real))
             return FixedDispatch(found, self.cost_of(found), -np.inf, has_new_cuts, price)
         if self.closest is None or found.worst_miss < self.closest.worst_miss:
@@ -163,6 +170,7 @@ class NetworkSystem:
         tolerance_mw = self.settings.gap / 10 * np.abs(found.p_mw).sum(axis=1)
         for t in range(len(on)):
             lacks = np.abs(slack_mva[t]).max() > 1e-7
+            self.failures[t] += lacks
             if not lacks:
                 self.carried[t].append(totals[:, t])
             for nodes in self._separate_parts(t):
@@ -178,15 +186,18 @@ class NetworkSystem:
         ):
             weights = np.array([-factors[self.nodes], *np.zeros((2, len(self.nodes)))])
             self.cuts[key] = LinearCut(key[0], weights, -most_mw)
-        for name, cut in self.cuts.items():  # No cut may exclude what is known to hold.
-            known = [float(np.vdot(cut.weights, totals)) for totals in self.carried[cut.period]]
-            self.cuts[name] = replace(cut, least=min([cut.least, *known]))
         return has_new_cuts
 
     def _totals(self, p_mw: Floats, on: Bools) -> Floats:
         totals = np.zeros((len(self.nodes), len(on), 3))
         np.add.at(totals, self.node_of, np.array([p_mw, *(self.q_ranges * on)]).T)
         return totals.T
+
+    def _least(self, cut: LinearCut) -> float:
+        """No cut may exclude what the network is known to carry."""
+        known = (float(np.vdot(cut.weights, totals)) for totals in self.carried[cut.period])
+        growth = _GROWTH ** min(max(self.failures[cut.period] - 1, 0), _MOST_GROWTHS)
+        return min([cut.least + growth * cut.margin, *known])
 
     def _separate_parts(self, t: int) -> list[np.ndarray]:
         """The nodes of each island, unless DC lines that can be dispatched join them."""
@@ -201,8 +212,8 @@ class NetworkSystem:
         weights = np.array([of_p, of_q.clip(None, 0), of_q.clip(0)])
         weights *= np.abs(weights) > 1e-4
         lacking = (prices * slack_mva.conj()).real.sum()
-        lacking += min(lacking, _MARGIN * np.abs(totals[0]).sum())
-        return LinearCut(t, weights, float(np.vdot(weights, totals) + lacking) - 1e-7)
+        margin = float(min(lacking, _MARGIN * np.abs(totals[0]).sum()))
+        return LinearCut(t, weights, float(np.vdot(weights, totals) + lacking) - 1e-7, margin)
 
     def _reactive_ranges(self) -> Floats:
         """The least and the most, by period and unit. An open end counts as the unit's size."""
