@@ -6,6 +6,7 @@ reactive power. Nothing of kronflow's is used to state that problem.
 """
 
 import argparse
+import warnings
 
 import casadi as ca
 import networkx as nx
@@ -45,6 +46,8 @@ def by_ipopt(name, scale, opf, emergency, outages, vm_range):
     if not opf:
         low[:], high[:], holds = 0.2, np.inf, controlled[at]
         low[at[holds]] = high[at[holds]] = gen[holds, 5]
+        # One free reactive power at a bus is enough, and two would make the problem singular.
+        holds &= np.isin(np.arange(len(at)), np.unique(at, return_index=True)[1])
         gen[:, 3], gen[:, 4] = (np.where(holds, end, gen[:, 2]) for end in (np.inf, -np.inf))
 
     def limit_flows(currents, rows, factor):
@@ -102,4 +105,5 @@ def main():
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore")
     main()
