@@ -105,9 +105,9 @@ def _has_load(net, buses):
     consumers = [(t, k) for t, k in units if t in ("storage", "load") or net[t].min_p_mw[k] < 0]
     lines = net.dcline[net.dcline.in_service]
     wards_mw = [*_running(net, "ward", buses).ps_mw, *_running(net, "xward", buses).ps_mw]
-    sources = (~_running(net, "sgen", buses).controllable.astype(bool)).sum() + sum(
-        np.less(wards_mw, 0)
-    )
+    sources = sum(
+        not unit.controllable for unit in _running(net, "sgen", buses).itertuples()
+    ) + sum(np.less(wards_mw, 0))
     sources += lines.to_bus.isin(buses).sum()
     loads = (~_running(net, "load", buses).controllable.astype(bool)).sum() + sum(
         np.greater(wards_mw, 0)
@@ -151,7 +151,7 @@ def _settle_supply(net, before, without_network):
 
 def _goes_on(net, before, part):
     had_one = any(len(_running(before, table, part)) for table in UNIT_TABLES[:2])
-    return had_one and any(_running(net, t, part).controllable.any() for t in UNIT_TABLES[2:])
+    return had_one and any(net[t].bus[k] in part for t, k in map(_element, units_of(net)))
 
 
 def unit_table(changes):

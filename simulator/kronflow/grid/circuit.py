@@ -21,14 +21,14 @@ _COMPILED_FROM = 100
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Two-ports: the current into end `e` is `own[e] * V[ends[e]] + mutual[e] * V[ends[1-e]]`.
+    """Two-ports. The current into end `e` is y_self[e] V[ends[e]] + y_mutual[e] V[ends[1-e]].
 
-    `own` has the self admittances Yff and Ytt, and `mutual` the mutual admittances Yft and Ytf.
+    `y_self` has the self admittances Yff and Ytt, and `y_mutual` has Yft and Ytf.
     """
 
     ends: Ints
-    own: Complexes
-    mutual: Complexes
+    y_self: Complexes
+    y_mutual: Complexes
     shift_rad: Floats
     angle_limits_rad: Floats
     """Shape (2, links): the least and the most by which the first end's angle may lead."""
@@ -36,7 +36,7 @@ class Links:
     @property
     def series(self) -> Complexes:
         """The series admittance, with the phase shift taken out."""
-        return -self.mutual[0] * np.exp(-1j * self.shift_rad)
+        return -self.y_mutual[0] * np.exp(-1j * self.shift_rad)
 
     def take(self, links: Ints, renumbered: Ints | None = None) -> Links:
         ends, *others = (getattr(self, field.name)[..., links] for field in fields(self))
@@ -55,7 +55,9 @@ class Circuit:
         keys = np.concatenate([nodes * size + nodes, near * size + near, near * size + far])
         self._keys, entry = np.unique(keys, return_inverse=True)
         self.y = np.zeros(len(self._keys), dtype=complex)
-        np.add.at(self.y, entry, np.concatenate([shunts, links.own.ravel(), links.mutual.ravel()]))
+        np.add.at(
+            self.y, entry, np.concatenate([shunts, links.y_self.ravel(), links.y_mutual.ravel()])
+        )
         self.row, self.col = np.divmod(self._keys, size)
         self.row_start = np.searchsorted(self.row, np.arange(size + 1))
         self.diagonal = self.entry(nodes, nodes)

@@ -102,7 +102,7 @@ def branch_limits(branches: Branches, links: Links, nodes: Ints) -> FlowLimits:
     link, kinds = branches.link[branch], branches.kind[branch]
     near = np.searchsorted(nodes, links.ends[end, link])
     far = np.searchsorted(nodes, links.ends[1 - end, link])
-    admittances = np.column_stack([links.own[end, link], links.mutual[end, link]]).ravel()
+    admittances = np.column_stack([links.y_self[end, link], links.y_mutual[end, link]]).ravel()
     currents = sparse.csr_array(
         (admittances, np.column_stack([near, far]).ravel(), 2 * np.arange(len(link) + 1)),
         shape=(len(link), len(nodes)),

@@ -21,7 +21,7 @@ def branch_powers(network: Network, v: Complexes) -> tuple[Complexes, Floats]:
     shape = (*v.shape[:-1], len(link), 2)
     power, vm_pu, live = np.full(shape, np.nan, complex), np.full(shape, np.nan), link >= 0
     near = v[..., links.ends.T[link[live]]]
-    currents = links.own.T[link[live]] * near + links.mutual.T[link[live]] * near[..., ::-1]
+    currents = links.y_self.T[link[live]] * near + links.y_mutual.T[link[live]] * near[..., ::-1]
     power[..., live, :], vm_pu[..., live, :] = near * currents.conj(), np.abs(near)
     return np.nan_to_num(power), loadings(network, power, vm_pu)
 

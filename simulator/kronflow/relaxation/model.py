@@ -38,7 +38,7 @@ class Relaxation:
         """`price` is a typical one. `with_slack` lets any node take or give power at that price."""
         self.problem, size, links = problem, problem.size, problem.links
         demand_mva = float(np.abs(problem.demand_mva.sum(axis=0)).sum())
-        stiffness = float(np.median(np.abs(links.mutual))) if links.mutual.size else 0.0
+        stiffness = float(np.median(np.abs(links.y_mutual))) if links.y_mutual.size else 0.0
         self.base_mva = base = max(_BASE_PER_MEAN_LOAD * demand_mva / size, 1e-2 * stiffness) or 1.0
         self.price, self._far_mva = _PRICE_BASE * price, _FAR * max(demand_mva, base)
         self._costs = costs = convex_costs(problem.variables.costs, self._far_mva / 10)
@@ -59,7 +59,7 @@ class Relaxation:
         self.programme = ConicProgramme(slopes, squares)
 
         near, far = links.ends.ravel(), links.ends[::-1].ravel()
-        own, mutual = links.own.ravel() / base, links.mutual.ravel() / base
+        own, mutual = links.y_self.ravel() / base, links.y_mutual.ravel() / base
         self._products = self._product_rows(near, far)
         self._powers = self._rows(near, own.conj()) + _scaled(mutual, self._products).conj()
         self._power_balances()
@@ -155,7 +155,7 @@ class Relaxation:
         add("mw", _stacked(-power, power), np.tile(rating[ends], 2))
 
         self._by_current = ends = np.flatnonzero(rated & by_current)
-        own, mutual = (y.ravel()[ends] / self.base_mva for y in (links.own, links.mutual))
+        own, mutual = (y.ravel()[ends] / self.base_mva for y in (links.y_self, links.y_mutual))
         squared = self._rows(links.ends.ravel()[ends], np.abs(own) ** 2)
         squared += self._rows(links.ends[::-1].ravel()[ends], np.abs(mutual) ** 2)
         squared += _scaled(2 * own.conj() * mutual, self._products[ends]).real

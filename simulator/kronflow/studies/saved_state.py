@@ -51,10 +51,10 @@ def _worst_mismatch(case: Case, buses: int) -> str:
     v = np.nan_to_num(network.stored_v)
     near, stars = links.ends.ravel(), np.setdiff1d(network.bus_node[buses:], [-1])
     # The saved voltage of a star point is often stale, but its three neighbours decide it.
-    pull = summed_at(near, (links.mutual * v[links.ends[::-1]]).ravel(), size)
-    v[stars] = -pull[stars] / summed_at(near, links.own.ravel(), size)[stars]
+    pull = summed_at(near, (links.y_mutual * v[links.ends[::-1]]).ravel(), size)
+    v[stars] = -pull[stars] / summed_at(near, links.y_self.ravel(), size)[stars]
     at_ends = v[links.ends]
-    flows = at_ends * (links.own * at_ends + links.mutual * at_ends[::-1]).conj()
+    flows = at_ends * (links.y_self * at_ends + links.y_mutual * at_ends[::-1]).conj()
     mismatch = summed_at(near, flows.ravel(), size) + np.abs(v) ** 2 * network.shunts.conj()
     mismatch += summed_at(loads.node, loads.at_voltages(loads.mva, np.abs(v)), size)
     sites, lines = network.sites, network.dc_lines
@@ -62,7 +62,7 @@ def _worst_mismatch(case: Case, buses: int) -> str:
     mismatch -= summed_at(lines.node.ravel(), lines.injections_mw(lines.p_mw).ravel(), size)
     mismatch.imag[~np.isnan(network.vm_set_pu)] = 0
     mismatch[np.isnan(mismatch)] = 0
-    rounding_mva = 1e-5 * np.bincount(near, np.abs(links.mutual).ravel(), size)
+    rounding_mva = 1e-5 * np.bincount(near, np.abs(links.y_mutual).ravel(), size)
     node = network.bus_node[:buses]
     beyond = np.where(node >= 0, np.abs(mismatch[node]) - rounding_mva[node], 0)
     if beyond.max() <= 0:

@@ -60,7 +60,7 @@ def test_values_and_derivatives(seed):
 
     angle, vm = equations.start.T
     v = (vm * np.exp(1j * angle))[equations.edges]
-    flows = v * (equations.own * v + equations.mutual * v[::-1]).conj()
+    flows = v * (equations.y_self * v + equations.y_mutual * v[::-1]).conj()
     needs = (equations.draw * vm ** np.arange(3)[:, None]).sum(axis=0)
     np.add.at(needs, equations.edges, flows)
     assert values(x)[:8] == pytest.approx(needs.view(float))

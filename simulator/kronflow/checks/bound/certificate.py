@@ -44,7 +44,7 @@ def dual_at(problem: QuadraticProblem, found: ShadowPrices) -> tuple[DualFunctio
     links, near = problem.links, v[problem.links.ends]
     flow, angle = np.zeros(near.shape, dtype=complex), np.zeros(near.shape)
     if found.end_prices is not None and found.end_prices.any():
-        power = near * (links.own * near + links.mutual * near[::-1]).conj()
+        power = near * (links.y_self * near + links.y_mutual * near[::-1]).conj()
         direction = np.where(problem.limits_mw, np.sign(power.real), np.exp(1j * np.angle(power)))
         # At the limit, |S| - rating |V| has the slope of |V| (|I|^2 - rating^2) / 2 rating.
         per_square = np.abs(near) / np.where(problem.rating_mva > 0, 2 * problem.rating_mva, 1)

@@ -161,7 +161,7 @@ def _voltage_terms(problem: QuadraticProblem, multipliers: Multipliers) -> Hermi
     So Re(conj(w) S) = Re(w Yff) |Vf|^2 + Re(w Yft conj(Vf) Vt), for w = lambda + nu.
     """
     links, size, prices = problem.links, problem.size, multipliers.balance
-    own, mutual, by_current = links.own, links.mutual, problem.limits_current
+    own, mutual, by_current = links.y_self, links.y_mutual, problem.limits_current
     nu = multipliers.flow * ~by_current
     price = prices[links.ends] + nu
     diagonal, coupling = (price * own).real, price * mutual

@@ -130,7 +130,7 @@ class PowerFlowEquations:
 def link_ends(links: Links, end: Ints, link: Ints) -> tuple[Ints, Complexes]:
     """The near and far node of these ends, and their self and mutual admittance, on a last axis."""
     nodes = np.stack([links.ends[end, link], links.ends[1 - end, link]], axis=-1)
-    return nodes, np.stack([links.own[end, link], links.mutual[end, link]], axis=-1)
+    return nodes, np.stack([links.y_self[end, link], links.y_mutual[end, link]], axis=-1)
 
 
 def end_derivatives(v: Complexes, admittances: Complexes) -> Complexes:

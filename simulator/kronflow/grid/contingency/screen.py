@@ -64,7 +64,7 @@ class _Screen:
     def run(self, outages: Sequence[Outage]) -> Iterator[Flows]:
         base, links = self.base, self.circuit.links
         v = base.v[links.ends]
-        carried = np.abs(links.own[0] * v[0] + links.mutual[0] * v[1]).tolist()
+        carried = np.abs(links.y_self[0] * v[0] + links.y_mutual[0] * v[1]).tolist()
 
         def group_and_size(outage: Outage) -> tuple[int, float]:
             if outage.branches:

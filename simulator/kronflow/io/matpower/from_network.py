@@ -97,7 +97,7 @@ def _voltages(network: Network, net: pandapowerNet, nodes: Ints, place: Ints) ->
     v = np.where(place >= 0, at_bus[net["res_bus"].index.get_indexer(net["bus"].index)][place], 0)
     v, links = np.nan_to_num(v), network.links
     near, far = links.ends.ravel(), links.ends[::-1].ravel()
-    entries = (np.append(links.own, links.mutual), (np.tile(near, 2), np.append(near, far)))
+    entries = (np.append(links.y_self, links.y_mutual), (np.tile(near, 2), np.append(near, far)))
     y = sparse.csr_array(entries, shape=(network.size, network.size))
     hidden = nodes[place[nodes] < 0]
     held = network.source_vm_pu[hidden]
@@ -176,7 +176,7 @@ def _branches(
     supplied = np.isin(links.ends, nodes).all(axis=0)
     bypassed = supplied & (links.ends[0] == links.ends[1])  # Switches join its two ends.
     loops = summed_at(
-        links.ends[0], (links.own + links.mutual).sum(axis=0) * bypassed, network.size
+        links.ends[0], (links.y_self + links.y_mutual).sum(axis=0) * bypassed, network.size
     )
     live = np.flatnonzero(supplied & ~bypassed)
     listed = np.flatnonzero(np.isin(branches.link, live))
@@ -192,7 +192,7 @@ def _branches(
             )
         )
     links = links.take(order)
-    lopsided = ~np.isclose(np.abs(links.mutual[0]), np.abs(links.mutual[1]), rtol=1e-9, atol=0)
+    lopsided = ~np.isclose(np.abs(links.y_mutual[0]), np.abs(links.y_mutual[1]), rtol=1e-9, atol=0)
     if lopsided.any():
         which = [name for name, wrong in zip(names, lopsided, strict=True) if wrong]
         raise InputError(
@@ -201,12 +201,12 @@ def _branches(
             elements=which,
         )
     with np.errstate(all="ignore"):
-        tap = np.sqrt(np.abs(links.own[1] / links.own[0]))
+        tap = np.sqrt(np.abs(links.y_self[1] / links.y_self[0]))
     tap = np.where((np.abs(tap - 1) > _ROUNDING) & (tap > 0) & np.isfinite(tap), tap, 1.0)
     series = links.series * tap
-    half_b = _cleaned(links.own[1] - series, series).imag
+    half_b = _cleaned(links.y_self[1] - series, series).imag
     own = series + 1j * half_b
-    rest = _cleaned(links.own - np.array([own / tap**2, own]), series)
+    rest = _cleaned(links.y_self - np.array([own / tap**2, own]), series)
     if moved := [name for name, parts in zip(names, rest.T, strict=True) if parts.any()]:
         words = f"the iron losses and the like of {name_some(moved)} are exported as bus shunts."
         notes.append(Note("export_as_shunt", words))
@@ -271,15 +271,15 @@ def _equally_binding(
     at_ends = v[links.ends]
 
     def flows(own: Complexes, kinds: Any) -> Floats:
-        current = own * at_ends + links.mutual * at_ends[::-1]
+        current = own * at_ends + links.y_mutual * at_ends[::-1]
         power = at_ends * current.conj()
         return np.abs(
             np.where(kinds == "current", current, np.where(kinds == "mw", power.real, power))
         )
 
     limits = branches.full_at_ends().T * branches.limit_percent / 100
-    loading = np.fmax(*flows(links.own, branches.kind) / limits)
-    exported = flows(links.own - moved[:, : len(listed)], kind).max(axis=0)
+    loading = np.fmax(*flows(links.y_self, branches.kind) / limits)
+    exported = flows(links.y_self - moved[:, : len(listed)], kind).max(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         unlike = (rate_a > 0) & (np.abs(exported / rate_a - loading) > 1e-9) & (loading > 0)
         scaled = unlike & (np.maximum(exported / rate_a, loading) > _BINDING_SHARE)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, cached_property
 from itertools import zip_longest
@@ -12,14 +11,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.reading import Reading, refusal, require_known_version, shown
+from kronflow.io.reading import Reading, require_known_version, shown
 from kronflow.io.tables import cells
 from kronflow.io.tables.cells import Cell, LabelIndex
 from kronflow.io.tables.column_option import report_headings
+from kronflow.io.tables.header_row import find_header
 from kronflow.io.tables.headings import Headings, columns_fitting
 from kronflow.io.tables.measures import Measure, conversion, own_unit
 from kronflow.io.tables.schema import PROFILE, Schema
-from kronflow.io.tables.sheets import HEADER_WITHIN_ROWS, Row, open_sheet
+from kronflow.io.tables.sheets import Row, open_sheet
 from kronflow.model.errors import Fault, name_some, suggest
 from kronflow.model.types import Bools, Floats, Ints, Label
 
@@ -38,9 +38,6 @@ _WORDY = (
     "date",
     "time",
     "end",
-)
-_SCALE_IN_TITLE = re.compile(
-    r"(?<![a-z])(?:[kg]w|kvar|p\.u|pu|per.unit|thousands?)(?![a-z])|10 ?\^|\b[x\u00d7] ?10", re.I
 )
 _MOST_SUGGESTIONS = 20
 _MOST_COMPARED = 5000
@@ -73,7 +70,7 @@ class Records:
         self.headings: dict[str, str] = {}
         self.columns: dict[str, list[Cell]] = {}
         self._unreadable: set[tuple[int, str]] = set()
-        self.header_row, header, body = self._find_header(sheet.rows)
+        self.header_row, header, body = find_header(sheet, self._meanings, schema, reading)
         self.rows = [number for number, _ in body]
         report_headings(header, schema)
         self._take_columns(header, body)
@@ -253,42 +250,6 @@ class Records:
         """1.250 is in doubt only beside the delimiters that go with a decimal comma."""
         return self._style or (None if self._delimiter in (";", "\t") else "point")
 
-    def _find_header(self, rows: list[Row]) -> tuple[int, list[str], list[Row]]:
-        if not rows:
-            raise refusal("this is empty. Fill in a header row and the data.", self.file)
-        scores = [self._meanings.score(row) for _, row in rows[:HEADER_WITHIN_ROWS]]
-        if not any(scores):
-            known = name_some(self.schema.columns)
-            problem = f"there is no header row for {self.schema.names[0]}. Add one, from: {known}."
-            problem += ' Or say what a heading stands for, with --column "HEADING=NAME".'
-            raise refusal(problem, self.file)
-        top = scores.index(max(scores))
-        for number, row in rows[:top]:
-            if sum(bool(cells.readings(cell)) for cell in row) > max(len(row) / 2, 1):
-                raise refusal("data stands above the header row. Move it.", self.file, number)
-            if _SCALE_IN_TITLE.search(title := " ".join(map(cells.to_text, row)).strip()):
-                words = (
-                    f"the title {shown(title)} scales nothing, since only the headings of "
-                    f"{self.name} give units."
-                )
-                self.reading.note("title_unread", words)
-        header = [cells.to_text(cell) for cell in rows[top][1]]
-        body = [row for row in rows[top + 1 :] if row[1] != rows[top][1] or _has_number(row[1])]
-        if body and self._is_row_of_units(header, body[0][1]):
-            for place, unit in enumerate(body.pop(0)[1]):
-                header[place] += "" if unit in cells.BLANKS else f" ({unit})"
-        if not body:
-            raise refusal("there are no rows below the header. Add the data.", self.file)
-        limits.require_within(len(header) * len(body), limits.MAX_CELLS, "cells", self.file)
-        return rows[top][0], header, body
-
-    def _is_row_of_units(self, header: list[str], row: list[Cell]) -> bool:
-        """Whether the row holds only the likes of MW and $/h, under headings that take them."""
-        if len(row) > len(header) or _has_number(row):
-            return False
-        pairs = [(a, b) for a, b in zip(header, row, strict=False) if b not in cells.BLANKS]
-        return len(row) > 1 and all(self._meanings.column(f"{a} ({b})") for a, b in pairs)
-
     def _take_columns(self, header: list[str], body: list[Row]) -> None:
         used: set[int] = set()
         gaps = {at for at, name in enumerate(header) if not name or name.startswith("Unnamed: ")}
@@ -407,7 +368,3 @@ def repeats(positions: Ints) -> Bools:
     again = positions >= 0
     again[np.unique(positions, return_index=True)[1]] = False
     return again
-
-
-def _has_number(row: list[Cell]) -> bool:
-    return any(map(cells.readings, row))

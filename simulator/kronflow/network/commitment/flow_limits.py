@@ -28,7 +28,7 @@ def flow_limits(
     network, ratings, v = problem.network, problem.ratings, np.nan_to_num(solution.v)
     links, link, end, lines = network.links, ratings.link, ratings.end, network.dc_lines
     near, far = v[:, links.ends[end, link]], v[:, links.ends[1 - end, link]]
-    flow_mva = near * np.conj(links.own[end, link] * near + links.mutual[end, link] * far)
+    flow_mva = near * np.conj(links.y_self[end, link] * near + links.y_mutual[end, link] * far)
     rating = ratings.rating * np.where(ratings.is_current, np.abs(near), 1.0)
     heavy = (np.abs(flow_mva) > _HEAVY * rating) & (flow_mva.real > 0)
     dc_range_mw = np.minimum(lines.max_mw - lines.min_mw, 1e6) * timeline.case.opf
@@ -53,7 +53,7 @@ def _transfer_factors(network: Network, live: Bools, monitored: Ints) -> Floats:
     A tiny shunt at every node spreads the slack evenly over each island.
     """
     ends, count = network.links.ends, len(live)
-    susceptance = np.abs(network.links.mutual[0]) * (live & (ends >= 0).all(axis=0))
+    susceptance = np.abs(network.links.y_mutual[0]) * (live & (ends >= 0).all(axis=0))
     rows, signs = np.tile(np.arange(count), 2), np.repeat([1.0, -1.0], count)
     incidence = sparse.csr_array((signs, (rows, ends.ravel().clip(0))), (count, network.size))
     flows = sparse.diags_array(susceptance) @ incidence

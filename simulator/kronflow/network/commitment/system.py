@@ -229,10 +229,10 @@ def _is_passive(timeline: Timeline) -> bool:
     """Whether the network can only add to the demand and to the cost."""
     network = timeline.case.require_network("--commit")
     links, lines = network.links, network.dc_lines
-    first, second = links.own.real
-    coupling = np.abs(links.mutual[0] + links.mutual[1].conj()) / 2
+    first, second = links.y_self.real
+    coupling = np.abs(links.y_mutual[0] + links.y_mutual[1].conj()) / 2
     least_loss = (first + second) / 2 - np.hypot((first - second) / 2, coupling)
-    lossy = (least_loss >= -1e-14 * np.abs(links.own).max(axis=0, initial=0)).all()
+    lossy = (least_loss >= -1e-14 * np.abs(links.y_self).max(axis=0, initial=0)).all()
     lossy &= (network.shunts.real >= 0).all() and network.loads.shares is None
     least_mw = lines.min_mw if timeline.case.opf else lines.p_mw
     lossy &= (lines.loss_mw + lines.loss_share * np.maximum(least_mw, -1e12) >= 0).all()

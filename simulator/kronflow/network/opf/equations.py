@@ -5,7 +5,7 @@ of active and reactive power. The power into a branch at end i is
 
     S = conj(Yff) |Vi|^2 + T,    T = Vi conj(Yft Vj)
 
-where the self admittance Yff is `own`, and the mutual admittance Yft is `mutual`. The kernels call
+where the self admittance Yff is `y_self`, and the mutual one Yft is `y_mutual`. The kernels call
 the first term `self_power`, and T `mutual_power`.
 """
 
@@ -47,8 +47,8 @@ class AngleLimits:
 @dataclass(eq=False)
 class AcEquations:
     edges: Ints
-    own: Complexes
-    mutual: Complexes
+    y_self: Complexes
+    y_mutual: Complexes
     """These three have shape (2, links)."""
     draw: Complexes
     """Shape (3, nodes): a node's loads and shunts take draw[0] + draw[1] v + draw[2] v^2."""
@@ -84,7 +84,7 @@ class AcEquations:
         demands, limits = np.empty(len(angle), dtype=complex), np.empty(len(self.limit_edge))
         _voltages_and_loads(angle, self.vm, self.draw, self._v, demands)
         _branch_flows(
-            self._v, self._ends, self.own, self.mutual, self._mutual_power, self.flows, demands
+            self._v, self._ends, self.y_self, self.y_mutual, self._mutual_power, self.flows, demands
         )
         _rating_constraints(self.vm, self._ends, self.flows, *self._rated, limits)
         if len(self.angles.link):
@@ -129,8 +129,8 @@ def _voltages_and_loads(
 def _branch_flows(
     v: Complexes,
     ends: Ints,
-    own: Complexes,
-    mutual: Complexes,
+    y_self: Complexes,
+    y_mutual: Complexes,
     mutual_power: Complexes,
     flows: Complexes,
     demands: Complexes,
@@ -138,9 +138,9 @@ def _branch_flows(
     for link in range(ends.shape[1]):
         for end in range(2):
             near, far = v[ends[end, link]], v[ends[1 - end, link]]
-            mutual_power[end, link] = transferred = near * (mutual[end, link] * far).conjugate()
+            mutual_power[end, link] = transferred = near * (y_mutual[end, link] * far).conjugate()
             square = near.real * near.real + near.imag * near.imag
-            flows[end, link] = flow = transferred + square * own[end, link].conjugate()
+            flows[end, link] = flow = transferred + square * y_self[end, link].conjugate()
             demands[ends[end, link]] += flow
 
 

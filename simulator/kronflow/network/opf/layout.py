@@ -53,7 +53,7 @@ class Layout:
         self.draw_mva = self._draws(np.flatnonzero((first >= 0) & (first == second)))
         """Shape (3, periods, places): the ZIP load, at constant power, current and impedance."""
         self.size_mva = self._size(width_mw)
-        admittance = np.abs(self.links.mutual[0])
+        admittance = np.abs(self.links.y_mutual[0])
         median_admittance = float(np.median(admittance)) if len(admittance) else 0.0
         self.base_mva = max(3 * self.size_mva / size, 1e-4 * median_admittance) or network.base_mva
         """The per-unit base of the solve. The case's own may be far from its actual flows."""
@@ -87,7 +87,7 @@ class Layout:
         """
         periods, base, links, topologies = self.periods, self.base_mva, self.links, self.topologies
         order = [self.place[i.nodes][i.circuit.elimination_order] for i in self.network.islands]
-        links = replace(links, own=links.own / base, mutual=links.mutual / base)
+        links = replace(links, y_self=links.y_self / base, y_mutual=links.y_mutual / base)
         self.order = np.argsort(np.concatenate(order))
         states = np.array([self._states(links, *pair) for pair in enumerate(vm_ranges)])
         live = topologies.links[:, self.link_numbers].ravel()
@@ -104,8 +104,8 @@ class Layout:
         most_rad = np.where(live[copies(angles.link)], repeated(angles.most), _OPEN_ANGLE_RAD)
         return AcEquations(
             repeated(links.ends) + offsets,
-            np.ascontiguousarray(repeated(links.own) * live),
-            np.ascontiguousarray(repeated(links.mutual) * live),
+            np.ascontiguousarray(repeated(links.y_self) * live),
+            np.ascontiguousarray(repeated(links.y_mutual) * live),
             self.draw_mva.reshape(3, -1) / base,
             Ratings(copies(ratings.link), *map(repeated, rated)),
             AngleLimits(copies(angles.link), repeated(angles.sign), most_rad),
@@ -136,13 +136,13 @@ class Layout:
         draw[0] -= self.summed(network.fixed_outputs, self.outputs_mva)
         draw[2] += network.shunts[self.nodes].conj()
         for loop in loops:
-            shunt = (links.own[:, loop] + links.mutual[:, loop]).sum().conj()
+            shunt = (links.y_self[:, loop] + links.y_mutual[:, loop]).sum().conj()
             draw[2, :, self.place[links.ends[0, loop]]] += shunt * self.topologies.links[:, loop]
         return draw * self.supplied
 
     def _size(self, width_mw: Floats) -> float:
         """About as many MVA as the network moves: its load, or a part of what it can export."""
-        ends, admittance = self.links.ends.ravel(), np.abs(self.links.mutual).ravel()
+        ends, admittance = self.links.ends.ravel(), np.abs(self.links.y_mutual).ravel()
         export_mva = (
             np.bincount(ends, admittance, self.size)[self.place[self.network.unit_node]] / 10
         )

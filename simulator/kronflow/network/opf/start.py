@@ -25,8 +25,8 @@ def quiet_voltages(links: Links, places: Ints, low: Floats, high: Floats) -> Flo
     margin = np.clip(width / 2, 0, 0.1)
     middle = np.clip(1.0, low[:, 1] + margin, high[:, 1] - margin)
     anchors = np.column_stack([np.where(pinned[:, 0], low[:, 0], 0.0), np.log(middle)])
-    admittance = np.abs(links.mutual[0])
-    ratio = np.abs(links.own[1]) / np.maximum(np.abs(links.own[0]), 1e-300)
+    admittance = np.abs(links.y_mutual[0])
+    ratio = np.abs(links.y_self[1]) / np.maximum(np.abs(links.y_self[0]), 1e-300)
     drops = _unwrapped_shifts(links, pinned[:, 0]), np.log(np.clip(ratio, 0.25, 4.0)) / 2
     degree = np.bincount(first, admittance, size) + np.bincount(second, admittance, size)
     pulls = np.where(width[:, None] < 0.5, [0.0, _PULL_TO_MIDDLE], [0.0, 1e-3])

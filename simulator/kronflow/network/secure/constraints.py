@@ -203,7 +203,9 @@ class Linearisation:
     def _largest_links(self, by_link: Floats, named: Ints) -> Ints:
         """Those whose terms matter most, measured as a share of each link's own flow."""
         by_angle, by_first, _, by_second = by_link.T
-        size = (np.abs(by_angle) + np.abs(by_first - by_second) / 2) / np.abs(self.links.mutual[0])
+        size = (np.abs(by_angle) + np.abs(by_first - by_second) / 2) / np.abs(
+            self.links.y_mutual[0]
+        )
         size += np.abs(by_first + by_second) / (10 * self.layout.base_mva)
         size[named] = np.inf
         order = self.supplied_links[np.argsort(size[self.supplied_links])]

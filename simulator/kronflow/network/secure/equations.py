@@ -42,7 +42,7 @@ class SecureEquations:
         )
         self._constant = np.array([constraint.constant for constraint in constraints])
         self._ends = tuple(ends.T)
-        self._admittances = np.column_stack([base.own[self._ends], base.mutual[self._ends]])
+        self._admittances = np.column_stack([base.y_self[self._ends], base.y_mutual[self._ends]])
         self._term_edges = self._first_edge[self._term_owner, None] + end_nodes
         self._term_nodes = self._nodes[self._term_edges]
 
