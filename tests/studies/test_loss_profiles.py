@@ -155,5 +155,5 @@ def test_the_schedule_of_another_day_is_refused():
     assert (
         kf.penalty_factors(case, profile=day("2025-03-01"), at=outputs).at == "the given schedule"
     )
-    with pytest.raises(kf.InputError, match="where the profile has"):
+    with pytest.raises(kf.InputError, match="has none of the profile's"):
         kf.penalty_factors(case, profile=day("2025-03-02"), at=outputs)

@@ -2,6 +2,7 @@
 
 import _thread
 import json
+import signal
 import threading
 from dataclasses import replace
 from itertools import product
@@ -230,7 +231,11 @@ def test_a_scenario_can_commit(tmp_path):
     assert kf.run(tmp_path / "s.toml").results[0].cost == pytest.approx(650 + 700 + 40)
 
 
-def test_ctrl_c_returns_the_best_schedule():
+def test_ctrl_c_returns_the_best_schedule(request):
+    # A test run that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def interrupt_soon(state):
         if state.cost is not None and not timers:
             timers.append(threading.Timer(0.05, _thread.interrupt_main))
