@@ -87,6 +87,8 @@ def workloads():
 
 def serve():
     """For each name on the input, print the least time of its work."""
+    if hasattr(os, "sched_setaffinity"):  # The cores of a shared machine differ in speed.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     prepared, known = {}, workloads()
     for name in map(str.strip, sys.stdin):
         if name not in prepared:

@@ -1,4 +1,4 @@
-"""From whatever the user names to a case."""
+"""From whatever the user names to a case. Each format's reader is imported when it is needed."""
 
 from __future__ import annotations
 
@@ -9,17 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kronflow.io import pglib_uc
 from kronflow.io.bundled import bundled_names, data_dir
-from kronflow.io.matpower.case import read_matpower
-from kronflow.io.matpower.forms import (
-    holds_matrices,
-    is_pypower_dict,
-    read_matrix_tables,
-    read_pypower_dict,
-)
-from kronflow.io.pandapower.nets import json_net, named_net, workbook_net
-from kronflow.io.psse.case import read_psse
 from kronflow.io.reading import Reading, refusal
 from kronflow.io.tables.folders import (
     Bundle,
@@ -76,6 +66,8 @@ def read_case(
     if isinstance(source, str):
         scheme, colon, name = source.partition(":")
         if colon and scheme == "pandapower":
+            from kronflow.io.pandapower.nets import named_net
+
             return named_net(name)
         if colon and scheme == "pglib":
             return replace(_read_file(_pglib_path(name), reading), name=source)
@@ -91,6 +83,8 @@ def read_case(
 
 def _read_dict(source: dict[Any, Any], reading: Reading) -> CaseData:
     """A PYPOWER case, tables by their names, or else the columns of one table of units."""
+    from kronflow.io.matpower.forms import is_pypower_dict, read_pypower_dict
+
     if is_pypower_dict(source):
         return read_pypower_dict(source, reading)
     if any(isinstance(item, dict) or is_pandas(item, "DataFrame") for item in source.values()):
@@ -99,6 +93,8 @@ def _read_dict(source: dict[Any, Any], reading: Reading) -> CaseData:
 
 
 def _read_bundle(name: str, bundle: Bundle, reading: Reading) -> CaseData:
+    from kronflow.io.matpower.forms import holds_matrices, read_matrix_tables
+
     tables = {stem: table for stem, _, table in bundle.tables}
     if len(tables) == len(bundle.tables) and holds_matrices(tables, reading):
         return read_matrix_tables(name, tables, bundle.place, reading)
@@ -117,13 +113,20 @@ def _read_file(path: Path, reading: Reading) -> CaseData | pandapowerNet:
         cure = "If you trust it, load it yourself and save it with pandapower.to_json."
         raise refusal(f"pickles are refused, since loading one can run code. {cure}", path)
     if ending in (".m", ".mat"):
+        from kronflow.io.matpower.case import read_matpower
+
         return read_matpower(data, path, reading)
     if ending == ".raw":
+        from kronflow.io.psse.case import read_psse
+
         return read_psse(data, path, reading)
     if ending in _UNREAD_FORMATS:
         cure = "Export it as PSS/E RAW, a MATPOWER case or a pandapower net."
         raise refusal(f"kronflow does not read {_UNREAD_FORMATS[ending]}. {cure}", path)
     if ending == ".json":
+        from kronflow.io import pglib_uc
+        from kronflow.io.pandapower.nets import json_net
+
         if pglib_uc.MARK.encode() in data.replace(b"\0", b""):
             document = parse_json(decode(data, str(path), reading.options)[0], str(path))
             if isinstance(document, dict) and pglib_uc.MARK in document:
@@ -132,6 +135,8 @@ def _read_file(path: Path, reading: Reading) -> CaseData | pandapowerNet:
     if is_workbook(data):
         sheets = workbook_sheets(data, str(path))
         if {"bus", "parameters", "ext_grid"} <= sheets.keys() or {"bus", "dtypes"} <= sheets.keys():
+            from kronflow.io.pandapower.nets import workbook_net
+
             return workbook_net(data, str(path))
         if len(sheets) == 1:
             return read_tables(path.stem, {"units": sheets.popitem()[1]}, reading)

@@ -28,7 +28,6 @@ from kronflow.model.options import (
     names_in,
     options_of,
 )
-from kronflow.studies.profiles.choosing import with_profile
 from kronflow.studies.registry import documented
 
 if TYPE_CHECKING:
@@ -66,6 +65,8 @@ def prepare_study(
     case = replace(case or _open(source, reading, given), reading=reading)
     case = with_options(case, changes)
     if any(value is not None for value in (given.profile, given.start, given.end, given.period)):
+        from kronflow.studies.profiles.choosing import with_profile
+
         case, given = with_profile(study, case, given)
     if study not in ("load", "audit") and given.at is None:
         require_headings_found()

@@ -16,7 +16,6 @@ from kronflow.io.tables.branches import read_branches, read_dc_lines
 from kronflow.io.tables.cells import to_text
 from kronflow.io.tables.loss import loss_formula_from
 from kronflow.io.tables.network import read_buses, read_sites
-from kronflow.io.tables.profiles import profile_from
 from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import CASE, CASE_KEYS, CASE_TABLES, heading_key
 from kronflow.io.tables.units import SITE_COLUMNS, UnitTable, read_units
@@ -133,6 +132,8 @@ def read_tables(
                 tables["loss"], units.fleet.named_labels, reading, units.in_service
             )
     if "profile" in tables:
+        from kronflow.io.tables.profiles import profile_from
+
         with reading.carrying_on():
             profile = profile_from(tables["profile"], reading)
     reading.raise_faults()

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from kronflow.io import limits
-from kronflow.io.matlab.script import parse_matlab
 from kronflow.io.reading import Reading, refusal, require_known_version, shown
 from kronflow.io.tables import cells
 from kronflow.io.tables.cells import Cell, LabelIndex
@@ -107,6 +106,8 @@ def _coefficients(source: Any, labels: Sequence[Label], reading: Reading) -> lis
         return _json_bands(parse_json(read_text(source, reading.options), str(source)), source)
     if ending == ".m":
         text = read_text(source, reading.options)
+        from kronflow.io.matlab.script import parse_matlab
+
         variables = parse_matlab(text, str(source))
         fields: dict[str, Any] = {k.rpartition(".")[2]: v.value for k, v in variables.items()}
         if names := re.search(r"^units = \{(.*)\};$", text, re.MULTILINE):
