@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kronflow.grid.network import Network
-from kronflow.grid.supply import InService, Supply, Takeover, find_supply
+from kronflow.grid.supply import Supply
 from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Ints
@@ -21,22 +20,6 @@ class Prepared:
     supplied: Ints
     """The units that run. The network knows only these."""
     notes: list[Note]
-
-
-def take_out(
-    network: Network,
-    fleet: Fleet,
-    units: Collection[int],
-    branches: Collection[int],
-    dc_lines: Collection[int] = (),
-    takeover: Takeover = "anywhere",
-) -> Prepared:
-    """The network without these elements, which are given by position, at its present loads."""
-    in_service = InService.all_but(network, units, branches, dc_lines)
-    supply = find_supply(network, fleet, in_service, takeover)
-    require_some_supply(network, supply)
-    left = energised(network, fleet, supply)
-    return Prepared(left, np.flatnonzero(supply.units), outage_notes(network, fleet, supply))
 
 
 def require_some_supply(network: Network, supply: Supply) -> None:
