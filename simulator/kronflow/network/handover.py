@@ -52,12 +52,12 @@ def outcomes(case: Case, fleet: Fleet, settings: Settings) -> list[IslandOutcome
     from kronflow.network.opf.least_overload import find_least_overload
     from kronflow.network.opf.problem import Statement
     from kronflow.network.opf.solve import attempt
-    from kronflow.solvers.engines.interior import BOLD, CAREFUL
+    from kronflow.solvers.engines.interior import FIXED_CENTRING, PREDICTOR_CORRECTOR
 
     network, line_limits = case.require_network("method newton"), case.line_limits
     state = partial(Statement, network, fleet, hold_lines=line_limits, fixed_set_points=True)
     problem = state()
-    found, converged = attempt(problem, settings, (BOLD,))
+    found, converged = attempt(problem, settings, (PREDICTOR_CORRECTOR,))
     if converged:
         return (
             _by_island(network, fleet, found, line_limits, "optimal")
@@ -68,7 +68,7 @@ def outcomes(case: Case, fleet: Fleet, settings: Settings) -> list[IslandOutcome
         return None
     if error := out_of_range(network.islands[0], fleet):
         raise error
-    closest = find_least_overload(state, settings, (BOLD, CAREFUL))
+    closest = find_least_overload(state, settings, (PREDICTOR_CORRECTOR, FIXED_CENTRING))
     if closest and _is_plausible(closest) and overloaded_branches(network, closest.v):
         closest = replace(closest, rounds=found.rounds)
         (outcome,) = _by_island(network, fleet, closest, line_limits, "overloaded")

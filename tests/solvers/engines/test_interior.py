@@ -4,7 +4,7 @@ from scipy.optimize import brentq, linprog
 
 from kronflow.model.costs import Piecewise
 from kronflow.model.fleet import Fleet
-from kronflow.solvers.engines.interior import CAREFUL, solve
+from kronflow.solvers.engines.interior import FIXED_CENTRING, solve
 from kronflow.solvers.engines.outputs import add_outputs
 from kronflow.solvers.engines.programme import Programme, Term
 
@@ -55,7 +55,7 @@ def test_degenerate_days_end_exactly_on_their_bounds(seed):
 
 def test_the_second_try_solves_alone():
     day = random_day(1, 24, 8)
-    assert_optimal(solve(day_programme(*day), tactics=[CAREFUL]), *day)
+    assert_optimal(solve(day_programme(*day), strategies=[FIXED_CENTRING]), *day)
 
 
 @pytest.mark.parametrize("seed", range(10))

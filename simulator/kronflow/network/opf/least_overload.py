@@ -17,7 +17,7 @@ from kronflow.network.opf.elastic import allow_shedding, allow_slack_injections
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
 from kronflow.solvers.engines import interior
-from kronflow.solvers.engines.path import Tactic
+from kronflow.solvers.engines.path import Strategy
 
 _PENALTY_OVER_SHEDDING = 1e3
 """The cost of 1 MVA of overload where shedding 1 MW costs 1, so that overloads come last."""
@@ -43,7 +43,7 @@ def least_overload_problem(
 def find_least_overload(
     state: Callable[..., Statement],
     settings: Settings,
-    tactics: Sequence[Tactic] = interior.TACTICS,
+    strategies: Sequence[Strategy] = interior.STRATEGIES,
     *,
     at_any_load: bool = False,
 ) -> OpfSolution | None:
@@ -54,5 +54,5 @@ def find_least_overload(
         if settings.progress:
             settings.progress(Progress("interior point", next(iterations)))
 
-    found = interior.solve(problem.programme, tactics=tactics, progress=report)
+    found = interior.solve(problem.programme, strategies=strategies, progress=report)
     return read(problem, found).period(0) if found.converged else None

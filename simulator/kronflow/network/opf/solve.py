@@ -18,7 +18,7 @@ from kronflow.network.opf.layout import LOWEST_PU
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import OpfSolution, read
 from kronflow.solvers.engines import interior
-from kronflow.solvers.engines.path import Tactic
+from kronflow.solvers.engines.path import Strategy
 from kronflow.solvers.engines.programme import Iteration, ProgrammeResult
 
 _MAX_ITERATIONS = 300
@@ -38,16 +38,16 @@ def solve_opf(
     Without `diagnose` there is one attempt, and a `ConvergenceError` if it fails.
     """
     state = partial(Statement, network, hold_lines=hold_lines, fixed_set_points=fixed_set_points)
-    tactics = interior.TACTICS if diagnose else (interior.BOLD,)
-    found, converged = attempt(state(fleet), settings, tactics)
+    strategies = interior.STRATEGIES if diagnose else (interior.PREDICTOR_CORRECTOR,)
+    found, converged = attempt(state(fleet), settings, strategies)
     if converged:
         return found
     failure = _not_converged(found.rounds, settings)
-    if not diagnose or len(found.rounds) >= len(tactics) * (settings.max_rounds or np.inf):
+    if not diagnose or len(found.rounds) >= len(strategies) * (settings.max_rounds or np.inf):
         raise failure
 
     def within(closed: Fleet) -> tuple[Floats, OpfSolution]:
-        answer, solved = attempt(state(closed), settings, tactics)
+        answer, solved = attempt(state(closed), settings, strategies)
         if not solved:
             raise failure
         return answer.p_mw, answer
@@ -57,7 +57,7 @@ def solve_opf(
         feasible.rounds = found.rounds
         raise feasible
     if feasible:
-        again, converged = attempt(state(fleet), settings, (interior.NEARBY,), feasible)
+        again, converged = attempt(state(fleet), settings, (interior.WARM_START,), feasible)
         if converged:
             return replace(again, rounds=found.rounds + again.rounds)
     size_mw = sum(island.size_mva for island in network.islands)
@@ -69,7 +69,7 @@ def solve_opf(
 def attempt(
     problem: Statement,
     settings: Settings,
-    tactics: tuple[Tactic, ...],
+    strategies: tuple[Strategy, ...],
     near: ProgrammeResult | None = None,
 ) -> tuple[OpfSolution, bool]:
     network, fleet, equations = problem.network, problem.fleet, problem.equations
@@ -83,7 +83,7 @@ def attempt(
 
     most = settings.max_rounds or _MAX_ITERATIONS
     found = interior.solve(
-        problem.programme, tactics=tactics, near=near, most_iterations=most, progress=watch
+        problem.programme, strategies=strategies, near=near, most_iterations=most, progress=watch
     )
     with np.errstate(all="ignore"):  # An iterate that has not converged may have overflowed.
         solution = read(problem, found).period(0)

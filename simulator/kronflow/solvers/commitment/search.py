@@ -187,7 +187,9 @@ class CommitmentSearch:
                     raise TimeoutError
 
             try:
-                found = interior.solve(statement.programme, tactics=[interior.BOLD], progress=watch)
+                found = interior.solve(
+                    statement.programme, strategies=[interior.PREDICTOR_CORRECTOR], progress=watch
+                )
             except TimeoutError:
                 return None
             if found.converged:

@@ -13,32 +13,42 @@ import numpy as np
 
 from kronflow.model.types import Floats
 from kronflow.solvers.engines.newton_system import NewtonSystem, Point
-from kronflow.solvers.engines.path import CentralPath, Tactic
+from kronflow.solvers.engines.path import CentralPath, Strategy
 from kronflow.solvers.engines.programme import Iteration, Programme, ProgrammeResult
 from kronflow.solvers.engines.standard import StandardForm, curve
 
-BOLD = Tactic(uses_predictor=True, initial_mu=1.0, patience=25, regularisation=1e-3)
-CAREFUL = Tactic(
-    uses_predictor=False, initial_mu=3.0, patience=50, regularisation=1e-2, edge_regularisation=0.02
+PREDICTOR_CORRECTOR = Strategy(
+    uses_predictor=True, initial_mu=1.0, stall_limit=25, regularisation=1e-3
 )
-LOOSE = Tactic(
-    uses_predictor=True, initial_mu=0.1, patience=25, regularisation=1e-4, edge_regularisation=0.0
+FIXED_CENTRING = Strategy(
+    uses_predictor=False,
+    initial_mu=3.0,
+    stall_limit=50,
+    regularisation=1e-2,
+    edge_regularisation=0.02,
 )
-TACTICS = (BOLD, CAREFUL, LOOSE)
+LOW_REGULARISATION = Strategy(
+    uses_predictor=True,
+    initial_mu=0.1,
+    stall_limit=25,
+    regularisation=1e-4,
+    edge_regularisation=0.0,
+)
+STRATEGIES = (PREDICTOR_CORRECTOR, FIXED_CENTRING, LOW_REGULARISATION)
 """Predictor-corrector; then a steady reduction of mu; then less regularisation and a smaller mu."""
-NEARBY = Tactic(uses_predictor=False, initial_mu=1e-3, patience=50, regularisation=1e-4)
+WARM_START = Strategy(uses_predictor=False, initial_mu=1e-3, stall_limit=50, regularisation=1e-4)
 """For a warm start from a feasible point."""
 
 
 def solve(
     programme: Programme,
     *,
-    tactics: Sequence[Tactic] = TACTICS,
+    strategies: Sequence[Strategy] = STRATEGIES,
     near: ProgrammeResult | None = None,
     most_iterations: int = 300,
     progress: Callable[[Iteration], None] | None = None,
 ) -> ProgrammeResult:
-    """Try each tactic in turn from the same start, each for at most `most_iterations`.
+    """Try each strategy in turn from the same start, each for at most `most_iterations`.
 
     The first attempt that converges is the answer, unless it met negative curvature. There may then
     be several local optima, so the attempts go on until two agree on the least cost. Failure to
@@ -50,8 +60,8 @@ def solve(
     best: CentralPath | None = None
     history: list[Iteration] = []
     with np.errstate(all="ignore"):  # An attempt that overflows is abandoned.
-        for tactic in tactics:
-            path = CentralPath(system, tactic, progress)
+        for strategy in strategies:
+            path = CentralPath(system, strategy, progress)
             converged = system.form.consistent and path.follow(most_iterations)
             agrees = best and converged and abs(path.cost - best.cost) <= 1e-7 * abs(best.cost)
             if best is None or (converged and path.cost < best.cost - 1e-7 * abs(best.cost)):

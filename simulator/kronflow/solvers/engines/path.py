@@ -28,14 +28,14 @@ _SMALLEST_GAP = 1e-12
 
 
 @dataclass(frozen=True)
-class Tactic:
+class Strategy:
     """The parameters of one attempt."""
 
     uses_predictor: bool
     """Whether sigma comes from Mehrotra's predictor. Otherwise it is fixed."""
     initial_mu: float
     """The product of each slack and its multiplier at the start."""
-    patience: int
+    stall_limit: int
     """The number of iterations without progress after which the attempt is abandoned."""
     regularisation: float
     """The dual regularisation of the equalities, in proportion to mu.
@@ -77,24 +77,24 @@ class CentralPath:
     on_saddle = False
 
     def __init__(
-        self, system: NewtonSystem, tactic: Tactic, progress: Callable[[Iteration], None] | None
+        self, system: NewtonSystem, strategy: Strategy, progress: Callable[[Iteration], None] | None
     ) -> None:
-        self.system, self.tactic, form = system, tactic, system.form
+        self.system, self.strategy, form = system, strategy, system.form
         unknowns = form.start.copy()
         form.balances(unknowns)[:, 0] = 1.0
         system.evaluate(unknowns)
         slack = -system.values
         if form.equations:
             slack[: system.limits] = np.maximum(slack[: system.limits], form.equations.limit_scale)
-        multiplier, self.penalty = tactic.initial_mu / slack, form.excess_price
+        multiplier, self.penalty = strategy.initial_mu / slack, form.excess_price
         if self.penalty:
             limits = slice(system.limits)
             multiplier[limits] = np.minimum(multiplier[limits], self.penalty / 2)
-            excess = np.maximum(system.values[limits], 0) + tactic.initial_mu / self.penalty
+            excess = np.maximum(system.values[limits], 0) + strategy.initial_mu / self.penalty
             slack = np.append(slack, excess)
             multiplier = np.append(multiplier, self.penalty - multiplier[limits])
         self.point = Point(unknowns, slack, multiplier)
-        system.begin(tactic.edge_regularisation)
+        system.begin(strategy.edge_regularisation)
         self.history: list[Iteration] = []
         self.progress, self.met_saddle, self.cost = progress, False, np.inf
         self.damping, self.step_length, self.last_infeasibility = 0.0, 0.0, np.inf
@@ -152,7 +152,9 @@ class CentralPath:
         conflicting = (
             self.dual_scale > 30 and self.system.form.equations and self.infeasibility > 1e-5
         )
-        return not finite or self.stalled_for > self.tactic.patience // (4 if conflicting else 1)
+        return not finite or self.stalled_for > self.strategy.stall_limit // (
+            4 if conflicting else 1
+        )
 
     def _measure(self) -> None:
         """Linearise at the present point, and find its primal, dual and complementarity errors."""
@@ -208,7 +210,7 @@ class CentralPath:
         mu = self.gap / self.count
         self._adapt_damping(mu)
         if not system.factorise(
-            self.weights, self.damping, self.tactic.regularisation * min(mu, 1.0)
+            self.weights, self.damping, self.strategy.regularisation * min(mu, 1.0)
         ):
             return False
         # Near the end, rounding alone can spoil the inertia.
@@ -252,7 +254,7 @@ class CentralPath:
             )
             kept = 0.6 if nearly_converged else 0.8 if mu > 1e-2 else 1.0
             min_mu = max(min_mu, kept * mu)
-        if not self.tactic.uses_predictor:
+        if not self.strategy.uses_predictor:
             return self._centred(max(0.15 * mu, min_mu), 0.0)
         affine = self._direction(np.zeros(len(point.slack)), np.inf)
         primal, dual = affine.lengths()

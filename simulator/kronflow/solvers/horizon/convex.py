@@ -152,8 +152,8 @@ class Optimiser(Generic[_Balances]):
             )
             if self.thorough:
                 return attempt()
-            bold = attempt(tactics=[interior.BOLD])
-            return bold if bold.converged else attempt(tactics=[interior.CAREFUL])
+            first = attempt(strategies=[interior.PREDICTOR_CORRECTOR])
+            return first if first.converged else attempt(strategies=[interior.FIXED_CENTRING])
 
         best = one_way(horizon, solve, self.settings.gap, self.deadline)
         return best and Found(horizon, stated[0], *best, elastic=penalty is not None)
