@@ -76,7 +76,7 @@ def by_hand(net, changes, without_network=False):
     _set(net, "in_service", {label: True for label, status in statuses.items() if status})
     before = copy.deepcopy(net)
     _set(net, "in_service", statuses)
-    _settle_supply(net, before, without_network)
+    _resolve_supply(net, before, without_network)
     return net
 
 
@@ -115,7 +115,7 @@ def _has_load(net, buses):
     return loads or lines.from_bus.isin(buses).any() or (consumers and len(units) + sources > 1)
 
 
-def _settle_supply(net, before, without_network):
+def _resolve_supply(net, before, without_network):
     """Give each part that can run alone a slack, and stop the others."""
 
     def parts(net):

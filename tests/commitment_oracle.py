@@ -141,8 +141,8 @@ def _dispatch(units, on, profile):
             elif on[t, k]:
                 rows += [(top, unit["startup_mw"]), (top, low + up)]
             elif was_on and able[t]:
-                held = r[t - 1, k] * (t > 0)
-                rows += [(before + held, unit["shutdown_mw"] - p0), (before, low + down - p0)]
+                carried = r[t - 1, k] * (t > 0)
+                rows += [(before + carried, unit["shutdown_mw"] - p0), (before, low + down - p0)]
             was_on = on[t, k]
     rows += [(-r[t].sum(axis=0), -mw) for t, mw in enumerate(profile.get("reserve_mw", ()))]
     a, b = zip(*(row for row in rows if not np.isnan(row[1])), strict=True)

@@ -92,13 +92,17 @@ def ipopt_day(case, profile, sides=None, tolerance=1e-8):
         )
         emitted += hours * ca.sum1(c0 + c1 * p + c2 * p**2 + exp * ca.exp(rate * p))
         if asked := case.reserve_mw if profile.reserve_mw is None else profile.reserve_mw[t]:
-            held = model.variable(0 * low, np.fmin(fleet.column("reserve_max_mw"), np.inf), 0 * low)
-            model.require(p + held, -np.inf, high + 1e-9)
-            model.require(ca.sum1(held), asked, np.inf)
+            reserve = model.variable(
+                0 * low, np.fmin(fleet.column("reserve_max_mw"), np.inf), 0 * low
+            )
+            model.require(p + reserve, -np.inf, high + 1e-9)
+            model.require(ca.sum1(reserve), asked, np.inf)
         outputs.append(p)
-    for unit in np.flatnonzero(fleet.is_store):
+    for unit in np.flatnonzero(fleet.is_storage):
         own = None if sides is None else sides[:, unit]
-        _add_store(model, fleet, unit, ca.vertcat(*(p[unit] for p in outputs)), profile.hours, own)
+        _add_storage(
+            model, fleet, unit, ca.vertcat(*(p[unit] for p in outputs)), profile.hours, own
+        )
     model.cost += (case.emission_price or 0) * emitted
     if case.emission_cap is not None:
         model.require(emitted, -np.inf, case.emission_cap + 1e-9)
@@ -137,7 +141,7 @@ def _add_costs(model, costs, p, hours):
         model.cost += hours * above
 
 
-def _add_store(model, fleet, unit, p, hours, sides):
+def _add_storage(model, fleet, unit, p, hours, sides):
     def given(name, otherwise):
         return np.nan_to_num(fleet.column(name)[unit], nan=otherwise)
 
@@ -170,7 +174,7 @@ def pypsa_objective(case, profile):
     for unit, label in enumerate(fleet.labels):
         name, low, high = f"unit {label}", fleet.p_min_mw[unit], fleet.p_max_mw[unit]
         own = {n: fleet.column(n)[unit] for n in OPTIONAL_COLUMNS}
-        if fleet.is_store[unit]:
+        if fleet.is_storage[unit]:
             start = own["energy_start_mwh"]
             ends[name] = np.nan_to_num(own["energy_end_mwh"], nan=np.nan_to_num(start))
             net.add(
@@ -188,7 +192,7 @@ def pypsa_objective(case, profile):
             )
             continue
         fixed = profile.fixed_mw.get(label, np.full(len(profile), np.nan))
-        toll = (case.emission_price or 0) * own["emission_c1"]
+        cost_adder = (case.emission_price or 0) * own["emission_c1"]
         net.add("Carrier", name, co2_emissions=own["emission_c1"])
         net.add(
             *("Generator", name),
@@ -197,7 +201,7 @@ def pypsa_objective(case, profile):
             p_nom=size_mw,
             p_min_pu=np.fmax(low, fixed) / size_mw,
             p_max_pu=np.fmin(high, fixed) / size_mw,
-            marginal_cost=profile.c1.get(label, costs.c1[unit]) + toll,
+            marginal_cost=profile.c1.get(label, costs.c1[unit]) + cost_adder,
             marginal_cost_quadratic=costs.c2[unit],
             ramp_limit_up=min(fleet.ramp_up_mw_per_h[unit] / size_mw, 1),
             ramp_limit_down=min(fleet.ramp_down_mw_per_h[unit] / size_mw, 1),

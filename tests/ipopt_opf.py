@@ -103,7 +103,7 @@ class Model:
         self.require(above - (costs[:-1] + ca.DM(slopes) * (x - points[:-1])) / unit, 0, np.inf)
         self.cost += unit * above
 
-    def least_relief(self):
+    def least_load_shedding(self):
         """Minimise instead the MW of load shed and of generation curtailed."""
         self.cost = 0
         for most, sign in ((self.sheddable, 1), (self.curtailable, -1)):
@@ -122,7 +122,7 @@ class Model:
         return self
 
     def allow_power(self, mw_price, mvar_price, doubling):
-        """After `least_relief`: any node may take or give power, at prices that rise with it."""
+        """After `least_load_shedding`: any node may take or give power, at a rising price."""
         nodes, self.totals = np.arange(self.size), [self.cost, 0]
         for k, (name, price) in enumerate((("mw", mw_price), ("mvar", mvar_price))):
             for sign in (1, -1):

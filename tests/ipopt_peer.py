@@ -43,11 +43,11 @@ class Model:
         fleet, base, circuit = case.fleet, case.network.base_mva, island.circuit
         assert not fleet.costs.piecewise
         size, set_point = circuit.size, island.equations.vm_set_pu
-        held = ~np.isnan(set_point)
+        regulated = ~np.isnan(set_point)
         vm = self.variable(
-            np.where(held, set_point, 0.3),
-            np.where(held, set_point, 2),
-            np.where(held, set_point, 1 if start is None else np.abs(start.flow.v)),
+            np.where(regulated, set_point, 0.3),
+            np.where(regulated, set_point, 2),
+            np.where(regulated, set_point, 1 if start is None else np.abs(start.flow.v)),
         )
         swing = np.where(np.arange(size) == circuit.reference, 0, np.inf)
         v = np.ones(size) if start is None else start.flow.v
@@ -65,8 +65,8 @@ class Model:
         )
         fixed = (island.fixed_mva - island.load_mva) / base
         self.require(p - ca.DM(at_node) @ p_mw / base - fixed.real, 0.0, 0.0)
-        if not held.all():
-            self.require((q - fixed.imag)[np.flatnonzero(~held).tolist()], 0.0, 0.0)
+        if not regulated.all():
+            self.require((q - fixed.imag)[np.flatnonzero(~regulated).tolist()], 0.0, 0.0)
         if case.line_limits and len(island.limits):
             self._add_limits(island.limits, base, e, f, vm)
         costs = fleet.costs

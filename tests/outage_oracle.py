@@ -93,9 +93,12 @@ def after_outage(base, result, label):
     island = next((part for part in _islands(base) if part & where), set())
     if lost_mw and not cut.any() and sum(bool(part & island & live) for part in parts) == 1:
         fleet = result.fleet.ramp_window()
-        room = fleet.p_max_mw - units.p_mw if lost_mw > 0 else units.p_mw - fleet.p_min_mw
-        room = room.clip(lower=0) * (units.bus.isin(island) & ~stopped)
-        apply(net, units.p_mw + np.sign(lost_mw) * room * min(1, abs(lost_mw) / (room.sum() or 1)))
+        headroom = fleet.p_max_mw - units.p_mw if lost_mw > 0 else units.p_mw - fleet.p_min_mw
+        headroom = headroom.clip(lower=0) * (units.bus.isin(island) & ~stopped)
+        apply(
+            net,
+            units.p_mw + np.sign(lost_mw) * headroom * min(1, abs(lost_mw) / (headroom.sum() or 1)),
+        )
     return _solved(net), load_mw, generation_mw
 
 

@@ -24,25 +24,25 @@ def fleet_day(seed, losses=None, periods=12, quadratic=False):
     hours = rng.choice([0.25, 1.0, 2.0], periods) if rng.random() < 0.5 else np.ones(periods)
     hours = np.ones(periods) if quadratic else hours
     up, down = rng.choice([4.0, 15.0, 40.0, np.inf], (2, size))
-    store = (rng.random(size) < rng.choice([0, 0.3])) & (fleet.p_max_mw > fleet.p_min_mw)
-    store[0] = False
+    is_storage = (rng.random(size) < rng.choice([0, 0.3])) & (fleet.p_max_mw > fleet.p_min_mw)
+    is_storage[0] = False
     fleet = replace(
         fleet,
-        p_min_mw=np.where(store, rng.choice([-30.0, -30.0, 0.0], size), fleet.p_min_mw),
-        p_max_mw=np.where(store, 30.0, fleet.p_max_mw),
-        costs=_free(costs, store),
-        ramp_up_mw_per_h=np.where(store, np.inf, up),
-        ramp_down_mw_per_h=np.where(store, np.inf, down),
+        p_min_mw=np.where(is_storage, rng.choice([-30.0, -30.0, 0.0], size), fleet.p_min_mw),
+        p_max_mw=np.where(is_storage, 30.0, fleet.p_max_mw),
+        costs=_free(costs, is_storage),
+        ramp_up_mw_per_h=np.where(is_storage, np.inf, up),
+        ramp_down_mw_per_h=np.where(is_storage, np.inf, down),
     )
-    fleet = _with_emissions(rng, _with_stores(rng, fleet, store), quadratic)
+    fleet = _with_emissions(rng, _with_storage(rng, fleet, is_storage), quadratic)
     walk = [rng.uniform(fleet.p_min_mw, fleet.p_max_mw)]
     for h in hours:
         share = np.clip(rng.uniform(-1.2, 1.2) + rng.uniform(-0.3, 0.3, size), -1, 1)
         move = share * np.minimum(np.where(share > 0, up, down), 60) * h * (0.99 if losses else 1)
         walk.append(np.clip(walk[-1] + move, fleet.p_min_mw, fleet.p_max_mw))
-    known = (rng.random(size) < 0.5) & ~store & (not quadratic)
+    known = (rng.random(size) < 0.5) & ~is_storage & (not quadratic)
     fleet = replace(fleet, p0_mw=np.where(known, walk[0], np.nan))
-    loss, p_mw = loss_formula(rng, size, losses), np.array(walk[1:]) * ~store
+    loss, p_mw = loss_formula(rng, size, losses), np.array(walk[1:]) * ~is_storage
     demand = p_mw.sum(axis=1) - (loss.losses_mw(p_mw) if loss else 0)
     profile = _with_prices(rng, fleet, Profile(tuple(range(1, periods + 1)), hours, demand))
     if rng.random() < 0.3:
@@ -52,8 +52,8 @@ def fleet_day(seed, losses=None, periods=12, quadratic=False):
     if rng.random() < 0.4 and not quadratic:
         most_mw = rng.choice([0.0, 10.0, 30.0, np.nan], size)
         case = replace(case, fleet=fleet.with_columns(reserve_max_mw=most_mw))
-        held_mw = np.fmin(fleet.p_max_mw - p_mw, most_mw)[:, 1:].sum(axis=1)
-        profile = replace(profile, reserve_mw=held_mw * rng.uniform(0.8, 0.999))
+        carried_mw = np.fmin(fleet.p_max_mw - p_mw, most_mw)[:, 1:].sum(axis=1)
+        profile = replace(profile, reserve_mw=carried_mw * rng.uniform(0.8, 0.999))
     if rng.random() < 0.4:
         case = replace(case, emission_cap=float(hours @ fleet.emissions.value(p_mw).sum(axis=1)))
     return replace(case, emission_price=rng.choice([None, 12.0])), profile
@@ -63,44 +63,44 @@ def network_day(seed, case, periods=6):
     """Moderate load changes, with the last unit made a store at times. It need not be feasible."""
     rng, fleet = np.random.default_rng(seed), case.fleet
     size, span = len(fleet), fleet.p_max_mw - fleet.p_min_mw
-    store = (np.arange(size) == size - 1) & (rng.random() < 0.6)
+    is_storage = (np.arange(size) == size - 1) & (rng.random() < 0.6)
     curves = {
         int(unit): piecewise_cost(rng, fleet.p_min_mw[unit], np.sort(rng.integers(0, 4, 3)))
-        for unit in np.flatnonzero((rng.random(size) < rng.choice([0, 0.7])) & ~store)
+        for unit in np.flatnonzero((rng.random(size) < rng.choice([0, 0.7])) & ~is_storage)
     }
     costs = replace(fleet.costs, c2=fleet.costs.c2 * rng.integers(2), piecewise=curves)
-    ramps = np.where(store, np.inf, span * rng.uniform(0.06, 0.2, size))
+    ramps = np.where(is_storage, np.inf, span * rng.uniform(0.06, 0.2, size))
     fleet = replace(
         fleet,
-        p_min_mw=np.where(store, -30.0, fleet.p_min_mw),
-        p_max_mw=np.where(store, 30.0, fleet.p_max_mw),
-        costs=_free(costs, store),
+        p_min_mw=np.where(is_storage, -30.0, fleet.p_min_mw),
+        p_max_mw=np.where(is_storage, 30.0, fleet.p_max_mw),
+        costs=_free(costs, is_storage),
         ramp_up_mw_per_h=ramps,
         ramp_down_mw_per_h=ramps,
     )
-    fleet = _with_emissions(rng, _with_stores(rng, fleet, store), False)
+    fleet = _with_emissions(rng, _with_storage(rng, fleet, is_storage), False)
     scale = 0.75 + np.cumsum(rng.uniform(-0.05, 0.07, periods))
     profile = Profile(tuple(range(1, periods + 1)), np.ones(periods), load_scale=scale)
     case = replace(case, fleet=fleet, emission_price=rng.choice([None, 3.0]))
     if rng.random() < 0.3:
-        most_mw = 0.15 * span * ~store
+        most_mw = 0.15 * span * ~is_storage
         case = replace(case, fleet=fleet.with_columns(reserve_max_mw=most_mw))
         case = replace(case, reserve_mw=0.8 * float(most_mw.sum()))
     if rng.random() < 0.3:
-        even_mw = np.outer(scale * case.demand_mw, span * ~store / span[~store].sum())
+        even_mw = np.outer(scale * case.demand_mw, span * ~is_storage / span[~is_storage].sum())
         case = replace(case, emission_cap=1.05 * float(fleet.emissions.value(even_mw).sum()))
     return case, _with_prices(rng, fleet, profile)
 
 
-def _free(costs, store):
-    terms = {name: getattr(costs, name) * ~store for name in ("c0", "c1", "c2", "c3")}
-    curves = {unit: curve for unit, curve in costs.piecewise.items() if not store[unit]}
+def _free(costs, is_storage):
+    terms = {name: getattr(costs, name) * ~is_storage for name in ("c0", "c1", "c2", "c3")}
+    curves = {unit: curve for unit, curve in costs.piecewise.items() if not is_storage[unit]}
     return replace(costs, **terms, piecewise=curves)
 
 
-def _with_stores(rng, fleet, store):
+def _with_storage(rng, fleet, is_storage):
     def drawn(*choices):
-        return np.where(store, rng.choice(choices, len(fleet)), np.nan)
+        return np.where(is_storage, rng.choice(choices, len(fleet)), np.nan)
 
     most, budget = drawn(20.0, 60.0, 150.0), fleet.p_min_mw >= 0
     return fleet.with_columns(
@@ -113,7 +113,7 @@ def _with_stores(rng, fleet, store):
 
 
 def _with_emissions(rng, fleet, linear):
-    size, emits = len(fleet), ~fleet.is_store
+    size, emits = len(fleet), ~fleet.is_storage
     reach_mw, curved = np.maximum(np.abs(fleet.p_max_mw), 50), emits * (not linear)
     return fleet.with_columns(
         emission_c0=rng.uniform(0, 3, size) * curved,

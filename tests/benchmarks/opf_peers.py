@@ -63,12 +63,12 @@ def confirmed(name, case, found, peer):
         ours, theirs = [max(100 * v.value / v.limit for v in found.overloads)], [least.cost]
     elif found.lacking_mvar:
         doubling = Statement(case.network, case.fleet).layout.base_mva
-        least = peer().least_relief().allow_power(30, 10, doubling).solve_closely()
-        ours = [relief_mw(found), sum(map(abs, found.lacking_mvar.values()))]
+        least = peer().least_load_shedding().allow_power(30, 10, doubling).solve_closely()
+        ours = [load_shedding_mw(found), sum(map(abs, found.lacking_mvar.values()))]
         theirs, what = least.totals, "MW and Mvar"
     else:
-        least, what = peer().least_relief().solve_closely(), "MW"
-        ours, theirs = [relief_mw(found)], [least.cost]
+        least, what = peer().least_load_shedding().solve_closely(), "MW"
+        ours, theirs = [load_shedding_mw(found)], [least.cost]
     gap = max(np.divide(ours, theirs) - 1, key=abs)
     words = (", ".join(f"{x:.6g}" for x in amounts) for amounts in (ours, theirs))
     row(
@@ -81,7 +81,7 @@ def confirmed(name, case, found, peer):
     return least.solved and abs(gap) < 1e-4
 
 
-def relief_mw(found):
+def load_shedding_mw(found):
     return (found.shortfall_mw or 0) + (found.surplus_mw or 0)
 
 

@@ -42,11 +42,15 @@ def rts(given):
 
 
 def day_of_case118(periods):
-    stores = pd.DataFrame({"bus": [11, 42, 59, 80, 90], "unit": [f"store {n}" for n in range(5)]})
-    stores = stores.assign(p_min_mw=-60, p_max_mw=60, energy_max_mwh=240, energy_start_mwh=120)
-    stores = stores.assign(charge_efficiency=0.95, discharge_efficiency=0.95)
-    case = kf.load("pglib:case118_ieee", units=stores, opf=True)
-    ramps = np.where(case.fleet.is_store, np.inf, 0.15 * case.fleet.p_max_mw)
+    batteries = pd.DataFrame(
+        {"bus": [11, 42, 59, 80, 90], "unit": [f"store {n}" for n in range(5)]}
+    )
+    batteries = batteries.assign(
+        p_min_mw=-60, p_max_mw=60, energy_max_mwh=240, energy_start_mwh=120
+    )
+    batteries = batteries.assign(charge_efficiency=0.95, discharge_efficiency=0.95)
+    case = kf.load("pglib:case118_ieee", units=batteries, opf=True)
+    ramps = np.where(case.fleet.is_storage, np.inf, 0.15 * case.fleet.p_max_mw)
     fleet = replace(case.fleet, ramp_up_mw_per_h=ramps, ramp_down_mw_per_h=ramps)
     hours = np.arange(periods)
     shares = 0.8 - 0.17 * np.cos((hours - 4) * np.pi / 12) + 0.03 * np.sin(hours * 0.7)

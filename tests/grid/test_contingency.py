@@ -23,7 +23,7 @@ from small_nets import line, runpp, shipped, triangle
 pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table")
 
 
-def at_stock(net):
+def at_base_case(net):
     case = kf.load(net)
     point = operating_point_of(case.network, operating_point(case, "stock")[0])
     return BaseCase(case.network, case.fleet, point.p_mw, point.v)
@@ -36,7 +36,7 @@ def voltages(base, outages):
 
 
 def assert_branch_outages_agree(net, every=1):
-    base = at_stock(net)
+    base = at_base_case(net)
     network, branches = base.network, base.network.branches
     outages = [outage for outage in branch_outages(network)[::every] if not base.is_split(outage)]
     for outage, v in voltages(base, outages):
@@ -111,7 +111,7 @@ def test_the_base_cases_factors_serve_all_but_the_loss_of_a_slack(monkeypatch):
         screening._Screen, "_by_newton", lambda _, case, v: fallbacks.append(case.outage.label)
     )
     for net in (shipped("case118"), odd_net()):
-        base = at_stock(net)
+        base = at_base_case(net)
         outages = branch_outages(base.network) + unit_outages(base.fleet.labels)
         list(screening.screen(base, outages))
     assert sorted(fallbacks) == ["ext_grid 0", "ext_grid 0", "ext_grid 1"]
@@ -124,13 +124,13 @@ def test_a_full_newton_flow_takes_over(monkeypatch):
 
 def test_a_lost_unit_is_shared_by_headroom():
     net = shipped("case30")
-    base = at_stock(net)
+    base = at_base_case(net)
     outages = unit_outages(base.fleet.labels)
     for outage, v in voltages(base, outages):
-        room = base.fleet.p_max_mw - base.p_mw
-        room[outage.position] = 0
+        headroom = base.fleet.p_max_mw - base.p_mw
+        headroom[outage.position] = 0
         after = copy.deepcopy(net)
-        after.gen["p_mw"] = (base.p_mw + base.p_mw[outage.position] * room / room.sum())[1:]
+        after.gen["p_mw"] = (base.p_mw + base.p_mw[outage.position] * headroom / headroom.sum())[1:]
         table, index = outage.label.split()
         after[table].loc[int(index), "in_service"] = False
         after.gen.loc[0, "slack"] = table == "ext_grid"

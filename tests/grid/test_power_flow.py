@@ -13,7 +13,7 @@ NETS = ["case9", "case89pegase", "case118", "case145", "case300", "iceland", "ex
 
 
 def our_flow(island, algorithm):
-    p_mw = np.nan_to_num(island.stock_mw)
+    p_mw = np.nan_to_num(island.base_case_mw)
     if algorithm == "newton":
         return cold_flow(island, p_mw, island.single_slack())
     decoupled, schedule = Decoupled(island.equations), island.net_injection(p_mw)

@@ -17,10 +17,10 @@ def test_an_odd_net_at_another_load(seed):
     method = "interior_point" if seed % 2 else "newton"
     first, second = (solve_network(case, method, Settings()).point for case in cases)
     second.p_mw[-1] += 0.5  # The check must find this error, wherever it starts from.
-    earlier = check_ac(cases[0], first, held=())
+    earlier = check_ac(cases[0], first, enforced=())
     recycles = can_recycle(earlier.net)
-    reused = check_ac(cases[1], second, held=(), earlier=earlier)
-    fresh = check_ac(cases[1], second, held=())
+    reused = check_ac(cases[1], second, enforced=(), earlier=earlier)
+    fresh = check_ac(cases[1], second, enforced=())
     assert (reused.net is earlier.net) == recycles
     assert abs(reused.check.balance_error_mw) > 0.3
     assert reused.check.balance_error_mw == pytest.approx(fresh.check.balance_error_mw, abs=1e-6)

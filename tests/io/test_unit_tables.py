@@ -270,7 +270,7 @@ def test_stores_emissions_and_reserve(save, refused):
         "coal,0,99,10,0.1,,,0.9,20\nstore,-20,20,,,10,1"
     )
     case = read_case(save(text))
-    assert (case.uncosted, case.fleet.is_store.tolist()) == ((), [False, True])
+    assert (case.uncosted, case.fleet.is_storage.tolist()) == ((), [False, True])
     assert kf.schedule(save(text), [20, 60]).cost == pytest.approx(800 + 0.1 * (30**2 + 50**2))
     assert fleet_of(unit_columns(case.fleet)) == jsonable(case.fleet)
     (fault,) = refused(read_case, save(text.replace(",10,1", ",10,90"))).faults

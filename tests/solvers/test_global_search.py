@@ -96,9 +96,9 @@ def test_prices_of_convex_fleets_meet_the_optimality_conditions(seed):
         return
     solution = solve(problem, Settings())
     assert_stationary(problem, solution, 1e-5)
-    room = problem.limits.upper - problem.limits.rows @ solution.p_mw
+    slack = problem.limits.upper - problem.limits.rows @ solution.p_mw
     assert (solution.limit_prices >= 0).all()
-    assert solution.limit_prices @ room == pytest.approx(0, abs=1e-5)
+    assert solution.limit_prices @ slack == pytest.approx(0, abs=1e-5)
 
 
 @settings(max_examples=150, derandomize=True, deadline=None)

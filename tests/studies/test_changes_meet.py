@@ -222,7 +222,7 @@ def test_the_check_does_not_share_the_solvers_injections(net):
     case = kf.load(net, load_scale=1.1)
     wrong = replace(case.network, islands=kf.load(net).network.islands)
     point = solve_network(replace(case, network=wrong), "newton", Settings()).point
-    check = check_ac(replace(case, network=wrong), point, held=()).check
+    check = check_ac(replace(case, network=wrong), point, enforced=()).check
     assert check.balance_error_mw == pytest.approx(-12, abs=0.5)
 
 

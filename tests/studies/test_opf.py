@@ -46,16 +46,16 @@ def two_areas(p_mw=20):
 
 def test_solar_is_curtailed_for_voltage_as_runopp_does():
     net = solar_feeder()
-    loose, held = kf.dispatch(net), kf.dispatch(net, opf=True)
+    loose, enforced = kf.dispatch(net), kf.dispatch(net, opf=True)
     assert loose.buses.vm_pu[1] > 1.12
     assert not loose.check.within_limits
     assert "--opf would enforce it" in " ".join(str(loose).split())
     pp.runopp(net, numba=False)
-    assert held.units.p_mw["sgen 0"] == approx(net.res_sgen.p_mw[0], abs=2e-3)
-    assert held.check.within_limits
-    assert held.curtailed_mw == approx(6 - held.units.p_mw["sgen 0"])
-    assert held.opf_saving == approx(loose.cost - held.cost)
-    assert held.opf_saving < 0
+    assert enforced.units.p_mw["sgen 0"] == approx(net.res_sgen.p_mw[0], abs=2e-3)
+    assert enforced.check.within_limits
+    assert enforced.curtailed_mw == approx(6 - enforced.units.p_mw["sgen 0"])
+    assert enforced.opf_saving == approx(loose.cost - enforced.cost)
+    assert enforced.opf_saving < 0
 
 
 @pytest.mark.parametrize("name", ["pglib:case14_ieee", "pglib:case30_as__sad", "pandapower:case30"])

@@ -123,8 +123,8 @@ def test_a_capped_day_with_reserve_matches_ipopt_and_its_prices_are_derivatives(
     if case.network is None:
         profile = Profile((1, 2, 3), hours, scale * case.demand_mw)
     case = replace(case, emission_cap=0.97 * kf.schedule(case, profile).emission_t)
-    held_mw = kf.schedule(case, profile, reserve_mw=0).periods.reserve_mw.to_numpy()
-    profile = replace(profile, reserve_mw=held_mw + np.array([-5, 1, -5]))
+    carried_mw = kf.schedule(case, profile, reserve_mw=0).periods.reserve_mw.to_numpy()
+    profile = replace(profile, reserve_mw=carried_mw + np.array([-5, 1, -5]))
     result = kf.schedule(case, profile)
     assert result.cost == pytest.approx(ipopt_day(case, profile).solve().cost, rel=1e-7)
 

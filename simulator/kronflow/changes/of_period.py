@@ -51,14 +51,18 @@ def in_period(resolved: Resolved, period: Profile) -> Resolved:
 
 def following_the_load(network: Network, fleet: Fleet) -> Network:
     """The base case's outputs, scaled to the period's demand and kept within the units' ranges."""
-    stock_mw, fixed = network.sites.stock_mw.copy(), fleet.p_min_mw == fleet.p_max_mw
+    base_case_mw, fixed = network.sites.base_case_mw.copy(), fleet.p_min_mw == fleet.p_max_mw
     for island in network.islands:
         free = island.units[~fixed[island.units] & ~network.further_ext_grids[island.units]]
-        given_mw = np.nansum(stock_mw[free])
+        given_mw = np.nansum(base_case_mw[free])
         left_mw = island.demand_mw - fleet.p_min_mw[island.units][fixed[island.units]].sum()
         # An external grid has no output of its own, and takes whatever the others leave.
-        if given_mw > 0 and not np.isnan(island.stock_mw[island.slack_unit]):
-            stock_mw[free] *= left_mw / given_mw
-    stock_mw = np.where(fixed, fleet.p_min_mw, stock_mw.clip(fleet.p_min_mw, fleet.p_max_mw))
-    islands = tuple(replace(i, stock_mw=stock_mw[i.units]) for i in network.islands)
-    return replace(network, sites=replace(network.sites, stock_mw=stock_mw), islands=islands)
+        if given_mw > 0 and not np.isnan(island.base_case_mw[island.slack_unit]):
+            base_case_mw[free] *= left_mw / given_mw
+    base_case_mw = np.where(
+        fixed, fleet.p_min_mw, base_case_mw.clip(fleet.p_min_mw, fleet.p_max_mw)
+    )
+    islands = tuple(replace(i, base_case_mw=base_case_mw[i.units]) for i in network.islands)
+    return replace(
+        network, sites=replace(network.sites, base_case_mw=base_case_mw), islands=islands
+    )

@@ -54,7 +54,7 @@ class UnitRanges:
         up_mw[1:] = np.where(out[:-1], np.maximum(up_mw[1:], fleet.p_min_mw), up_mw[1:])
         down_mw[1:] = np.where(out[:-1], np.maximum(down_mw[1:], -fleet.p_max_mw), down_mw[1:])
         up_mw[out & (fleet.p_min_mw < 0)] = down_mw[out] = np.inf
-        c1, offered = self.series.get("c1"), np.isfinite(self.available) & ~fleet.is_store
+        c1, offered = self.series.get("c1"), np.isfinite(self.available) & ~fleet.is_storage
         return Horizon(
             *(fleet, demand_mw, hours, low, high, case.loss, up_mw, down_mw, ~out),
             c1=None if c1 is None else np.where(np.isnan(c1), fleet.costs.c1, c1),
@@ -110,7 +110,7 @@ class UnitRanges:
                 "keeps its piecewise cost; c1 is added to it.",
             )
         if storage is not None:
-            idle = fleet.is_store & ~(storage.energy_start_mwh > storage.last_floor_mwh)
+            idle = fleet.is_storage & ~(storage.energy_start_mwh > storage.last_floor_mwh)
             found["no_energy_to_use"] = (
                 idle & (fleet.p_min_mw >= 0),
                 "cannot charge, and must end as full as it starts. To give it a budget, set "

@@ -14,8 +14,8 @@ from kronflow.checks.limits import (
     VOLTAGE_TOLERANCE_PU,
     GridState,
     MvarSources,
-    broken_limits,
     unsupplied_loads,
+    violated_limits,
 )
 from kronflow.grid.case import Case
 from kronflow.grid.island import Island
@@ -49,13 +49,13 @@ def check_ac(
     point: OperatingPoint,
     others: Sequence[Violation] = (),
     *,
-    held: Collection[str],
+    enforced: Collection[str],
     forgiven_mw: float | None = None,
     earlier: Verified | None = None,
 ) -> Verified:
     """Run `runpp` on a copy. `others` are violations found elsewhere, to be listed as well.
 
-    `held` are the kinds of limit that the method enforced. Only an audit widens the tolerances.
+    `enforced` are the kinds of limit that the method enforced. Only an audit widens the tolerances.
     `earlier` is the check of another period with the same topology, whose net is reused.
     """
     network = case.require_network("the AC check")
@@ -89,7 +89,9 @@ def check_ac(
     loading = loadings(network, power, np.abs(v)[network.branches.bus])
     loading = np.where(np.isnan(reported), loading, reported)
     state = GridState(v[None], loading[None], point.p_mw[None], q_mvar)
-    found += [violation for _, violation in broken_limits(case, state, held, forgiven_mw or 0.0)]
+    found += [
+        violation for _, violation in violated_limits(case, state, enforced, forgiven_mw or 0.0)
+    ]
     check = Check(
         float((point.p_mw - unit_mva.real).sum()),
         tuple(found),

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from kronflow.checks.ac import BALANCE_TOLERANCE_MW, NO_FLOW, check_ac, cures, in_island
 from kronflow.checks.fleet import TOLERANCE_MW, Found, balance_violations
-from kronflow.checks.limits import GridState, broken_limits, unsupplied_loads
-from kronflow.checks.periods import Checked, broken_unit_limits
+from kronflow.checks.limits import GridState, unsupplied_loads, violated_limits
+from kronflow.checks.periods import Checked, violated_unit_limits
 from kronflow.grid.loading import branch_powers
 from kronflow.grid.network import Network
 from kronflow.grid.operating_point import OperatingPoint, SetPoints
@@ -37,7 +37,7 @@ def check_network_schedule(
     p_mw: Floats,
     v: Complexes,
     *,
-    held: Collection[str],
+    enforced: Collection[str],
     set_points: Sequence[SetPoints] | None = None,
     full: bool = False,
     unit_mw: float = TOLERANCE_MW,
@@ -46,7 +46,7 @@ def check_network_schedule(
 ) -> Checked:
     """`v` is by period and node, and NaN for a period that has no power flow."""
     network = timeline.case.require_network("the AC check")
-    error_mw, found = np.full(len(timeline), np.nan), broken_unit_limits(timeline, p_mw, unit_mw)
+    error_mw, found = np.full(len(timeline), np.nan), violated_unit_limits(timeline, p_mw, unit_mw)
     extremes = np.full((len(timeline), 3), np.nan)
     unsolved = np.zeros(len(timeline), dtype=bool)
     for topology, rows in timeline.by_topology():
@@ -70,7 +70,11 @@ def check_network_schedule(
             point = topology.running_part(point)
             try:
                 verified = check_ac(
-                    timeline.case_at(t), point, held=held, forgiven_mw=forgiven_mw, earlier=verified
+                    timeline.case_at(t),
+                    point,
+                    enforced=enforced,
+                    forgiven_mw=forgiven_mw,
+                    earlier=verified,
                 )
             except ConvergenceError as error:
                 raise timeline.at_period(t, error) from None
@@ -95,7 +99,7 @@ def check_network_schedule(
             extremes[rows] = state.extremes()
             broken = _mismatches(left, surplus, v[rows], given is None, forgiven_mw)
             with collector_paused():  # A year can break a hundred thousand limits.
-                broken += broken_limits(case, state, held, forgiven_mw or 0.0)
+                broken += violated_limits(case, state, enforced, forgiven_mw or 0.0)
                 found += [(int(rows[k]), violation) for k, violation in broken]
                 found += _unsupplied(timeline, left, rows)
     if len(sample) < len(periods):

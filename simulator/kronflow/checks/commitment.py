@@ -47,7 +47,7 @@ def with_commitment_checked(
     by_period: tuple[np.ndarray, ...] = on, p_mw, horizon.is_running(), horizon.must_generate()
     for unit in range(len(horizon.fleet)):
         own = (values[:, unit] for values in by_period)
-        found += _broken_rules(horizon.fleet.take(np.array([unit])), horizon.hours, unit_mw, *own)
+        found += _violated_rules(horizon.fleet.take(np.array([unit])), horizon.hours, unit_mw, *own)
     place = {label: t for t, label in enumerate(labels)}
     violations = [*checked.check.violations, *(v.in_period(labels[t]) for t, v in found)]
     violations.sort(key=lambda v: -1 if v.period is None else place[v.period])
@@ -80,18 +80,22 @@ def _starts(horizon: Horizon, on: Bools) -> Bools:
 def _short_reserves(horizon: Horizon, on: Bools, p_mw: Floats, tolerance_mw: float) -> _Found:
     if horizon.reserve_mw is None:
         return
-    held_mw = deliverable_reserve_mw(horizon, on, p_mw).sum(axis=1)
+    carried_mw = deliverable_reserve_mw(horizon, on, p_mw).sum(axis=1)
     forgiven_mw = 2 * tolerance_mw * on.sum(axis=1)
-    for t in np.flatnonzero(held_mw < horizon.reserve_mw - forgiven_mw).tolist():
-        held, asked = float(held_mw[t]), float(horizon.reserve_mw[t])
-        message = f"the units can deliver {held:.6g} MW of reserve, {asked - held:.4g} short of "
+    for t in np.flatnonzero(carried_mw < horizon.reserve_mw - forgiven_mw).tolist():
+        carried, asked = float(carried_mw[t]), float(horizon.reserve_mw[t])
+        message = (
+            f"the units can deliver {carried:.6g} MW of reserve, {asked - carried:.4g} short of "
+        )
         yield (
             t,
-            Violation("reserve", None, held, asked, asked - held, "MW", f"{message}{asked:.6g}"),
+            Violation(
+                "reserve", None, carried, asked, asked - carried, "MW", f"{message}{asked:.6g}"
+            ),
         )
 
 
-def _broken_rules(
+def _violated_rules(
     fleet: Fleet,
     lengths_h: Floats,
     tolerance_mw: float,

@@ -80,16 +80,16 @@ class MvarSources:
         return np.where(np.bincount(self.group)[self.group] > 1, low + share * weight, q_mvar)
 
 
-def broken_limits(
-    case: Case, state: GridState, held: Collection[str], forgiven_mva: float = 0.0
+def violated_limits(
+    case: Case, state: GridState, enforced: Collection[str], forgiven_mva: float = 0.0
 ) -> Found:
-    """`held` are the kinds of limit that the method enforced."""
+    """`enforced` are the kinds of limit that the method enforced."""
     network = case.require_network("the AC check")
     return [
-        *_overloads(network, state.loading_percent, "branch" in held, forgiven_mva),
-        *_voltages(network, np.abs(state.v), "voltage" in held),
-        *_angles(network, state.v, "angle" in held),
-        *_reactive(case, network, state, "reactive" in held),
+        *_overloads(network, state.loading_percent, "branch" in enforced, forgiven_mva),
+        *_voltages(network, np.abs(state.v), "voltage" in enforced),
+        *_angles(network, state.v, "angle" in enforced),
+        *_reactive(case, network, state, "reactive" in enforced),
     ]
 
 
@@ -107,12 +107,12 @@ def _worst_first(excess: Floats, tolerance: Floats | float) -> Iterator[tuple[in
     return zip(periods[order].tolist(), places[order].tolist(), strict=True)
 
 
-def _overloads(network: Network, loading: Floats, held: bool, forgiven_mva: float) -> _Finding:
+def _overloads(network: Network, loading: Floats, enforced: bool, forgiven_mva: float) -> _Finding:
     branches = network.branches
     allowed = branches.limit_percent * (1 + LOADING_TOLERANCE)
     allowed += 100 * forgiven_mva / branches.full_mva
     for t, k in _worst_first(loading / allowed, 1.0):
-        yield t, overload(network, k, float(loading[t, k]), enforced=held)
+        yield t, overload(network, k, float(loading[t, k]), enforced=enforced)
     for t, k in _worst_first(loading * np.isnan(allowed), 100.0):
         label, percent = branches.label[k], float(loading[t, k])
         name = branches.describe(k, network.bus_labels)[0]
@@ -128,26 +128,26 @@ def off_voltage(bus: Label, vm_pu: float, limit: float, *, enforced: bool) -> Vi
     return Violation("voltage", bus, vm_pu, limit, abs(vm_pu - limit), "pu", words, enforced)
 
 
-def _voltages(network: Network, vm_pu: Floats, held: bool) -> _Finding:
+def _voltages(network: Network, vm_pu: Floats, enforced: bool) -> _Finding:
     sites, low, high = network.sites, network.vm_min_pu.copy(), network.vm_max_pu.copy()
     pinned = sites.vm_min_pu == sites.vm_max_pu
     np.maximum.at(low, sites.bus[~pinned], sites.vm_min_pu[~pinned])
     np.minimum.at(high, sites.bus[~pinned], sites.vm_max_pu[~pinned])
     # Where the case itself fixes a voltage outside its limits, no dispatch can mend that.
-    enforced = held & ~np.isin(network.bus_node, network.unit_node[pinned])
+    is_limit = enforced & ~np.isin(network.bus_node, network.unit_node[pinned])
     limits = np.clip(vm_pu, low, high)
     for t, bus in _worst_first(np.abs(vm_pu - limits), VOLTAGE_TOLERANCE_PU):
         label, value, limit = network.bus_labels[bus], float(vm_pu[t, bus]), float(limits[t, bus])
-        yield t, off_voltage(label, value, limit, enforced=bool(enforced[bus]))
+        yield t, off_voltage(label, value, limit, enforced=bool(is_limit[bus]))
     buses, set_pu = sites.bus[pinned], sites.vm_min_pu[pinned]
-    for t, k in _worst_first(held * np.abs(vm_pu[:, buses] - set_pu), VOLTAGE_TOLERANCE_PU):
+    for t, k in _worst_first(enforced * np.abs(vm_pu[:, buses] - set_pu), VOLTAGE_TOLERANCE_PU):
         label, value, limit = network.bus_labels[buses[k]], float(vm_pu[t, buses[k]]), set_pu[k]
         shown, bound = told_apart(value, float(limit), ".4f")
         words = f"bus {label} is at {shown} pu, off its fixed set-point of {bound}"
         yield t, Violation("voltage", label, value, float(limit), abs(value - limit), "pu", words)
 
 
-def _angles(network: Network, v: Complexes, held: bool) -> _Finding:
+def _angles(network: Network, v: Complexes, enforced: bool) -> _Finding:
     branches, limits_rad = network.branches, network.links.angle_limits_rad
     limited = np.flatnonzero(np.append(np.isfinite(limits_rad).any(axis=0), False)[branches.link])
     first, second = branches.bus[limited].T
@@ -158,21 +158,22 @@ def _angles(network: Network, v: Complexes, held: bool) -> _Finding:
         label, value, limit = branches.label[limited[k]], float(degrees[t, k]), float(limits[t, k])
         shown, bound = told_apart(value, limit, ".5g")
         words = f"{name} (bus {ends}) spans {shown} degrees, past its limit of {bound}"
-        yield t, Violation("angle", label, value, limit, abs(value - limit), "degrees", words, held)
+        excess = abs(value - limit)
+        yield t, Violation("angle", label, value, limit, excess, "degrees", words, enforced)
 
 
-def _reactive(case: Case, network: Network, state: GridState, held: bool) -> _Finding:
+def _reactive(case: Case, network: Network, state: GridState, enforced: bool) -> _Finding:
     """Units that control one voltage are judged together, as their split of Q is arbitrary."""
     sources = MvarSources(case, network, state.p_mw)
     total, low, high = map(sources.summed, (state.q_mvar, sources.low, sources.high))
     first, limits = sources.first, np.clip(total, low, high)
-    enforced, unexplained = np.full(len(first), held), np.zeros(total.shape, dtype=bool)
+    required, unexplained = np.full(len(first), enforced), np.zeros(total.shape, dtype=bool)
     if case.enforce_q_limits:
         references = network.unit_node[network.slack_units]
-        enforced = sources.holds[first] & ~np.isin(sources.node[first], references)
+        required = sources.holds[first] & ~np.isin(sources.node[first], references)
         # A unit may be off its set-point only at the limit that explains it.
         bus = np.append(network.unit_bus, network.dc_lines.bus)[first]
-        sag_pu = enforced * (network.vm_set_pu[sources.node[first]] - np.abs(state.v[:, bus]))
+        sag_pu = required * (network.vm_set_pu[sources.node[first]] - np.abs(state.v[:, bus]))
         must_be_at = np.where(sag_pu > 0, high, low)
         unexplained = np.abs(sag_pu) > VOLTAGE_TOLERANCE_PU
         unexplained &= np.abs(total - must_be_at) > MVAR_TOLERANCE
@@ -188,5 +189,5 @@ def _reactive(case: Case, network: Network, state: GridState, held: bool) -> _Fi
             beyond = "off the voltage set-point yet not at the limit"
         shown, bound = told_apart(value, limit, ".5g")
         words = f"{who} {shown} Mvar, {beyond} of {bound}"
-        excess, is_enforced = abs(value - limit), bool(enforced[k])
+        excess, is_enforced = abs(value - limit), bool(required[k])
         yield t, Violation("reactive", names[0], value, limit, excess, "Mvar", words, is_enforced)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kronflow.checks.fleet import TOLERANCE_MW, Found, balance_violations, unit_violations
-from kronflow.checks.requirements import broken_requirements
+from kronflow.checks.requirements import violated_requirements
 from kronflow.grid.timeline import Timeline
 from kronflow.model.check import Check, Extremes
 from kronflow.model.collector import collector_paused
@@ -83,11 +83,11 @@ def check_fleet_schedule(
         for t in missed.tolist()
         for violation in balance_violations(float(error_mw[t]), balance_mw)
     ]
-    found += broken_unit_limits(timeline, p_mw, unit_mw)
+    found += violated_unit_limits(timeline, p_mw, unit_mw)
     return Checked.of(timeline, error_mw, found, "arithmetic, every period")
 
 
-def broken_unit_limits(timeline: Timeline, p_mw: Floats, tolerance_mw: float) -> Found:
+def violated_unit_limits(timeline: Timeline, p_mw: Floats, tolerance_mw: float) -> Found:
     """Ranges, zones, ramps and requirements. A move, as a difference, is forgiven twice."""
     horizon, fleet = timeline.horizon, timeline.case.fleet
     before_mw, running = np.vstack([fleet.p0_mw, p_mw[:-1]]), horizon.is_running()
@@ -112,4 +112,4 @@ def broken_unit_limits(timeline: Timeline, p_mw: Floats, tolerance_mw: float) ->
 
     suspect = np.flatnonzero((outside | too_fast).any(axis=1)).tolist()
     found = [(t, violation) for t in suspect for violation in in_period(t)]
-    return [*found, *broken_requirements(horizon, p_mw, tolerance_mw)]
+    return [*found, *violated_requirements(horizon, p_mw, tolerance_mw)]

@@ -14,17 +14,17 @@ from kronflow.model.violation import Violation
 _Found = Iterator[tuple[int, Violation]]
 
 
-def broken_requirements(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> _Found:
+def violated_requirements(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> _Found:
     """Each with the position of its period. Every output may be off by the tolerance."""
     yield from _energy(horizon, p_mw, tolerance_mw)
     if horizon.reserve_mw is not None:
-        held_mw = held_reserve_mw(horizon, p_mw)
+        carried_mw = carried_reserve_mw(horizon, p_mw)
         forgiven_mw = tolerance_mw * len(horizon.fleet)
-        for t in np.flatnonzero(held_mw < horizon.reserve_mw - forgiven_mw).tolist():
-            held, asked = float(held_mw[t]), float(horizon.reserve_mw[t])
-            shown, bound = told_apart(held, asked)
-            message = f"the reserve is {shown} MW, {asked - held:.4g} short of {bound}"
-            yield t, Violation("reserve", None, held, asked, asked - held, "MW", message)
+        for t in np.flatnonzero(carried_mw < horizon.reserve_mw - forgiven_mw).tolist():
+            carried, asked = float(carried_mw[t]), float(horizon.reserve_mw[t])
+            shown, bound = told_apart(carried, asked)
+            message = f"the reserve is {shown} MW, {asked - carried:.4g} short of {bound}"
+            yield t, Violation("reserve", None, carried, asked, asked - carried, "MW", message)
     if (cap := horizon.emission_cap_t) is not None:
         emitted = horizon.emissions_t(p_mw)
         forgiven_t = np.abs(horizon.emissions_t(p_mw + tolerance_mw) - emitted).sum()
@@ -35,35 +35,37 @@ def broken_requirements(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> 
             yield len(horizon) - 1, violation
 
 
-def held_reserve_mw(horizon: Horizon, p_mw: Floats) -> Floats:
+def carried_reserve_mw(horizon: Horizon, p_mw: Floats) -> Floats:
     headroom_mw = (horizon.high_mw - p_mw).clip(0)
     return np.fmin(headroom_mw, horizon.fleet.column("reserve_max_mw")).sum(axis=1)
 
 
 def _energy(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> _Found:
     """A storage unit with no given start is given the lowest that keeps it from running out."""
-    if (stores := horizon.stores()) is None:
+    if (storage := horizon.storage_units()) is None:
         return
-    fleet, hours, cyclic = horizon.fleet, horizon.hours, np.isnan(stores.energy_start_mwh)
-    gained = stores.accumulated_mwh(stores.gains_mwh(p_mw[:, fleet.is_store], hours), hours)
-    forgiven = stores.accumulated_mwh(np.outer(hours, tolerance_mw / stores.efficiencies[1]), hours)
+    fleet, hours, cyclic = horizon.fleet, horizon.hours, np.isnan(storage.energy_start_mwh)
+    gained = storage.accumulated_mwh(storage.gains_mwh(p_mw[:, fleet.is_storage], hours), hours)
+    forgiven = storage.accumulated_mwh(
+        np.outer(hours, tolerance_mw / storage.efficiencies[1]), hours
+    )
     forgiven[:, cyclic] = forgiven.max(axis=0)[cyclic]
-    kept = np.maximum(stores.retention(hours.cumsum()), 1e-200)
+    kept = np.maximum(storage.retention(hours.cumsum()), 1e-200)
     # Where little of the start is left, a shortfall within the tolerance must not inflate it.
-    needed = (stores.floor_mwh - gained - 0.9 * (1 - kept) * forgiven) / kept
-    lowest = np.maximum(needed.max(axis=0), stores.last_floor_mwh)
-    start = np.where(cyclic, np.minimum(lowest, stores.energy_max_mwh), stores.energy_start_mwh)
-    level, labels = kept * start + gained, fleet.names(fleet.is_store)
+    needed = (storage.floor_mwh - gained - 0.9 * (1 - kept) * forgiven) / kept
+    lowest = np.maximum(needed.max(axis=0), storage.last_floor_mwh)
+    start = np.where(cyclic, np.minimum(lowest, storage.energy_max_mwh), storage.energy_start_mwh)
+    level, labels = kept * start + gained, fleet.names(fleet.is_storage)
     last = np.full(level.shape, -np.inf)
-    last[-1] = np.where(cyclic, start, stores.last_floor_mwh)
-    last[-1, last[-1] <= stores.floor_mwh] = -np.inf  # the minimum says it already
+    last[-1] = np.where(cyclic, start, storage.last_floor_mwh)
+    last[-1, last[-1] <= storage.floor_mwh] = -np.inf  # the minimum says it already
     for kind, limits, sign, beyond in (
-        ("energy_max", stores.energy_max_mwh + 0 * level, 1, "above its maximum"),
-        ("energy_min", stores.floor_mwh + 0 * level, -1, "below its minimum"),
+        ("energy_max", storage.energy_max_mwh + 0 * level, 1, "above its maximum"),
+        ("energy_min", storage.floor_mwh + 0 * level, -1, "below its minimum"),
         ("energy_end", last, -1, "below its final minimum"),
     ):
-        for t, store in np.argwhere(sign * (level - limits) > forgiven).tolist():
-            label, value, limit = labels[store], float(level[t, store]), float(limits[t, store])
+        for t, unit in np.argwhere(sign * (level - limits) > forgiven).tolist():
+            label, value, limit = labels[unit], float(level[t, unit]), float(limits[t, unit])
             excess = abs(value - limit)
             shown, bound = told_apart(value, limit)
             message = f"storage unit {label} holds {shown} MWh, {excess:.4g} {beyond} of {bound}"

@@ -26,7 +26,7 @@ class Island:
     unit_node: Ints
     slack_unit: int
     """Position among `units`."""
-    stock_mw: Floats
+    base_case_mw: Floats
     load_mva: Complexes
     """Per node, the loads that a load scale or a profile changes."""
     fixed_mva: Complexes
@@ -94,6 +94,6 @@ class Island:
         dependent = None if self.dependent_mva is None else scale * self.dependent_mva
         return replace(self, load_mva=scale * self.load_mva, dependent_mva=dependent)
 
-    def held_mvar(self, flow: Flow) -> Floats:
+    def regulating_mvar(self, flow: Flow) -> Floats:
         """Per node, the reactive power that voltage control adds to the scheduled injection."""
         return (flow.injections - self.fixed_mva + self.load_mva).imag

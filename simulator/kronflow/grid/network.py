@@ -252,7 +252,7 @@ class Network:
                 units=units,
                 unit_node=local[unit_node[units]],
                 slack_unit=int(np.searchsorted(units, slack)),
-                stock_mw=sites.stock_mw[units],
+                base_case_mw=sites.base_case_mw[units],
                 q_min_mvar=q_min_mvar[nodes],
                 q_max_mvar=q_max_mvar[nodes],
                 stored_v=stored_v if (np.abs(stored_v) > 0).all() else None,

@@ -33,8 +33,8 @@ class Capability:
             if (np.diff(slopes) > 1e-9).any():
                 return None
             at = np.abs(p_mw[:-1]) < np.abs(p_mw[1:])
-            room = np.where(at, q_mvar[:-1] - slopes * p_mw[:-1], q_mvar[1:] - slopes * p_mw[1:])
-            rows.append(np.column_stack([-slopes, np.full(len(slopes), sign), room]))
+            bounds = np.where(at, q_mvar[:-1] - slopes * p_mw[:-1], q_mvar[1:] - slopes * p_mw[1:])
+            rows.append(np.column_stack([-slopes, np.full(len(slopes), sign), bounds]))
         return np.vstack(rows)
 
 
@@ -71,7 +71,7 @@ class Sites(Elements):
     """Position among the buses."""
     is_slack: Bools
     angle_rad: Floats
-    stock_mw: Floats
+    base_case_mw: Floats
     """NaN where the case gives no output."""
     vm_set_pu: Floats
     """NaN for a unit that injects `set_mvar` instead."""

@@ -55,7 +55,7 @@ def _write_all(
     made: list[Path] = []
     moves: list[tuple[Path, Path, Path]] = []
     try:
-        require_room(targets, overwrite=overwrite)
+        require_writable(targets, overwrite=overwrite)
         for target, content in targets.items():
             place = folder or target
             _make_folders(target.parent, made)
@@ -229,7 +229,7 @@ def unit_columns(fleet: Fleet, uncosted: Collection[Label] = ()) -> dict[str, Co
     }
 
 
-def require_room(targets: Collection[Path], *, overwrite: bool) -> None:
+def require_writable(targets: Collection[Path], *, overwrite: bool) -> None:
     if odd := [path for path in targets if path.exists() and not path.is_file()]:
         raise InputError(
             f"Cannot write {name_some(odd)}: it is no plain file. Choose another name."

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kronflow.grid.case import Case
-from kronflow.io.export import require_room, write_files
+from kronflow.io.export import require_writable, write_files
 from kronflow.io.matlab.writing import mat_bytes, matlab_text
 from kronflow.io.matpower.matrices import HEADINGS
 from kronflow.io.reading import VERSION_KEY, shown
@@ -27,7 +27,7 @@ def require_exportable(
     if Path(path).suffix.lower() not in (".m", ".mat", ".json"):
         raise InputError(f"Cannot export as {shown(Path(path).name)}. End it in .m, .mat or .json.")
     case.require_network("--export")
-    require_room([Path(path)], overwrite=overwrite)
+    require_writable([Path(path)], overwrite=overwrite)
 
 
 def export_case(

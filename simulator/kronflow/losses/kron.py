@@ -87,5 +87,5 @@ def _in_real_pairs(matrix: sparse.sparray) -> sparse.csc_array:
 def _unit_mvar(island: Island, flow: Flow, p_mw: Floats) -> Floats:
     """The reactive power of each PV node, shared among its units in proportion to their output."""
     weight = np.abs(p_mw) + 1e-9
-    held = island.held_mvar(flow) + island.released_mvar
-    return weight * held[island.unit_node] / island.at_nodes(weight).real[island.unit_node]
+    total_mvar = island.regulating_mvar(flow) + island.released_mvar
+    return weight * total_mvar[island.unit_node] / island.at_nodes(weight).real[island.unit_node]

@@ -43,12 +43,12 @@ class BasePoint:
         Draws that have no power flow solution are left out.
         """
         random, base = np.random.default_rng(seed), self.p_mw
-        idle_room = np.clip(self.p_max_mw, 0, spread * np.abs(base).mean()) * (
+        idle_range_mw = np.clip(self.p_max_mw, 0, spread * np.abs(base).mean()) * (
             np.abs(base) < _IDLE_MW
         )
         start = self.load_following()
         for _ in range(count):
             factors = random.uniform(1 - spread, 1 + spread, len(base) + 1)
-            p_mw = base * factors[0] * factors[1:] + idle_room * random.random(len(base))
+            p_mw = base * factors[0] * factors[1:] + idle_range_mw * random.random(len(base))
             if (flow := self.island.flow(p_mw, start, most_factorisations=8)) is not None:
                 yield p_mw, flow

@@ -143,13 +143,18 @@ class Fleet:
         return [(int(u), name, text) for units, name, text in found for u in np.flatnonzero(units)]
 
     @property
-    def is_store(self) -> Bools:
+    def is_storage(self) -> Bools:
         return ~np.isnan(self.column("energy_max_mwh"))
+
+    @property
+    def is_store(self) -> Bools:
+        """The name under which `is_storage` was released."""
+        return self.is_storage
 
     @property
     def always_on(self) -> Bools:
         """In a unit commitment. Storage, and whatever else can take power, is never switched."""
-        return np.asarray((self.column("must_run") == 1) | self.is_store | (self.p_min_mw < 0))
+        return np.asarray((self.column("must_run") == 1) | self.is_storage | (self.p_min_mw < 0))
 
     @property
     def idles_for_free(self) -> Bools:

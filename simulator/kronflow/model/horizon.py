@@ -86,10 +86,10 @@ class Horizon:
     def running_hours(self) -> Floats:
         return self.is_running() * self.hours[:, None]
 
-    def stores(self) -> Storage | None:
+    def storage_units(self) -> Storage | None:
         """The storage data of the storage units only."""
         fleet = self.fleet
-        return fleet.storage and fleet.take(np.flatnonzero(fleet.is_store)).storage
+        return fleet.storage and fleet.take(np.flatnonzero(fleet.is_storage)).storage
 
     @property
     def is_energy_limited(self) -> bool:
@@ -100,7 +100,7 @@ class Horizon:
         """The constraints that no single-period method enforces, in words, with their units."""
         fleet, exponential = self.fleet, self.priced_exponentials()[0] != 0
         found = {
-            "stored energy": fleet.names(fleet.is_store) or None,
+            "stored energy": fleet.names(fleet.is_storage) or None,
             "an emission cap": None if self.emission_cap_t is None else [],
             "a reserve": None if self.reserve_mw is None else [],
             "a price on an exponential emission term": fleet.names(exponential) or None,

@@ -31,7 +31,7 @@ class Storage:
     """The share of its energy that it loses in an hour."""
 
     @property
-    def is_store(self) -> Bools:
+    def is_storage(self) -> Bools:
         return ~np.isnan(self.energy_max_mwh)
 
     @property
@@ -86,7 +86,7 @@ class Storage:
     def faults(self) -> Iterator[tuple[Bools, str, str]]:
         for name, values in vars(self).items():
             if name != "energy_max_mwh":
-                stray = ~self.is_store & ~np.isnan(values)
+                stray = ~self.is_storage & ~np.isnan(values)
                 yield (
                     stray,
                     name,

@@ -20,7 +20,7 @@ _CONVERGED_MW = 1e-6
 
 def further_slacks(network: Network) -> Bools:
     """By unit: the ext_grids that are no reference, and have no output in the base case."""
-    return network.further_ext_grids & np.isnan(network.sites.stock_mw)
+    return network.further_ext_grids & np.isnan(network.sites.base_case_mw)
 
 
 def by_dc_flow(network: Network, p_mw: Floats, holding: Bools) -> Floats:

@@ -17,7 +17,7 @@ from kronflow.model.options import Settings
 from kronflow.model.types import Floats
 from kronflow.network import handover
 from kronflow.network.diagnosis import explain, start_or_explain
-from kronflow.network.methods import NETWORK_METHODS, imported, limits_held
+from kronflow.network.methods import NETWORK_METHODS, imported, limits_enforced
 from kronflow.network.reactive import flow_within_reactive_limits, within_reactive_limits
 from kronflow.network.start import first_point, flow_by_any_means, warm_point
 from kronflow.network.state import IslandOutcome, IslandState, Iterate
@@ -42,7 +42,7 @@ def dispatch_islands(
     loop, find_start = partial(imported(row.loop), settings), imported(row.start)
     if case.enforce_q_limits:
         loop = partial(within_reactive_limits, loop)
-    line_limits = "branch" in limits_held(case, method)
+    line_limits = "branch" in limits_enforced(case, method)
 
     def solve(
         island: Island, earlier: Iterate | None, units: Fleet

@@ -82,7 +82,7 @@ class NetworkModel:
             self.binding = (priced & near)[self.row_limit]
         self.row_prices = point.limit_prices[self.row_limit]
 
-    def add_broken_limits(self, move_mw: Floats) -> bool:
+    def add_violated_limits(self, move_mw: Floats) -> bool:
         limits = self._limits
         if not len(limits):
             return False

@@ -30,7 +30,7 @@ def _on_island(fleet: Fleet, state: IslandState) -> float | None:
         model = BlindModel(island, limits, point, excess)
         p_mw, price = lossless_dispatch(fleet, point.p_mw.sum() + point.flow.imbalance_mw)
         point = replace(point, balance_price=price)
-        if model.add_broken_limits(p_mw - point.p_mw) or len(model.margin):
+        if model.add_violated_limits(p_mw - point.p_mw) or len(model.margin):
             # Without curvature, linear costs can cycle between vertices.
             damping = 1e-7 * scale * 2.0 ** min(max(number - 5, 0), 34)
             step = Subproblem(fleet, segments, point.p_mw, model, damping).solve(1e3 * scale, scale)

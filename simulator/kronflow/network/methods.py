@@ -64,7 +64,7 @@ def imported(name: str) -> Any:
     return getattr(importlib.import_module(f"kronflow.network.{module}"), function)
 
 
-def limits_held(case: Case, method: str = "newton") -> frozenset[str]:
+def limits_enforced(case: Case, method: str = "newton") -> frozenset[str]:
     """The kinds of limit that this method enforces, under the case's options."""
     kinds = frozenset(
         [*NETWORK_METHODS[method].holds, *("voltage", "reactive", "angle") * case.opf]

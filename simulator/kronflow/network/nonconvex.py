@@ -140,5 +140,5 @@ def choose_outputs(
         margin = model.margin + model.rows @ p_mw
         rows = LinearLimits(model.rows, margin) if len(margin) else None
         choice = global_search.solve(Problem(fleet, island.demand_mw, loss, rows), settings)
-        if not model.add_broken_limits(choice.p_mw - p_mw):
+        if not model.add_violated_limits(choice.p_mw - p_mw):
             return choice

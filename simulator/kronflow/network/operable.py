@@ -19,7 +19,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats
 from kronflow.network.islands import island_fleet
-from kronflow.network.methods import limits_held
+from kronflow.network.methods import limits_enforced
 from kronflow.network.nonconvex import choose_outputs
 from kronflow.network.opf.solution import OpfSolution
 from kronflow.network.opf.solve import solve_opf
@@ -60,7 +60,7 @@ def as_solution(case: Case, found: OpfSolution) -> NetworkSolution:
         states=states_at(network, found.point),
         node_prices=found.node_prices,
         branch_worth=found.branch_worth,
-        held=limits_held(case, "interior_point"),
+        enforced=limits_enforced(case, "interior_point"),
         rounds=found.rounds,
         find_shadow_prices=partial(shadow_prices_of_opf, network, found),
         opf=found if case.opf else None,

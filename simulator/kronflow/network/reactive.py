@@ -87,7 +87,7 @@ class _Switching:
     def violations(self, flow: Flow) -> Floats:
         """By node: the Mvar beyond a PV bus's limit, or infinity for a PQ bus to return to PV."""
         island, side = self._island, self._side
-        q_mvar = island.held_mvar(flow)
+        q_mvar = island.regulating_mvar(flow)
         beyond = q_mvar - np.minimum(np.maximum(q_mvar, island.q_min_mvar), island.q_max_mvar)
         beyond *= self._can_switch & (np.abs(beyond) > _MVAR_TOLERANCE)
         recovered = side * (np.abs(flow.v) - island.equations.vm_set_pu) > _VOLTAGE_TOLERANCE_PU

@@ -20,7 +20,7 @@ from kronflow.model.progress import Round
 from kronflow.model.types import Complexes, Floats, Status
 from kronflow.model.wording import Note
 from kronflow.network.islands import dispatch_islands
-from kronflow.network.methods import NETWORK_METHODS, imported, limits_held
+from kronflow.network.methods import NETWORK_METHODS, imported, limits_enforced
 from kronflow.network.shadow_prices import shadow_prices_of_islands
 from kronflow.network.state import IslandOutcome, IslandState, operating_point_of
 
@@ -38,7 +38,7 @@ class NetworkSolution:
     """By node: the LMP of active power (real part), and of reactive power (imaginary part)."""
     branch_worth: Floats
     """By branch: the shadow price of its limit, times the limit."""
-    held: frozenset[str]
+    enforced: frozenset[str]
     rounds: tuple[Round, ...]
     find_shadow_prices: Callable[[], ShadowPrices]
     status: Status = "locally_optimal"
@@ -95,7 +95,7 @@ def solve_network(
         states=outcomes,
         node_prices=network.by_node([node_prices(outcome, decoupled) for outcome in outcomes]),
         branch_worth=worth[:-1],
-        held=limits_held(case, method),
+        enforced=limits_enforced(case, method),
         rounds=_combined_rounds(network, outcomes),
         find_shadow_prices=partial(shadow_prices_of_islands, network, outcomes),
         status="feasible" if any(o.status == "feasible" for o in outcomes) else "locally_optimal",

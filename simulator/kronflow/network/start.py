@@ -70,7 +70,7 @@ def first_point(island: Island, fleet: Fleet) -> Iterate | None:
     p_mw, flow = from_guess(island, fleet, even, next(_guesses(island, even, share)))
     if flow is not None:
         return Iterate(p_mw, flow, price, np.zeros(0))
-    base_mw = np.nan_to_num(island.stock_mw)
+    base_mw = np.nan_to_num(island.base_case_mw)
     flow = cold_flow(island, base_mw, island.single_slack())
     return None if flow is None else into_limits(island, fleet, base_mw, flow)
 
@@ -80,8 +80,8 @@ def _candidate_dispatches(island: Island, fleet: Fleet, cheapest: Floats) -> Ite
     yield cheapest
     total_mw = island.rough_generation_mw
     yield even_dispatch(fleet, total_mw)
-    if not np.isnan(island.stock_mw).all():
-        base_mw = np.nan_to_num(island.stock_mw)
+    if not np.isnan(island.base_case_mw).all():
+        base_mw = np.nan_to_num(island.base_case_mw)
         base_mw[island.slack_unit] += total_mw - base_mw.sum()
         yield np.clip(base_mw, fleet.p_min_mw, fleet.p_max_mw)
 

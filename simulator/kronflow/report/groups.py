@@ -70,7 +70,7 @@ def unit_groups(fleet: Fleet, p_mw: Floats) -> tuple[list[Group], str]:
 
 def _kind(fleet: Fleet, unit: int) -> str:
     """From the pandapower table that its label names, or from what it can do; else empty."""
-    if fleet.is_store[unit]:
+    if fleet.is_storage[unit]:
         return "storage"
     return _KINDS.get(str(fleet.labels[unit]).partition(" ")[0], "")
 

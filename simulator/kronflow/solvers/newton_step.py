@@ -40,7 +40,7 @@ class LocalModel(Protocol):
     curvature: Callable[[Ints], Floats]
     """Among the given units, the Hessian of the losses and flows, weighted by their prices."""
 
-    def add_broken_limits(self, move_mw: Floats) -> bool:
+    def add_violated_limits(self, move_mw: Floats) -> bool:
         """Add rows that this move would break; False if there are none."""
 
 
@@ -103,7 +103,7 @@ class Subproblem:
             prices = optimum.balance_price * model.delivery - optimum.row_prices @ model.rows
             entering = self._would_gain(self._slope - prices[self._unit]) & ~self._working
             self._working |= entering
-            if not model.add_broken_limits(move_mw) and not entering.any():
+            if not model.add_violated_limits(move_mw) and not entering.any():
                 break
         x, hessian = optimum.x, self._hessian
         change = float(self._slope[working] @ x + x @ hessian @ x / 2)
@@ -170,5 +170,5 @@ class Subproblem:
         floor = 1e-8 * np.abs(diagonal).max() + 1e-10 * scale
         error = np.abs(self._reduced[working]) / (self._up - self._down)[working].max()
         diagonal += self._damping + floor + 1e-3 * error
-        held = np.concatenate([model.delivery[None], model.rows[model.binding]])[:, units]
-        return made_definite(hessian, held, self._moving[working], floor)
+        active_rows = np.concatenate([model.delivery[None], model.rows[model.binding]])[:, units]
+        return made_definite(hessian, active_rows, self._moving[working], floor)

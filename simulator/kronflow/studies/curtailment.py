@@ -150,8 +150,10 @@ def _absorbable(congested_mw: Floats, footroom_mw: Floats, island_number: Ints) 
     absorbable_mw = congested_mw.copy()
     for number in np.unique(island_number[congested_mw > 0]):
         inside = island_number == number
-        wanted, room = (np.sum(mw, axis=1, where=inside) for mw in (congested_mw, footroom_mw))
-        share = np.divide(room, wanted, np.ones(len(room)), where=wanted > room)
+        wanted, absorbable = (
+            np.sum(mw, axis=1, where=inside) for mw in (congested_mw, footroom_mw)
+        )
+        share = np.divide(absorbable, wanted, np.ones(len(absorbable)), where=wanted > absorbable)
         absorbable_mw *= np.where(inside, share[:, None], 1.0)
     return absorbable_mw
 
@@ -163,7 +165,7 @@ def _may_be_renewable(case: Case) -> Bools:
     generates = np.isin(table, ("gen", "sgen")) | ((fleet.p_min_mw >= 0) & (table != "ext_grid"))
     emits = fleet.emissions is not None and fleet.emissions.terms[1:4].any(axis=0)
     is_thermal = (_has_fuel(case, _THERMAL) | emits) & ~_has_fuel(case, _WEATHER_DRIVEN)
-    return np.asarray(generates & ~fleet.is_store & ~is_thermal)
+    return np.asarray(generates & ~fleet.is_storage & ~is_thermal)
 
 
 def _has_fuel(case: Case, kind: re.Pattern[str]) -> Bools:

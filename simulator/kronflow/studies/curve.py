@@ -290,7 +290,7 @@ class _NetworkTracer:
             self._warm = found = solve_network(case, self._method, settings, self._warm)
             p_mw = found.point.p_mw
             others = unit_violations(case.fleet, p_mw)
-            check = check_ac(case, found.point, others, held=found.held).check
+            check = check_ac(case, found.point, others, enforced=found.enforced).check
         except KronflowError as error:
             # Kron's formula has no answer at no load, which is one point and no fault of the input.
             if isinstance(error, InputError) and case.require_network("this curve").loads.mva.any():

@@ -33,7 +33,7 @@ from kronflow.network.prices import reference_weights, reference_words
 from kronflow.network.state import IslandState
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.loss_factors import LossFactors, loss_factors
-from kronflow.studies.operating_point import operating_point, without_stock
+from kronflow.studies.operating_point import operating_point, without_base_case
 from kronflow.studies.registry import documented
 
 
@@ -174,7 +174,7 @@ def penalty_factors(case: Source, **options: Any) -> PenaltyFactors | LossFactor
 
 def _point(case: Case, at: Any) -> tuple[list[IslandState], str, list[Note]]:
     shared = further_slacks(case.require_network("penalty factors")).any() and not case.uncosted
-    if at is not None or case.opf or shared or without_stock(case):
+    if at is not None or case.opf or shared or without_base_case(case):
         return *operating_point(case, "optimum" if at is None else at), []
     try:
         return *operating_point(case, "stock"), []

@@ -80,16 +80,16 @@ def with_set_points(case: Case, p_mw: Floats, given: dict[str, Floats]) -> Opera
     return OperatingPoint(p_mw, v.astype(complex), set_points)
 
 
-def without_stock(case: Case) -> list[Label]:
+def without_base_case(case: Case) -> list[Label]:
     """The units, other than slacks, for which the case gives no output."""
     network = case.require_network("a base case dispatch")
-    missing = np.isnan(network.sites.stock_mw) & ~further_slacks(network)
+    missing = np.isnan(network.sites.base_case_mw) & ~further_slacks(network)
     missing[[island.units[island.slack_unit] for island in network.islands]] = False
     return case.fleet.names(missing)
 
 
 def _base_case_outputs(case: Case) -> Floats:
-    if missing := without_stock(case):
+    if missing := without_base_case(case):
         raise InputError(
             f"{case.name} has no base case output for unit {name_some(missing)}. Give "
             "their p_mw, or "
@@ -97,7 +97,7 @@ def _base_case_outputs(case: Case) -> Floats:
             elements=missing,
         )
     network = case.require_network("a base case dispatch")
-    p_mw, holding = np.nan_to_num(network.sites.stock_mw), further_slacks(network)
+    p_mw, holding = np.nan_to_num(network.sites.base_case_mw), further_slacks(network)
     if not holding.any():
         return p_mw
     p_mw = by_dc_flow(network, p_mw, holding)

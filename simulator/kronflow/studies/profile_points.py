@@ -78,12 +78,14 @@ def _following_the_load(timeline: Timeline) -> Floats:
     low, high, p_mw = horizon.low_mw, horizon.high_mw, np.zeros(horizon.low_mw.shape)
     further = further_slacks(network)
     for island in network.islands:
-        units, stock = island.units, island.stock_mw.copy()
-        stock[island.slack_unit] = stock[further[units]] = 0
-        if np.isnan(stock).any():
-            stock = np.nan_to_num(case.fleet.p_max_mw[units], posinf=island.demand_mw).clip(0)
+        units, base_case_mw = island.units, island.base_case_mw.copy()
+        base_case_mw[island.slack_unit] = base_case_mw[further[units]] = 0
+        if np.isnan(base_case_mw).any():
+            base_case_mw = np.nan_to_num(case.fleet.p_max_mw[units], posinf=island.demand_mw).clip(
+                0
+            )
         else:
-            stock[island.slack_unit] = max(island.demand_mw - stock.sum(), 0)
+            base_case_mw[island.slack_unit] = max(island.demand_mw - base_case_mw.sum(), 0)
         fixed = low[:, units] == high[:, units]
         everywhere = np.arange(len(timeline))
         demand_mw = timeline.loads_mva.real @ np.isin(network.loads.node, island.nodes)
@@ -91,9 +93,9 @@ def _following_the_load(timeline: Timeline) -> Floats:
             network.fixed_outputs.node, island.nodes
         )
         left_mw = demand_mw - np.where(fixed, low[:, units], 0).sum(axis=1)
-        sharing_mw = ~fixed @ stock
+        sharing_mw = ~fixed @ base_case_mw
         scale = np.divide(left_mw, sharing_mw, out=np.ones(len(left_mw)), where=sharing_mw > 0)
-        p_mw[:, units] = np.outer(scale, stock)
+        p_mw[:, units] = np.outer(scale, base_case_mw)
     return np.where(further & (low < high), np.nan, np.clip(p_mw, low, high))
 
 

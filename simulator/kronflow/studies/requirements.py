@@ -61,7 +61,11 @@ def reserve_notes(fleet: Fleet) -> list[Note]:
             words.format(each_of("unit", fleet.names(units)), f"{why}; reserve_max_mw limits it."),
         )
         for code, units, why in (
-            ("reserve_from_store", fleet.is_store & (most_mw != 0), "whatever its state of charge"),
+            (
+                "reserve_from_store",
+                fleet.is_storage & (most_mw != 0),
+                "whatever its state of charge",
+            ),
             ("reserve_unlimited", np.isinf(fleet.p_max_mw) & np.isnan(most_mw), "which has no end"),
         )
         if units.any()
@@ -70,7 +74,7 @@ def reserve_notes(fleet: Fleet) -> list[Note]:
 
 def c1_on_storage_notes(fleet: Fleet) -> list[Note]:
     """A cost of wear is often written as c1, which applies to negative outputs too."""
-    if not (names := fleet.names(fleet.is_store & (fleet.p_min_mw < 0) & (fleet.costs.c1 != 0))):
+    if not (names := fleet.names(fleet.is_storage & (fleet.p_min_mw < 0) & (fleet.costs.c1 != 0))):
         return []
     words = (
         f"{each_of('storage unit', names)} has a c1, which also applies while it charges: a "

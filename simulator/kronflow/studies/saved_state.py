@@ -58,7 +58,7 @@ def _worst_mismatch(case: Case, buses: int) -> str:
     mismatch = summed_at(near, flows.ravel(), size) + np.abs(v) ** 2 * network.shunts.conj()
     mismatch += summed_at(loads.node, loads.at_voltages(loads.mva, np.abs(v)), size)
     sites, lines = network.sites, network.dc_lines
-    mismatch -= summed_at(network.unit_node, sites.stock_mw + 1j * sites.set_mvar, size)
+    mismatch -= summed_at(network.unit_node, sites.base_case_mw + 1j * sites.set_mvar, size)
     mismatch -= summed_at(lines.node.ravel(), lines.injections_mw(lines.p_mw).ravel(), size)
     mismatch.imag[~np.isnan(network.vm_set_pu)] = 0
     mismatch[np.isnan(mismatch)] = 0

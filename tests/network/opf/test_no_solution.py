@@ -29,8 +29,8 @@ def failure(net):
     return caught.value.diagnosis, str(caught.value)
 
 
-def least_relief_mw(net):
-    peer = ipopt_opf.from_pandapower(net).least_relief().solve_closely()
+def least_load_shedding_mw(net):
+    peer = ipopt_opf.from_pandapower(net).least_load_shedding().solve_closely()
     assert peer.solved
     return approx(peer.cost, rel=1e-5)
 
@@ -38,14 +38,14 @@ def least_relief_mw(net):
 def test_a_sagging_voltage_sheds_load(net):
     pp.create_load(net, 1, 5.0, 1.0)
     found, words = failure(net)
-    assert (found.cause, found.shed_mw) == ("voltage", {1: least_relief_mw(net)})
+    assert (found.cause, found.shed_mw) == ("voltage", {1: least_load_shedding_mw(net)})
     assert "bus 1 is at its lower limit of 0.95 pu" in words
 
 
 def test_a_rising_voltage_curtails_what_is_not_dispatched(net):
     pp.create_sgen(net, 1, 6.0)
     found, _ = failure(net)
-    assert (found.curtailed_mw, found.shortfall_mw) == ({1: least_relief_mw(net)}, None)
+    assert (found.curtailed_mw, found.shortfall_mw) == ({1: least_load_shedding_mw(net)}, None)
     assert {(limit.element, round(limit.limit, 9)) for limit in found.forced_by} == {
         (1, 1.05),
         (0, 1),
@@ -56,7 +56,7 @@ def test_a_rating_sheds_load(net):
     net.line.length_km = 1.0
     pp.create_load(net, 1, 12.0)
     found, _ = failure(net)
-    assert (found.cause, found.shortfall_mw) == ("branch", least_relief_mw(net))
+    assert (found.cause, found.shortfall_mw) == ("branch", least_load_shedding_mw(net))
     assert found.forced_by[0].element == "line 0"
 
 
@@ -68,7 +68,7 @@ def test_the_units_range_is_named_before_other_limits(net, low, high, cause):
     pp.create_load(net, 1, 1.0)
     found, _ = failure(net)
     assert found.cause == cause
-    assert (found.shortfall_mw or 0) + (found.surplus_mw or 0) == least_relief_mw(net)
+    assert (found.shortfall_mw or 0) + (found.surplus_mw or 0) == least_load_shedding_mw(net)
 
 
 def test_mvar_that_nothing_can_absorb_are_named(net):

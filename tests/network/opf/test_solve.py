@@ -41,7 +41,7 @@ def test_pglib_costs_are_met(name, kind):
     """`case179_goc__sad` has a second optimum, 3 % dearer."""
     case = load(name + kind)
     found, cost = solved(case)
-    check = check_ac(case, found.point, held=ALL_LIMITS).check
+    check = check_ac(case, found.point, enforced=ALL_LIMITS).check
     assert cost == approx(published(name + kind), rel=1e-4)
     assert check.within_limits and abs(check.balance_error_mw) < 1e-6
     assert found.rounds[-1].cost == approx(cost)
@@ -55,7 +55,7 @@ def test_random_nets_agree_with_ipopt(seed):
     assert peer.solved and cost == approx(peer.cost, rel=1e-6)
     prices = peer.prices[model.node[net.bus.index]]
     assert found.node_prices[case.network.bus_node] == approx(prices, abs=1e-4 * abs(prices).max())
-    assert check_ac(case, found.point, held=ALL_LIMITS).check.within_limits
+    assert check_ac(case, found.point, enforced=ALL_LIMITS).check.within_limits
 
 
 FEATURES = """function mpc = features
@@ -108,7 +108,7 @@ def test_matpower_features_agree_with_ipopt(features, kind):
     found, cost = solved(case)
     assert cost == approx(ipopt_opf.from_matpower(features, kind).solve_closely().cost, rel=1e-7)
     assert found.q_mvar[2] == approx(0.4 * found.p_mw[2])
-    assert check_ac(case, found.point, held=ALL_LIMITS).check.within_limits
+    assert check_ac(case, found.point, enforced=ALL_LIMITS).check.within_limits
 
 
 def slope(case, change, step):

@@ -135,7 +135,7 @@ def test_the_check_sees_a_fault_in_a_period_that_runpp_skips():
     assert plan.check(full=False).check.balance_error_mw == pytest.approx(0, abs=1e-6)
     plan.p_mw[1, 0] += 0.01
     plan.p_mw[2, 1:3] += [0.01, -0.01]
-    plan.held = {"branch"}
+    plan.enforced = {"branch"}
     broken = {(v.period, v.kind) for v in plan.check(full=False).check.violations if v.enforced}
     assert {(2, "balance"), (3, "balance"), (58, "branch")} <= broken
     assert not any(period == 4 for period, _ in broken)
@@ -238,14 +238,16 @@ def feeder():
 
 def test_opf_curtails_for_voltage_and_the_battery_takes_what_it_can(tmp_path):
     profile = pd.DataFrame({"available_mw:sgen 0": [0.0, 5, 5, 5, 0, 0]})
-    free, held = (kf.schedule(feeder(), profile, opf=opf) for opf in (False, True))
+    free, enforced = (kf.schedule(feeder(), profile, opf=opf) for opf in (False, True))
     assert (free.voltages[1].max() > 1.06, free.curtailed_mwh) == (True, pytest.approx(0, abs=1e-6))
-    assert held.voltages[1][[2, 3, 4]].tolist() == pytest.approx([1.05] * 3)
-    assert held.storage["storage 0"][[1, 4, 6]].tolist() == pytest.approx([0.2, 2, 0.5])
-    assert held.curtailed_mwh == pytest.approx(15 - held.outputs["sgen 0"].sum())
-    assert held.loadings.max(axis=1).tolist() == pytest.approx(held.periods.highest_loading_percent)
-    held.set_points.to_csv(tmp_path / "set_points.csv")
-    for given in (held, tmp_path / "set_points.csv"):
+    assert enforced.voltages[1][[2, 3, 4]].tolist() == pytest.approx([1.05] * 3)
+    assert enforced.storage["storage 0"][[1, 4, 6]].tolist() == pytest.approx([0.2, 2, 0.5])
+    assert enforced.curtailed_mwh == pytest.approx(15 - enforced.outputs["sgen 0"].sum())
+    assert enforced.loadings.max(axis=1).tolist() == pytest.approx(
+        enforced.periods.highest_loading_percent
+    )
+    enforced.set_points.to_csv(tmp_path / "set_points.csv")
+    for given in (enforced, tmp_path / "set_points.csv"):
         report = kf.audit(feeder(), given, profile=profile, opf=True)
         assert (report.violations, report.excess_cost) == ((), pytest.approx(0, abs=1e-4))
     broken = kf.audit(feeder(), free.outputs, profile=profile, opf=True).violations

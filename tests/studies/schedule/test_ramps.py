@@ -55,12 +55,12 @@ def least_miss_mw(case, profile, count):
     start = np.append(fleet.p0_mw, np.zeros(size * (count - 1)))
     up = np.outer(profile.hours[:count], fleet.ramp_up_mw_per_h).ravel() + start
     down = np.outer(profile.hours[:count], fleet.ramp_down_mw_per_h).ravel() - start
-    rows, room = np.vstack([moves, -moves]), np.append(up, down)
+    rows, limits = np.vstack([moves, -moves]), np.append(up, down)
     last = np.eye(count)[:, -1:]
     found = linprog(
         np.append(np.zeros(size * count), [1, 1]),
-        np.pad(rows, ((0, 0), (0, 2)))[np.isfinite(room)],
-        room[np.isfinite(room)],
+        np.pad(rows, ((0, 0), (0, 2)))[np.isfinite(limits)],
+        limits[np.isfinite(limits)],
         np.hstack([np.kron(np.eye(count), np.ones(size)), last, -last]),
         profile.demand_mw[:count],
         [*zip(fleet.p_min_mw, fleet.p_max_mw, strict=True)] * count + [(0, None)] * 2,

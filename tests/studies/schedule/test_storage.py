@@ -15,10 +15,10 @@ from kronflow.model.fleet import Fleet
 LOSSY = {"charge_efficiency": 0.9, "discharge_efficiency": 0.8}
 
 
-def site(c2=0.0, grid_mw=(-100, 100), store_mw=(-20, 20), **store):
+def site(c2=0.0, grid_mw=(-100, 100), storage_mw=(-20, 20), **battery):
     """A grid connection and a battery."""
-    columns = {name: [np.nan, value] for name, value in ({"energy_max_mwh": 30} | store).items()}
-    low, high = zip(grid_mw, store_mw, strict=True)
+    columns = {name: [np.nan, value] for name, value in ({"energy_max_mwh": 30} | battery).items()}
+    low, high = zip(grid_mw, storage_mw, strict=True)
     fleet = Fleet.of(
         labels=["grid", "battery"], p_min_mw=low, p_max_mw=high, c1=[30, 0], c2=[c2, 0], **columns
     )
@@ -58,8 +58,8 @@ def test_a_battery_buys_cheap_and_sells_dear_with_both_losses():
     assert result.storage["battery"].tolist() == pytest.approx([9, 0])
     assert result.storage_values["battery"].tolist() == pytest.approx([40, 40])
     assert (result.status, result.cost) == ("optimal", pytest.approx(100 - 360))
-    (store,) = result.to_dict()["storage"]
-    assert (store["unit"], store["energy_mwh"]) == ("battery", pytest.approx([9, 0]))
+    (battery,) = result.to_dict()["storage"]
+    assert (battery["unit"], battery["energy_mwh"]) == ("battery", pytest.approx([9, 0]))
 
 
 def test_with_no_start_the_horizon_is_a_cycle():
@@ -69,7 +69,7 @@ def test_with_no_start_the_horizon_is_a_cycle():
 
 
 def test_a_hydro_budget_shaves_the_peaks_at_one_value_of_water():
-    budget = {"store_mw": (0, 50), "energy_start_mwh": 30}
+    budget = {"storage_mw": (0, 50), "energy_start_mwh": 30}
     result = kf.schedule(site(c2=0.1, energy_end_mwh=0, **budget), day([20, 70, 60]))
     assert result.outputs["battery"].tolist() == pytest.approx([0, 20, 10], abs=1e-6)
     assert result.storage_values["battery"].tolist()[1:] == pytest.approx([40, 40])
@@ -133,7 +133,7 @@ def test_rolling_windows_are_only_feasible_and_nearly_as_cheap(start_mwh):
 
 
 def test_a_window_whose_share_of_water_is_too_small_grows():
-    case = site(grid_mw=(0, 50), store_mw=(0, 50), energy_start_mwh=30, energy_end_mwh=0)
+    case = site(grid_mw=(0, 50), storage_mw=(0, 50), energy_start_mwh=30, energy_end_mwh=0)
     result = kf.schedule(case, day([40] * 5 + [78] + [40] * 10), window=4)
     assert result.outputs["battery"][6] >= 28 - 1e-6
 

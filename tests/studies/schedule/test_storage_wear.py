@@ -97,7 +97,7 @@ def test_the_optimum_is_that_of_a_milp_at_prices_of_either_sign(seed):
 @pytest.mark.parametrize("opf", [False, True])
 def test_on_a_network_the_optimum_is_ipopts(opf):
     case, profile = network_day(1, kf.load("pandapower:case9", opf=opf), 4)
-    own = np.where(case.fleet.is_store, 1.0, np.nan)
+    own = np.where(case.fleet.is_storage, 1.0, np.nan)
     fleet = case.fleet.with_columns(cycle_cost=0.5 * own, self_discharge_per_h=0.02 * own)
     worn = replace(case, fleet=fleet)
     assert verdict_by_ipopt(worn, profile) == "agrees"

@@ -84,8 +84,8 @@ class SeparatePeriods:
             at_mw = high_mw - np.where(limited, most_mw, np.nan)
             curves = curves.plus_hinge(at_mw, np.full(curves.count, price))
 
-        if self._energy is not None and (stores := horizon.stores()) is not None:
-            (charging, discharging), own = stores.efficiencies, horizon.fleet.is_store
+        if self._energy is not None and (storage := horizon.storage_units()) is not None:
+            (charging, discharging), own = storage.efficiencies, horizon.fleet.is_storage
             lines[1, own] += self._energy[t] * charging
             bend = np.zeros(curves.count)
             bend[own] = self._energy[t] * (1 / discharging - charging)
@@ -106,13 +106,13 @@ def requirement_missed(period: Horizon, cause: str) -> tuple[CostCurves, float]:
 
 def _least_of_levels(horizon: Horizon, prices: Floats) -> Floats:
     """The minimum of  sum of price[t] (level[t + 1] - retention[t] level[t])  over the levels."""
-    stores = horizon.stores()
-    assert stores is not None
-    floor, ceiling, start = stores.floor_mwh, stores.energy_max_mwh, stores.energy_start_mwh
-    carried = prices * stores.retention(horizon.hours)
+    storage = horizon.storage_units()
+    assert storage is not None
+    floor, ceiling, start = storage.floor_mwh, storage.energy_max_mwh, storage.energy_start_mwh
+    carried = prices * storage.retention(horizon.hours)
     between = prices[:-1] - carried[1:]
     # With no given start, the last level is at least the first. These are that region's corners.
-    last_floor = stores.last_floor_mwh
+    last_floor = storage.last_floor_mwh
     firsts = np.where(np.isnan(start), [floor, floor, last_floor, ceiling], start)
     lasts = np.array([last_floor, ceiling, last_floor, ceiling])
     if not horizon.cyclic:

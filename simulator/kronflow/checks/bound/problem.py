@@ -198,10 +198,10 @@ def _at_set_points(
     # A voltage can fall at the upper reactive limit, and rise at the lower one.
     falls, rises = np.isfinite(q_max), np.isfinite(q_min)
     low[falls], high[rises] = 0.0, np.inf
-    held = np.flatnonzero(holds & supplied)
-    costs = CostCurves.joined([units, CostCurves.free_of_cost(q_min[held], q_max[held])])
-    weight = np.repeat([1, 1j], [units.count, len(held)])
-    node = np.append(network.unit_node, held)
+    regulated = np.flatnonzero(holds & supplied)
+    costs = CostCurves.joined([units, CostCurves.free_of_cost(q_min[regulated], q_max[regulated])])
+    weight = np.repeat([1, 1j], [units.count, len(regulated)])
+    node = np.append(network.unit_node, regulated)
     variables = Variables(costs, np.arange(costs.count), node, weight, units.count)
     return low, high, variables, bool((falls | rises).any())
 

@@ -101,7 +101,7 @@ def _with_angle_limits(net: pandapowerNet, links: Links, branches: Branches) -> 
 def _require_same_injections(network: Network, model: Electrical) -> None:
     """An element that pandapower counts and we do not know must not vanish."""
     sites, size = network.sites, network.size
-    by_units = np.where(sites.holds_voltage, 0, sites.stock_mw + 1j * sites.set_mvar)
+    by_units = np.where(sites.holds_voltage, 0, sites.base_case_mw + 1j * sites.set_mvar)
     ours = network.fixed_outputs.at_nodes(size) - network.loads.at_nodes(size)
     ours += summed_at(network.unit_node, np.nan_to_num(by_units), size)
     if not np.allclose(ours, model.injections, rtol=1e-7, atol=1e-7):

@@ -50,7 +50,7 @@ def build_net(name: str, data: NetworkData, fleet: Fleet) -> tuple[pandapowerNet
     names = Names(
         buses.labels, load_names, branch_names, data.dc_lines.labels if data.dc_lines else ()
     )
-    return net, replace(read_sites(net, units), stock_mw=data.sites.p_mw), names
+    return net, replace(read_sites(net, units), base_case_mw=data.sites.p_mw), names
 
 
 def _add_buses(net: pandapowerNet, buses: BusData, kv: Floats, solved: bool) -> Ints:

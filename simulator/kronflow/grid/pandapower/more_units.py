@@ -56,7 +56,7 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     read = read_sites(net, both)
     known: dict[str, Any] = {
         name: np.append(getattr(sites, name), getattr(new_sites, name))
-        for name in ("stock_mw", "angle_rad")  # A net that was built from tables lacks these.
+        for name in ("base_case_mw", "angle_rad")  # A net that was built from tables lacks these.
     }
     read = replace(read, **known)
     prepared = prepare(net, read, fleet, network.names)
@@ -67,7 +67,7 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
         )
     notes = tuple(note for note in case.notes if note.code not in _WHO_IS_A_UNIT)
     notes += tuple(note for note in find_units(net).notes if note.code in _WHO_IS_A_UNIT)
-    uncosted = (*case.uncosted, *more.names(~found.given & ~more.is_store))
+    uncosted = (*case.uncosted, *more.names(~found.given & ~more.is_storage))
     changed = replace(prepared.network, stopped_loads_mw=network.stopped_loads_mw)
     case = replace(case, fleet=fleet, uncosted=uncosted, notes=notes)
     return case.with_network(changed.with_ratings(network.branches))

@@ -101,7 +101,7 @@ def find_units(net: pandapowerNet) -> FoundUnits:
     )
     notes = [Note(code, words.format(name_some(names))) for code, names, words in remarks if names]
     return FoundUnits(
-        fleet, sites, tuple(fleet.names(~found.given & (low < high) & ~fleet.is_store)), notes
+        fleet, sites, tuple(fleet.names(~found.given & (low < high) & ~fleet.is_storage)), notes
     )
 
 
@@ -153,7 +153,11 @@ def output_ranges(net: pandapowerNet, sites: Sites) -> tuple[Floats, Floats, Boo
     unstated = (np.isnan(low) | np.isnan(high)) & (sites.table != "ext_grid") & ~fixed
     floor = np.where(np.isin(sites.table, ("ext_grid", "storage")), -np.inf, 0.0)
     low, high = _as_generation(sites, np.where(np.isnan(low), floor, low), high)
-    return np.where(fixed, sites.stock_mw, low), np.where(fixed, sites.stock_mw, high), unstated
+    return (
+        np.where(fixed, sites.base_case_mw, low),
+        np.where(fixed, sites.base_case_mw, high),
+        unstated,
+    )
 
 
 def read_sites(net: pandapowerNet, elements: Elements) -> Sites:
@@ -173,7 +177,7 @@ def read_sites(net: pandapowerNet, elements: Elements) -> Sites:
         bus=bus_positions(net, column("bus")),
         is_slack=is_grid | (column("slack", 0.0) != 0),
         angle_rad=np.radians(column("va_degree", 0.0)),
-        stock_mw=column("p_mw") * scaling,
+        base_case_mw=column("p_mw") * scaling,
         vm_set_pu=vm_pu,
         set_mvar=np.where(holds, 0.0, column("q_mvar", 0.0) * scaling),
         q_min_mvar=q_min,

@@ -269,8 +269,8 @@ def _with_dc_set_points(
 ) -> SiteData:
     """MATPOWER adds a DC line's ends as the last generators, so their set-points decide."""
     ends = np.append(lines.from_bus, lines.to_bus).tolist()
-    held = dict(zip(ends, lines.vm_pu.ravel().tolist(), strict=True))
-    asked = np.array([held.get(bus, np.nan) for bus in sites.bus.tolist()])
+    set_vm_pu = dict(zip(ends, lines.vm_pu.ravel().tolist(), strict=True))
+    asked = np.array([set_vm_pu.get(bus, np.nan) for bus in sites.bus.tolist()])
     changed = np.abs(asked - sites.vm_pu) > 0
     rows = np.isin(np.arange(len(gen)), np.flatnonzero(live)[changed])
     gen.note(
@@ -298,9 +298,9 @@ def _dc_lines(
     asked = columns("Vf", "Vt")
     for name, wrong in zip(("Vf", "Vt"), asked <= 0, strict=True):
         dcline.check(live & wrong, name, "a set-point must be positive. Correct it.")
-    held = np.full(len(buses.labels), np.nan)
-    held[ends[:, live]] = asked[:, live]
-    shared = live & (held[ends] != asked).any(axis=0)
+    set_vm_pu = np.full(len(buses.labels), np.nan)
+    set_vm_pu[ends[:, live]] = asked[:, live]
+    shared = live & (set_vm_pu[ends] != asked).any(axis=0)
     dcline.note(
         shared,
         "shared_set_point",
@@ -319,7 +319,7 @@ def _dc_lines(
         p_max_mw=high[0],
         loss_mw=loss,
         loss_fraction=fraction,
-        vm_pu=held[ends[:, live]],
+        vm_pu=set_vm_pu[ends[:, live]],
         q_min_mvar=low[1:],
         q_max_mvar=high[1:],
         costs=read_costs(costs, live).take(np.flatnonzero(live)) if costed else None,

@@ -100,11 +100,11 @@ def _voltages(network: Network, net: pandapowerNet, nodes: Ints, place: Ints) ->
     entries = (np.append(links.y_self, links.y_mutual), (np.tile(near, 2), np.append(near, far)))
     y = sparse.csr_array(entries, shape=(network.size, network.size))
     hidden = nodes[place[nodes] < 0]
-    held = network.source_vm_pu[hidden]
-    if len(passive := hidden[np.isnan(held)]):
+    set_vm_pu = network.source_vm_pu[hidden]
+    if len(passive := hidden[np.isnan(set_vm_pu)]):
         inner = y[passive][:, passive] + sparse.diags_array(network.shunts[passive])
         v[passive] = spsolve(inner.tocsc(), -(y[passive] @ v))
-    sources, vm = hidden[~np.isnan(held)], held[~np.isnan(held)]
+    sources, vm = hidden[~np.isnan(set_vm_pu)], set_vm_pu[~np.isnan(set_vm_pu)]
     pull = y[sources] @ v
     lead = np.arccos(np.clip(-vm * y.diagonal()[sources].real / np.abs(pull), -1, 1))
     v[sources] = vm * np.exp(1j * (np.angle(pull) - np.copysign(lead, -y.diagonal()[sources].imag)))

@@ -41,8 +41,8 @@ def gen_matrix(
         words = f"Load {name_some(fleet.names(untied))} is exported without its fixed power factor."
         notes.append(Note("export_power_factor", words))
     # In MATPOWER every unit at a bus whose voltage is held helps to hold it.
-    at_held_bus = ~sites.holds_voltage & ~np.isnan(network.vm_set_pu[network.unit_node])
-    if case.enforce_q_limits and (pinned := at_held_bus & (low < high)).any():
+    at_regulated_bus = ~sites.holds_voltage & ~np.isnan(network.vm_set_pu[network.unit_node])
+    if case.enforce_q_limits and (pinned := at_regulated_bus & (low < high)).any():
         low, high = np.where(pinned, mva.imag, [low, high])
         untied |= pinned
         words = f"Unit {name_some(fleet.names(pinned))} is exported with its reactive power fixed."

@@ -42,9 +42,11 @@ def _case(name: str, raw: RawFile, options: ReadOptions, returning: Collection[L
     dc_lines = read_dc_lines(raw, buses, reading)
     reading.raise_faults()
     if dc_lines is not None:  # A generator at a converter's bus keeps its set-point.
-        held, holds = buses.vm_pu.copy(), ~np.isnan(sites.vm_pu)
-        held[sites.bus[holds]] = sites.vm_pu[holds]
-        dc_lines = replace(dc_lines, vm_pu=held[np.array([dc_lines.from_bus, dc_lines.to_bus])])
+        set_vm_pu, holds = buses.vm_pu.copy(), ~np.isnan(sites.vm_pu)
+        set_vm_pu[sites.bus[holds]] = sites.vm_pu[holds]
+        dc_lines = replace(
+            dc_lines, vm_pu=set_vm_pu[np.array([dc_lines.from_bus, dc_lines.to_bus])]
+        )
     _note_controls(network, reading)
     _note_current_ratings(raw, branches, reading)
     return CaseData(
@@ -123,8 +125,8 @@ def _note_controls(network: Values, reading: Reading) -> None:
             bool(shunt["in_service"] and shunt["control"]) for shunt in network["shunts"]
         ),
     }
-    if held := [f"{what} ({count})" for what, count in counts.items() if count]:
-        reading.note("controls_fixed", f"{' and '.join(held)} stay at their saved positions.")
+    if controls := [f"{what} ({count})" for what, count in counts.items() if count]:
+        reading.note("controls_fixed", f"{' and '.join(controls)} stay at their saved positions.")
     if areas := [area["number"] for area in network["areas"] if area["net_interchange"]]:
         words = f"the scheduled interchange of area {name_some(areas)} is not enforced."
         reading.note("interchange_unused", words)

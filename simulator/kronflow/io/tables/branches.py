@@ -187,16 +187,16 @@ def read_dc_lines(
     ends = np.array(_ends(records, buses))
     records.require("p_mw")
     live = records.flags("in_service", default=True) & buses.in_service[ends].all(axis=0)
-    held = np.full(len(buses.labels), np.nan)
+    set_vm_pu = np.full(len(buses.labels), np.nan)
     holds = ~np.isnan(sites.vm_pu)
-    held[sites.bus[holds]] = sites.vm_pu[holds]
+    set_vm_pu[sites.bus[holds]] = sites.vm_pu[holds]
     for side, at_bus in zip(("from", "to"), ends, strict=True):
         column = f"vm_{side}_pu"
         asked = set_points(records, column)
-        first = live & np.isnan(held[at_bus]) & ~np.isnan(asked)
-        held[at_bus[first]] = asked[first]
+        first = live & np.isnan(set_vm_pu[at_bus]) & ~np.isnan(asked)
+        set_vm_pu[at_bus[first]] = asked[first]
         records.check(
-            live & (np.abs(held[at_bus] - asked) > 0),
+            live & (np.abs(set_vm_pu[at_bus] - asked) > 0),
             column,
             "this bus has another set-point. Give both the same.",
         )
@@ -216,7 +216,7 @@ def read_dc_lines(
         p_max_mw=high[live],
         loss_mw=records.numbers("loss_mw", 0.0)[live],
         loss_fraction=records.numbers("loss_percent", 0.0)[live] / 100,
-        vm_pu=np.nan_to_num(held[ends[:, live]], nan=1.0),
+        vm_pu=np.nan_to_num(set_vm_pu[ends[:, live]], nan=1.0),
         q_min_mvar=q[:, 0][:, live],
         q_max_mvar=q[:, 1][:, live],
         costs=Fleet.of(p_min_mw=0, p_max_mw=p[live], c1=price).costs if price.any() else None,

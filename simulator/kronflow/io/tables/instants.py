@@ -118,10 +118,10 @@ def join_calendar(records: Records) -> None:
 def _parsed(records: Records, column: str, texts: list[str]) -> list[datetime]:
     order = records.reading.options.date_order
     if order is None:
-        order, doubtful = stamps.date_order(filter(None, texts))
-        if doubtful:
+        order, ambiguous = stamps.date_order(filter(None, texts))
+        if ambiguous:
             records.fault(
-                f"dates such as {doubtful} are ambiguous: the day or the month may come first. "
+                f"dates such as {ambiguous} are ambiguous: the day or the month may come first. "
                 "Use --date-order dmy or --date-order mdy.",
                 column,
             )

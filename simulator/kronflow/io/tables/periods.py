@@ -203,8 +203,8 @@ def _remark_on_length(records: Records, column: str, implied: float | None) -> N
         words = f"last {stated:g} h by --period-hours, though '{heading}' suggests {implied:g} h."
         records.reading.note("period_overridden", f"the periods of {records.name} {words}")
     elif not stated and implied != 1:
-        doubtful = len(records) in PERIODS_IN_A_DAY[1:] or not PROFILE.column(heading)
-        if implied or (doubtful and heading not in ("", INDEX_HEADING)):
+        ambiguous = len(records) in PERIODS_IN_A_DAY[1:] or not PROFILE.column(heading)
+        if implied or (ambiguous and heading not in ("", INDEX_HEADING)):
             _note_length(records, implied or 1)
 
 

@@ -31,9 +31,9 @@ _FORMULAS = {
 }
 
 
-def settle_costs(records: Records) -> None:
+def resolve_cost_columns(records: Records) -> None:
     """Leave the table with its costs in the columns c0 to c3."""
-    _settle_abc(records)
+    _resolve_abc(records)
     _move_marginal_formulas(records)
     if any(name in records for name in (*_HEAT, "heat", "incremental_heat")):
         _match_heat_units(records)
@@ -112,7 +112,7 @@ def _coefficients(records: Records, column: str, cell: Cell) -> list[float]:
     return [size * term / power for power, term in enumerate(slope[:3], 1)]
 
 
-def _settle_abc(records: Records) -> None:
+def _resolve_abc(records: Records) -> None:
     """Papers disagree on whether a is the constant; units in the headings or the option decide."""
     present = [name for name in "abc" if name in records]
     if not present:
@@ -159,8 +159,8 @@ def _polynomial(records: Records, cell: Cell) -> list[float]:
         names.add(term["name"])
         at = term.end()
     # P2 may be a square that has lost its raising, and a lone number a price per MWh or per hour.
-    doubtful = max(terms, default=0) < 2 and any(str(name).endswith("2") for name in names)
-    if at < len(text) or len(names - {None}) != 1 or doubtful:
+    ambiguous = max(terms, default=0) < 2 and any(str(name).endswith("2") for name in names)
+    if at < len(text) or len(names - {None}) != 1 or ambiguous:
         if to_text(cell) == "0":
             return [0.0] * 4
         raise ValueError(f"{shown(cell)} is no formula in P. Write it as 100 + 5P + 0.01P^2.")

@@ -16,7 +16,7 @@ from kronflow.io.reading import Reading, shown
 from kronflow.io.tables.cells import Cell, LabelIndex, plain_signs, to_flag, to_label, to_text
 from kronflow.io.tables.records import Records, repeats
 from kronflow.io.tables.schema import UNITS
-from kronflow.io.tables.textbook import POLYNOMIAL, settle_costs
+from kronflow.io.tables.textbook import POLYNOMIAL, resolve_cost_columns
 from kronflow.model.commitment import ColdStarts
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import name_some
@@ -175,7 +175,7 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
     def by_record(values: Floats) -> Floats:
         return np.append(values, np.nan)[units]
 
-    settle_costs(records)
+    resolve_cost_columns(records)
     low, high = (laid(getattr(fleet, name), name, finite=False) for name in _RANGE)
     endless = (by_record(low) == by_record(high)) & np.isinf(by_record(low))
     records.check(endless, "p_min_mw", "the output cannot be infinite. Correct the limits.")
@@ -232,7 +232,7 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
     record_of = {unit: at for at, unit in enumerate(units.tolist())}
     for unit, column, problem in changed.faults():
         records.fault(problem, column, record_of.get(unit))
-    return changed, costed | (np.append(changed.is_store, False)[units])  # A store may be free.
+    return changed, costed | (np.append(changed.is_storage, False)[units])  # A store may be free.
 
 
 def _with_descriptions(fleet: Fleet, records: Records, units: Ints) -> Fleet:

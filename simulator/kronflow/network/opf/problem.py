@@ -170,8 +170,8 @@ def dc_line_limits(problem: Statement) -> tuple[Ints, Ints]:
 def voltage_limits(problem: Statement, network: Network) -> tuple[Floats, Floats]:
     """Vmin <= |V| <= Vmax, with the units that are in service in `network`."""
     if problem.fixed_set_points:
-        held = network.vm_set_pu
-        return np.nan_to_num(held, nan=-np.inf), np.nan_to_num(held, nan=np.inf)
+        vm_pu = network.vm_set_pu
+        return np.nan_to_num(vm_pu, nan=-np.inf), np.nan_to_num(vm_pu, nan=np.inf)
     low, high, _ = network.voltage_range()
     if len(crossed := np.flatnonzero(np.append(low > high, False)[network.bus_node])):
         buses = [network.bus_labels[bus] for bus in crossed]
@@ -183,12 +183,12 @@ def voltage_limits(problem: Statement, network: Network) -> tuple[Floats, Floats
     return low, high
 
 
-def flow_limits(problem: Statement, held: bool) -> tuple[Ints, Ratings]:
+def flow_limits(problem: Statement, enforced: bool) -> tuple[Ints, Ratings]:
     """At each rated end:  |S| <= rating,  |P| <= rating,  or for a current  |S| <= rating |V|."""
     network, branches = problem.network, problem.network.branches
     ratings = branches.full_at_ends() * branches.limit_percent[:, None] / 100
     in_graph = np.zeros(network.links.ends.shape[1] + 1, dtype=bool)
-    in_graph[problem.layout.link_numbers] = held
+    in_graph[problem.layout.link_numbers] = enforced
     branch, end = np.nonzero(np.isfinite(ratings) & in_graph[branches.link, None])
     kinds = branches.kind
     counts_mvar, is_current = (kinds != "mw")[branch], (kinds == "current")[branch]

@@ -45,7 +45,7 @@ class Neighbourhood:
         self.island, self.limits, self.point = state.island, state.limits, state.point
         island, limits, point, flow = self.island, self.limits, self.point, self.point.flow
         self.costs, self.scale = fleet.costs, price_scale(fleet, point.p_mw)
-        self.held = held = np.flatnonzero(point.limit_prices)
+        self.active = active = np.flatnonzero(point.limit_prices)
         lagrangian = sensitivity.Lagrangian(flow, point.balance_price, limits, point.limit_prices)
         self.node_prices = lagrangian.prices
         self.at_high = point.p_mw >= fleet.p_max_mw - _AT_LIMIT_MW
@@ -61,9 +61,9 @@ class Neighbourhood:
             kinks, k = (-np.inf, *curve.p_mw[1:-1], np.inf), int(curve.segment(point.p_mw[unit]))
             self.floor_mw[unit], self.ceiling_mw[unit] = kinks[k : k + 2]
 
-        direction = limits.direction(limits.power(flow.v))[held]
+        direction = limits.direction(limits.power(flow.v))[active]
         everywhere = np.arange(island.circuit.size)
-        rows = sensitivity.limit_gradients(flow, limits, held, direction, everywhere)
+        rows = sensitivity.limit_gradients(flow, limits, active, direction, everywhere)
         self.gradients = np.vstack([-sensitivity.delivery(flow), rows])
         """The sensitivity of the imbalance and each active limit to a MW at each node."""
         hessian = lagrangian.hessian(nodes)
@@ -71,8 +71,8 @@ class Neighbourhood:
         border = self.gradients[:, nodes]
         self.matrix = np.block([[hessian, border.T], [border, -1e-12 * np.eye(len(border))]])
         self.to_nodes = _scatter(island.unit_node, island.circuit.size)
-        self.from_limits = _scatter(limits.node[held], island.circuit.size)
-        self.currents = limits.currents[held]
+        self.from_limits = _scatter(limits.node[active], island.circuit.size)
+        self.currents = limits.currents[active]
 
     @property
     def most_periods(self) -> int:
@@ -85,7 +85,7 @@ class Neighbourhood:
         """Which periods are solved, and their optima. The load is net of all that is fixed."""
         count, point = len(load_mva), self.point
         p_mw = np.where(self.at_high, high, np.where(self.at_low, low, point.p_mw))
-        starts = point.flow.v, self.node_prices.astype(complex), point.limit_prices[self.held]
+        starts = point.flow.v, self.node_prices.astype(complex), point.limit_prices[self.active]
         batch = Batch(
             np.clip(np.where(np.isfinite(p_mw), p_mw, point.p_mw), low, high),
             *(np.tile(start, (count, 1)) for start in starts),
@@ -114,7 +114,7 @@ class Neighbourhood:
             mismatch = self._pack(fixed_mva[live] + p_mw @ self.to_nodes - injections[live])
             v, imbalance_mw = self._corrected(batch.v[live], mismatch)
             injections[live] = v * (v @ self.island.circuit.ybus.T).conj()
-            excess, power, direction = self._excess(v, self.held, self.currents)
+            excess, power, direction = self._excess(v, self.active, self.currents)
             change = self._price_change(
                 v, injections[live], batch.prices[live], limit_prices, power, direction
             )
@@ -213,12 +213,12 @@ class Neighbourhood:
         direction: Complexes,
     ) -> Complexes:
         """One step towards the node prices that make the Lagrangian stationary in the voltages."""
-        limits, held = self.limits, self.held
+        limits, active = self.limits, self.active
         # Per relative change d of the voltages, the Lagrangian changes by the real part of g.d.
         g = prices.conj() * injections + v * ((prices * v.conj()) @ self.island.circuit.ybus)
-        if len(held):
-            near, weights = v[:, limits.node[held]], limit_prices * direction.conj()
-            allowance = limit_prices * (limits.by_current * limits.limit)[held] * np.abs(near)
+        if len(active):
+            near, weights = v[:, limits.node[active]], limit_prices * direction.conj()
+            allowance = limit_prices * (limits.by_current * limits.limit)[active] * np.abs(near)
             g += (weights * power - allowance) @ self.from_limits
             g += v * ((weights * near).conj() @ self.currents)
         gradient = self._pack(1j * g.real - g.imag)

@@ -70,7 +70,7 @@ class Diagnoser:
                 f"least {least_t:.6g} t. Raise --emission-cap above that.",
                 diagnosis=Diagnosis("emission_cap", least_emission_t=least_t),
             )
-        names = horizon.fleet.names(horizon.fleet.is_store)
+        names = horizon.fleet.names(horizon.fleet.is_storage)
         return InfeasibleError(
             f"No commitment lets storage unit {name_some(names)} reach its last level. Give it an "
             "energy_start_mwh and a lower energy_end_mwh.",

@@ -105,7 +105,7 @@ class Neighbourhoods:
         rank = self.random.random(on.shape[1]) + 0.5 * _changes(on).any(axis=0)
         rank += (self._differing(on) & inside).any(axis=0) + 10.0 * open_.any(axis=0)
         chosen = rank >= np.sort(rank)[-units:][0]
-        return self._try(on, open_ & chosen, ~_widened(inside, 2) & ~rules.horizon.fleet.is_store)
+        return self._try(on, open_ & chosen, ~_widened(inside, 2) & ~rules.horizon.fleet.is_storage)
 
     def _try(self, on: Bools, free: Bools, kept_outputs: Bools | None = None) -> bool:
         """Solve with the other statuses as in `on`. True if that gave a better solution."""

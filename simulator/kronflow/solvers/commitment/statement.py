@@ -89,12 +89,12 @@ class CommitmentStatement:
     def _add_storage(self) -> Ints:
         """A binary variable keeps each storage unit with losses from charging as it discharges."""
         programme, horizon = self.programme, self.rules.horizon
-        if (stores := horizon.stores()) is None:
+        if (storage_units := horizon.storage_units()) is None:
             return np.zeros(0, dtype=np.intp)
-        own = horizon.fleet.is_store
+        own = horizon.fleet.is_storage
         storage.add(programme, horizon, self.p, np.zeros((len(horizon), own.sum())))
         low_mw, high_mw = self.rules.low_mw[:, own], self.rules.high_mw[:, own]
-        either = (stores.efficiencies.prod(axis=0) < 1) & (low_mw < 0) & (high_mw > 0)
+        either = (storage_units.efficiencies.prod(axis=0) < 1) & (low_mw < 0) & (high_mw > 0)
         p, charge = self.p[:, own][either], programme.variables["charge"][either]
         discharging = programme.add_variables("discharging", 0.0, np.ones(len(p)))
         terms = [Term(p), Term(charge), Term(discharging, -high_mw[either])]

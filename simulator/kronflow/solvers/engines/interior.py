@@ -80,10 +80,10 @@ def _result(
     programme, unit = form.programme, form.cost_unit
     system.evaluate(unknowns)
     system.linearise(point)
-    held = np.bincount(
+    at_bounds = np.bincount(
         form.bounded, -form.sign * point.multiplier[system.limits : system.count], len(unknowns)
     )
-    bound_prices = unit * np.where(form.movable, held, system.gradient)
+    bound_prices = unit * np.where(form.movable, at_bounds, system.gradient)
 
     own = slice(form.first_variable, form.first_variable + programme.variable_count)
     low, high = np.concatenate([data[:2] for data in programme.variable_data], axis=1)

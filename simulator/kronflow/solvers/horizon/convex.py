@@ -197,7 +197,7 @@ class Optimiser(Generic[_Balances]):
         relax_mw = _RELAX_MW * (horizon.high_mw > horizon.low_mw)
         wider = replace(
             horizon,
-            low_mw=horizon.low_mw - relax_mw * ~horizon.fleet.is_store,
+            low_mw=horizon.low_mw - relax_mw * ~horizon.fleet.is_storage,
             high_mw=horizon.high_mw + relax_mw,
             ramp_up_mw=up_mw + _RELAX_MW,
             ramp_down_mw=down_mw + _RELAX_MW,

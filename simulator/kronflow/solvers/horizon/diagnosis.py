@@ -46,7 +46,7 @@ def stuck(horizon: Horizon) -> tuple[int, InfeasibleError] | None:
 def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
     """When every period can be met: the cap, or the storage unit that cannot end where it must."""
     cap_t, uncapped = horizon.emission_cap_t, replace(horizon, emission_cap_t=None)
-    if cap_t is not None and (horizon.stores() is None or optimiser.has_schedule(uncapped)):
+    if cap_t is not None and (horizon.storage_units() is None or optimiser.has_schedule(uncapped)):
         best = optimiser.least_miss(horizon, {emission_cap.NAME: _RELAXED_FIRST})
         least_t = float(horizon.emissions_t(best.p_mw).sum())
         return InfeasibleError(
@@ -55,7 +55,7 @@ def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
             diagnosis=Diagnosis("emission_cap", least_emission_t=least_t),
         )
     best = optimiser.least_miss(uncapped, {storage.NAME: _in_last(horizon)[:, None]})
-    names, short_mwh = _stores_that_miss(best)
+    names, short_mwh = _storage_shortfall(best)
     if np.abs(best.missed(storage.NAME)).max() <= FEASIBLE_MW:
         return InfeasibleError(
             f"Storage unit {name_some(names)} must start as full as it ends, and from there the "
@@ -87,7 +87,7 @@ def in_last_period(
             return no_reserve(optimiser, asked)
     best = optimiser.least_miss(horizon, {BALANCE: _in_last(horizon)})
     if np.abs(best.missed(storage.NAME)).max() > FEASIBLE_MW:
-        names, short_mwh = _stores_that_miss(best)
+        names, short_mwh = _storage_shortfall(best)
         words = "runs out" if short_mwh > 0 else "overflows"
         leaking = horizon.fleet.names(horizon.fleet.column("self_discharge_per_h") > 0)
         why = " through self-discharge," if short_mwh > 0 and set(names) & set(leaking) else ""
@@ -101,9 +101,9 @@ def in_last_period(
     unramped = replace(
         horizon, fleet=horizon.fleet.ignoring(["ramps"]), ramp_up_mw=None, ramp_down_mw=None
     )
-    by_ramps = horizon.stores() is None or optimiser.has_schedule(unramped)
+    by_ramps = horizon.storage_units() is None or optimiser.has_schedule(unramped)
     fleet = horizon.fleet
-    names = fleet.names(best.ramp_prices[-1] != 0 if by_ramps else fleet.is_store)
+    names = fleet.names(best.ramp_prices[-1] != 0 if by_ramps else fleet.is_storage)
     closest = dict(zip(fleet.labels, best.p_mw[-1].tolist(), strict=True))
     if broken := limits_to_blame(best):
         why = "the units cannot ramp fast enough"
@@ -160,8 +160,8 @@ def _in_last(horizon: Horizon) -> Floats:
     return np.append(np.ones(len(horizon) - 1), _RELAXED_FIRST)
 
 
-def _stores_that_miss(best: Found[Any]) -> tuple[list[Label], float]:
+def _storage_shortfall(best: Found[Any]) -> tuple[list[Label], float]:
     fleet = best.horizon.fleet
     short_mwh = -np.atleast_2d(best.missed(storage.NAME)).sum(axis=0)
     missing = np.abs(short_mwh) >= min(FEASIBLE_MW, np.abs(short_mwh).max())
-    return fleet.names(np.flatnonzero(fleet.is_store)[missing]), float(short_mwh.sum())
+    return fleet.names(np.flatnonzero(fleet.is_storage)[missing]), float(short_mwh.sum())

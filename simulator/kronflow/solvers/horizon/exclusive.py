@@ -34,7 +34,7 @@ def one_way(
     root = solve(None)
     if not root.converged:
         return None
-    if horizon.stores() is None or not _simultaneous_mw(root).any():
+    if horizon.storage_units() is None or not _simultaneous_mw(root).any():
         return root, 0.0
     return _SideBranchAndBound(horizon, solve, root, gap).run(deadline)
 
@@ -106,9 +106,14 @@ class _SideBranchAndBound:
 
     def _by_net_energy(self, outcome: ProgrammeResult) -> Floats:
         """These sides allow the same levels, so they lose nothing where the price is zero."""
-        level, stores = storage.levels_mwh(outcome.values, self.horizon), self.horizon.stores()
-        assert stores is not None
-        return np.where(level[1:] > stores.retention(self.horizon.hours) * level[:-1], -1.0, 1.0)
+        level, storage_units = (
+            storage.levels_mwh(outcome.values, self.horizon),
+            self.horizon.storage_units(),
+        )
+        assert storage_units is not None
+        return np.where(
+            level[1:] > storage_units.retention(self.horizon.hours) * level[:-1], -1.0, 1.0
+        )
 
     def _alternating(self, outcome: ProgrammeResult) -> Floats:
         """Whole periods of each side, in the proportion in which the periods are shared."""

@@ -130,7 +130,7 @@ def _on_network(
     """Under `--opf`, at the set-points that the schedule brings, and otherwise the case's own."""
     from kronflow.checks.ac_periods import check_network_schedule
     from kronflow.network.islands import flows_at
-    from kronflow.network.methods import limits_held
+    from kronflow.network.methods import limits_enforced
     from kronflow.studies.operating_point import with_set_points
 
     network, case = timeline.case.require_network("the AC check"), timeline.case
@@ -159,7 +159,7 @@ def _on_network(
         timeline,
         p_mw,
         v,
-        held=limits_held(timeline.case),
+        enforced=limits_enforced(timeline.case),
         set_points=set_points or None,
         full=settings.full_check,
         unit_mw=tolerance.unit_mw,

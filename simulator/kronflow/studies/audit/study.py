@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kronflow.checks.fleet import balance_error, balance_violations, unit_violations
-from kronflow.checks.requirements import broken_requirements
+from kronflow.checks.requirements import violated_requirements
 from kronflow.grid.case import Case
 from kronflow.io.tables.dispatches import read_dispatch, read_set_points
 from kronflow.model.check import Check
@@ -18,7 +18,7 @@ from kronflow.model.number_formats import format_money
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
-from kronflow.network.methods import limits_held
+from kronflow.network.methods import limits_enforced
 from kronflow.studies.audit.over_time import ScheduleAudit, audit_schedule
 from kronflow.studies.audit.verdict import Tolerance, Verdict, bound_of, notes_on_proof
 from kronflow.studies.dispatch.study import dispatch_case
@@ -150,7 +150,7 @@ def _checked(
 ) -> tuple[Check, float, float, OperatingPoint | None]:
     """The verdict, the demand served, the cost of Q and DC transfers, and the power flow."""
     found, demand_mw = unit_violations(case.fleet, p_mw, tolerance.unit_mw), case.require_demand()
-    found += [v for _, v in broken_requirements(one_period(case), p_mw[None], tolerance.unit_mw)]
+    found += [v for _, v in violated_requirements(one_period(case), p_mw[None], tolerance.unit_mw)]
     if (network := case.network) is None:
         error_mw = balance_error(demand_mw, case.loss, p_mw)
         balance = balance_violations(error_mw, tolerance.balance_mw)
@@ -159,8 +159,8 @@ def _checked(
     from kronflow.studies.operating_point import given_flows
 
     try:
-        point, held = given_flows(case, source, p_mw)[1], limits_held(case)
-        verified = check_ac(case, point, found, held=held, forgiven_mw=tolerance.balance_mw)
+        point, enforced = given_flows(case, source, p_mw)[1], limits_enforced(case)
+        verified = check_ac(case, point, found, enforced=enforced, forgiven_mw=tolerance.balance_mw)
     except ConvergenceError:
         return Check(np.nan, (NO_FLOW, *found), "AC power flow"), demand_mw, 0.0, None
     q_mvar = verified.state.q_mvar[0, : len(p_mw)]

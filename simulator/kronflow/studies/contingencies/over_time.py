@@ -45,8 +45,11 @@ class BaseCases:
 
 def base_cases(case: Case, options: StudyOptions) -> BaseCases:
     case.require_network("an outage")
-    source, is_stock = file_of(options.at), isinstance(options.at, str) and options.at == "stock"
-    if source is None and (is_stock or not case.opf):
+    source, at_base_case = (
+        file_of(options.at),
+        isinstance(options.at, str) and options.at == "stock",
+    )
+    if source is None and (at_base_case or not case.opf):
         found = profile_points(case, options)
         return BaseCases(
             found.timeline, found.at, _of_flows(found.timeline, found.periods), found.notes

@@ -20,7 +20,12 @@ from kronflow.studies.audit.study import unused_set_points
 from kronflow.studies.contingencies.result import Contingencies
 from kronflow.studies.contingencies.screening import Screening
 from kronflow.studies.load import Source, prepare_study
-from kronflow.studies.operating_point import given_flows, operating_point, optimum, without_stock
+from kronflow.studies.operating_point import (
+    given_flows,
+    operating_point,
+    optimum,
+    without_base_case,
+)
 from kronflow.studies.outages import chosen_outages
 from kronflow.studies.registry import documented
 
@@ -86,7 +91,7 @@ def _with_grid_note(case: Case, notes: Sequence[Note]) -> list[Note]:
 
 
 def _base_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str, Sequence[Note]]:
-    default = "stock" if case.uncosted and not without_stock(case) else "optimum"
+    default = "stock" if case.uncosted and not without_base_case(case) else "optimum"
     at = default if options.at is None else options.at
     word = at if isinstance(at, str) else ""
     if word == "optimum":

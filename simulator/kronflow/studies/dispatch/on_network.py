@@ -41,7 +41,7 @@ def network_result(
 ) -> Result:
     adders = adders or CostAdders(case.emission_price)
     network, fleet, p_mw, v = found.network, case.fleet, found.point.p_mw, found.point.v
-    verified = check_ac(case, found.point, unit_violations(fleet, p_mw), held=found.held)
+    verified = check_ac(case, found.point, unit_violations(fleet, p_mw), enforced=found.enforced)
     prices, released = [], np.zeros(network.size, dtype=bool)
     for island, state, weight in zip(network.islands, found.states, weights, strict=True):
         price, flow = found.node_prices[island.nodes].real, state.point.flow

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kronflow.checks.fleet import TOLERANCE_MW
-from kronflow.checks.requirements import broken_requirements, held_reserve_mw
+from kronflow.checks.requirements import carried_reserve_mw, violated_requirements
 from kronflow.grid.case import Case
 from kronflow.model.errors import ConvergenceError, Diagnosis, InputError, KronflowError, name_some
 from kronflow.model.horizon import Horizon
@@ -116,13 +116,13 @@ def _with_requirements(result: Result, horizon: Horizon, adders: CostAdders) -> 
     if fleet.emissions is not None:
         columns["emission_t"] = fleet.emissions.value(p_mw)
     if horizon.reserve_mw is not None:
-        reserve_mw = float(held_reserve_mw(horizon, p_mw[None])[0])
+        reserve_mw = float(carried_reserve_mw(horizon, p_mw[None])[0])
         notes += reserve_notes(fleet)
-    if stores := fleet.names(fleet.is_store):
-        words = f"a single dispatch ignores the energy limits of {name_some(stores)}."
+    if storage_units := fleet.names(fleet.is_storage):
+        words = f"a single dispatch ignores the energy limits of {name_some(storage_units)}."
         notes.append(Note("energy_unused", f"{words} A schedule enforces them."))
     notes += c1_on_storage_notes(fleet)
-    broken = [found for _, found in broken_requirements(horizon, p_mw[None], TOLERANCE_MW)]
+    broken = [found for _, found in violated_requirements(horizon, p_mw[None], TOLERANCE_MW)]
     return replace(
         result,
         unit_table=Table(columns),

@@ -40,7 +40,7 @@ from kronflow.studies.operating_point import (
     operating_point,
     optimum,
     solved_if_optimum,
-    without_stock,
+    without_base_case,
 )
 from kronflow.studies.profile_points import ProfilePoints, profile_points
 from kronflow.studies.registry import documented
@@ -77,7 +77,7 @@ def loss_formula(case: Source, **options: Any) -> DerivedFormula:
 def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
     network = case.require_network("deriving a loss formula")
     method = METHOD_NAMES[0] if given.method == "auto" else given.method
-    default = "stock" if case.uncosted and not without_stock(case) else "optimum"
+    default = "stock" if case.uncosted and not without_base_case(case) else "optimum"
     at = solved_if_optimum(case, default if given.at is None else given.at)
     states, words = operating_point(case, at)
     parts, tests = [], []

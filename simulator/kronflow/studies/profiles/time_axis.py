@@ -140,8 +140,8 @@ def _instant(stamp: datetime) -> int:
 
 
 def _stamp(flag: str, text: str, reading: ReadOptions) -> datetime:
-    order, doubtful = stamps.date_order([text])
-    if doubtful and not reading.date_order:
+    order, ambiguous = stamps.date_order([text])
+    if ambiguous and not reading.date_order:
         raise InputError(f"{flag}: the date {shown(text)} is ambiguous. Write it as 2025-01-31.")
     try:
         return stamps.stamp_of(text, reading.date_order or order)

@@ -103,23 +103,23 @@ class Crew:
             slow = time.monotonic() - self._began > _PATIENCE_SECONDS and len(self._jobs) >= rank
             if slow or self._expected >= _RUNS_PER_WORKER * (rank + 1):
                 break
-        held: deque[Job] = deque()
+        pending: deque[Job] = deque()
         fatal: set[int] = set()
         try:
-            while (code := self._employ(held)) is not None:
-                if held and held[0]["run"] in fatal:
+            while (code := self._employ(pending)) is not None:
+                if pending and pending[0]["run"] in fatal:
                     reason = f"Its worker died twice (exit code {code}). Was it out of memory?"
-                    self._hand_in([failure(held.popleft(), "error", reason)])
-                elif held:
-                    fatal.add(held[0]["run"])
+                    self._hand_in([failure(pending.popleft(), "error", reason)])
+                elif pending:
+                    fatal.add(pending[0]["run"])
         except BaseException as error:
             self._error = error
         finally:
             with self._lock:
-                self._jobs.extend(held)
-                self._in_hand -= len(held)
+                self._jobs.extend(pending)
+                self._in_hand -= len(pending)
 
-    def _employ(self, held: deque[Job]) -> int | None:
+    def _employ(self, pending: deque[Job]) -> int | None:
         """One worker's life: its exit code if it dies at work, and None if none is to follow."""
         with self._lock:
             if self._closed.is_set():
@@ -135,30 +135,30 @@ class Crew:
             replies = _lines(process)
             if ready := next(replies, None) == [b"ready"]:
                 self._open.wait()
-                self._converse(process, replies, held)
+                self._converse(process, replies, pending)
         finally:
             process.kill()
             with contextlib.suppress(OSError):
                 process.__exit__(None, None, None)
-        return process.returncode if ready and held and not self._closed.is_set() else None
+        return process.returncode if ready and pending and not self._closed.is_set() else None
 
     def _converse(
-        self, process: subprocess.Popen[bytes], replies: Iterator[list[bytes]], held: deque[Job]
+        self, process: subprocess.Popen[bytes], replies: Iterator[list[bytes]], pending: deque[Job]
     ) -> None:
         began, done, ahead = time.monotonic(), 0, 1
-        _send(process, held)
+        _send(process, pending)
         while True:
             with self._lock:
                 share = max(min(ahead, len(self._jobs) // self._workers), 1)
-                count = min(share - len(held), len(self._jobs))
+                count = min(share - len(pending), len(self._jobs))
                 fresh = [self._jobs.popleft() for _ in range(count)]
                 self._in_hand += len(fresh)
-            held.extend(fresh)
+            pending.extend(fresh)
             _send(process, fresh)
-            if not held or (lines := next(replies, None)) is None:
+            if not pending or (lines := next(replies, None)) is None:
                 return
             for _ in lines:
-                held.popleft()
+                pending.popleft()
             self._hand_in([json.loads(line) for line in lines])
             done += len(lines)
             seconds_each = max(time.monotonic() - began, 1e-3) / done

@@ -94,10 +94,10 @@ class CommittedPlan:
         start_cost, stop_cost = horizon.switching_costs(running).sum(axis=1)
         revenue = hours @ (prices * p_mw)
         if horizon.reserve_mw is not None:
-            held_mw = np.where(
+            carried_mw = np.where(
                 plan.reserve_prices[:, None] > 0, deliverable_reserve_mw(horizon, self.on, p_mw), 0
             )
-            revenue += (hours * plan.reserve_prices) @ np.nan_to_num(held_mw, posinf=0)
+            revenue += (hours * plan.reserve_prices) @ np.nan_to_num(carried_mw, posinf=0)
         cost = np.asarray(totals["cost"]) + start_cost + stop_cost
         before = np.vstack([horizon.fleet.initial_status()[0] != 0, self.on[:-1]])
         columns = {
@@ -191,7 +191,7 @@ def timeline_with_statuses(timeline: Timeline, on: Bools) -> Timeline:
 def require_commitment_data(timeline: Timeline) -> None:
     fleet = timeline.horizon.fleet
     given = [np.nan_to_num(fleet.column(name)) for name in COMMITMENT_COLUMNS if name != "must_run"]
-    if names := fleet.names(np.any(given, axis=0) & (fleet.is_store | (fleet.p_min_mw < 0))):
+    if names := fleet.names(np.any(given, axis=0) & (fleet.is_storage | (fleet.p_min_mw < 0))):
         raise InputError(
             f"Unit {name_some(names)} can take power or store it, and --commit never switches "
             "such a unit. Remove its start-up and shut-down data, minimum times and initial_h.",

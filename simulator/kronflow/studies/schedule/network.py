@@ -28,7 +28,7 @@ from kronflow.model.proof import PROVED_PERIODS
 from kronflow.model.types import Floats, Ints
 from kronflow.model.violation import Violation
 from kronflow.network.islands import dispatch_islands, island_fleet
-from kronflow.network.methods import limits_held
+from kronflow.network.methods import limits_enforced
 from kronflow.network.schedule.balances import NetworkBalances
 from kronflow.network.schedule.batch import Neighbourhood
 from kronflow.network.shadow_prices import shadow_prices_of_islands, shadow_prices_of_opf
@@ -51,7 +51,7 @@ class NetworkPlan(Plan[NetworkBalances]):
         self.solves_apart &= not case.opf
         self.set_points: dict[int, SetPoints] = {}
         self._last: tuple[Topology, NetworkSolution] | None = None
-        self.status, self.held = "locally_optimal", limits_held(case)
+        self.status, self.enforced = "locally_optimal", limits_enforced(case)
         self.v = np.full((len(timeline), network.size + 1), np.nan, dtype=complex)
         self.node_prices = np.full(self.v.shape, np.nan)
         self.limit_prices: dict[tuple[int, int], tuple[Ints, Floats]] = {}
@@ -70,7 +70,7 @@ class NetworkPlan(Plan[NetworkBalances]):
         return self._shadow_prices.get(t) or shadow_prices_of_islands(network, self._recalled(t))
 
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:
-        self.held &= limits_held(self.timeline.case, method)
+        self.enforced &= limits_enforced(self.timeline.case, method)
         narrowed = replace(problem.fleet, p0_mw=np.full(len(problem.fleet), np.nan))
         topology = self.timeline.topology(t)
         case = replace(self.timeline.case_at(t), fleet=topology.running_fleet(narrowed))
@@ -167,7 +167,7 @@ class NetworkPlan(Plan[NetworkBalances]):
             self.timeline,
             self.p_mw,
             self.v,
-            held=self.held,
+            enforced=self.enforced,
             set_points=self._decided() or None,
             full=full,
             progress=self.settings.progress,
@@ -235,7 +235,7 @@ class NetworkPlan(Plan[NetworkBalances]):
                 self.v[np.ix_(rows, n.island.nodes)] = batch.v[good]
                 self.node_prices[np.ix_(rows, n.island.nodes)] = batch.prices[good].real
                 for t, prices in zip(rows.tolist(), batch.limit_prices[good], strict=True):
-                    self.limit_prices[t, number] = n.held, prices
+                    self.limit_prices[t, number] = n.active, prices
             self.system_lambda[rows] = self._slack_prices(rows)
             solved[rows] = True
             self.report("periods", int(solved.sum()))

@@ -36,7 +36,7 @@ class Plan(ABC, Generic[_Balances]):
         self.p_mw = np.full(timeline.horizon.low_mw.shape, np.nan)
         self.system_lambda = np.full(len(timeline), np.nan)
         self.ramp_prices: Floats | None = None
-        self.level_mwh = np.zeros((len(timeline) + 1, timeline.case.fleet.is_store.sum()))
+        self.level_mwh = np.zeros((len(timeline) + 1, timeline.case.fleet.is_storage.sum()))
         self.energy_values = np.zeros(self.level_mwh[1:].shape)
         self.reserve_prices, self.cap_prices = np.zeros((2, len(timeline)))
         self.solves_apart = not timeline.horizon.beyond_ramps()

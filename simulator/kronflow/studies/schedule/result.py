@@ -88,7 +88,7 @@ class Schedule(Presentable):
 
     @cached_property
     def fuel_table(self) -> Table:
-        return fuel_totals(self.unit_total_table, self.fleet.is_store)
+        return fuel_totals(self.unit_total_table, self.fleet.is_storage)
 
     @cached_property
     def outputs(self) -> pd.DataFrame:
@@ -154,7 +154,7 @@ class Schedule(Presentable):
 
     @property
     def stores(self) -> tuple[Label, ...]:
-        return tuple(self.fleet.names(self.fleet.is_store))
+        return tuple(self.fleet.names(self.fleet.is_storage))
 
     @property
     def emission_t(self) -> float | None:
@@ -343,7 +343,7 @@ class Schedule(Presentable):
         return totals
 
     def _storage_table(self) -> Table:
-        mwh = self.p_mw[:, self.fleet.is_store].T * self.period_table["hours"]
+        mwh = self.p_mw[:, self.fleet.is_storage].T * self.period_table["hours"]
         return Table(
             {
                 "unit": self.stores,

@@ -162,9 +162,9 @@ class _Coupler:
             return stop
         seams = np.arange(stop - max(self.window // 8, 1), stop - self.window // 2 - 1, -1)
         moves = self.plan.p_mw[seams] - self.plan.p_mw[seams - 1]
-        room_mw = np.minimum(self.up_mw[seams] - moves, self.down_mw[seams] + moves)
+        ramp_margin_mw = np.minimum(self.up_mw[seams] - moves, self.down_mw[seams] + moves)
         worth = np.abs(self.ramp_prices[seams]).sum(axis=1)
-        return int(seams[np.lexsort(((room_mw < FEASIBLE_MW).sum(axis=1), worth))[0]])
+        return int(seams[np.lexsort(((ramp_margin_mw < FEASIBLE_MW).sum(axis=1), worth))[0]])
 
     def _window(self, start: int, stop: int) -> Horizon:
         """These periods, starting from the outputs and states of charge of the earlier ones."""
@@ -172,7 +172,7 @@ class _Coupler:
         if part.fleet.storage is None:
             return part
         start_mwh = np.full(len(part.fleet), np.nan)
-        start_mwh[part.fleet.is_store] = self.plan.level_mwh[start]
+        start_mwh[part.fleet.is_storage] = self.plan.level_mwh[start]
         return replace(part, fleet=part.fleet.with_columns(energy_start_mwh=start_mwh))
 
     def _with_shares(self, part: Horizon) -> Horizon:
@@ -188,11 +188,11 @@ class _Coupler:
         if (storage := whole.fleet.storage) is not None:
             first_mwh, last_mwh = storage.energy_start_mwh.copy(), storage.last_floor_mwh
             if start:
-                first_mwh[storage.is_store] = self.plan.level_mwh[0]
+                first_mwh[storage.is_storage] = self.plan.level_mwh[0]
             last_mwh = np.fmax(last_mwh, np.where(np.isnan(storage.energy_start_mwh), first_mwh, 0))
             hours = whole.hours[:stop].sum(), whole.hours[stop:].sum()
             end_mwh = storage.evenly_used_mwh(first_mwh, last_mwh, *hours)
-            end_mwh[~storage.is_store] = np.nan
+            end_mwh[~storage.is_storage] = np.nan
             part = replace(part, fleet=part.fleet.with_columns(energy_end_mwh=end_mwh), cyclic=True)
         return part
 

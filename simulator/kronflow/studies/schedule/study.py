@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kronflow.checks.periods import Checked
-from kronflow.checks.requirements import held_reserve_mw
+from kronflow.checks.requirements import carried_reserve_mw
 from kronflow.grid.case import Case
 from kronflow.grid.timeline import Timeline
 from kronflow.model.errors import (
@@ -162,7 +162,7 @@ def _further_columns(plan: Plan[Any]) -> dict[str, Floats]:
     horizon = plan.timeline.horizon
     columns = {}
     if horizon.reserve_mw is not None:
-        columns["reserve_mw"] = held_reserve_mw(horizon, plan.p_mw)
+        columns["reserve_mw"] = carried_reserve_mw(horizon, plan.p_mw)
         columns["reserve_price"] = plan.reserve_prices
     return columns
 

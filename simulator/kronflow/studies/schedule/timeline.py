@@ -22,7 +22,7 @@ def make_timeline(case: Case, source: Any) -> Timeline:
     profile = profile_of(case, source)
     require_emissions(case)
     timeline = timeline_of(case, profile)
-    case, notes = timeline.case, _sound_stores(timeline.case)
+    case, notes = timeline.case, _check_storage(timeline.case)
     notes += c1_on_storage_notes(case.fleet)
     if case.network is None:
         finite_window(replace(case, fleet=case.fleet.ignoring(["ramps"])))
@@ -38,13 +38,13 @@ def require_costs(timeline: Timeline) -> None:
     replace(case, uncosted=tuple(u for u in case.uncosted if u not in exempt)).require_costs()
 
 
-def _sound_stores(case: Case) -> list[Note]:
+def _check_storage(case: Case) -> list[Note]:
     """Tables are checked as they are read. A net's storage is not, since a dispatch needs none."""
     fleet, network = case.fleet, case.history().network
     found = [(unit, problem) for unit, _, problem in fleet.faults()]
     own = np.zeros(len(fleet), dtype=bool) if network is None else network.sites.table == "storage"
     cure = "it needs a max_e_mwh. Give one, or set controllable=False to hold it at its p_mw."
-    found += [(int(unit), cure) for unit in np.flatnonzero(own & ~fleet.is_store)]
+    found += [(int(unit), cure) for unit in np.flatnonzero(own & ~fleet.is_storage)]
     names = " In a net, these levels are max_e_mwh, min_e_mwh and soc_percent."
     if faults := [
         Fault(

@@ -24,8 +24,8 @@ def fuel_totals(units: Table, is_storage: np.ndarray) -> Table:
     """The fuel with the most energy comes first. There is no row if no unit has a fuel."""
     given = units.columns.get("fuel", [])
     fuels = [
-        fuel or ("storage" if stores else _without_fuel(label))
-        for fuel, stores, label in zip(given, is_storage, units["unit"], strict=False)
+        fuel or ("storage" if is_storage_unit else _without_fuel(label))
+        for fuel, is_storage_unit, label in zip(given, is_storage, units["unit"], strict=False)
     ]
     kinds, kind_of = np.unique(np.array(fuels, dtype=str), return_inverse=True)
     sums = {

@@ -25,23 +25,23 @@ NAME = "energy"
 
 def add(programme: Programme, horizon: Horizon, p: Ints, sides: Floats | None = None) -> None:
     """`sides` is by period and storage unit: 1 may only discharge, -1 only charge, 0 do both."""
-    if (stores := horizon.stores()) is None:
+    if (storage := horizon.storage_units()) is None:
         return
-    own, hours = horizon.fleet.is_store, horizon.hours[:, None]
+    own, hours = horizon.fleet.is_storage, horizon.hours[:, None]
     p, low_mw, high_mw = p[:, own], horizon.low_mw[:, own], horizon.high_mw[:, own]
-    eta_in, eta_out = stores.efficiencies
-    floor, ceiling, start = stores.floor_mwh, stores.energy_max_mwh, stores.energy_start_mwh
+    eta_in, eta_out = storage.efficiencies
+    floor, ceiling, start = storage.floor_mwh, storage.energy_max_mwh, storage.energy_start_mwh
     least, most = np.tile(floor, (len(p) + 1, 1)), np.tile(ceiling, (len(p) + 1, 1))
     least[0], most[0] = np.fmax(floor, start), np.fmin(ceiling, start)
-    least[-1] = stores.last_floor_mwh
+    least[-1] = storage.last_floor_mwh
     level = programme.add_variables("level", least, most)
     cycle = level[:, np.isnan(start) & horizon.cyclic]
     programme.add_rows("cycle", cycle.shape[1], [Term(cycle[-1]), Term(cycle[0], -1.0)], 0.0, 0.0)
 
     # Charging needs its own variable only where a round trip wastes energy or costs money.
-    waste, cycle_cost = 1 / eta_out - eta_in, np.nan_to_num(stores.cycle_cost)
+    waste, cycle_cost = 1 / eta_out - eta_in, np.nan_to_num(storage.cycle_cost)
     split, side = ((waste > 0) | (cycle_cost > 0)) & (low_mw < 0), 0.0 if sides is None else sides
-    retention = stores.retention(horizon.hours)
+    retention = storage.retention(horizon.hours)
     most_gain, most_loss = ceiling - retention * floor, (retention * ceiling - floor).clip(0)
     forced_mw = split * (-high_mw).clip(0)
     in_mw = split * (side <= 0) * np.minimum(-low_mw, most_gain / (eta_in * hours))

@@ -98,14 +98,14 @@ def _in_zone(p: float, unit: int, zone_edges: Floats) -> bool:
 
 @njit(error_model="numpy")
 def _window(
-    p_mw: Floats, limits: Floats, t: int, unit: int, held_before: bool, held_after: bool
+    p_mw: Floats, limits: Floats, t: int, unit: int, fixed_before: bool, fixed_after: bool
 ) -> tuple[float, float]:
     """A unit's range in a period, given those of its neighbouring outputs that are held."""
     low, high = limits[t, unit, _LOW], limits[t, unit, _HIGH]
-    if held_before and t > 0:
+    if fixed_before and t > 0:
         low = max(low, p_mw[t - 1, unit] - limits[t, unit, _DOWN])
         high = min(high, p_mw[t - 1, unit] + limits[t, unit, _UP])
-    if held_after and t + 1 < len(p_mw):
+    if fixed_after and t + 1 < len(p_mw):
         low = max(low, p_mw[t + 1, unit] - limits[t + 1, unit, _UP])
         high = min(high, p_mw[t + 1, unit] + limits[t + 1, unit, _DOWN])
     return low, high
