@@ -204,3 +204,19 @@ def test_a_line_over_its_rating_is_a_warning_where_it_has_no_limit():
     expected = {f"line {k}": percent for k, percent in loading[loading > 100].items()}
     assert expected
     assert {v.element: v.value for v in result.check.violations} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_exact"),
+    [
+        ({"method": "cfs"}, True),
+        ({"jacobian": "fast-decoupled"}, False),
+        ({"method": "kron"}, False),
+    ],
+)
+def test_a_note_says_when_the_prices_are_approximate(options, is_exact):
+    case = kf.load("saadat5")
+    result = kf.dispatch(case, **options)
+    error = (result.buses.price / kf.dispatch(case).buses.price - 1).abs().max()
+    assert error < 1e-6 if is_exact else error > 5e-3
+    assert ("approximate_prices" not in [note.code for note in result.notes]) == is_exact

@@ -33,6 +33,7 @@ def test_the_stock_dispatch_is_that_of_runpp(twin):
     factors, screened = kf.penalty_factors(net), kf.contingencies(net, at="stock")
     runpp(net)
     assert factors.at == kf.loss_formula(net, samples=9).at == "the stock dispatch"
+    assert "penalty factors at the base case dispatch" in str(factors)
     assert factors.units.p_mw.filter(like="ext_grid").tolist() == approx(
         net.res_ext_grid.p_mw.tolist(), abs=1e-5
     )

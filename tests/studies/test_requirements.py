@@ -153,6 +153,25 @@ def test_windows_share_a_cap():
     assert whole.cost - 1e-6 <= rolled.cost < 1.001 * whole.cost
 
 
+@pytest.mark.parametrize("study", [kf.dispatch, lambda case, **k: kf.schedule(case, [120], **k)])
+def test_the_printed_bound_is_on_the_cost_with_its_priced_emissions(study):
+    # 100 MW of gas and 20 of coal cost 3,200 and emit 70 t. Without the price, 1,600 would do.
+    result = study(pair(), emission_price=100)
+    assert (result.cost, result.to_dict()["emission_cost"]) == pytest.approx((3200, 7000))
+    printed = " ".join(str(result).replace(" /h", "").split())
+    assert "Objective 10,200.00: the cost, plus 7,000.00 for the priced emissions" in printed
+    assert "Lower bound 10,200.00 on the objective" in printed
+    capped = study(pair(), emission_cap=100)
+    assert capped.emission_cost == 0
+    assert "Lower bound 2,000.00 (gap" in " ".join(str(capped).replace(" /h", "").split())
+
+
+def test_an_audit_says_that_it_compares_costs_before_the_price_of_emissions():
+    printed = " ".join(str(kf.audit(pair(), [100, 20], emission_price=100)).split())
+    assert "1,600.00 below it, before the price of emissions" in printed
+    assert "Lower bound" not in printed
+
+
 def test_a_price_reaches_the_search_over_valve_points():
     case = pair(valve_e=[5, 0], valve_f=0.1, ramp_up_mw_per_h=60)
     result = kf.schedule(case, [120, 130], emission_price=100)

@@ -170,6 +170,26 @@ def test_a_period_of_a_schedule_keeps_that_schedules_outputs(tmp_path):
         kf.penalty_factors("saadat5", period=4, at=day, **given)
 
 
+def test_an_audit_of_one_period_takes_a_dispatch_or_that_period_of_a_schedule():
+    case = kf.load("saadat5")
+    profile = {"load_scale": [0.6, 1, 0.8], "in_service:unit 3": [1, 0, 1]}
+    day, peak = kf.schedule(case, profile), kf.dispatch(case, profile=profile, period="peak")
+    for given in (day, day.outputs, peak):
+        found = kf.audit(case, given, profile=profile, period="peak")
+        assert found.ok
+        assert (found.cost, found.optimum_cost) == pytest.approx([day.periods.cost[2]] * 2)
+    assert not kf.audit(case, peak, profile=profile | {"load_scale": [1, 0.9, 1]}, period=2).ok
+
+
+def test_a_scenario_audits_one_period(tmp_path):
+    (tmp_path / "load.csv").write_text("period,demand_mw\n1,500\n2,850\n")
+    (tmp_path / "s.toml").write_text(
+        'case = "sinha3"\nstudy = "audit"\nprofile = "load.csv"\nperiod = "peak"\n'
+        "p_mw = [300, 400, 150]\n"
+    )
+    assert kf.run(tmp_path / "s.toml", out=tmp_path / "out").results[0].ok
+
+
 def test_a_period_has_the_profiles_reserve_and_counts_each_cost_once():
     units = UNITS.assign(emission_c1=[1, 0, 0.5], energy_max_mwh=[None, 50, None], p0_mw=0)
     units = units.assign(cycle_cost=[None, 3, None], ramp_up_mw_per_h=1)

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from kronflow.model.limit_digits import LimitDigits
 from kronflow.model.number_formats import counted, format_number, format_quantity
 from kronflow.model.table import FORMAT_VERSION, Table, jsonable
 from kronflow.model.text_table import SCREEN_WIDTH, table_lines, wrap_words
@@ -125,7 +126,18 @@ class Presentable(ABC):
         return f"{format_number(value, spec) if spec else format_quantity(value)} {measure}"
 
     def shown_blocks(self) -> list[Block]:
-        return [self.scaled(b) if isinstance(b, Listing) else b for b in self.blocks()]
+        return [
+            self._showing_violations(self.scaled(block)) if isinstance(block, Listing) else block
+            for block in self.blocks()
+        ]
+
+    def _showing_violations(self, listing: Listing) -> Listing:
+        digits, table = LimitDigits(self), listing.table
+        shown = {
+            name: (heading, digits.spec(name, table[name][: listing.most], spec))
+            for name, (heading, spec) in listing.shown.items()
+        }
+        return replace(listing, shown=shown)
 
     def scaled(self, listing: Listing) -> Listing:
         """Convert to kW, if the case is small, each column whose heading has MW or the like."""

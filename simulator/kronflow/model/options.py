@@ -22,8 +22,8 @@ Range: TypeAlias = tuple[float, float]
 """Given as a pair, or as one text with a comma."""
 
 _SOLVING = ("dispatch", "audit", "compare", "curve", "schedule")
-_IN_ONE_PERIOD = ("dispatch", "contingencies", "factors", "losses")
-_OVER_TIME = ("audit", "compare", "schedule", *_IN_ONE_PERIOD)
+_IN_ONE_PERIOD = ("dispatch", "audit", "contingencies", "factors", "losses")
+_OVER_TIME = ("compare", "schedule", *_IN_ONE_PERIOD)
 
 
 @dataclass(frozen=True)

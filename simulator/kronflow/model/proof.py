@@ -40,10 +40,21 @@ def optimality_words(result: Any) -> str:
     return "proved optimal" + f" (gap {format_gap(result.gap)})" * (result.gap > DEFAULT_GAP)
 
 
-def lower_bound_fact(result: Any, per: str) -> tuple[str, str]:
-    """Of a dispatch or a schedule that has a lower bound."""
-    words = f"{format_money(result.lower_bound)}{per} (gap {format_gap(result.gap)})"
-    return "Lower bound", words + covered(result.proof_covers)
+def objective_facts(result: Any, per: str) -> list[tuple[str, str]]:
+    """What a dispatch or a schedule minimises, if that is more than its cost; and the bound on it.
+
+    Under an emission price nothing bounds the cost alone, since a dirtier answer costs less.
+    """
+    facts, bounded, share_of = [], "", ""
+    if result.emission_cost:
+        total, part = map(format_money, (result.cost + result.emission_cost, result.emission_cost))
+        facts.append(("Objective", f"{total}{per}: the cost, plus {part} for the priced emissions"))
+        bounded, share_of = " on the objective", " of the cost"
+    if result.lower_bound is not None:
+        bound, gap = format_money(result.lower_bound + result.emission_cost), format_gap(result.gap)
+        words = f"{bound}{per}{bounded} (gap {gap}{share_of}){covered(result.proof_covers)}"
+        facts.append(("Lower bound", words))
+    return facts
 
 
 def covered(voltages: str | None) -> str:

@@ -37,6 +37,8 @@ class Result(Presentable):
         system_lambda: The marginal cost of demand; on a network, the price at the slack bus.
         lower_bound, gap, proved: A cost that no dispatch can beat, or None; the relative optimality
             gap; and whether that is within the requested `gap`.
+        emission_cost: The emissions at the given `emission_price`, which `cost` leaves out. The
+            bound is then `lower_bound + emission_cost`, and is on `cost + emission_cost`.
         check: The independent check, with `ok`, `within_limits` and `violations`.
         units, buses, branches, dc_lines, islands: DataFrames, indexed by the case's labels.
         rounds: A DataFrame with a row for each iteration.
@@ -81,6 +83,7 @@ class Result(Presentable):
     """Whether `lower_bound` is within the requested gap of the cost."""
     proof_covers: str | None = None
     """On a network, in words: the voltages for which `lower_bound` holds."""
+    emission_cost: float = 0.0
     solver_prices: Any = None
     """Internal: the `ShadowPrices` that a proof starts from. A finished result has none."""
 
@@ -173,7 +176,7 @@ class Result(Presentable):
             *("emission_t", "emission_price", "reserve_mw", "reserve_price"),
             *("opf", "fixed_set_point_cost", "opf_saving", "curtailed_mw"),
             *("curtailed_by_network_mw", "curtailed_by_price_mw"),
-            *("proved", "proof_covers"),
+            *("proved", "proof_covers", "emission_cost"),
         )
         return {
             **{name: getattr(self, name) for name in scalars},

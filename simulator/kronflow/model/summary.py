@@ -16,7 +16,7 @@ from kronflow.model.display import (
     with_names,
 )
 from kronflow.model.number_formats import counted, format_money, format_price, format_quantity
-from kronflow.model.proof import lower_bound_fact, optimality_words
+from kronflow.model.proof import objective_facts, optimality_words
 from kronflow.model.table import Table
 from kronflow.model.trace import trace_blocks
 
@@ -138,8 +138,7 @@ def _totals(result: Any, is_large: bool) -> list[tuple[str, str]]:
     if result.reserve_price is not None:
         reserve = result.amount(result.reserve_mw)
         totals.append(("Reserve", f"{reserve}, at {format_price(result.reserve_price)} /MWh"))
-    if result.lower_bound is not None:
-        totals.append(lower_bound_fact(result, " /h"))
+    totals += objective_facts(result, " /h")
     if len(result.bus_table):
         prices = np.asarray(result.bus_table["price"], dtype=float)
         low, high = format_price(np.nanmin(prices)), format_price(np.nanmax(prices))

@@ -98,8 +98,32 @@ def choose_method(name: str, fleet: Fleet, on_network: bool, opf: bool = False) 
     return name
 
 
-def unused_options(name: str, settings: Settings) -> list[Note]:
-    """A note for each method's own option that was given to another method."""
+def method_notes(name: str, settings: Settings) -> list[Note]:
+    """The options that this method does not read, and whether its prices are approximate."""
+    return [*_unused_options(name, settings), *_approximate_prices(name, settings)]
+
+
+def uses_decoupled_factors(name: str, settings: Settings) -> bool:
+    return settings.decoupled and name in METHODS and "jacobian" in METHODS[name].options
+
+
+def _approximate_prices(name: str, settings: Settings) -> list[Note]:
+    """The cost is flat at the optimum, so it can be proved while the prices are still off."""
+    if name == "kron":
+        source = "Kron's loss formula"
+    elif uses_decoupled_factors(name, settings):
+        source = "the fast-decoupled Jacobian"
+    else:
+        return []
+    words = (
+        f"The prices are approximate, because the dispatch takes its penalty factors from {source}"
+        ". They can be off by a percent or more, even if the cost is proved optimal. Method newton "
+        "gives exact prices."
+    )
+    return [Note("approximate_prices", words)]
+
+
+def _unused_options(name: str, settings: Settings) -> list[Note]:
     notes = []
     for option in OPTIONS.values():
         users = [method for method, row in METHODS.items() if option.name in row.options]

@@ -20,7 +20,12 @@ from kronflow.model.progress import Round
 from kronflow.model.types import Complexes, Floats, Status
 from kronflow.model.wording import Note
 from kronflow.network.islands import dispatch_islands
-from kronflow.network.methods import NETWORK_METHODS, imported, limits_enforced
+from kronflow.network.methods import (
+    NETWORK_METHODS,
+    imported,
+    limits_enforced,
+    uses_decoupled_factors,
+)
 from kronflow.network.shadow_prices import shadow_prices_of_islands
 from kronflow.network.state import IslandOutcome, IslandState, operating_point_of
 
@@ -84,7 +89,7 @@ def solve_network(
     if case.opf or not NETWORK_METHODS[method].loop:
         return imported(NETWORK_METHODS[method].opf)(case, settings)
     outcomes = dispatch_islands(case, window, method, settings, warm=warm.states if warm else ())
-    decoupled = settings.decoupled and "jacobian" in NETWORK_METHODS[method].options
+    decoupled = uses_decoupled_factors(method, settings)
     worth = np.zeros(len(network.branches) + 1)
     for outcome in outcomes:
         limits, point = outcome.limits, outcome.point

@@ -35,6 +35,8 @@ def plot_convergence(result: Result) -> Chart:
         f"Method {result.method} took {len(rounds)} iterations. The mismatch (generation less "
         f"demand and losses) ended at {format_number(mismatch_mw[-1], '.2g')} MW."
     )
+    if result.emission_cost:
+        summary += " The cost here includes the priced emissions."
     chart = new_chart(result.case, "convergence of the solver", summary, 4.0)
     (cost, mismatch), (price, loss) = chart.subplots(2, 2, sharex=True)
     style: dict[str, Any] = {"color": BLUE, "marker": "o" if len(rounds) <= 40 else ""}

@@ -73,6 +73,7 @@ _KNOWN = {
     "excess": ("excess", ".4g"),
     "before": ("in the base case", ".5g"),
     "measure": ("unit", ""),
+    "broken_limits": ("violated limits", ".0f"),
     "broken_before": ("violations in the base case", ".0f"),
     "startup_cost": ("start-up cost", ".2f"),
     "profit": ("profit", ".2f"),

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from kronflow.model.limit_digits import LimitDigits
 from kronflow.model.number_formats import counted
 from kronflow.model.result import Result
 from kronflow.model.types import Floats
@@ -47,13 +48,14 @@ def plot_voltages(result: Result | Schedule) -> Chart:
     table = result.bus_table
     order, names = ranked_buses(table, "vm_pu")
     vm_pu, low, high = (floats(table, name)[order] for name in ("vm_pu", "vm_min_pu", "vm_max_pu"))
-    broken = (vm_pu < low - 1e-6) | (vm_pu > high + 1e-6)
-    binding = (floats(table, "vm_shadow_price")[order] > 0) & ~broken
-    summary = f"Voltages range from {vm_pu[0]:.4f} to {vm_pu[-1]:.4f} pu. "
+    violated = (vm_pu < low - 1e-6) | (vm_pu > high + 1e-6)
+    binding = (floats(table, "vm_shadow_price")[order] > 0) & ~violated
+    digits = LimitDigits(result)
+    summary = f"Voltages range from {digits.voltage_range(vm_pu[0], vm_pu[-1])}. "
     if not np.isfinite([low, high]).any():
         summary += "The case sets no voltage limits."
-    elif broken.any():
-        summary += f"A voltage limit is broken at {counted(broken.sum(), 'bus', 'buses')}."
+    elif violated.any():
+        summary += f"A voltage limit is violated at {counted(violated.sum(), 'bus', 'buses')}."
     else:
         summary += "Every bus is within its limits."
     if binding.any():
@@ -64,9 +66,9 @@ def plot_voltages(result: Result | Schedule) -> Chart:
     few = len(order) <= 150
     style: Any
     for name, chosen, style in (
-        ("voltage", ~broken & ~binding, {"marker": "o", "color": BLUE, "mew": 0}),
+        ("voltage", ~violated & ~binding, {"marker": "o", "color": BLUE, "mew": 0}),
         ("limit binds", binding, {"marker": "D", "color": ORANGE, "mec": INK, "mew": 0.5 * few}),
-        ("outside its limits", broken, {"marker": "X", "color": RED, "mew": 0}),
+        ("outside its limits", violated, {"marker": "X", "color": RED, "mew": 0}),
     ):
         if chosen.any():
             (line,) = axes.plot(places[chosen], vm_pu[chosen], ls="", label=name, **style)
@@ -77,10 +79,8 @@ def plot_voltages(result: Result | Schedule) -> Chart:
         axes.plot(places, np.c_[low, high], **edge, ms=min(440 / len(order) + 1, 30), zorder=1)
         entries.append((Line2D([], [], color=RED, linewidth=1), "limits"))
     if (security := result.security) and np.isfinite(security.min_vm_pu):
-        chart.summary += (
-            f" After an outage, they range from {security.min_vm_pu:.4f} "
-            f"to {security.max_vm_pu:.4f} pu."
-        )
+        span = digits.voltage_range(security.min_vm_pu, security.max_vm_pu)
+        chart.summary += f" After an outage, they range from {span}."
         after = axes.axhspan(security.min_vm_pu, security.max_vm_pu, fc="#eef1f4", zorder=0)
         entries.append((after, "range after any secured outage"))
         lines = [
@@ -98,17 +98,18 @@ def plot_voltages(result: Result | Schedule) -> Chart:
 
 def _over_time(result: Schedule) -> Chart:
     table = result.period_table
-    low, high, loading, broken = (
+    low, high, loading, violated = (
         floats(table, name)
         for name in ("min_vm_pu", "max_vm_pu", "highest_loading_percent", "broken_limits")
     )
-    summary = f"Voltages range from {low.min():.4f} to {high.max():.4f} pu."
+    digits = LimitDigits(result)
+    summary = f"Voltages range from {digits.voltage_range(low.min(), high.max())}."
     if result.loading_percent is not None and np.isfinite(loading).any():
         peaks = np.fmax.reduce(result.loading_percent)
         branch = ElementNames(result).branch(result.branch_labels[np.nanargmax(peaks)])
-        summary += f" The most loaded branch is {branch}, at {np.nanmax(peaks):.1f} %."
-    count = f"{(broken > 0).sum():,} of the {len(table):,} periods"
-    summary += f" A limit is broken in {count}." if broken.any() else " No limit is broken."
+        summary += f" The most loaded branch is {branch}, at {digits.loading(np.nanmax(peaks))}."
+    count = f"{(violated > 0).sum():,} of the {len(table):,} periods"
+    summary += f" A limit is violated in {count}." if violated.any() else " No limit is violated."
     chart = new_chart(result.case, "voltages and branch loading by period", summary, 4.4)
     top, bottom = chart.subplots(2, sharex=True)
     edges = time_axis(bottom, table)
@@ -126,9 +127,9 @@ def _over_time(result: Schedule) -> Chart:
     entries += [(line, "limits") for line in limits[:1]]
     if len(top.lines) > 2:
         chart.summary += " Not all buses have the same voltage limits."
-    if broken.any():
-        marks = mark_periods(top, edges, broken > 0, mew=0, ms=6, rasterized=many)
-        entries.append((marks, "a limit is broken"))
+    if violated.any():
+        marks = mark_periods(top, edges, violated > 0, mew=0, ms=6, rasterized=many)
+        entries.append((marks, "a limit is violated"))
     top.set(ylabel="voltage (pu)", xlim=(edges[0], edges[-1]))
     bottom.set_ylabel("highest loading (%)")
     keep_range_readable(top, bottom)

@@ -45,14 +45,14 @@ def plot_outputs(result: Result | Audit) -> Chart:
     faulty = {
         v.element for v in result.check.violations if v.kind.startswith(("p_", "ramp", "zone"))
     }
-    broken = np.array([label in faulty for label in fleet.labels])
+    violated = np.array([label in faulty for label in fleet.labels])
     limits = np.array(table.columns.get("limit", [""] * count), dtype=object)
-    at_limit = (limits != "") & ~broken
+    at_limit = (limits != "") & ~violated
     curtailed_mw = np.asarray(table.columns.get("curtailed_mw", 0 * p_mw), dtype=float)
     is_curtailed = curtailed_mw > 1e-6 * np.abs(p_mw).max()
     marked, state = at_limit.sum(), "at a limit or at a kink of the cost curve"
     if "limit" not in table.columns:
-        marked, state = broken.sum(), "outside the allowed range"
+        marked, state = violated.sum(), "outside the allowed range"
     which = "No unit is" if not marked else "1 unit is" if marked == 1 else f"{marked:,} units are"
     summary = f"The units supply {result.amount(p_mw.sum())} in all. {which} {state}."
     if is_curtailed.any():
@@ -71,14 +71,14 @@ def plot_outputs(result: Result | Audit) -> Chart:
     size = 6.5 if count <= 15 else 5 if named else 2.6
     marks: list[tuple[str, Any, Floats, dict[str, Any]]] = [
         ("optimum", np.isfinite(best_mw), best_mw, {"marker": "o", "mfc": "w", "ms": 1.6 * size}),
-        ("output", ~at_limit & ~broken, p_mw, {"marker": "o", "color": BLUE, "mew": 0}),
+        ("output", ~at_limit & ~violated, p_mw, {"marker": "o", "color": BLUE, "mew": 0}),
         (
             "output at a limit or kink",
             at_limit,
             p_mw,
             {"marker": "D", "color": ORANGE, "ms": 0.9 * size},
         ),
-        ("output not allowed", broken, p_mw, {"marker": "X", "color": RED, "ms": 8}),
+        ("output not allowed", violated, p_mw, {"marker": "X", "color": RED, "ms": 8}),
     ]
     for name, chosen, values, style in marks:
         if chosen.any():

@@ -48,25 +48,16 @@ from kronflow.report.series import plot_curve, plot_schedule, plot_storage
 from kronflow.report.tables import is_over_time, page_tables
 
 _PLOTS: tuple[Callable[[Any], Chart], ...] = (
-    *(
-        plot_network,
-        plot_schedule,
-        plot_commitment,
-        plot_generation,
-        plot_outputs,
-        plot_storage,
-        plot_voltages,
-        plot_prices,
-    ),
-    *(plot_outages, plot_convergence, plot_factors),
-    *(plot_loss_accuracy, plot_b_matrix, plot_curve, plot_comparison, plot_sweep),
-)
+    plot_network, plot_schedule, plot_commitment, plot_generation, plot_outputs, plot_storage,
+    plot_voltages, plot_prices, plot_outages, plot_convergence, plot_factors, plot_loss_accuracy,
+    plot_b_matrix, plot_curve, plot_comparison, plot_sweep,
+)  # fmt: skip
+"""In the order of the page. Each result gets those that can draw it."""
 _METHOD_IN_TITLE = re.compile(r" by (\w+(?:, [\d,]+ iterations?)?)$")
 _NET_DEMAND = "(load less the generation that is not dispatched)"
 _FACT_NAMES = {
     "Loss": "Losses",
     "Lambda": "Marginal cost (lambda)",
-    "Lower bound": "Lower bound on the cost",
     "Premium": "Cost of security",
 }
 """The terminal has room only for the short names."""
@@ -184,7 +175,7 @@ def _overview(result: Any) -> list[Block]:
         checks = {name: found.check for name, found in result.results.items()}
         verdicts: tuple[tuple[bool, bool, str, Tone], ...] = (
             (False, False, "Check FAILED for", "error"),
-            (True, False, "Check passed, but limits are broken, for", "caution"),
+            (True, False, "Check passed, but limits are violated, for", "caution"),
             (True, True, "Check passed for", "good"),
         )
         for ok, within, words, tone in verdicts:

@@ -143,8 +143,8 @@ def plot_schedule(result: Schedule | ScheduleAudit) -> Chart:
     top.set(ylabel="output (MW)", xlim=(edges[0], edges[-1]))
     bottom.set_ylabel("price (per MWh)" if priced else "balance error (MW)")
     keep_range_readable(bottom)
-    if broken := {found.period for found in result.check.violations if found.enforced} - {None}:
-        at = np.add.reduceat([label in broken for label in labels], starts) > 0
+    if violated := {found.period for found in result.check.violations if found.enforced} - {None}:
+        at = np.add.reduceat([label in violated for label in labels], starts) > 0
         entries.append((mark_periods(top, edges, at, mec=INK, ms=7), "fails the check"))
     chart.align_ylabels()
     chart.legend_below(entries)

@@ -10,6 +10,7 @@ import numpy as np
 
 from kronflow.model.check import KIND_NAMES
 from kronflow.model.display import Block, Listing, as_sentence, kilo, with_names
+from kronflow.model.limit_digits import LimitDigits
 from kronflow.model.number_formats import format_number, told_apart
 from kronflow.model.table import Column, Table
 from kronflow.model.wording import spelled
@@ -58,6 +59,7 @@ _CAPTIONS = {
     "commitment": "Commitment by period",
     "set_points": "Set-points by period",
     "unit_totals": "Units",
+    "broken_limits": "Violated limits",
     "ramp_prices": "Binding ramp limits",
     "binding_outages": "Binding limits after an outage",
     "dropped_outages": "Outages that could not be secured",
@@ -180,7 +182,7 @@ class _Typesetter:
 
     def __init__(self, result: Any) -> None:
         self.result, self.names = result, ElementNames(result)
-        self.over_time = is_over_time(result)
+        self.over_time, self.digits = is_over_time(result), LimitDigits(result)
 
     def from_terminal(self, listing: Listing) -> list[Listing]:
         table, first = listing.table, next(iter(listing.shown))
@@ -246,8 +248,10 @@ class _Typesetter:
                 shown[column] = words, ""
             elif column.endswith("period"):
                 columns[column] = [cell and with_plain_times(str(cell)) for cell in columns[column]]
-            elif spec and not keeps_digits:
-                shown[column] = words, with_fewer_decimals(column, columns[column], spec)
+            elif spec:
+                cells = columns[column]
+                spec = spec if keeps_digits else with_fewer_decimals(column, cells, spec)
+                shown[column] = words, self.digits.spec(column, cells, spec)
         return _in_parts(Table(columns), shown, caption)
 
 

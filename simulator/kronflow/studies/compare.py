@@ -54,7 +54,7 @@ class Comparison(Presentable):
             "cost": ("cost", ".4f"),
             "gap_percent": ("gap %", ".5f"),
             "balance_error_mw": ("balance error MW", ".1e"),
-            "broken_limits": ("broken limits", ".0f"),
+            "broken_limits": ("violated limits", ".0f"),
             "rounds": ("iterations", ".0f"),
             "seconds": ("time s", ".3f"),
         }
@@ -139,10 +139,7 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
     answered = [row for row in rows if "cost" in row]
     fixed = [row["method"] for row in answered if _for(case, row["method"]) is not case]
     # Under a price on emissions, the cheapest in money need not be the best.
-    total: dict[Any, float] = {
-        name: result.cost + (case.emission_price or 0) * (getattr(result, "emission_t", 0) or 0)
-        for name, result in results.items()
-    }
+    total: dict[Any, float] = {name: r.cost + r.emission_cost for name, r in results.items()}
     sound = [
         total[row["method"]]
         for row in answered
@@ -155,13 +152,16 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
     notes = case.notes
     if fixed:
         words = (
-            f"{', '.join(fixed)} kept the case's set-points, so may break limits and cost less "
-            "than the other methods."
+            f"{', '.join(fixed)} kept the case's set-points, so may violate limits and cost "
+            "less than the other methods."
         )
         notes += (Note("uneven", words),)
+    if any(result.emission_cost for result in results.values()):
+        words = "The gap is in the cost plus the priced emissions, which is what is minimised."
+        notes += (Note("gap_with_emissions", words),)
     if case.line_limits and any(row["overloads"] for row in answered):
         words = (
-            "a method that leaves overloads can cost less. For a fair comparison, use "
+            "A method that leaves overloads can cost less. For a fair comparison, use "
             "--no-line-limits."
         )
         notes += (Note("uneven", words),)

@@ -23,7 +23,7 @@ from kronflow.model.problem import Problem
 from kronflow.model.table import Column, Table, frame_of
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
-from kronflow.network.methods import choose_method, unused_options
+from kronflow.network.methods import choose_method, method_notes
 from kronflow.solvers import exact
 from kronflow.solvers.capacity import demand_range
 from kronflow.solvers.classic import sequential
@@ -102,7 +102,7 @@ class CostCurve(Presentable):
         title, shown = self._shown()
         shown |= {"loss_mw": ("loss MW", ".3f"), "status": ("status", "")}
         if not self.check.within_limits:
-            shown["broken_limits"] = ("broken limits", ".0f")
+            shown["broken_limits"] = ("violated limits", ".0f")
         caption = (
             f"{len(rows)} of {count} points; --json and --out give all" if len(rows) < count else ""
         )
@@ -174,7 +174,7 @@ def cost_curve(case: Source, **options: Any) -> CostCurve:
         "reason": [point.reason for point in found],
         "marginal_cost": np.array([point.marginal_cost for point in found]),
     }
-    notes = (*prepared.notes, *unused_options(method, settings))
+    notes = (*prepared.notes, *method_notes(method, settings))
     limits = Table.from_records([p.check.figures() if p.check else {} for p in found])
     if fleet.emissions is not None:
         columns["emission_t"] = fleet.emissions.value(p_mw).sum(axis=1)

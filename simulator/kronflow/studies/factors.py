@@ -33,7 +33,7 @@ from kronflow.network.prices import reference_weights, reference_words
 from kronflow.network.state import IslandState
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.loss_factors import LossFactors, loss_factors
-from kronflow.studies.operating_point import operating_point, without_base_case
+from kronflow.studies.operating_point import operating_point, point_in_words, without_base_case
 from kronflow.studies.registry import documented
 
 
@@ -95,7 +95,7 @@ class PenaltyFactors(Presentable):
         if self.largest_error is not None:
             facts.append(("Error", f"up to {self.largest_error:.5f} against the exact factors"))
         return [
-            Title(f"{self.case}: penalty factors at {self.at}"),
+            Title(f"{self.case}: penalty factors at {point_in_words(self.at)}"),
             _by_factor(self.unit_table, units | factors, "Units"),
             _by_factor(self.bus_table, buses | factors, "Buses"),
             Facts(facts),

@@ -57,9 +57,15 @@ def load(source: Source, **options: Any) -> Case:
 def prepare_study(
     study: str, source: Source, options: Mapping[str, Any]
 ) -> tuple[Case, StudyOptions]:
-    """The case with the changes that these options make, and the options that are left."""
-    require_known(options, [option.name for option in options_of(study)])
+    """The case with the changes that these options make, and the options that are left.
+
+    An audit's `p_mw` comes back as `at`, so that `period` picks its row as in the other studies.
+    """
+    known = [option.name for option in options_of(study)]
+    require_known(options, [*known, "p_mw"] if study == "audit" else known)
     given, changes = with_given(StudyOptions(), options), with_given(CaseOptions(), options)
+    if study == "audit":
+        given = replace(given, at=options["p_mw"])
     case = source if isinstance(source, Case) else None
     reading = with_given(DEFAULT_OPTIONS if case is None else case.reading, options)
     case = replace(case or _open(source, reading, given), reading=reading)

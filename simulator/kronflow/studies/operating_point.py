@@ -20,13 +20,21 @@ from kronflow.network.methods import choose_method
 from kronflow.network.solution import NetworkSolution, solve_network
 from kronflow.network.state import IslandState, operating_point_of
 
+_BASE_CASE = "the stock dispatch"
+"""The released value of a result's `at`, in Python and in JSON."""
+
+
+def point_in_words(at: str) -> str:
+    """A result's `at`, as it is printed."""
+    return "the base case dispatch" if at == _BASE_CASE else at
+
 
 def operating_point(case: Case, at: Any) -> tuple[list[IslandState], str]:
     """Each island's flow, with the slack unit taking up the balance; and the point in words."""
     if isinstance(at := solved_if_optimum(case, at), NetworkSolution):
         states, words = at.states, "the optimum"
     elif isinstance(at, str) and at == "stock":
-        states, words = flows_at(case, _base_case_outputs(case)), "the stock dispatch"
+        states, words = flows_at(case, _base_case_outputs(case)), _BASE_CASE
     else:
         periods, p_mw = read_dispatch(at, case.fleet.named_labels, case.reading, case.dc_labels)
         if periods is not None:
@@ -91,9 +99,8 @@ def without_base_case(case: Case) -> list[Label]:
 def _base_case_outputs(case: Case) -> Floats:
     if missing := without_base_case(case):
         raise InputError(
-            f"{case.name} has no base case output for unit {name_some(missing)}. Give "
-            "their p_mw, or "
-            "use --at optimum or --at FILE.",
+            f"{case.name} has no base case output for unit {name_some(missing)}. Give a p_mw for "
+            "each, or use --at optimum or --at FILE.",
             elements=missing,
         )
     network = case.require_network("a base case dispatch")

@@ -83,17 +83,17 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
         p_mw: The outputs: a file or DataFrame with the columns `unit` and `p_mw`, a mapping or
             Series by unit, a sequence in the order of the units, or a result of `dispatch` or
             `schedule`. A schedule also has a column `period`, or one row for each period.
+            With the option `period`, only that period is audited.
 
     Returns:
         The verdict `ok`, with `cost`, `loss_mw`, `balance_error_mw` and `violations`. `excess_cost`
         and `distance_mw` say how far it is from the optimum.
     """
-    prepared, settings = prepare_study("audit", case, options)
-    profile = settings.profile
+    prepared, settings = prepare_study("audit", case, options | {"p_mw": p_mw})
+    profile, p_mw = settings.profile, settings.at
     timeline = None if profile is None else make_timeline(prepared, profile)
-    prepared = (
-        prepared if timeline is None else timeline.case
-    )  # A profile may put units in service.
+    if timeline is not None:  # A profile may put units in service.
+        prepared = timeline.case
     fleet = prepared.fleet
     periods, outputs = read_dispatch(p_mw, fleet.named_labels, prepared.reading, prepared.dc_labels)
     tolerance = Tolerance.for_outputs(outputs, settings.tolerance_mw)
@@ -103,9 +103,14 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
 
         secured_outages(prepared, settings)
         if over_time:
-            raise InputError("--secure audits one period, not a schedule. Drop it, or give one.")
+            raise InputError(
+                "--secure audits one period, not a schedule. Drop it, or choose one with --period."
+            )
     if settings.commit and not over_time:
-        raise InputError("--commit audits a schedule. Give one, with its --profile, or drop it.")
+        raise InputError(
+            "--commit audits a schedule, not one period. Give one, with its --profile and no "
+            "--period, or drop --commit."
+        )
     if over_time:
         timeline = timeline or make_timeline(prepared, None)
         rows = np.atleast_2d(outputs)

@@ -50,11 +50,8 @@ def bound_of(best: Any, emission_price: float | None) -> dict[str, Any]:
     Under a price on emissions there is no bound on money alone, as a dirtier answer costs less.
     """
     if emission_price:
-        return {}
-    return {
-        "lower_bound": best.lower_bound,
-        "proof_covers": best.proof_covers,
-    }
+        return {"emissions_priced": True}
+    return {"lower_bound": best.lower_bound, "proof_covers": best.proof_covers}
 
 
 def notes_on_proof(best: Any) -> tuple[Note, ...]:
@@ -76,6 +73,8 @@ class Verdict(Presentable):
     lower_bound: float | None = field(default=None, kw_only=True)
     """Nothing that meets the demand within every enforced limit costs less. None if unknown."""
     proof_covers: str | None = field(default=None, kw_only=True)
+    emissions_priced: bool = field(default=False, kw_only=True)
+    """If so, the optimum minimises more than `cost`, and a cheaper answer may be worse."""
 
     @property
     def ok(self) -> bool:
@@ -117,9 +116,11 @@ class Verdict(Presentable):
             facts = [*facts, ("Emissions", f"{format_quantity(self.emission_t)} t{per.strip()}")]
         facts = [*facts, ("Tolerance", str(self.tolerance))]
         if (excess := self.excess_cost) is not None and self.optimum_cost is not None:
-            below = f"below it, {'by rounding' if self.ok else 'by breaking limits'}"
-            below = "below it in money" if self.ok and self.emission_t is not None else below
-            side = f"this is {format_money(abs(excess))} {'above it' if excess >= 0 else below}"
+            side = f"this is {format_money(abs(excess))} {'above' if excess >= 0 else 'below'} it"
+            if self.emissions_priced:
+                side += ", before the price of emissions"
+            elif excess < 0:
+                side += ", by rounding" if self.ok else ", by violating limits"
             facts.append(("Optimum", f"{format_money(self.optimum_cost)}{per}; {side}"))
         verdict = "passes the audit" if self.ok else "FAILS the audit"
         if self.ok and self.check.scope:

@@ -12,11 +12,13 @@ import numpy as np
 
 from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title, note_remarks
 from kronflow.model.errors import name_some
+from kronflow.model.limit_digits import LimitDigits
 from kronflow.model.security import OutageViolation
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Label
 from kronflow.model.wording import Note
 from kronflow.studies.contingencies.rows import NO_FLOW, STATUSES
+from kronflow.studies.operating_point import point_in_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,7 +115,8 @@ class Contingencies(Presentable):
             # An element that is out of service in a period cannot be lost in it.
             each = "each of " * (len(self.outage_table) == count * periods)
             title += f" in {each}{periods:,} periods," if periods > 1 else " in 1 period,"
-        blocks: list[Block] = [Title(f"{title} at {self.at}"), *self._listings(), self._facts()]
+        title += f" at {point_in_words(self.at)}"
+        blocks: list[Block] = [Title(title), *self._listings(), self._facts()]
         if self.confirmed:
             words = f"pandapower confirms the worst outages: {name_some(self.confirmed)}"
             blocks.append(Remark(words))
@@ -136,7 +139,7 @@ class Contingencies(Presentable):
             keys = list(enumerate(zip(table["kind"], table["outage"], strict=True)))
             table = table.take(sorted({key: row for row, key in reversed(keys)}.values()))
         else:
-            shown |= {"caused": ("limits broken", ".0f"), "broken_before": ("from before", ".0f")}
+            shown |= {"caused": ("new violations", ".0f"), "broken_before": ("from before", ".0f")}
         of_periods = {"period": ("period", ""), "worst_outage": ("worst outage", "")}
         of_periods |= _WORST | _VOLTAGES | {"insecure": ("insecure outages", ".0f")}
         is_split = np.array([status == "split" for status in table["status"]], dtype=bool)
@@ -150,15 +153,16 @@ class Contingencies(Presentable):
 
     def _facts(self) -> Facts:
         table = self.outage_table
-        words = ["with no power flow", "with broken limits", "that split", "within limits"]
+        words = ["with no power flow", "with violations", "that split", "within limits"]
         splits = (k for k, status in enumerate(table["status"]) if status == "split")
-        if breaking := sum(table["caused"][k] > 0 for k in splits):
-            words[2] += f" ({breaking:,} of them with broken limits)"
+        if violating := sum(table["caused"][k] > 0 for k in splits):
+            words[2] += f" ({violating:,} of them with violations)"
         counts = zip(self.counts.values(), words, strict=True)
         tally = ", ".join(f"{count:,} {what}" for count, what in counts if count)
-        intact = "{min_vm_pu:.4f} to {max_vm_pu:.4f} pu".format(**self.intact)
+        digits = LimitDigits(self)
+        intact = digits.voltage_range(self.intact["min_vm_pu"], self.intact["max_vm_pu"])
         if np.isfinite(highest := self.intact["max_loading_percent"]):
-            intact += f", loadings up to {highest:.1f} %"
+            intact += f", loadings up to {digits.loading(highest)}"
         limits = "the case's emergency ratings, or else its normal ones"
         if self.emergency is not None:
             limits = f"{self.emergency:g} times the normal ratings"

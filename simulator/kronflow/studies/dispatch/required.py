@@ -47,8 +47,7 @@ def dispatch_required(
     if settings.concerns_outages:
         raise InputError(
             "--secure cannot be combined with --reserve, --emission-cap or a price on "
-            "emissions that are "
-            "exponential. Drop one, and test the dispatch afterwards with audit."
+            "exponential emissions. Drop one, and test the dispatch afterwards with audit."
         )
     method = "cfs" if settings.decoupled and settings.method == "auto" else settings.method
     refuse_beyond(horizon, method, able=method in ("auto", _METHOD))
@@ -87,11 +86,12 @@ def _unmet(optimiser: Optimiser[Any], horizon: Horizon) -> KronflowError:
 def _result(case: Case, found: Found[Any], settings: StudyOptions, adders: CostAdders) -> Result:
     p_mw, outcome = found.p_mw[0], found.outcome
     cost, loss_mw = case.fleet.cost(p_mw), float(p_mw.sum()) - case.require_demand()
+    objective = cost + _emission_cost(found.horizon, p_mw)  # As in every other method's history.
     rounds = tuple(
-        Round(step.mean_price, step.cost + cost - outcome.cost, np.nan, step.surplus)
+        Round(step.mean_price, step.cost + objective - outcome.cost, np.nan, step.surplus)
         for step in outcome.history
     )
-    rounds = (*rounds[:-1], replace(rounds[-1], cost=cost, loss_mw=loss_mw))
+    rounds = (*rounds[:-1], replace(rounds[-1], cost=objective, loss_mw=loss_mw))
     if case.network is not None:
         from kronflow.network.operable import as_solution
         from kronflow.network.prices import reference_weights
@@ -109,6 +109,10 @@ def _result(case: Case, found: Found[Any], settings: StudyOptions, adders: CostA
     return fleet_result(case, _METHOD, problem, answer, adders)
 
 
+def _emission_cost(horizon: Horizon, p_mw: Floats) -> float:
+    return horizon.emission_price * float(horizon.emissions_t(p_mw[None]).sum())
+
+
 def _with_requirements(result: Result, horizon: Horizon, adders: CostAdders) -> Result:
     """The result with its emissions and reserve, and with their limits in its check."""
     fleet, columns, notes = result.fleet, dict(result.unit_table.columns), list(result.notes)
@@ -122,12 +126,13 @@ def _with_requirements(result: Result, horizon: Horizon, adders: CostAdders) -> 
         words = f"a single dispatch ignores the energy limits of {name_some(storage_units)}."
         notes.append(Note("energy_unused", f"{words} A schedule enforces them."))
     notes += c1_on_storage_notes(fleet)
-    broken = [found for _, found in violated_requirements(horizon, p_mw[None], TOLERANCE_MW)]
+    violated = [found for _, found in violated_requirements(horizon, p_mw[None], TOLERANCE_MW)]
     return replace(
         result,
         unit_table=Table(columns),
-        check=replace(result.check, violations=(*result.check.violations, *broken)),
+        check=replace(result.check, violations=(*result.check.violations, *violated)),
         emission_price=adders.emission_price,
+        emission_cost=_emission_cost(horizon, p_mw),
         reserve_mw=reserve_mw,
         reserve_price=adders.reserve_price,
         notes=tuple(notes),

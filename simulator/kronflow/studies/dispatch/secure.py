@@ -58,6 +58,12 @@ def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
         dropped={failure.outage for failure in found.failures},
     )
     notes = [*verdict.notes, *result.notes]
+    if found.failures:
+        words = (
+            "The search takes back a dropped outage if the final dispatch happens to secure it, "
+            "but does not try again to secure it. A dispatch that drops fewer outages may exist."
+        )
+        notes.append(Note("outages_dropped", words))
     if options.method == "newton":
         notes.append(Note("method_replaced", f"--secure is solved by {_METHOD}, not by newton."))
     if np.isnan(limits).all():

@@ -14,7 +14,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result
 from kronflow.model.trace import trace_table
-from kronflow.network.methods import choose_method, unused_options
+from kronflow.network.methods import choose_method, method_notes
 from kronflow.studies.dispatch.on_fleet import on_fleet
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.proof.fleet import judge_fleet_infeasibility, proved_without_network
@@ -92,7 +92,7 @@ def _plain(prepared: Case, settings: StudyOptions) -> Result:
         method = "cfs"
     units = prepared.fleet.priced(prepared.emission_price).ramp_window()
     method = choose_method(method, units, prepared.network is not None, prepared.opf)
-    prepared = replace(prepared, notes=(*prepared.notes, *unused_options(method, settings)))
+    prepared = replace(prepared, notes=(*prepared.notes, *method_notes(method, settings)))
     if settings.concerns_outages:
         from kronflow.studies.dispatch.secure import secure_dispatch
 

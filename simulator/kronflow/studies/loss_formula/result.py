@@ -21,6 +21,7 @@ from kronflow.model.number_formats import format_money
 from kronflow.model.table import Column, Table
 from kronflow.model.types import Floats, Label
 from kronflow.model.wording import Note, spelled
+from kronflow.studies.operating_point import point_in_words
 
 _MOST_UNITS_IN_FULL = 20
 _COLUMNS_BESIDE_B0, _COLUMNS_IN_A_PART = 4, 5
@@ -152,7 +153,7 @@ class DerivedFormula(Presentable):
                 ("AC imbalance", f"{cost.balance_error_mw:+z.4f} MW, which the slack makes up")
             )
         return [
-            Title(f"{self.case}: loss formula by {self.method} at {self.at}"),
+            Title(f"{self.case}: loss formula by {self.method} at {point_in_words(self.at)}"),
             *self._listings(base, f"Loss = P'BP + B0'P + B00, {scale}"),
             Facts(facts),
             *note_remarks(self.notes),

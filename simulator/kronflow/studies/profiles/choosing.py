@@ -48,7 +48,7 @@ def with_profile(study: str, case: Case, given: StudyOptions) -> tuple[Case, Stu
     if rows is None:
         return case, given
     if t not in rows:
-        raise InputError(f"The schedule of --at has no period {profile.labels[t]}. Choose another.")
+        raise InputError(f"The given schedule has no period {profile.labels[t]}. Choose another.")
     units, running = (
         (whole.fleet.named_labels, whole.dc_labels),
         [*case.fleet.labels, *case.dc_labels],
@@ -113,7 +113,7 @@ def rows_of_schedule(case: Case, source: Any, profile: Profile) -> dict[int, int
         return {t: t for t in range(len(profile))}
     if not rows:
         raise InputError(
-            f"The schedule of --at starts in period {periods[0]}, and has none of the profile's, "
+            f"The given schedule starts in period {periods[0]}, and has none of the profile's, "
             f"which starts in {profile.labels[0]}. Give the profiles that it was made for."
         )
     return rows

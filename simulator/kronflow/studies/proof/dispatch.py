@@ -47,7 +47,7 @@ def _claim(case: Case, result: Result, explained: bool) -> Claim:
         caveats.append("The bound leaves out the contingency constraints of --secure.")
     return Claim(
         cost=result.cost,
-        emission_cost=given_price * (result.emission_t or 0.0),
+        emission_cost=result.emission_cost,
         constant=constant,
         hours=np.ones(1),
         problem_of=lambda _: problem,

@@ -59,7 +59,7 @@ def _claim(result: Schedule, plan: NetworkPlan) -> Claim:
         )
     return Claim(
         cost=result.cost,
-        emission_cost=horizon.emission_price * (result.emission_t or 0.0),
+        emission_cost=result.emission_cost,
         constant=separate.constant + float(horizon.hours @ (values * stopped).sum(axis=1)),
         hours=horizon.hours,
         problem_of=lambda t: quadratic_problem(

@@ -20,9 +20,10 @@ from kronflow.model.display import (
 )
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
+from kronflow.model.limit_digits import LimitDigits
 from kronflow.model.number_formats import format_money, format_price, format_quantity
 from kronflow.model.progress import Round
-from kronflow.model.proof import lower_bound_fact, optimality_words
+from kronflow.model.proof import objective_facts, optimality_words
 from kronflow.model.summary import curtailment_fact
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label, Status
@@ -77,6 +78,9 @@ class Schedule(Presentable):
     dc_labels: tuple[Label, ...] = ()
     unit_total_table: Table = field(default_factory=lambda: Table({"unit": [], "energy_mwh": []}))
     committed: Commitment | None = None
+    emission_cost: float = 0.0
+    """The emissions at the given `emission_price`. It is minimised with `cost`, but is not in it.
+    `lower_bound + emission_cost` is then a bound on `cost + emission_cost`."""
     proved: bool = False
     """Whether the lower bound is within the `gap` option of the cost."""
     proof_covers: str | None = None
@@ -250,7 +254,7 @@ class Schedule(Presentable):
             *("case", "method", "status", "cost", "lower_bound", "gap", "energy_mwh", "loss_mwh"),
             *("curtailed_mwh", "emission_t", "emission_price", "reserve_price", "check", "notes"),
             *("curtailed_by_network_mwh", "curtailed_by_price_mwh"),
-            *("proved", "proof_covers"),
+            *("proved", "proof_covers", "emission_cost"),
         )
         columns = {**self.period_table.columns, "p_mw": self.p_mw}
         columns |= {name: values for name, (_, values, _) in self._by_element().items()}
@@ -287,7 +291,7 @@ class Schedule(Presentable):
         if self.status == "approximate":
             shown["balance_error_mw"] = ("balance error MW", ".3f")
         if any(self.period_table["broken_limits"]):
-            shown["broken_limits"] = ("broken limits", "")
+            shown["broken_limits"] = ("violated limits", "")
         if self.reserve_price is not None:
             shown["reserve_price"] = ("reserve /MWh", ".4f")
         parts = self.period_table, self._wide("p_mw", self.p_mw, self.fleet.labels), self._levels()
@@ -331,11 +335,10 @@ class Schedule(Presentable):
             price = self.emission_price
             priced = "" if price is None else f", at {format_price(price)} /t"
             totals.append(("Emissions", f"{format_quantity(self.emission_t)} t{priced}"))
-        if self.lower_bound is not None:
-            totals.append(lower_bound_fact(self, ""))
+        totals += objective_facts(self, "")
         if self.vm_pu is not None:
             low, high = np.nanmin(self.vm_pu), np.nanmax(self.vm_pu)
-            totals.append(("Voltages", f"{low:.4f} to {high:.4f} pu"))
+            totals.append(("Voltages", LimitDigits(self).voltage_range(low, high)))
         prices = self.period_table["system_lambda"] if self.bus_prices is None else self.bus_prices
         if len(known := np.asarray(prices)[np.isfinite(prices)]):
             ends = map(format_price, (known.min(), known.max()))

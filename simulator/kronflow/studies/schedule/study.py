@@ -23,7 +23,7 @@ from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings, StudyOptions
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
-from kronflow.network.methods import METHODS, choose_method, unused_options
+from kronflow.network.methods import METHODS, choose_method, method_notes
 from kronflow.solvers.classic import direct
 from kronflow.studies.curtailment import schedule_curtailment
 from kronflow.studies.load import Source, prepare_study
@@ -125,8 +125,8 @@ def _as_schedule(plan: Plan[Any], checked: Checked, settings: StudyOptions) -> S
     cost, extras = horizon.cost(p_mw), _further_columns(plan)
     of_network = plan.network_results()
     extras |= schedule_curtailment(timeline, p_mw, plan.system_lambda, of_network.get("bus_prices"))
-    # The bound is on the cost with priced emissions. Its gap is carried over to the cost alone.
-    bound = None if plan.lower_bound is None else plan.lower_bound - (plan.objective() - cost)
+    emission_cost = horizon.emission_price * float(horizon.emissions_t(p_mw).sum())
+    bound = None if plan.lower_bound is None else plan.lower_bound - emission_cost
     cap_price = float(np.average(plan.cap_prices, weights=horizon.hours))
     priced = prepared.emission_price is not None or prepared.emission_cap is not None
     return Schedule(
@@ -134,6 +134,7 @@ def _as_schedule(plan: Plan[Any], checked: Checked, settings: StudyOptions) -> S
         method=method,
         status=plan.status,
         cost=cost + float(np.sum(checked.other_cost)),
+        emission_cost=emission_cost,
         lower_bound=bound,
         check=checked.check,
         fleet=prepared.fleet,
@@ -150,7 +151,7 @@ def _as_schedule(plan: Plan[Any], checked: Checked, settings: StudyOptions) -> S
         ramp_shadow_prices=plan.ramp_prices,
         notes=(
             *prepared.notes,
-            *unused_options(method, settings),
+            *method_notes(method, settings),
             *timeline.notes,
             *plan.notes,
             *checked.notes,
