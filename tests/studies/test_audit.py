@@ -67,3 +67,12 @@ def test_the_tolerance_shrinks_for_outputs_of_a_few_kw():
     units = {"p_min_mw": 0, "p_max_mw": [0.004, 0.01], "c1": [1, 2]}
     found = kf.audit(units, [0.0044571, 0.0035429], demand_mw=0.008)
     assert [v.kind for v in found.violations] == ["p_max"]
+
+
+def test_a_note_says_that_the_voltages_of_a_schedule_need_opf():
+    profile = {"load_scale": [0.8, 1.0]}
+    day = kf.schedule("saadat5", profile, opf=True)
+    for opf in (False, True):
+        found = kf.audit("saadat5", day, profile=profile, opf=opf)
+        assert ("set_points_unused" in [note.code for note in found.notes]) != opf
+        assert found.ok == opf

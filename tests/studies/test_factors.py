@@ -67,7 +67,7 @@ def test_the_point_is_stock_optimum_or_given():
         kf.penalty_factors(case, at="stock")
 
 
-def test_a_stock_dispatch_with_no_solution_gives_way_to_the_optimum():
+def test_a_base_case_with_no_solution_gives_way_to_the_optimum():
     net = triangle()
     net.gen["p_mw"] = 5000.0
     factors = kf.penalty_factors(net)

@@ -181,13 +181,13 @@ def _weakest(island: Island, flow: Flow) -> dict[Label, float]:
 def _overloads(network: Network, fleet: Fleet, outcome: IslandOutcome) -> InfeasibleError:
     limits, point, island = outcome.limits, outcome.point, outcome.island
     excess = limits.excess(point.flow.v)
-    broken = np.flatnonzero(excess > np.maximum(overload_tolerance(limits), 1e-4 * excess.max()))
-    broken = broken[np.argsort(-excess[broken])]
+    violated = np.flatnonzero(excess > np.maximum(overload_tolerance(limits), 1e-4 * excess.max()))
+    violated = violated[np.argsort(-excess[violated])]
     v = np.full(network.size + 1, np.nan, dtype=complex)
     v[island.nodes] = point.flow.v
     loading = branch_powers(network, v)[1]
     found: dict[tuple[int, int], Violation] = {}
-    for limit in broken.tolist():
+    for limit in violated.tolist():
         if (branch := int(limits.branch[limit])) >= 0:
             found[branch, 0] = overload(network, branch, float(loading[branch]), enforced=True)
         else:
@@ -225,7 +225,7 @@ def _cure_for_collapse(island: Island) -> str:
 def _not_converged(outcome: IslandOutcome, method: str) -> ConvergenceError:
     flow, count = outcome.point.flow, len(outcome.rounds)
     failed = f"Method {method} did not converge in {count} iterations"
-    if not NETWORK_METHODS[method].holds:
+    if not NETWORK_METHODS[method].enforces:
         return ConvergenceError(
             f"{failed}. Its loss model lacks the second derivatives that nearly linear costs "
             "need. Use --method newton.",

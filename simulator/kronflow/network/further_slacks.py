@@ -1,4 +1,4 @@
-"""Where no output is given, an island's further slacks hold their angles, as in `runpp`."""
+"""Where no output is given, an island's further slacks keep their voltage angles, as in `runpp`."""
 
 from __future__ import annotations
 
@@ -23,11 +23,11 @@ def further_slacks(network: Network) -> Bools:
     return network.further_ext_grids & np.isnan(network.sites.base_case_mw)
 
 
-def by_dc_flow(network: Network, p_mw: Floats, holding: Bools) -> Floats:
-    """A start for the units that are `holding`. At 0 MW, there may be no power flow."""
-    p_mw = np.where(holding, 0.0, p_mw)
+def by_dc_flow(network: Network, p_mw: Floats, keeps_angle: Bools) -> Floats:
+    """A first guess for the units that keep their angles: at 0 MW there may be no power flow."""
+    p_mw = np.where(keeps_angle, 0.0, p_mw)
     for island in network.islands:
-        if len(units := _moving(island, holding)):
+        if len(units := _moving(island, keeps_angle)):
             angles, nodes = Decoupled(island.equations).dc_angles, island.unit_node[units]
             injected, one_mw = (
                 island.net_injection(p_mw[island.units]).real,
@@ -43,20 +43,20 @@ def by_dc_flow(network: Network, p_mw: Floats, holding: Bools) -> Floats:
 
 
 def at_their_angles(
-    case: Case, p_mw: Floats, holding: Bools, flows_of: Callable[[Floats], list[Flow]]
+    case: Case, p_mw: Floats, keeps_angle: Bools, flows_of: Callable[[Floats], list[Flow]]
 ) -> tuple[Floats, list[Flow]]:
-    """Newton's method on the outputs of the units that are `holding`, with each island's flow."""
+    """The outputs at which these units keep their angles, by Newton's method, and the flows."""
     network = case.require_network("a power flow")
-    if not holding.any():
+    if not keeps_angle.any():
         return p_mw, flows_of(p_mw)
     for _ in range(_MOST_STEPS):
         flows = flows_of(p_mw)
         pairs = zip(network.islands, flows, strict=True)
-        step_mw = network.by_unit([_step(network, *pair, holding) for pair in pairs])
+        step_mw = network.by_unit([_step(network, *pair, keeps_angle) for pair in pairs])
         if np.abs(step_mw).max() < _CONVERGED_MW:
             return p_mw, flows
         p_mw = p_mw + step_mw
-    names = case.fleet.names(holding)
+    names = case.fleet.names(keeps_angle)
     raise ConvergenceError(
         f"The AC power flow has no solution with {name_some(names)} at their angles. Correct "
         "va_degree, or give the outputs with --at FILE.",
@@ -65,9 +65,9 @@ def at_their_angles(
     )
 
 
-def _step(network: Network, island: Island, flow: Flow, holding: Bools) -> Floats:
+def _step(network: Network, island: Island, flow: Flow, keeps_angle: Bools) -> Floats:
     step_mw = np.zeros(len(island.units))
-    if len(units := _moving(island, holding)):
+    if len(units := _moving(island, keeps_angle)):
         nodes = island.unit_node[units]
         places, injected = (
             flow.equations.angle_at[nodes],
@@ -81,9 +81,11 @@ def _step(network: Network, island: Island, flow: Flow, holding: Bools) -> Float
     return step_mw
 
 
-def _moving(island: Island, holding: Bools) -> Ints:
+def _moving(island: Island, keeps_angle: Bools) -> Ints:
     """Positions among its units. One beside the reference has no angle of its own."""
-    return np.flatnonzero(holding[island.units] & (island.unit_node != island.circuit.reference))
+    return np.flatnonzero(
+        keeps_angle[island.units] & (island.unit_node != island.circuit.reference)
+    )
 
 
 def _least_squares(slopes: Floats, off_rad: Floats) -> Floats:

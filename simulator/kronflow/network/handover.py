@@ -31,14 +31,14 @@ if TYPE_CHECKING:
 _FEWEST_NODES, _FEWEST_WITH_LIMITS = 1000, 500
 """Below these, newton's own iterations are about as fast, and need less compiled code."""
 _HANDED_OVER = (
-    "on a network of this size, method newton hands over to the interior point, so the "
+    "On a network of this size, method newton hands over to the interior point, so the "
     "iterations shown are the interior point's."
 )
 _LOWEST_PLAUSIBLE_PU = 0.6
 """A voltage below this may belong to a solution on the lower branch of the PV curve."""
 
 
-def pays(case: Case, settings: Settings) -> bool:
+def is_worthwhile(case: Case, settings: Settings) -> bool:
     """Whether to hand over: not if newton's iterations are wanted, or PV buses may become PQ."""
     network = case.require_network("method newton")
     limited = case.line_limits and any(len(island.limits) for island in network.islands)

@@ -53,7 +53,7 @@ def dispatch_islands(
             raise explain(network, units, outcome, method)
         return outcome.point.p_mw, outcome
 
-    cold = method == "newton" and not warm and handover.pays(case, settings)
+    cold = method == "newton" and not warm and handover.is_worthwhile(case, settings)
     if cold and (found := handover.outcomes(case, fleet, settings)):
         return found
     outcomes = []
@@ -79,7 +79,7 @@ def dispatch_islands(
 
 
 def island_fleet(island: Island, fleet: Fleet, near_mw: Floats | float = 0.0) -> Fleet:
-    """The island's units with finite ranges, which leave ample room around `near_mw`."""
+    """The island's units with finite ranges, which reach well beyond `near_mw`."""
     return _units_of(island, fleet).closed(max(island.size_mva, float(np.abs(near_mw).max())))
 
 

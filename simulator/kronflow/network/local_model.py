@@ -92,11 +92,11 @@ class NetworkModel:
         # A flow that turns far from a row's direction needs another row.
         turn = limits.direction(power)[self.row_limit] * self._row_direction.conj()
         excess[self.row_limit[turn.real > _SAME_DIRECTION]] = 0
-        broken = np.flatnonzero(excess > 1e-8)
-        if not len(broken):
+        violated = np.flatnonzero(excess > 1e-8)
+        if not len(violated):
             return False
-        broken = broken[np.argsort(-excess[broken] / (np.abs(limits.limit[broken]) + 1))]
-        self.add_rows(broken[: max(_NEW_ROWS_AT_LEAST, len(self.margin))], power)
+        violated = violated[np.argsort(-excess[violated] / (np.abs(limits.limit[violated]) + 1))]
+        self.add_rows(violated[: max(_NEW_ROWS_AT_LEAST, len(self.margin))], power)
         return True
 
     def add_rows(self, chosen: Ints, power: Complexes) -> None:

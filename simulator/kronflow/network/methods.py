@@ -22,8 +22,8 @@ class NetworkMethod:
     summary: str
     loop: str
     """For one island: a `Loop`, with the `Settings` before its other arguments. Empty if none."""
-    holds: tuple[str, ...]
-    """The kinds of limit that it enforces. The check lists any other that is broken."""
+    enforces: tuple[str, ...]
+    """The kinds of limit that it enforces. The check lists any other that is violated."""
     start: str = "islands.usual_start"
     opf: str = ""
     """For the whole network under `--opf`, or without a loop: from a case and the `Settings` to a
@@ -37,7 +37,7 @@ class NetworkMethod:
 NETWORK_METHODS: Mapping[str, NetworkMethod] = {
     "newton": NetworkMethod("exact AC losses and line limits", "newton.loop", ("branch",)),
     "interior_point": NetworkMethod(
-        "the full AC problem; --opf takes it", "", ("branch",), opf="operable.convex"
+        "the full AC problem, as for --opf", "", ("branch",), opf="operable.convex"
     ),
     "cfs": NetworkMethod(
         "closed-form lambda with penalty factors", "classic.cfs", (), options=("jacobian",)
@@ -67,7 +67,7 @@ def imported(name: str) -> Any:
 def limits_enforced(case: Case, method: str = "newton") -> frozenset[str]:
     """The kinds of limit that this method enforces, under the case's options."""
     kinds = frozenset(
-        [*NETWORK_METHODS[method].holds, *("voltage", "reactive", "angle") * case.opf]
+        [*NETWORK_METHODS[method].enforces, *("voltage", "reactive", "angle") * case.opf]
     )
     return kinds if case.line_limits else kinds - {"branch"}
 

@@ -25,7 +25,7 @@ Period = tuple[Floats, list[Flow]]
 def flows_at_outputs(timeline: Timeline, p_mw: Floats) -> Iterator[Period]:
     """Each period starts from the one before, and the slacks take up the balance.
 
-    An output of NaN is that of a further slack which holds its angle.
+    An output of NaN is that of a further slack which keeps its voltage angle.
     """
     flows: list[Flow] = []
     before_mw = None
@@ -44,15 +44,17 @@ def flows_at_outputs(timeline: Timeline, p_mw: Floats) -> Iterator[Period]:
         network = case.require_network("a power flow")
         if t and topology is not timeline.topology(t - 1):
             flows[:], before_mw = [], None
-        holding = np.isnan(outputs[topology.units]) & network.further_ext_grids
+        keeps_angle = np.isnan(outputs[topology.units]) & network.further_ext_grids
         given = np.nan_to_num(outputs[topology.units])
-        solve = partial(at_their_angles, case, holding=holding, flows_of=partial(flows_of, case))
+        solve = partial(
+            at_their_angles, case, keeps_angle=keeps_angle, flows_of=partial(flows_of, case)
+        )
         solved = None
-        if before_mw is not None and holding.any():
+        if before_mw is not None and keeps_angle.any():
             with suppress(ConvergenceError):
-                solved = solve(np.where(holding, before_mw, given))
+                solved = solve(np.where(keeps_angle, before_mw, given))
         try:
-            before_mw, found = solved or solve(by_dc_flow(network, given, holding))
+            before_mw, found = solved or solve(by_dc_flow(network, given, keeps_angle))
         except ConvergenceError as error:
             raise timeline.at_period(t, error) from None
         before_mw[network.slack_units] += [flow.imbalance_mw for flow in found]

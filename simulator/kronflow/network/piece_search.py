@@ -98,10 +98,10 @@ class PieceSearch(ABC, Generic[_Point]):
     def notes(self) -> tuple[Note, ...]:
         local = Note(
             "local_choice",
-            "zones and valve points were chosen on a local model of the network, so the dispatch "
+            "Zones and valve points were chosen on a local model of the network, so the dispatch "
             "is not proved globally optimal.",
         )
-        early = Note("stopped", "the search was stopped early.")
+        early = Note("stopped", "The search was stopped early.")
         return (local, early) if self.stopped_early else (local,)
 
     def _iterate(self, near: _Point) -> None:

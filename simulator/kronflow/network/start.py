@@ -87,7 +87,7 @@ def _candidate_dispatches(island: Island, fleet: Fleet, cheapest: Floats) -> Ite
 
 
 def into_limits(island: Island, fleet: Fleet, p_mw: Floats, flow: Flow) -> Iterate | None:
-    """From a solved flow whose outputs may break their limits, to one whose outputs do not."""
+    """From a solved flow whose outputs may violate their limits, to one whose outputs do not."""
     actual = flow.injections - island.fixed_mva + island.load_mva
     p_mw = p_mw.copy()
     p_mw[island.slack_unit] += (actual - island.at_nodes(p_mw)).real[island.circuit.reference]

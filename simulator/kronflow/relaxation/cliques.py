@@ -27,18 +27,18 @@ def maximal_cliques(size: int, ends: Ints) -> Iterator[list[int]]:
 
     ranks = {node: rank(node) for node in range(size)}
     waiting = sorted(ranks.values())
-    holding: list[list[set[int]]] = [[] for _ in range(size)]
+    cliques_of: list[list[set[int]]] = [[] for _ in range(size)]
     while waiting:
         entry = heapq.heappop(waiting)
         if ranks.get(node := entry[2]) != entry:
             continue
         del ranks[node]
         around = neighbours[node]
-        if around and not any(around <= clique for clique in holding[node]):
+        if around and not any(around <= clique for clique in cliques_of[node]):
             members = around | {node}
             yield sorted(members)
             for other in around:
-                holding[other].append(members)
+                cliques_of[other].append(members)
         for other in around:
             neighbours[other] |= around
             neighbours[other] -= {node, other}

@@ -1,4 +1,4 @@
-"""A conic programme in named blocks, and the one door to Clarabel."""
+"""A conic programme in named blocks, and the only module that calls Clarabel."""
 
 from __future__ import annotations
 

@@ -59,9 +59,9 @@ class Relaxation:
         self.programme = ConicProgramme(slopes, squares)
 
         near, far = links.ends.ravel(), links.ends[::-1].ravel()
-        own, mutual = links.y_self.ravel() / base, links.y_mutual.ravel() / base
+        y_self, y_mutual = links.y_self.ravel() / base, links.y_mutual.ravel() / base
         self._products = self._product_rows(near, far)
-        self._powers = self._rows(near, own.conj()) + _scaled(mutual, self._products).conj()
+        self._powers = self._rows(near, y_self.conj()) + _scaled(y_mutual, self._products).conj()
         self._power_balances()
         self._voltage_limits()
         self._flow_limits()
@@ -155,10 +155,10 @@ class Relaxation:
         add("mw", _stacked(-power, power), np.tile(rating[ends], 2))
 
         self._by_current = ends = np.flatnonzero(rated & by_current)
-        own, mutual = (y.ravel()[ends] / self.base_mva for y in (links.y_self, links.y_mutual))
-        squared = self._rows(links.ends.ravel()[ends], np.abs(own) ** 2)
-        squared += self._rows(links.ends[::-1].ravel()[ends], np.abs(mutual) ** 2)
-        squared += _scaled(2 * own.conj() * mutual, self._products[ends]).real
+        y_self, y_mutual = (y.ravel()[ends] / self.base_mva for y in (links.y_self, links.y_mutual))
+        squared = self._rows(links.ends.ravel()[ends], np.abs(y_self) ** 2)
+        squared += self._rows(links.ends[::-1].ravel()[ends], np.abs(y_mutual) ** 2)
+        squared += _scaled(2 * y_self.conj() * y_mutual, self._products[ends]).real
         add("current", _scaled(-0.5 / rating[ends], squared), rating[ends] / 2)
 
     def _angle_limits(self) -> None:

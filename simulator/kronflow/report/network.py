@@ -207,11 +207,11 @@ def _binding_outages(result: Result) -> dict[Any, Any]:
 
 def _states(result: Result, open_ends: Bools) -> np.ndarray:
     table = result.branch_table
-    broken = {found.element for found in result.check.violations if found.kind == "branch"}
+    violated = {found.element for found in result.check.violations if found.kind == "branch"}
     loading, after = floats(table, "loading_percent"), _binding_outages(result)
     # Where the case sets no limit, a branch can still run above its rating.
     over = np.isnan(floats(table, "limit")) & (loading > 100.001)
-    over |= np.array([name in broken for name in table["branch"]], dtype=bool)
+    over |= np.array([name in violated for name in table["branch"]], dtype=bool)
     tests: dict[str, Bools] = {
         "out of service": ~np.asarray(table["in_service"], dtype=bool),
         "overloaded": over,

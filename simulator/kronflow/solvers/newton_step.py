@@ -41,7 +41,7 @@ class LocalModel(Protocol):
     """Among the given units, the Hessian of the losses and flows, weighted by their prices."""
 
     def add_violated_limits(self, move_mw: Floats) -> bool:
-        """Add rows that this move would break; False if there are none."""
+        """Add rows that this move would violate; False if there are none."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -152,8 +152,8 @@ def side_by_side(case: Case, names: Sequence[str], solve: Callable[[str], Any]) 
     notes = case.notes
     if fixed:
         words = (
-            f"{', '.join(fixed)} kept the case's set-points, so may violate limits and cost "
-            "less than the other methods."
+            f"The case's own set-points were kept by {', '.join(fixed)}. Such an answer may "
+            "violate limits, and so cost less than those of the other methods."
         )
         notes += (Note("uneven", words),)
     if any(result.emission_cost for result in results.values()):

@@ -181,7 +181,9 @@ def _point(case: Case, at: Any) -> tuple[list[IslandState], str, list[Note]]:
     except ConvergenceError:
         if case.uncosted:
             raise
-        note = Note("no_stock_flow", "the base case dispatch has no power flow solution.")
+        note = Note(
+            "no_stock_flow", "The base case has no power flow solution, so the optimum is used."
+        )
         return *operating_point(case, "optimum"), [note]
 
 

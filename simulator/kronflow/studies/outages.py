@@ -12,6 +12,7 @@ from kronflow.grid.contingency.events import Outage, branch_outages, dc_line_out
 from kronflow.grid.operating_point import OperatingPoint
 from kronflow.model.check import Check
 from kronflow.model.errors import Fault, InputError, name_some
+from kronflow.model.number_formats import counted
 from kronflow.model.options import StudyOptions
 from kronflow.model.wording import Note
 
@@ -21,7 +22,7 @@ _KINDS: tuple[Kind, ...] = ("branch", "unit", "DC line")
 def chosen_outages(case: Case, names: Sequence[str], flag: str) -> list[Outage]:
     """A bare label is a branch's if any has it, else a unit's, and else a DC line's.
 
-    "branch 3", "unit 3" and "dcline 3" leave no doubt, and a name that is unique will do too.
+    "branch 3", "unit 3" and "dcline 3" are unambiguous, and a name that is unique will do too.
     """
     network = case.require_network(flag)
     groups = {
@@ -95,7 +96,7 @@ def audit_outages(
     outages = secured_outages(case, options)
     judge = OutageCheck(case, point, options, forgiven_mva=forgiven_mva)
     verdict = check_security(check, judge, outages, options)
-    words = f"{len(outages):,} outages were screened."
+    words = f"The audit screened {counted(len(outages), 'outage')}."
     if splits := [outage.label for outage in verdict.splits]:
         words += f" No limit is enforced after those that split the network: {name_some(splits)}."
     return verdict.check, (Note("outages", words), *verdict.notes)

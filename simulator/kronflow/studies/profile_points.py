@@ -11,7 +11,8 @@ import numpy as np
 from kronflow.grid.case import Case
 from kronflow.grid.timeline import Timeline
 from kronflow.io.tables.dispatches import read_dispatch
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import InputError
+from kronflow.model.number_formats import each_of
 from kronflow.model.options import StudyOptions
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
@@ -53,8 +54,9 @@ def profile_points(case: Case, options: StudyOptions) -> ProfilePoints:
         if isinstance(at, str) and at == "stock":
             words, p_mw = "the profile's outputs", _following_the_load(timeline)
             if (free := free & ~further_slacks(network)).any():
-                said = f"the profile gives no output for unit {name_some(case.fleet.names(free))}"
-                notes.append(Note("outputs_scaled", f"{said}; each keeps its share of the load."))
+                units = each_of("unit", case.fleet.names(free))
+                text = f"Having no output in the profile, {units} keeps its share of the load."
+                notes.append(Note("outputs_scaled", text))
         else:
             words, p_mw = "the given schedule", _given(timeline, at)
         periods = flows_at_outputs(timeline, p_mw)

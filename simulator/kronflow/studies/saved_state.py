@@ -28,24 +28,24 @@ def saved_state_notes(case: Case, buses: int) -> list[Note]:
     network = case.require_network("a power flow")
     saved = network.stored_v[network.bus_node[network.bus_node >= 0]]
     if len(saved) > 1 and not np.angle(saved).any():
-        words = "the file was saved unsolved, so our power flow could not be compared with its own."
+        words = "The file was saved unsolved, so our power flow could not be compared with its own."
         return [Note("saved_unsolved", words)]
     try:
         errors = saved_voltage_errors(case, buses)
     except (ConvergenceError, InputError):
-        finding = "our power flow has no solution at the file's outputs"
+        finding = "Our power flow has no solution at the file's outputs"
     else:
         if errors.max() <= AGREEMENT_PU:
             return []
         finding = (
-            f"our power flow differs from the file's saved voltages by up to {errors.max():.2g} "
+            f"Our power flow differs from the file's saved voltages by up to {errors.max():.2g} "
             f"pu, at bus {network.bus_labels[int(errors.argmax())]}"
         )
     return [Note("saved_voltages_differ", f"{finding}.{_worst_mismatch(case, buses)}")]
 
 
 def _worst_mismatch(case: Case, buses: int) -> str:
-    """Where the saved voltages break the power balance most, beyond what their rounding can."""
+    """Where the saved voltages violate the power balance most, beyond what their rounding can."""
     network = case.require_network("a power flow")
     links, loads, size = network.links, network.loads, network.size
     v = np.nan_to_num(network.stored_v)

@@ -162,7 +162,7 @@ def test_a_window_whose_share_of_water_is_too_small_grows():
         ),
     ],
 )
-def test_a_diagnosis_names_the_store(case, profile, words, found):
+def test_a_diagnosis_names_the_storage_unit(case, profile, words, found):
     with pytest.raises(kf.InfeasibleError, match=f"Storage unit battery.* {words}") as caught:
         kf.schedule(case, profile)
     diagnosis, (period, field, size) = caught.value.diagnosis, found
@@ -171,7 +171,7 @@ def test_a_diagnosis_names_the_store(case, profile, words, found):
     assert caught.value.elements == ("battery",)
 
 
-def test_a_lack_of_power_is_not_blamed_on_the_store():
+def test_a_lack_of_power_is_not_blamed_on_the_storage_unit():
     with pytest.raises(kf.InfeasibleError, match="Period 2: The demand of 130 MW"):
         kf.schedule(site(), day([50, 130]))
 

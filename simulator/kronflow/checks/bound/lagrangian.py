@@ -161,15 +161,15 @@ def _voltage_terms(problem: QuadraticProblem, multipliers: Multipliers) -> Hermi
     So Re(conj(w) S) = Re(w Yff) |Vf|^2 + Re(w Yft conj(Vf) Vt), for w = lambda + nu.
     """
     links, size, prices = problem.links, problem.size, multipliers.balance
-    own, mutual, by_current = links.y_self, links.y_mutual, problem.limits_current
+    y_self, y_mutual, by_current = links.y_self, links.y_mutual, problem.limits_current
     nu = multipliers.flow * ~by_current
     price = prices[links.ends] + nu
-    diagonal, coupling = (price * own).real, price * mutual
-    magnitude = (np.abs(prices)[links.ends] + np.abs(nu)) * (np.abs(own) + np.abs(mutual))
+    diagonal, coupling = (price * y_self).real, price * y_mutual
+    magnitude = (np.abs(prices)[links.ends] + np.abs(nu)) * (np.abs(y_self) + np.abs(y_mutual))
     if (kappa := multipliers.flow.real * by_current).any():
-        diagonal = diagonal + kappa * np.abs(own) ** 2 + (kappa * np.abs(mutual) ** 2)[::-1]
-        coupling += 2 * kappa * own.conj() * mutual
-        magnitude += kappa * (np.abs(own) + np.abs(mutual)) ** 2
+        diagonal = diagonal + kappa * np.abs(y_self) ** 2 + (kappa * np.abs(y_mutual) ** 2)[::-1]
+        coupling += 2 * kappa * y_self.conj() * y_mutual
+        magnitude += kappa * (np.abs(y_self) + np.abs(y_mutual)) ** 2
     by_angle = multipliers.angle * problem.angle_normals
     magnitude += np.abs(by_angle)
     nodes, shunts = links.ends.ravel(), prices.conj() * problem.demand_mva[2]

@@ -184,21 +184,21 @@ def _at_set_points(
 ) -> tuple[Floats, Floats, Variables, bool]:
     """The voltage ranges, the variables, and whether any node may give up its set-point."""
     set_pu = network.vm_set_pu
-    holds = ~np.isnan(set_pu)
-    low, high = np.where(holds, set_pu, 0.0), np.where(holds, set_pu, np.inf)
+    is_regulated = ~np.isnan(set_pu)
+    low, high = np.where(is_regulated, set_pu, 0.0), np.where(is_regulated, set_pu, np.inf)
     q_min, q_max = np.full(network.size, -np.inf), np.full(network.size, np.inf)
     supplied = np.zeros(network.size, dtype=bool)
     for island in network.islands:
         supplied[island.nodes] = True
         if enforce_q_limits:
-            switches = holds[island.nodes] & np.isnan(network.source_vm_pu[island.nodes])
+            switches = is_regulated[island.nodes] & np.isnan(network.source_vm_pu[island.nodes])
             switches[island.circuit.reference] = False
             at = island.nodes[switches]
             q_min[at], q_max[at] = island.q_min_mvar[switches], island.q_max_mvar[switches]
     # A voltage can fall at the upper reactive limit, and rise at the lower one.
     falls, rises = np.isfinite(q_max), np.isfinite(q_min)
     low[falls], high[rises] = 0.0, np.inf
-    regulated = np.flatnonzero(holds & supplied)
+    regulated = np.flatnonzero(is_regulated & supplied)
     costs = CostCurves.joined([units, CostCurves.free_of_cost(q_min[regulated], q_max[regulated])])
     weight = np.repeat([1, 1j], [units.count, len(regulated)])
     node = np.append(network.unit_node, regulated)

@@ -37,11 +37,11 @@ class NetworkBalances:
         """With `penalties`, load may be shed and generation curtailed. With `least_overload`,
         nothing has a cost but the excess over the branch limits."""
         if case.enforce_q_limits:
-            tie = " and ".join(horizon.beyond_ramps())
-            cure = "" if tie else ", or use --method newton, which goes period by period"
-            tie = tie or "ramps that bind"
+            coupling = " and ".join(horizon.beyond_ramps())
+            cure = "" if coupling else ", or use --method newton, which goes period by period"
+            coupling = coupling or "ramps that bind"
             raise InputError(
-                f"--enforce-q-limits cannot be combined with {tie}. Use --opf instead{cure}."
+                f"--enforce-q-limits cannot be combined with {coupling}. Use --opf instead{cure}."
             )
         if not case.opf:
             require_fixed_set_points(case)
@@ -80,7 +80,7 @@ class NetworkBalances:
         ).sum(1)
 
     def is_local(self, outcome: ProgrammeResult) -> bool:
-        """Whether the worst miss is one that some unit of its island could not have mended."""
+        """Whether the worst imbalance is local: some unit of its island could not relieve it."""
         network, t = self.statement.network, self.misses(outcome)[1].argmax()
         prices = np.nan_to_num(self.solution(outcome).node_prices[t].real)
         worst = int(np.abs(prices).argmax())
@@ -100,15 +100,17 @@ class NetworkBalances:
         )
 
     def binding_voltages(self, outcome: ProgrammeResult) -> tuple[Violation, ...]:
-        """In the period of the worst miss, the dearest first."""
+        """In the period of the worst imbalance, by falling shadow price."""
         network, found = self.statement.network, self.solution(outcome)
         t, node = self.misses(outcome)[1].argmax(), network.bus_node
-        worth = np.nan_to_num(np.abs(found.vm_shadow_prices[t, node]))
-        worth *= not self.statement.fixed_set_points
+        shadow_prices = np.nan_to_num(np.abs(found.vm_shadow_prices[t, node]))
+        shadow_prices *= not self.statement.fixed_set_points
         return tuple(
             Violation(
                 "voltage", bus, pu, pu, 0.0, "pu", f"bus {bus} is at its limit of {pu:.6g} pu"
             )
-            for k in np.argsort(-worth)[: (worth > 1e-2 * worth.max()).sum()]
+            for k in np.argsort(-shadow_prices)[
+                : (shadow_prices > 1e-2 * shadow_prices.max()).sum()
+            ]
             for bus, pu in [(network.bus_labels[k], float(abs(found.v[t, node[k]])))]
         )

@@ -38,8 +38,8 @@ class Batch:
     """The multipliers of the limits that are active at the known optimum."""
 
 
-class Neighbourhood:
-    """The derivatives at one island's optimum."""
+class BatchSolver:
+    """Solves similar periods of one island, with the derivatives at one period's optimum."""
 
     def __init__(self, state: IslandState, fleet: Fleet) -> None:
         self.island, self.limits, self.point = state.island, state.limits, state.point
@@ -98,7 +98,7 @@ class Neighbourhood:
         return solved, batch
 
     def _iterate(
-        self, batch: Batch, fixed_mva: Complexes, low: Floats, high: Floats, dearer: Floats
+        self, batch: Batch, fixed_mva: Complexes, low: Floats, high: Floats, c1_change: Floats
     ) -> Bools:
         working, size, count = self.working, len(self.working), len(low)
         floor = np.clip(self.floor_mw, low, high)[:, working]
@@ -119,7 +119,7 @@ class Neighbourhood:
                 v, injections[live], batch.prices[live], limit_prices, power, direction
             )
             batch.v[live], batch.prices[live] = v, batch.prices[live] + change
-            prices = batch.prices[live].real[:, self.island.unit_node] - dearer[live]
+            prices = batch.prices[live].real[:, self.island.unit_node] - c1_change[live]
 
             done = (np.abs(mismatch) <= 10 * self.island.equations.tolerance_mva).all(axis=1)
             done &= np.abs(change.real).max(axis=1) <= _PRICE_TOLERANCE * self.scale
@@ -169,8 +169,8 @@ class Neighbourhood:
     def _is_optimal(self, p_mw: Floats, prices: Floats, low: Floats, high: Floats) -> Bools:
         gain = np.where(p_mw < high, prices - self.costs.slope(p_mw + _AT_LIMIT_MW), 0)
         saving = np.where(p_mw > low, self.costs.slope(p_mw - _AT_LIMIT_MW) - prices, 0)
-        content = np.maximum(gain, saving) <= _PRICE_TOLERANCE * self.scale
-        return np.asarray((content & (p_mw >= low) & (p_mw <= high)).all(axis=1))
+        is_met = np.maximum(gain, saving) <= _PRICE_TOLERANCE * self.scale
+        return np.asarray((is_met & (p_mw >= low) & (p_mw <= high)).all(axis=1))
 
     def _pack(self, power: Complexes) -> Floats:
         equations = self.island.equations

@@ -5,7 +5,7 @@ estimated from the period before and taken as a fixed load, so lambda has a clos
 balance is missed by the error of that estimate. Departures from the paper:
 
 - Equation 10 takes a minimum, where a maximum is printed.
-- When units break both upper and lower limits, only the side that is further out is fixed in that
+- When units violate both upper and lower limits, only the side that is further out is fixed in that
   pass. Fixing both can leave no unit to meet the demand.
 - The paper does not say where its first loss comes from. Here it is the loss of the first period's
   lossless dispatch, unless given.

@@ -26,12 +26,9 @@ class Balances(Protocol):
 
 class FleetBalances:
     def __init__(self, horizon: Horizon, penalties: Floats | None = None) -> None:
-        """With `penalties`, by period and per MW, the balances may be missed."""
-        self.horizon, delivery, needed_mw = (
-            horizon,
-            np.ones(horizon.low_mw.shape),
-            horizon.demand_mw,
-        )
+        """With `penalties`, by period and per MW, the balances are soft constraints."""
+        self.horizon = horizon
+        delivery, needed_mw = np.ones(horizon.low_mw.shape), horizon.demand_mw
         for periods, loss in horizon.formulas():
             delivery[periods], needed_mw = 1 - loss.b0, needed_mw + periods * loss.b00
         curved = any(loss.b.any() for _, loss in horizon.formulas())

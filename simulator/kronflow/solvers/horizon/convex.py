@@ -188,11 +188,14 @@ class Optimiser(Generic[_Balances]):
         """A demand or reserve that is only just met has no unique price. Take the last MW's."""
         horizon, p_mw = found.horizon, found.p_mw
         up_mw, down_mw = horizon.ramp_allowances()
-        dearest = np.abs(horizon.priced_costs().slope(p_mw)).max()
+        highest_cost = np.abs(horizon.priced_costs().slope(p_mw)).max()
         low_mw, high_mw = reachable(horizon)
         degenerate = (np.max([high_mw - p_mw, p_mw - low_mw], axis=2) <= FEASIBLE_MW).any()
         degenerate |= reserve.is_exhausted(found.outcome.prices, horizon, p_mw)
-        if not degenerate and np.abs(found.ramp_prices).max() <= 5 * dearest * horizon.hours.max():
+        if (
+            not degenerate
+            and np.abs(found.ramp_prices).max() <= 5 * highest_cost * horizon.hours.max()
+        ):
             return found
         relax_mw = _RELAX_MW * (horizon.high_mw > horizon.low_mw)
         wider = replace(

@@ -105,17 +105,17 @@ def in_last_period(
     fleet = horizon.fleet
     names = fleet.names(best.ramp_prices[-1] != 0 if by_ramps else fleet.is_storage)
     closest = dict(zip(fleet.labels, best.p_mw[-1].tolist(), strict=True))
-    if broken := limits_to_blame(best):
+    if violated := limits_to_blame(best):
         why = "the units cannot ramp fast enough"
         why = why if by_ramps else f"storage unit {name_some(names)} is too empty or too full"
         return InfeasibleError(
             f"No feasible schedule found: {why} to meet the network's limits. At best "
-            f"{name_some(broken, 5)}. Ease those limits, or raise the "
+            f"{name_some(violated, 5)}. Ease those limits, or raise the "
             f"{'ramp rates' if by_ramps else 'energy limits'}.",
-            elements=[found.element for found in broken if found.element is not None],
-            diagnosis=Diagnosis("branch", overloads=broken, closest_dispatch_mw=closest)
-            if broken[0].kind == "branch"
-            else Diagnosis("voltage", forced_by=broken, closest_dispatch_mw=closest),
+            elements=[found.element for found in violated if found.element is not None],
+            diagnosis=Diagnosis("branch", overloads=violated, closest_dispatch_mw=closest)
+            if violated[0].kind == "branch"
+            else Diagnosis("voltage", forced_by=violated, closest_dispatch_mw=closest),
         )
     mismatches_mw = best.balances.misses(best.outcome)[0]
     when = int(np.abs(mismatches_mw).argmax())
@@ -150,8 +150,9 @@ def no_reserve(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
     best = optimiser.least_miss(horizon, {reserve.NAME: _in_last(horizon)})
     asked_mw, short_mw = horizon.reserve_mw[-1], float(best.missed(reserve.NAME)[-1])
     return InfeasibleError(
-        f"The reserve of {asked_mw:.6g} MW cannot be held: at most {asked_mw - short_mw:z.6g} MW "
-        "is left once the demand is met. Ask for less, or add capacity that may give reserve.",
+        f"The reserve of {asked_mw:.6g} MW cannot be provided: at most "
+        f"{asked_mw - short_mw:z.6g} MW is left once the demand is met. Ask for less, or add "
+        "capacity that may give reserve.",
         diagnosis=Diagnosis("reserve", shortfall_mw=short_mw),
     )
 

@@ -71,9 +71,8 @@ class _SideBranchAndBound:
                 break
             bound, rank, sides = heapq.heappop(waiting)
             if (outcome := self._visit(sides)) is None:
-                unsolved_bound = min(
-                    unsolved_bound, bound
-                )  # most likely infeasible, but not proved so
+                # The node is most likely infeasible, but that is not proved.
+                unsolved_bound = min(unsolved_bound, bound)
             elif outcome.cost < self.cutoff:
                 if rank % 16 == 0:
                     self._dive(sides, outcome, self._alternating)

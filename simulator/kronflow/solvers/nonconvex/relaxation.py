@@ -87,9 +87,8 @@ class _NodeRelaxation:
         if coupling.is_copper_plate or start is None:
             total = problem.demand_mw - self.low.sum()
             fill, price = MeritOrder(self.segments).clear(total)
-            if coupling.is_copper_plate and abs(fill.sum() - total) > 2 * SNAP_MW + 1e-14 * abs(
-                total
-            ):
+            rounding_mw = 2 * SNAP_MW + 1e-14 * abs(total)
+            if coupling.is_copper_plate and abs(fill.sum() - total) > rounding_mw:
                 return None
             start = Candidate(self.segments.outputs(fill), price, np.zeros(len(coupling.upper)))
         at, best = start._replace(p_mw=np.clip(start.p_mw, self.low, self.high)), -math.inf
@@ -152,9 +151,8 @@ class _NodeRelaxation:
         """The least value over the box of a separable function that lies below the Lagrangian."""
         coupling, segments, side = self.coupling, self.segments, int(at.price < 0)
         linear = at.limit_prices @ coupling.rows - at.price * band.delivery
-        from_cost = abs(at.price) * (
-            coupling.shifts[side] - shifts[side]
-        )  # paid from `cost_curvature`
+        # The part of the shift that `cost_curvature` stands in for.
+        from_cost = abs(at.price) * (coupling.shifts[side] - shifts[side])
         offset = self.low - at.p_mw
         constant = at.price * (band.most if side else band.least)
         constant += at.limit_prices @ (coupling.rows @ at.p_mw - coupling.upper)

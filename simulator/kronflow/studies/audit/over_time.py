@@ -10,7 +10,6 @@ import numpy as np
 from kronflow.checks.commitment import with_commitment_checked
 from kronflow.checks.periods import Checked, check_fleet_schedule
 from kronflow.grid.timeline import Timeline
-from kronflow.io.tables.dispatches import read_set_points
 from kronflow.model.display import Block, Listing
 from kronflow.model.errors import ConvergenceError, KronflowError
 from kronflow.model.number_formats import format_money
@@ -18,7 +17,13 @@ from kronflow.model.options import StudyOptions
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats, Label
 from kronflow.model.wording import Note
-from kronflow.studies.audit.verdict import Tolerance, Verdict, bound_of, notes_on_proof
+from kronflow.studies.audit.verdict import (
+    Tolerance,
+    Verdict,
+    bound_of,
+    notes_on_proof,
+    set_point_notes,
+)
 from kronflow.studies.schedule.result import PERIODS_SHOWN
 from kronflow.studies.schedule.study import schedule_case
 from kronflow.studies.schedule.timeline import require_costs
@@ -91,17 +96,17 @@ def audit_schedule(
         checked = _on_network(timeline, source, p_mw, tolerance, settings)
     if settings.commit:
         checked = with_commitment_checked(checked, whole, on, p_mw, tolerance.unit_mw)
-    notes = (*case.notes, *timeline.notes, *checked.notes)
+    notes = (*case.notes, *timeline.notes, *checked.notes, *set_point_notes(case, source))
     try:
         best = schedule_case(case, replace(settings, profile=timeline.profile))
         optimum_cost, optimum_mw, optimum_costs = best.cost, best.p_mw, best.period_table["cost"]
         bound, notes = bound_of(best, horizon.emission_price), notes + notes_on_proof(best)
         if best.status == "feasible" and not best.proved:
-            words = "the optimum shown is the best schedule found, and is not proved."
+            words = "The optimum shown is the best schedule found, and is not proved."
             notes += (Note("unproved", words),)
     except KronflowError as error:
         optimum_cost, optimum_mw, bound = None, np.full(p_mw.shape, np.nan), {}
-        notes += (Note("no_optimum", f"there is no optimum to compare with. {error}"),)
+        notes += (Note("no_optimum", f"There is no optimum to compare with. {error}"),)
         optimum_costs = optimum_mw[:, 0]
     table = checked.period_table(
         timeline,
@@ -131,29 +136,26 @@ def _on_network(
     from kronflow.checks.ac_periods import check_network_schedule
     from kronflow.network.islands import flows_at
     from kronflow.network.methods import limits_enforced
-    from kronflow.studies.operating_point import with_set_points
+    from kronflow.studies.operating_point import case_at_set_points, read_given_set_points
 
     network, case = timeline.case.require_network("the AC check"), timeline.case
     v, set_points = np.full((len(timeline), network.size + 1), np.nan, dtype=complex), []
     if case.opf:
-        given = read_set_points(source, case.fleet.named_labels, case.dc_labels, case.reading)
+        given = read_given_set_points(case, source)
+        if given["vm_pu"].ndim == 1:  # A single period may be given as a dispatch.
+            given = {name: values[..., None, :] for name, values in given.items()}
     for t, outputs in enumerate(p_mw):
-        case, topology = timeline.case_at(t), timeline.topology(t)
-        left = case.require_network("the AC check")
+        topology = timeline.topology(t)
         if case.opf:
-            now = {k: x[..., t, :] if len(p_mw) > 1 else x for k, x in given.items()}
-            now = {
-                k: x[..., topology.dc_lines if k.startswith("dc_") else topology.units]
-                for k, x in now.items()
-            }
-            point = with_set_points(case, outputs[topology.units], now)
-            case = replace(case, network=left.at_set_points(point))
+            case, point = case_at_set_points(timeline, t, p_mw, given)
             set_points += [topology.all_set_points(point.set_points)] if point.set_points else []
+        else:
+            case = timeline.case_at(t)
         try:
             outcomes = flows_at(case, outputs[topology.units])
         except ConvergenceError:
-            continue  # the check reports a period that has no voltages
-        v[t] = left.by_node([outcome.point.flow.v for outcome in outcomes])
+            continue  # The check reports a period that has no voltages.
+        v[t] = topology.network.by_node([outcome.point.flow.v for outcome in outcomes])
         settings.report("power flows", t + 1, len(timeline))
     return check_network_schedule(
         timeline,

@@ -10,17 +10,23 @@ import numpy as np
 from kronflow.checks.fleet import balance_error, balance_violations, unit_violations
 from kronflow.checks.requirements import violated_requirements
 from kronflow.grid.case import Case
-from kronflow.io.tables.dispatches import read_dispatch, read_set_points
+from kronflow.io.tables.dispatches import read_dispatch
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Listing
-from kronflow.model.errors import ConvergenceError, InputError, KronflowError, name_some
+from kronflow.model.errors import ConvergenceError, InputError, KronflowError
 from kronflow.model.number_formats import format_money
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Floats
 from kronflow.model.wording import Note
 from kronflow.network.methods import limits_enforced
 from kronflow.studies.audit.over_time import ScheduleAudit, audit_schedule
-from kronflow.studies.audit.verdict import Tolerance, Verdict, bound_of, notes_on_proof
+from kronflow.studies.audit.verdict import (
+    Tolerance,
+    Verdict,
+    bound_of,
+    notes_on_proof,
+    set_point_notes,
+)
 from kronflow.studies.dispatch.study import dispatch_case
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.registry import documented
@@ -118,7 +124,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
     prepared.require_costs()
     outputs = outputs.ravel()
     check, demand_mw, other_cost, point = _checked(prepared, p_mw, outputs, tolerance)
-    notes = (*prepared.notes, *unused_set_points(prepared, p_mw))
+    notes = (*prepared.notes, *set_point_notes(prepared, p_mw))
     if settings.secure and point is not None:
         from kronflow.studies.outages import audit_outages
 
@@ -129,10 +135,10 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
         optimum_cost, optimum_mw = best.cost, np.asarray(best.unit_table["p_mw"])
         bound, notes = bound_of(best, prepared.emission_price), notes + notes_on_proof(best)
         if best.status == "feasible" and not best.proved:
-            notes += (Note("unproved", "the optimum shown is the best found in the time allowed."),)
+            notes += (Note("unproved", "The optimum shown is the best found in the time allowed."),)
     except KronflowError as error:
         optimum_cost, optimum_mw, bound = None, np.full(len(fleet), np.nan), {}
-        notes += (Note("no_optimum", f"there is no optimum to compare with. {error}"),)
+        notes += (Note("no_optimum", f"There is no optimum to compare with. {error}"),)
     columns = {"p_mw": outputs, "cost": fleet.unit_costs(outputs), "optimum_mw": optimum_mw}
     return Audit(
         case=prepared.name,
@@ -153,7 +159,7 @@ def audit(case: Source, p_mw: Any, **options: Any) -> Audit | ScheduleAudit:
 def _checked(
     case: Case, source: Any, p_mw: Floats, tolerance: Tolerance
 ) -> tuple[Check, float, float, OperatingPoint | None]:
-    """The verdict, the demand served, the cost of Q and DC transfers, and the power flow."""
+    """The verdict, the demand served, the cost of reactive power and DC transfers, and the flow."""
     found, demand_mw = unit_violations(case.fleet, p_mw, tolerance.unit_mw), case.require_demand()
     found += [v for _, v in violated_requirements(one_period(case), p_mw[None], tolerance.unit_mw)]
     if (network := case.network) is None:
@@ -169,24 +175,5 @@ def _checked(
     except ConvergenceError:
         return Check(np.nan, (NO_FLOW, *found), "AC power flow"), demand_mw, 0.0, None
     q_mvar = verified.state.q_mvar[0, : len(p_mw)]
-    true = point.set_points and replace(point.set_points, q_mvar=q_mvar)
-    return verified.check, network.demand_at(point.v), network.cost_of(true), point
-
-
-def unused_set_points(case: Case, source: Any) -> tuple[Note, ...]:
-    """Those that a dispatch brings in vain, or under `--opf` the DC transfers that it lacks."""
-    if case.network is None or (case.enforce_q_limits and not case.opf):
-        return ()
-    given = read_set_points(source, case.fleet.named_labels, case.dc_labels, case.reading)
-    if case.opf:
-        lines = case.network.dc_lines.labels[np.isnan(given["dc_mw"].ravel())].tolist()
-        words = (
-            f"the dispatch has no row for {name_some(lines)}, which keeps the case's transfer and "
-            "voltages. A result.json has them; a units.csv does not."
-        )
-        return (Note("dc_line_not_given", words),) * bool(lines)
-    names = case.fleet.names(np.abs(given["vm_pu"].ravel() - case.network.sites.vm_set_pu) > 1e-6)
-    words = (
-        f"the dispatch gives unit {name_some(names)} another voltage; it is used only with --opf."
-    )
-    return (Note("set_points_unused", words),) * bool(names)
+    as_solved = point.set_points and replace(point.set_points, q_mvar=q_mvar)
+    return verified.check, network.demand_at(point.v), network.cost_of(as_solved), point

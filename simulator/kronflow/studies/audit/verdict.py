@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kronflow.grid.case import Case
 from kronflow.model.check import Check
 from kronflow.model.display import Block, Facts, Listing, Presentable, Title, note_remarks
 from kronflow.model.fleet import Fleet
@@ -52,6 +53,14 @@ def bound_of(best: Any, emission_price: float | None) -> dict[str, Any]:
     if emission_price:
         return {"emissions_priced": True}
     return {"lower_bound": best.lower_bound, "proof_covers": best.proof_covers}
+
+
+def set_point_notes(case: Case, source: Any) -> tuple[Note, ...]:
+    if case.network is None:
+        return ()
+    from kronflow.studies.operating_point import read_given_set_points, unused_set_point_notes
+
+    return unused_set_point_notes(case, read_given_set_points(case, source))
 
 
 def notes_on_proof(best: Any) -> tuple[Note, ...]:

@@ -20,7 +20,7 @@ from kronflow.model.wording import Note
 from kronflow.network.islands import flows_at
 from kronflow.network.over_time import Period, flows_at_outputs
 from kronflow.network.state import operating_point_of
-from kronflow.studies.operating_point import with_set_points
+from kronflow.studies.operating_point import case_at_set_points, unused_set_point_notes
 from kronflow.studies.profile_points import profile_points
 from kronflow.studies.profiles.choosing import file_of, rows_of_schedule
 from kronflow.studies.schedule.study import solved_plan
@@ -62,12 +62,11 @@ def base_cases(case: Case, options: StudyOptions) -> BaseCases:
     if (is_off := given["on"] == 0).any():
         timeline = with_units_stopped(timeline, is_off)
     _require_no_output_when_out(timeline, p_mw)
+    notes += unused_set_point_notes(timeline.case, given)
     if case.opf:
         return BaseCases(
             timeline, "the given schedule", _at_set_points(timeline, p_mw, given), notes
         )
-    if not case.enforce_q_limits:
-        notes += _unused_voltages(timeline, given["vm_pu"])
     points = _of_flows(timeline, flows_at_outputs(timeline, p_mw))
     return BaseCases(timeline, "the given schedule", points, notes)
 
@@ -85,7 +84,7 @@ def _read_schedule(timeline: Timeline, source: Any) -> tuple[Floats, dict[str, F
     row_of = rows_of_schedule(case, source, timeline.profile) or {}
     if missing := [label for t, label in enumerate(timeline.labels) if t not in row_of]:
         raise InputError(
-            f"The schedule of --at has no period {missing[0]}. Give the profiles that it was made "
+            f"The given schedule has no period {missing[0]}. Give the profiles that it was made "
             "for, with the same --start and --end.",
             elements=missing[:1],
         )
@@ -106,13 +105,6 @@ def _require_no_output_when_out(timeline: Timeline, p_mw: Floats) -> None:
             raise timeline.at_period(t, error)
 
 
-def _unused_voltages(timeline: Timeline, vm_pu: Floats) -> tuple[Note, ...]:
-    set_pu = timeline.case.require_network("an outage").sites.vm_set_pu
-    words = "The schedule has voltage set-points of its own, which are used only with --opf."
-    differs = (np.abs(vm_pu - set_pu) > 1e-6) & (vm_pu > 0)
-    return (Note("set_points_unused", words),) * bool(differs.any())
-
-
 def _of_flows(timeline: Timeline, periods: Iterator[Period]) -> Iterator[OperatingPoint]:
     for t, (p_mw, flows) in enumerate(periods):
         topology = timeline.topology(t)
@@ -130,16 +122,11 @@ def _of_optimum(timeline: Timeline, options: StudyOptions) -> Iterator[Operating
 def _at_set_points(
     timeline: Timeline, p_mw: Floats, given: dict[str, Floats]
 ) -> Iterator[OperatingPoint]:
-    for t, outputs in enumerate(p_mw):
-        case, topology = timeline.case_at(t), timeline.topology(t)
-        now = {
-            name: values[..., t, topology.dc_lines if name.startswith("dc_") else topology.units]
-            for name, values in given.items()
-        }
-        wanted = with_set_points(case, outputs[topology.units], now)
-        network = case.require_network("an outage").at_set_points(wanted)
+    for t in range(len(timeline)):
+        case, wanted = case_at_set_points(timeline, t, p_mw, given)
+        network = case.require_network("an outage")
         try:
-            states = flows_at(replace(case, network=network), wanted.p_mw)
+            states = flows_at(case, wanted.p_mw)
         except ConvergenceError as error:
             raise timeline.at_period(t, error) from None
         point = operating_point_of(network, states)

@@ -12,19 +12,21 @@ from kronflow.grid.case import Case
 from kronflow.grid.contingency.after import OutageModel
 from kronflow.grid.contingency.events import Outage
 from kronflow.grid.operating_point import OperatingPoint
-from kronflow.model.errors import InfeasibleError, name_some
+from kronflow.model.errors import InfeasibleError
+from kronflow.model.number_formats import each_of
 from kronflow.model.options import StudyOptions
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, spelled
 from kronflow.network.state import operating_point_of
-from kronflow.studies.audit.study import unused_set_points
 from kronflow.studies.contingencies.result import Contingencies
 from kronflow.studies.contingencies.screening import Screening
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.operating_point import (
+    default_point,
     given_flows,
     operating_point,
     optimum,
-    without_base_case,
+    read_given_set_points,
+    unused_set_point_notes,
 )
 from kronflow.studies.outages import chosen_outages
 from kronflow.studies.registry import documented
@@ -79,28 +81,26 @@ def _over_time(case: Case, names: Sequence[str], options: StudyOptions) -> Conti
 
 
 def _with_grid_note(case: Case, notes: Sequence[Note]) -> list[Note]:
-    """The note that a further ext_grid is a gen in the net does not hold after an outage."""
+    """The note that a further ext_grid is a gen in the net is not true after an outage."""
     kept = [note for note in notes if note.code != "slack_demoted"]
     if names := case.fleet.names(case.require_network("an outage").further_ext_grids):
         words = (
-            f"After an outage, unit {name_some(names)} keeps the voltage angle that it has in the "
-            "base case, and supplies whatever it still reaches."
+            f"After an outage, {each_of('unit', names)} keeps the voltage angle that it has in "
+            "the base case, and supplies whatever it still reaches."
         )
         kept.append(Note("further_grids_held", words))
     return kept
 
 
 def _base_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str, Sequence[Note]]:
-    default = "stock" if case.uncosted and not without_base_case(case) else "optimum"
-    at = default if options.at is None else options.at
+    at = default_point(case) if options.at is None else options.at
     word = at if isinstance(at, str) else ""
     if word == "optimum":
         try:
             found = optimum(case, options)
         except InfeasibleError as error:
-            error.args = (
-                f"{error} So there is no optimum to screen; the at option takes another dispatch.",
-            )
+            cure = spelled("So there is no optimum to screen. Give another dispatch with --at.")
+            error.args = (f"{error} {cure}",)
             raise
         return found.point, "the optimum", found.notes
     states, words = operating_point(case, at)
@@ -109,4 +109,4 @@ def _base_point(case: Case, options: StudyOptions) -> tuple[OperatingPoint, str,
         return point, words, ()
     if case.opf:
         point = replace(point, set_points=given_flows(case, at, point.p_mw)[1].set_points)
-    return point, words, unused_set_points(case, at)
+    return point, words, unused_set_point_notes(case, read_given_set_points(case, at))

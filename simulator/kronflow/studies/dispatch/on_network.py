@@ -49,7 +49,7 @@ def network_result(
         released[island.nodes] = island.equations.holds & ~state.island.equations.holds
     notes = [*case.notes, *found.notes]
     if any((fleet.p_min_mw == fleet.p_max_mw)[island.units].all() for island in network.islands):
-        words = "an island with no unit that can move has no price"
+        words = "An island with no unit that can move has no price"
         notes.append(Note("no_price", f"{words}{'' if case.opf else '; 0 is shown'}."))
     buses, q_mvar = _bus_table(found, prices), verified.state.q_mvar[0]
     at_units = {k: np.asarray(buses[k])[network.unit_bus] for k in ("price", "penalty_factor")}

@@ -123,7 +123,7 @@ def _with_requirements(result: Result, horizon: Horizon, adders: CostAdders) -> 
         reserve_mw = float(carried_reserve_mw(horizon, p_mw[None])[0])
         notes += reserve_notes(fleet)
     if storage_units := fleet.names(fleet.is_storage):
-        words = f"a single dispatch ignores the energy limits of {name_some(storage_units)}."
+        words = f"A single dispatch ignores the energy limits of {name_some(storage_units)}."
         notes.append(Note("energy_unused", f"{words} A schedule enforces them."))
     notes += c1_on_storage_notes(fleet)
     violated = [found for _, found in violated_requirements(horizon, p_mw[None], TOLERANCE_MW)]

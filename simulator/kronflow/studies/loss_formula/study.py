@@ -37,10 +37,10 @@ from kronflow.solvers.methods import fleet_solver
 from kronflow.studies.load import Source, prepare_study
 from kronflow.studies.loss_formula.result import DerivedFormula, DispatchCost
 from kronflow.studies.operating_point import (
+    default_point,
     operating_point,
     optimum,
     solved_if_optimum,
-    without_base_case,
 )
 from kronflow.studies.profile_points import ProfilePoints, profile_points
 from kronflow.studies.registry import documented
@@ -77,8 +77,7 @@ def loss_formula(case: Source, **options: Any) -> DerivedFormula:
 def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
     network = case.require_network("deriving a loss formula")
     method = METHOD_NAMES[0] if given.method == "auto" else given.method
-    default = "stock" if case.uncosted and not without_base_case(case) else "optimum"
-    at = solved_if_optimum(case, default if given.at is None else given.at)
+    at = solved_if_optimum(case, default_point(case) if given.at is None else given.at)
     states, words = operating_point(case, at)
     parts, tests = [], []
     for state in states:
@@ -100,13 +99,13 @@ def _at_one_point(case: Case, given: StudyOptions) -> DerivedFormula:
         reason = f"{accuracy.unsolved} of {given.samples} samples have no power flow solution."
         notes.append(Note("samples_unsolved", reason))
     if len(states) > 1:
-        reason = "the errors are those of the island where they are worst."
+        reason = "The errors are those of the island where they are worst."
         notes.append(Note("worst_island", reason))
     try:
         found = at if isinstance(at, NetworkSolution) else optimum(case, Settings())
         cost = _dispatch_cost(case, parts, _without_limits(case, found))
     except KronflowError as error:
-        cost, reason = None, f"the cost of dispatching by this formula is not known. {error}"
+        cost, reason = None, f"The cost of dispatching by this formula is not known. {error}"
         notes.append(Note("no_optimum", reason))
     p_mw = network.by_unit([state.point.p_mw for state in states])
     dc_mw = sum(state.island.demand_mw for state in states) - network.demand_mw
@@ -140,9 +139,8 @@ def _over_profile(case: Case, given: StudyOptions) -> DerivedFormula:
     band_accuracy, notes = bands and history.test(bands, tested)[0], list(points.notes)
     if (band_accuracy or accuracy).rms_percent > ENOUGH_PERCENT:
         words = (
-            "a loss formula depends only on the units' outputs. The error that is left comes "
-            "from loads and "
-            "fixed outputs that vary independently of the units."
+            "A loss formula depends only on the units' outputs. The error that is left comes "
+            "from loads and fixed outputs that vary independently of the units."
         )
         notes.append(Note("loads_move_apart", words))
     dc_mw = float(
@@ -208,7 +206,7 @@ def _result(
     network, fleet = case.require_network("a loss formula"), case.fleet
     if len(parts) > 1:
         words = (
-            "each island has its own terms, and the formula is their sum. A dispatch by it would "
+            "Each island has its own terms, and the formula is their sum. A dispatch by it would "
             "treat the islands as one."
         )
         notes.append(Note("islands_summed", words))

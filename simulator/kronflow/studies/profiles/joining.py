@@ -137,7 +137,7 @@ def _on_clock(axis: TimeAxis, clock: TimeAxis, notes: list[Note]) -> TimeAxis:
             f"The times of {clock.name} have an offset from UTC, and those of {axis.name} have "
             "none. Give their zone with --timezone, such as Europe/Berlin or UTC."
         )
-    words = f"the times of {axis.name} are taken to be on the same clock as those of {clock.name}"
+    words = f"The times of {axis.name} are taken to be on the same clock as those of {clock.name}"
     notes.append(Note("timezone_assumed", f"{words}. If they are not, use --timezone."))
     return axis.moved(int(offsets[0]))
 
@@ -216,7 +216,7 @@ def _window(
             "--start and --end, or give the profiles time stamps."
         )
     if short:
-        words = f"only the time that all profiles share is used, from {whole.said(start)} to "
+        words = f"Only the time that all profiles share is used, from {whole.said(start)} to "
         names = name_some(dict.fromkeys(axis.name for axis in short))
         notes.append(
             Note("shared_time", f"{words}{whole.said(end)}: {names} covers no more than that.")

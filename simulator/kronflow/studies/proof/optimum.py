@@ -61,12 +61,12 @@ class Claim:
 
 
 def unprovable(case: Case, check: Check, settings: StudyOptions) -> Proof | None:
-    """The classic methods ignore branch limits. An answer that breaks them is no optimum."""
+    """The classic methods ignore branch limits. An answer that violates them is no optimum."""
     if not (case.line_limits and any(found.kind == "branch" for found in check.violations)):
         return None
     words = (
-        "Nothing is proved, because this method ignores the branch limits and its answer breaks "
-        "them. Use --method auto, or --no-line-limits."
+        "Nothing is proved, because this method ignores the branch limits and its answer "
+        "violates them. Use --method auto, or --no-line-limits."
     )
     return Proof(notes=(Note("not_proved", words),) * settings.prove)
 

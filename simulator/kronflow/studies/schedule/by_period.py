@@ -63,7 +63,7 @@ def period_by_period(plan: Plan[Any], method: str, first_loss_mw: float | None) 
         plan.notes.append(Note("notes_left_out", text))
     if horizon.binding_ramps()[1:].any():
         plan.claim_at_most("feasible")
-        text = f"method {method} goes period by period, so no unit ramps ahead of a later need."
+        text = f"Method {method} goes period by period, so no unit ramps ahead of a later need."
         plan.notes.append(Note("no_foresight", text))
     elif np.isfinite(bounds).all():
         plan.lower_bound = float(horizon.hours @ bounds)

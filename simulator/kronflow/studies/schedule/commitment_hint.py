@@ -35,13 +35,13 @@ def suggesting_commitment(plan: Plan[Any]) -> Iterator[None]:
         return
     at_minimum = _could_stop(horizon) & (plan.p_mw <= horizon.low_mw + _TOLERANCE_MW)
     unused = horizon.offered & (plan.p_mw < horizon.high_mw - _TOLERANCE_MW)
-    # Power that is dearer than a unit at its minimum is left unused by choice.
+    # Power that costs more than a unit at its minimum is left unused by choice.
     prices = horizon.priced_costs().slope(plan.p_mw)
     cheapest_unused = np.where(unused, prices, np.inf).min(axis=1, keepdims=True)
     if len(periods := np.flatnonzero((at_minimum & (prices > cheapest_unused)).any(axis=1))):
-        count = "1 period," if len(periods) == 1 else f"{len(periods)} periods, from"
+        count = "" if len(periods) == 1 else f"{len(periods):,} periods, from "
         words = (
-            f"In {count} period {labels[periods[0]]}, available power is left unused while dearer "
+            f"In {count}period {labels[periods[0]]}, available power is left unused while costlier "
             "units run at their minimum output. Every unit is on; --commit decides which run."
         )
         plan.notes.append(Note("try_commit", words))

@@ -30,7 +30,7 @@ from kronflow.model.violation import Violation
 from kronflow.network.islands import dispatch_islands, island_fleet
 from kronflow.network.methods import limits_enforced
 from kronflow.network.schedule.balances import NetworkBalances
-from kronflow.network.schedule.batch import Neighbourhood
+from kronflow.network.schedule.batch import BatchSolver
 from kronflow.network.shadow_prices import shadow_prices_of_islands, shadow_prices_of_opf
 from kronflow.network.solution import NetworkSolution, node_prices, solve_network
 from kronflow.network.start import shared_slack
@@ -56,9 +56,8 @@ class NetworkPlan(Plan[NetworkBalances]):
         self.node_prices = np.full(self.v.shape, np.nan)
         self.limit_prices: dict[tuple[int, int], tuple[Ints, Floats]] = {}
         """By period and island: the priced limits, and their prices."""
-        self.slack_node = np.array([topology.reference_node for topology in timeline.topologies])[
-            timeline.topology_of
-        ]
+        references = np.array([topology.reference_node for topology in timeline.topologies])
+        self.slack_node = references[timeline.topology_of]
         """By period: where `system_lambda` is the price."""
         self.keeps_prices = len(timeline) <= PROVED_PERIODS or getattr(settings, "prove", False)
         """Whether it keeps the further prices that a proof needs."""
@@ -67,7 +66,8 @@ class NetworkPlan(Plan[NetworkBalances]):
     def shadow_prices(self, t: int) -> ShadowPrices:
         """For the units that run in this period. Those of a batch are worked out again."""
         network = self.timeline.topology(t).network
-        return self._shadow_prices.get(t) or shadow_prices_of_islands(network, self._recalled(t))
+        kept = self._shadow_prices.get(t)
+        return kept or shadow_prices_of_islands(network, self._solved_states(t))
 
     def solve_period(self, t: int, problem: Problem, method: str, settings: Settings) -> Solution:
         self.enforced &= limits_enforced(self.timeline.case, method)
@@ -93,10 +93,10 @@ class NetworkPlan(Plan[NetworkBalances]):
         )
 
     def solve_apart(self) -> Failure | None:
-        """The earliest open period by `newton`, then those of similar demand from its optimum."""
+        """The first unsolved period by `newton`, then those of similar demand from its optimum."""
         timeline, demand_mw = self.timeline, self.timeline.horizon.demand_mw
         solved = np.zeros(len(timeline), dtype=bool)
-        pause = patience = 0
+        to_skip = backoff = 0  # Where batches fail, they are tried ever more seldom.
         in_batches = not timeline.case.enforce_q_limits and self.network.loads.shares is None
         for t in range(len(timeline)):
             if solved[t]:
@@ -106,22 +106,19 @@ class NetworkPlan(Plan[NetworkBalances]):
             nearest = int(np.where(solved & alike, distance_mw, np.inf).argmin())
             case = timeline.case_at(t)
             fleet = timeline.topology(t).running_fleet(timeline.problem(t).fleet)
-            warm = self._recalled(nearest) if solved[nearest] and alike[nearest] else ()
+            warm = self._solved_states(nearest) if solved[nearest] and alike[nearest] else ()
             try:
                 outcomes = dispatch_islands(case, fleet, "newton", self.settings, warm=warm)
             except (InfeasibleError, ConvergenceError) as error:
                 return t, error
-            self._store(t, outcomes)
+            self._keep_period(t, outcomes)
             solved[t] = True
-            if (
-                (pause := pause - 1) < 0
-                and in_batches
-                and len(others := np.flatnonzero(alike & ~solved))
-            ):
-                near = [Neighbourhood(d, fleet.take(d.island.units)) for d in outcomes]
+            to_skip -= 1
+            if to_skip < 0 and in_batches and len(others := np.flatnonzero(alike & ~solved)):
+                solvers = [BatchSolver(d, fleet.take(d.island.units)) for d in outcomes]
                 others = others[np.argsort(distance_mw[others], kind="stable")]
-                # Where periods differ too much for this to pay, it is tried ever more seldom.
-                pause = patience = 0 if self._spread(near, others, solved) else 2 * patience + 1
+                succeeded = self._solve_batches(solvers, others, solved)
+                to_skip = backoff = 0 if succeeded else 2 * backoff + 1
             self.report("periods", int(solved.sum()))
         return None
 
@@ -168,13 +165,13 @@ class NetworkPlan(Plan[NetworkBalances]):
             self.p_mw,
             self.v,
             enforced=self.enforced,
-            set_points=self._decided() or None,
+            set_points=self._set_points_by_period() or None,
             full=full,
             progress=self.settings.progress,
         )
 
     def network_results(self) -> dict[str, Any]:
-        network, decided = self.network, self._decided()
+        network, decided = self.network, self._set_points_by_period()
         vm_pu, set_points = np.abs(self.v), {}
         if decided:
             set_points = {
@@ -203,13 +200,13 @@ class NetworkPlan(Plan[NetworkBalances]):
     def _slack_prices(self, periods: Ints) -> Floats:
         return self.node_prices[periods, self.slack_node[periods]]
 
-    def _decided(self) -> list[SetPoints]:
+    def _set_points_by_period(self) -> list[SetPoints]:
         return [self.set_points[t] for t in range(len(self.set_points))]
 
-    def _spread(self, near: list[Neighbourhood], others: Ints, solved: np.ndarray) -> bool:
+    def _solve_batches(self, solvers: list[BatchSolver], others: Ints, solved: np.ndarray) -> bool:
         """Solve ever larger batches of these periods while most succeed. True if any did.
 
-        The periods have the same topology as those that `near` was solved for.
+        The periods have the same topology as the one that the `solvers` were made at.
         """
         topology = self.timeline.topology(int(others[0]))
         islands, running = topology.network.islands, topology.units
@@ -218,24 +215,26 @@ class NetworkPlan(Plan[NetworkBalances]):
         c1 = np.broadcast_to(horizon.priced_costs().c1, horizon.low_mw.shape)
         count, before = 16, int(solved.sum())
         while len(others):
-            count = min(2 * count, *(n.most_periods for n in near))
+            count = min(2 * count, *(solver.most_periods for solver in solvers))
             periods, others = others[:count], others[count:]
             load_mva = timeline.loads_mva[periods] @ at_node[self.network.loads.node]
             load_mva -= (timeline.fixed_outputs_mva(periods) - fixed.mva) @ at_node[fixed.node]
             by_unit = np.array([horizon.low_mw[periods], horizon.high_mw[periods], c1[periods]])
             answers = [
-                n.solve(load_mva[:, own.nodes] - own.fixed_mva, *by_unit[..., running[own.units]])
-                for n, own in zip(near, islands, strict=True)
+                solver.solve(
+                    load_mva[:, own.nodes] - own.fixed_mva, *by_unit[..., running[own.units]]
+                )
+                for solver, own in zip(solvers, islands, strict=True)
             ]
             good = np.all([answer[0] for answer in answers], axis=0)
             rows = periods[good]
             self.p_mw[rows] = 0.0
-            for number, (n, (_, batch)) in enumerate(zip(near, answers, strict=True)):
-                self.p_mw[np.ix_(rows, running[n.island.units])] = batch.p_mw[good]
-                self.v[np.ix_(rows, n.island.nodes)] = batch.v[good]
-                self.node_prices[np.ix_(rows, n.island.nodes)] = batch.prices[good].real
+            for number, (solver, (_, batch)) in enumerate(zip(solvers, answers, strict=True)):
+                self.p_mw[np.ix_(rows, running[solver.island.units])] = batch.p_mw[good]
+                self.v[np.ix_(rows, solver.island.nodes)] = batch.v[good]
+                self.node_prices[np.ix_(rows, solver.island.nodes)] = batch.prices[good].real
                 for t, prices in zip(rows.tolist(), batch.limit_prices[good], strict=True):
-                    self.limit_prices[t, number] = n.active, prices
+                    self.limit_prices[t, number] = solver.active, prices
             self.system_lambda[rows] = self._slack_prices(rows)
             solved[rows] = True
             self.report("periods", int(solved.sum()))
@@ -243,7 +242,7 @@ class NetworkPlan(Plan[NetworkBalances]):
                 break
         return int(solved.sum()) > before
 
-    def _store(self, t: int, outcomes: Sequence[IslandState]) -> None:
+    def _keep_period(self, t: int, outcomes: Sequence[IslandState]) -> None:
         self.p_mw[t], running = 0.0, self.timeline.topology(t).units
         if self.keeps_prices:
             network = self.timeline.topology(t).network
@@ -259,7 +258,7 @@ class NetworkPlan(Plan[NetworkBalances]):
     def _limits(self, island: Island) -> FlowLimits:
         return island.limits if self.timeline.case.line_limits else island.limits.none()
 
-    def _recalled(self, t: int) -> list[IslandState]:
+    def _solved_states(self, t: int) -> list[IslandState]:
         """A solved period, as a start for another solve. The islands have the case's own loads."""
         outcomes, topology = [], self.timeline.topology(t)
         fleet = topology.running_fleet(topology.fleet)

@@ -1,4 +1,4 @@
-"""A schedule in the making, and how the periods of a fleet are solved."""
+"""A schedule while it is being solved, and how the periods of a fleet are solved."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _Balances = TypeVar("_Balances", bound=Balances)
 
 class Plan(ABC, Generic[_Balances]):
     method: str
-    """The best for one convex period."""
+    """The method for a single period with convex costs."""
 
     def __init__(self, timeline: Timeline, settings: Settings) -> None:
         self.timeline, self.settings = timeline, settings
@@ -91,7 +91,7 @@ class Plan(ABC, Generic[_Balances]):
         return horizon.cost(self.p_mw) + horizon.emission_price * emitted_t
 
     def limits_to_blame(self, found: Found[_Balances]) -> tuple[Violation, ...]:
-        """Those of the network that make this schedule miss, if any do."""
+        """The limits of the network that make this schedule infeasible, if any do."""
         return ()
 
     def network_results(self) -> dict[str, Any]:

@@ -301,10 +301,10 @@ class Schedule(Presentable):
             Listing(table, shown, most=PERIODS_SHOWN if count <= PERIODS_SHOWN else 12),
         ]
         if len(ramps := self._binding_ramps()):
-            dearest = ramps.largest_first(ramps["shadow_price"])
+            costliest = ramps.largest_first(ramps["shadow_price"])
             shown = {name: (name, "") for name in ("period", "unit", "direction")}
             shown["shadow_price"] = ("shadow price /MW", ".4f")
-            blocks.append(Listing(dearest, shown, "Binding ramp limits, costliest first", most=8))
+            blocks.append(Listing(costliest, shown, "Binding ramp limits, costliest first", most=8))
         if self.stores:
             shown = {"unit": ("storage unit", ""), "energy_start_mwh": ("start MWh", ".3f")}
             shown |= {f"{word}_mwh": (f"{word} MWh", ".3f") for word in ("charged", "discharged")}

@@ -22,8 +22,8 @@ from kronflow.solvers.horizon import diagnosis
 from kronflow.solvers.horizon.convex import FEASIBLE_MW, Found, Optimiser
 from kronflow.studies.schedule.plan import Failure, Plan
 
-_PREPARATION = 100
-"""How many periods a diagnosis looks back at least."""
+_DIAGNOSIS_LOOK_BACK = 100
+"""A diagnosis includes at least this many earlier periods, in which the units can prepare."""
 _MOST_GROWTH = 4
 """An energy-limited window with no schedule grows to at most this many times the default."""
 
@@ -34,13 +34,13 @@ def solve_horizon(plan: Plan[Any], window: int | None) -> None:
     if plan.solves_apart:
         failures = [found for found in (plan.solve_apart(), diagnosis.stuck(horizon)) if found]
         failure = min(failures, key=lambda found: found[0], default=None)
-        while earlier := coupler.keep_ramps(failure[0] if failure else len(horizon)):
+        while earlier := coupler.enforce_ramps(failure[0] if failure else len(horizon)):
             failure = earlier
     elif not (failure := coupler.stretch(0, len(horizon))):
         plan.record_pass()
     if failure:
         raise plan.timeline.at_period(*failure)
-    coupler.give_verdict()
+    coupler.set_status_and_notes()
 
 
 def _default_window(plan: Plan[Any]) -> int:
@@ -67,33 +67,32 @@ class _Coupler:
         self.overlaps = self.horizon.is_energy_limited or bool(
             self.horizon.binding_ramps()[1:].any()
         )
-        self.windowed, self.seamless, self.optimality_gap = (
-            False,
-            not self.horizon.is_energy_limited,
-            0.0,
-        )
+        self.windowed, self.optimality_gap = False, 0.0
+        self.joins_freely = not self.horizon.is_energy_limited
+        """Whether no constraint binds where two windows join, so that windows lose nothing."""
 
-    def keep_ramps(self, stop: int) -> Failure | None:
-        """Mend the periods before `stop`; or give the first that is proved to fail."""
-        tied = np.zeros(stop, dtype=bool)  # whether the ramps into each period are in a stretch
+    def enforce_ramps(self, stop: int) -> Failure | None:
+        """Optimise around each violated ramp before `stop`; or give the first period that fails."""
+        coupled = np.zeros(stop, dtype=bool)  # whether the ramps into each period are in a stretch
         margin = 2
         while True:
             if stop == len(self.horizon):
                 self.plan.record_pass()
-            broken = self._broken(stop)
-            if not broken.any():
+            violated = self._violates_ramps(stop)
+            if not violated.any():
                 return None
-            for t in np.flatnonzero(broken).tolist():
-                tied[max(t - margin, 0) : t + margin + 1] = True
-            if tied.mean() > 0.5:  # one large programme costs less than many that keep merging
-                tied[:] = True
-            edges = np.flatnonzero(np.diff(tied, prepend=False, append=False))
+            for t in np.flatnonzero(violated).tolist():
+                coupled[max(t - margin, 0) : t + margin + 1] = True
+            if coupled.mean() > 0.5:  # one large programme costs less than many that keep merging
+                coupled[:] = True
+            edges = np.flatnonzero(np.diff(coupled, prepend=False, append=False))
             for first, end in edges.reshape(-1, 2).tolist():
-                if broken[first:end].any():
+                if violated[first:end].any():
                     if failure := self.stretch(max(first - 1, 0), end):
                         return failure
-                    if self._broken(end, first).any():
-                        raise self._named(first, end, ConvergenceError("The ramps were not kept."))
+                    if self._violates_ramps(end, first).any():
+                        error = ConvergenceError("The ramp limits are still violated.")
+                        raise self._naming_periods(first, end, error)
             margin *= 2
 
     def stretch(self, first: int, end: int) -> Failure | None:
@@ -109,41 +108,40 @@ class _Coupler:
                     start, stop = self._grown(start, stop, first)
                     continue
             except ConvergenceError as error:
-                raise self._named(start, stop, error) from None
+                raise self._naming_periods(start, stop, error) from None
             if start > first and (self.ramp_prices[start].any() or found.ramp_prices[0].any()):
-                self.seamless = False
+                self.joins_freely = False
             self._keep(found)
             if stop == end:
                 return None
-            start, self.windowed = self._seam(stop), self.overlaps
+            start, self.windowed = self._next_start(stop), self.overlaps
             stop = min(start + self.window, end)
 
-    def give_verdict(self) -> None:
+    def set_status_and_notes(self) -> None:
         plan = self.plan
         if self.windowed:
-            verdict = "so the optimum may be cheaper; a larger --window narrows the difference."
+            effect = "so the optimum may be cheaper; a larger --window narrows the difference."
             if self.horizon.is_energy_limited:
-                verdict = (
+                effect = (
                     "Each window has only its share of the stored energy or the emission "
-                    f"cap, {verdict}"
+                    f"cap, {effect}"
                 )
-            elif self.seamless:
-                verdict = "No ramp binds where they join, so nothing is lost."
+            elif self.joins_freely:
+                effect = "No ramp binds where they join, so nothing is lost."
             else:
-                verdict = f"Ramps bind where they join, {verdict}"
+                effect = f"Ramps bind where they join, {effect}"
             text = (
-                f"The schedule was solved in overlapping windows of {self.window} "
-                f"periods. {verdict}"
+                f"The schedule was solved in overlapping windows of {self.window} periods. {effect}"
             )
             plan.notes.append(Note("windows", text))
-        if self.windowed and not self.seamless:
+        if self.windowed and not self.joins_freely:
             plan.claim_at_most("feasible")
         if plan.status == "optimal":
             plan.lower_bound = plan.objective() - self.optimality_gap
         if self.optimality_gap:
             plan.claim_at_most("feasible")
             text = (
-                "at negative prices a storage unit gains by charging and discharging in alternate "
+                "At negative prices a storage unit gains by charging and discharging in alternate "
                 "periods. The search for the best sequence was stopped early, so up to "
                 f"{self.optimality_gap:.4g} more might be saved. --time-limit lets it run longer."
             )
@@ -156,15 +154,16 @@ class _Coupler:
         self.optimality_gap += found.optimality_gap
         self.plan.report("ramps" if self.plan.solves_apart else "periods", stop)
 
-    def _seam(self, stop: int) -> int:
+    def _next_start(self, stop: int) -> int:
         """The next window starts in the second half of this one, where no ramp binds if any."""
         if not self.overlaps:
             return stop
-        seams = np.arange(stop - max(self.window // 8, 1), stop - self.window // 2 - 1, -1)
-        moves = self.plan.p_mw[seams] - self.plan.p_mw[seams - 1]
-        ramp_margin_mw = np.minimum(self.up_mw[seams] - moves, self.down_mw[seams] + moves)
-        worth = np.abs(self.ramp_prices[seams]).sum(axis=1)
-        return int(seams[np.lexsort(((ramp_margin_mw < FEASIBLE_MW).sum(axis=1), worth))[0]])
+        starts = np.arange(stop - max(self.window // 8, 1), stop - self.window // 2 - 1, -1)
+        moves = self.plan.p_mw[starts] - self.plan.p_mw[starts - 1]
+        ramp_margin_mw = np.minimum(self.up_mw[starts] - moves, self.down_mw[starts] + moves)
+        shadow_prices = np.abs(self.ramp_prices[starts]).sum(axis=1)
+        binding = (ramp_margin_mw < FEASIBLE_MW).sum(axis=1)
+        return int(starts[np.lexsort((binding, shadow_prices))[0]])
 
     def _window(self, start: int, stop: int) -> Horizon:
         """These periods, starting from the outputs and states of charge of the earlier ones."""
@@ -197,7 +196,7 @@ class _Coupler:
         return part
 
     def _grown(self, start: int, stop: int, first: int) -> tuple[int, int]:
-        """An earlier window has prepared too little, or this one's share is too small."""
+        """Widen a window that has no schedule: its start or its energy share may be to blame."""
         length, energy_limited = stop - start, self.horizon.is_energy_limited
         if energy_limited and length >= _MOST_GROWTH * max(self.window, _default_window(self.plan)):
             raise ConvergenceError(
@@ -218,7 +217,8 @@ class _Coupler:
         while stop - met > 1:
             met, stop = (middle, stop) if self._has_schedule(start, middle) else (met, middle)
             middle = (met + stop) // 2
-        part = self.horizon.part(max(min(start, met - _PREPARATION), 0), stop).without_ending()
+        earliest = max(min(start, met - _DIAGNOSIS_LOOK_BACK), 0)
+        part = self.horizon.part(earliest, stop).without_ending()
         if not plan.solves_apart and (error := plan.failure_alone(met)):
             return met, error
         if stuck := diagnosis.stuck(part):
@@ -229,13 +229,13 @@ class _Coupler:
     def _has_schedule(self, start: int, stop: int) -> bool:
         return self.optimiser.has_schedule(self.horizon.part(start, stop))
 
-    def _broken(self, stop: int, start: int = 0) -> Bools:
+    def _violates_ramps(self, stop: int, start: int = 0) -> Bools:
         p_mw = self.plan.p_mw
         before = p_mw[start - 1] if start else self.horizon.fleet.p0_mw
         moves = np.diff(p_mw[start:stop], axis=0, prepend=before[None])
         excess = np.maximum(moves - self.up_mw[start:stop], -moves - self.down_mw[start:stop])
         return np.asarray((excess > FEASIBLE_MW).any(axis=1))
 
-    def _named(self, start: int, stop: int, error: ConvergenceError) -> ConvergenceError:
+    def _naming_periods(self, start: int, stop: int, error: ConvergenceError) -> ConvergenceError:
         labels = self.plan.timeline.labels
         return error.within(f"Periods {labels[start]} to {labels[stop - 1]}")

@@ -39,11 +39,14 @@ def require_costs(timeline: Timeline) -> None:
 
 
 def _check_storage(case: Case) -> list[Note]:
-    """Tables are checked as they are read. A net's storage is not, since a dispatch needs none."""
+    """Refuse faulty storage data, and note what is not read.
+
+    Tables are checked as they are read. A net is not, since a single dispatch needs no energy data.
+    """
     fleet, network = case.fleet, case.history().network
     found = [(unit, problem) for unit, _, problem in fleet.faults()]
     own = np.zeros(len(fleet), dtype=bool) if network is None else network.sites.table == "storage"
-    cure = "it needs a max_e_mwh. Give one, or set controllable=False to hold it at its p_mw."
+    cure = "it needs a max_e_mwh. Give one, or set controllable=False to fix it at its p_mw."
     found += [(int(unit), cure) for unit in np.flatnonzero(own & ~fleet.is_storage)]
     names = " In a net, these levels are max_e_mwh, min_e_mwh and soc_percent."
     if faults := [
@@ -58,8 +61,10 @@ def _check_storage(case: Case) -> list[Note]:
         fleet.column("charge_efficiency") * fleet.column("discharge_efficiency")
     )
     if network is not None and lossless.any() and "efficiency_percent" in network.net["storage"]:
-        words = "efficiency_percent and self-discharge are not read; give "
-        words += f"{name_some(fleet.names(lossless))} "
-        words += "a charge_efficiency, a discharge_efficiency and a self_discharge_per_h."
+        words = (
+            "The net's efficiency_percent and self-discharge are not read. Give "
+            f"{name_some(fleet.names(lossless))} a charge_efficiency, a discharge_efficiency and a "
+            "self_discharge_per_h."
+        )
         return [Note("efficiency_unused", words)]
     return []

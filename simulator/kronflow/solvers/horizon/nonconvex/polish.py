@@ -64,9 +64,9 @@ def _step(units: Units, p_mw: Floats, prices: Floats, relax_mw: float = 0.0) -> 
     delivery = 1 - units.loss.incremental(p_mw)
     # Where no unit can rise, or none can fall, the QP leaves the price open: take the last MW's.
     can_rise, can_fall = headroom > _AT_KINK_MW
-    dearest = np.where(can_fall, falling / delivery, -np.inf).max(axis=1)
+    costliest = np.where(can_fall, falling / delivery, -np.inf).max(axis=1)
     cheapest = np.where(can_rise, rising / delivery, np.inf).min(axis=1)
-    at_end = np.where(can_rise.any(axis=1), cheapest, np.where(can_fall.any(axis=1), dearest, 0))
+    at_end = np.where(can_rise.any(axis=1), cheapest, np.where(can_fall.any(axis=1), costliest, 0))
     if not headroom.any():
         return Priced(p_mw, at_end, np.zeros(p_mw.shape))
 
