@@ -82,6 +82,11 @@ def test_no_flag_reaches_a_python_user():
 
 
 def test_a_note_keeps_its_code():
-    note = pickle.loads(pickle.dumps(Note("ignored", "some words")))
-    assert (note.code, note) == ("ignored", "some words")
+    note = pickle.loads(pickle.dumps(Note("ignored", "Some words.")))
+    assert (note.code, note) == ("ignored", "Some words.")
     assert kf.dispatch("gaing6", ignore="zones").to_dict()["note_codes"] == ["ignored"]
+
+
+def test_the_text_false_does_not_switch_an_option_on():
+    with pytest.raises(kf.InputError, match="Write opf=False"):
+        kf.load("saadat5", opf="false")

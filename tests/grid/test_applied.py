@@ -34,7 +34,7 @@ def test_a_scale_reaches_every_load_and_names_what_is_none(p, q):
     at_bus = runpp(result.to_pandapower())
     taken = sum(at_bus[f"res_{kind}"].q_mvar.sum() for kind in ("load", "motor", "asymmetric_load"))
     assert taken == approx(q * (20 + 0.4 + 1.875))
-    assert "not storage 0, ward 0" in next(n for n in result.notes if n.code == "not_scaled")
+    assert "not storage 0 and ward 0" in next(n for n in result.notes if n.code == "not_scaled")
 
 
 def test_a_profile_reaches_them_too_and_says_what_it_does_with_scaling():
@@ -73,7 +73,7 @@ def test_a_dcline_is_held_as_runpp_holds_it_and_is_named(p_mw):
     net = with_dcline(p_mw)
     result = kf.dispatch(net)
     assert_optimal(net, result)
-    assert "dcline 0 is held" in result.notes[0]
+    assert "dcline 0 stays at its p_mw" in result.notes[0]
     assert kf.dispatch(result.to_pandapower()).cost == approx(result.cost, rel=1e-10)
 
 

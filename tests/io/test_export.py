@@ -108,5 +108,5 @@ def test_a_place_that_cannot_be_written(save):
     path = save("text")
     with pytest.raises(KronflowError, match="Cannot write"):
         export.write_text(path / "below", "x")
-    with pytest.raises(KronflowError, match="no plain file"):
+    with pytest.raises(KronflowError, match="not a plain file"):
         export.write_text(path.parent, "x")

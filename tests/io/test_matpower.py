@@ -80,7 +80,7 @@ def test_matpower_meaning(save):
     assert case.fleet.costs.value(np.full(3, 10.0)) == pytest.approx([61, 200, 71])
     assert case.fleet.ramp_up_mw_per_h.tolist() == [40, 24, np.inf]
     assert np.isnan(case.fleet.p0_mw).all()
-    assert case.notes[0] == "These units are out of service: 1, 5."
+    assert case.notes[0] == "These units are out of service: 1 and 5."
     assert "set-point" in case.notes[1]
 
 
@@ -164,7 +164,7 @@ def test_dc_lines(save):
     assert (found["vm_pu"], found["q_min_mvar"]) == ([[1], [1.01]], [[None], [-4]])
     case = read_case(save(CASE + lines, "small.m"))
     assert jsonable(case.network.sites.vm_pu) == [1, 1, None]
-    assert "units 2, 3 take the voltage set-point of the DC line" in " ".join(case.notes)
+    assert "Units 2 and 3 take the voltage set-point of the DC line" in " ".join(case.notes)
 
 
 LOSSLESS = """mpc.baseMVA = 100;
@@ -248,7 +248,7 @@ def test_what_has_no_effect_is_told(save):
     case = read_case(save(CASE + "mpc.gencost(2, 2) = 500; mpc.bus(2, 2) = 3;", "small.m"))
     notes = {note.code: note for note in case.notes}
     assert "start-up" in notes["data_unused"]
-    assert "units 4 stand at a type 1 bus" in notes["unit_at_load_bus"]
+    assert "Unit 4 stands at a type 1 bus" in notes["unit_at_load_bus"]
     assert "bus 3" in notes["slack_moved"]
 
 

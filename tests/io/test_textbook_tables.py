@@ -109,7 +109,7 @@ def test_an_equation_in_per_unit_needs_its_base(refused):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("PL = 0.0003 P12 + 0.0009 P22", "unknown unit 12, 22"),
+        ("PL = 0.0003 P12 + 0.0009 P22", "unknown units 12 and 22"),
         ("PL = 0.0003 P1 2", "out of place"),
         ("PL = 0.0003 P1^3", "square"),
         ("PL = 0.0003 P1^2 P2", "second degree"),

@@ -212,7 +212,7 @@ def test_costs_service_and_gaps(save):
     assert case.uncosted == ("free",)
     assert case.notes[0].code == "cubic_assumed"
     assert case.notes[1:] == (
-        "an empty c2 was read as 0 for unit linear.",
+        "An empty c2 was read as 0 for unit linear.",
         "These units are out of service: out.",
     )
 

@@ -24,7 +24,7 @@ def test_without_the_option_a_broken_limit_is_a_warning():
     result = kf.dispatch(shipped("case39"))
     broken = [found for found in result.check.violations if found.kind == "reactive"]
     assert broken
-    assert "limits are broken; --opf would enforce them" in " ".join(str(result).split())
+    assert "limits are violated; --opf would enforce them" in " ".join(str(result).split())
 
 
 def cost_in_runpp(net, fleet, gen_mw):

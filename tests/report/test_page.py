@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWar
 
 PAGES = {
     # The number of figures, and words that must come before them.
-    "network": (5, "Check passed, but 1 limit is broken"),
+    "network": (5, "Check passed, but 1 limit is violated"),
     "fleet": (3, "Check passed"),
     "factors": (1, "the slack bus"),
     "losses": (2, "RMS error"),

@@ -138,7 +138,7 @@ def test_a_part_with_only_generation_stops(net):
     net.load.loc[1, "in_service"] = False
     pp.create_poly_cost(net, pp.create_gen(net, 2, 0, min_p_mw=0, max_p_mw=9), "gen", 1)
     result = kf.dispatch(changed(kf.load(net), {"branches_out": ["line 2"]}))
-    assert "unit gen 1 is cut off, and stops." in result.notes
+    assert "Unit gen 1 is cut off, and stops." in result.notes
 
 
 def test_a_given_limit_keeps_its_unit(net):

@@ -7,9 +7,9 @@ import numpy as np
 from kronflow.grid.case import Case
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.model.change import Change
-from kronflow.model.errors import InputError, name_some, suggest
+from kronflow.model.errors import InputError, suggest
 from kronflow.model.types import Complexes, Floats, Ints, Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 
 def areas_of(case: Case) -> list[Label]:
@@ -39,7 +39,7 @@ def notes_on_other_areas(case: Case, change: Change) -> list[Note]:
     areas, loads = areas_of(case), case.require_network("load by area").loads
     others = set(_area_of_each_load(case)[loads.mva != 0].tolist()) - _places(case, change).keys()
     names = [f"area {areas[k]}" if k >= 0 else "the buses without an area" for k in sorted(others)]
-    words = f"the profile gives no load for {name_some(names)}, where it stays as in the case."
+    words = naming(names, "The profile gives no load for {}, where it stays as in the case.")
     return [Note("area_unchanged", words)] if names else []
 
 
@@ -47,8 +47,8 @@ def _places(case: Case, change: Change) -> dict[int, Label]:
     """The names that the change uses, by their position among the case's areas."""
     if not (areas := areas_of(case)):
         raise InputError(
-            f"The profile gives the load of area {name_some(change.by_label)}, but {case.name} has "
-            "no areas. Give its buses an area, or add the series up with "
+            f"The profile gives the load of {naming(change.by_label, '[area|areas] {}')}, but "
+            f"{case.name} has no areas. Give its buses an area, or add the series up with "
             '--column "HEADING=demand_mw".',
             elements=change.by_label,
         )

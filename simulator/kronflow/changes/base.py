@@ -42,7 +42,7 @@ def case_from_data(data: CaseData) -> Case:
     from kronflow.grid.pandapower.builder import build_net
 
     if data.loss is not None:
-        unused = "the loss table is not used, as the network gives the losses; --loss FILE uses it."
+        unused = "The loss table is not used, as the network gives the losses; --loss FILE uses it."
         case = replace(
             case, **loss_fields(None), notes=(*case.notes, Note("loss_table_unused", unused))
         )

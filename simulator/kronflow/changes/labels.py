@@ -13,7 +13,7 @@ from kronflow.io.tables.cells import LabelIndex, NameIndex
 from kronflow.model.change import Change
 from kronflow.model.errors import Fault, InputError, name_some, suggest
 from kronflow.model.types import Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 Kind = Literal["branch", "unit", "DC line", "fixed output", "load"]
 Place = tuple[Kind, int]
@@ -138,9 +138,10 @@ class ElementFinder:
 
 
 def left_out_note(labels: Iterable[Label]) -> Note:
-    names = name_some(label if isinstance(label, str) else f"unit {label}" for label in labels)
-    return Note(
-        "change_unused",
-        f"The data given for {names} are not used, since it is out of service or no slack reaches "
-        "it. An in_service column in --units or in the profile puts it in service.",
+    names = (label if isinstance(label, str) else f"unit {label}" for label in labels)
+    words = (
+        "The data given for {} are not used, since [it is|they are] out of service or no slack "
+        "reaches [it|them]. An in_service column in --units or in the profile puts [it|them] in "
+        "service."
     )
+    return Note("change_unused", naming(names, words))

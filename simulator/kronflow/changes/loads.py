@@ -14,10 +14,9 @@ from kronflow.changes.labels import ElementFinder
 from kronflow.grid.case import Case
 from kronflow.grid.unapplied import NET_DEMAND, netted, unscaled
 from kronflow.model.change import Change
-from kronflow.model.errors import InputError, name_some
-from kronflow.model.number_formats import each_of
+from kronflow.model.errors import InputError
 from kronflow.model.types import Complexes, Floats, Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 _LARGEST_PLACE = 100_000
 """A load whose label is a smaller whole number takes that place in one stream of random numbers."""
@@ -168,8 +167,9 @@ class LoadResolver:
     def _require_buses(self, change: Change) -> None:
         if self.case.network is None:
             raise InputError(
-                f"The profile gives load {name_some(change.by_label)}, but {self.case.name} is "
-                "dispatched without a network. Give demand_mw or load_scale instead.",
+                f"The profile gives {naming(change.by_label, '[load|loads] {}')}, but "
+                f"{self.case.name} is dispatched without a network. Give demand_mw or load_scale "
+                "instead.",
                 elements=change.by_label,
             )
 
@@ -190,15 +190,15 @@ class LoadResolver:
         """What a profile leaves as it is, and what it overrides."""
         case, notes = self.case, []
         if "q_scale" in given and not self.uses_network:
-            words = "the profile's q_scale has no effect without a network."
+            words = "The profile's q_scale has no effect without a network."
             notes.append(Note("q_scale_unused", words))
         if case.network is None:
             return notes
         if given.keys() & {"demand_mw", "area_mw", "load_scale"} and (names := unscaled(case)):
-            words = f"the profile scales only loads, not {name_some(names)}."
+            words = naming(names, "The profile scales only loads, not {}.")
             notes.append(Note("not_scaled", words))
         if "demand_mw" in given and (names := netted(case, but=named_outputs)):
-            notes.append(Note("demand_is_net", NET_DEMAND.format(name_some(names))))
+            notes.append(Note("demand_is_net", naming(names, NET_DEMAND)))
         if "area_mw" in given:
             notes += notes_on_other_areas(case, given["area_mw"])
         loads = case.network.loads
@@ -207,9 +207,10 @@ class LoadResolver:
             stated = sorted({load for found in places for _, load in found})
             if names := [loads.labels[k] for k in stated if loads.scaling[k] != 1]:
                 words = (
-                    f"the profile gives {each_of('load', names)} in full, so its scaling is not "
+                    "The profile gives [load|loads] {} in full, so [its|their] scaling is not "
+                    "applied."
                 )
-                notes.append(Note("scaling_unused", f"{words}applied."))
+                notes.append(Note("scaling_unused", naming(names, words)))
         return notes
 
 

@@ -7,21 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kronflow.changes.resolve import Resolved
 from kronflow.changes.unit_ranges import UnitRanges
-from kronflow.model.data import Profile
+from kronflow.grid.case import Case
 from kronflow.model.fleet import Fleet
+from kronflow.model.types import Label
 from kronflow.model.wording import Note
 
 if TYPE_CHECKING:
     from kronflow.grid.network import Network
 
 
-def in_period(resolved: Resolved, period: Profile) -> Resolved:
-    """With the units' series written into their data. Nothing ties it to the period before."""
-    case, notes = resolved.case, [*resolved.notes, *period.notes, *resolved.profile_notes]
-    ranges = UnitRanges(case, period, resolved.unit_series, resolved.in_service["unit"])
-    horizon = ranges.horizon(np.zeros(1), ranges.connected, notes)
+def case_in_period(ranges: UnitRanges) -> Case:
+    """The case with the ranges and costs of the only period. No ramp ties it to the one before."""
+    case, horizon = ranges.case, ranges.horizon(np.zeros(1), ranges.connected)
     # The dispatch itself adds what emissions and cycling cost.
     horizon = replace(horizon, fleet=replace(case.fleet, storage=None), emission_price=0.0)
     units = horizon.period(0).fleet
@@ -37,16 +35,14 @@ def in_period(resolved: Resolved, period: Profile) -> Resolved:
         constants, running = ("emission_c0", "emission_exp"), horizon.is_running()[0]
         fleet = fleet.with_columns(**{name: fleet.column(name) * running for name in constants})
     exempt = set(fleet.names(ranges.repriced | (fleet.p_min_mw == fleet.p_max_mw)))
-    words = f"This is period {period.labels[0]} of the profile."
+    return replace(case, fleet=fleet, uncosted=tuple(u for u in case.uncosted if u not in exempt))
+
+
+def period_note(label: Label, fleet: Fleet) -> Note:
+    words = f"This is period {label} of the profile."
     if np.isfinite([fleet.ramp_up_mw_per_h, fleet.ramp_down_mw_per_h]).any():
         words += " Ramp limits do not apply to a period on its own."
-    case = replace(case, fleet=fleet, uncosted=tuple(u for u in case.uncosted if u not in exempt))
-    return replace(
-        resolved,
-        case=case,
-        in_service=resolved.in_service | {"unit": ranges.connected},
-        notes=[Note("period_chosen", words), *notes],
-    )
+    return Note("period_chosen", words)
 
 
 def following_the_load(network: Network, fleet: Fleet) -> Network:

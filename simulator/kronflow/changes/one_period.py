@@ -7,16 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from kronflow.changes.making import profile_changes
-from kronflow.changes.of_period import following_the_load, in_period
+from kronflow.changes.of_period import following_the_load
 from kronflow.changes.resolve import Resolved, resolve
 from kronflow.grid import unapplied
 from kronflow.grid.case import Case, Equipped, Origin, loss_fields
 from kronflow.model.change import Change
-from kronflow.model.errors import Diagnosis, InfeasibleError, InputError, name_some
+from kronflow.model.errors import Diagnosis, InfeasibleError, InputError
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.types import Ints
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 _DERIVED = (
     "fleet",
@@ -37,21 +36,13 @@ def with_changes(case: Case, changes: Sequence[Change], known: Equipped | None =
         return with_current_notes(case)
     origin = case.history()
     changes = (*origin.changes, *changes)
-    before = known or origin.equipped
-    if (period := next((c.value for c in changes if c.quantity == "period"), None)) is None:
-        resolved = resolve(origin.base, changes, before=before)
-    else:
-        resolved = resolve(origin.base, (*changes, *profile_changes(period)), period.labels, before)
-        resolved = in_period(resolved, period)
+    resolved = resolve(origin.base, changes, before=known or origin.equipped)
     whole, units = _in_service(resolved)
-    if period is not None and whole.network is not None:
-        whole = replace(whole, network=following_the_load(whole.network, whole.fleet))
     derived = (
         whole if resolved.loss_change is None else _without_network(whole, resolved.loss_change)
     )
-    case = replace(case, **{name: getattr(derived, name) for name in _DERIVED})
-    if period is not None and period.reserve_mw is not None:
-        case = replace(case, reserve_mw=float(period.reserve_mw[0]))
+    fields = {name: getattr(derived, name) for name in _DERIVED}
+    case = replace(case, **{**fields, **resolved.settings})
     origin = Origin(origin.base, changes, resolved.equipped, units, whole.network, case.contents())
     return with_current_notes(replace(case, origin=origin))
 
@@ -83,7 +74,8 @@ def _in_service(resolved: Resolved) -> tuple[Case, Ints]:
                 needs_voltage_control=resolved.loss_change is None,
             )
             outages.require_some_supply(network, found)
-            notes += outages.outage_notes(network, case.fleet, found)
+            clauses = outages.consequences(network, case.fleet, found)
+            notes += [Note("outage", clause) for clause in clauses]
             network, running = outages.energised(network, case.fleet, found), found.units
         demand_mw += network.demand_mw
     case = replace(
@@ -97,7 +89,10 @@ def _in_service(resolved: Resolved) -> tuple[Case, Ints]:
         diagnosis = Diagnosis("capacity", shortfall_mw=case.demand_mw)
         raise InfeasibleError("After this outage no unit is left.", diagnosis=diagnosis)
     units = np.flatnonzero(running)
-    return case.with_units(units), units
+    case = case.with_units(units)
+    if resolved.outputs_follow_load and network is not None:
+        case = replace(case, network=following_the_load(network, case.fleet))
+    return case, units
 
 
 def _without_network(case: Case, change: Change) -> Case:
@@ -106,15 +101,14 @@ def _without_network(case: Case, change: Change) -> Case:
     if (network := case.network) is not None:
         why = "losses are ignored" if formula is None else "a loss formula stands in for it"
         words = (
-            f"the network and its limits are left out, as {why}. To check the dispatch on the "
+            f"The network and its limits are left out, as {why}. To check the dispatch on the "
             "network, use audit."
         )
         notes += [Note("network_left_out", words), *network.unsupplied_notes()]
         if (count := len(network.islands)) > 1:
             words = (
                 f"The {count} islands of the network are dispatched as one, so power crosses "
-                "where no AC branch "
-                "can carry it. Dispatch on the network, or each island alone."
+                "where no AC branch can carry it. Dispatch on the network, or each island alone."
             )
             notes.append(Note("islands_joined", words))
     return replace(case, network=None, **loss_fields(formula), notes=tuple(notes))
@@ -127,7 +121,7 @@ def _formula(case: Case, change: Change) -> LossFormula | LossBands:
         return formula
     position = {label: k for k, label in enumerate(labels)}
     if missing := [label for label in case.fleet.labels if label not in position]:
-        lacks = f" It has no terms for unit {name_some(missing)}." if labels else ""
+        lacks = naming(missing, " It has no terms for [unit|units] {}.") if labels else ""
         raise InputError(
             f"The loss formula was derived for other units than those of {case.name}.{lacks}"
         )

@@ -1,18 +1,22 @@
-"""Apply changes to a base case. This is the one place that does, and `resolve` is their order."""
+"""Apply changes to a base case. No other module does, and `resolve` fixes their order."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from kronflow.changes.labels import ALL_KINDS, ElementFinder, Kind
 from kronflow.changes.loads import LoadResolver, Loads
+from kronflow.changes.making import profile_changes
+from kronflow.changes.of_period import case_in_period, period_note
 from kronflow.changes.ratings import with_branch_limits
+from kronflow.changes.unit_ranges import UnitRanges
 from kronflow.changes.units import equip
 from kronflow.grid.case import Case, Equipped
 from kronflow.model.change import Change
+from kronflow.model.data import Profile
 from kronflow.model.errors import InputError
 from kronflow.model.types import Bools, Floats, Label
 from kronflow.model.wording import Note
@@ -39,6 +43,10 @@ class Resolved:
     """Those of `UNIT_SERIES` that are given, with NaN where the unit's own data hold."""
     notes: list[Note]
     profile_notes: list[Note]
+    outputs_follow_load: bool = False
+    """Whether the base case's outputs are to be scaled to the demand, as for `--period`."""
+    settings: Mapping[str, float] = field(default_factory=dict)
+    """The settings of the case that a change replaces, by the name of their field."""
 
 
 def resolve(
@@ -51,6 +59,10 @@ def resolve(
 
     `periods` are the labels of a profile's periods, if some of the changes are by period.
     """
+    period = next((change.value for change in changes if change.quantity == "period"), None)
+    if period is not None and not periods:
+        by_period = (*changes, *profile_changes(period))
+        return _as_one_period(resolve(base, by_period, period.labels, before), period)
     equipped = equip(base, changes, before)
     case, notes = _ignoring(equipped.case, changes)
     finder, loss_change = ElementFinder(case), _last_loss_change(changes)
@@ -66,6 +78,21 @@ def resolve(
     notes += [] if periods else finder.notes()
     return Resolved(
         equipped, case, loss_change, loads, in_service, unit_series, notes, about_profile
+    )
+
+
+def _as_one_period(resolved: Resolved, period: Profile) -> Resolved:
+    """For `--period`: the units' series and the reserve become data of the case itself."""
+    ranges = UnitRanges(resolved.case, period, resolved.unit_series, resolved.in_service["unit"])
+    case = case_in_period(ranges)
+    about_profile = [*period.notes, *resolved.profile_notes, *ranges.notes(ranges.connected)]
+    return replace(
+        resolved,
+        case=case,
+        in_service=resolved.in_service | {"unit": ranges.connected},
+        notes=[period_note(period.labels[0], case.fleet), *resolved.notes, *about_profile],
+        outputs_follow_load=True,
+        settings={} if period.reserve_mw is None else {"reserve_mw": float(period.reserve_mw[0])},
     )
 
 

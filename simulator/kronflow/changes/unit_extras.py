@@ -9,7 +9,7 @@ import numpy as np
 from kronflow.io.tables.units import apply_unit_table
 from kronflow.model.errors import name_some
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -23,8 +23,11 @@ def with_unit_extras(net: pandapowerNet, fleet: Fleet) -> tuple[Fleet, list[Note
         return fleet, []
     known, notes = extras["unit"].isin(fleet.labels), []
     if not known.all():
-        words = f"the net's table {UNIT_EXTRAS} has a row for {name_some(extras['unit'][~known])}"
-        notes.append(Note("extras_unused", f"{words}, which is not a unit in service."))
+        words = (
+            f"The net's table {UNIT_EXTRAS} has [a row|rows] for {{}}, which "
+            "[is not a unit|are not units] in service."
+        )
+        notes.append(Note("extras_unused", naming(extras["unit"][~known], words)))
     if not known.any():
         return fleet, notes
     changed = apply_unit_table(fleet, extras[known])[0]
@@ -36,7 +39,7 @@ def with_unit_extras(net: pandapowerNet, fleet: Fleet) -> tuple[Fleet, list[Note
     ]
     if overridden:
         words = (
-            f"the net's table {UNIT_EXTRAS} sets {name_some(overridden)}, and overrides the net's "
+            f"The net's table {UNIT_EXTRAS} sets {name_some(overridden)}, and overrides the net's "
             "own columns. Edit that table, or drop its column."
         )
         notes.append(Note("extras_override", words))

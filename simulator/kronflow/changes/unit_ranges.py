@@ -41,13 +41,12 @@ class UnitRanges:
         self.connected = in_service & ~self.too_little & ~tripped
         self.repriced: Bools = (~np.isnan(series.get("c1", blank)) | self.idle).all(axis=0)
 
-    def horizon(self, demand_mw: Floats, supplied: Bools, notes: list[Note]) -> Horizon:
-        """`supplied` are the connected units that a slack reaches. Remarks are added to `notes`."""
+    def horizon(self, demand_mw: Floats, supplied: Bools) -> Horizon:
+        """`supplied` are the connected units that a slack reaches."""
         case, fleet, hours = self.case, self.case.fleet, self.profile.hours
         low, high = self._ranges()
         low, high = np.where(supplied, low, 0.0), np.where(supplied, high, 0.0)
         out = self.idle | self.stopped | ~supplied
-        notes += self._notes(out & supplied)
         # A unit trips at once, and comes back at its minimum or as far as its ramp takes it.
         up_mw = np.outer(hours, fleet.ramp_up_mw_per_h)
         down_mw = np.outer(hours, fleet.ramp_down_mw_per_h)
@@ -93,7 +92,8 @@ class UnitRanges:
             return np.nan_to_num(of_profile)
         return None if of_case is None else np.full(len(self.profile), of_case)
 
-    def _notes(self, connected_at_zero: Bools) -> list[Note]:
+    def notes(self, supplied: Bools) -> list[Note]:
+        connected_at_zero = (self.idle | self.stopped) & supplied
         fleet, storage, network = self.case.fleet, self.case.fleet.storage, self.case.network
         too_little = self.too_little.any(axis=0)
         found = {"unit_off": (too_little, "is off where less than its minimum is available.")}

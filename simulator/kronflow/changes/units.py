@@ -12,10 +12,10 @@ from kronflow.changes.labels import ALL_KINDS, ElementFinder, Kind, left_out_not
 from kronflow.grid.case import Case, Equipped
 from kronflow.io.tables.units import UnitChanges
 from kronflow.model.change import Change
-from kronflow.model.errors import Fault, InputError, name_some
+from kronflow.model.errors import Fault, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 
 def equip(base: Case, changes: Sequence[Change], before: Equipped | None) -> Equipped:
@@ -93,10 +93,10 @@ def _with_rows(case: Case, table: UnitChanges) -> Case:
         fleet.labels[k] for k in case.fleet.costs.piecewise if k not in fleet.costs.piecewise
     ]:
         words = (
-            f"the piecewise cost of unit {name_some(replaced)} is replaced by the polynomial that "
-            "is given for it. A c0 alone would be added to the curve."
+            "The piecewise cost of [unit|each of units] {} is replaced by the polynomial that is "
+            "given for it. A c0 alone would be added to the curve."
         )
-        notes.append(Note("curve_replaced", words))
+        notes.append(Note("curve_replaced", naming(replaced, words)))
     return replace(case, fleet=fleet, uncosted=uncosted, notes=(*case.notes, *notes))
 
 

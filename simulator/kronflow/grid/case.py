@@ -9,12 +9,13 @@ import numpy as np
 
 from kronflow.model.change import Change
 from kronflow.model.data import Profile
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossBands, LossFormula
+from kronflow.model.number_formats import counted
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Ints, Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 if TYPE_CHECKING:
     from kronflow.grid.network import Network
@@ -48,7 +49,7 @@ class Case:
     emission_cap: float | None = None
     reserve_mw: float | None = None
     source: Any = None
-    """Only in `Origin.base`: the net or the `CaseData` that it was read from."""
+    """The net or the `CaseData` that it was read from. Only a base case keeps it."""
     origin: Origin | None = None
     """What it was derived from. Read it through `history`."""
 
@@ -60,9 +61,9 @@ class Case:
             object.__setattr__(self, "loss", self.loss_bands.at(self.demand_mw or 0.0))
 
     def __repr__(self) -> str:
-        parts = [f"{len(self.fleet)} units"]
+        parts = [counted(len(self.fleet), "unit")]
         if self.network is not None:
-            parts.append(f"{len(self.network.bus_labels)} buses")
+            parts.append(counted(len(self.network.bus_labels), "bus", "buses"))
         if self.demand_mw is not None:
             parts.append(f"{self.demand_mw:.6g} MW")
         return f"<kronflow case {self.name}: {', '.join(parts)}>"
@@ -85,8 +86,12 @@ class Case:
     def require_costs(self) -> None:
         if self.uncosted:
             raise InputError(
-                f"{self.name}: unit {name_some(self.uncosted)} can be dispatched but has no cost. "
-                "Give it one (zero is allowed; --units takes a table), or fix its output.",
+                naming(
+                    self.uncosted,
+                    "{case}: [unit|units] {} can be dispatched but [has|have] no cost. Give "
+                    "[it|each] one (zero is allowed; --units takes a table), or fix its output.",
+                    case=self.name,
+                ),
                 elements=self.uncosted,
             )
 
@@ -136,6 +141,8 @@ class Equipped:
 
 @dataclass(frozen=True, eq=False)
 class Origin:
+    """How a case was derived: its base case and the changes to it."""
+
     base: Case
     changes: tuple[Change, ...]
     equipped: Equipped

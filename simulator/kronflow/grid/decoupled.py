@@ -28,8 +28,8 @@ class Decoupled:
         self._for_angles: Floats = 1 / np.where(resistive, np.abs(impedance), impedance.imag)
         self._for_magnitudes: Floats = np.where(resistive, self._for_angles, -series.imag)
         order = self.circuit.elimination_order
-        self._turning = order[:-1]
-        self._sagging = order[~equations.holds[order]]
+        self._angle_nodes = order[:-1]
+        self._pq_nodes = order[~equations.holds[order]]
 
     def dc_start(self, p_mw: Floats) -> Complexes:
         """Voltages with the DC power flow's angles. The injections should sum to zero."""
@@ -39,24 +39,24 @@ class Decoupled:
     def dc_angles(self, p_mw: Floats) -> Floats:
         circuit = self.circuit
         first, second = circuit.links.ends
-        pushed = self._for_angles * circuit.links.shift_rad
-        p_mw = p_mw + np.bincount(first, pushed, circuit.size)
-        p_mw -= np.bincount(second, pushed, circuit.size)
+        shift_mw = self._for_angles * circuit.links.shift_rad
+        p_mw = p_mw + np.bincount(first, shift_mw, circuit.size)
+        p_mw -= np.bincount(second, shift_mw, circuit.size)
         # In the Jacobian's layout, with ones for the magnitudes, it needs no pattern of its own.
-        ties, ones = np.zeros((2, len(circuit.y)), dtype=complex)
+        b_prime, ones = np.zeros((2, len(circuit.y)), dtype=complex)
         entries = circuit.entry(circuit.links.ends, circuit.links.ends[::-1])
-        ties -= np.bincount(entries.ravel(), np.tile(self._for_angles, 2), len(ties))
-        ties[circuit.diagonal] -= circuit.row_sums(ties)
+        b_prime -= np.bincount(entries.ravel(), np.tile(self._for_angles, 2), len(b_prime))
+        b_prime[circuit.diagonal] -= circuit.row_sums(b_prime)
         ones[circuit.diagonal] = 1j
         equations, at_reference = self.equations, np.zeros(self.equations.size)
         at_reference[-1] = 1
-        factors = Factors(equations.matrix(ties, ones, at_reference), equations.fill)
+        factors = Factors(equations.matrix(b_prime, ones, at_reference), equations.fill)
         angles = equations.relative_change(factors.solve(equations.pack(p_mw.astype(complex)))).imag
         return circuit.reference_angle_rad + angles
 
     def solve(self, start: Flow, schedule: Complexes) -> Flow | None:
         """The exact power flow with a single slack, or None if it does not converge."""
-        circuit, turning, sagging = self.circuit, self._turning, self._sagging
+        circuit, angle_nodes, pq_nodes = self.circuit, self._angle_nodes, self._pq_nodes
         share = np.zeros(circuit.size, dtype=complex)
         share[circuit.reference] = 1
         v = start.v.copy()
@@ -71,16 +71,16 @@ class Decoupled:
             if not mismatch.max() < 1e12:
                 break
             active = (schedule - injections).real / np.abs(v)
-            v[turning] *= np.exp(1j * self._angle_factors.solve(active[turning]))
-            if len(sagging):
-                vm = np.abs(v[sagging])
-                reactive = (schedule - start.at(v, 0.0, 0).injections).imag[sagging] / vm
-                v[sagging] *= 1 + self._magnitude_factors.solve(reactive) / vm
+            v[angle_nodes] *= np.exp(1j * self._angle_factors.solve(active[angle_nodes]))
+            if len(pq_nodes):
+                vm = np.abs(v[pq_nodes])
+                reactive = (schedule - start.at(v, 0.0, 0).injections).imag[pq_nodes] / vm
+                v[pq_nodes] *= 1 + self._magnitude_factors.solve(reactive) / vm
         return None
 
     @cached_property
     def _angle_factors(self) -> Factors:
-        return self._factorise(self._for_angles, np.zeros(self.circuit.size), self._turning)
+        return self._factorise(self._for_angles, np.zeros(self.circuit.size), self._angle_nodes)
 
     @cached_property
     def _magnitude_factors(self) -> Factors:
@@ -88,7 +88,7 @@ class Decoupled:
         series = np.tile(circuit.links.series.imag, 2)
         to_ground = np.bincount(circuit.links.ends.ravel(), series, circuit.size).astype(float)
         to_ground -= circuit.y[circuit.diagonal].imag
-        return self._factorise(self._for_magnitudes, to_ground, self._sagging)
+        return self._factorise(self._for_magnitudes, to_ground, self._pq_nodes)
 
     def _factorise(self, susceptance: Floats, to_ground: Floats, nodes: Ints) -> Factors:
         place = np.full(self.circuit.size, -1, dtype=np.int32)

@@ -60,7 +60,7 @@ class FlowLimits:
         return (power * self.direction(power).conj()).real
 
     def direction(self, power: Complexes) -> Complexes:
-        """The unit vector along which each power presses on its limit."""
+        """The unit phasor along which each power is compared with its limit."""
         if self._all_apparent:
             return np.divide(power, np.abs(power), out=np.ones_like(power), where=power != 0)
         sign = np.where(power.real < 0, -1.0, 1.0)

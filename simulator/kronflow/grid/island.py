@@ -39,7 +39,7 @@ class Island:
     stored_v: Complexes | None
     """Voltages that came with the case, if any."""
     released_mvar: Floats | float = 0.0
-    """Per node, the part of `fixed_mva` from units that have given up their voltage."""
+    """Per node, the part of `fixed_mva` from units that have switched from PV to PQ."""
 
     @property
     def circuit(self) -> Circuit:
@@ -55,7 +55,7 @@ class Island:
 
     @property
     def size_mva(self) -> float:
-        """All that the nodes take or give, the units aside."""
+        """The sum of the magnitudes of all injections except those of the units."""
         return float((np.abs(self.load_mva - self.fixed_mva) + np.abs(self.circuit.shunt_mw)).sum())
 
     @property

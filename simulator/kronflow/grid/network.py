@@ -146,7 +146,7 @@ class Network:
 
     def unsupplied_notes(self) -> list[Note]:
         lost = self.unsupplied_mw
-        words = f"no slack reaches {name_some(lost)}: {sum(lost.values()):,.6g} MW are unsupplied."
+        words = f"No slack reaches {name_some(lost)}: {sum(lost.values()):,.6g} MW are unsupplied."
         return [Note("unsupplied", words)] if lost else []
 
     def element_names(self, of: Literal["bus", "branch"]) -> dict[str, list[str]]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from kronflow.grid.network import Network
 from kronflow.grid.supply import Supply
-from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
+from kronflow.model.errors import Diagnosis, InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Ints
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,20 +68,21 @@ def supplied_elements(network: Network, fleet: Fleet, supply: Supply) -> Network
     )
 
 
-def outage_notes(network: Network, fleet: Fleet, supply: Supply) -> list[Note]:
-    """What follows from the outages, beyond the loss of the elements themselves."""
-    notes, slacks = [], network.slack_units
+def consequences(network: Network, fleet: Fleet, supply: Supply) -> list[str]:
+    """What follows from the outages beyond the loss of the elements, as clauses for notes."""
+    clauses, slacks = [], network.slack_units
     if (stopped := supply.in_service.units & ~supply.units).any():
-        notes.append(f"unit {name_some(fleet.names(stopped))} is cut off, and stops.")
+        words = "[unit|units] {} [is|are] cut off, and [stops|stop]."
+        clauses.append(naming(fleet.names(stopped), words))
     if (stopped := supply.in_service.dc_lines & ~supply.dc_lines).any():
-        labels = network.dc_lines.labels[stopped]
-        notes.append(f"{name_some(labels)} loses the supply at one end, and stops.")
+        words = "the supply is lost at one end of {}, which [stops|stop]."
+        clauses.append(naming(network.dc_lines.labels[stopped], words))
     for unit in np.setdiff1d(supply.slacks, slacks):
         if network.sites.holds_voltage[unit]:
-            notes.append(f"unit {fleet.labels[unit]} takes over as a slack.")
+            clauses.append(f"unit {fleet.labels[unit]} takes over as a slack.")
     if len(supply.slacks) > len(slacks):
-        notes.append(
+        clauses.append(
             f"the network splits into {len(supply.slacks)} islands, which are "
             "dispatched separately."
         )
-    return [Note("outage", words) for words in notes]
+    return clauses

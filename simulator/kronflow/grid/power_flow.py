@@ -16,7 +16,7 @@ _LONGEST_ANGLE_STEP_RAD = 0.7
 _LONGEST_MAGNITUDE_STEP = 0.25
 _NEGLIGIBLE_MW = 1e-7
 _REUSE_FACTORS_BELOW = 0.1
-"""Old factors serve for as long as each step cuts the mismatch to this share."""
+"""The LU factors are reused for as long as each step cuts the mismatch to this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,10 @@ def newton_raphson(start: Flow, schedule: Complexes, most_factorisations: int = 
 
 
 def _with_hidden_imbalance(flow: Flow, schedule: Complexes) -> Flow:
-    """Beside a branch of next to no impedance, the tolerance can hide a whole change of output."""
+    """Recompute the imbalance of a start that met the tolerance without an iteration.
+
+    Beside a branch of almost no impedance, the tolerance can exceed a whole change of output.
+    """
     imbalance_mw = float((flow.injections - schedule).real.sum())
     hidden = abs(imbalance_mw - flow.imbalance_mw) > _NEGLIGIBLE_MW
     return replace(flow, imbalance_mw=imbalance_mw) if hidden else flow

@@ -97,9 +97,9 @@ class Lagrangian:
             injected[places, np.arange(len(places))] = 1
             response = factors.solve(injected)
             response[-1] = 0
-            bent = symmetric_product(self._weights, response)
-            bent[-1] = 0
-            hessian[block] = factors.solve_transposed(bent)[wanted].T
+            weighted = symmetric_product(self._weights, response)
+            weighted[-1] = 0
+            hessian[block] = factors.solve_transposed(weighted)[wanted].T
         return hessian
 
     @cached_property
@@ -179,6 +179,6 @@ def _limit_entries(
 
 def _columns(flow: Flow, places: Ints, which: Ints, values: Floats, count: int) -> Floats:
     size = flow.equations.size
-    kept = places < size - 1  # Neither the reference's angle nor a held magnitude is an unknown.
+    kept = places < size - 1  # The reference angle and the PV magnitudes are not unknowns.
     summed = np.bincount(places[kept] * count + which[kept], values[kept], size * count)
     return summed.reshape(size, count).astype(float, copy=False)

@@ -20,9 +20,9 @@ from kronflow.model.types import Bools, Ints
 Takeover = Literal["nowhere", "where_slack_lost", "anywhere"]
 """Where a generator may become the slack of a part that has none.
 
-"nowhere" is pandapower's rule for a net as it is read. "where_slack_lost" suits a dispatch that is
-held through an outage: only an island whose slacks are all out gets a new one, in its part with
-the most load. "anywhere" suits a new dispatch, which can balance any island.
+"nowhere" is pandapower's rule for a net as it is read. "where_slack_lost" suits a dispatch that
+stays fixed through an outage: only an island whose slacks are all out gets a new one, in its part
+with the most load. "anywhere" suits a new dispatch, which can balance any island.
 """
 
 _PRESENT_SLACK, _MARKED_SLACK, _AT_LOST_SLACK, _HOLDS_VOLTAGE, _ANY_UNIT, _NEVER = range(6)

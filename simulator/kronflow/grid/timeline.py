@@ -51,9 +51,7 @@ class Timeline:
 
     def by_topology(self) -> list[tuple[Topology, Ints]]:
         """Each topology with its periods."""
-        order = np.argsort(self.topology_of, kind="stable")
-        ends = np.cumsum(np.bincount(self.topology_of))
-        return list(zip(self.topologies, np.split(order, ends[:-1]), strict=False))
+        return list(zip(self.topologies, periods_of_each(self.topology_of), strict=False))
 
     def case_at(self, t: int) -> Case:
         """The network of one period, with only the units that run in it: `topology(t).units`."""
@@ -76,7 +74,7 @@ class Timeline:
         return self.horizon.part(t, t + 1, before_mw).period(0, before_mw)
 
     def require_same_periods(self, given: tuple[Label, ...]) -> None:
-        """Of a given schedule. Periods that are merely counted are taken in order."""
+        """A given schedule must have the profile's periods, or else number them from 0 or 1."""
         wanted = self.labels
         if len(given) != len(wanted):
             raise InputError(
@@ -96,3 +94,9 @@ class Timeline:
         if error.diagnosis is not None:
             error.diagnosis = replace(error.diagnosis, period=self.labels[t])
         return error.within(f"Period {self.labels[t]}")
+
+
+def periods_of_each(topology_of: Ints) -> list[Ints]:
+    """For each topology, the periods that have it."""
+    order = np.argsort(topology_of, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(topology_of))[:-1])

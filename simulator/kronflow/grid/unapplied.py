@@ -8,7 +8,8 @@ import numpy as np
 
 from kronflow.grid.case import Case
 from kronflow.model.errors import InputError, name_some
-from kronflow.model.wording import Note
+from kronflow.model.number_formats import each_of
+from kronflow.model.wording import Note, naming
 
 CODES = (
     *("dc_line_held", "reactive_cost_unused", "power_factor_unused", "not_scaled"),
@@ -16,7 +17,7 @@ CODES = (
     "slack_demoted",
 )
 NET_DEMAND = (
-    "the demand is met by the units: the loads are scaled to it plus the fixed output of {}. "
+    "The demand is met by the units: the loads are scaled to it plus the fixed output of {}. "
     "--load-scale scales the loads alone."
 )
 
@@ -31,9 +32,8 @@ def unapplied_notes(case: Case) -> list[Note]:
         assumed = np.append(network.voltage_range()[2], False)[network.bus_node]
         found["voltage_range_assumed"] = (
             [network.bus_labels[bus] for bus in np.flatnonzero(assumed)],
-            "A voltage limit is missing at bus {}, so the voltage there was kept within 0.9 to "
-            "1.1 pu, a range "
-            "that is widened to include any set-point.",
+            "A voltage limit is missing at [bus|buses] {}, so the voltage there was kept within "
+            "0.9 to 1.1 pu, a range that is widened to include any set-point.",
         )
     else:
         priced = np.zeros(len(fleet), dtype=bool)
@@ -43,19 +43,21 @@ def unapplied_notes(case: Case) -> list[Note]:
         found = {
             "dc_line_held": (
                 network.dc_lines.labels.tolist(),
-                "{} is held at its p_mw, with no cost counted; --opf dispatches it.",
+                "The transfer of {} stays at [its|their] p_mw, with no cost counted; --opf "
+                "dispatches it.",
             ),
             "reactive_cost_unused": (
                 fleet.names(priced),
-                "the reactive power cost of unit {} counts only with --opf.",
+                "The reactive power cost of [unit|units] {} counts only with --opf.",
             ),
             "power_factor_unused": (
                 fleet.names(~np.isnan(sites.q_per_mw)),
-                "unit {} holds a voltage; it keeps its power factor only with --opf.",
+                "[Unit|Each of units] {} holds a voltage; it keeps its power factor only with "
+                "--opf.",
             ),
         }
     if case.load_factors != (1.0, 1.0):
-        found["not_scaled"] = unscaled(case), "only loads are scaled, not {}."
+        found["not_scaled"] = unscaled(case), "Only loads are scaled, not {}."
     if case.load_factors is None:
         found["demand_is_net"] = netted(case), NET_DEMAND
     if case.enforce_q_limits:
@@ -63,8 +65,8 @@ def unapplied_notes(case: Case) -> list[Note]:
         at_slack = np.isin(network.unit_node, network.unit_node[network.slack_units])
         found["q_limits_unheld"] = (
             fleet.names(limited & (at_slack | ~sites.holds_voltage)),
-            "--enforce-q-limits leaves unit {} as it is, since it is at the slack bus or holds no "
-            "voltage; --opf enforces its limits.",
+            "The option --enforce-q-limits leaves [unit|each of units] {} as it is, since it is at "
+            "the slack bus or holds no voltage; --opf enforces its limits.",
         )
     if (shares := network.loads.shares) is not None:
         loads = network.loads
@@ -72,15 +74,16 @@ def unapplied_notes(case: Case) -> list[Note]:
         alone = np.bincount(element_nodes + 1)[loads.node + 1] == 1
         found["loads_follow_voltage"] = (
             [loads.labels[k] for k in np.flatnonzero(shares.any(axis=0) & ~alone)],
-            "load {} follows its own voltage-dependent (ZIP) model. A plain runpp can differ, "
-            "since it applies the mean ZIP shares to everything at the bus.",
+            "[Load|Each of loads] {} follows its own voltage-dependent (ZIP) model. A plain runpp "
+            "can differ, since it applies the mean ZIP shares to everything at the bus.",
         )
-    notes = [Note(code, words.format(name_some(n))) for code, (n, words) in found.items() if n]
+    notes = [Note(code, naming(n, words)) for code, (n, words) in found.items() if n]
     for unit in np.flatnonzero(network.further_ext_grids):
-        words = f"ext_grid {sites.index[unit]} shares an island with another slack, so it is gen "
-        notes.append(
-            Note("slack_demoted", f"{words}{network.sites_in_net.index[unit]} in the returned net.")
+        words = (
+            f"Since ext_grid {sites.index[unit]} shares an island with another slack, it is gen "
+            f"{network.sites_in_net.index[unit]} in the returned net."
         )
+        notes.append(Note("slack_demoted", words))
     return notes
 
 
@@ -105,7 +108,7 @@ def require_fixed_set_points(case: Case) -> None:
     sites = case.require_network("this method").sites
     if names := case.fleet.names((np.abs(sites.q_per_mw) > 0) & ~sites.holds_voltage):
         raise InputError(
-            f"{case.name}: unit {name_some(names)} is a dispatchable load with a fixed power "
+            f"{case.name}: {each_of('unit', names)} is a dispatchable load with a fixed power "
             "factor. Use --opf, or make it a plain load.",
             elements=names,
         )

@@ -102,7 +102,7 @@ def _read_bundle(name: str, bundle: Bundle, reading: Reading) -> CaseData:
 
 
 def _read_bundled(name: str) -> CaseData:
-    """The user's options are meant for the user's files, and a spare table here is no news."""
+    """The user's reading options do not apply, and a table that is not read gets no note."""
     tables = tables_in(data_dir("networks") / name, Reading(DEFAULT_OPTIONS))
     return read_tables(name, tables, Reading(DEFAULT_OPTIONS))
 

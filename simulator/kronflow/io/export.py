@@ -23,6 +23,7 @@ from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.table import FORMAT_VERSION, Column, Table, jsonable
 from kronflow.model.types import Label
+from kronflow.model.wording import naming
 
 LOSS_FORMS = ("csv", "json", "m")
 _gathered: ContextVar[dict[Path, str | bytes] | None] = ContextVar("gathered", default=None)
@@ -195,8 +196,11 @@ def unit_columns(fleet: Fleet, uncosted: Collection[Label] = ()) -> dict[str, Co
     costs, units = fleet.costs, range(len(fleet))
     if moved := fleet.names(costs.has_valve & (costs.valve_origin_mw != fleet.p_min_mw)):
         raise InputError(
-            f"The valve terms of unit {name_some(moved)} do not start at p_min_mw, so no table "
-            "can hold them. Export the fleet as it was before its ranges were narrowed.",
+            naming(
+                moved,
+                "The valve terms of [unit|units] {} do not start at p_min_mw, so no table can "
+                "hold them. Export the fleet as it was before its ranges were narrowed.",
+            ),
             elements=moved,
         )
     blank = set(uncosted)
@@ -232,7 +236,11 @@ def unit_columns(fleet: Fleet, uncosted: Collection[Label] = ()) -> dict[str, Co
 def require_writable(targets: Collection[Path], *, overwrite: bool) -> None:
     if odd := [path for path in targets if path.exists() and not path.is_file()]:
         raise InputError(
-            f"Cannot write {name_some(odd)}: it is no plain file. Choose another name."
+            naming(
+                odd,
+                "Cannot write {}: [it is not a plain file|they are not plain files]. "
+                "Choose another name.",
+            )
         )
     if not overwrite and (taken := [path for path in targets if path.exists()]):
         raise InputError(

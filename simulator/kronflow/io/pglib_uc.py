@@ -14,9 +14,10 @@ from kronflow.io import limits
 from kronflow.io.reading import Reading, refusal, shown
 from kronflow.model.costs import Piecewise
 from kronflow.model.data import CaseData, Profile
-from kronflow.model.errors import Fault, name_some
+from kronflow.model.errors import Fault
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Floats, Label
+from kronflow.model.wording import naming
 
 MARK = "thermal_generators"
 """The key that tells such a file from a pandapower net."""
@@ -51,7 +52,7 @@ def read_pglib_uc(document: Mapping[str, Any], path: Path, reading: Reading) -> 
         reserve_mw = _series(document, "reserves", int(periods)) if "reserves" in document else None
         thermal, renewable = (_group(document, key) for key in (MARK, "renewable_generators"))
         if twice := thermal.keys() & renewable.keys():
-            raise ValueError(f"{name_some(sorted(twice))} is both thermal and renewable.")
+            raise ValueError(naming(sorted(twice), "{} [is|are] both thermal and renewable."))
         if not thermal and not renewable:
             raise ValueError("it has no generators. Add some.")
     except ValueError as error:
@@ -141,7 +142,9 @@ def _require_keys(given: Any, known: set[str]) -> None:
     if not isinstance(given, dict):
         raise ValueError(f"{shown(given)} is not an object with keys. Correct it.")
     if unknown := given.keys() - known:
-        raise ValueError(f"PGLib-UC's format has no key {name_some(sorted(unknown))}. Remove it.")
+        raise ValueError(
+            naming(sorted(unknown), "PGLib-UC's format has no [key|keys] {}. Remove [it|them].")
+        )
 
 
 def _points(given: Mapping[str, Any], key: str, axis: str) -> list[tuple[float, float]]:

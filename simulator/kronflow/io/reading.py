@@ -1,4 +1,4 @@
-"""One act of reading: its options, and the faults and notes gathered on the way."""
+"""The state of a reader: its options, and the faults and notes that it has gathered."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Reading:
             self.faults += error.faults or [Fault(str(error))]
 
     def raise_faults(self) -> None:
-        """Raise all that were kept. A cause that repeats is told once, with a count."""
+        """Raise all that were kept. A cause that repeats is reported once, with a count."""
         if not self.faults:
             return
         causes: dict[tuple[str | None, str], list[Fault]] = {}

@@ -54,11 +54,11 @@ def export_case(
         else:
             content = mat_bytes(fields)
     if not case.line_limits:
-        words = "the exported case keeps its ratings; it reads back the same with --no-line-limits."
+        words = "The exported case keeps its ratings; it reads back the same with --no-line-limits."
         notes.append(Note("export_keeps_ratings", words))
     if (case.emission_price, case.emission_cap, case.reserve_mw) != (None, None, None):
         words = (
-            "the exported case has no emission price, cap or reserve. Give them again "
+            "The exported case has no emission price, cap or reserve. Give them again "
             "when you solve it."
         )
         notes.append(Note("export_without_requirements", words))

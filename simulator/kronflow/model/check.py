@@ -72,11 +72,11 @@ class Check:
 
     def require_passed(self, method: str, rounds: Sequence[Round]) -> None:
         """An answer of ours that fails is never returned."""
-        if broken := [found for found in self.violations if found.enforced]:
+        if violated := [found for found in self.violations if found.enforced]:
             raise ConvergenceError(
                 f"The answer of method {method} failed the check, so it is withheld: "
-                f"{name_some(broken, 3)}.",
-                elements=[found.element for found in broken if found.element is not None],
+                f"{name_some(violated, 3)}.",
+                elements=[found.element for found in violated if found.element is not None],
                 rounds=rounds,
             )
 
@@ -101,7 +101,7 @@ class Check:
             if self.scope:
                 return Remark(f"{passed}.\n{details}", "caution")
             return Remark(f"Check passed {how}", "good")
-        words = f"{count:,} limits are broken" if count > 1 else "1 limit is broken"
+        words = f"{count:,} limits are violated" if count > 1 else "1 limit is violated"
         if cured := sum(found.kind in self.cures for found in self.violations):
             which = f"{cured:,} of them" if cured < count else "them" if count > 1 else "it"
             words += f"; {' with '.join(dict.fromkeys(self.cures.values()))} would enforce {which}"

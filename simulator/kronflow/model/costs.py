@@ -23,7 +23,7 @@ class Piecewise:
     cost: tuple[float, ...]
 
     def __post_init__(self) -> None:
-        """A curve that is convex but for the rounding of its points loses those that stick out."""
+        """If only the rounding of its points makes the curve non-convex, take its convex hull."""
         if len(self.p_mw) < 3 or not (np.diff(self.p_mw) > 0).all() or self.is_convex:
             return
         p_mw, cost = _lower_hull(self.p_mw, self.cost)

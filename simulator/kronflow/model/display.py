@@ -19,6 +19,7 @@ from kronflow.model.limit_digits import LimitDigits
 from kronflow.model.number_formats import counted, format_number, format_quantity
 from kronflow.model.table import FORMAT_VERSION, Table, jsonable
 from kronflow.model.text_table import SCREEN_WIDTH, table_lines, wrap_words
+from kronflow.model.wording import as_sentence as as_sentence
 from kronflow.model.wording import spelled
 
 Kind = Literal[
@@ -28,7 +29,6 @@ Kind = Literal[
 _KILO_BELOW_MW = 1.0
 _MEGA = re.compile(r"(?<![/\w])(?<!per\s)M(W|Wh|var|VA)\b(?!/| per| delivered)")
 """A unit of power or energy, but not in a rate such as "per MWh"."""
-_LOWER_CASE_NAMES = ("pandapower", "kronflow", "runpp")
 _CODE_COLUMNS = ("status", "kind", "cause")
 """Their cells are codes, such as locally_optimal, which are shown as words."""
 Tone = Literal["plain", "good", "caution", "error", "warning", "broken", "note"]
@@ -78,7 +78,7 @@ class Listing:
 
 
 Block = Title | Facts | Remark | Listing
-_PREFIX = {"warning": "  warning: ", "broken": "  broken: ", "note": "Note: "}
+_PREFIX = {"warning": "  warning: ", "broken": "  violated: ", "note": "Note: "}
 
 
 class Presentable(ABC):
@@ -165,14 +165,6 @@ def with_names(table: Table, shown: Mapping[str, tuple[str, str]]) -> dict[str, 
 
 def note_remarks(notes: Sequence[str]) -> list[Remark]:
     return [Remark(as_sentence(text), "note") for text in notes]
-
-
-def as_sentence(text: str) -> str:
-    """With a capital and a full stop. A name, a flag or a column at the start keeps its case."""
-    first = text.partition(" ")[0].rstrip(",:")
-    if first.isalpha() and first.islower() and first not in _LOWER_CASE_NAMES:
-        text = text[0].upper() + text[1:]
-    return text if text.endswith((".", "?")) else f"{text}."
 
 
 def kilo(words: str) -> str:

@@ -77,7 +77,7 @@ class Diagnosis:
     lacking_mvar: Mapping[Label, float] = field(default_factory=dict)
     """These three are by bus, the largest first. Reactive power to be absorbed is negative."""
     forced_by: tuple[Violation, ...] = ()
-    """The limits that bind once that is done, the most telling first."""
+    """The limits that bind after that load shedding or curtailment, the most important first."""
     shortfall_mwh: float | None = None
     """Of a storage unit; negative where it has too much energy."""
     least_emission_t: float | None = None

@@ -21,6 +21,7 @@ from kronflow.model.errors import (
 )
 from kronflow.model.storage import Storage
 from kronflow.model.types import Bools, Floats, Ints, Label, NamedLabels
+from kronflow.model.wording import naming
 
 Interval = tuple[float, float]
 _Answer = TypeVar("_Answer")
@@ -49,7 +50,8 @@ class Fleet:
     storage: Storage | None = None
     emissions: Emissions | None = None
     reserve_max_mw: Floats | None = None
-    """NaN for the whole headroom. These three are None where no unit has any."""
+    """NaN where a unit may offer all its headroom. Like `storage`, `emissions` and `commitment`,
+    it is None if no unit has such data."""
     commitment: CommitmentData | None = None
     cold_starts: Mapping[int, ColdStarts] = field(default_factory=dict)
     """By the position of each unit whose start-up cost rises with its time off."""
@@ -208,7 +210,7 @@ class Fleet:
         return replace(self, costs=costs).with_columns(cycle_cost=np.nan)
 
     def priced(self, per_tonne: float | None) -> Fleet:
-        """The fleet with its emissions in its costs, but for their exponential terms."""
+        """The fleet with the price of its emissions in its costs, except for exponential terms."""
         if self.emissions is None or not per_tonne:
             return self
         costs, (c0, c1, c2, exp, _) = self.costs, per_tonne * self.emissions.terms
@@ -277,7 +279,7 @@ class Fleet:
         )
 
     def closed(self, load_mw: float, widen: float = 1.0) -> Fleet:
-        """The units with open-ended ranges closed far beyond any likely output for this load."""
+        """The units with finite limits in place of infinite ones, far beyond any likely output."""
         ends = np.abs([self.p_min_mw, self.p_max_mw])
         forced_mw = np.abs(np.clip(0, self.p_min_mw, self.p_max_mw)).sum()
         far_mw = max(10 * (load_mw + forced_mw), 2 * ends[ends < _PLACEHOLDER_MW].sum(), 1.0)
@@ -288,7 +290,7 @@ class Fleet:
     def solve_closed(
         self, load_mw: float, solve: Callable[[Fleet], tuple[Floats, _Answer]]
     ) -> _Answer:
-        """Solve with closed ranges, wider each time that the outputs reach an invented end."""
+        """Solve with the limits of `closed`, and widen them whenever an output reaches one."""
         runaway: list[Label] = []
         for widen in (1.0, 30.0, 1000.0):
             closed = self.closed(load_mw, widen)
@@ -304,8 +306,11 @@ class Fleet:
                 return answer
             runaway = self.names(at_top | at_bottom)
         raise InputError(
-            f"The cost has no minimum: unit {name_some(runaway)} would run without bound. Give it "
-            "a minimum and a maximum output.",
+            naming(
+                runaway,
+                "The cost has no minimum: [unit|units] {} would run without bound. Give "
+                "[it|each] a minimum and a maximum output.",
+            ),
             elements=runaway,
         )
 
@@ -325,8 +330,11 @@ class Fleet:
         stuck = self.names(window.p_min_mw > window.p_max_mw + 1e-9)
         if stuck:
             raise InfeasibleError(
-                f"Unit {name_some(stuck)} cannot ramp from its initial output into its range. "
-                "Correct p0_mw or the ramp rates, or use --ignore ramps.",
+                naming(
+                    stuck,
+                    "[Unit|Units] {} cannot ramp from [its|their] initial output into [its|their] "
+                    "range. Correct p0_mw or the ramp rates, or use --ignore ramps.",
+                ),
                 elements=stuck,
                 diagnosis=Diagnosis("ramp", proved=True),
             )

@@ -13,6 +13,7 @@ from kronflow.model.options import OPTIONS, Option, names_in
 
 _Group = TypeVar("_Group")
 COMMITMENT_GAP = 1e-3
+_WORDS_FOR_FALSE = ("false", "no", "off", "0")
 _SYNONYMS = {"decimal": {".": "point", ",": "comma"}}
 
 
@@ -36,6 +37,8 @@ def checked(option: Option, value: Any) -> Any:
     if option.kind in ("int", "float"):
         require_number(option, value)
     elif option.kind == "bool":
+        if isinstance(value, str) and value.strip().casefold() in _WORDS_FOR_FALSE:
+            raise InputError(f"Write {option.name}=False. The text {value!r} would count as true.")
         return bool(value)
     elif option.kind == "Range":
         return _range(option, value)

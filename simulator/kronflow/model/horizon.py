@@ -36,7 +36,7 @@ class Horizon:
     ramp_down_mw: Floats | None = None
     """The largest move into each period, infinite where exempt. None: the rate times the hours."""
     running: Bools | None = None
-    """False where a unit costs nothing. None: wherever it is held at 0 MW, below its minimum."""
+    """False where a unit costs nothing. None: wherever it is fixed at 0 MW, below its minimum."""
     loss_bands: LossBands | None = None
     """In place of `loss`, by each period's demand."""
     c1: Floats | None = None

@@ -9,6 +9,8 @@ import math
 from collections.abc import Sequence
 from typing import SupportsInt
 
+from kronflow.model.wording import naming
+
 NOISE = 1e-9
 """A number below this is rounding error, and is shown as 0."""
 _COEFFICIENT_SPECS = (".4e", ".6e")
@@ -47,7 +49,7 @@ def format_quantity(value: float) -> str:
 
 
 def told_apart(value: float, limit: float, spec: str = ".6g") -> tuple[str, str]:
-    """A value and the limit that it breaks, with enough digits to show that it does.
+    """A value and the limit that it violates, with enough digits to show that it does.
 
     The value is formatted by `spec` if that is enough. The limit has no trailing zeros.
     """
@@ -66,12 +68,7 @@ def format_gap(gap: float) -> str:
 
 def each_of(noun: str, names: Sequence[object], most: int = 5) -> str:
     """A subject that takes a singular verb: "unit 3", or "each of units 3, 4 and 7"."""
-    if len(names) == 1:
-        return f"{noun} {names[0]}"
-    *first, last = map(str, names[:most])
-    if len(names) > most:
-        first, last = [*first, last], f"{len(names) - most:,} more"
-    return f"each of {noun}s {', '.join(first)} and {last}"
+    return naming(names, "[|each of ]{noun}[|s] {}", most, noun=noun)
 
 
 def counted(count: SupportsInt, singular: str, plural: str = "") -> str:

@@ -196,7 +196,7 @@ class StudyOptions(Settings):
         "prices (LMPs).", "dispatch", "factors", words=("slack", "load"))
     at: Data = _option(
         None, "--at FILE", "The dispatch to study. By default the optimum, but for penalty factors "
-        "the case's own (stock) if there is one.", "factors", "losses", "contingencies",
+        "the base case (stock) if there is one.", "factors", "losses", "contingencies",
         words=("stock", "optimum"))
     outages: Names = _option(
         (), "--outages LIST", "What to take out, one at a time; by default the branches.",

@@ -1,6 +1,6 @@
 """The iterations of a method, and the progress of a long run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 
@@ -17,7 +17,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Round:
-    """One pass of a method. The mismatch is generation less demand and loss."""
+    """One iteration of a method. The mismatch is generation less demand and loss."""
 
     system_lambda: float
     cost: float
@@ -29,4 +29,5 @@ class Round:
     """Both are by unit, where the method has them. Only a trace shows them."""
 
     def figures(self) -> dict[str, float | None]:
-        return {name: getattr(self, name) for name in list(vars(self))[:5]}
+        """Its row in the table of iterations."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.repr}

@@ -24,7 +24,7 @@ class Proof:
     notes: tuple[Note, ...] = ()
 
     def added_to(self, notes: Iterable[Note]) -> tuple[Note, ...]:
-        """A search's remark that it has no global proof gives way to one."""
+        """The notes with those of the proof. Once proved, an optimum is no longer called local."""
         kept = (note for note in notes if not (self.proved and note.code == "local_choice"))
         return (*kept, *self.notes)
 

@@ -125,7 +125,7 @@ class Result(Presentable):
 
     @cached_property
     def fixed_set_point_cost(self) -> float | None:
-        """Under `opf`: the cost without it, whatever limits that breaks. Found when first asked."""
+        """Under `opf`: the cost without it, whatever limits that violates. Solved on first use."""
         return self.find_fixed_set_point_cost and self.find_fixed_set_point_cost()
 
     @property

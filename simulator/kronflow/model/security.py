@@ -24,7 +24,7 @@ class OutageViolation(Violation):
     """False if it was beyond the same limit before."""
 
     def __str__(self) -> str:
-        return super().__str__() + ("" if self.caused else " (broken before)")
+        return super().__str__() + ("" if self.caused else " (already violated before)")
 
 
 @dataclass(frozen=True, eq=False)

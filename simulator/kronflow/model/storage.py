@@ -1,4 +1,4 @@
-"""The energy that units can store."""
+"""Storage units: their capacity, efficiency and state of charge."""
 
 from __future__ import annotations
 

@@ -150,7 +150,7 @@ def _totals(result: Any, is_large: bool) -> list[tuple[str, str]]:
         against = "against a dispatch that ignores losses"
         totals.append(("Saving", f"{format_money(result.saving)} /h ({part:z.3%}) {against}"))
     if "fixed_set_point_cost" in vars(result) and (saved := result.opf_saving) is not None:
-        against = "against the case's own set-points" + ", which break limits" * (saved < -1e-6)
+        against = "against the case's own set-points" + ", which violate limits" * (saved < -1e-6)
         totals.append(("Saving", f"{format_money(saved)} /h {against}"))
     if result.curtailed_mw > 1e-7:
         parts = result.curtailed_by_network_mw, result.curtailed_by_price_mw

@@ -1,9 +1,12 @@
-"""Messages name options by their flags. Python users get them as keywords."""
+"""The text of notes and errors.
+
+Messages name options by their flags, and Python users get them as keywords.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -15,20 +18,48 @@ _OTHER_FLAGS = {"--json": "to_dict()"} | {f"--{k}": k for k in ("out", "workers"
 _USE = re.compile(r"""(?<![\w-])(--[a-z]+(?:-[a-z]+)*)(?: ("[^"]*"|'[^']*'|[\w/.,+-]*\w))?""")
 _PROSE = ("must", "is", "has", "or", "and", "to")
 """Words that follow --method without being a method."""
+_LOWER_CASE_NAMES = ("pandapower", "kronflow", "runpp")
+_USERS_OWN_NOTE = "case_note"
+_SINGULAR_OR_PLURAL = re.compile(r"\[([^][|]*)\|([^][|]*)\]")
 
 
 class Note(str):
-    """A remark on a result. Programs go by its `code`, and people by its text."""
+    """A remark on a result. Programs go by its `code`, and people by its text.
+
+    The text is always set as a sentence, unless it is the user's own, from the case.
+    """
 
     code: str
 
     def __new__(cls, code: str, text: str) -> Note:
-        note = super().__new__(cls, spelled(text))
+        note = super().__new__(cls, spelled(text if code == _USERS_OWN_NOTE else as_sentence(text)))
         note.code = code
         return note
 
     def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
         return self.code, str(self)
+
+
+def as_sentence(text: str) -> str:
+    """With a capital and a full stop. A name, a flag or a column at the start keeps its case."""
+    first = text.partition(" ")[0].rstrip(",:")
+    if first.isalpha() and first.islower() and first not in _LOWER_CASE_NAMES:
+        text = text[0].upper() + text[1:]
+    return text if text.endswith((".", "?")) else f"{text}."
+
+
+def naming(names: Iterable[object], template: str, most: int = 8, **fields: object) -> str:
+    """The template with a list of names for {}, and its words in the singular or the plural.
+
+    "[Unit|Units] {} [has|have] no cost." gives "Unit 3 has no cost." or "Units 3, 4 and 7 have no
+    cost." Text from the user belongs in `fields`, since it may have brackets of its own.
+    """
+    words = [str(name) for name in names]
+    chosen = _SINGULAR_OR_PLURAL.sub(r"\1" if len(words) == 1 else r"\2", template)
+    if len(words) > most:
+        words[most:] = [f"{len(words) - most:,} more"]
+    listed = " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return chosen.format(listed, **fields)
 
 
 @contextmanager

@@ -91,7 +91,7 @@ def test_a_gen_takes_over_when_the_slack_is_out_or_cut_off(case9, change):
     net.line.loc[0, "in_service"] = "units_out" in change
     result = kf.dispatch(changed(case9, change))
     assert result.cost == pytest.approx(kf.dispatch(net).cost, rel=1e-8)
-    assert "unit gen 0 takes over as a slack." in result.notes
+    assert "Unit gen 0 takes over as a slack." in result.notes
     assert case9.network.net.ext_grid.in_service.all()
 
 
@@ -178,7 +178,7 @@ def test_a_dc_line_stops_when_one_end_loses_its_supply(tmp_path, linked, opf):
     (row,) = rows(tmp_path, text)
     assert row["cost"] == pytest.approx(kf.dispatch(triangle(), opf=opf == "true").cost)
     assert row["unsupplied_mw"] == 90
-    assert "dcline 0 loses the supply" in row["note"]
+    assert "lost at one end of dcline 0" in row["note"]
 
 
 @pytest.mark.parametrize(
@@ -187,7 +187,7 @@ def test_a_dc_line_stops_when_one_end_loses_its_supply(tmp_path, linked, opf):
 )
 def test_a_sweep_has_only_the_notes_that_hold_under_its_options(tmp_path, linked, options, held):
     result = kf.run(write(tmp_path, f"{linked}{options}\nsweep.load_scale = [0.9, 1.0]"), workers=1)
-    assert ("is held at its p_mw" in str(result)) == held
+    assert ("stays at its p_mw" in str(result)) == held
 
 
 def test_a_sweep_says_that_an_option_had_no_effect(tmp_path):

@@ -275,7 +275,7 @@ class Expressions:
             raise OversizeError(f"this matrix has more than the limit of {self.most_rows:,} rows")
 
     def _row(self) -> array[float] | Matrix | None:
-        """Nearly every row of a case is bare numbers, which take the short way."""
+        """Nearly every row of a case is bare numbers, which need no parsing as expressions."""
         if plain := _PLAIN_ROW.match(self.code, self.at):
             start, end = plain.span(1)
             words: Iterable[str]

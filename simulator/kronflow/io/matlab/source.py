@@ -1,6 +1,6 @@
 """The code in MATLAB text, without its comments, and measured before any of it is worked out.
 
-Text comes in blocks of whole lines, so that a large file is never held twice.
+Text comes in blocks of whole lines, so that a large file is never in memory twice.
 """
 
 from __future__ import annotations

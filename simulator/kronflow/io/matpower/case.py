@@ -34,9 +34,10 @@ from kronflow.io.tables.branches import ZERO_IMPEDANCE, angle_limits
 from kronflow.io.tables.records import repeats
 from kronflow.io.text import decode
 from kronflow.model.data import BranchData, BusData, CaseData, DcLineData, NetworkData, SiteData
-from kronflow.model.errors import Fault, InputError, name_some
+from kronflow.model.errors import Fault, InputError
 from kronflow.model.options import ReadOptions
 from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
+from kronflow.model.wording import naming
 
 
 def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
@@ -172,15 +173,16 @@ def _note_what_has_no_effect(
     gen.note(
         live & ranged & (kinds[at_bus] == PQ) & (gen.column("Pmin", False) >= 0),
         "unit_at_load_bus",
-        "units {} stand at a type 1 bus, so a power flow gives them their fixed Qg. To let one "
-        "hold Vg, make its bus type 2.",
+        "[Unit|Units] {} [stands|stand] at a type 1 bus, so a power flow gives [it its|them their] "
+        "fixed Qg. To let [it|one] hold Vg, make its bus type 2.",
     )
     bare = (kinds == REFERENCE) & ~np.isin(np.arange(len(bus)), at_bus[live])
     if bare.any():
-        names = name_some(bus.column("bus_i")[bare].astype(int))
-        bus.reading.note(
-            "slack_moved", f"type 3 bus {names} has no unit in service, so it is not a slack bus."
+        words = (
+            "[Type 3 bus|Each of the type 3 buses] {} has no unit in service, so it is not a "
+            "slack bus."
         )
+        bus.reading.note("slack_moved", naming(bus.column("bus_i")[bare].astype(int), words))
     costs = gencost.values[: len(gen)][live[: len(gencost)]]
     unused = {
         "start-up and shut-down costs": costs[:, 1:3],
@@ -274,7 +276,9 @@ def _with_dc_set_points(
     changed = np.abs(asked - sites.vm_pu) > 0
     rows = np.isin(np.arange(len(gen)), np.flatnonzero(live)[changed])
     gen.note(
-        rows, "shared_set_point", "units {} take the voltage set-point of the DC line at their bus."
+        rows,
+        "shared_set_point",
+        "[Unit|Units] {} [takes|take] the voltage set-point of the DC line at [its|their] bus.",
     )
     return replace(sites, vm_pu=np.where(changed, asked, sites.vm_pu))
 
@@ -304,7 +308,8 @@ def _dc_lines(
     dcline.note(
         shared,
         "shared_set_point",
-        "DC lines {} take the voltage set-point of the last DC line at their bus.",
+        "DC [line|lines] {} [takes|take] the voltage set-point of the last DC line at [its|their] "
+        "bus.",
     )
     if len(costs) not in (0, len(dcline)):
         costs.fault(0, "model", f"there are {len(dcline)} DC lines. Give each one row.")

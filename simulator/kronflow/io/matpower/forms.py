@@ -111,7 +111,7 @@ def read_matrix_tables(
             f"{name_some(unread)}.",
         )
     if "baseMVA" not in fields:
-        reading.note("base_assumed", "the base is taken as 100 MVA; a table baseMVA gives another.")
+        reading.note("base_assumed", "The base is taken as 100 MVA; a table baseMVA gives another.")
         fields["baseMVA"] = Variable(np.array([[100.0]]))
     return case_from_fields(name, fields, place, reading)
 

@@ -19,7 +19,7 @@ from kronflow.io.matpower.from_units import SWITCHING_COSTS, cost_matrix, gen_ma
 from kronflow.io.matpower.matrices import FLOW_LIMIT_FIELD
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.types import Complexes, Floats, Ints, Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -63,7 +63,7 @@ def matpower_fields(net: pandapowerNet, case: Case) -> tuple[dict[str, Any], lis
         fields["genfuel"] = [*fleet.descriptions()["fuel"], *[""] * len(sources)]
     if kind != "mva":
         fields[FLOW_LIMIT_FIELD] = kind
-        words = f"the exported ratings limit {kind}; in MATPOWER, set opf.flow_lim to"
+        words = f"The exported ratings limit {kind}; in MATPOWER, set opf.flow_lim to"
         notes.append(Note("export_flow_limit", f"{words} '{'P' if kind == 'mw' else 'I'}'."))
     return fields | _dc_lines(network, net, number, v, notes), notes
 
@@ -83,7 +83,7 @@ def _bus_numbers(network: Network, nodes: Ints, place: Ints, notes: list[Note]) 
         number[shown] = place[shown] + 1
     number[hidden] = number.max() + 1 + np.arange(len(hidden))
     if len(hidden) or number[shown].tolist() != list(network.bus_labels):
-        words = "the exported buses are numbered anew, with those joined by switches as one and "
+        words = "The exported buses are numbered anew, with those joined by switches as one and "
         words += "without any that is unsupplied; mpc.bus_name has their names or labels."
         notes.append(Note("export_renumbered", words))
     return number
@@ -125,13 +125,14 @@ def _buses(
     load = loads.at_nodes(size) - network.fixed_outputs.at_nodes(size)
     shunts = shunts + network.shunts
     if len(fixed := network.fixed_outputs.labels):
-        notes.append(Note("export_as_load", f"exported as negative load: {name_some(fixed)}."))
+        words = "The fixed output of {} is exported as negative load."
+        notes.append(Note("export_as_load", naming(fixed, words)))
     if loads.shares is not None:
         current, impedance = (
             summed_at(loads.node, part, size) for part in loads.dependent_mva(loads.mva)
         )
         load, shunts = load + current * (np.abs(v) - 1) - impedance, shunts + impedance.conj()
-        words = "loads at constant impedance are exported as shunts, and those at constant current"
+        words = "Loads at constant impedance are exported as shunts, and those at constant current"
         notes.append(Note("export_load_model", f"{words} as the power that they take now."))
     kind = np.ones(size)
     kind[network.unit_node[network.sites.holds_voltage]] = kind[~np.isnan(network.source_vm_pu)] = 2
@@ -184,13 +185,11 @@ def _branches(
     known = _names(branches.label, network.element_names("branch"))
     names = [*(known[k] for k in listed), *[""] * (len(order) - len(listed))]
     if len(listed) < len(branches):
-        idle = name_some(np.delete(branches.label, listed))
-        notes.append(
-            Note(
-                "export_idle_branches",
-                f"Branch {idle} is not exported, as it joins no two buses in service.",
-            )
+        words = (
+            "[Branch|Branches] {} [is|are] not exported, as [it joins|they join] no two "
+            "buses in service."
         )
+        notes.append(Note("export_idle_branches", naming(np.delete(branches.label, listed), words)))
     links = links.take(order)
     lopsided = ~np.isclose(np.abs(links.y_mutual[0]), np.abs(links.y_mutual[1]), rtol=1e-9, atol=0)
     if lopsided.any():
@@ -208,7 +207,7 @@ def _branches(
     own = series + 1j * half_b
     rest = _cleaned(links.y_self - np.array([own / tap**2, own]), series)
     if moved := [name for name, parts in zip(names, rest.T, strict=True) if parts.any()]:
-        words = f"the iron losses and the like of {name_some(moved)} are exported as bus shunts."
+        words = f"The iron losses and the like of {name_some(moved)} are exported as bus shunts."
         notes.append(Note("export_as_shunt", words))
     z = network.base_mva / series
     z = _cleaned(z, z)
@@ -249,7 +248,7 @@ def _ratings(network: Network, listed: Ints, tap: Floats, notes: list[Note]) -> 
     kind = max(("mva", "current", "mw"), key=kinds[rated].tolist().count)
     if (other := rated & (kinds != kind)).any():
         names = name_some(branches.label[other])
-        words = f"a MATPOWER case has one kind of rating, so that of {names} limits {kind} too."
+        words = f"A MATPOWER case has one kind of rating, so that of {names} limits {kind} too."
         notes.append(Note("export_mixed_ratings", words))
     return np.nan_to_num(rates, posinf=0), kind
 

@@ -9,10 +9,10 @@ import numpy as np
 from kronflow.grid.case import Case
 from kronflow.grid.sites import Capability
 from kronflow.model.costs import Costs
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import InputError
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet
 from kronflow.model.types import Complexes, Floats, Ints, Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 _NOT_QUITE_0_MW = 1e-9
 """MATPOWER ties Q to P for every consumer whose maximum is exactly 0."""
@@ -38,15 +38,15 @@ def gen_matrix(
     mva = np.where(tied, mva.real * (1 + 1j * sites.q_per_mw), mva)
     untied = tied & (fleet.p_max_mw != 0)
     if untied.any():
-        words = f"Load {name_some(fleet.names(untied))} is exported without its fixed power factor."
-        notes.append(Note("export_power_factor", words))
-    # In MATPOWER every unit at a bus whose voltage is held helps to hold it.
+        words = "[Load|Each of loads] {} is exported without its fixed power factor."
+        notes.append(Note("export_power_factor", naming(fleet.names(untied), words)))
+    # In MATPOWER every unit at a bus whose voltage is regulated helps to regulate it.
     at_regulated_bus = ~sites.holds_voltage & ~np.isnan(network.vm_set_pu[network.unit_node])
     if case.enforce_q_limits and (pinned := at_regulated_bus & (low < high)).any():
         low, high = np.where(pinned, mva.imag, [low, high])
         untied |= pinned
-        words = f"Unit {name_some(fleet.names(pinned))} is exported with its reactive power fixed."
-        notes.append(Note("export_fixed_reactive_power", words))
+        words = "[Unit|Each of units] {} is exported with its reactive power fixed."
+        notes.append(Note("export_fixed_reactive_power", naming(fleet.names(pinned), words)))
     loose = (
         (fleet.p_min_mw < 0) & (fleet.p_max_mw == 0) & (untied | ~tied) & ((low != 0) | (high != 0))
     )
@@ -60,13 +60,13 @@ def gen_matrix(
         gen[unit, [3, 4, *range(10, 16)]], bent[unit] = _capability(curve)
     if list(fleet.labels) != list(range(1, size + 1)):
         words = (
-            "the exported units are labelled by their row number; mpc.gen_name has their "
+            "The exported units are labelled by their row number; mpc.gen_name has their "
             "names or labels."
         )
         notes.append(Note("export_units_renumbered", words))
     if names := fleet.names(bent):
-        words = f"the capability curve of unit {name_some(names)} is exported with straight edges."
-        notes.append(Note("export_capability", words))
+        words = "The capability curve of [unit|each of units] {} is exported with straight edges."
+        notes.append(Note("export_capability", naming(names, words)))
     if lost := _left_out(fleet):
         words = (
             f"The export lacks what MATPOWER cannot hold: {', '.join(lost)}. A .json "
@@ -100,7 +100,7 @@ def _left_out(fleet: Fleet) -> list[str]:
         **{n: ~np.isnan(fleet.column(n)) for n in OPTIONAL_COLUMNS if n not in SWITCHING_COSTS},
     }
     return [
-        f"{name} (unit {name_some(fleet.names(units), 3)})"
+        name + naming(fleet.names(units), " ([unit|units] {})", 3)
         for name, units in features.items()
         if units.any()
     ]

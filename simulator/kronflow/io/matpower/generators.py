@@ -33,7 +33,7 @@ def read_fleet(gen: CaseMatrix, gencost: CaseMatrix, live: Bools) -> Fleet:
     if len(gencost) >= len(gen) > 0:
         given = gencost.values[: len(gen), 1:3].T
         start, stop = np.where(np.isfinite(given) & (given > 0), given, np.nan)
-        words = "a start-up or shut-down cost of units {} is negative, and is taken as 0."
+        words = "A start-up or shut-down cost of [unit|units] {} is negative, and is taken as 0."
         gen.note(live & (given < 0).any(axis=0), "negative_startup_cost", words)
         fleet = fleet.with_columns(startup_cost=start, shutdown_cost=stop)
     return replace(
@@ -89,7 +89,7 @@ def read_sites(gen: CaseMatrix, bus: Ints, kinds: Floats, live: Bools) -> SiteDa
     gen.note(
         holds & (vm != asked),
         "shared_set_point",
-        "units {} take the voltage set-point of the last unit at their bus.",
+        "[Unit|Units] {} [takes|take] the voltage set-point of the last unit at [its|their] bus.",
     )
     slack = live & (kinds == REFERENCE)
     slack &= ~repeats(np.where(slack, bus, -1))
@@ -121,7 +121,8 @@ def _q_per_p(gen: CaseMatrix, live: Bools) -> Floats:
     low, high, p_min = (gen.column(name, False) for name in ("Qmin", "Qmax", "Pmin"))
     loads = live & (p_min < 0) & (gen.column("Pmax", False) == 0)
     words = (
-        "dispatchable loads {} have two reactive power limits, so they have no fixed power factor."
+        "Dispatchable [load|loads] {} [has|have] two reactive power limits, so [it has|they have] "
+        "no fixed power factor."
     )
     gen.note(loads & (low != 0) & (high != 0), "no_power_factor", words)
     tied = loads & ((low == 0) != (high == 0))

@@ -12,6 +12,7 @@ from kronflow.io.reading import VERSION_KEY, Reading, refusal
 from kronflow.model.data import BusData
 from kronflow.model.errors import Fault, name_some
 from kronflow.model.types import Bools, Floats, Ints
+from kronflow.model.wording import naming
 
 # The columns that must be there, and after the bar those that may be.
 COLUMNS = {
@@ -82,7 +83,7 @@ class CaseMatrix:
 
     def note(self, rows: Bools, code: str, words: str) -> None:
         if rows.any():
-            self.reading.note(code, words.format(name_some(np.flatnonzero(rows) + 1)))
+            self.reading.note(code, naming(np.flatnonzero(rows) + 1, words))
 
     def buses(self, column: str, buses: BusData) -> Ints:
         index: dict[object, int] = {label: at for at, label in enumerate(buses.labels)}
@@ -124,7 +125,10 @@ def name_column(
     if len(rows) == 1 and len(matrix) > 1:
         rows = [[text] for text in rows[0]]
     if len(rows) != len(matrix):
-        words = f"mpc.{field} is not read, as it lacks one text for each row of mpc.{matrix.name}."
+        words = (
+            f"The field mpc.{field} is not read, as it lacks one text for each row of "
+            f"mpc.{matrix.name}."
+        )
         matrix.reading.note("fields_unread", words)
         return None
     texts = [row[column].strip() if column < len(row) else "" for row in rows]

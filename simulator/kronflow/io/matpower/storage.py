@@ -53,8 +53,8 @@ def with_storage(
     storage.note(
         live & (most_mva > apparent),
         "storage_rating",
-        "the thermal_rating of storage {} limits its active and its reactive power each by itself, "
-        "not the two together.",
+        "The thermal_rating of [storage|each of storage units] {} limits its active and its "
+        "reactive power each by itself, not the two together.",
     )
     network = _with_standby_losses(network, storage, bus, np.where(live, p_loss + 1j * q_loss, 0))
     network, bus = _behind_converters(network, storage, bus, np.where(live, r + 1j * x, 0))
@@ -99,7 +99,7 @@ def _units(storage: CaseMatrix, live: Bools, apparent: Floats) -> Fleet:
 def _with_standby_losses(
     network: NetworkData, storage: CaseMatrix, bus: Ints, mva: Floats
 ) -> NetworkData:
-    words = "the standby loss of storage {} counts as load at its bus."
+    words = "The standby loss of [storage|each of storage units] {} counts as load at its bus."
     storage.note(mva != 0, "storage_standby_loss", words)
     buses = network.buses
     p, q = (np.bincount(bus, part, len(buses.labels)) for part in (mva.real, mva.imag))
@@ -117,7 +117,8 @@ def _behind_converters(
     storage.note(
         z_pu != 0,
         "storage_converter",
-        "storage {} stands at a bus of its own, behind a branch with its converter's impedance.",
+        "[Storage|Each of storage units] {} stands at a bus of its own, behind a branch with its "
+        "converter's impedance.",
     )
     outer, inner = bus[rows], len(buses.labels) + np.arange(len(rows))
     last = max(map(int, buses.labels))

@@ -14,9 +14,9 @@ from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import PROFILE
 from kronflow.io.tables.sheets import is_pandas, values_sheet
 from kronflow.model.data import Profile
-from kronflow.model.errors import name_some
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Floats, Label
+from kronflow.model.wording import naming
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -79,14 +79,13 @@ def net_profile(
     unused += [f"load {index}" for index in net["load"].index if f"load {index}" in free]
     if available:
         words = (
-            f"The profiles of {name_some(available, 3)} give their available output, which "
-            "may be curtailed."
+            "The [profile|profiles] of {} [gives its|give their] available output, which may be "
+            "curtailed."
         )
-        reading.note("profile_as_availability", words)
+        reading.note("profile_as_availability", naming(available, words, 3))
     if unused:
-        reading.note(
-            "profile_unused", f"{name_some(unused)} are dispatched, so their profiles are not used."
-        )
+        words = "Since {} [is|are] dispatched, [its profile is|their profiles are] not used."
+        reading.note("profile_unused", naming(unused, words))
     return Profile(
         labels,
         hours,
@@ -129,11 +128,12 @@ def _shaped(
     for name in table["profile"].unique():
         heading = f"{name}{suffix}"
         source = next((key for key in sources if heading in tables.get(key, ())), None)
-        users = name_some(table.index[table["profile"] == name])
         if source is None:
-            raise refusal(
-                f"{element} {users} follows '{heading}', which is missing. Add it.", _PLACE
+            users = (f"{element} {index}" for index in table.index[table["profile"] == name])
+            problem = naming(
+                users, "{} [follows|follow] '{shape}', which is missing.", shape=heading
             )
+            raise refusal(f"{problem} Add it.", _PLACE)
         values = pd.to_numeric(tables[source][heading], errors="coerce").to_numpy(float)
         if not np.isfinite(values).all():
             raise refusal(f"'{heading}' has a value that is no number. Fill it in.", _PLACE)
@@ -152,7 +152,7 @@ def _periods(table: Any, reading: Reading) -> tuple[tuple[Label, ...], Floats]:
     if pd.api.types.is_integer_dtype(times):
         hours = reading.options.period_hours or 0.25
         reading.note(
-            "period_assumed", f"the net's profiles have no times; each step is {hours:g} h."
+            "period_assumed", f"The net's profiles have no times; each step is {hours:g} h."
         )
         return tuple(times.tolist()), np.full(len(times), hours)
     stamps = pd.DatetimeIndex(pd.to_datetime(times, format="%d.%m.%Y %H:%M", errors="coerce"))

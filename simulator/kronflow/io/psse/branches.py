@@ -12,7 +12,8 @@ from kronflow.io.psse.parsing import Values
 from kronflow.io.psse.sections import RawFile
 from kronflow.io.reading import Reading
 from kronflow.model.data import BranchData, BusData, with_rows
-from kronflow.model.errors import Fault, name_some
+from kronflow.model.errors import Fault
+from kronflow.model.wording import naming
 
 _ZERO_IMPEDANCE_THRESHOLD_PU = 1e-4
 """PSS/E's default THRSHZ. It joins the buses of a line with no resistance and no more reactance."""
@@ -44,8 +45,8 @@ def read_branches(
     lines = [*map(_pi_section, network["branches"][:count]), *map(_switch, network["switches"])]
     jumpers = [line.z_pu.real == 0 and abs(line.z_pu) <= threshold for line in lines]
     if names := [line.name for line, jumper in zip(lines, jumpers, strict=True) if jumper]:
-        words = f"as in PSS/E, branches {name_some(names)} count as having no impedance."
-        reading.note("zero_impedance", words)
+        words = "As in PSS/E, [branch|branches] {} [counts|count] as having no impedance."
+        reading.note("zero_impedance", naming(names, words))
     sections = [
         replace(line, z_pu=0j) if jumper else line
         for line, jumper in zip(lines, jumpers, strict=True)
@@ -57,11 +58,11 @@ def read_branches(
         sections += _windings(unit, star)
     if units:
         buses = _with_star_points(buses, units, first_star, sections)
-        reading.note(
-            "star_points",
-            "each three-winding transformer is three branches to a star point, which is bus "
-            f"{name_some(range(first_star, first_star + len(units)))}.",
+        words = (
+            "[The|Each] three-winding transformer is three branches to a star point[, which is "
+            "bus|. These are buses] {}."
         )
+        reading.note("star_points", naming(range(first_star, first_star + len(units)), words))
     branches = _branch_data(sections, buses)
     for at in np.flatnonzero(branches.in_service):
         for wrong, problem in (

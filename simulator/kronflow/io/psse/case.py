@@ -18,9 +18,10 @@ from kronflow.io.psse.sections import RawFile, split_sections
 from kronflow.io.reading import Reading
 from kronflow.io.text import decode
 from kronflow.model.data import BranchData, BusData, CaseData, NetworkData
-from kronflow.model.errors import Fault, name_some
+from kronflow.model.errors import Fault
 from kronflow.model.options import ReadOptions
 from kronflow.model.types import Complexes, Label
+from kronflow.model.wording import naming
 
 _NOT_QUITE_0_MVA = 1e-9
 """A load's parts are kept as shares of its total, which may cancel."""
@@ -78,8 +79,8 @@ def _buses(network: Values, raw: RawFile, reading: Reading) -> BusData:
 
     for elements in ("loads", "shunts"):
         if idle := dict.fromkeys(e["bus"] for e in network[elements] if not e["in_service"]):
-            words = f"{elements} that are out of service were left out at bus {name_some(idle)}."
-            reading.note("out_of_service", words)
+            words = f"The {elements} that are out of service were left out at [bus|buses] {{}}."
+            reading.note("out_of_service", naming(idle, words))
     load, shunt = summed("loads", "p", "q"), summed("shunts", "g", "b")
     current, impedance = (
         summed("loads", f"p_constant_{kind}", f"q_constant_{kind}", "voltage_model")
@@ -126,13 +127,13 @@ def _note_controls(network: Values, reading: Reading) -> None:
         ),
     }
     if controls := [f"{what} ({count})" for what, count in counts.items() if count]:
-        reading.note("controls_fixed", f"{' and '.join(controls)} stay at their saved positions.")
+        reading.note("controls_fixed", naming(controls, "The {} stay at their saved positions."))
     if areas := [area["number"] for area in network["areas"] if area["net_interchange"]]:
-        words = f"the scheduled interchange of area {name_some(areas)} is not enforced."
+        words = naming(areas, "The scheduled interchange of [area|areas] {} is not enforced.")
         reading.note("interchange_unused", words)
     limits = [(bus["evlo"], bus["evhi"]) for bus in network["buses"]]
     if any(limit is not None for pair in limits for limit in pair):
-        words = "the emergency voltage limits of buses are not read; --emergency-vm gives a range."
+        words = "The emergency voltage limits of buses are not read; --emergency-vm gives a range."
         reading.note("fields_unread", words)
 
 
@@ -141,6 +142,6 @@ def _note_current_ratings(raw: RawFile, branches: BranchData, reading: Reading) 
     if kinds and (branches.limit > 0).any():
         reading.note(
             "ratings_as_mva",
-            f"the file rates {' and '.join(kinds)} by current, expressed in MVA. All ratings are "
+            f"The file rates {' and '.join(kinds)} by current, expressed in MVA. All ratings are "
             "applied in MVA, unless --flow-limit current is given.",
         )

@@ -21,7 +21,8 @@ import numpy as np
 from kronflow.io.psse.sections import RawFile, RawLine
 from kronflow.io.reading import Reading
 from kronflow.model.data import BusData, DcLineData
-from kronflow.model.errors import Fault, name_some
+from kronflow.model.errors import Fault
+from kronflow.model.wording import naming
 
 
 def read_dc_lines(raw: RawFile, buses: BusData, reading: Reading) -> DcLineData | None:
@@ -46,17 +47,16 @@ def read_dc_lines(raw: RawFile, buses: BusData, reading: Reading) -> DcLineData 
         labels.append(row)
         ends.append(pair)
     if idle:
-        reading.note(
-            "out_of_service", f"DC lines {name_some(idle)} carry no power, so they are left out."
-        )
+        words = "DC [line|lines] {} [carries|carry] no power, so [it is|they are] left out."
+        reading.note("out_of_service", naming(idle, words))
     if not labels:
         return None
-    reading.note(
-        "converters_hold_voltage",
-        f"DC lines {name_some(labels)} carry their scheduled power, and each converter holds its "
-        "bus at the saved voltage. With --enforce-q-limits or --opf it takes its saved reactive "
-        "power instead.",
+    words = (
+        "DC [line|lines] {} [carries its|carry their] scheduled power, and each converter holds "
+        "its bus at the saved voltage. With --enforce-q-limits or --opf it takes its saved "
+        "reactive power instead."
     )
+    reading.note("converters_hold_voltage", naming(labels, words))
     bus, taken = np.array(ends, dtype=np.intp).T, np.array(powers).T
     return DcLineData(
         labels=tuple(labels),

@@ -11,9 +11,10 @@ from kronflow.io.psse.sections import RawFile
 from kronflow.io.reading import Reading
 from kronflow.io.tables.records import repeats
 from kronflow.model.data import BusData, SiteData
-from kronflow.model.errors import Fault, name_some
+from kronflow.model.errors import Fault
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Label
+from kronflow.model.wording import naming
 
 _NO_LIMIT = 9999.0
 """PSS/E's default for each limit, where powerio gives 0."""
@@ -41,7 +42,7 @@ def read_generators(
 
     def note(rows: Bools, code: str, words: str) -> None:
         if rows.any():
-            reading.note(code, words.format(name_some(np.array(names)[rows].tolist())))
+            reading.note(code, naming(np.array(names)[rows].tolist(), words))
 
     def check(wrong: Bools, problem: str) -> None:
         for at in np.flatnonzero(wrong).tolist():
@@ -55,7 +56,8 @@ def read_generators(
     note(
         switched_on & ~live,
         "generator_at_load_bus",
-        "generators {} stand at a type 1 bus, so they are out of service, as in PSS/E.",
+        "[Generator|Generators] {} [stands|stand] at a type 1 bus, so [it is|they are] out of "
+        "service, as in PSS/E.",
     )
     if not live.any():
         reading.faults.append(Fault("no generator is in service. Put one in.", raw.name))
@@ -64,7 +66,10 @@ def read_generators(
     check(live & (p_min > p_max), "PB is above PT. Correct one.")
     unstated = p_min <= -_NO_LIMIT
     p_min = np.where(unstated, np.minimum(np.minimum(p, p_max), 0), p_min)
-    words = "generators {} have PSS/E's default minimum of -9999 MW, which is taken as 0."
+    words = (
+        "[Generator|Generators] {} [has|have] PSS/E's default minimum of -9999 MW, which is taken "
+        "as 0."
+    )
     note(live & unstated, "range_assumed", words)
     q_min, q_max = _reactive_limits(network, p, field(5, -_NO_LIMIT), field(4, _NO_LIMIT))
     check(live & (q_min > q_max), "QB is above QT. Correct one.")
@@ -83,16 +88,25 @@ def read_generators(
             ((saved < asked - _AT_SET_POINT_PU) & (of_plant(q - q_max) > -_AT_LIMIT_MVAR))
             | ((saved > asked + _AT_SET_POINT_PU) & (of_plant(q - q_min) < _AT_LIMIT_MVAR))
         )
-    words = "generators {} regulate a remote bus; each holds its own at the saved voltage instead."
+    words = (
+        "[Generator|Generators] {} [regulates|regulate] a remote bus; [it|each] holds its own at "
+        "the saved voltage instead."
+    )
     note(holds & remote, "remote_regulation", words)
-    words = "generators {} were saved at a reactive limit; each holds the voltage that it reached."
+    words = (
+        "[Generator|Generators] {} [was|were] saved at a reactive limit; [it|each] holds the "
+        "voltage that it reached."
+    )
     note(holds & limited & ~remote, "saved_at_reactive_limit", words)
     wanted = np.where(remote | limited, saved, asked)
     by_bus = np.full(len(buses.labels), np.nan)
     for rows in (holds & returns, holds & ~returns):
         by_bus[bus[rows]] = wanted[rows]
     vm = np.where(holds, by_bus[bus], np.nan)
-    words = "generators {} take the set-point of another generator at their bus."
+    words = (
+        "[Generator|Generators] {} [takes|take] the set-point of another generator at [its|their] "
+        "bus."
+    )
     note(holds & (vm != wanted), "shared_set_point", words)
     slack = live & (kind == "REF")
     slack &= ~repeats(np.where(slack, bus, -1))

@@ -37,10 +37,10 @@ def typed_values(raw: RawFile, reading: Reading) -> Values:
     _require_every_record(network, raw, transformers)
     for finding in module.diagnostics:
         if not _OF_NO_EFFECT.search(finding.message):
-            reading.note("reader_warning", f"{finding.message.rstrip('.')}.")
+            reading.note("reader_warning", f"The reader powerio remarks: {finding.message}")
     _account_for_devices(raw, reading)
     if unread := [words for section, words in _DESCRIPTIVE.items() if raw.records(section)]:
-        words = f"these data have no part in a power flow, and were not read: {', '.join(unread)}."
+        words = f"These data have no part in a power flow, and were not read: {', '.join(unread)}."
         reading.note("fields_unread", words)
     return network
 

@@ -99,11 +99,8 @@ class RawFile:
 
     def _whole_branch(self, line: RawLine) -> str:
         """powerio tells a branch with a blank name from one of revision 33 by its length."""
-        fields = [
-            line.word(0),
-            line.word(1).removeprefix("-"),
-            *line.fields[2:],
-        ]  # The metered end.
+        # A minus sign on the second bus marks the metered end, which has no effect on the flow.
+        fields = [line.word(0), line.word(1).removeprefix("-"), *line.fields[2:]]
         texts = [2]
         if self.revision >= 34 and (math.isnan(line.value(6, math.nan)) or len(fields) > 24):
             fields += [*[""] * 7, *"0" * 16, *"11011"][len(fields) :]

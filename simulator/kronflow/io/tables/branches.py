@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from kronflow.io.tables.records import Records
 from kronflow.io.tables.schema import BRANCHES, DC_LINES, heading_key
 from kronflow.io.tables.units import set_points
 from kronflow.model.data import BranchData, BusData, DcLineData, SiteData
-from kronflow.model.errors import name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Floats, FlowLimitKind, Ints
+from kronflow.model.wording import naming
 
 ZERO_IMPEDANCE = "zero impedance: r and x are both 0. Join the two buses, or give a small x."
 _PER_KM = ("r_ohm_per_km", "x_ohm_per_km", "b_us_per_km", "c_nf_per_km")
@@ -37,10 +38,10 @@ def read_branches(
     records.check(tap < 0, "tap", "a tap ratio must be positive. Correct it.")
     tap = np.where(tap == 0, 1.0, tap)
     if (odd := (tap < 0.5) | (tap > 1.5)).any():
-        names = name_some(labels[at] for at in np.flatnonzero(odd))
-        reading.note(
-            "odd_tap", f"the tap of branch {names} is taken as a ratio, though it is far from 1."
+        words = (
+            "The tap of [branch|each of branches] {} is taken as a ratio, though it is far from 1."
         )
+        reading.note("odd_tap", naming(compress(labels, odd), words))
     kind, limit, emergency = _ratings(records, kv)
     angle_min, angle_max = angle_limits(*records.bounds("angle_min_degree", "angle_max_degree"))
     return BranchData(
@@ -85,11 +86,11 @@ def _per_unit(records: Records, base_ohm: Floats, f_hz: float | None) -> list[Fl
         words = (
             "the length applies only to values per km; all other values are for the whole branch."
         )
-        records.reading.note("length_unused", f"in {records.name}, {words}")
+        records.reading.note("length_unused", f"In {records.name}, {words}")
     if f_hz is None and np.nan_to_num(records.numbers("c_nf_per_km")).any():
         records.reading.note(
             "frequency_assumed",
-            "capacitances are taken at 50 Hz; f_hz in the case table gives another.",
+            "Capacitances are taken at 50 Hz; f_hz in the case table gives another.",
         )
     siemens: dict[str, Any] = {
         "b_us": 1e-6,
@@ -137,11 +138,12 @@ def _note_bare_headings(records: Records, buses: BusData, base_mva: float) -> No
         if c in records and not heading_key(records.headings[c]).endswith("pu")
     ]
     if bare and ("length_km" in records or not np.isnan(buses.vn_kv).all()):
-        records.reading.note(
-            "per_unit_assumed",
-            f"{' and '.join(bare)} in {records.name} are taken as per unit on {base_mva:g} MVA. "
-            "If they are ohms, call them r_ohm and x_ohm; r_pu and x_pu need no note.",
+        words = (
+            "The [column|columns] {} in {file} [is|are] taken as per unit on {base:g} MVA. For "
+            "ohms, use the headings r_ohm and x_ohm; r_pu and x_pu need no note."
         )
+        words = naming(bare, words, file=records.name, base=base_mva)
+        records.reading.note("per_unit_assumed", words)
 
 
 def _ratings(records: Records, kv: Floats) -> tuple[FlowLimitKind, Floats, Floats]:
@@ -165,13 +167,13 @@ def _ratings(records: Records, kv: Floats) -> tuple[FlowLimitKind, Floats, Float
     if current.any() and not mva.any():
         kind = "current"
     elif current.any():
-        words = f"the currents in {records.name} are converted to limits in MVA at rated voltage."
+        words = f"The currents in {records.name} are converted to limits in MVA at rated voltage."
         records.reading.note("current_as_mva", words)
     limit = np.fmin.reduce([rating("limit_mw"), rating("limit_mva"), by_current])
     emergency = rating("emergency_limit") * np.where(
         current & ~mva, np.sqrt(3) * kv / np.where(amperes, 1000, 1), 1
     )
-    # Without a normal limit in its row, it is in the unit that the other rows leave no doubt of.
+    # Without a normal limit in its row, its unit is known only if the other rows agree on one.
     unclear = ~np.isnan(emergency) & np.isnan(limit) & (current.any() or not (mw | mva).any())
     problem = "its unit is not clear without a normal limit. Give one, or 0 in limit_mva for none."
     records.check(unclear & ~(mw | mva | current), "emergency_limit", problem)

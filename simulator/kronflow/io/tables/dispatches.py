@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,10 @@ from kronflow.io.tables.sheets import Sheet, is_pandas, is_path, open_sheet, val
 from kronflow.io.tables.stamps import NO_DATE
 from kronflow.io.text import parse_json, read_text
 from kronflow.model.display import Presentable
-from kronflow.model.errors import name_some
+from kronflow.model.number_formats import each_of
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Floats, Label, NamedLabels
+from kronflow.model.wording import naming
 
 _RESULTS = {heading_key(name) for name in RESULT_COLUMNS}
 _UNIT_HEADING = re.compile(
@@ -113,7 +115,7 @@ def schedule_period(
     }
     file = f"period {periods[row]} of the schedule"
     if out := [label for label, v in given.items() if label not in in_service and abs(v[0]) > 1e-6]:
-        problem = f"unit {name_some(out)} has an output, but is out of service in this period."
+        problem = f"{each_of('unit', out)} has an output, but is out of service in this period."
         raise refusal(f"{problem} Give the profiles that the schedule was made for.", file)
     rows = [
         (label, *(None if np.isnan(value) else value for value in v))
@@ -198,9 +200,9 @@ def _long_form(
         found[name].flat[slots[slots >= 0]] = values[slots >= 0]
     given = found.pop("given")[:, :needed] == 1
     for period in np.flatnonzero(~given.all(axis=1))[:50].tolist():
-        names = name_some(index.labels[unit] for unit in np.flatnonzero(~given[period]).tolist())
+        names = naming(compress(index.labels, ~given[period]), "[unit|units] {}")
         place = f" in period {order[period]}" if timed else ""
-        records.fault(f"there is no output for unit {names}{place}. Add it.")
+        records.fault(f"there is no output for {names}{place}. Add it.")
     return order, found
 
 
@@ -212,7 +214,7 @@ def _wide_form(
     missing = [label for place, label in enumerate(labels) if f"unit:{place}" not in records]
     if missing:
         cure = "Give a column for each unit, or the columns unit and p_mw."
-        records.fault(f"there is no output for unit {name_some(missing)}. {cure}")
+        records.fault(naming(missing, "there is no output for [unit|units] {}. ") + cure)
         records.reading.raise_faults()
     periods = period_labels(records)[0]
     first: dict[Label, int] = {}

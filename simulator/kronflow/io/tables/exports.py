@@ -22,6 +22,7 @@ from kronflow.io.tables.sheets import HEADER_WITHIN_ROWS, Row, Sheet, open_sheet
 from kronflow.io.tables.stamps import is_stamp
 from kronflow.io.tables.time_columns import mostly, time_columns
 from kronflow.model.errors import name_some, require_choice
+from kronflow.model.wording import naming
 
 _BY_WORDS = {
     "c1:UNIT": r"price|cost|preis|prix|precio|prezzo|tariff|(?<![a-z])(?:lb?mp|rrp|spp|mcp|hoep)\b",
@@ -81,7 +82,10 @@ def open_profile(
             sheet, top, [headings.column(h) or "" for h in columns], reading
         )
     if guessed := [f"{shown(h)} as {name}" for h, name in meanings.items() if name != "note"]:
-        words = f"{sheet.name} was read with {', '.join(guessed)}. To change that, use --column."
+        words = (
+            f"The table {sheet.name} was read with {', '.join(guessed)}. To change that, use "
+            "--column."
+        )
         reading.note("columns_guessed", words)
     if unread := [shown(heading) for heading, name in meanings.items() if name == "note"]:
         reading.note(
@@ -177,8 +181,8 @@ def _with_blank_periods(sheet: Sheet, top: int, series: list[str], reading: Read
         problem = "this row is empty, and may be a period. Remove it, or add a column period."
         raise refusal(problem, sheet.file, blanks[0])
     if inner := [number for number in blanks if number > numbers[1]]:
-        words = f"Row {name_some(inner)} of {sheet.name} is empty, and is not counted as a period."
-        reading.note("blank_rows", words)
+        words = "[Row|Each of rows] {} of {file} is empty, and is not counted as a period."
+        reading.note("blank_rows", naming(inner, words, file=sheet.name))
     return sheet
 
 

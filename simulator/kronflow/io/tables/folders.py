@@ -23,7 +23,7 @@ from kronflow.model.data import CaseData, NetworkData
 from kronflow.model.errors import Fault, name_some, suggest
 from kronflow.model.options import ReadOptions
 from kronflow.model.types import Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 _ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _ROLES = {name: schema.names[0] for schema in CASE_TABLES for name in schema.names}
@@ -123,9 +123,8 @@ def read_tables(
             problem = "the buses of a network give its demand. Remove demand_mw; use --demand."
             reading.faults.append(Fault(problem, name))
     elif units and (idle := [c for c in SITE_COLUMNS if units.records.filled(c).any()]):
-        reading.note(
-            "sites_unused", f"without buses and branches, {name_some(idle)} has no effect."
-        )
+        words = "Without buses and branches, {} [has|have] no effect."
+        reading.note("sites_unused", naming(idle, words))
     if "loss" in tables and units:
         with reading.carrying_on():
             loss = loss_formula_from(

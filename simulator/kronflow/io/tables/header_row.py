@@ -37,7 +37,7 @@ def find_header(
             raise refusal("data stands above the header row. Move it.", sheet.file, number)
         if _SCALE_IN_TITLE.search(title := " ".join(map(cells.to_text, row)).strip()):
             words = (
-                f"the title {shown(title)} scales nothing, since only the headings of "
+                f"The title {shown(title)} scales nothing, since only the headings of "
                 f"{sheet.name} give units."
             )
             reading.note("title_unread", words)

@@ -166,7 +166,7 @@ def _counted_from_midnight(records: Records, column: str) -> list[datetime] | No
         return None
     if first and counts_hours(heading) and not is_ending(heading) and 24 not in numbers:
         words = "hour 1 is taken to start at 00:00. If it starts at 01:00, call it hour beginning."
-        records.reading.note("hour_ending_assumed", f"in {records.name}, {words}")
+        records.reading.note("hour_ending_assumed", f"In {records.name}, {words}")
     days = _parsed(records, "date", dates)
     late = np.array(numbers) - first >= round(25 / hours)
     records.check(late | (np.array(numbers) < 0), column, "no day has such a period. Correct it.")
@@ -222,7 +222,7 @@ def _hours_within_a_day(
         words = (
             f"each day's {most} periods are taken to fill it; --period-hours gives another length."
         )
-        records.reading.note("period_assumed", f"in {records.name}, {words}")
+        records.reading.note("period_assumed", f"In {records.name}, {words}")
     return 24 / max(most, 1)
 
 
@@ -247,7 +247,7 @@ def _moved_to_starts(records: Records, column: str, found: list[datetime]) -> li
                 "each time stamp is taken as the start of its period. If it is the end, name "
                 "the column end."
             )
-            records.reading.note("start_assumed", f"in {records.name}, {words}")
+            records.reading.note("start_assumed", f"In {records.name}, {words}")
         return found
     if "hours" in records:
         lengths = np.clip(np.nan_to_num(records.numbers("hours")), 0, 1e5).tolist()
@@ -267,7 +267,7 @@ def _moved_to_starts(records: Records, column: str, found: list[datetime]) -> li
         spans = [length[stamp if aware else stamp.replace(tzinfo=None)] for stamp in found]
         records.columns["hours"] = [span / HOUR for span in spans]
         words = f"last {steps[0] / HOUR:g} h at first and {steps[-1] / HOUR:.4g} h later"
-        records.reading.note("uneven_periods", f"the periods of {records.name} {words}.")
+        records.reading.note("uneven_periods", f"The periods of {records.name} {words}.")
         return [stamp - span for stamp, span in zip(found, spans, strict=True)]
     return [stamp - usual for stamp in found]
 
@@ -322,7 +322,7 @@ def _placed(
         order.sort(key=found.__getitem__)
         if order != sorted(order):
             records.reading.note(
-                "rows_sorted", f"the rows of {records.name} were put in order of time."
+                "rows_sorted", f"The rows of {records.name} were put in order of time."
             )
     if order != list(range(len(found))):
         records.keep(order)

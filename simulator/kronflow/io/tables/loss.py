@@ -33,6 +33,7 @@ from kronflow.model.errors import Fault, name_some
 from kronflow.model.loss import LossBands, LossFormula
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Label
+from kronflow.model.wording import naming
 
 
 def read_loss_formula(
@@ -86,10 +87,12 @@ def _in_mw(
     index, known = LabelIndex(units), LabelIndex(labels)
     order = [index.find(label) for label in live]
     if missing := [label for label, at in zip(live, order, strict=True) if at is None]:
-        problem = f"wrong size: B has no row for unit {name_some(missing)}. Add it."
+        problem = naming(missing, "wrong size: B has no row for [unit|units] {}. Add [it|them].")
         reading.faults.append(Fault(problem, found.file))
     if strange := [label for label in units if known.find(label) is None]:
-        problem = f"unknown unit {name_some(strange)}. Choose from: {name_some(labels)}."
+        problem = (
+            naming(strange, "unknown [unit|units] {}. ") + f"Choose from: {name_some(labels)}."
+        )
         reading.faults.append(Fault(problem, found.file))
     if base is None or missing or strange:
         return None

@@ -17,6 +17,7 @@ from kronflow.io.tables.loss_matrix import Coefficients
 from kronflow.model.errors import name_some
 from kronflow.model.options import ReadOptions
 from kronflow.model.types import Label
+from kronflow.model.wording import naming
 
 _Polynomial: TypeAlias = dict[tuple[str, ...], float]
 """Coefficients by the outputs that they multiply: ("1", "2") for P1 P2, and () for the constant."""
@@ -96,7 +97,7 @@ def _places(names: set[str], labels: Sequence[Label], file: str) -> dict[str, in
             spellings.append({name: rows.find(name) for name in names})
     best = min(spellings, key=lambda found: list(found.values()).count(None))
     if unknown := sorted(name for name, place in best.items() if place is None):
-        problem = f"the loss formula names unknown unit {name_some(unknown)}."
+        problem = naming(unknown, "the loss formula names unknown [unit|units] {}.")
         raise refusal(f"{problem} Choose from: {name_some(labels)}; write a square as P1^2.", file)
     return {name: place for name, place in best.items() if place is not None}
 
@@ -139,7 +140,7 @@ class _Parser:
         return total
 
     def _product(self, depth: int) -> _Polynomial:
-        """A number needs its *, since the 2 of P1 2 may be a square that lost its raising."""
+        """A number needs its *, since the 2 of P1 2 may be an exponent, pasted as plain text."""
         product = self._factor(depth)
         while self._take("*") or (
             self._tokens and (self._tokens[-1]["output"] or self._tokens[-1]["sign"] == "(")

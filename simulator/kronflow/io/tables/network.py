@@ -15,9 +15,9 @@ from kronflow.io.tables.records import Records, repeats
 from kronflow.io.tables.schema import BUSES, heading_key
 from kronflow.io.tables.units import UnitTable, set_points
 from kronflow.model.data import BusData, CapabilityCurve, SiteData
-from kronflow.model.errors import name_some
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
+from kronflow.model.wording import naming
 
 _KINDS = {
     "slack": "slack swing ref reference sl sw v\u03b8 v\u03b4",
@@ -100,10 +100,10 @@ def _bus_kinds(table: BusTable, unit_buses: Ints) -> np.ndarray:
         table.records.fault(problem, "type")
         return np.full(len(written), "")
     slacks = np.flatnonzero(sound[0] == "slack")
-    names = name_some(table.buses.labels[at] for at in slacks)
+    names = naming((table.buses.labels[at] for at in slacks), "[bus|buses] {}")
     table.records.reading.note(
         "bus_types",
-        f"type {written[slacks[0]]} is taken to mean the slack, which is then bus {names}.",
+        f"Type {written[slacks[0]]} is taken to mean the slack, which is then {names}.",
     )
     return sound[0]
 
@@ -161,9 +161,9 @@ def _controls(
         if vm[first] != vm[at]:
             other = f"row {records.rows[first]} holds this bus at {vm[first]:g} pu"
             records.fault(f"{other}. Give both one set-point.", "vm_pu", at)
-    unheld = np.isin(kinds, ("pv", "slack")) & ~np.isin(np.arange(len(kinds)), list(setter))
+    unregulated = np.isin(kinds, ("pv", "slack")) & ~np.isin(np.arange(len(kinds)), list(setter))
     problem = "no unit in service holds this bus's voltage. Add one with a set-point, or write PQ."
-    table.records.check(unheld, "type", problem)
+    table.records.check(unregulated, "type", problem)
     slack = records.flags("slack", default=False)
     records.check(
         slack & np.isin(kind, ("pv", "pq")), "slack", "its bus is not the slack bus. Correct one."

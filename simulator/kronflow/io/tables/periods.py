@@ -141,7 +141,7 @@ def _check_gaps(records: Records, column: str, steps: Floats, cure: str) -> None
         sizes = f"from {steps.min():g} to {steps.max():g} h"
         records.reading.note(
             "uneven_periods",
-            f"the periods of {records.name} last {sizes}, each until the next time stamp.",
+            f"The periods of {records.name} last {sizes}, each until the next time stamp.",
         )
         return
     cure = f"Add the missing rows, or give an hours column if the period is that long.{cure}"
@@ -162,7 +162,7 @@ def _numbered(records: Records, column: str, numbers: Floats) -> tuple[list[Labe
     restarts &= numbers[0] in (0, 1) and ("date" in records or cycle in PERIODS_IN_A_DAY)
     if restarts:
         words = (
-            f"the periods of {records.name} start again after {cycle}, so they are renumbered "
+            f"The periods of {records.name} start again after {cycle}, so they are renumbered "
             "consecutively."
         )
         records.reading.note("periods_counted_on", words)
@@ -201,7 +201,7 @@ def _remark_on_length(records: Records, column: str, implied: float | None) -> N
         records.fault("the length of these periods is open. Add an hours column.", column)
     elif stated and implied and stated != implied:
         words = f"last {stated:g} h by --period-hours, though '{heading}' suggests {implied:g} h."
-        records.reading.note("period_overridden", f"the periods of {records.name} {words}")
+        records.reading.note("period_overridden", f"The periods of {records.name} {words}")
     elif not stated and implied != 1:
         ambiguous = len(records) in PERIODS_IN_A_DAY[1:] or not PROFILE.column(heading)
         if implied or (ambiguous and heading not in ("", INDEX_HEADING)):
@@ -228,5 +228,5 @@ def _named_hours(records: Records, column: str, labels: list[Label]) -> Floats:
 
 
 def _note_length(records: Records, hours: float) -> None:
-    words = f"each period of {records.name} is taken as {hours:g} h; --period-hours changes that."
+    words = f"Each period of {records.name} is taken as {hours:g} h; --period-hours changes that."
     records.reading.note("period_assumed", words)

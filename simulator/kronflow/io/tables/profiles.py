@@ -84,7 +84,8 @@ def profile_from(source: Any, reading: Reading, names: CaseNames = NO_NAMES) -> 
         if column not in records.energies:
             return values
         words = (
-            f"{shown(heading)} in {records.name} is energy, and was divided by each period's hours."
+            f"The column {shown(heading)} in {records.name} is energy, and was divided by each "
+            "period's hours."
         )
         reading.note("energy_converted", words)
         return values / np.where(hours > 0, hours, np.nan)
@@ -147,8 +148,11 @@ def _check(profile: Profile, records: Records) -> None:
     for unit, prices in profile.c1.items():
         heading = records.headings.get(f"c1:{unit}")
         if (gaps := int(np.isnan(prices).sum())) and heading and not element_column(heading):
-            words = f"{shown(heading)} in {records.name} has no price in {gaps} of its periods"
-            records.reading.note("price_gaps", f"{words}, in which {unit} keeps its own cost.")
+            words = (
+                f"The column {shown(heading)} in {records.name} has no price in {gaps} of its "
+                f"periods, in which {unit} keeps its own cost."
+            )
+            records.reading.note("price_gaps", words)
     ways = [name for name in ("demand_mw", "load_scale") if name in records]
     ways += ["area"] if profile.area_demand_mw else []
     ways += ["single loads"] if profile.load_p_mw or profile.load_q_mvar else []

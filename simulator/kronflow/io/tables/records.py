@@ -247,7 +247,7 @@ class Records:
 
     @cached_property
     def _style_of_points(self) -> str | None:
-        """1.250 is in doubt only beside the delimiters that go with a decimal comma."""
+        """1.250 is ambiguous only beside the delimiters that go with a decimal comma."""
         return self._style or (None if self._delimiter in (";", "\t") else "point")
 
     def _take_columns(self, header: list[str], body: list[Row]) -> None:
@@ -264,7 +264,7 @@ class Records:
                 )
         if self._delimiter == " " and any(len(row) < len(header) for _, row in body):
             words = (
-                f"{self.name} is separated by spaces, so a short row is taken to lack "
+                f"The table {self.name} is separated by spaces, so a short row is taken to lack "
                 "its last cells."
             )
             self.reading.note("short_rows", words)
@@ -282,7 +282,10 @@ class Records:
             elif name is None:
                 self._refuse_heading(heading)
             elif name in chosen and not self._meanings.chosen(heading):
-                words = f"{shown(heading)} in {self.name} is not read: --column gives {name}."
+                words = (
+                    f"The column {shown(heading)} in {self.name} is not read: --column gives "
+                    f"{name}."
+                )
                 self.reading.note("columns_unread", words)
             elif name in self and not (name in chosen and name in self.schema.summed):
                 self.fault(f"column {shown(heading)} repeats it. Remove one.", name)
@@ -320,7 +323,7 @@ class Records:
         if size != 1 and "GJ" not in unit:
             target = unit.replace("$", "money") + "h" * (column in self.energies)
             words = (
-                f"{shown(heading)} in {self.name} was converted to {target}, by a "
+                f"The column {shown(heading)} in {self.name} was converted to {target}, by a "
                 f"factor of {size:g}."
             )
             self.reading.note("unit_converted", words)

@@ -112,7 +112,7 @@ def text_sheet(
     if guess:
         reading.note(
             "encoding_guessed",
-            f"{Path(file).name} was read as {guess}. If names look wrong, use --encoding.",
+            f"The file {Path(file).name} was read as {guess}. If names look wrong, use --encoding.",
         )
 
     if declared := re.match(r'"?sep=([\t;,|])"?[\t;,]*\n', text):

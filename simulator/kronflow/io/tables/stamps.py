@@ -131,7 +131,7 @@ def _date(parts: tuple[str, ...], order: str) -> datetime:
 
 
 def date_order(texts: Iterable[str]) -> tuple[str, str | None]:
-    """The order in which the most dates exist, and a date that is in doubt if both orders do."""
+    """The order in which the most dates exist, and an ambiguous date if both orders fit."""
     dates = list(dict.fromkeys(map(date_parts, texts)))
     read: dict[str, dict[int, datetime]] = {"dmy": {}, "mdy": {}}
     for order, found in read.items():

@@ -56,7 +56,7 @@ def resolve_cost_columns(records: Records) -> None:
 
 def _default_to_no_constant(records: Records, name: str, at: int) -> None:
     if name not in records.headings:
-        words = f"the incremental curves of {records.name} were integrated with no no-load term"
+        words = f"The incremental curves of {records.name} were integrated with no no-load term"
         records.reading.note("incremental_integrated", f"{words}; a column {name} adds one.")
         records.columns.setdefault(name, [""] * len(records))[at] = 0.0
 
@@ -158,7 +158,7 @@ def _polynomial(records: Records, cell: Cell) -> list[float]:
         terms[power] = records.number(term["sign"] + (term["number"] or "1"))
         names.add(term["name"])
         at = term.end()
-    # P2 may be a square that has lost its raising, and a lone number a price per MWh or per hour.
+    # P2 may be P^2 with its superscript lost, and a lone number a price per MWh or per hour.
     ambiguous = max(terms, default=0) < 2 and any(str(name).endswith("2") for name in names)
     if at < len(text) or len(names - {None}) != 1 or ambiguous:
         if to_text(cell) == "0":
@@ -217,7 +217,7 @@ def _assume_heat_rate_unit(records: Records) -> None:
     rates = records.numbers("h1")
     if (rates >= 1000).any():
         words = "are taken as Btu/kWh, with fuel priced by the MBtu, or as kJ/kWh with the GJ."
-        records.reading.note("heat_rate_assumed", f"the heat rates of {records.name} {words}")
+        records.reading.note("heat_rate_assumed", f"The heat rates of {records.name} {words}")
         problem = "this is too small for Btu/kWh. Correct it, or use --decimal."
         records.check((rates > 0) & (rates < 1000), "h1", problem)
         records.sizes["h1"] = 1e-3

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from kronflow.model.errors import name_some
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet, Interval
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Ints, Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 _PLACING = ("bus", "vm_pu", "q_min_mvar", "q_max_mvar")
 SITE_COLUMNS = (*_PLACING, "p_mw", "q_mvar", "slack", "cq0", "cq1", "cq2", "capability", "q_per_mw")
@@ -51,10 +51,9 @@ def read_units(source: Any, reading: Reading, returning: Collection[Label] = ())
     low = records.numbers("p_min_mw", 0.0, finite=False)
     high = records.numbers("p_max_mw", np.inf, finite=False)
     for name, taken in zip(_RANGE, ("0", "unlimited"), strict=True):
-        if names := name_some(labels[at] for at in np.flatnonzero(~records.filled(name))):
-            reading.note(
-                "open_range", f"{name} is not given for unit {names}, and is taken as {taken}."
-            )
+        if names := list(compress(labels, ~records.filled(name))):
+            words = f"Since {name} is not given for [unit|units] {{}}, it is taken as {taken}."
+            reading.note("open_range", naming(names, words))
     bare = Fleet.of(labels=labels, p_min_mw=low, p_max_mw=high)
     fleet, costed = _overlay(bare, records, np.arange(len(records)))
     _check_cost_gaps(records)
@@ -232,7 +231,8 @@ def _overlay(fleet: Fleet, records: Records, units: Ints) -> tuple[Fleet, Bools]
     record_of = {unit: at for at, unit in enumerate(units.tolist())}
     for unit, column, problem in changed.faults():
         records.fault(problem, column, record_of.get(unit))
-    return changed, costed | (np.append(changed.is_storage, False)[units])  # A store may be free.
+    # A storage unit needs no cost.
+    return changed, costed | np.append(changed.is_storage, False)[units]
 
 
 def _with_descriptions(fleet: Fleet, records: Records, units: Ints) -> Fleet:
@@ -290,15 +290,15 @@ def _check_cost_gaps(records: Records) -> None:
     piecewise = records.filled("piecewise")
     if "c3" in records and "c0" not in records:
         words = "c1, c2 and c3 multiply P, P^2 and P^3. A quadratic cost is c0, c1 and c2."
-        records.reading.note("cubic_assumed", f"in {records.name}, {words}")
+        records.reading.note("cubic_assumed", f"In {records.name}, {words}")
     if "c1" in records:
         gap = polynomial & ~filled["c1"] & ~piecewise
         records.check(gap, "c1", "this is empty or NaN. Fill it in; 0 if there is no such term.")
     for name in ("c0", "c2"):
         gaps = np.flatnonzero(polynomial & ~filled[name] & ~piecewise)
         if name in records and len(gaps):
-            names = name_some(records.elements[at] for at in gaps)
-            records.reading.note("empty_cost", f"an empty {name} was read as 0 for unit {names}.")
+            names = naming((records.elements[at] for at in gaps), "[unit|units] {}")
+            records.reading.note("empty_cost", f"An empty {name} was read as 0 for {names}.")
 
 
 def _pairs(records: Records, cell: Cell, example: str) -> list[Interval]:

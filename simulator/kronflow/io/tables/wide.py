@@ -1,6 +1,6 @@
-"""A short way through long profiles, whose many columns of plain numbers need no look at each cell.
+"""A fast path for large profiles, whose columns of plain numbers are parsed in bulk.
 
-At the first thing that is not plain, the table is left whole, to be read with every check.
+If any cell is not a plain number, the whole table is left to the reader that checks each cell.
 """
 
 from __future__ import annotations
