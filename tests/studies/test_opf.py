@@ -13,7 +13,7 @@ from pytest import approx
 
 import kronflow as kf
 from kronflow.cli.main import run
-from kronflow.network import operable
+from kronflow.network import by_interior_point
 from small_nets import cost, loaded, marginal_loss, runpp, shipped, triangle
 
 
@@ -129,13 +129,13 @@ def test_the_range_taken_for_an_unlimited_voltage_is_said():
 
 
 def test_an_answer_that_breaks_a_limit_is_withheld(monkeypatch):
-    solve = operable.solve_opf
+    solve = by_interior_point.solve_opf
 
     def too_high(*arguments, **options):
         found = solve(*arguments, **options)
         return replace(found, v=found.v * (1 + 1e-5))
 
-    monkeypatch.setattr(operable, "solve_opf", too_high)
+    monkeypatch.setattr(by_interior_point, "solve_opf", too_high)
     with pytest.raises(kf.ConvergenceError, match=r"failed the check.*above its limit of 1\.04"):
         kf.dispatch(limited_triangle(), opf=True)
 
@@ -227,7 +227,7 @@ def test_valve_points_against_a_scan():
 
 
 def test_tangents_that_do_not_come_to_rest_are_only_feasible(monkeypatch):
-    monkeypatch.setattr("kronflow.network.operable._MOST_TANGENTS", 1)
+    monkeypatch.setattr("kronflow.network.by_interior_point._MOST_TANGENTS", 1)
     valves = pd.DataFrame({"unit": ["gen 0"], "valve_e": [1], "valve_f": [0.05]})
     assert kf.dispatch(triangle(), opf=True, units=valves).status == "feasible"
     monkeypatch.undo()

@@ -20,7 +20,8 @@ _FEWEST_PERIODS = 8
 _BAND_COUNTS = (2, 3, 4, 6, 8)
 _WORTH_A_SPLIT = 0.9
 _TRUST = 0.1
-"""Of the outputs' spread; see `least_squares`. Less would flatter the error, and spoil B."""
+"""`trust_mw` of `least_squares`, as a share of the outputs' standard deviation. A smaller value
+gives a smaller error, but only by overfitting, which spoils B for a dispatch."""
 
 
 @dataclass(frozen=True, eq=False)

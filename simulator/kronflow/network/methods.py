@@ -37,7 +37,7 @@ class NetworkMethod:
 NETWORK_METHODS: Mapping[str, NetworkMethod] = {
     "newton": NetworkMethod("exact AC losses and line limits", "newton.loop", ("branch",)),
     "interior_point": NetworkMethod(
-        "the full AC problem, as for --opf", "", ("branch",), opf="operable.convex"
+        "the full AC problem, as for --opf", "", ("branch",), opf="by_interior_point.convex"
     ),
     "cfs": NetworkMethod(
         "closed-form lambda with penalty factors", "classic.cfs", (), options=("jacobian",)
@@ -51,7 +51,7 @@ NETWORK_METHODS: Mapping[str, NetworkMethod] = {
         "nonconvex.loop",
         ("branch",),
         start="nonconvex.convex_start",
-        opf="operable.nonconvex",
+        opf="by_interior_point.nonconvex",
         handles=("zones", "valves", "costs"),
     ),
 }

@@ -43,7 +43,9 @@ def plot_outages(result: Contingencies | Result) -> Chart:
     """The loadings and voltages after the worst outages; if secure, the limits that bind."""
     if isinstance(result, Result):
         return _binding_outages(result)
-    table, names = _worst_row_of_each_outage(result.outage_table), ElementNames(result)
+    from kronflow.studies.contingencies.result import worst_row_of_each_outage  # It loads scipy.
+
+    table, names = worst_row_of_each_outage(result.outage_table), ElementNames(result)
     unsolved = np.flatnonzero(np.array(table["status"]) == "no_flow")
     solved = np.flatnonzero(np.isfinite(floats(table, "min_vm_pu")))
     if not len(solved):
@@ -86,14 +88,6 @@ def plot_outages(result: Contingencies | Result) -> Chart:
 def _short(name: str) -> str:
     """Shortened for a label of two names, which is escaped later."""
     return plain(name).replace(r"\$", "$")
-
-
-def _worst_row_of_each_outage(table: Table) -> Table:
-    """Over a schedule, an outage has a row for each period. The rows are ranked, worst first."""
-    first_rows: dict[tuple[Any, Any], int] = {}
-    for row, outage in enumerate(zip(table["kind"], table["outage"], strict=True)):
-        first_rows.setdefault(outage, row)
-    return table.take(list(first_rows.values()))
 
 
 def _draw_loadings(axes: Axes, outages: Table) -> list[tuple[Any, str]]:

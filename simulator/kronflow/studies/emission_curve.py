@@ -14,7 +14,7 @@ from kronflow.model.result import Result
 from kronflow.studies.dispatch.study import dispatch_case
 
 _LAST_SHARE = 1e-5
-"""Of the possible cut, this much is left: the very last tonne may have no finite price."""
+"""This share of the possible reduction is left out, as the last tonne may have no finite price."""
 
 
 def dispatches_under_caps(case: Case, settings: StudyOptions) -> list[Result]:

@@ -104,11 +104,11 @@ class PenaltyFactors(Presentable):
 
 
 def _by_factor(table: Table, shown: dict[str, tuple[str, str]], caption: str) -> Listing:
-    """Of a long table, the rows with the least and the largest factors."""
+    """Of a long table, the rows with the lowest and the highest factors."""
     if len(table) > Listing.most:
         factors = np.asarray(table["penalty_factor"])
         order = np.argsort(factors)[: np.isfinite(factors).sum()]
-        caption = f"{caption} with the least and largest factors, of {len(table):,}"
+        caption = f"{caption} with the lowest and highest factors, of {len(table):,}"
         table = table.take(order if len(order) <= 8 else np.r_[order[:4], order[-4:]])
     return Listing(table, with_names(table, shown), caption)
 

@@ -73,8 +73,8 @@ class LossFactors(Presentable):
             "bus": ("bus", ""),
             "energy_mwh": ("energy MWh", ".1f"),
             "loss_factor": ("loss factor", ".5f"),
-            "min_loss_factor": ("least", ".4f"),
-            "max_loss_factor": ("most", ".4f"),
+            "min_loss_factor": ("lowest", ".4f"),
+            "max_loss_factor": ("highest", ".4f"),
             "loss_percent": ("% of loss", ".2f"),
         }
         blocks: list[Block] = [Title(f"{self.case}: loss factors at {self.at}")]
@@ -96,7 +96,11 @@ class LossFactors(Presentable):
 
 
 class _Account:
-    """Sums over time for one group of elements, whose power counts as an injection."""
+    """Sums over time for one group of elements, whose power counts as an injection.
+
+    They are its energy, its energy without sign (`volume`), that volume times the loss factor, and
+    its energy times the incremental loss.
+    """
 
     def __init__(self, labels: Sequence[Label], bus: Ints, node: Ints) -> None:
         self.labels, self.bus, self.node = labels, bus, node

@@ -94,8 +94,8 @@ def audit_outages(
 ) -> tuple[Check, tuple[Note, ...]]:
     """`audit --secure`: the verdict on the base case, extended to the outages."""
     outages = secured_outages(case, options)
-    judge = OutageCheck(case, point, options, forgiven_mva=forgiven_mva)
-    verdict = check_security(check, judge, outages, options)
+    checker = OutageCheck(case, point, options, forgiven_mva=forgiven_mva)
+    verdict = check_security(check, checker, outages, options)
     words = f"The audit screened {counted(len(outages), 'outage')}."
     if splits := [outage.label for outage in verdict.splits]:
         words += f" No limit is enforced after those that split the network: {name_some(splits)}."

@@ -15,7 +15,7 @@ from kronflow.model.wording import Note
 
 
 def has_requirements(case: Case) -> bool:
-    """Whether anything is given, asked or to be reported beside costs and limits."""
+    """Whether the case has emissions, storage units or a reserve, beside its costs and limits."""
     fleet, asked = case.fleet, (case.emission_price, case.emission_cap, case.reserve_mw)
     return any(value is not None for value in (*asked, fleet.emissions, fleet.storage))
 
@@ -34,7 +34,7 @@ def one_period(case: Case) -> Horizon:
 
 
 def require_emissions(case: Case) -> None:
-    """A price or a cap needs emissions to apply to, and convex ones if it is no plain cost."""
+    """A price or a cap needs emissions. A cap or an exponential term needs convex ones."""
     fleet, emissions = case.fleet, case.fleet.emissions
     if case.emission_price is None and case.emission_cap is None:
         return
@@ -66,7 +66,11 @@ def reserve_notes(fleet: Fleet) -> list[Note]:
                 fleet.is_storage & (most_mw != 0),
                 "whatever its state of charge",
             ),
-            ("reserve_unlimited", np.isinf(fleet.p_max_mw) & np.isnan(most_mw), "which has no end"),
+            (
+                "reserve_unlimited",
+                np.isinf(fleet.p_max_mw) & np.isnan(most_mw),
+                "which is unlimited",
+            ),
         )
         if units.any()
     ]

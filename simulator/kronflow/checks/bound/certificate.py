@@ -10,7 +10,7 @@ from kronflow.grid.shadow_prices import ShadowPrices
 from kronflow.model.types import Complexes, Floats
 
 _LEAST_LOSS = 1e-8
-"""Of the cost: what the first try gives up for a shift of the diagonal."""
+"""The share of the cost by which the first shift of the diagonal may lower the bound."""
 
 
 def certificate(problem: QuadraticProblem, found: ShadowPrices, cost: float, gap: float) -> float:

@@ -11,7 +11,7 @@ from kronflow.model.loss import LossFormula
 from kronflow.model.types import Floats
 
 _MARGIN = 1e-10
-"""Of the MW in a sum: the least miss that cannot be its rounding."""
+"""A mismatch above this share of the MW in a sum cannot be its rounding error."""
 
 
 def cannot_meet(fleet: Fleet, demand_mw: float, loss: LossFormula, closest_mw: Floats) -> bool:

@@ -25,7 +25,7 @@ _FAR = 10.0
 """A limit beyond this multiple of the whole demand is treated like an open one, to round prices."""
 _FAR_PU = 0.01
 _NOISE = 1e-5
-"""Of the highest price: by how much a price is rounded for such a limit."""
+"""A price is rounded for such a limit by at most this share of the highest price."""
 
 
 @dataclass(frozen=True, eq=False)

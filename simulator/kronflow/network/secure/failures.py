@@ -82,7 +82,7 @@ class FailureTracker:
     def _infeasible(
         self, step: SecureStep, errors: Floats, states: dict[Outage, OutageState]
     ) -> list[Failure]:
-        """The worst of those violated twice in a row. The rest may fail only for their sake."""
+        """The worst outages of those violated twice in a row. The rest may fail only with them."""
         shares = step.violations / np.array([c.limit_pu for c in step.constraints])
         over = [k for k in np.argsort(shares).tolist() if shares[k] > TOLERANCE / 2]
         before, self.violated = self.violated, {step.constraints[k].key.outage: k for k in over}

@@ -53,8 +53,8 @@ class SecureSolution:
     solution: OpfSolution
     intact_cost: float
     savings: dict[tuple[Outage, Limit], float]
-    """By binding constraint. For a branch, what easing its limit by a share of itself would save,
-    per that share; for a voltage, the saving per pu."""
+    """By binding constraint. For a branch, its shadow price times its limit; for a voltage, its
+    shadow price per pu."""
     failures: list[Failure]
 
 

@@ -1,4 +1,8 @@
-"""The cheapest schedule of convex costs: all periods and all blocks in one programme."""
+"""The cheapest schedule of convex costs: all periods and all blocks in one programme.
+
+If that programme has no solution, its constraints are made soft (elastic), each at a penalty. The
+amount by which one is then violated is its miss, and the misses say why there is no schedule.
+"""
 
 from __future__ import annotations
 
@@ -101,7 +105,7 @@ class Optimiser(Generic[_Balances]):
         return not stuck_units(horizon).any() and self.least_miss(horizon).feasible
 
     def periods_met(self, horizon: Horizon) -> int:
-        """A number of first periods that surely have a schedule. Mostly the next has none."""
+        """How many of the first periods surely have a schedule. Usually one more has none."""
         if stuck_units(horizon).any():
             return 0
         best = self.least_miss(horizon.without_ending())
@@ -185,7 +189,7 @@ class Optimiser(Generic[_Balances]):
         return balances
 
     def _with_last_prices(self, found: Found[_Balances], penalty: float | None) -> Found[_Balances]:
-        """A demand or reserve that is only just met has no unique price. Take the last MW's."""
+        """A demand or reserve that is only just met has no unique price. Use the last MW's cost."""
         horizon, p_mw = found.horizon, found.p_mw
         up_mw, down_mw = horizon.ramp_allowances()
         highest_cost = np.abs(horizon.priced_costs().slope(p_mw)).max()

@@ -28,7 +28,7 @@ class Tolerance:
 
     @classmethod
     def for_outputs(cls, p_mw: Floats, given_mw: float | None) -> Tolerance:
-        """Unless one is given, what rounding to the printed decimals can explain.
+        """The given tolerance, or else the error that rounding to the outputs' decimals explains.
 
         Whole numbers are taken as meant exactly, like a unit at its limit.
         """

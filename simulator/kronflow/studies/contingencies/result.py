@@ -13,6 +13,7 @@ import numpy as np
 from kronflow.model.display import Block, Facts, Listing, Presentable, Remark, Title, note_remarks
 from kronflow.model.errors import name_some
 from kronflow.model.limit_digits import LimitDigits
+from kronflow.model.number_formats import counted
 from kronflow.model.security import OutageViolation
 from kronflow.model.table import Table, frame_of
 from kronflow.model.types import Label
@@ -70,8 +71,8 @@ class Contingencies(Presentable):
     @property
     def counts(self) -> dict[str, int]:
         """How many rows have each status."""
-        counted = Counter(self.outage_table["status"])
-        return {status: counted[status] for status in STATUSES}
+        by_status = Counter(self.outage_table["status"])
+        return {status: by_status[status] for status in STATUSES}
 
     @cached_property
     def _violations(self) -> list[list[OutageViolation]]:
@@ -109,8 +110,8 @@ class Contingencies(Presentable):
         return fields | {"outages": self._with_violations()}
 
     def blocks(self) -> list[Block]:
-        count = len(set(zip(self.outage_table["kind"], self.outage_table["outage"], strict=True)))
-        title = f"{self.case}: {count:,} outage{'s' * (count != 1)}"
+        count = len(worst_row_of_each_outage(self.outage_table))
+        title = f"{self.case}: {counted(count, 'outage')}"
         if periods := len(self.period_summary):
             # An element that is out of service in a period cannot be lost in it.
             each = "each of " * (len(self.outage_table) == count * periods)
@@ -136,8 +137,7 @@ class Contingencies(Presentable):
         if over_time:
             when = {"period": ("worst period", "")}
             shown, of_splits = named | when | shown, named | when | of_splits
-            keys = list(enumerate(zip(table["kind"], table["outage"], strict=True)))
-            table = table.take(sorted({key: row for row, key in reversed(keys)}.values()))
+            table = worst_row_of_each_outage(table)
         else:
             shown |= {"caused": ("new violations", ".0f"), "broken_before": ("from before", ".0f")}
         of_periods = {"period": ("period", ""), "worst_outage": ("worst outage", "")}
@@ -191,6 +191,14 @@ class Contingencies(Presentable):
             if len(told) == 3:
                 break
         return remarks
+
+
+def worst_row_of_each_outage(table: Table) -> Table:
+    """Over a schedule, an outage has a row for each period. The rows are ranked, worst first."""
+    first_rows: dict[tuple[Any, Any], int] = {}
+    for row, outage in enumerate(zip(table["kind"], table["outage"], strict=True)):
+        first_rows.setdefault(outage, row)
+    return table.take(list(first_rows.values()))
 
 
 def _name(kind: str, label: Label) -> str:

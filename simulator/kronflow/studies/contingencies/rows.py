@@ -78,24 +78,24 @@ class Row:
         return [] if self.violated is None else self.violated[0].violations(self.violated[1])
 
 
-def row_of(judge: OutageCheck, outage: Outage, finding: Finding | None) -> Row:
-    row, after = Row(outage.label, outage.kind, _buses(judge, outage)), judge.base.after(outage)
+def row_of(checker: OutageCheck, outage: Outage, finding: Finding | None) -> Row:
+    row, after = Row(outage.label, outage.kind, _buses(checker, outage)), checker.base.after(outage)
     if finding is None:
         row.reason = NO_FLOW
     else:
-        _add_limits(row, judge, finding)
+        _add_limits(row, checker, finding)
     if after.separation.units_by_part or len(after.separation.dead_nodes):
         row.lost_generation_mw = after.lost.generation_mw
-    if judge.base.is_split(outage):
+    if checker.base.is_split(outage):
         row.status, row.unsupplied_mw = "split", after.lost.load_mw
-        row.reason = "; ".join(filter(None, [_cut_off(judge, outage), row.reason]))
+        row.reason = "; ".join(filter(None, [_cut_off(checker, outage), row.reason]))
     elif finding is None:
         row.unsupplied_mw = np.nan
     return row
 
 
-def _buses(judge: OutageCheck, outage: Outage) -> str:
-    network = judge.network
+def _buses(checker: OutageCheck, outage: Outage) -> str:
+    network = checker.network
     if outage.kind == "unit":
         return str(network.unit_bus_labels[outage.position])
     if outage.kind == "dcline":
@@ -105,31 +105,31 @@ def _buses(judge: OutageCheck, outage: Outage) -> str:
     return "-".join(str(network.bus_labels[bus]) for bus in ends if bus >= 0)
 
 
-def _add_limits(row: Row, judge: OutageCheck, finding: Finding) -> None:
+def _add_limits(row: Row, checker: OutageCheck, finding: Finding) -> None:
     branches, buses, is_short = finding.branches, finding.buses, bool(finding.shortfall_mw)
     count, overload, voltage = len(branches) + len(buses) + is_short, 0.0, 0.0
     if count:
-        new_branches, new_buses = judge.caused(finding)
+        new_branches, new_buses = checker.caused(finding)
         row.caused = int(np.count_nonzero(new_branches) + np.count_nonzero(new_buses) + is_short)
-        row.broken_before, row.violated = count - row.caused, (judge, finding)
-        worse = finding.loadings_percent > _WORSE_RATIO * judge.loading_before[branches]
-        ratios = finding.loadings_percent / judge.limits_percent[branches]
+        row.broken_before, row.violated = count - row.caused, (checker, finding)
+        worse = finding.loadings_percent > _WORSE_RATIO * checker.loading_before[branches]
+        ratios = finding.loadings_percent / checker.limits_percent[branches]
         overload = ratios[new_branches | worse].max(initial=0.0)
-        excess = judge.voltage_excess(finding.vm_pu, buses)
-        worse = excess > judge.voltage_excess(judge.vm_before[buses], buses) + _WORSE_PU
+        excess = checker.voltage_excess(finding.vm_pu, buses)
+        worse = excess > checker.voltage_excess(checker.vm_before[buses], buses) + _WORSE_PU
         voltage = excess[new_buses | worse].max(initial=0.0)
     row.status = "violations" if count else "within_limits"
     row.max_loading_percent = finding.max_loading_percent
     row.min_vm_pu, row.max_vm_pu = finding.min_vm_pu, finding.max_vm_pu
     if finding.worst_branch >= 0:
-        row.worst_branch = judge.network.branches.label[finding.worst_branch]
+        row.worst_branch = checker.network.branches.label[finding.worst_branch]
         row.emergency_loading_percent = 100 * finding.worst_ratio
     row.severity = Severity(overload, abs(finding.shortfall_mw), voltage, finding.worst_ratio)
 
 
-def _cut_off(judge: OutageCheck, outage: Outage) -> str:
+def _cut_off(checker: OutageCheck, outage: Outage) -> str:
     if outage.kind == "unit":
         return "no other unit controls a voltage in its island"
-    network, dead_nodes = judge.network, judge.base.after(outage).separation.dead_nodes
+    network, dead_nodes = checker.network, checker.base.after(outage).separation.dead_nodes
     buses = np.flatnonzero(np.isin(network.bus_node, dead_nodes)).tolist()
     return f"cuts off bus {name_some((network.bus_labels[bus] for bus in buses), 3)}"

@@ -33,19 +33,19 @@ class Screening:
         self._periods: list[tuple[Severity, dict[str, Any]]] = []
 
     def add(
-        self, judge: OutageCheck, outages: Sequence[Outage], period: Label | None = None
+        self, checker: OutageCheck, outages: Sequence[Outage], period: Label | None = None
     ) -> None:
-        findings = judge.findings(outages, self._options.progress if period is None else None)
-        rows = [row_of(judge, outage, findings[outage]) for outage in outages]
+        findings = checker.findings(outages, self._options.progress if period is None else None)
+        rows = [row_of(checker, outage, findings[outage]) for outage in outages]
         self._rows += rows
         solved = (k for k, row in enumerate(rows) if np.isfinite(row.min_vm_pu))
-        self._to_confirm += [(rows[k], judge, outages[k]) for k in solved]
+        self._to_confirm += [(rows[k], checker, outages[k]) for k in solved]
         if not self._options.full_check:
             self._to_confirm.sort(key=lambda entry: entry[0].rank())
             del self._to_confirm[WORST_CONFIRMED:]
-        rated = np.isfinite(judge.network.branches.full_mva).any()
-        highest = float(judge.loading_before.max()) if rated else np.nan
-        self._extremes.append((highest, np.nanmax(judge.vm_before), np.nanmin(judge.vm_before)))
+        rated = np.isfinite(checker.network.branches.full_mva).any()
+        highest = float(checker.loading_before.max()) if rated else np.nan
+        self._extremes.append((highest, np.nanmax(checker.vm_before), np.nanmin(checker.vm_before)))
         if period is not None and rows:
             for row in rows:
                 row.period = period
@@ -76,11 +76,13 @@ class Screening:
     def _confirm(self) -> tuple[Label, ...]:
         ranked = sorted(self._to_confirm, key=lambda entry: entry[0].rank())
         by_base_case: dict[tuple[OutageCheck, Label | None], list[Outage]] = {}
-        for row, judge, outage in ranked:
-            by_base_case.setdefault((judge, row.period), []).append(outage)
-        for (judge, period), outages in by_base_case.items():
+        for row, checker, outage in ranked:
+            by_base_case.setdefault((checker, row.period), []).append(outage)
+        for (checker, period), outages in by_base_case.items():
             try:
-                judge.confirm(outages, self._options.progress if self._options.full_check else None)
+                checker.confirm(
+                    outages, self._options.progress if self._options.full_check else None
+                )
             except ConvergenceError as error:
                 raise error if period is None else error.within(f"Period {period}") from None
         return tuple(label for _, label in dict.fromkeys((r.kind, r.outage) for r, _, _ in ranked))

@@ -51,9 +51,9 @@ def contingencies(case: Source, **options: Any) -> Contingencies:
         return _over_time(prepared, names, given)
     outages = chosen_outages(prepared, names, "--outages")
     point, words, notes = _base_point(prepared, given)
-    judge, screening = OutageCheck(prepared, point, given), Screening(given)
-    screening.add(judge, outages)
-    notes = (*prepared.notes, *judge.network.unsupplied_notes(), *notes)
+    checker, screening = OutageCheck(prepared, point, given), Screening(given)
+    screening.add(checker, outages)
+    notes = (*prepared.notes, *checker.network.unsupplied_notes(), *notes)
     return screening.result(prepared, words, _with_grid_note(prepared, notes))
 
 
@@ -74,8 +74,8 @@ def _over_time(case: Case, names: Sequence[str], options: StudyOptions) -> Conti
 
     for t, point in enumerate(found.points):
         model, outages = model_and_outages(int(timeline.topology_of[t]))
-        judge = OutageCheck(found.case_at(t), point, options, model)
-        screening.add(judge, outages, timeline.labels[t])
+        checker = OutageCheck(found.case_at(t), point, options, model)
+        screening.add(checker, outages, timeline.labels[t])
         options.report("screening periods", t + 1, len(timeline))
     return screening.result(whole, found.at, _with_grid_note(whole, found.notes))
 

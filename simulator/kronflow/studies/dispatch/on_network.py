@@ -74,7 +74,7 @@ def network_result(
     comparisons: dict[str, Any] = {}
     comparable = not (adders.apply or window.nonconvex())
     if comparable and case.opf and network.sites.q_costs is None:
-        from kronflow.network.operable import fixed_set_point_cost
+        from kronflow.network.by_interior_point import fixed_set_point_cost
 
         comparisons["find_fixed_set_point_cost"] = partial(fixed_set_point_cost, case)
     elif comparable and not (case.opf or method == "interior_point"):

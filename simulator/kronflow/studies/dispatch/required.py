@@ -1,4 +1,4 @@
-"""One dispatch under a price or a cap on emissions, or with a reserve."""
+"""One dispatch with further requirements: a price or a cap on emissions, or a reserve."""
 
 from __future__ import annotations
 
@@ -93,7 +93,7 @@ def _result(case: Case, found: Found[Any], settings: StudyOptions, adders: CostA
     )
     rounds = (*rounds[:-1], replace(rounds[-1], cost=objective, loss_mw=loss_mw))
     if case.network is not None:
-        from kronflow.network.operable import as_solution
+        from kronflow.network.by_interior_point import as_solution
         from kronflow.network.prices import reference_weights
         from kronflow.studies.dispatch.on_network import network_result
 

@@ -19,12 +19,13 @@ from kronflow.grid.network import Network
 from kronflow.grid.pandapower.contingency import restore_ext_grids
 from kronflow.grid.unapplied import require_fixed_set_points
 from kronflow.model.errors import Diagnosis, InfeasibleError, InputError, name_some
+from kronflow.model.number_formats import counted
 from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result
 from kronflow.model.security import OutageViolation, Security
 from kronflow.model.table import Table
 from kronflow.model.wording import Note
-from kronflow.network.operable import as_solution
+from kronflow.network.by_interior_point import as_solution
 from kronflow.network.prices import reference_weights
 from kronflow.network.secure.failures import Failure
 from kronflow.network.secure.limits import Limit
@@ -47,13 +48,13 @@ def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
         fixed_set_points=not case.opf,
         model=model,
     )
-    judge = OutageCheck(case, found.solution.point, options, model)
+    checker = OutageCheck(case, found.solution.point, options, model)
     if found.failures and not options.drop_unsecurable:
-        raise _unsecurable(judge, found)
+        raise _unsecurable(checker, found)
     solution = replace(as_solution(case, found.solution), secured=bool(found.savings))
     result = network_result(case, solution, _METHOD, weights)
     verdict = check_security(
-        *(result.check, judge, outages, options),
+        *(result.check, checker, outages, options),
         binding=[outage for outage, _ in found.savings],
         dropped={failure.outage for failure in found.failures},
     )
@@ -77,13 +78,13 @@ def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
         intact_cost=found.intact_cost,
         emergency=options.emergency,
         secured=len(verdict.secured),
-        binding_table=_binding_table(judge, found),
-        dropped_table=_dropped_table(judge, found.failures, verdict),
+        binding_table=_binding_table(checker, found),
+        dropped_table=_dropped_table(checker, found.failures, verdict),
         split=tuple(outage.label for outage in verdict.splits),
         min_vm_pu=verdict.vm_range_pu[0],
         max_vm_pu=verdict.vm_range_pu[1],
         emergency_vm=options.emergency_vm,
-        split_table=_split_table(judge, verdict),
+        split_table=_split_table(checker, verdict),
         confirmed=len(verdict.confirmed),
     )
     return replace(
@@ -150,13 +151,13 @@ def _table(rows: list[dict[str, Any]], *names: str) -> Table:
     return Table(columns)
 
 
-def _binding_table(judge: OutageCheck, found: SecureSolution) -> Table:
-    """By falling worth of a one percent change of the limit."""
-    network, rows = judge.network, []
-    in_own_unit = judge.limits_percent * measure_per_percent(network)
+def _binding_table(checker: OutageCheck, found: SecureSolution) -> Table:
+    """Sorted by the saving if the limit were eased by one percent, the largest first."""
+    network, rows = checker.network, []
+    in_own_unit = checker.limits_percent * measure_per_percent(network)
     for (outage, limit), saving in found.savings.items():
         if limit.side:
-            value = (judge.vm_max_pu if limit.side > 0 else judge.vm_min_pu)[0]
+            value = (checker.vm_max_pu if limit.side > 0 else checker.vm_min_pu)[0]
             unit, price = "pu", saving
         else:
             value, unit = in_own_unit[limit.element], MEASURES[network.branches.kind[limit.element]]
@@ -168,11 +169,13 @@ def _binding_table(judge: OutageCheck, found: SecureSolution) -> Table:
     return _table(rows, "outage", "branch", "limit", "limit_unit", "shadow_price", "bus")
 
 
-def _dropped_table(judge: OutageCheck, failures: list[Failure], verdict: SecurityVerdict) -> Table:
+def _dropped_table(
+    checker: OutageCheck, failures: list[Failure], verdict: SecurityVerdict
+) -> Table:
     rows = []
     for failure in failures:
         finding, limit = verdict.findings[failure.outage], failure.limit
-        row = {"outage": failure.outage.label, **_place(judge.network, limit)}
+        row = {"outage": failure.outage.label, **_place(checker.network, limit)}
         row |= dict.fromkeys(("least_overload_mva", "overload_mva"), np.nan)
         row |= dict.fromkeys(("least_excess_pu", "excess_pu"), np.nan)
         if limit is None:
@@ -181,33 +184,35 @@ def _dropped_table(judge: OutageCheck, failures: list[Failure], verdict: Securit
             row["reason"] = "voltage" if limit.side else "overload"
             row["least_excess_pu" if limit.side else "least_overload_mva"] = failure.excess
         if finding is not None and len(finding.branches):
-            branch, row["overload_mva"] = _largest_overload(judge, finding)
+            branch, row["overload_mva"] = _largest_overload(checker, finding)
             if row["branch"] is None:
-                row["branch"] = judge.network.branches.label[branch]
-        if finding is not None and len(finding.buses) and judge.emergency_vm is not None:
-            row["excess_pu"] = float(judge.voltage_excess(finding.vm_pu, finding.buses).max())
+                row["branch"] = checker.network.branches.label[branch]
+        if finding is not None and len(finding.buses) and checker.emergency_vm is not None:
+            row["excess_pu"] = float(checker.voltage_excess(finding.vm_pu, finding.buses).max())
         rows.append(row)
     names = ("outage", "branch", "least_overload_mva", "overload_mva", "reason")
     return _table(rows, *names, "bus", "least_excess_pu", "excess_pu")
 
 
-def _largest_overload(judge: OutageCheck, finding: Finding) -> tuple[int, float]:
+def _largest_overload(checker: OutageCheck, finding: Finding) -> tuple[int, float]:
     """Its branch, and its size in MVA."""
     branches = finding.branches
-    over = (finding.loadings_percent - judge.limits_percent[branches]) * judge.is_limit[branches]
-    over *= judge.network.branches.full_mva[branches] / 100
+    over = (finding.loadings_percent - checker.limits_percent[branches]) * checker.is_limit[
+        branches
+    ]
+    over *= checker.network.branches.full_mva[branches] / 100
     over *= [finding.outage.share_left(branch) for branch in branches.tolist()]
     return int(branches[over.argmax()]), float(over.max())
 
 
-def _split_table(judge: OutageCheck, verdict: SecurityVerdict) -> Table:
+def _split_table(checker: OutageCheck, verdict: SecurityVerdict) -> Table:
     overloading = [f for o in verdict.splits if (f := verdict.findings[o]) and len(f.branches)]
     overloading.sort(key=lambda finding: -finding.worst_ratio)
-    lost = [judge.base.after(finding.outage).lost for finding in overloading]
+    lost = [checker.base.after(finding.outage).lost for finding in overloading]
     return Table(
         {
             "outage": [finding.outage.label for finding in overloading],
-            "branch": [judge.network.branches.label[f.worst_branch] for f in overloading],
+            "branch": [checker.network.branches.label[f.worst_branch] for f in overloading],
             "emergency_loading_percent": [100 * finding.worst_ratio for finding in overloading],
             "unsupplied_mw": [part.load_mw for part in lost],
             "lost_generation_mw": [part.generation_mw for part in lost],
@@ -215,46 +220,46 @@ def _split_table(judge: OutageCheck, verdict: SecurityVerdict) -> Table:
     )
 
 
-def _least_violation(judge: OutageCheck, failure: Failure) -> OutageViolation:
-    network, outage, limit, excess = judge.network, failure.outage, failure.limit, failure.excess
+def _least_violation(checker: OutageCheck, failure: Failure) -> OutageViolation:
+    network, outage, limit, excess = checker.network, failure.outage, failure.limit, failure.excess
     if limit is None:
         return replace(no_flow(outage), message="no dispatch that was tried has an AC power flow")
     if limit.side:
         bus = _bus_of(network, limit)
-        bound = float((judge.vm_max_pu if limit.side > 0 else judge.vm_min_pu)[bus])
+        bound = float((checker.vm_max_pu if limit.side > 0 else checker.vm_min_pu)[bus])
         side = "above" if limit.side > 0 else "below"
         words = f"bus {network.bus_labels[bus]} stays {excess:.4g} pu {side} its limit of {bound:g}"
-        found = judge.voltage(outage, bus, bound + limit.side * excess, True)
+        found = checker.voltage(outage, bus, bound + limit.side * excess, True)
         return replace(found, kind="outage_voltage", message=words)
     branch = limit.element
     name, ends = network.branches.describe(branch, network.bus_labels)
     per_percent = float(network.branches.full_mva[branch]) / 100
-    bound = float(judge.limits_percent[branch]) * per_percent * outage.share_left(branch)
+    bound = float(checker.limits_percent[branch]) * per_percent * outage.share_left(branch)
     measure = "MW" if network.branches.kind[branch] == "mw" else "MVA"
     return OutageViolation(
         *("outage", network.branches.label[branch], bound + excess, bound, excess, measure),
         f"{name} (bus {ends}) stays {excess:.4g} {measure} over its limit of {bound:.6g}",
         outage=outage.label,
-        before=float(judge.loading_before[branch]) * per_percent,
+        before=float(checker.loading_before[branch]) * per_percent,
         caused=True,
     )
 
 
-def _unsecurable(judge: OutageCheck, found: SecureSolution) -> InfeasibleError:
+def _unsecurable(checker: OutageCheck, found: SecureSolution) -> InfeasibleError:
     violations = [
-        replace(least, message=f"after the loss of {judge.name(failure.outage)}, {least.message}")
+        replace(least, message=f"after the loss of {checker.name(failure.outage)}, {least.message}")
         for failure in found.failures
-        for least in [_least_violation(judge, failure)]
+        for least in [_least_violation(checker, failure)]
     ]
     count, shown = len(violations), 12
     lines = [violation.message for violation in violations[:shown]]
     if count > shown:
         lines.append(f"and after {name_some((v.outage for v in violations[shown:]), 40)}")
-    head = f"No secure dispatch found: {count:,} outage{'s' * (count > 1)} cannot be secured."
+    head = f"No secure dispatch found: {counted(count, 'outage')} cannot be secured."
     kinds = {violation.kind for violation in violations}
     easing = {"outage": "raise --emergency", "outage_voltage": "widen --emergency-vm"}
     cures = " or ".join(words for kind, words in easing.items() if kind in kinds)
-    closest = dict(zip(judge.case.fleet.labels, found.solution.p_mw.tolist(), strict=True))
+    closest = dict(zip(checker.case.fleet.labels, found.solution.p_mw.tolist(), strict=True))
     return InfeasibleError(
         "\n  ".join([head, *lines]) + f"\nUse --drop-unsecurable to secure the rest, or {cures}.",
         elements=[failure.outage.label for failure in found.failures],

@@ -156,7 +156,7 @@ def _over_profile(case: Case, given: StudyOptions) -> DerivedFormula:
 
 
 def _require_one_network(timeline: Timeline) -> None:
-    """Generators may come and go, since a formula sees their outputs. Branches it cannot see."""
+    """A formula depends on the outputs, so generators may go out of service. Branches may not."""
     for topology, periods in timeline.by_topology():
         supply, whole = topology.supply, topology.whole
         if supply and not (
@@ -268,7 +268,7 @@ def _by_formula(case: Case, formula: LossFormula, best: IslandState) -> tuple[fl
         problem = Problem(fleet, demand_mw, formula)
         found = solve(problem, Settings(time_limit=10))
         if method == "exact" and not errors_mw and found.status != "optimal":
-            # Only a proved optimum is the same from any start, and the AC optimum would flatter it.
+            # A local optimum depends on its start, and the AC optimum would be an unfair one.
             found = exact.solve(problem, Settings())
         p_mw = found.p_mw
         if (point := move_outputs(island, best.point, p_mw)) is None:

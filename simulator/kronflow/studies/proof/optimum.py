@@ -46,13 +46,13 @@ class Claim:
     """Sentences on what else may keep the bound below the cost."""
 
     def total(self, by_period: Floats) -> float:
-        """In terms of the cost alone, so that the gap stays that of what is minimised."""
+        """The periods' values summed, less `emission_cost`, so that it compares with `cost`."""
         terms = np.append(self.hours * by_period, [self.constant, -self.emission_cost])
         return sum_rounded_down(terms)
 
     @cached_property
     def coupling_gap(self) -> float:
-        """What inexact prices of the coupling constraints lose, whatever the periods' bounds."""
+        """The part of the gap that is due to inexact prices of the coupling constraints."""
         return self.cost - self.total(self.values)
 
     @cached_property

@@ -42,7 +42,7 @@ def period_by_period(plan: Plan[Any], method: str, first_loss_mw: float | None) 
             else:
                 solution = plan.solve_period(t, problem, method, settings)
         except InfeasibleError as error:
-            raise timeline.at_period(t, _verdict(plan, t, method, error)) from None
+            raise timeline.at_period(t, _failure(plan, t, method, error)) from None
         except ConvergenceError as error:
             raise timeline.at_period(t, error) from None
         if solution.interrupted:
@@ -78,8 +78,8 @@ def _direct(plan: Plan[Any], t: int, problem: Problem, loss_mw: float | None) ->
     return plan.take(t, direct.solve(problem, loss_mw))
 
 
-def _verdict(plan: Plan[Any], t: int, method: str, error: InfeasibleError) -> KronflowError:
-    """Infeasible only if no earlier choice of the method can be to blame."""
+def _failure(plan: Plan[Any], t: int, method: str, error: InfeasibleError) -> KronflowError:
+    """The error for period t. It says infeasible only if no earlier outputs are to blame."""
     timeline, horizon, case = plan.timeline, plan.timeline.horizon, plan.timeline.case
     if hopeless := stuck(horizon.part(0, t + 1)):
         return hopeless[1]

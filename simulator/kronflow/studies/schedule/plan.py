@@ -84,11 +84,13 @@ class Plan(ABC, Generic[_Balances]):
             pass
         return None
 
+    def emission_cost(self) -> float:
+        horizon = self.timeline.horizon
+        return horizon.emission_price * float(horizon.emissions_t(self.p_mw).sum())
+
     def objective(self) -> float:
         """The cost with the price of emissions. `lower_bound` is a bound on this."""
-        horizon = self.timeline.horizon
-        emitted_t = float(horizon.emissions_t(self.p_mw).sum())
-        return horizon.cost(self.p_mw) + horizon.emission_price * emitted_t
+        return self.timeline.horizon.cost(self.p_mw) + self.emission_cost()
 
     def limits_to_blame(self, found: Found[_Balances]) -> tuple[Violation, ...]:
         """The limits of the network that make this schedule infeasible, if any do."""

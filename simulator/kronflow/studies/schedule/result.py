@@ -21,7 +21,7 @@ from kronflow.model.display import (
 from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.limit_digits import LimitDigits
-from kronflow.model.number_formats import format_money, format_price, format_quantity
+from kronflow.model.number_formats import counted, format_money, format_price, format_quantity
 from kronflow.model.progress import Round
 from kronflow.model.proof import objective_facts, optimality_words
 from kronflow.model.summary import curtailment_fact
@@ -277,7 +277,7 @@ class Schedule(Presentable):
 
     def blocks(self) -> list[Block]:
         count, status = len(self.p_mw), optimality_words(self)
-        periods = f"{count:,} period{'' if count == 1 else 's'}"
+        periods = counted(count, "period")
         shown = {"period": ("period", ""), "demand_mw": ("demand MW", ".2f")}
         if len(self.fleet) <= _UNITS_SHOWN:
             shown |= {

@@ -125,7 +125,7 @@ def _as_schedule(plan: Plan[Any], checked: Checked, settings: StudyOptions) -> S
     cost, extras = horizon.cost(p_mw), _further_columns(plan)
     of_network = plan.network_results()
     extras |= schedule_curtailment(timeline, p_mw, plan.system_lambda, of_network.get("bus_prices"))
-    emission_cost = horizon.emission_price * float(horizon.emissions_t(p_mw).sum())
+    emission_cost = plan.emission_cost()
     bound = None if plan.lower_bound is None else plan.lower_bound - emission_cost
     cap_price = float(np.average(plan.cap_prices, weights=horizon.hours))
     priced = prepared.emission_price is not None or prepared.emission_cap is not None
@@ -224,7 +224,7 @@ def _search(plan: Plan[Any]) -> None:
 
 
 def _measure_miss(timeline: Timeline, t: int) -> None:
-    """Raise the error, with its MW, of the same units with plain costs and no zones."""
+    """Raise the error of the same units with convex costs, which says how many MW are lacking."""
     fleet = timeline.case.fleet
     plain = Fleet.of(p_min_mw=fleet.p_min_mw, p_max_mw=fleet.p_max_mw, c1=1.0, c2=1e-3).costs
     part = timeline.horizon.part(0, t + 1)
