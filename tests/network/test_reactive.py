@@ -74,7 +74,7 @@ def test_factors_follow_the_limits():
 def test_collapse_within_the_limits_is_explained():
     net = shipped("case9")
     net.gen["max_q_mvar"] = 5.0
-    with pytest.raises(kf.ConvergenceError, match=r"reactive limits at bus [12]"):
+    with pytest.raises(kf.ConvergenceError, match=r"reactive limits at bus(es)? [12]"):
         kf.dispatch(net, load_scale=2, line_limits=False, enforce_q_limits=True)
 
 

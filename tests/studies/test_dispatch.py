@@ -220,3 +220,8 @@ def test_a_note_says_when_the_prices_are_approximate(options, is_exact):
     error = (result.buses.price / kf.dispatch(case).buses.price - 1).abs().max()
     assert error < 1e-6 if is_exact else error > 5e-3
     assert ("approximate_prices" not in [note.code for note in result.notes]) == is_exact
+
+
+def test_an_error_names_several_units_in_the_plural():
+    with pytest.raises(kf.InputError, match=r"valve points \(units 1, 2 and 3\)"):
+        kf.dispatch("sinha3", method="exact")

@@ -213,7 +213,7 @@ def test_an_audit_counts_the_cap_and_the_reserve():
         (pair(), {"reserve_mw": 9, "method": "exact"}, "exact cannot enforce a reserve"),
         (pair(valve_e=5, valve_f=0.1), {"reserve_mw": 9}, "a reserve beside .*--ignore valves"),
         (pair(emission_c1=np.nan), {"emission_price": 1}, "no emissions to price"),
-        (pair(emission_c2=-0.001), {"emission_cap": 90}, "unit coal, gas curve downwards"),
+        (pair(emission_c2=-0.001), {"emission_cap": 90}, "units coal and gas curve downwards"),
         (
             pair(emission_exp=[1, 0], emission_exp_rate=0.01),
             {"emission_price": 1, "method": "global"},

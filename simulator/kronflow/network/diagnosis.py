@@ -22,6 +22,7 @@ from kronflow.model.errors import (
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Floats, Label
 from kronflow.model.violation import Violation
+from kronflow.model.wording import naming
 from kronflow.network.methods import NETWORK_METHODS
 from kronflow.network.newton import BALANCED_MW, overload_tolerance
 from kronflow.network.overloads import overload_error
@@ -238,8 +239,8 @@ def _not_converged(outcome: IslandOutcome, method: str) -> ConvergenceError:
     weakest = _weakest(outcome.island, flow)
     return ConvergenceError(
         f"{failed}, so no optimal dispatch was found. The network may be at the edge of voltage "
-        f"collapse, near bus {name_some(weakest)}. {_cure_for_collapse(outcome.island)}, or raise "
-        "set-points or --max-rounds.",
+        f"collapse, near {naming(weakest, 'bus[|es] {}')}. {_cure_for_collapse(outcome.island)}, "
+        "or raise set-points or --max-rounds.",
         elements=weakest,
         diagnosis=Diagnosis("not_settled", weakest_buses=weakest),
     )

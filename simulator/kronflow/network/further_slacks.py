@@ -11,8 +11,9 @@ from kronflow.grid.decoupled import Decoupled
 from kronflow.grid.island import Island
 from kronflow.grid.network import Network
 from kronflow.grid.power_flow import Flow
-from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
+from kronflow.model.errors import ConvergenceError, Diagnosis
 from kronflow.model.types import Bools, Floats, Ints
+from kronflow.model.wording import naming
 
 _MOST_STEPS = 20
 _CONVERGED_MW = 1e-6
@@ -58,8 +59,8 @@ def at_their_angles(
         p_mw = p_mw + step_mw
     names = case.fleet.names(keeps_angle)
     raise ConvergenceError(
-        f"The AC power flow has no solution with {name_some(names)} at their angles. Correct "
-        "va_degree, or give the outputs with --at FILE.",
+        f"The AC power flow has no solution with {naming(names, '{} at [its|their] angle[|s]')}. "
+        "Correct va_degree, or give the outputs with --at FILE.",
         elements=names,
         diagnosis=Diagnosis("power_flow"),
     )

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from kronflow.grid.case import Case
-from kronflow.model.errors import InputError, name_some, require_choice
+from kronflow.model.errors import InputError, require_choice
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import OPTIONS, Settings
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 from kronflow.solvers.methods import FLEET_METHODS, FleetMethod
 
 
@@ -89,7 +89,9 @@ def choose_method(name: str, fleet: Fleet, on_network: bool, opf: bool = False) 
         raise InputError(f"Method {name} keeps the set-points fixed. Drop it, or drop --opf.")
     handles = (NETWORK_METHODS[name] if on_network else FLEET_METHODS[name]).handles
     if unhandled := {k: units for k, units in fleet.nonconvex().items() if k not in handles}:
-        what = " or ".join(f"{_FEATURES[k]} (unit {name_some(u)})" for k, u in unhandled.items())
+        what = " or ".join(
+            f"{_FEATURES[k]} ({naming(u, 'unit[|s] {}')})" for k, u in unhandled.items()
+        )
         ignore = "" if "costs" in unhandled else f", or --ignore {','.join(unhandled)}"
         raise InputError(
             f"Method {name} does not handle {what}. Use --method global{ignore}.",

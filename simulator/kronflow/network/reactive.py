@@ -18,9 +18,10 @@ from kronflow.grid.circuit import Equations
 from kronflow.grid.flow_limits import REACTIVE_DOWN, REACTIVE_UP, FlowLimits
 from kronflow.grid.island import Island
 from kronflow.grid.power_flow import Flow
-from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
+from kronflow.model.errors import ConvergenceError, Diagnosis
 from kronflow.model.fleet import Fleet
 from kronflow.model.types import Bools, Floats, Ints
+from kronflow.model.wording import naming
 from kronflow.network.start import from_guess, with_less_loss
 from kronflow.network.state import IslandOutcome, IslandState, Iterate, Loop
 
@@ -172,10 +173,10 @@ def mvar_limits(island: Island, pinned: Bools) -> FlowLimits:
 def _no_solution(island: Island, nodes: Bools) -> ConvergenceError:
     buses = [bus for node in np.flatnonzero(nodes) if (bus := island.node_labels[node]) is not None]
     return ConvergenceError(
-        f"No feasible dispatch found within the reactive limits at bus {name_some(buses)}: at the "
-        "dispatches tried, the generators there cannot keep their voltage set-points, and the "
-        "voltage collapses once they are at their limits. "
-        "Widen those limits, add reactive support, or drop --enforce-q-limits.",
+        f"No feasible dispatch found within the reactive limits at {naming(buses, 'bus[|es] {}')}: "
+        "at the dispatches tried, the generators there cannot keep their voltage set-points, and "
+        "the voltage collapses once they are at their limits. Widen those limits, add reactive "
+        "support, or drop --enforce-q-limits.",
         elements=buses,
         diagnosis=Diagnosis("power_flow"),
     )

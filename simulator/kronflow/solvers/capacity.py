@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
-from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
+from kronflow.model.errors import Diagnosis, InfeasibleError
 from kronflow.model.fleet import Fleet
 from kronflow.model.loss import LossFormula
 from kronflow.model.problem import Problem
 from kronflow.model.types import Floats
+from kronflow.model.wording import naming
 from kronflow.solvers.engines.active_set import minimise
 
 
@@ -54,8 +55,8 @@ def allowed_ends(fleet: Fleet) -> tuple[Floats, Floats]:
             stuck.append(fleet.labels[unit])
     if stuck:
         raise InfeasibleError(
-            f"Every output that unit {name_some(stuck)} can reach lies in a prohibited zone. "
-            "Correct its zones, initial output or ramp rates, or use --ignore zones.",
+            f"Every output that {naming(stuck, 'unit[|s] {}')} can reach lies in a prohibited "
+            "zone. Correct the zones, initial output or ramp rates, or use --ignore zones.",
             elements=stuck,
             diagnosis=Diagnosis("zones"),
         )

@@ -16,7 +16,7 @@ from kronflow.model.errors import InputError, name_some
 from kronflow.model.number_formats import each_of
 from kronflow.model.options import Settings
 from kronflow.model.types import Floats, Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 from kronflow.network.further_slacks import at_their_angles, by_dc_flow, further_slacks
 from kronflow.network.islands import flows_at
 from kronflow.network.methods import choose_method
@@ -78,8 +78,9 @@ def with_set_points(case: Case, p_mw: Floats, given: dict[str, Floats]) -> Opera
         buses = [
             network.bus_labels[bus] for bus in np.append(sites.bus[is_regulated], lines.bus)[wrong]
         ]
+        where = naming(buses, "[bus|each of buses] {}")
         raise InputError(
-            f"The dispatch must give bus {name_some(buses)} one positive vm_pu. Correct it.",
+            f"The dispatch must give {where} one positive vm_pu. Correct it.",
             elements=buses,
         )
     own_mvar = np.where(np.isnan(sites.q_per_mw), sites.set_mvar, sites.q_per_mw * p_mw)
@@ -151,8 +152,8 @@ def without_base_case(case: Case) -> list[Label]:
 def _base_case_outputs(case: Case) -> Floats:
     if missing := without_base_case(case):
         raise InputError(
-            f"{case.name} has no base case output for unit {name_some(missing)}. Give a p_mw for "
-            "each, or use --at optimum or --at FILE.",
+            f"{case.name} has no base case output for {naming(missing, 'unit[|s] {}')}. Give "
+            "a p_mw for each, or use --at optimum or --at FILE.",
             elements=missing,
         )
     network = case.require_network("a base case dispatch")

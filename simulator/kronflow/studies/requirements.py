@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from kronflow.grid.case import Case
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.horizon import Horizon
 from kronflow.model.number_formats import each_of
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 
 
 def has_requirements(case: Case) -> bool:
@@ -47,8 +47,8 @@ def require_emissions(case: Case) -> None:
     bent = (emissions.curvature(ends) < 0).any(axis=0) & (fleet.p_max_mw > fleet.p_min_mw)
     if names := fleet.names(bent & (emissions.is_exponential | (case.emission_cap is not None))):
         raise InputError(
-            f"{case.name}: the emissions of unit {name_some(names)} curve downwards, and a cap or "
-            "an exponential term needs convex ones. Check emission_c2 and emission_exp.",
+            f"{case.name}: the emissions of {naming(names, 'unit[|s] {}')} curve downwards, and a "
+            "cap or an exponential term needs convex ones. Check emission_c2 and emission_exp.",
             elements=names,
         )
 
@@ -91,16 +91,15 @@ def refuse_beyond(horizon: Horizon, method: str, able: bool) -> None:
     """Only the interior point enforces more than ramp limits, and only for convex units."""
     if not (beyond := horizon.beyond_ramps()):
         return
-    what = " or ".join(f"{k} (unit {name_some(v)})" if v else k for k, v in beyond.items())
+    what = " or ".join(f"{k} ({naming(v, 'unit[|s] {}')})" if v else k for k, v in beyond.items())
     units = [unit for names in beyond.values() for unit in names]
     if nonconvex := horizon.fleet.priced(horizon.emission_price).nonconvex():
         bent = dict.fromkeys(unit for names in nonconvex.values() for unit in names)
         ignore = f"Use --ignore {','.join(nonconvex)}"
         cure = "Make its cost convex" if "costs" in nonconvex else ignore
         raise InputError(
-            f"No method enforces {what} beside zones, valve points or other "
-            "non-convex costs, which "
-            f"unit {name_some(bent)} has. {cure}.",
+            f"No method enforces {what} beside zones, valve points or other non-convex costs, "
+            f"which {naming(bent, '[unit {} has|units {} have]')}. {cure}.",
             elements=[*units, *bent],
         )
     if not able:

@@ -15,10 +15,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Floats
+from kronflow.model.wording import naming
 from kronflow.solvers.capacity import require_reachable
 
 
@@ -27,16 +28,17 @@ def require_suitable(fleet: Fleet) -> None:
     if ignorable := [feature for feature in ("zones", "valves") if feature in nonconvex]:
         units = dict.fromkeys(unit for feature in ignorable for unit in nonconvex[feature])
         raise InputError(
-            f"Method direct does not handle {' or '.join(ignorable)} (unit {name_some(units)}). "
-            f"Use --method auto, or --ignore {','.join(ignorable)}.",
+            f"Method direct does not handle {' or '.join(ignorable)} "
+            f"({naming(units, 'unit[|s] {}')}). Use --method auto, or --ignore "
+            f"{','.join(ignorable)}.",
             elements=units,
         )
     unsuited = (costs.c2 <= 0) | (costs.c3 != 0)
     unsuited[list(costs.piecewise)] = True
     if names := fleet.names(unsuited & (fleet.p_max_mw > fleet.p_min_mw)):
         raise InputError(
-            f"Method direct needs quadratic costs with c2 above 0, which unit {name_some(names)} "
-            "lacks. Use --method auto.",
+            f"Method direct needs quadratic costs with c2 above 0, which "
+            f"{naming(names, 'unit[|s] {} lack[s|]')}. Use --method auto.",
             elements=names,
         )
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronflow.model.errors import InputError, name_some
+from kronflow.model.errors import InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.problem import Problem
 from kronflow.model.types import Bools, Floats
+from kronflow.model.wording import naming
 from kronflow.solvers.capacity import balance_toward, tolerance_mw
 
 _MOST_SWEEPS = 200
@@ -42,8 +43,9 @@ def require_quadratic(fleet: Fleet, method: str) -> None:
     other[list(fleet.costs.piecewise)] = True
     if names := fleet.names(other & (fleet.p_max_mw > fleet.p_min_mw)):
         raise InputError(
-            f"Method {method} takes quadratic costs, but unit {name_some(names)} has a cubic or "
-            "piecewise one. Use method auto.",
+            f"Method {method} takes quadratic costs, but "
+            f"{naming(names, '[unit {} has|units {} have]')} a cubic or piecewise one. Use "
+            "method auto.",
             elements=names,
         )
 

@@ -12,6 +12,7 @@ from kronflow.model.errors import Diagnosis, InfeasibleError, name_some
 from kronflow.model.horizon import Horizon
 from kronflow.model.types import Floats, Label
 from kronflow.model.violation import Violation
+from kronflow.model.wording import naming
 from kronflow.solvers.horizon.blocks import emission_cap, reserve, storage
 from kronflow.solvers.horizon.convex import (
     BALANCE,
@@ -35,9 +36,9 @@ def stuck(horizon: Horizon) -> tuple[int, InfeasibleError] | None:
     names, gap_mw = horizon.fleet.names(gaps_mw[t] > 0), float(gaps_mw[t].sum())
     too_high = bool((reachable(horizon)[0] > horizon.high_mw)[t, gaps_mw[t] > 0].any())
     return t, InfeasibleError(
-        f"Unit {name_some(names)} cannot ramp from its earlier output into its range, by "
-        f"{gap_mw:.6g} MW. Check p0_mw, the available or fixed output and the ramp rates, or use "
-        "--ignore ramps.",
+        naming(names, "Unit[|s] {} cannot ramp from [its|their] earlier output into [its|their] ")
+        + f"range, by {gap_mw:.6g} MW. Check p0_mw, the available or fixed output and the ramp "
+        "rates, or use --ignore ramps.",
         elements=names,
         diagnosis=Diagnosis("ramp", None if too_high else gap_mw, gap_mw if too_high else None),
     )
@@ -58,17 +59,21 @@ def at_the_end(optimiser: Optimiser[Any], horizon: Horizon) -> InfeasibleError:
     names, short_mwh = _storage_shortfall(best)
     if np.abs(best.missed(storage.NAME)).max() <= FEASIBLE_MW:
         return InfeasibleError(
-            f"Storage unit {name_some(names)} must start as full as it ends, and from there the "
-            f"best schedule misses by {best.worst_miss:.6g} MW. Give an energy_start_mwh, or lower "
-            "energy_end_mwh.",
+            naming(names, "Storage unit[|s] {} must start as full as [it ends|they end], and from ")
+            + f"there the best schedule misses by {best.worst_miss:.6g} MW. Give an "
+            "energy_start_mwh, or lower energy_end_mwh.",
             elements=names,
             diagnosis=Diagnosis("storage"),
         )
-    words = f"{short_mwh:.6g} MWh short. Give it a lower energy_end_mwh"
+    words = f"{short_mwh:.6g} MWh short. Give [it|them] a lower energy_end_mwh"
     if np.isnan(horizon.fleet.column("energy_start_mwh")[horizon.fleet.labels.index(names[0])]):
-        words = f"{abs(short_mwh):.6g} MWh from its start. Give energy_start_mwh and energy_end_mwh"
+        words = f"{abs(short_mwh):.6g} MWh from [its|their] start. Give energy_start_mwh and "
+        words += "energy_end_mwh"
+    failure = (
+        "Storage unit[|s] {} cannot reach [its|their] final energy: at best [it ends|they end]"
+    )
     return InfeasibleError(
-        f"Storage unit {name_some(names)} cannot reach its final energy: at best it ends {words}.",
+        naming(names, f"{failure} {words}."),
         elements=names,
         diagnosis=Diagnosis("storage", shortfall_mwh=short_mwh),
     )
@@ -88,13 +93,16 @@ def in_last_period(
     best = optimiser.least_miss(horizon, {BALANCE: _in_last(horizon)})
     if np.abs(best.missed(storage.NAME)).max() > FEASIBLE_MW:
         names, short_mwh = _storage_shortfall(best)
-        words = "runs out" if short_mwh > 0 else "overflows"
+        words = "run[s|] out" if short_mwh > 0 else "overflow[s|]"
         leaking = horizon.fleet.names(horizon.fleet.column("self_discharge_per_h") > 0)
         why = " through self-discharge," if short_mwh > 0 and set(names) & set(leaking) else ""
         return InfeasibleError(
-            f"Storage unit {name_some(names)} {words} by {abs(short_mwh):.6g} MWh{why} at the "
-            "outputs that its limits, ramps or the profile force on it. Change those, or its "
-            "energy limits.",
+            naming(
+                names,
+                f"Storage unit[|s] {{}} {words} by {abs(short_mwh):.6g} MWh{why} at the outputs "
+                "that [its|their] limits, ramps or the profile force on [it|them]. Change those, "
+                "or the energy limits.",
+            ),
             elements=names,
             diagnosis=Diagnosis("storage", shortfall_mwh=short_mwh),
         )
@@ -107,7 +115,8 @@ def in_last_period(
     closest = dict(zip(fleet.labels, best.p_mw[-1].tolist(), strict=True))
     if violated := limits_to_blame(best):
         why = "the units cannot ramp fast enough"
-        why = why if by_ramps else f"storage unit {name_some(names)} is too empty or too full"
+        if not by_ramps:
+            why = naming(names, "storage unit[|s] {} [is|are] too empty or too full")
         return InfeasibleError(
             f"No feasible schedule found: {why} to meet the network's limits. At best "
             f"{name_some(violated, 5)}. Ease those limits, or raise the "
@@ -129,8 +138,9 @@ def in_last_period(
         words += f"period {labels[horizon.first + when]} {miss}."
     words += " Smooth the profile, raise the ramp rates, or use --ignore ramps."
     if not by_ramps:
-        words = f"Storage unit {name_some(names)} runs {'empty' if short else 'full'}: the best "
-        words += f"schedule found {miss}. Give it more energy{'' if short else ' capacity'}, or "
+        words = naming(names, "Storage unit[|s] {} run[s|] ") + ("empty" if short else "full")
+        words += f": the best schedule found {miss}. " + naming(names, "Give [it|them] more energy")
+        words += ", or " if short else " capacity, or "
         words += "add capacity." if short else "lower the other units' minimum outputs."
     return InfeasibleError(
         words,

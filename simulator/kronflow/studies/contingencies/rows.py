@@ -9,9 +9,9 @@ import numpy as np
 
 from kronflow.checks.outages import Finding, OutageCheck
 from kronflow.grid.contingency.events import Outage
-from kronflow.model.errors import name_some
 from kronflow.model.security import OutageViolation
 from kronflow.model.types import Label
+from kronflow.model.wording import naming
 
 STATUSES = ("no_flow", "violations", "split", "within_limits")
 """Worst first."""
@@ -132,4 +132,4 @@ def _cut_off(checker: OutageCheck, outage: Outage) -> str:
         return "no other unit controls a voltage in its island"
     network, dead_nodes = checker.network, checker.base.after(outage).separation.dead_nodes
     buses = np.flatnonzero(np.isin(network.bus_node, dead_nodes)).tolist()
-    return f"cuts off bus {name_some((network.bus_labels[bus] for bus in buses), 3)}"
+    return naming((network.bus_labels[bus] for bus in buses), "cuts off bus[|es] {}", 3)

@@ -24,7 +24,7 @@ from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result
 from kronflow.model.security import OutageViolation, Security
 from kronflow.model.table import Table
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 from kronflow.network.by_interior_point import as_solution
 from kronflow.network.prices import reference_weights
 from kronflow.network.secure.failures import Failure
@@ -108,8 +108,9 @@ def _require_supported(case: Case, method: str, options: StudyOptions) -> None:
         units = dict.fromkeys(unit for names in features.values() for unit in names)
         cure = "Make them convex" if "costs" in features else f"Use --ignore {','.join(features)}"
         raise InputError(
-            f"--secure takes no zones, valve points or non-convex costs (unit {name_some(units)}). "
-            f"{cure}, or test the dispatch afterwards with audit.",
+            f"--secure takes no zones, valve points or non-convex costs "
+            f"({naming(units, 'unit[|s] {}')}). {cure}, or test the dispatch afterwards with "
+            "audit.",
             elements=units,
         )
     if method not in ("newton", _METHOD):

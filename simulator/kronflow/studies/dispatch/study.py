@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from kronflow.grid.case import Case
-from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError, name_some
+from kronflow.model.errors import ConvergenceError, InfeasibleError, InputError
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import StudyOptions
 from kronflow.model.result import Result
 from kronflow.model.trace import trace_table
+from kronflow.model.wording import naming
 from kronflow.network.methods import choose_method, method_notes
 from kronflow.studies.dispatch.on_fleet import on_fleet
 from kronflow.studies.load import Source, prepare_study
@@ -110,8 +111,8 @@ def finite_window(case: Case) -> Fleet:
     open_ended = window.names(~np.isfinite(window.p_max_mw - window.p_min_mw))
     if open_ended:
         raise InputError(
-            f"{case.name}: without a network, unit {name_some(open_ended)} needs a minimum and a "
-            "maximum output. Give them in the net or with --units.",
+            f"{case.name}: without a network, {naming(open_ended, 'unit[|s] {} need[s|]')} a "
+            "minimum and a maximum output. Give them in the net or with --units.",
             elements=open_ended,
         )
     return window

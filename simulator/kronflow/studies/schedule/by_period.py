@@ -13,11 +13,10 @@ from kronflow.model.errors import (
     Diagnosis,
     InfeasibleError,
     KronflowError,
-    name_some,
 )
 from kronflow.model.problem import Problem, Solution
 from kronflow.model.types import Label
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 from kronflow.solvers.capacity import require_reachable
 from kronflow.solvers.classic import direct
 from kronflow.solvers.horizon.diagnosis import stuck
@@ -99,7 +98,7 @@ def _failure(plan: Plan[Any], t: int, method: str, error: InfeasibleError) -> Kr
     words = "the units cannot ramp from there to a feasible dispatch"
     if out_of_range := stuck(horizon.part(t, t + 1, plan.p_mw[t - 1] if t else None)):
         error, found = out_of_range[1], out_of_range[1].diagnosis or found
-        words = f"unit {name_some(error.elements)} cannot ramp from there into its range"
+        words = naming(error.elements, "unit[|s] {} cannot ramp from there into [its|their] range")
     elif found.cause in ("capacity", "minimum_output"):
         short = found.cause == "capacity"
         miss = f"{found.shortfall_mw or found.surplus_mw:.6g} MW {'short of' if short else 'above'}"

@@ -16,13 +16,12 @@ from kronflow.model.errors import (
     ConvergenceError,
     InfeasibleError,
     InputError,
-    name_some,
     require_choice,
 )
 from kronflow.model.fleet import Fleet
 from kronflow.model.options import Settings, StudyOptions
 from kronflow.model.types import Floats
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 from kronflow.network.methods import METHODS, choose_method, method_notes
 from kronflow.solvers.classic import direct
 from kronflow.studies.curtailment import schedule_curtailment
@@ -193,8 +192,8 @@ def _solve(plan: Plan[Any], method: str, window: int | None, first_loss_mw: floa
         where = "On a network" if on_network else "With costs or loss formulas by period"
         units = dict.fromkeys(unit for units in nonconvex.values() for unit in units)
         raise InputError(
-            f"{where}, method horizon needs "
-            f"convex units, and unit {name_some(units)} is not. Use --method global, which goes "
+            f"{where}, method horizon needs convex units, and "
+            f"{naming(units, '[unit {} is|units {} are]')} not. Use --method global, which goes "
             "period by period, or --ignore zones,valves.",
             elements=units,
         )
