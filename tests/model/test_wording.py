@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import kronflow as kf
+from kronflow.model.number_formats import each_of, listed
 from kronflow.model.wording import Note, naming
 
 PACKAGE = Path(kf.__file__).parent
@@ -59,3 +60,8 @@ def test_no_message_has_a_list_after_a_noun_of_fixed_number():
         and _NOUN_BEFORE_LIST.search(ast.unparse(node))
     ]
     assert found == []
+
+
+def test_a_noun_before_its_names():
+    assert (listed("bus", [3]), listed("bus", [3, 4])) == ("bus 3", "buses 3 and 4")
+    assert (each_of("Unit", [3]), each_of("Unit", [3, 4])) == ("Unit 3", "Each of units 3 and 4")

@@ -8,6 +8,7 @@ from kronflow.grid.case import Case
 from kronflow.io.tables.cells import LabelIndex
 from kronflow.model.change import Change
 from kronflow.model.errors import InputError, suggest
+from kronflow.model.number_formats import listed
 from kronflow.model.types import Complexes, Floats, Ints, Label
 from kronflow.model.wording import Note, naming
 
@@ -47,7 +48,7 @@ def _places(case: Case, change: Change) -> dict[int, Label]:
     """The names that the change uses, by their position among the case's areas."""
     if not (areas := areas_of(case)):
         raise InputError(
-            f"The profile gives the load of {naming(change.by_label, '[area|areas] {}')}, but "
+            f"The profile gives the load of {listed('area', change.by_label)}, but "
             f"{case.name} has no areas. Give its buses an area, or add the series up with "
             '--column "HEADING=demand_mw".',
             elements=change.by_label,

@@ -15,6 +15,7 @@ from kronflow.grid.case import Case
 from kronflow.grid.unapplied import NET_DEMAND, netted, unscaled
 from kronflow.model.change import Change
 from kronflow.model.errors import InputError
+from kronflow.model.number_formats import listed
 from kronflow.model.types import Complexes, Floats, Label
 from kronflow.model.wording import Note, naming
 
@@ -167,7 +168,7 @@ class LoadResolver:
     def _require_buses(self, change: Change) -> None:
         if self.case.network is None:
             raise InputError(
-                f"The profile gives {naming(change.by_label, '[load|loads] {}')}, but "
+                f"The profile gives {listed('load', change.by_label)}, but "
                 f"{self.case.name} is dispatched without a network. Give demand_mw or load_scale "
                 "instead.",
                 elements=change.by_label,

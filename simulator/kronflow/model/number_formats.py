@@ -6,7 +6,7 @@ JSON, CSV files and the attributes of a result keep every digit.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
 from typing import SupportsInt
 
 from kronflow.model.wording import naming
@@ -66,9 +66,18 @@ def format_gap(gap: float) -> str:
     return f"{gap:.2%}" if gap >= 1e-4 else format_number(gap, ".1e")
 
 
-def each_of(noun: str, names: Sequence[object], most: int = 5) -> str:
+def each_of(noun: str, names: Collection[object], most: int = 5) -> str:
     """A subject that takes a singular verb: "unit 3", or "each of units 3, 4 and 7"."""
-    return naming(names, "[|each of ]{noun}[|s] {}", most, noun=noun)
+    each = "Each" if noun[0].isupper() else "each"
+    return (
+        listed(noun, names) if len(names) == 1 else f"{each} of {listed(noun.lower(), names, most)}"
+    )
+
+
+def listed(noun: str, names: Iterable[object], most: int = 8) -> str:
+    """Names after their noun: "unit 3", or "buses 3, 4 and 7"."""
+    plural = noun + ("es" if noun.endswith(("s", "ch")) else "s")
+    return naming(names, f"[{noun}|{plural}] {{}}", most)
 
 
 def counted(count: SupportsInt, singular: str, plural: str = "") -> str:

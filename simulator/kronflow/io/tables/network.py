@@ -16,8 +16,8 @@ from kronflow.io.tables.schema import BUSES, heading_key
 from kronflow.io.tables.units import UnitTable, set_points
 from kronflow.model.data import BusData, CapabilityCurve, SiteData
 from kronflow.model.fleet import Fleet
+from kronflow.model.number_formats import listed
 from kronflow.model.types import Bools, Floats, Ints
-from kronflow.model.wording import naming
 
 _KINDS = {
     "slack": "slack swing ref reference sl sw v\u03b8 v\u03b4",
@@ -100,7 +100,7 @@ def _bus_kinds(table: BusTable, unit_buses: Ints) -> np.ndarray:
         table.records.fault(problem, "type")
         return np.full(len(written), "")
     slacks = np.flatnonzero(sound[0] == "slack")
-    names = naming((table.buses.labels[at] for at in slacks), "[bus|buses] {}")
+    names = listed("bus", (table.buses.labels[at] for at in slacks))
     table.records.reading.note(
         "bus_types",
         f"Type {written[slacks[0]]} is taken to mean the slack, which is then {names}.",

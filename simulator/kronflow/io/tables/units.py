@@ -21,6 +21,7 @@ from kronflow.model.commitment import ColdStarts
 from kronflow.model.costs import Piecewise
 from kronflow.model.errors import name_some
 from kronflow.model.fleet import OPTIONAL_COLUMNS, Fleet, Interval
+from kronflow.model.number_formats import listed
 from kronflow.model.options import DEFAULT_OPTIONS, ReadOptions
 from kronflow.model.types import Bools, Floats, Ints, Label
 from kronflow.model.wording import Note, naming
@@ -297,7 +298,7 @@ def _check_cost_gaps(records: Records) -> None:
     for name in ("c0", "c2"):
         gaps = np.flatnonzero(polynomial & ~filled[name] & ~piecewise)
         if name in records and len(gaps):
-            names = naming((records.elements[at] for at in gaps), "[unit|units] {}")
+            names = listed("unit", (records.elements[at] for at in gaps))
             records.reading.note("empty_cost", f"An empty {name} was read as 0 for {names}.")
 
 
