@@ -125,9 +125,10 @@ def unused_set_point_notes(case: Case, given: dict[str, Floats]) -> tuple[Note, 
     differs = ((np.abs(vm_pu - network.sites.vm_set_pu) > 1e-6) & (vm_pu > 0)).any(axis=0)
     if case.enforce_q_limits or not differs.any():
         return ()
+    units = each_of("unit", case.fleet.names(np.flatnonzero(differs)))
     words = (
-        f"The voltage given for {each_of('unit', case.fleet.names(differs))} differs from the "
-        "case's set-point, and is used only with --opf."
+        f"The voltage given for {units} differs from the case's set-point, and is used only "
+        "with --opf."
     )
     return (Note("set_points_unused", words),)
 
