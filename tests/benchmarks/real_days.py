@@ -1,11 +1,11 @@
 """Schedules of public networks: agreement with Ipopt, speed, growth with the periods, and a year.
 
-python tests/benchmarks/real_days.py [rts] [case118] [growth] [year] [--days N]
+python tests/benchmarks/real_days.py [rts] [day] [growth] [year] [--days N] [--cases NAME ...]
 
 rts      MATPOWER's RTS-GMLC, on the first day of each of PGLib-UC's twelve load profiles
-case118  24 hours of PGLib's case118_ieee under --opf, with ramps and five stores
-growth   the same with ten times the periods
-year     SimBench's rural medium-voltage grid in quarter hours, with --opf, curtailment and a store
+day      24 hours of PGLib's cases of 118 to 200 buses under --opf, with ramps and storage
+growth   case118_ieee again, with ten times the periods
+year     SimBench's rural medium-voltage grid in quarter hours, with --opf, curtailment and storage
 """
 
 import argparse
@@ -13,6 +13,7 @@ import json
 import resource
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ from harness import heading, row, same_cost, timed
 import kronflow as kf
 from day_peers import ipopt_day, verdict_by_ipopt
 from kronflow.model.data import Profile
+
+DAY_CASES = ("case118_ieee", "case179_goc", "case197_snem", "case200_activ")
 
 
 def scaled(shares):
@@ -41,20 +44,24 @@ def rts(given):
         row(path.stem, verdict_by_ipopt(case, scaled(demand / demand.max())))
 
 
-def day_of_case118(periods):
-    batteries = pd.DataFrame(
-        {"bus": [11, 42, 59, 80, 90], "unit": [f"store {n}" for n in range(5)]}
-    )
-    batteries = batteries.assign(
-        p_min_mw=-60, p_max_mw=60, energy_max_mwh=240, energy_start_mwh=120
-    )
-    batteries = batteries.assign(charge_efficiency=0.95, discharge_efficiency=0.95)
-    case = kf.load("pglib:case118_ieee", units=batteries, opf=True)
+def day_of(name, periods):
+    """With ramp limits, and storage at the five largest loads, rated at 7 % of the demand."""
+    network = kf.load(f"pglib:{name}").network
+    load_mw = network.loads.mva.real
+    buses = [network.bus_labels[bus] for bus in network.loads.bus[np.argsort(-load_mw)[:5]]]
+    mw = round(0.07 * load_mw.sum() / 5)
+    storage = pd.DataFrame({"bus": buses, "unit": [f"storage {n}" for n in range(5)]})
+    storage = storage.assign(p_min_mw=-mw, p_max_mw=mw, energy_max_mwh=4 * mw)
+    storage = storage.assign(energy_start_mwh=2 * mw)
+    storage = storage.assign(charge_efficiency=0.95, discharge_efficiency=0.95)
+    case = kf.load(f"pglib:{name}", units=storage, opf=True)
     ramps = np.where(case.fleet.is_storage, np.inf, 0.15 * case.fleet.p_max_mw)
     fleet = replace(case.fleet, ramp_up_mw_per_h=ramps, ramp_down_mw_per_h=ramps)
     hours = np.arange(periods)
     shares = 0.8 - 0.17 * np.cos((hours - 4) * np.pi / 12) + 0.03 * np.sin(hours * 0.7)
-    return replace(case, fleet=fleet), scaled(shares)
+    # The night's load must stay above the generators' minimum outputs.
+    lowest = max(0.6, 1.05 * fleet.p_min_mw[~fleet.is_storage].sum() / load_mw.sum())
+    return replace(case, fleet=fleet), scaled(np.interp(shares, [0.6, 1], [lowest, 1]))
 
 
 def unchecked(case, profile):
@@ -65,23 +72,24 @@ def unchecked(case, profile):
     return solved_plan(make_timeline(case, profile), StudyOptions())
 
 
-def case118(given):
-    day = day_of_case118(24)
-    result, checked_s = timed(lambda: kf.schedule(*day), 3)
-    solve_s = timed(lambda: unchecked(*day), 3)[1]
-    answer, peer_s = timed(ipopt_day(*day).solve, 2)
-    same_cost(result.cost, answer.cost, "case118")
-    heading("Ipopt's solve call, s", "ours, s", "ratio", "with the check, s", "ratio")
-    row(peer_s, solve_s, peer_s / solve_s, checked_s, peer_s / checked_s)
+def day(given):
+    heading("case", "Ipopt's solve call, s", "ours, s", "ratio", "with the check, s", "ratio")
+    for name in given.cases:
+        problem = day_of(name, 24)
+        result, checked_s = timed(partial(kf.schedule, *problem), 4)
+        solve_s = timed(partial(unchecked, *problem), 3)[1]
+        answer, peer_s = timed(ipopt_day(*problem).solve, given.repeats)
+        same_cost(result.cost, answer.cost, name)
+        row(name, peer_s, solve_s, peer_s / solve_s, checked_s, peer_s / checked_s)
 
 
 def growth(given):
     heading("periods", "status", "s", "peak MB")
     for periods in (24, 240):
-        day = day_of_case118(periods)
-        plan, seconds = timed(lambda day=day: unchecked(*day), 3)
+        problem = day_of("case118_ieee", periods)
+        plan, seconds = timed(partial(unchecked, *problem), 3)
         tracemalloc.start()
-        unchecked(*day)
+        unchecked(*problem)
         row(periods, plan.status, seconds, tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
 
@@ -121,10 +129,12 @@ def year(given):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rts, case118, growth, year)}
+    parts = {part.__name__: part for part in (rts, day, growth, year)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="any of " + ", ".join(parts))
     parser.add_argument("--days", type=int, help="of the year, or of the twelve profiles")
+    parser.add_argument("--cases", nargs="+", default=DAY_CASES, help="for the day")
+    parser.add_argument("--repeats", type=int, default=2, help="of Ipopt's solve of a day")
     arguments = parser.parse_args()
     for name in arguments.parts or parts:
         parts[name](arguments)

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -10,6 +11,7 @@ from pypower.makeYbus import makeYbus
 import kronflow as kf
 from kronflow.grid.pandapower.adapter import prepare
 from kronflow.grid.pandapower.builder import build_net
+from kronflow.grid.pandapower.internals import empty_net
 from kronflow.io.cases import read_case
 from small_nets import loaded, runpp
 
@@ -93,3 +95,18 @@ def test_names_and_every_kind_of_cost_survive_the_net(tmp_path):
     assert list(result.buses.index) == ["North", "007", "Süd"]
     assert result.units.p_mw["gas"] == pytest.approx(50)
     assert kf.dispatch(result.to_pandapower()).cost == pytest.approx(result.cost)
+
+
+def test_the_empty_net_is_pandapowers_own_whatever_became_of_an_earlier_one():
+    used = empty_net()
+    pp.create_ext_grid(used, pp.create_bus(used, 20))
+    pp.create_std_type(used, pp.load_std_type(used, "NAYY 4x50 SE"), "another")
+    pp.runpp(used, numba=False)
+    ours, theirs = empty_net(), pp.create_empty_network()
+    assert list(ours) == list(theirs)
+    for name, value in theirs.items():
+        if hasattr(value, "columns"):
+            assert ours[name].empty and ours[name].dtypes.equals(value.dtypes), name
+            assert ours[name].index.dtype == value.index.dtype, name
+        else:
+            assert ours[name] == value, name

@@ -22,8 +22,8 @@ from kronflow.grid.island import Island
 from kronflow.grid.loading import loadings
 from kronflow.grid.network import Network
 from kronflow.grid.operating_point import OperatingPoint
-from kronflow.grid.pandapower import solved
-from kronflow.grid.pandapower.writing import with_voltages_reached
+from kronflow.grid.pandapower.solved import FlowResults, FlowToRun, run_pandapower
+from kronflow.grid.pandapower.writing import current_net, with_voltages_reached, write_outputs
 from kronflow.model.check import Check, Extremes
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
 from kronflow.model.number_formats import told_apart
@@ -40,6 +40,7 @@ NO_FLOW = Violation(
 class Verified:
     check: Check
     net: pandapowerNet
+    """As `runpp` left it."""
     state: GridState
     """As pandapower found it, with each bus's reactive power split within the units' limits."""
 
@@ -51,24 +52,48 @@ def check_ac(
     *,
     enforced: Collection[str],
     forgiven_mw: float | None = None,
-    earlier: Verified | None = None,
 ) -> Verified:
     """Run `runpp` on a copy. `others` are violations found elsewhere, to be listed as well.
 
     `enforced` are the kinds of limit that the method enforced. Only an audit widens the tolerances.
-    `earlier` is the check of another period with the same topology, whose net is reused.
     """
+    flow = flow_to_run(case, point)
+    (results,) = run_pandapower([flow])
+    check, state = judge_flow(
+        case, point, results, others, enforced=enforced, forgiven_mw=forgiven_mw
+    )
+    return Verified(check, flow.net, state)
+
+
+def flow_to_run(case: Case, point: OperatingPoint) -> FlowToRun:
+    """The case's net with this dispatch and its set-points."""
     network = case.require_network("the AC check")
-    running = network.at_set_points(point)
     if case.enforce_q_limits:
-        running = with_voltages_reached(network, np.abs(point.v))
-    net = solved.run_pandapower(running, point.p_mw, point.v, earlier and earlier.net)
-    if net is None:
+        network = with_voltages_reached(network, np.abs(point.v))
+    else:
+        network = network.at_set_points(point)
+    net = current_net(network)
+    write_outputs(net, network, point.p_mw)
+    return FlowToRun(net, network, point.v)
+
+
+def judge_flow(
+    case: Case,
+    point: OperatingPoint,
+    results: FlowResults | None,
+    others: Sequence[Violation] = (),
+    *,
+    enforced: Collection[str],
+    forgiven_mw: float | None,
+) -> tuple[Check, GridState]:
+    """Compare what pandapower found with the dispatch, and with every limit."""
+    if results is None:
         raise ConvergenceError(
             "pandapower's power flow does not converge at this dispatch, so it cannot be checked.",
             diagnosis=Diagnosis("power_flow"),
         )
-    unit_mva, v = solved.unit_results(network, net), solved.bus_results(net)
+    network = case.require_network("the AC check")
+    unit_mva, v = results.unit_powers(), results.bus_voltages()
     found, tolerance_mw = [], BALANCE_TOLERANCE_MW if forgiven_mw is None else forgiven_mw
     for island in network.islands:
         error_mw = float((point.p_mw - unit_mva.real)[island.units].sum())
@@ -77,15 +102,14 @@ def check_ac(
     found += [*_other_supply(network, v), *unsupplied_loads(network)]
 
     sources = MvarSources(case, network, point.p_mw[None])
-    q_mvar = sources.split(np.append(unit_mva.imag, solved.converter_results(network, net))[None])
+    q_mvar = sources.split(np.append(unit_mva.imag, results.converter_mvar())[None])
     if point.set_points is not None:
         claimed = np.append(point.set_points.q_mvar, point.set_points.dc_mvar)[None]
         agrees = np.abs(sources.summed(claimed - q_mvar)) <= MVAR_TOLERANCE
         agrees &= sources.summed(np.abs(claimed - claimed.clip(sources.low, sources.high))) <= 1e-6
         q_mvar = np.where(agrees[:, sources.group], claimed, q_mvar)
-    solved.write_mvar(net, network, q_mvar[0])
 
-    power, reported = solved.branch_results(network, net)
+    power, reported = results.branch_powers(), results.reported_loadings()
     loading = loadings(network, power, np.abs(v)[network.branches.bus])
     loading = np.where(np.isnan(reported), loading, reported)
     state = GridState(v[None], loading[None], point.p_mw[None], q_mvar)
@@ -99,7 +123,7 @@ def check_ac(
         Extremes.over(state.extremes()),
         cures(case, found),
     )
-    return Verified(check, net, state)
+    return check, state
 
 
 def in_island(network: Network, island: Island) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from kronflow.checks.fleet import Found
 from kronflow.grid.case import Case
@@ -53,7 +52,8 @@ class MvarSources:
         self.holds = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))
         keys = np.where(self.holds, self.node, -1 - np.arange(len(self.node)))
         _, self.first, self.group = np.unique(keys, return_index=True, return_inverse=True)
-        self._sum = sparse.eye_array(len(self.first), format="csr")[self.group]
+        self._by_group = np.argsort(self.group, kind="stable")
+        self._starts = np.flatnonzero(np.diff(self.group[self._by_group], prepend=-1))
         low, high = sites.q_range(p_mw)
         if case.opf:
             tied = ~np.isnan(sites.q_per_mw)
@@ -64,7 +64,8 @@ class MvarSources:
         )
 
     def summed(self, values: Floats) -> Floats:
-        return np.asarray(values @ self._sum)
+        """From a column for each source to one for each group."""
+        return np.add.reduceat(values[:, self._by_group], self._starts, axis=1)
 
     def split(self, q_mvar: Floats) -> Floats:
         """Each group's total, shared so that all are within their limits if they can be.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import tee
 
 import numpy as np
 
@@ -20,7 +21,8 @@ from kronflow.grid.contingency.events import Outage, emergency_percent
 from kronflow.grid.contingency.screen import Flows, screen
 from kronflow.grid.loading import branch_powers, measure_per_percent, overload
 from kronflow.grid.operating_point import OperatingPoint
-from kronflow.grid.pandapower.contingency import OutageNet
+from kronflow.grid.pandapower.contingency import OutageNet, state_after
+from kronflow.grid.pandapower.solved import run_pandapower
 from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
 from kronflow.model.number_formats import told_apart
 from kronflow.model.options import StudyOptions
@@ -228,16 +230,25 @@ class OutageCheck:
         Returns those that were compared: all that leave a power flow to compare.
         """
         net, confirmed = OutageNet(self.base, self.case.enforce_q_limits), set[Outage]()
+        to_run, to_compare = tee(self._screened(outages))
+        solved = run_pandapower(net.flow_after(case, v) for case, v, _ in to_run)
+        for (case, _, ours), results in zip(to_compare, solved, strict=True):
+            theirs = None if results is None else state_after(case.outage, results)
+            self._require_same(case.outage, ours, theirs)
+            confirmed.add(case.outage)
+            if progress:
+                progress(Progress("checking outages", len(confirmed), len(outages)))
+        return [outage for outage in outages if outage in confirmed]
+
+    def _screened(
+        self, outages: Sequence[Outage]
+    ) -> Iterator[tuple[PostContingency, Complexes, tuple[Floats, Floats]]]:
+        """Each that leaves a power flow, with its voltages by node, and as `state_after`."""
         for flows in self._screen(outages):
             vm_pu = self._vm_by_bus(flows)
             for k, case in enumerate(flows.cases):
                 if flows.solved[k] and case.energised.any():
-                    theirs = net.solve(case, flows.v[:, k])
-                    self._require_same(case.outage, (vm_pu[k], flows.loading_percent[:, k]), theirs)
-                    confirmed.add(case.outage)
-                    if progress:
-                        progress(Progress("checking outages", len(confirmed), len(outages)))
-        return [outage for outage in outages if outage in confirmed]
+                    yield case, flows.v[:, k].copy(), (vm_pu[k], flows.loading_percent[:, k].copy())
 
     def _require_same(
         self, outage: Outage, ours: tuple[Floats, Floats], theirs: tuple[Floats, Floats] | None

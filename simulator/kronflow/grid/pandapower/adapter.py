@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from kronflow.grid.branches import Branches
@@ -46,6 +47,10 @@ def prepare(
     eligible = sites.holds_voltage if any_slack else sites.is_slack
     if not (eligible & flags(net["bus"], "in_service", True)[sites.bus]).any():
         raise InputError("The network has no slack. Add an ext_grid, or set slack=True on a gen.")
+    if net["trafo"].index.equals(in_order := pd.RangeIndex(len(net["trafo"]))):
+        # With any other kind of index, each `runpp` has pandas format several columns of this
+        # table for error messages that it then discards.
+        net["trafo"] = net["trafo"].set_axis(in_order)
     model = electrical_model(net)
     bus_node = model.node_of_bus
     branches = find_branches(net, model.link_of, names.branches)

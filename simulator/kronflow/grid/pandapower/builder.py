@@ -15,6 +15,7 @@ from kronflow.grid.network import Names
 from kronflow.grid.pandapower.costs import write_costs
 from kronflow.grid.pandapower.frames import flags
 from kronflow.grid.pandapower.injections import find_dc_lines
+from kronflow.grid.pandapower.internals import empty_net, working_copy
 from kronflow.grid.pandapower.units import OPEN_MW, read_sites
 from kronflow.grid.pandapower.writing import write_dc_lines
 from kronflow.grid.sites import Elements, Sites
@@ -29,7 +30,8 @@ _LARGEST_INDEX = 1_000_000
 
 
 def build_net(name: str, data: NetworkData, fleet: Fleet) -> tuple[pandapowerNet, Sites, Names]:
-    net = pp.create_empty_network(name=name, sn_mva=data.base_mva)
+    net = empty_net()
+    net["name"], net["sn_mva"] = name, data.base_mva
     buses = data.buses
     kv = np.where(buses.vn_kv > 0, buses.vn_kv, _DEFAULT_KV)
     index = _add_buses(net, buses, kv, data.solved_buses > 0)
@@ -50,6 +52,7 @@ def build_net(name: str, data: NetworkData, fleet: Fleet) -> tuple[pandapowerNet
     names = Names(
         buses.labels, load_names, branch_names, data.dc_lines.labels if data.dc_lines else ()
     )
+    net = working_copy(net)  # Copying merges each table's columns, which speeds up later copies.
     return net, replace(read_sites(net, units), base_case_mw=data.sites.p_mw), names
 
 

@@ -7,11 +7,12 @@ import pandapower as pp
 from pandapower import pandapowerNet
 
 from kronflow.grid.contingency.after import BaseCase, PostContingency
+from kronflow.grid.contingency.events import Outage
 from kronflow.grid.loading import loadings
 from kronflow.grid.network import Network
-from kronflow.grid.pandapower import solved
 from kronflow.grid.pandapower.frames import numbers, put
 from kronflow.grid.pandapower.internals import working_copy
+from kronflow.grid.pandapower.solved import FlowResults, FlowToRun
 from kronflow.grid.pandapower.units import UNIT_TABLES
 from kronflow.grid.pandapower.writing import current_net, with_voltages_reached, write_outputs
 from kronflow.model.fleet import OPTIONAL_COLUMNS
@@ -33,11 +34,8 @@ class OutageNet:
             angle = np.angle(base.v[base.network.unit_node[unit]], deg=True)
             net["ext_grid"].loc[index, "va_degree"], self._ext_grids[unit] = angle, index
 
-    def solve(self, after: PostContingency, v: Complexes) -> tuple[Floats, Floats] | None:
-        """The voltage by bus and the loading by branch, from the voltages `v` by node.
-
-        None if `runpp` does not converge. It finds for itself which buses are still supplied.
-        """
+    def flow_after(self, after: PostContingency, v: Complexes) -> FlowToRun:
+        """From the voltages `v` by node. `runpp` itself finds which buses are still supplied."""
         network, outage, v = self._network, after.outage, np.append(v, np.nan)
         if self._enforce_q_limits:
             network = with_voltages_reached(network, np.abs(v))
@@ -47,13 +45,7 @@ class OutageNet:
         rows = net["ext_grid"].index.get_indexer(list(self._ext_grids.values()))
         put(net["ext_grid"], rows, vm_pu=network.sites.vm_set_pu[list(self._ext_grids)])
         self._switch_off(net, after)
-        if not solved.solve_from(net, network, v):
-            return None
-        vm_pu, power = np.abs(solved.bus_results(net)), solved.branch_results(network, net)[0]
-        loading = np.nan_to_num(loadings(network, power, vm_pu[network.branches.bus]))
-        if outage.lost_share < 1:
-            loading[outage.position] /= outage.share_left(outage.position)
-        return vm_pu, loading
+        return FlowToRun(net, network, v)
 
     def _switch_off(self, net: pandapowerNet, after: PostContingency) -> None:
         network, outage, separation = self._network, after.outage, after.separation
@@ -76,6 +68,15 @@ class OutageNet:
         for unit in separation.slack_units.tolist():
             if unit not in self._ext_grids:
                 net["gen"].loc[sites.index[unit], "slack"] = True
+
+
+def state_after(outage: Outage, results: FlowResults) -> tuple[Floats, Floats]:
+    """The voltage by bus and the loading by branch."""
+    network, vm_pu = results.network, np.abs(results.bus_voltages())
+    loading = loadings(network, results.branch_powers(), vm_pu[network.branches.bus])
+    if outage.lost_share < 1:
+        loading[outage.position] /= outage.share_left(outage.position)
+    return vm_pu, np.nan_to_num(loading)
 
 
 def restore_ext_grids(net: pandapowerNet, network: Network) -> None:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -34,13 +35,16 @@ def moved_internals(cause: object) -> KronflowError:
 
 try:
     from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
+    from pandapower.network_structure import get_structure_dict
     from pandapower.pd2ppc import _pd2ppc
     from pandapower.pypower import idx_brch, idx_bus, idx_gen
     from pandapower.pypower.makeYbus import branch_vectors
+    from pandapower.results import get_relevant_elements, reset_results
 except ImportError as error:
     raise moved_internals(error) from error
 
 _CACHES = ("_ppc", "_ppc0", "_ppc1", "_ppc2", "_ppc_opf", "_is_elements")
+_WRITTEN_EVEN_IF_EMPTY = ("bus_dc", "source_dc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,34 @@ class Electrical:
     """By table, then by position in it; a trafo3w has all hv, then all mv, then all lv links."""
 
 
+def empty_net() -> pandapowerNet:
+    """As from `create_empty_network`, which takes longer than reading a small case."""
+    net = working_copy(_empty_net())
+    net["std_types"] = copy.deepcopy(net["std_types"])
+    return net
+
+
+@cache
+def _empty_net() -> pandapowerNet:
+    fields, index = get_structure_dict(), pd.Index([], dtype=np.int64)
+    for name, types in fields.items():
+        if isinstance(types, dict):
+            columns = {column: _empty_column(dtype) for column, dtype in types.items()}
+            fields[name] = pd.DataFrame(columns, index)
+    net = pandapowerNet(fields)
+    for element in ("load", "sgen", "storage"):
+        net[f"_empty_res_{element}_3ph"] = net[f"_empty_res_{element}"]
+    pandapower.add_basic_std_types(net)
+    for mode in ("pf", "se", "sc", "pf_3ph"):
+        reset_results(net, mode)
+    return net
+
+
+@cache
+def _empty_column(dtype: Any) -> Any:
+    return pd.Series([], dtype=object).astype(dtype).values
+
+
 def working_copy(net: pandapowerNet, tables: Collection[str] | None = None) -> pandapowerNet:
     """A net that pandapower may run on. It shares all but `tables` (default: none) with `net`."""
     clone = copy.copy(net)
@@ -68,11 +100,31 @@ def working_copy(net: pandapowerNet, tables: Collection[str] | None = None) -> p
         elif isinstance(value, dict):
             clone[name] = dict(value)
         elif isinstance(value, pd.DataFrame) and (tables is None or name in tables):
-            # `runpp` replaces result tables; it does not write into the old ones.
+            # Each run gets new result tables, so the old ones are never written to.
             shared = name.startswith(("_empty", "res_")) and name != "res_bus"
             clone[name] = value if shared else value.copy(deep=len(value.index) > 0)
     clone["user_pf_options"] = {}
     return clone
+
+
+@contextmanager
+def new_result_tables(net: pandapowerNet) -> Iterator[None]:
+    """Give the net blank result tables, which `runpp` then fills in place of making its own.
+
+    `runpp` writes one column at a time, and pandas does that three times as fast in a table whose
+    columns are separate arrays.
+    """
+    for element in get_relevant_elements():
+        index, name = net[element].index, f"res_{element}"
+        if len(index) or element in _WRITTEN_EVEN_IF_EMPTY:
+            columns = net[f"_empty_{name}"].columns if f"_empty_{name}" in net else ()
+            blank = {column: np.full(len(index), np.nan) for column in columns}
+            net[name] = pd.DataFrame(blank, index, copy=False)
+    net["user_pf_options"] = {"init_results": True}
+    try:
+        yield
+    finally:
+        net["user_pf_options"] = {}
 
 
 @contextmanager
@@ -171,28 +223,6 @@ def last_admittances(solved: pandapowerNet) -> sparse.csr_array:
         return sparse.csr_array(solved["_ppc"]["internal"]["Ybus"] * solved["sn_mva"])
     except (KeyError, TypeError) as error:
         raise moved_internals(repr(error)) from error
-
-
-def can_recycle(solved: pandapowerNet) -> bool:
-    """Whether `runpp` can reuse its model of this net at other injections and set-points.
-
-    When it recycles, it forgets the converters of DC lines and misnumbers unsupplied buses.
-    """
-    try:
-        model = solved["_ppc"]
-        whole = len(model["internal"].get("bus", ())) == len(model["bus"])
-        return whole and "Yf" in model["internal"] and not len(solved["dcline"])
-    except (KeyError, TypeError) as error:
-        raise moved_internals(repr(error)) from error
-
-
-def set_recycled_start(solved: pandapowerNet, v: Complexes) -> None:
-    """The voltages, by bus, from which a recycled `runpp` starts."""
-    rows, buses = solved["_pd2ppc_lookups"]["bus"][solved["bus"].index], solved["_ppc"]["bus"]
-    angles = np.angle(v * np.exp(-1j * np.radians(buses[rows, idx_bus.VA])), deg=True)
-    is_reference = buses[rows, idx_bus.BUS_TYPE] == idx_bus.REF  # It keeps its own angle.
-    buses[rows, idx_bus.VM] = np.where(is_reference, buses[rows, idx_bus.VM], np.abs(v))
-    buses[rows, idx_bus.VA] += np.where(is_reference, 0.0, angles)
 
 
 def lowest_vm_pu(solved: pandapowerNet) -> float:

@@ -15,11 +15,11 @@ from kronflow.model.errors import Fault, InputError, name_some
 from kronflow.model.types import Bools
 from kronflow.model.wording import Note
 
-_NOT_MODELLED = (
+NOT_MODELLED = (
     *("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar"),
     *("line_dc", "load_dc", "source_dc"),
 )
-_BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _PHASES = tuple(form.format(phase) for form in ("p_{}_mw", "q_{}_mvar") for phase in "abc")
 _NEEDED_NUMBERS = {
     "bus": ("vn_kv",),
@@ -41,6 +41,7 @@ _NEEDED_NUMBERS = {
     "impedance": (),
     "switch": (),
 }
+MODELLED = tuple(_NEEDED_NUMBERS)
 _POSITIVE = ("vn_kv", "vm_pu", "vm_from_pu", "vm_to_pu")
 
 
@@ -73,7 +74,7 @@ def _live(name: str, table: pd.DataFrame, rows: Bools) -> list[str]:
 
 
 def _unmodelled(net: pandapowerNet) -> Iterator[tuple[list[str], str]]:
-    for name in _NOT_MODELLED:
+    for name in NOT_MODELLED:
         table = net.get(name)
         if table is not None and (names := _live(name, table, np.ones(len(table), dtype=bool))):
             cure = "Take it out of service, or replace it by a shunt, gen, impedance or dcline."
@@ -93,7 +94,7 @@ def _bad_values(net: pandapowerNet) -> Iterator[tuple[list[str], str]]:
             continue
         if not table.index.is_unique:
             yield element_names(name, table, table.index.duplicated()), "the index is used twice."
-        for column in set(_BUS_COLUMNS).intersection(table.columns):
+        for column in set(BUS_COLUMNS).intersection(table.columns):
             unknown = ~np.isin(table[column].to_numpy(), buses)
             if unknown.any():
                 yield element_names(name, table, unknown), f"its {column} is not in net.bus."

@@ -139,6 +139,17 @@ def write_outputs(net: pandapowerNet, network: Network, p_mw: Floats) -> None:
     write_dc_lines(net, network.dc_lines)
 
 
+def write_reactive_power(net: pandapowerNet, network: Network, q_mvar: Floats) -> None:
+    """Replace pandapower's split of reactive power by ours: units, then DC converters."""
+    for table, units, rows in rows_of(net, network.sites_in_net):
+        if table in ("gen", "ext_grid"):
+            put(net[f"res_{table}"], rows, q_mvar=q_mvar[units])
+    if len(lines := network.dc_lines):
+        ends = -q_mvar[len(network.unit_bus) :].reshape(2, -1)
+        ends = np.where(lines.reversed, ends[::-1], ends)
+        put(net["res_dcline"], lines.row, q_from_mvar=ends[0], q_to_mvar=ends[1])
+
+
 def write_dc_lines(net: pandapowerNet, lines: DcLines) -> None:
     if not len(lines):
         return

@@ -14,7 +14,7 @@ from kronflow.grid.case import Case
 from kronflow.grid.injections import summed_at
 from kronflow.grid.network import Network
 from kronflow.grid.pandapower.frames import numbers
-from kronflow.grid.pandapower.solved import unit_results
+from kronflow.grid.pandapower.solved import FlowResults
 from kronflow.io.matpower.from_units import SWITCHING_COSTS, cost_matrix, gen_matrix
 from kronflow.io.matpower.matrices import FLOW_LIMIT_FIELD
 from kronflow.model.errors import InputError, name_some
@@ -42,7 +42,7 @@ def matpower_fields(net: pandapowerNet, case: Case) -> tuple[dict[str, Any], lis
     v = _voltages(network, net, nodes, place)
     branch, shunts, branch_names, kind = _branches(case, nodes, number, v, notes)
     sources = nodes[~np.isnan(network.source_vm_pu[nodes])]
-    gen = gen_matrix(case, unit_results(network, net), number, v, sources, notes)
+    gen = gen_matrix(case, FlowResults(net, network).unit_powers(), number, v, sources, notes)
     costs = [case.fleet.costs, *filter(None, [network.sites.q_costs])]
     gencost = cost_matrix(costs, case.fleet.labels, len(gen))
     for column, name in enumerate(SWITCHING_COSTS, 1):

@@ -98,7 +98,7 @@ def network_result(
         dc_line_table=_dc_line_table(found, q_mvar[len(fleet) :].reshape(2, -1)),
         opf=case.opf,
         notes=tuple(dict.fromkeys(notes)),
-        make_net=partial(returned_net, case, verified.net, buses, cost),
+        make_net=partial(returned_net, case, verified.net, q_mvar, buses, cost),
         solver_prices=found.find_shadow_prices(),
         **comparisons,
     )

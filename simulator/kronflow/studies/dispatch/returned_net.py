@@ -9,10 +9,11 @@ from pandapower import pandapowerNet
 
 from kronflow.changes.unit_extras import UNIT_EXTRAS
 from kronflow.grid.case import Case
-from kronflow.grid.pandapower.writing import write_branch_limits, write_fleet
+from kronflow.grid.pandapower.writing import write_branch_limits, write_fleet, write_reactive_power
 from kronflow.io.export import unit_columns
 from kronflow.model.fleet import OPTIONAL_COLUMNS
 from kronflow.model.table import Table
+from kronflow.model.types import Floats
 
 PRICE_PARTS = ("energy", "loss", "congestion")
 _IN_THE_NET = (
@@ -30,8 +31,11 @@ _IN_THE_NET = (
 )
 
 
-def returned_net(case: Case, solved: pandapowerNet, buses: Table, cost: float) -> pandapowerNet:
+def returned_net(
+    case: Case, solved: pandapowerNet, q_mvar: Floats, buses: Table, cost: float
+) -> pandapowerNet:
     net, network = copy.deepcopy(solved), case.require_network("a net")
+    write_reactive_power(net, network, q_mvar)
     write_fleet(net, network, case.fleet)
     write_branch_limits(net, network)
     net.pop(UNIT_EXTRAS, None)
