@@ -300,7 +300,7 @@ def test_hidden_buses_behind_a_phase_shift_pass_the_check(state):
 
 
 @pytest.mark.parametrize("heavy", ["export", "ward"])
-def test_open_limits_leave_room_for_far_more_than_the_load(heavy):
+def test_open_limits_allow_far_more_than_the_load(heavy):
     net = triangle()
     net.load[["p_mw", "q_mvar"]] = 0.5, 0.0
     for table in (net.ext_grid, net.gen):

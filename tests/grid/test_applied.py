@@ -69,7 +69,7 @@ def with_dcline(p_mw, **more):
 
 
 @pytest.mark.parametrize("p_mw", [10, -10, 0])
-def test_a_dcline_is_held_as_runpp_holds_it_and_is_named(p_mw):
+def test_a_dcline_keeps_its_transfer_as_in_runpp_and_is_named(p_mw):
     net = with_dcline(p_mw)
     result = kf.dispatch(net)
     assert_optimal(net, result)
@@ -186,7 +186,7 @@ def test_an_outage_does_not_convert_the_net_again(monkeypatch, tmp_path):
     assert "2 of 2 runs break limits" in str(study)
 
 
-def test_every_period_of_a_long_schedule_shows_its_broken_limits():
+def test_every_period_of_a_long_schedule_shows_its_violations():
     net = triangle()
     net.bus["min_vm_pu"], net.line["max_loading_percent"] = 0.985, 25.0
     net.gen[["min_q_mvar", "max_q_mvar"]] = -8.0, 8.0

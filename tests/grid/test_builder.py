@@ -27,7 +27,7 @@ def pypower_ybus(data):
 
 @settings(max_examples=12)
 @given(st.integers(0, 2**32))
-def test_any_tap_shift_and_charging_is_held_exactly(seed):
+def test_any_tap_shift_and_charging_is_represented_exactly(seed):
     case, random = read_case("ieee30"), np.random.default_rng(seed)
     data, count = case.network, len(case.network.branches.labels)
 

@@ -33,7 +33,7 @@ def test_both_flows_agree_with_runpp(name):
         assert np.abs(v[network.bus_node] - expected).max() < 1e-8, algorithm
 
 
-def test_the_stock_flow_of_saadat26_has_the_published_slack_output():
+def test_the_base_case_flow_of_saadat26_has_the_published_slack_output():
     (island,) = loaded("saadat26").network.islands
     assert our_flow(island, "newton").imbalance_mw == pytest.approx(719.528, abs=5e-4)
 
@@ -57,7 +57,7 @@ def test_a_shared_slack_is_a_plain_flow_at_the_shifted_outputs():
 @pytest.mark.parametrize("name", ["case118", "case300", "iceland"])
 def test_the_compiled_flow_takes_the_same_steps(name, monkeypatch):
     compiled = our_flow(kf.load(shipped(name)).network.islands[0], "newton")
-    monkeypatch.setattr("kronflow.grid.circuit._COMPILED_FROM", np.inf)
+    monkeypatch.setattr("kronflow.grid.circuit.COMPILED_FROM_NODES", np.inf)
     plain = our_flow(kf.load(shipped(name)).network.islands[0], "newton")
     assert compiled.factors.triangles
     assert not plain.factors.triangles

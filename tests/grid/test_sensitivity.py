@@ -70,7 +70,7 @@ def test_delivery(subject):
     )
 
 
-def test_meter_gradients(subject):
+def test_limit_gradients(subject):
     flow, limits = subject.flow, subject.limits
     chosen = np.flatnonzero(np.abs(limits.reading(limits.power(flow.v))) > 3)
     direction = limits.direction(limits.power(flow.v))[chosen]
@@ -107,7 +107,7 @@ def test_prices_and_their_hessian(subject, priced):
     np.testing.assert_allclose(hessian, expected, atol=1e-4 * np.abs(expected).max())
 
 
-def test_decoupled_delivery_is_exact_when_every_voltage_is_held():
+def test_decoupled_delivery_is_exact_when_every_bus_is_pv():
     (island,) = loaded("pglib:case3_lmbd").network.islands
     flow = cold_flow(island, np.array([0.0, 150.0, 0.0]), island.single_slack())
     assert island.equations.holds.all()

@@ -64,7 +64,7 @@ def test_costs(save, text):
         ("IC,c1\n0.2P + 40,5", "Keep one"),
     ],
 )
-def test_costs_in_doubt(save, refused, text, words):
+def test_ambiguous_costs(save, refused, text, words):
     assert words in str(refused(read_case, save(text)))
 
 
@@ -226,7 +226,7 @@ def test_bus_types(network, kinds):
         ({"branches": "from,to,r_pu,x_pu,b,b/2\nA,B,1,1,2,1"}, "gives this too"),
     ],
 )
-def test_networks_in_doubt(network, refused, tables, words):
+def test_ambiguous_networks(network, refused, tables, words):
     assert words in str(refused(read_case, network(**tables)))
 
 

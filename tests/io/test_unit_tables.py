@@ -97,7 +97,7 @@ def test_a_guessed_code_page_is_told(save, page, name):
     assert "--encoding" in case.notes[0]
 
 
-def test_the_encoding_option_settles_a_code_page(save, refused):
+def test_the_encoding_option_chooses_a_code_page(save, refused):
     path = save(CLEAN.replace("Süd", "Počerady"), encoding="cp1250")
     assert fleet_of(path, encoding="cp1250")["labels"][0] == "Počerady"
     assert "Unknown --encoding" in str(refused(read_case, path, ReadOptions(encoding="nonsense")))
@@ -264,7 +264,7 @@ def test_changes_are_checked_against_the_fleet(save, refused):
     }
 
 
-def test_stores_emissions_and_reserve(save, refused):
+def test_storage_emissions_and_reserve(save, refused):
     text = (
         "unit,Pmin,Pmax,c1,c2,energy_max_mwh,charge_efficiency,emission_c1,reserve_max_mw\n"
         "coal,0,99,10,0.1,,,0.9,20\nstore,-20,20,,,10,1"

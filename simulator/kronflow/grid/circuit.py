@@ -15,8 +15,8 @@ from scipy import sparse
 from kronflow.grid.linear import FillPattern, fill_reducing_order
 from kronflow.model.types import Bools, Complexes, Floats, Ints
 
-_COMPILED_FROM = 100
-"""Nodes. A smaller network is solved before numba has started."""
+COMPILED_FROM_NODES = 100
+"""A smaller network is solved before numba has started."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ class Equations:
 
     @cached_property
     def fill(self) -> FillPattern | None:
-        return FillPattern(self._pattern) if self.circuit.size >= _COMPILED_FROM else None
+        return FillPattern(self._pattern) if self.circuit.size >= COMPILED_FROM_NODES else None
 
     def holding(self, vm_set_pu: Floats) -> Equations:
         """The same equations, with other set-points at the same nodes."""

@@ -89,6 +89,14 @@ class Network:
         return np.array([island.units[island.slack_unit] for island in self.islands], np.intp)
 
     @property
+    def island_of_node(self) -> Ints:
+        """Each node's island, or -1 if it has no supply; with a last -1 for the node number -1."""
+        number = np.full(self.size + 1, -1)
+        for position, island in enumerate(self.islands):
+            number[island.nodes] = position
+        return number
+
+    @property
     def further_ext_grids(self) -> Bools:
         """By unit: the ext_grids that share an island with the slack that is its reference."""
         further = self.sites.is_grid

@@ -12,8 +12,8 @@ from kronflow.grid.circuit import Equations
 from kronflow.grid.linear import Factors, SingularError
 from kronflow.model.types import Complexes, Floats
 
-_LONGEST_ANGLE_STEP_RAD = 0.7
-_LONGEST_MAGNITUDE_STEP = 0.25
+LONGEST_ANGLE_STEP_RAD = 0.7
+LONGEST_MAGNITUDE_STEP = 0.25
 _NEGLIGIBLE_MW = 1e-7
 _REUSE_FACTORS_BELOW = 0.1
 """The LU factors are reused for as long as each step cuts the mismatch to this share."""
@@ -156,7 +156,7 @@ def _after_easy_steps(
     count, imbalance_mw = kernels.easy_steps(
         *(factors.triangles, (circuit.row_start, circuit.col, circuit.y), equations.from_pairs),
         *(equations.tolerance_mva, schedule, flow.share, v, mismatch, float(flow.imbalance_mw)),
-        *(_LONGEST_MAGNITUDE_STEP, _REUSE_FACTORS_BELOW),
+        *(LONGEST_MAGNITUDE_STEP, _REUSE_FACTORS_BELOW),
     )
     return flow.at(v, imbalance_mw, iterations + count) if count else None
 
@@ -166,14 +166,14 @@ def _advance(flow: Flow, step: np.ndarray, iterations: int) -> Flow | None:
     change = equations.relative_change(step)
     length = 1.0
     largest = np.abs(change.view(float)).max()
-    if not largest <= _LONGEST_MAGNITUDE_STEP:
+    if not largest <= LONGEST_MAGNITUDE_STEP:
         if not np.isfinite(largest):
             return None
         # A long step can land on a low-voltage solution, or on none.
         first, second = equations.circuit.links.ends
         spread = np.abs(change.imag[first] - change.imag[second]).max(initial=0.0)
         sag = np.abs(change.real).max()
-        length /= max(1.0, spread / _LONGEST_ANGLE_STEP_RAD, sag / _LONGEST_MAGNITUDE_STEP)
+        length /= max(1.0, spread / LONGEST_ANGLE_STEP_RAD, sag / LONGEST_MAGNITUDE_STEP)
         change *= length
     v = flow.v * (1 + change.real) * np.exp(1j * change.imag)
     imbalance_mw = flow.imbalance_mw + length * float(step[-1])

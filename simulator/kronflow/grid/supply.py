@@ -116,13 +116,6 @@ def _connected_parts(network: Network, links: Bools) -> Ints:
     return np.append(connected_components(graph, directed=False)[1], -1).astype(np.intp)
 
 
-def _present_islands(network: Network) -> Ints:
-    island = np.full(network.size + 1, -1)
-    for number, own in enumerate(network.islands):
-        island[own.nodes] = number
-    return island
-
-
 def _slack_rank(
     network: Network, running: Bools, part: Ints, takeover: Takeover, needs_voltage_control: bool
 ) -> Ints:
@@ -155,7 +148,7 @@ def _lost_all_load(network: Network, fleet: Fleet, supply: Supply) -> Bools:
     loaded = _has_load(network, fleet, supply.island, supply.units, supply.dc_lines)
     if loaded[: len(stopping)].all():
         return stopping
-    before, everything = _present_islands(network), InService.all_but(network)
+    before, everything = network.island_of_node, InService.all_but(network)
     was_loaded = _has_load(network, fleet, before, everything.units, everything.dc_lines)
     return ~loaded[: len(stopping)] & was_loaded[before[network.unit_node[supply.slacks]]]
 

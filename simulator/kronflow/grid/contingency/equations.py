@@ -15,14 +15,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kronflow.grid.circuit import Circuit, Links
+from kronflow.grid.circuit import COMPILED_FROM_NODES, Circuit, Links
 from kronflow.grid.linear import Factors, FillPattern, SingularError
 from kronflow.grid.network import Network
+from kronflow.grid.power_flow import LONGEST_ANGLE_STEP_RAD, LONGEST_MAGNITUDE_STEP
 from kronflow.model.types import Bools, Complexes, Floats, Ints
 
 _MOST_ITERATIONS = 15
-_LONGEST_ANGLE_STEP_RAD, _LONGEST_MAGNITUDE_STEP = 0.7, 0.25
-_COMPILED_FROM_NODES = 100
 
 
 class NodalPattern:
@@ -57,7 +56,7 @@ class NodalPattern:
 
     @cached_property
     def fill(self) -> FillPattern | None:
-        return FillPattern(self._matrix) if self.circuit.size >= _COMPILED_FROM_NODES else None
+        return FillPattern(self._matrix) if self.circuit.size >= COMPILED_FROM_NODES else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +106,8 @@ class PowerFlowEquations:
         step = self.factors(v).solve(mismatch[pattern.order])[pattern.place]
         angle, magnitude = step[::2], step[1::2]
         first, second = pattern.circuit.links.ends
-        spread = np.abs(angle[first] - angle[second]).max(initial=0.0) / _LONGEST_ANGLE_STEP_RAD
-        shortening = max(1.0, spread, np.abs(magnitude).max() / _LONGEST_MAGNITUDE_STEP)
+        spread = np.abs(angle[first] - angle[second]).max(initial=0.0) / LONGEST_ANGLE_STEP_RAD
+        shortening = max(1.0, spread, np.abs(magnitude).max() / LONGEST_MAGNITUDE_STEP)
         moved: Complexes = v * (1 + magnitude / shortening) * np.exp(1j * angle / shortening)
         return moved
 

@@ -42,10 +42,7 @@ class Outage:
 
 
 def supplied_nodes(network: Network) -> Bools:
-    supplied = np.zeros(network.size, dtype=bool)
-    for island in network.islands:
-        supplied[island.nodes] = True
-    return supplied
+    return network.island_of_node[:-1] >= 0
 
 
 def energised_branches(network: Network) -> Bools:

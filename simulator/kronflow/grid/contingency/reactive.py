@@ -1,6 +1,6 @@
 """The power flow after an outage with reactive power limits, by PV-PQ switching.
 
-A bus whose generators reach a limit gives up its voltage, and takes it back if the voltage returns
+A PV bus whose generators reach a limit becomes a PQ bus, and returns to PV if its voltage returns
 to the set-point. Only the base case's own reference bus has no limits, as in the base case. A
 generator that takes over as the slack keeps its angle and its limits.
 """
@@ -16,7 +16,7 @@ from kronflow.model.types import Complexes, Floats, Ints
 
 _MVAR_TOLERANCE, _VOLTAGE_TOLERANCE_PU = 1e-5, 1e-8
 _MOST_RETURNS = 3
-"""A bus that takes its voltage back so often would switch for ever."""
+"""A bus that returns to PV more often than this is taken to oscillate."""
 
 
 def sides_in_base_case(base: BaseCase) -> Ints:

@@ -1,6 +1,6 @@
 """What an outage disconnects from the supply.
 
-The dispatch is held, so a part that is cut off cannot balance itself. As in `runpp`, it is lost
+The dispatch is fixed, so a part that is cut off cannot balance itself. As in `runpp`, it is lost
 unless it has an ext_grid or a slack generator of its own.
 """
 
@@ -47,9 +47,7 @@ class Separations:
         self.slack_units = np.union1d(np.flatnonzero(network.sites.is_grid), network.slack_units)
         self.none = Separation(self.slack_units)
         """That of a branch outage which leaves the network connected."""
-        self._island = np.full(network.size, -1)
-        for number, island in enumerate(network.islands):
-            self._island[island.nodes] = number
+        self._island = network.island_of_node[:-1]
         self._bridges = Bridges(network.size, network.links.ends)
         self._found: dict[Outage, Separation] = {}
 

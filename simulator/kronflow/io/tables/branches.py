@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from itertools import compress
 from typing import Any
 
@@ -15,7 +16,7 @@ from kronflow.io.tables.schema import BRANCHES, DC_LINES, heading_key
 from kronflow.io.tables.units import set_points
 from kronflow.model.data import BranchData, BusData, DcLineData, SiteData
 from kronflow.model.fleet import Fleet
-from kronflow.model.types import Floats, FlowLimitKind, Ints
+from kronflow.model.types import Floats, FlowLimitKind, Ints, Label
 from kronflow.model.wording import naming
 
 ZERO_IMPEDANCE = "zero impedance: r and x are both 0. Join the two buses, or give a small x."
@@ -181,14 +182,21 @@ def _ratings(records: Records, kv: Floats) -> tuple[FlowLimitKind, Floats, Float
 
 
 def read_dc_lines(
-    source: Any, buses: BusData, sites: SiteData, reading: Reading
-) -> DcLineData | None:
+    source: Any, buses: BusData, sites: SiteData, reading: Reading, returning: Collection[Label]
+) -> tuple[DcLineData | None, list[Label]]:
+    """Those in service or `returning`, and the labels of the others, such as "dcline 2"."""
     records = Records(source, DC_LINES, reading)
     limits.require_within(len(records), limits.MAX_BRANCHES, "DC lines", records.file)
     labels = records.name_rows("dcline", "name")
     ends = np.array(_ends(records, buses))
     records.require("p_mw")
-    live = records.flags("in_service", default=True) & buses.in_service[ends].all(axis=0)
+    returns = [f"dcline {label}" in returning for label in labels]
+    live = (records.flags("in_service", default=True) | returns) & buses.in_service[ends].all(
+        axis=0
+    )
+    if idle := list(compress(labels, ~live)):
+        reading.note("out_of_service", naming(idle, "DC [line|lines] {} [is|are] out of service."))
+    out_of_service: list[Label] = [f"dcline {label}" for label in idle]
     set_vm_pu = np.full(len(buses.labels), np.nan)
     holds = ~np.isnan(sites.vm_pu)
     set_vm_pu[sites.bus[holds]] = sites.vm_pu[holds]
@@ -208,9 +216,9 @@ def read_dc_lines(
     )
     price = records.numbers("c1", 0.0)[live]
     if not live.any():
-        return None
-    return DcLineData(
-        labels=tuple(labels[at] for at in np.flatnonzero(live)),
+        return None, out_of_service
+    lines = DcLineData(
+        labels=tuple(compress(labels, live)),
         from_bus=ends[0, live],
         to_bus=ends[1, live],
         p_mw=p[live],
@@ -223,3 +231,4 @@ def read_dc_lines(
         q_max_mvar=q[:, 1][:, live],
         costs=Fleet.of(p_min_mw=0, p_max_mw=p[live], c1=price).costs if price.any() else None,
     )
+    return lines, out_of_service

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -108,9 +108,10 @@ def read_tables(
 ) -> CaseData:
     """Read every table before giving up, so that all the faults are reported at once.
 
-    `returning` are units to put in service, whatever their status.
+    `returning` are units and DC lines to put in service, whatever their status.
     """
     about, units, network, loss, profile = About(), None, None, None, None
+    idle_lines: list[Label] = []
     if "case" in tables:
         with reading.carrying_on():
             about = read_about(tables["case"], reading)
@@ -118,7 +119,7 @@ def read_tables(
         units = read_units(tables["units"], reading, returning)
     if "buses" in tables:
         with reading.carrying_on():
-            network = _network(tables, units, about, reading)
+            network, idle_lines = _network(tables, units, about, reading, returning)
         if about.demand_mw is not None:
             problem = "the buses of a network give its demand. Remove demand_mw; use --demand."
             reading.faults.append(Fault(problem, name))
@@ -146,7 +147,7 @@ def read_tables(
         profile=profile,
         uncosted=tuple(units.fleet.names(units.uncosted)),
         notes=(*about.notes, *reading.notes),
-        out_of_service=tuple(units.fleet.names(~units.in_service)),
+        out_of_service=(*units.fleet.names(~units.in_service), *idle_lines),
         out_of_service_names=units.fleet.names_by_label(~units.in_service),
         read_with=partial(
             _read_again, name, {**tables, "units": units.records.sheet}, reading.options
@@ -161,15 +162,23 @@ def _read_again(
 
 
 def _network(
-    tables: Mapping[str, Any], units: UnitTable | None, about: About, reading: Reading
-) -> NetworkData | None:
+    tables: Mapping[str, Any],
+    units: UnitTable | None,
+    about: About,
+    reading: Reading,
+    returning: Collection[Label],
+) -> tuple[NetworkData | None, list[Label]]:
+    """The network, and the DC lines that are out of service."""
     table = read_buses(tables["buses"], reading)
     buses, sites = table.buses, read_sites(units, table) if units else None
     branches = read_branches(tables["branches"], buses, about.base_mva, about.f_hz, reading)
     if sites is None:
-        return None
-    lines = read_dc_lines(tables["dclines"], buses, sites, reading) if "dclines" in tables else None
-    return NetworkData(about.base_mva, buses, branches, sites, lines)
+        return None, []
+    network = NetworkData(about.base_mva, buses, branches, sites)
+    if "dclines" not in tables:
+        return network, []
+    lines, idle = read_dc_lines(tables["dclines"], buses, sites, reading, returning)
+    return replace(network, dc_lines=lines), idle
 
 
 def by_role(bundle: Bundle, reading: Reading) -> dict[str, Any]:

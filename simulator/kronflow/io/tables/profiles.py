@@ -156,16 +156,8 @@ def _check(profile: Profile, records: Records) -> None:
     ways = [name for name in ("demand_mw", "load_scale") if name in records]
     ways += ["area"] if profile.area_demand_mw else []
     ways += ["single loads"] if profile.load_p_mw or profile.load_q_mvar else []
+    others = profile.available_mw or profile.fixed_mw or profile.c1 or profile.in_service
     if len(ways) > 1:
         records.fault(f"the load is given both by {' and by '.join(ways)}. Keep one.")
-    elif not any(
-        [
-            ways,
-            profile.available_mw,
-            profile.fixed_mw,
-            profile.c1,
-            profile.in_service,
-            "reserve_mw" in records,
-        ]
-    ):
+    elif not (ways or others or "reserve_mw" in records or "q_scale" in records):
         records.fault("there is no column demand_mw, load_scale or p_load_mw:LOAD. Add one.")
