@@ -19,6 +19,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from kronflow.model.given import COMMITMENT_GAP
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress, Round
@@ -29,17 +30,17 @@ from kronflow.solvers.commitment.segments import Tangents
 from kronflow.solvers.commitment.statement import CommitmentStatement
 from kronflow.solvers.engines import highs
 from kronflow.solvers.engines.highs import LinearForm, LinearResult
-from kronflow.solvers.engines.programme import Iteration
 from kronflow.solvers.horizon.convex import Found
 
 NEAR_RELAXATION, WINDOWS, BRANCH_AND_BOUND = range(3)
 _FEW_STATUSES = 100
 """So few go straight to branch and bound."""
-_MOST_ROWS_FOR_SIMPLEX = 250_000
-"""Beyond this, the interior point solves the linear relaxation sooner."""
+_MOST_ROWS_FOR_COLD_START = 150_000
+"""Beyond this, a start from merit-order prices solves the linear relaxation sooner."""
 _PATIENCE = (4, 3, 40)
 """At each effort: how many proposals in a row may fail to improve on a schedule."""
 _MOST_WITHOUT_SCHEDULE = (15, 5, 60)
+_MOST_DEFAULT_S = 450.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +74,10 @@ class PowerSystem(Protocol):
 
 class CommitmentSearch:
     def __init__(
-        self, rules: UnitRules, system: PowerSystem, settings: Settings, default_s: float
+        self, rules: UnitRules, system: PowerSystem, settings: Settings, least_s: float
     ) -> None:
-        """`default_s` stands for a time limit that is not given, once there is a schedule."""
-        self.rules, self.system, self.settings, self.default_s = rules, system, settings, default_s
+        """`least_s` is the shortest that the default time limit can be."""
+        self.rules, self.system, self.settings, self.least_s = rules, system, settings, least_s
         self.tangents, self.random = (
             Tangents(rules, settings.gap),
             np.random.default_rng(settings.seed),
@@ -99,7 +100,7 @@ class CommitmentSearch:
         self._basis: Any = None
         self._near: Neighbourhoods | None = None
         self._last_on: Bools | None = None
-        self._began, self._dispatch_s = time.monotonic(), 0.0
+        self._began, self._dispatch_s, self._relaxation_s = time.monotonic(), 0.0, 0.0
 
     def run(self, when_failing: Callable[[], None] | None = None) -> None:
         """`when_failing` is called once, if the first few proposals have no dispatch."""
@@ -126,6 +127,15 @@ class CommitmentSearch:
     @property
     def is_proved(self) -> bool:
         return self._is_within_gap(self.cost, self.lower_bound)
+
+    @property
+    def time_limit_s(self) -> float:
+        """By default it grows with the time of the linear relaxation, which shows how hard the
+        case is. Whoever asks for a smaller gap is ready to wait longer."""
+        if self.settings.time_limit is not None:
+            return self.settings.time_limit
+        seconds = min(max(3 * self._relaxation_s, self.least_s), _MOST_DEFAULT_S)
+        return seconds * (5 if self.settings.gap < COMMITMENT_GAP else 1)
 
     @property
     def _may_miss(self) -> bool:
@@ -169,35 +179,26 @@ class CommitmentSearch:
             self._relaxed_on = self._relaxed_statuses(statement)
         if self._relaxed_on is None:
             return None
-        near = Neighbourhoods(statement, self._relaxed_on, self._solve, self._is_over, self.random)
+        near = self._near = Neighbourhoods(
+            statement, self._relaxed_on, self._solve, self._report_and_is_over, self.random
+        )
         earlier = self._last_on if self.on is None else self.on
         if effort < BRANCH_AND_BOUND or (earlier is not None and earlier.size > _FEW_STATUSES):
             near.begin(earlier)
         return near
 
     def _relaxed_statuses(self, statement: CommitmentStatement) -> Floats | None:
-        """Solve the linear relaxation. Only the simplex method can prove it infeasible."""
-        form = statement.linear_form()
-        if len(form.row_low) > _MOST_ROWS_FOR_SIMPLEX and not self._may_miss:
-            from kronflow.solvers.engines import interior  # It imports numba.
-
-            def watch(_: Iteration) -> None:
-                self._report()
-                if self._seconds_left() <= 0:
-                    raise TimeoutError
-
-            try:
-                found = interior.solve(
-                    statement.programme, strategies=[interior.PREDICTOR_CORRECTOR], progress=watch
-                )
-            except TimeoutError:
-                return None
-            if found.converged:
-                self._raise_bound(found.cost - abs(found.history[-1].gap))
-                return found.values["on"]
-        form = statement.allowing_misses(form) if self._may_miss else form
+        """Solve the linear relaxation, from the basis of the last one if there is any."""
+        form, began = statement.linear_form(), time.monotonic()
         form = replace(form, is_integer=np.zeros_like(form.is_integer))
+        if self._may_miss:
+            form = statement.allowing_misses(form)
+        elif self._basis is None and len(form.row_low) > _MOST_ROWS_FOR_COLD_START:
+            at_prices = statement.at_merit_order_prices(form)
+            self._basis = self._solve(at_prices).basis
+            form = replace(form, cost=at_prices.cost)
         relaxed = self._solve(form, basis=self._basis)
+        self._relaxation_s = self._relaxation_s or max(time.monotonic() - began, 1e-9)
         self._raise_bound(relaxed.bound)
         self._basis = relaxed.basis
         return None if relaxed.x is None else relaxed.x[statement.on]
@@ -264,6 +265,10 @@ class CommitmentSearch:
         allowed = max(self.settings.gap, 1e-9) * abs(cost) + 1e-9
         return bool(cost < np.inf and cost - bound <= allowed)
 
+    def _report_and_is_over(self, cost: float) -> bool:
+        self._report()
+        return self._is_over(cost)
+
     def _is_over(self, cost: float) -> bool:
         no_time = self._seconds_left(has_schedule=cost < np.inf and self.system.is_relaxation) <= 0
         none_left = self._estimated_bound == np.inf
@@ -272,9 +277,9 @@ class CommitmentSearch:
 
     def _seconds_left(self, has_schedule: bool = False) -> float:
         """Some are kept back to dispatch the last proposal."""
-        limit_s = self.settings.time_limit
-        if limit_s is None:
-            limit_s = self.default_s * (1 if has_schedule or self.on is not None else 4)
+        limit_s = self.time_limit_s
+        if self.settings.time_limit is None and self.on is None and not has_schedule:
+            limit_s *= 4 if self._relaxation_s else np.inf
         return limit_s - (time.monotonic() - self._began) - min(self._dispatch_s, limit_s / 5)
 
     def _report(self, cost: float = np.inf, bound: float = -np.inf) -> None:
@@ -285,6 +290,7 @@ class CommitmentSearch:
             cost = min(cost, self.cost)
             figures = cost, min(max(bound, self.lower_bound), cost)
             known = (float(value) if np.isfinite(value) else None for value in figures)
-            spent_s, limit_s = time.monotonic() - self._began, self.settings.time_limit
-            total_s = limit_s or self.default_s
+            spent_s = time.monotonic() - self._began
+            is_open = self.settings.time_limit is None and not self._relaxation_s
+            total_s = max(self.time_limit_s, 3 * spent_s * is_open)
             self.settings.progress(Progress("commitment", min(spent_s, total_s), total_s, *known))

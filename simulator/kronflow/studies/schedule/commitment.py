@@ -24,7 +24,6 @@ from kronflow.model.errors import (
     name_some,
 )
 from kronflow.model.fleet import COMMITMENT_COLUMNS
-from kronflow.model.given import COMMITMENT_GAP
 from kronflow.model.horizon import Horizon
 from kronflow.model.number_formats import counted, each_of
 from kronflow.model.options import StudyOptions
@@ -141,7 +140,7 @@ def _search_fleet(
     timeline: Timeline, rules: UnitRules, settings: StudyOptions, quiet: StudyOptions
 ) -> tuple[CommitmentSearch, Found[Any]]:
     system = FleetSystem(rules, quiet)
-    search = CommitmentSearch(rules, system, settings, _default_seconds(rules, settings, 40))
+    search = CommitmentSearch(rules, system, settings, least_s=40.0)
     search.run()
     _require_possible(timeline, search, Diagnoser(timeline.horizon))
     best = search.found
@@ -156,7 +155,7 @@ def _search_network(
     from kronflow.network.commitment.system import NetworkSystem
 
     system = NetworkSystem(timeline, rules, quiet, partial(_fixed, timeline))
-    search = CommitmentSearch(rules, system, settings, _default_seconds(rules, settings, 85))
+    search = CommitmentSearch(rules, system, settings, least_s=85.0)
     # Under --opf, a unit that is on can do all that it could do off, if it may give no Mvar.
     sites = system.network.sites
     is_decisive = (
@@ -235,12 +234,6 @@ def _require_supported(timeline: Timeline, settings: StudyOptions) -> None:
         )
 
 
-def _default_seconds(rules: UnitRules, settings: StudyOptions, least_s: float) -> float:
-    """By the size of the case. Whoever asks for a smaller gap is ready to wait for it."""
-    seconds = float(np.clip(rules.open_statuses / 100, least_s, 450.0))
-    return seconds * (5 if settings.gap < COMMITMENT_GAP else 1)
-
-
 def _fixed(timeline: Timeline, fixed: Horizon) -> Timeline:
     on = fixed.is_running() | timeline.horizon.stays_connected()
     return replace(with_units_stopped(timeline, ~on), horizon=fixed)
@@ -309,7 +302,7 @@ def _notes(timeline: Timeline, rules: UnitRules, search: CommitmentSearch) -> li
             Note("interrupted", "The search was interrupted, and this is its best schedule so far.")
         )
     elif search.is_out_of_time and not search.converged:
-        limit_s = search.settings.time_limit or search.default_s
+        limit_s = search.time_limit_s
         words = f"The search stopped after {limit_s:.3g} s. --time-limit sets how long it goes on."
         notes.append(Note("time_limit", words))
     if timeline.case.network is not None and not search.is_proved:
