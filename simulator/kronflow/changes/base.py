@@ -16,7 +16,7 @@ from kronflow.model.wording import Note
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-    from kronflow.grid.outages import Prepared
+    from kronflow.grid.pandapower.adapter import Prepared
 
 _SWITCHED_TABLES = (
     *("ext_grid", "gen", "sgen", "storage", "load", "motor", "asymmetric_load", "asymmetric_sgen"),

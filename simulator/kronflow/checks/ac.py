@@ -25,10 +25,11 @@ from kronflow.grid.operating_point import OperatingPoint
 from kronflow.grid.pandapower.solved import FlowResults, FlowToRun, run_pandapower
 from kronflow.grid.pandapower.writing import current_net, with_voltages_reached, write_outputs
 from kronflow.model.check import Check, Extremes
-from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
+from kronflow.model.errors import ConvergenceError, Diagnosis
 from kronflow.model.number_formats import told_apart
 from kronflow.model.types import Complexes
 from kronflow.model.violation import Violation
+from kronflow.model.wording import naming
 
 BALANCE_TOLERANCE_MW = 1e-4
 NO_FLOW = Violation(
@@ -146,7 +147,7 @@ def _other_supply(network: Network, v: Complexes) -> list[Violation]:
     if not len(differing):
         return []
     buses = [network.bus_labels[bus] for bus in differing]
-    words = f"pandapower disagrees on whether bus {name_some(buses)} is supplied"
+    words = f"pandapower disagrees on whether {naming(buses, '[bus|each of buses] {}')} is supplied"
     return [Violation("balance", buses[0], len(buses), 0.0, len(buses), "buses", words)]
 
 

@@ -54,7 +54,7 @@ def check_network_schedule(
     by, notes = "pandapower AC power flow, every period", []
     if len(rest):
         words = (
-            f"pandapower's AC power flow was run on a sample of {len(sample)} of the "
+            f"The AC power flow of pandapower was run on a sample of {len(sample)} of the "
             f"{len(periods):,} periods; --full-check runs it on all of them."
         )
         by = f"every period on pandapower's admittances, and {len(sample)} by its AC power flow"

@@ -11,10 +11,10 @@ from kronflow.checks.fleet import Found
 from kronflow.grid.case import Case
 from kronflow.grid.loading import overload
 from kronflow.grid.network import Network
-from kronflow.model.errors import name_some
 from kronflow.model.number_formats import told_apart
 from kronflow.model.types import Complexes, Floats, Label
 from kronflow.model.violation import Violation
+from kronflow.model.wording import naming
 
 LOADING_TOLERANCE = 1e-5
 MVAR_TOLERANCE = 1e-3
@@ -184,7 +184,7 @@ def _reactive(case: Case, network: Network, state: GridState, enforced: bool) ->
         if k not in members:
             members[k] = [sources.names[source] for source in np.flatnonzero(sources.group == k)]
         names, value, limit = members[k], total.item(t, k), limits.item(t, k)
-        who = f"unit {names[0]} gives" if len(names) == 1 else f"units {name_some(names)} give"
+        who = naming(names, "[unit|units] {} [gives|give]")
         beyond = "above the limit" if value > limit else "below the limit"
         if unexplained[t, k]:
             beyond = "off the voltage set-point yet not at the limit"

@@ -23,13 +23,14 @@ from kronflow.grid.loading import branch_powers, measure_per_percent, overload
 from kronflow.grid.operating_point import OperatingPoint
 from kronflow.grid.pandapower.contingency import OutageNet, state_after
 from kronflow.grid.pandapower.solved import run_pandapower
-from kronflow.model.errors import ConvergenceError, Diagnosis, name_some
+from kronflow.model.errors import ConvergenceError, Diagnosis
 from kronflow.model.number_formats import told_apart
 from kronflow.model.options import StudyOptions
 from kronflow.model.progress import Progress
 from kronflow.model.security import OutageViolation
 from kronflow.model.types import Bools, Complexes, Floats, Ints
 from kronflow.model.violation import Violation
+from kronflow.model.wording import naming
 
 _AGREEMENT_PU, _AGREEMENT_PERCENT = 1e-6, 1e-3
 """How closely pandapower must find the same voltages and loadings."""
@@ -213,7 +214,7 @@ class OutageCheck:
         network, lines = self.network, self.network.dc_lines
         names = self.case.fleet.names(network.sites.holds_voltage & (network.unit_node == node))
         names += lines.labels[(lines.node == node).any(axis=0)].tolist()
-        who = f"unit {names[0]} gives" if len(names) == 1 else f"units {name_some(names)} give"
+        who = naming(names, "[unit|units] {} [gives|give]")
         side = "above its reactive limit" if q_mvar > limit else "below its reactive limit"
         shown, bound = told_apart(q_mvar, limit, ".5g")
         words = f"{who} {shown} Mvar, {abs(q_mvar - limit):.4g} {side} of {bound}"

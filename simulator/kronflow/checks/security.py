@@ -83,9 +83,9 @@ def check_security(
     notes = [_voltage_note(judge, vm_range_pu), *_split_notes(judge, splits, findings)]
     if not checks_all:
         words = (
-            f"pandapower has solved {len(confirmed):,} of the {len(outages):,} outages. The others "
-            "were solved by kronflow's own screening, which the optimiser also uses; --full-check "
-            "has pandapower solve them all."
+            f"The check with pandapower has solved {len(confirmed):,} of the {len(outages):,} "
+            "outages. The others were solved by kronflow's own screening, which the optimiser "
+            "also uses; --full-check has pandapower solve them all."
         )
         notes.append(Note("outages_sampled", words))
     return SecurityVerdict(check, tuple(notes), findings, secured, splits, confirmed, vm_range_pu)

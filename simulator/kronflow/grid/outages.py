@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,16 +10,7 @@ from kronflow.grid.network import Network
 from kronflow.grid.supply import Supply
 from kronflow.model.errors import Diagnosis, InfeasibleError
 from kronflow.model.fleet import Fleet
-from kronflow.model.types import Ints
-from kronflow.model.wording import Note, naming
-
-
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    network: Network
-    supplied: Ints
-    """The units that run. The network knows only these."""
-    notes: list[Note]
+from kronflow.model.wording import naming
 
 
 def require_some_supply(network: Network, supply: Supply) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from kronflow.grid.branches import Branches
 from kronflow.grid.circuit import Links
 from kronflow.grid.injections import summed_at
 from kronflow.grid.network import Names, Network
-from kronflow.grid.outages import Prepared, energised
+from kronflow.grid.outages import energised
 from kronflow.grid.pandapower.branches import find_branches
 from kronflow.grid.pandapower.frames import flags, numbers
 from kronflow.grid.pandapower.injections import (
@@ -27,8 +27,16 @@ from kronflow.grid.sites import Sites
 from kronflow.grid.supply import InService, find_supply
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
-from kronflow.model.types import Complexes, Label
-from kronflow.model.wording import Note
+from kronflow.model.types import Complexes, Ints, Label
+from kronflow.model.wording import Note, naming
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    network: Network
+    supplied: Ints
+    """The units that run. The network knows only these."""
+    notes: list[Note]
 
 
 def prepare(
@@ -81,13 +89,16 @@ def prepare(
     near, far = supply.island[network.dc_lines.node] >= 0
     if dangling := network.dc_lines.labels[near != far].tolist():
         raise InputError(
-            f"{name_some(dangling)} ends in an island with no slack. Give that island an ext_grid "
-            "or a slack gen, or take the dcline out of service.",
+            naming(
+                dangling,
+                "{} [ends|each end] in an island with no slack. Give that island an "
+                "ext_grid or a slack gen, or take the dcline out of service.",
+            ),
             elements=dangling,
         )
     notes = []
     if stranded := fleet.names(~supply.units):
-        words = f"no slack reaches unit {name_some(stranded)}, so it is left out."
+        words = naming(stranded, "No slack reaches [unit|units] {}, so [it is|they are] left out.")
         notes.append(Note("unit_unsupplied", f"{words} Each island needs a slack."))
     return Prepared(energised(network, fleet, supply), np.flatnonzero(supply.units), notes)
 

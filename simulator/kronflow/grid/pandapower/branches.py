@@ -58,7 +58,9 @@ def two_ratings_notes(net: pandapowerNet) -> list[Note]:
             stated = np.where(np.isnan(rating_mva), own, rating_mva) / 100
             differ = np.abs(stated * numbers(table, "max_loading_percent") / own - 1) > 1e-6
             names += element_names(name, table, differ & (own > 0))
-    words = f"max_loading_percent and limit_mva or limit_mw disagree on {name_some(names)}"
+    words = (
+        f"The columns max_loading_percent and limit_mva or limit_mw disagree on {name_some(names)}"
+    )
     return [Note("two_ratings", f"{words}; the tighter limit is enforced.")] if names else []
 
 

@@ -25,8 +25,9 @@ from kronflow.grid.pandapower.units import (
 )
 from kronflow.grid.pandapower.writing import current_net
 from kronflow.grid.sites import Elements
-from kronflow.model.errors import InputError, name_some, suggest
+from kronflow.model.errors import InputError, suggest
 from kronflow.model.fleet import Fleet
+from kronflow.model.number_formats import listed
 from kronflow.model.types import Label
 
 Row = Mapping[str, Any]
@@ -62,7 +63,7 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
     prepared = prepare(net, read, fleet, network.names)
     if stranded := fleet.names(np.setdiff1d(np.arange(len(fleet)), prepared.supplied)):
         raise InputError(
-            f"No slack reaches the bus of unit {name_some(stranded)}. Choose another bus.",
+            f"No slack reaches the bus of {listed('unit', stranded)}. Choose another bus.",
             elements=stranded,
         )
     notes = tuple(note for note in case.notes if note.code not in _WHO_IS_A_UNIT)
