@@ -17,6 +17,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kronflow.grid.circuit import Links
 from kronflow.grid.network import Network
 from kronflow.grid.topology import Topology
 from kronflow.model.costs import Costs
@@ -73,7 +74,7 @@ class Statement:
         vm_ranges = [voltage_limits(self, left) for left in self.running.networks]
         self.vm_range = vm_ranges[0]
         self.rated_branch, self.ratings = flow_limits(self, hold_lines)
-        self.angles = angle_limits(self)
+        self.angles = angle_limits(self, np.min([low for low, _ in vm_ranges], axis=0))
         self.equations = self.layout.equations(vm_ranges, self.ratings, self.angles)
         self.programme = Programme(self.equations, self.layout.base_mva)
         self.programme.known_order = self.layout.at_every_period(self.layout.order).ravel()
@@ -197,12 +198,40 @@ def flow_limits(problem: Statement, enforced: bool) -> tuple[Ints, Ratings]:
     )
 
 
-def angle_limits(problem: Statement) -> AngleLimits:
-    """Across each branch:  minimum <= angle of Vi - angle of Vj <= maximum."""
-    limits = problem.layout.links.angle_limits_rad
-    side, link = np.nonzero(np.isfinite(limits) & (not problem.fixed_set_points))
+def angle_limits(problem: Statement, vm_min_pu: Floats) -> AngleLimits:
+    """Across each branch:  minimum <= angle of Vi - angle of Vj <= maximum.
+
+    A limit that the branch's rating implies is left out, except from a problem without costs,
+    which may relax the ratings.
+    """
+    numbers, limits = problem.layout.link_numbers, problem.layout.links.angle_limits_rad
+    needed = np.isfinite(limits) & (not problem.fixed_set_points)
+    if needed.any() and not problem.costless:
+        least, most = _angles_within_ratings(problem.network.links, problem.ratings, vm_min_pu)
+        needed &= [least[numbers] <= limits[0], most[numbers] >= limits[1]]
+    side, link = np.nonzero(needed)
     sign = 2.0 * side - 1
-    return AngleLimits(problem.layout.link_numbers[link], sign, sign * limits[side, link])
+    return AngleLimits(numbers[link], sign, sign * limits[side, link])
+
+
+def _angles_within_ratings(links: Links, ratings: Ratings, vm_min_pu: Floats) -> Floats:
+    """By link: the least and the most angle difference that the rating of its first end allows.
+
+    With d the angle between Yff Vi and -Yft Vj, the current there satisfies
+    |I|^2 >= 4 |Yff Yft| |Vi| |Vj| sin^2(d / 2).
+    """
+    rated = np.flatnonzero(ratings.counts_mvar & (ratings.end == 0))
+    link, rating = ratings.link[rated], ratings.rating[rated]
+    near, far = np.maximum(vm_min_pu, 0.0)[links.ends[:, link]]
+    y_self, y_mutual = links.y_self[0, link], links.y_mutual[0, link]
+    angles = np.full((2, links.ends.shape[1]), [[-np.inf], [np.inf]])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        current = np.where(ratings.is_current[rated], rating, rating / near)
+        sine = current / np.sqrt(4 * np.abs(y_self * y_mutual) * near * far)
+        reach = np.where(sine < 0.5, 2 * np.arcsin(sine), np.inf)
+    centre = np.angle(-y_mutual * y_self.conj())
+    angles[:, link] = centre - reach, centre + reach
+    return angles
 
 
 def capability_curves(problem: Statement) -> tuple[Ints, Floats]:
