@@ -6,7 +6,7 @@ diagonal. So the one is laid out as the transpose of the other.
 
 import numpy as np
 
-from kronflow.model.compiling import compiled
+from kronflow.model.compiling import compiled, kernel
 from kronflow.model.types import Complexes, Floats
 
 Indices = np.ndarray
@@ -119,7 +119,7 @@ def easy_steps(
             return count, imbalance
 
 
-@_compiled
+@kernel
 def add_product(starts: Indices, places: Indices, values: Floats, x: Floats, total: Floats) -> None:
     """total += A x, for A by rows."""
     for i in range(len(starts) - 1):

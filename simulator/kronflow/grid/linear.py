@@ -53,13 +53,13 @@ class FillPattern:
     """For matrices of one pattern. SuperLU would find it anew for each, in most of its time."""
 
     def __init__(self, matrix: sparse.csc_array) -> None:
-        from kronflow.model.sparsity import factor_pattern, slots_in
+        from kronflow.model.sparsity import factor_pattern
 
         size = matrix.shape[0]
         edges = np.array([matrix.indices, np.repeat(np.arange(size), np.diff(matrix.indptr))])
-        self._pattern = factor_pattern(size, edges)
+        self._pattern, slots = factor_pattern(size, edges)
         self._entries = len(self._pattern[1])
-        self._slots = slots_in(self._pattern, edges) + self._entries * (edges[0] <= edges[1])
+        self._slots = slots + self._entries * (edges[0] <= edges[1])
 
     def triangles(self, values: Floats) -> tuple[Sparse, Sparse] | None:
         """None if the pivots cannot stay on the diagonal."""

@@ -99,3 +99,13 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return dispatcher
 
     return decorate
+
+
+kernel = compiled(
+    error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True, no_rewrites=True, _nrt=False
+)
+"""For plain loops that allocate no arrays, and so need no reference counts.
+
+They compile much faster. So do kernels that are called from Python and not from each other, as
+numba optimises a function again inside each of its callers.
+"""

@@ -4,89 +4,92 @@ from __future__ import annotations
 
 import numpy as np
 
-from kronflow.model.compiling import compiled
+from kronflow.model.compiling import kernel
 from kronflow.model.types import Ints
 
 
-def earlier_neighbours(size: int, edges: Ints) -> tuple[Ints, Ints]:
-    """The graph by rows of its lower triangle: where each row starts, and the columns."""
-    later, earlier = np.maximum(*edges), np.minimum(*edges)
-    starts = np.zeros(size + 1, dtype=np.intp)
-    np.cumsum(np.bincount(later, minlength=size), out=starts[1:])
-    return starts, earlier[np.argsort(later)]
+def elimination_tree(size: int, edges: Ints) -> Ints:
+    """Each node's parent, which is the first row below the diagonal in its column, or -1."""
+    return _count_entries(_edges_by_row(size, edges))[0]
 
 
-def factor_pattern(size: int, edges: Ints) -> tuple[np.ndarray, ...]:
-    """The factor's blocks by column, each column led by its diagonal, and the same by row.
+def factor_pattern(size: int, edges: Ints) -> tuple[tuple[np.ndarray, ...], Ints]:
+    """The factor's entries by column, each column led by its diagonal, and the same by row.
 
-    Returns the columns' starts, each block's row, the rows' starts, and for each entry of a row
-    its column and its block.
+    The pattern is the columns' starts, each entry's row, the rows' starts, and for each entry of a
+    row its column and its position. Second comes each edge's entry, in its earlier end's column.
     """
-    starts, columns = earlier_neighbours(size, edges)
-    parent = elimination_tree(starts, columns)
-    counts, row_start = np.ones(size, np.uint32), np.zeros(size + 1, np.uint32)
-    nothing = np.empty(0, np.uint32)
-    _walk_rows(starts, columns, parent, counts, row_start, nothing, nothing, nothing)
+    graph = _edges_by_row(size, edges)
+    parent, counts, row_start = _count_entries(graph)
     column_start = np.zeros(size + 1, np.uint32)
     np.cumsum(counts, out=column_start[1:])
     row_of = np.empty(column_start[-1], np.uint32)
     row_of[column_start[:-1]] = np.arange(size)
-    row_column, row_block = np.empty((2, row_start[-1]), np.uint32)
-    free = column_start[:-1] + np.uint32(1)
-    _walk_rows(starts, columns, parent, free, row_start, row_of, row_column, row_block)
-    return column_start, row_of, row_start, row_column, row_block
+    row_column, row_entry = np.empty((2, row_start[-1]), np.uint32)
+    free, seen = column_start[:-1] + np.uint32(1), np.empty(size, np.intp)
+    slots = np.empty(edges.shape[1], np.intp)
+    _walk_rows(*graph, parent, seen, free, row_start, row_of, row_column, row_entry, slots)
+    return (column_start, row_of, row_start, row_column, row_entry), slots
 
 
-def slots_in(pattern: tuple[np.ndarray, ...], edges: Ints) -> Ints:
-    """Each edge's block in the factor: in the column of its earlier end."""
-    start, row_of = pattern[:2]
-    size = len(start) - 1
-    keys = np.repeat(np.arange(size) * size, np.diff(start)) + row_of
-    return np.searchsorted(keys, np.minimum(*edges) * size + np.maximum(*edges))
+def _edges_by_row(size: int, edges: Ints) -> tuple[Ints, Ints, Ints]:
+    """The lower triangle as linked lists: each row's first edge, each edge's next, its column."""
+    first, second = edges.astype(np.intp, copy=False)
+    heads, following = np.full(size, -1), np.empty(len(first), np.intp)
+    _link(np.maximum(first, second), heads, following)
+    return heads, following, np.minimum(first, second)
 
 
-def elimination_tree(starts: Ints, columns: Ints) -> Ints:
-    parent, ancestor = np.full((2, len(starts) - 1), -1, dtype=np.intp)
-    _grow_tree(starts, columns, parent, ancestor)
-    return parent
+def _count_entries(graph: tuple[Ints, Ints, Ints]) -> tuple[Ints, Ints, Ints]:
+    """The elimination tree, the length of each column, and the start of each row."""
+    size = len(graph[0])
+    parent, seen = np.full((2, size), -1)
+    counts, row_start = np.ones(size, np.uint32), np.zeros(size + 1, np.uint32)
+    _walk_rows(*graph, parent, seen, counts, row_start, *[counts[:0]] * 3, seen[:0])
+    return parent, counts, row_start
 
 
-@compiled()
-def _grow_tree(starts: Ints, columns: Ints, parent: Ints, ancestor: Ints) -> None:
-    for row in range(len(parent)):
-        for entry in range(starts[row], starts[row + 1]):
-            node = columns[entry]
-            while node != -1 and node < row:
-                above = ancestor[node]
-                ancestor[node] = row
-                if above == -1:
-                    parent[node] = row
-                node = above
+@kernel
+def _link(rows: Ints, heads: Ints, following: Ints) -> None:
+    for edge in range(len(rows)):
+        following[edge] = heads[rows[edge]]
+        heads[rows[edge]] = edge
 
 
-@compiled()
+@kernel
 def _walk_rows(
-    starts: Ints,
+    heads: Ints,
+    following: Ints,
     columns: Ints,
     parent: Ints,
+    seen: Ints,
     free: Ints,
     row_start: Ints,
     row_of: Ints,
     row_column: Ints,
-    row_block: Ints,
+    row_entry: Ints,
+    slots: Ints,
 ) -> None:
-    """A row of the factor is the tree's paths up from its neighbours. Without room, only count."""
-    seen, count = parent.copy(), 0
+    """A row of the factor is the tree's paths up from its neighbours. The tree grows on the way.
+
+    With the last four arrays empty, this only counts the entries of each column, in `free`.
+    """
+    count, records = 0, len(row_of) > 0
     for row in range(len(parent)):
         seen[row] = row
-        for entry in range(starts[row], starts[row + 1]):
-            node = columns[entry]
+        edge = heads[row]
+        while edge >= 0:
+            node = columns[edge]
             while seen[node] != row:
-                seen[node] = row
-                if len(row_of):
-                    row_of[free[node]] = row
-                    row_column[count], row_block[count] = node, free[node]
-                free[node] += 1
+                seen[node], entry = row, free[node]
+                if records:
+                    row_of[entry], row_column[count], row_entry[count] = row, node, entry
+                free[node] = entry + 1
                 count += 1
+                if parent[node] < 0:
+                    parent[node] = row
                 node = parent[node]
+            if records:
+                slots[edge] = free[columns[edge]] - 1
+            edge = following[edge]
         row_start[row + 1] = count

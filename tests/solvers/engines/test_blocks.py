@@ -44,4 +44,4 @@ def test_a_node_that_touches_all_others_adds_one_block_to_each():
     edges = np.hstack([chain, [np.zeros(size - 1, dtype=np.intp), np.arange(1, size)]])
     places, _ = elimination_places(size, edges)
     assert places[0] == size - 1
-    assert len(factor_pattern(size, places[edges])[1]) <= 3 * size
+    assert len(factor_pattern(size, places[edges])[0][1]) <= 3 * size

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kronflow.model.compiling import compiled
+from kronflow.model.compiling import kernel
 from kronflow.model.types import Bools, Complexes, Floats, Ints
 
 LANES = 32
 """The kernels read it off their arrays: a loop of known length is unrolled, not vectorised."""
 _MOST_ITERATIONS = 30
-_kernel = compiled(fastmath={"contract"}, error_model="numpy", no_cfunc_wrapper=True)
 
 
 class SparseRows(NamedTuple):
@@ -54,27 +53,42 @@ class Changes(NamedTuple):
     base case's step and then from the released row's mismatch."""
 
 
-@_kernel
 def solve(factors: Triangles, right: Floats, work: Floats, found: Floats) -> None:
+    lower, upper, *others = factors
+    found.fill(0.0)
+    _substitute(tuple(lower), tuple(upper), *others, right, np.empty(right.shape[1]), work, found)
+
+
+@kernel
+def _substitute(
+    lower: tuple[Ints, Ints, Floats],
+    upper: tuple[Ints, Ints, Floats],
+    per_pivot: Floats,
+    source: Ints,
+    target: Ints,
+    right: Floats,
+    total: Floats,
+    work: Floats,
+    found: Floats,
+) -> None:
     lanes = right.shape[1]
-    lower, upper, per_pivot, source, target = factors
-    total = np.empty(lanes)
+    starts, columns, values = lower
     for i in range(len(source)):
         at = source[i]
         for k in range(lanes):
             total[k] = right[at, k]
-        for entry in range(lower.starts[i], lower.starts[i + 1]):
-            j, value = lower.columns[entry], lower.values[entry]
+        for entry in range(starts[i], starts[i + 1]):
+            j, value = columns[entry], values[entry]
             for k in range(lanes):
                 total[k] -= value * work[j, k]
         for k in range(lanes):
             work[i, k] = total[k]
-    found[:] = 0.0
+    starts, columns, values = upper
     for i in range(len(source) - 1, -1, -1):
         for k in range(lanes):
             total[k] = work[i, k]
-        for entry in range(upper.starts[i], upper.starts[i + 1]):
-            j, value = upper.columns[entry], upper.values[entry]
+        for entry in range(starts[i], starts[i + 1]):
+            j, value = columns[entry], values[entry]
             for k in range(lanes):
                 total[k] -= value * work[j, k]
         at, scale = target[i], per_pivot[i]
@@ -82,7 +96,6 @@ def solve(factors: Triangles, right: Floats, work: Floats, found: Floats) -> Non
             work[i, k] = found[at, k] = scale * total[k]
 
 
-@_kernel
 def iterate(
     ybus: SparseRows,
     dependent: Complexes,
@@ -93,40 +106,52 @@ def iterate(
 ) -> Bools:
     """Move the voltages `v` to each lane's power flow, and tell which lanes converged."""
     lanes = v.shape[1]
-    mismatch, step, work = np.empty(v.shape), np.empty(v.shape), np.empty(v.shape)
-    last_step, last_move = np.zeros(v.shape), np.zeros(v.shape)
-    error, first = np.empty(lanes), np.empty(lanes)
+    mismatch, step, work = np.empty((3, *v.shape))
+    last_step, last_move = np.zeros((2, *v.shape))
+    sums, weights = np.empty((2, lanes)), np.empty((len(changes.responses), lanes))
+    first, second = sums
+    lost_ends = changes.end_nodes, changes.end_admittances
+    correction = changes.responses, changes.step_rows, changes.step_weights, changes.released
+    ceiling: Floats | float = np.inf
     for count in range(_MOST_ITERATIONS + 1):
-        _mismatch(ybus, dependent, changes, v, mismatch)
-        _squared_error(mismatch, per_tolerance, changes.released, error)
+        _mismatch(*ybus, dependent, changes.schedule, v, first, second, mismatch)
+        _remove_ends(*lost_ends, v, mismatch)
+        error = np.zeros(lanes)
+        _add_squared_error(mismatch, per_tolerance, changes.released, error)
         if count == 0:
-            first[:] = error
-        converging = 0
-        for k in range(lanes):
-            converging += 1 < error[k] < (first[k] if count > 5 else np.inf)
-        if not converging or count == _MOST_ITERATIONS:
+            initial = error
+        elif count == 6:  # From here on, a lane that is worse than at its start has diverged.
+            ceiling = initial
+        if not np.count_nonzero((error > 1) & (error < ceiling)) or count == _MOST_ITERATIONS:
             break
         solve(factors, mismatch, work, step)
-        _correct(changes, mismatch, step)
-        _move(step, last_step, last_move, count > 1, v)
+        _correct(*correction, mismatch, weights, step)
+        sums.fill(0.0)
+        _accelerate(step, last_step, last_move, count > 1, first, second)
+        _move(last_move, v)
     return error <= 1
 
 
-@_kernel
+@kernel
 def _mismatch(
-    ybus: SparseRows, dependent: Complexes, changes: Changes, v: Floats, mismatch: Floats
+    starts: Ints,
+    columns: Ints,
+    admittances: Complexes,
+    dependent: Complexes,
+    schedule: Floats,
+    v: Floats,
+    real: Floats,
+    imag: Floats,
+    mismatch: Floats,
 ) -> None:
+    """`real` and `imag` are work space for a node's current."""
     lanes = v.shape[1]
-    real, imag, schedule = np.empty(lanes), np.empty(lanes), changes.schedule
     for node in range(len(v) // 2):
         for k in range(lanes):
             real[k] = imag[k] = 0.0
-        for entry in range(ybus.starts[node], ybus.starts[node + 1]):
-            j, g, b = (
-                2 * np.intp(ybus.columns[entry]),
-                ybus.values[entry].real,
-                ybus.values[entry].imag,
-            )
+        for entry in range(starts[node], starts[node + 1]):
+            j, y = 2 * np.intp(columns[entry]), admittances[entry]
+            g, b = y.real, y.imag
             e, f = v[j], v[j + 1]
             for k in range(lanes):
                 real[k] += g * e[k] - b * f[k]
@@ -136,50 +161,63 @@ def _mismatch(
             mismatch[p, k] = schedule[p, k] - v[p, k] * real[k] - v[q, k] * imag[k]
         for k in range(lanes):
             mismatch[q, k] = schedule[q, k] - v[q, k] * real[k] + v[p, k] * imag[k]
-        if dependent[0, node] != 0 or dependent[1, node] != 0:
+        by_current, by_impedance = dependent[0, node], dependent[1, node]
+        if by_current != 0 or by_impedance != 0:
             for k in range(lanes):
-                square = v[p, k] * v[p, k] + v[q, k] * v[q, k]
-                more = dependent[0, node] * (np.sqrt(square) - 1) + dependent[1, node] * (
-                    square - 1
-                )
-                mismatch[p, k] -= more.real
-                mismatch[q, k] -= more.imag
-    for k in range(lanes):
-        for end in range(changes.end_nodes.shape[1]):
-            i, j = 2 * changes.end_nodes[k, end, 0], 2 * changes.end_nodes[k, end, 1]
+                e_k, f_k = v[p, k], v[q, k]
+                square = e_k * e_k + f_k * f_k
+                rise = np.sqrt(square) - 1
+                mismatch[p, k] -= by_current.real * rise + by_impedance.real * (square - 1)
+                mismatch[q, k] -= by_current.imag * rise + by_impedance.imag * (square - 1)
+
+
+@kernel
+def _remove_ends(nodes: Ints, admittances: Complexes, v: Floats, mismatch: Floats) -> None:
+    """Take the flows into each lane's lost branch ends out of its mismatch."""
+    for k in range(len(nodes)):
+        for end in range(nodes.shape[1]):
+            i, j = 2 * nodes[k, end, 0], 2 * nodes[k, end, 1]
             near, far = complex(v[i, k], v[i + 1, k]), complex(v[j, k], v[j + 1, k])
-            y_self, y_mutual = (
-                changes.end_admittances[k, end, 0],
-                changes.end_admittances[k, end, 1],
-            )
-            power = near * (y_self * near + y_mutual * far).conjugate()
+            current = admittances[k, end, 0] * near + admittances[k, end, 1] * far
+            power = near * current.conjugate()
             mismatch[i, k] += power.real
             mismatch[i + 1, k] += power.imag
 
 
-@_kernel
-def _squared_error(mismatch: Floats, per_tolerance: Floats, released: Ints, error: Floats) -> None:
+@kernel
+def _add_squared_error(
+    mismatch: Floats, per_tolerance: Floats, released: Ints, error: Floats
+) -> None:
     lanes = mismatch.shape[1]
-    error[:] = 0.0
     for row in range(len(mismatch)):
         weight = per_tolerance[row]
         for k in range(lanes):
-            error[k] += (weight * mismatch[row, k]) * (weight * mismatch[row, k])
+            scaled = weight * mismatch[row, k]
+            error[k] += scaled * scaled
     for k in range(lanes):
-        if released[k] >= 0:
-            error[k] += (per_tolerance[released[k] - 1] * mismatch[released[k], k]) ** 2
+        freed = released[k]
+        if freed >= 0:
+            scaled = per_tolerance[freed - 1] * mismatch[freed, k]
+            error[k] += scaled * scaled
 
 
-@_kernel
-def _correct(changes: Changes, mismatch: Floats, step: Floats) -> None:
+@kernel
+def _correct(
+    responses: Floats,
+    rows: Ints,
+    step_weights: Floats,
+    released: Ints,
+    mismatch: Floats,
+    weights: Floats,
+    step: Floats,
+) -> None:
+    """Add the responses to the base case's step. `weights` is work space."""
     lanes = step.shape[1]
-    responses, rows = changes.responses, changes.step_rows
-    weights = np.empty((len(responses), lanes))
     for k in range(lanes):
         for r in range(len(responses)):
-            total = changes.step_weights[k, r, -1] * mismatch[changes.released[k], k]
+            total = step_weights[k, r, -1] * mismatch[released[k], k]
             for n in range(rows.shape[1]):
-                total += changes.step_weights[k, r, n] * step[rows[k, n], k]
+                total += step_weights[k, r, n] * step[rows[k, n], k]
             weights[r, k] = total
     for r in range(len(responses)):
         for row in range(len(step)):
@@ -187,40 +225,45 @@ def _correct(changes: Changes, mismatch: Floats, step: Floats) -> None:
                 step[row, k] += weights[r, k] * responses[r, row, k]
 
 
-@_kernel
-def _move(step: Floats, last_step: Floats, last_move: Floats, mixes: bool, v: Floats) -> None:
-    """Anderson acceleration, of depth one, makes up for the Jacobian being out of date."""
+@kernel
+def _accelerate(
+    step: Floats, last_step: Floats, move: Floats, mixes: bool, share: Floats, size: Floats
+) -> None:
+    """Anderson acceleration, of depth one, makes up for the Jacobian being out of date.
+
+    It updates `move` and `last_step`. `share` and `size` are work space, and start at zero.
+    """
     lanes = step.shape[1]
-    share, size = np.zeros(lanes), np.full(lanes, 1e-300)
     if mixes:
         for row in range(len(step)):
             for k in range(lanes):
-                change = step[row, k] - last_step[row, k]
-                share[k] += change * step[row, k]
+                now = step[row, k]
+                change = now - last_step[row, k]
+                share[k] += change * now
                 size[k] += change * change
         for k in range(lanes):
-            share[k] /= size[k]
+            share[k] /= size[k] + 1e-300
     for row in range(len(step)):
         for k in range(lanes):
             now = step[row, k]
-            last_move[row, k] = now - share[k] * (last_move[row, k] + now - last_step[row, k])
+            move[row, k] = now - share[k] * (move[row, k] + now - last_step[row, k])
             last_step[row, k] = now
-    for node in range(len(step) // 2):
-        e, f, turn, rise = (
-            v[2 * node],
-            v[2 * node + 1],
-            last_move[2 * node],
-            last_move[2 * node + 1],
-        )
-        for k in range(lanes):
+
+
+@kernel
+def _move(move: Floats, v: Floats) -> None:
+    for node in range(len(v) // 2):
+        e, f, turn, rise = v[2 * node], v[2 * node + 1], move[2 * node], move[2 * node + 1]
+        for k in range(v.shape[1]):
             # A rational rotation keeps a controlled magnitude exactly, and needs no sine.
-            half = turn[k] * (0.5 + turn[k] * turn[k] / 24)
+            angle, real, imag = turn[k], e[k], f[k]
+            half = angle * (0.5 + angle * angle / 24)
             scale = (1 + rise[k]) / (1 + half * half)
             cos, sin = (1 - half * half) * scale, 2 * half * scale
-            e[k], f[k] = e[k] * cos - f[k] * sin, e[k] * sin + f[k] * cos
+            e[k], f[k] = real * cos - imag * sin, real * sin + imag * cos
 
 
-@_kernel
+@kernel
 def squared_loadings(
     nodes: Ints, admittances: Complexes, kinds: Floats, branch: Ints, v: Floats, squares: Floats
 ) -> None:
@@ -253,4 +296,4 @@ def squared_loadings(
             )
             p, q = e[k] * real + f[k] * imag, f[k] * real - e[k] * imag
             square = real * real + imag * imag if current else p * p + mvar * q * q
-            highest[k] = max(highest[k], square)
+            highest[k] = square if square > highest[k] else highest[k]

@@ -15,8 +15,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kronflow.model.compiling import kernel
 from kronflow.model.types import Bools, Complexes, Floats, Ints
-from kronflow.solvers.engines.blocks import kernel
+from kronflow.solvers.engines.lanes import (
+    add_across,
+    add_far,
+    add_near,
+    block,
+    in_each_row,
+    plus,
+    put,
+    quad,
+    quad_of,
+    times,
+    transposed,
+)
 
 _MAX_ANGLE_STEP_RAD = 0.5
 
@@ -70,7 +83,7 @@ class AcEquations:
             ratings.counts_mvar,
             ratings.is_current,
         )
-        self._angle_ends = self.edges[:, angles.link]
+        self._angle_ends = tuple(self.edges[:, angles.link])
         self._gradients = np.zeros((len(self.limit_edge), 4))
         self._gradients[len(ratings.link) :, ::2] = angles.sign[:, None] * [1, -1]
         self._mutual_power, self.flows, self._flow_multipliers = np.empty(
@@ -78,17 +91,18 @@ class AcEquations:
         )
         """`flows` is the power into each end of each link, at the states last evaluated."""
         self._v = np.empty(len(self.low), dtype=complex)
+        self.vm, self._inverse_vm = np.empty((2, len(self.low)))
 
     def evaluate(self, states: Floats) -> tuple[Floats, Floats]:
-        angle, self.vm = states.T.copy()
-        demands, limits = np.empty(len(angle), dtype=complex), np.empty(len(self.limit_edge))
-        _voltages_and_loads(angle, self.vm, self.draw, self._v, demands)
+        demands, limits = np.empty(len(states), dtype=complex), np.empty(len(self.limit_edge))
+        _voltages_and_loads(states, self.draw, self.vm, self._inverse_vm, self._v, demands)
         _branch_flows(
             self._v, self._ends, self.y_self, self.y_mutual, self._mutual_power, self.flows, demands
         )
         _rating_constraints(self.vm, self._ends, self.flows, *self._rated, limits)
         if len(self.angles.link):
-            across = angle[self._angle_ends[0]] - angle[self._angle_ends[1]]
+            angle, (first, second) = states[:, 0], self._angle_ends
+            across = angle[first] - angle[second]
             limits[len(self.ratings.link) :] = self.angles.sign * across - self.angles.most
         return demands.view(float).reshape(-1, 2), limits
 
@@ -102,26 +116,46 @@ class AcEquations:
     ) -> Floats:
         """`flow_prices` are further prices on the `flows`, which enter only the Hessian."""
         self._flow_multipliers[:] = flow_prices
-        state = (1 / self.vm, self._ends, self._mutual_power, self.flows, self._flow_multipliers)
+        state = (
+            self._inverse_vm,
+            self._ends,
+            self._mutual_power,
+            self.flows,
+            self._flow_multipliers,
+        )
         _differentiate_ratings(
             *state, *self._rated, limit_prices, self._gradients, diagonal, coupling
         )
-        _differentiate_balances(*state, self.draw, prices.copy(), diagonal, coupling)
+        _differentiate_balances(*state, self.draw, prices, diagonal, coupling)
         return self._gradients
 
     def longest_step(self, change: Floats) -> float:
-        angle = change[:, 0]
-        turn = np.abs(angle[self.edges[0]] - angle[self.edges[1]]).max(initial=1e-9)
-        return _MAX_ANGLE_STEP_RAD / float(turn)
+        return _MAX_ANGLE_STEP_RAD / float(_largest_turn(change, self._ends))
+
+
+@kernel
+def _largest_turn(change: Floats, ends: Ints) -> float:
+    """The largest change of the angle across a link."""
+    largest = 1e-9
+    for link in range(ends.shape[1]):
+        turn = abs(change[ends[0, link], 0] - change[ends[1, link], 0])
+        largest = turn if turn > largest else largest
+    return largest
 
 
 @kernel
 def _voltages_and_loads(
-    angle: Floats, vm: Floats, draw: Complexes, v: Complexes, demands: Complexes
+    states: Floats,
+    draw: Complexes,
+    vm: Floats,
+    inverse_vm: Floats,
+    v: Complexes,
+    demands: Complexes,
 ) -> None:
     for node in range(len(v)):
-        size = vm[node]
-        v[node] = complex(size * np.cos(angle[node]), size * np.sin(angle[node]))
+        angle, size = states[node, 0], states[node, 1]
+        vm[node], inverse_vm[node] = size, 1 / size
+        v[node] = complex(size * np.cos(angle), size * np.sin(angle))
         demands[node] = draw[0, node] + size * (draw[1, node] + size * draw[2, node])
 
 
@@ -193,18 +227,16 @@ def _differentiate_ratings(
         by_va = complex(t.imag, -t.real) if side else complex(-t.imag, t.real)
         by_first = (t if side else t + self_power + self_power) * inverse_vm[first]
         by_second = (t + self_power + self_power if side else t) * inverse_vm[second]
-        dp = (by_va.real, by_first.real, -by_va.real, by_second.real)
-        dq = (mvar * by_va.imag, mvar * by_first.imag, -mvar * by_va.imag, mvar * by_second.imag)
+        dp = quad_of(by_va.real, by_first.real, -by_va.real, by_second.real)
+        dq = times(mvar, quad_of(by_va.imag, by_first.imag, -by_va.imag, by_second.imag))
         per_rating = 1 / rating[k]
         price = prices[k] * per_rating
         flow_multipliers[side, at] += complex(price * s.real, price * mvar * s.imag)
-        for i in range(4):
-            gradients[k, i] = (s.real * dp[i] + s.imag * dq[i]) * per_rating
-        for i in range(2):
-            for j in range(2):
-                diagonal[first, i, j] += price * (dp[i] * dp[j] + dq[i] * dq[j])
-                diagonal[second, i, j] += price * (dp[2 + i] * dp[2 + j] + dq[2 + i] * dq[2 + j])
-                coupling[at, i, j] += price * (dp[i] * dp[2 + j] + dq[i] * dq[2 + j])
+        put(gradients, k, times(per_rating, plus(times(s.real, dp), times(s.imag, dq))))
+        hessian = times(price, plus(times(dp, in_each_row(dp)), times(dq, in_each_row(dq))))
+        add_near(diagonal, first, hessian)
+        add_far(diagonal, second, hessian)
+        add_across(coupling, at, hessian)
         if is_current[k]:
             gradients[k, 1 + 2 * side] -= rating[k] / inverse_vm[ends[side, at]]
             diagonal[ends[side, at], 1, 1] -= prices[k] * rating[k]
@@ -232,29 +264,32 @@ def _differentiate_balances(
                 flow_multipliers[end, link] + complex(prices[near, 0], prices[near, 1])
             ).conjugate()
             weighted, weighted_by_angle = (price * t).real, -(price * t).imag
-            diagonal[near, 0, 0] -= weighted
-            diagonal[near, 1, 0] += weighted_by_angle * per_near
-            diagonal[near, 1, 1] += 2 * (price * self_power).real * per_near * per_near
-            diagonal[near, 2, 0] -= t.imag
-            diagonal[near, 3, 0] += t.real
-            diagonal[near, 2, 1] += (t.real + 2 * self_power.real) * per_near
-            diagonal[near, 3, 1] += (t.imag + 2 * self_power.imag) * per_near
-            diagonal[far, 0, 0] -= weighted
-            diagonal[far, 1, 0] -= weighted_by_angle * per_far
-            by_angle = (weighted, -weighted_by_angle * per_near, t.imag, -t.real)
-            by_vm = (weighted_by_angle, weighted * per_near, t.real, t.imag)
-            for i in range(4):  # The near node's rows, in the columns of the far node's states.
-                if end == 0:
-                    coupling[link, i, 0] += by_angle[i]
-                    coupling[link, i, 1] += by_vm[i] * per_far
-                else:
-                    coupling[link, 0, i] += by_angle[i]
-                    coupling[link, 1, i] += by_vm[i] * per_far
+            # Only the states' rows of the diagonal blocks are filled here, and mirrored below.
+            own = t + self_power + self_power
+            by_angle = quad_of(-weighted, weighted_by_angle * per_near, -t.imag, t.real)
+            curvature = 2 * (price * self_power).real * per_near
+            by_vm = times(per_near, quad_of(weighted_by_angle, curvature, own.real, own.imag))
+            put(diagonal, 4 * near, plus(quad(diagonal, 4 * near), by_angle))
+            put(diagonal, 4 * near + 1, plus(quad(diagonal, 4 * near + 1), by_vm))
+            mixed = -weighted_by_angle * per_far
+            put(
+                diagonal,
+                4 * far,
+                plus(quad(diagonal, 4 * far), quad_of(-weighted, mixed, 0.0, 0.0)),
+            )
+            diagonal[far, 1, 0] += mixed
+            # The far node's states, by the near node's four unknowns.
+            by_vm = times(per_far, quad_of(weighted_by_angle, weighted * per_near, t.real, t.imag))
+            across = plus(
+                times(quad_of(-1.0, 0.0, 0.0, 0.0), in_each_row(by_angle)),
+                times(quad_of(0.0, 1.0, 0.0, 0.0), in_each_row(by_vm)),
+            )
+            put(coupling, link, plus(block(coupling, link), across if end else transposed(across)))
     for node in range(len(inverse_vm)):
-        square = draw[2, node]
-        diagonal[node, 1, 1] += 2 * (prices[node, 0] * square.real + prices[node, 1] * square.imag)
-        diagonal[node, 2, 1] += draw[1, node].real + 2 * square.real / inverse_vm[node]
-        diagonal[node, 3, 1] += draw[1, node].imag + 2 * square.imag / inverse_vm[node]
-        for i in range(1, 4):
-            for j in range(min(i, 2)):
-                diagonal[node, j, i] = diagonal[node, i, j]
+        square = 2 * draw[2, node]
+        slope = draw[1, node] + square * (1 / inverse_vm[node])
+        curvature = prices[node, 0] * square.real + prices[node, 1] * square.imag
+        by_vm = quad_of(0.0, curvature, slope.real, slope.imag)
+        put(diagonal, 4 * node + 1, plus(quad(diagonal, 4 * node + 1), by_vm))
+        rows = block(diagonal, node)
+        put(diagonal, node, plus(rows, times(quad_of(0.0, 0.0, 1.0, 1.0), transposed(rows))))

@@ -8,12 +8,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from kronflow.model.compiling import compiled
-from kronflow.model.sparsity import factor_pattern, slots_in
+from kronflow.model.compiling import kernel
+from kronflow.model.sparsity import factor_pattern
 from kronflow.model.types import Bools, Floats, Ints
-from kronflow.solvers.engines.lanes import block, minus, plus, product, put, quad, times, transposed
+from kronflow.solvers.engines.lanes import (
+    block,
+    in_each_row,
+    largest_lane,
+    minus,
+    plus,
+    product,
+    put,
+    quad,
+    quad_of,
+    times,
+    transposed,
+)
 
-kernel = compiled(error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True)
+_IDENTITY = np.eye(4)
+_PIVOT_WEIGHTS = np.tril(np.full((4, 4), 0.4), -1) + _IDENTITY
+"""A diagonal entry is the pivot unless one off the diagonal is much larger."""
+_OTHERS = 1 - _IDENTITY
+"""Row k is a mask that leaves out lane k."""
 
 
 class BlockMatrix:
@@ -23,58 +39,62 @@ class BlockMatrix:
         """`edges` has shape (2, edges) and no loops. `places` is the elimination order, by node."""
         self.size = size = len(places)
         self.values = _aligned_blocks(size + edges.shape[1])
+        self.values.fill(0.0)
         self.diagonal = self.values[:size]
         self.coupling = self.values[size:]
         """By edge: the rows of its first node, and the columns of its second."""
-        self._ends = np.ascontiguousarray(edges, dtype=np.uint32)
+        self._ends = tuple(np.ascontiguousarray(edges, dtype=np.uint32))
         placed = places[edges]
-        self._pattern = start, row_of, *_ = factor_pattern(size, placed)
-        slots = slots_in(self._pattern, placed)
-        self._slot = np.concatenate([start[places], slots]).astype(np.uint32)
-        self._flipped = np.concatenate([np.zeros(size, dtype=bool), placed[0] > placed[1]])
-        self._node_at = np.argsort(places).astype(np.uint32)
-        self._factors = _aligned_blocks(len(row_of))
+        self._pattern, slots = factor_pattern(size, placed)
+        slots = np.concatenate([self._pattern[0][places], slots])
+        source = np.argsort(slots)
+        flipped = np.concatenate([np.zeros(size, dtype=bool), placed[0] > placed[1]])[source]
+        self._entries = (
+            source.astype(np.uint32),
+            np.append(slots[source], -1).astype(np.uint32),
+            flipped,
+        )
+        """In the factor's order: each block of `values`, its slot, and if it is transposed."""
+        self._node_at = np.empty(size, np.uint32)
+        self._node_at[places] = np.arange(size)
+        self._factors = _aligned_blocks(len(self._pattern[1]))
         self._reciprocals, self._work = np.empty((2, 4 * size))
-        self._where, self._pivot = np.empty(size, np.uint32), np.empty((4, 4))
+        self._scratch = np.empty(size, np.uint32), np.empty(16)
 
     def factorise(self) -> int:
         """Factorise, and return the number of negative eigenvalues, or -1 if it is singular."""
-        self._factors.fill(0.0)
-        _load(self.values, self._slot, self._flipped, self._factors)
+        matrix = self.values, *self._entries
         return int(
-            _factorise(*self._pattern, self._factors, self._reciprocals, self._where, self._pivot)
+            _factorise(*matrix, *self._pattern, self._factors, self._reciprocals, *self._scratch)
         )
 
-    def solve(self, right: Floats) -> Floats:
-        found = np.empty(4 * self.size)
+    def solve(self, right: Floats, out: Floats | None = None) -> Floats:
+        found = np.empty(4 * self.size) if out is None else out
         start, row_of = self._pattern[:2]
         _substitute(
             start, row_of, self._node_at, self._factors, self._reciprocals, right, self._work, found
         )
         return found
 
-    def multiply(self, vector: Floats) -> Floats:
-        found = np.empty(4 * self.size)
-        _multiply(self.values, self._ends, vector, found)
+    def multiply(self, vector: Floats, out: Floats | None = None) -> Floats:
+        found = np.empty(4 * self.size) if out is None else out
+        _multiply(self.values, *self._ends, vector, found)
         return found
 
 
 def _aligned_blocks(count: int) -> Floats:
-    """Zero blocks that start on a cache line."""
-    buffer = np.zeros(16 * count + 8)
+    """Blocks that start on a cache line."""
+    buffer = np.empty(16 * count + 8)
     skip = -buffer.ctypes.data % 64 // 8
     return buffer[skip : skip + 16 * count].reshape(count, 4, 4)
 
 
 @kernel
-def _load(values: Floats, slot: Ints, flipped: Bools, factors: Floats) -> None:
-    for k in range(len(slot)):
-        value = transposed(block(values, k)) if flipped[k] else block(values, k)
-        put(factors, slot[k], plus(block(factors, slot[k]), value))
-
-
-@kernel
 def _factorise(
+    values: Floats,
+    source: Ints,
+    slot: Ints,
+    flipped: Bools,
     start: Ints,
     row_of: Ints,
     row_start: Ints,
@@ -86,67 +106,56 @@ def _factorise(
     pivot: Floats,
 ) -> int:
     """Left-looking. A column ends as T, then T times each block that couples it to a later node."""
-    negative = 0
+    negative, loaded, zero = 0, 0, times(0.0, block(_IDENTITY, 0))
     for node in range(len(where)):
         first, end = start[node], start[node + 1]
         for k in range(first, end):
             where[row_of[k]] = k
+            put(factors, k, zero)
+        while slot[loaded] < end:
+            target, value = slot[loaded], block(values, source[loaded])
+            if flipped[loaded]:
+                value = transposed(value)
+            put(factors, target, plus(block(factors, target), value))
+            loaded += 1
         for entry in range(row_start[node], row_start[node + 1]):
             column, own = row_column[entry], row_block[entry]
             weights = times(quad(reciprocals, column), block(factors, own))
             for k in range(own, start[column + 1]):
-                target = where[row_of[k]]
+                updated = where[row_of[k]]
                 change = product(weights, block(factors, k))
-                put(factors, target, minus(block(factors, target), change))
+                put(factors, updated, minus(block(factors, updated), change))
+
+        # Diagonalise the pivot block with complete pivoting, and gather the row operations in T.
         put(pivot, 0, block(factors, first))
-        found = _diagonalise(pivot, factors, first, reciprocals, 4 * node)
-        if found < 0:
-            return -1
-        negative += found
+        put(factors, first, block(_IDENTITY, 0))
+        eligible, remaining = block(_PIVOT_WEIGHTS, 0), quad_of(1.0, 1.0, 1.0, 1.0)
+        for _ in range(4):
+            lane = largest_lane(times(eligible, block(pivot, 0)))
+            if lane < 0:
+                return -1
+            best, other = lane >> 2, lane & 3
+            row, of_t = quad(pivot, best), quad(factors, 4 * first + best)
+            diagonal = pivot[5 * best]
+            if other != best:  # No diagonal entry will do, but two rows' sum or difference will.
+                across, both = 2 * pivot[lane], diagonal + pivot[5 * other]
+                sign = np.copysign(1.0, across * both)
+                diagonal = both + sign * across
+                row = plus(row, times(sign, quad(pivot, other)))
+                of_t = plus(of_t, times(sign, quad(factors, 4 * first + other)))
+                put(factors, 4 * first + best, of_t)
+            reciprocal = reciprocals[4 * node + best] = 1 / diagonal
+            negative += diagonal < 0
+            remaining = times(remaining, quad(_OTHERS, best))
+            eligible = times(remaining, times(in_each_row(remaining), eligible))
+            row = times(remaining, row)
+            shares = times(reciprocal, row)
+            put(pivot, 0, minus(block(pivot, 0), times(shares, in_each_row(row))))
+            put(factors, first, minus(block(factors, first), times(shares, in_each_row(of_t))))
+
         operations = transposed(block(factors, first))
         for k in range(first + 1, end):
             put(factors, k, product(operations, block(factors, k)))
-    return negative
-
-
-@compiled(error_model="numpy", fastmath={"contract"}, inline="always")
-def _diagonalise(pivot: Floats, factors: Floats, at: int, reciprocals: Floats, first: int) -> int:
-    """Complete pivoting. Leaves T in `factors[at]`, and counts the negative pivots."""
-    for i in range(4):
-        for j in range(4):
-            factors[at, i, j] = 1.0 if i == j else 0.0
-    negative = 0
-    for _ in range(4):
-        largest, best, other = 0.0, 0, 0
-        for i in range(4):
-            for j in range(i + 1):
-                size = abs(pivot[i, j]) * (1.0 if i == j else 0.4)
-                if size > largest:
-                    largest, best, other = size, i, j
-        if not 0 < largest < np.inf:
-            return -1
-        if other != best:  # No diagonal entry will do, but the sum or difference of two rows will.
-            agree = pivot[best, other] * (pivot[best, best] + pivot[other, other]) >= 0
-            sign = 1.0 if agree else -1.0
-            for j in range(4):
-                pivot[best, j] += sign * pivot[other, j]
-                factors[at, best, j] += sign * factors[at, other, j]
-            for i in range(4):
-                pivot[i, best] += sign * pivot[i, other]
-        reciprocal = reciprocals[first + best] = 1 / pivot[best, best]
-        negative += reciprocal < 0
-        row = (pivot[best, 0], pivot[best, 1], pivot[best, 2], pivot[best, 3])
-        done = (
-            factors[at, best, 0],
-            factors[at, best, 1],
-            factors[at, best, 2],
-            factors[at, best, 3],
-        )
-        for i in range(4):
-            share = 0.0 if i == best else row[i] * reciprocal
-            for j in range(4):
-                pivot[i, j] = 0.0 if i == best or j == best else pivot[i, j] - share * row[j]
-                factors[at, i, j] -= share * done[j]
     return negative
 
 
@@ -165,26 +174,29 @@ def _substitute(
     for node in range(size):
         put(work, node, quad(right, node_at[node]))
     for node in range(size):
-        value = product(quad(work, node), transposed(block(factors, start[node])))
+        first = start[node]
+        value = product(quad(work, node), transposed(block(factors, first)))
         put(work, node, value)
         value = times(quad(reciprocals, node), value)
-        for k in range(start[node] + 1, start[node + 1]):
-            put(work, row_of[k], minus(quad(work, row_of[k]), product(value, block(factors, k))))
+        for k in range(first + 1, start[node + 1]):
+            row = row_of[k]
+            put(work, row, minus(quad(work, row), product(value, block(factors, k))))
     for node in range(size - 1, -1, -1):
-        value = quad(work, node)
+        terms = times(0.0, block(_IDENTITY, 0))
         for k in range(start[node] + 1, start[node + 1]):
-            value = minus(value, product(quad(work, row_of[k]), transposed(block(factors, k))))
+            terms = plus(terms, times(in_each_row(quad(work, row_of[k])), block(factors, k)))
+        value = minus(quad(work, node), product(quad_of(1.0, 1.0, 1.0, 1.0), transposed(terms)))
         value = product(times(quad(reciprocals, node), value), block(factors, start[node]))
         put(work, node, value)
         put(found, node_at[node], value)
 
 
 @kernel
-def _multiply(values: Floats, ends: Ints, vector: Floats, found: Floats) -> None:
+def _multiply(values: Floats, first: Ints, second: Ints, vector: Floats, found: Floats) -> None:
     size = len(found) // 4
     for node in range(size):
         put(found, node, product(quad(vector, node), block(values, node)))
-    for edge in range(ends.shape[1]):
-        near, far, value = ends[0, edge], ends[1, edge], block(values, size + edge)
+    for edge in range(len(first)):
+        near, far, value = first[edge], second[edge], block(values, size + edge)
         put(found, far, plus(quad(found, far), product(quad(vector, near), value)))
         put(found, near, plus(quad(found, near), product(quad(vector, far), transposed(value))))

@@ -90,7 +90,9 @@ def _result(
     x = unknowns[own]
     x = np.where(x <= form.low[own], low, np.where(x >= form.high[own], high, x * form.base))
     row, column = form.terms[:2].astype(np.intp)
-    terms = curve(np.insert(form.terms[2:], 2, 0, axis=0), x, column)[0]
+    shapes = np.zeros((5, len(row)))
+    shapes[[0, 1, 3, 4]] = form.terms[2:]
+    terms = curve(shapes, x, column)[0]
     row_values = np.bincount(row, terms, programme.row_count).astype(float)
     kept_prices = -unit * unknowns[form.row_slot]
     kept_prices[form.ranged] = bound_prices[own.stop :]

@@ -1,15 +1,27 @@
 """The interior point's loops over variables and inequalities, compiled.
 
 G is the Jacobian of the inequalities: first the limits, then the bounds. `newton_system.py` defines
-the other symbols.
+the other symbols. A limit's gradient is by the states of its `near` node and then of its `far` one.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from kronflow.model.compiling import kernel
 from kronflow.model.types import Bools, Floats, Ints
-from kronflow.solvers.engines.blocks import kernel
+from kronflow.solvers.engines.lanes import (
+    add_across,
+    add_at_ends,
+    add_far,
+    add_near,
+    at_ends,
+    in_each_row,
+    lane_sum,
+    quad,
+    quad_of,
+    times,
+)
 
 
 @kernel
@@ -20,17 +32,36 @@ def accumulate(total: Floats, to: Ints, weights: Floats, values: Floats, source:
 
 
 @kernel
+def constraint_values(
+    mismatch: Floats,
+    values: Floats,
+    demands: Floats,
+    unknowns: Floats,
+    bounded: Ints,
+    sign: Floats,
+    bound: Floats,
+) -> None:
+    """Enter the nodes' demands in `mismatch`, and the bounds' values in `values`."""
+    for node in range(len(demands)):
+        mismatch[4 * node + 2], mismatch[4 * node + 3] = demands[node, 0], demands[node, 1]
+    for k in range(len(bounded)):
+        values[k] = sign[k] * (unknowns[bounded[k]] - bound[k])
+
+
+@kernel
 def add_gradients(
-    total: Floats, amounts: Floats, ends: Ints, gradients: Floats, bounded: Ints, sign: Floats
+    total: Floats,
+    amounts: Floats,
+    gradients: Floats,
+    near: Ints,
+    far: Ints,
+    bounded: Ints,
+    sign: Floats,
 ) -> None:
     """total += G' amounts."""
-    limits = len(gradients)
+    limits = len(near)
     for k in range(limits):
-        near, far, amount = 4 * ends[k, 0], 4 * ends[k, 1], amounts[k]
-        total[near] += amount * gradients[k, 0]
-        total[near + 1] += amount * gradients[k, 1]
-        total[far] += amount * gradients[k, 2]
-        total[far + 1] += amount * gradients[k, 3]
+        add_at_ends(total, near[k], far[k], times(amounts[k], quad(gradients, k)))
     for k in range(len(bounded)):
         total[bounded[k]] += sign[k] * amounts[limits + k]
 
@@ -39,46 +70,61 @@ def add_gradients(
 def along_gradients(
     constraint_change: Floats,
     step: Floats,
-    ends: Ints,
     gradients: Floats,
+    near: Ints,
+    far: Ints,
     bounded: Ints,
     sign: Floats,
 ) -> None:
     """constraint_change = G step."""
-    limits = len(gradients)
+    limits = len(near)
     for k in range(limits):
-        near, far = 4 * ends[k, 0], 4 * ends[k, 1]
-        constraint_change[k] = (gradients[k, 0] * step[near] + gradients[k, 1] * step[near + 1]) + (
-            gradients[k, 2] * step[far] + gradients[k, 3] * step[far + 1]
-        )
+        constraint_change[k] = lane_sum(times(quad(gradients, k), at_ends(step, near[k], far[k])))
     for k in range(len(bounded)):
         constraint_change[limits + k] = sign[k] * step[bounded[k]]
 
 
 @kernel
-def condense_limits(
-    values: Floats, weights: Floats, ends: Ints, gradients: Floats, coupling: Ints
+def condense(
+    cells: Floats,
+    diagonal: Floats,
+    weights: Floats,
+    gradients: Floats,
+    near: Ints,
+    far: Ints,
+    coupling: Ints,
+    bounded: Ints,
 ) -> None:
-    """Add w g g' of each limit, whose gradient is g, to the blocks of its edge."""
-    for k in range(len(gradients)):
-        near, far, edge = ends[k, 0], ends[k, 1], coupling[k]
-        g = (gradients[k, 0], gradients[k, 1], gradients[k, 2], gradients[k, 3])
-        weight = weights[k]
-        for i in range(2):
-            for j in range(2):
-                values[near, i, j] += weight * (g[i] * g[j])
-                values[far, i, j] += weight * (g[2 + i] * g[2 + j])
-                values[edge, i, j] += weight * (g[i] * g[2 + j])
+    """Add G' W G: the limits' part to the blocks of their edges, and the bounds' to `diagonal`."""
+    limits = len(near)
+    for k in range(limits):
+        gradient = quad(gradients, k)
+        hessian = times(weights[k], times(gradient, in_each_row(gradient)))
+        add_near(cells, near[k], hessian)
+        add_far(cells, far[k], hessian)
+        add_across(cells, coupling[k], hessian)
+    for k in range(len(bounded)):
+        diagonal[bounded[k]] += weights[limits + k]
 
 
 @kernel
-def limit_regularisation(
-    regularisation: Floats, gradients: Floats, least: float, per_square: float
+def complete_diagonal(
+    cells: Floats, diagonal: Floats, is_multiplier: Bools, size: int, scale: float, shift: float
 ) -> None:
-    """The dual regularisation of each limit, which grows with its squared gradient."""
+    """Add `diagonal` at the states of the first `size` unknowns, and regularise the multipliers."""
+    for k in range(size):
+        cell = 4 * k + (k & 3)
+        entry = cells[cell]
+        cells[cell] = entry * scale - shift if is_multiplier[k] else entry + diagonal[k]
+
+
+@kernel
+def add_squared_gradients(total: Floats, gradients: Floats, weight: float) -> None:
+    """By limit. The slopes by the two first states are opposite, so only one of them counts."""
+    weights = quad_of(weight, weight, 0.0, weight)
     for k in range(len(gradients)):
-        square = gradients[k, 0] ** 2 + gradients[k, 1] ** 2 + gradients[k, 3] ** 2
-        regularisation[k] = least + per_square * square
+        gradient = quad(gradients, k)
+        total[k] += lane_sum(times(weights, times(gradient, gradient)))
 
 
 @kernel
@@ -96,11 +142,22 @@ def multiplier_shifts(
 
 
 @kernel
-def recentre(targets: Floats, slack: Floats, multiplier: Floats, low: float, high: float) -> None:
-    """Gondzio's correction: shift each target by what brings s z between `low` and `high`."""
+def recentre(
+    targets: Floats,
+    slack: Floats,
+    multiplier: Floats,
+    slack_change: Floats,
+    multiplier_change: Floats,
+    primal: float,
+    dual: float,
+    target: float,
+) -> None:
+    """Gondzio's correction: shift each target by what brings s z near `target` after this step."""
+    low, high = target / 10, target * 10
     for k in range(len(targets)):
-        gap = slack[k] * multiplier[k]
-        targets[k] += max(min(max(gap, low), high) - gap, -high)
+        gap = (slack[k] + primal * slack_change[k]) * (multiplier[k] + dual * multiplier_change[k])
+        shift = low - gap if gap < low else high - gap if gap > high else 0.0
+        targets[k] += shift if shift > -high else -high
 
 
 @kernel
@@ -157,10 +214,10 @@ def gap_after(
 
 
 @kernel
-def move(unknowns: Floats, step: Floats, is_multiplier: Bools, primal: float, dual: float) -> None:
+def move(values: Floats, changes: Floats, is_dual: Bools, primal: float, dual: float) -> None:
     """Take a step: of length `dual` in the multipliers, and `primal` in the other unknowns."""
-    for k in range(len(unknowns)):
-        unknowns[k] += (dual if is_multiplier[k] else primal) * step[k]
+    for k in range(len(values)):
+        values[k] += (dual if is_dual[k] else primal) * changes[k]
 
 
 @kernel
@@ -179,8 +236,10 @@ def curves(found: Floats, shapes: Floats, unknowns: Floats, which: Ints) -> None
     """The value, slope and curvature of c1 x + c2 x^2 + c3 x^3 + exp e^(rate x), row by row."""
     for k in range(len(which)):
         x, c1, c2, c3 = unknowns[which[k]], shapes[0, k], shapes[1, k], shapes[2, k]
-        rate = shapes[4, k]
-        term = shapes[3, k] * np.exp(min(rate * x, 200.0)) if shapes[3, k] else 0.0
+        size, rate, term = shapes[3, k], shapes[4, k], 0.0
+        if size:
+            term = size * np.exp(200.0 if rate * x > 200 else rate * x)
+        curvature = 2 * c2 + 6 * c3 * x + rate * rate * term
         found[0, k] = x * (c1 + x * (c2 + c3 * x)) + term
         found[1, k] = c1 + x * (2 * c2 + 3 * c3 * x) + rate * term
-        found[2, k] = max(2 * c2 + 6 * c3 * x + rate * rate * term, 0.0)
+        found[2, k] = 0.0 if curvature < 0 else curvature

@@ -12,6 +12,8 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 _FUSED = ("contract",)
+_INFINITY = 0x7FF << 52
+"""The bits of an infinite float."""
 
 
 class Lanes(types.Type):  # type: ignore[misc]
@@ -27,20 +29,21 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, lanes, lanes.vector)
 
 
-_QUAD, _BLOCK = Lanes(4), Lanes(16)
+_PAIR, _QUAD, _BLOCK = Lanes(2), Lanes(4), Lanes(16)
+_INDEX = ir.IntType(64)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    data = context.data_model_manager[signature.args[0]].get(builder, args[0], "data")
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     first = builder.gep(data, [builder.mul(index, index.type(lanes.width))])
     return builder.bitcast(first, lanes.vector.as_pointer())
 
 
-def _pick(builder: Any, value: Any, lanes: Iterable[int]) -> Any:
+def _pick(builder: Any, value: Any, lanes: Iterable[int], more: Any = None) -> Any:
     chosen = list(lanes)
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
-    return builder.shuffle_vector(value, value, mask)
+    return builder.shuffle_vector(value, value if more is None else more, mask)
 
 
 def _loader(lanes: Lanes) -> Any:
@@ -56,13 +59,34 @@ def _loader(lanes: Lanes) -> Any:
 def _lane_by_lane(instruction: str) -> Any:
     def operate(_: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            spread = (k * left.width // right.width for k in range(right.width))
-            first = _pick(builder, args[0], spread)
+            first, width = args[0], getattr(left, "width", 1)
+            if width == 1:
+                first = builder.insert_element(right.vector(None), first, _INDEX(0))
+            first = _pick(builder, first, (k * width // right.width for k in range(right.width)))
             return getattr(builder, instruction)(first, args[1], flags=_FUSED)
 
         return right(left, right), emit
 
     return intrinsic(operate)
+
+
+def _shuffler(result: Lanes, lanes: Iterable[int]) -> Any:
+    chosen = list(lanes)
+
+    def shuffle(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _pick(builder, args[0], chosen)
+
+        return result(value), emit
+
+    return intrinsic(shuffle)
+
+
+def _halve(builder: Any, value: Any, combine: Any) -> Any:
+    """Reduce all lanes to one number, by combining the two halves again and again."""
+    while half := value.type.count // 2:
+        value = combine(*(_pick(builder, value, range(k, k + half)) for k in (0, half)))
+    return builder.extract_element(value, _INDEX(0))
 
 
 quad = _loader(_QUAD)
@@ -71,7 +95,10 @@ block = _loader(_BLOCK)
 """block(array, k): its k-th sixteen, row by row."""
 plus, minus = _lane_by_lane("fadd"), _lane_by_lane("fsub")
 times = _lane_by_lane("fmul")
-"""Lane by lane. A quad times a block scales the block's rows."""
+"""Lane by lane. The left operand may be a float. A quad times a block scales the block's rows."""
+transposed = _shuffler(_BLOCK, (4 * (k % 4) + k // 4 for k in range(16)))
+in_each_row = _shuffler(_BLOCK, 4 * [0, 1, 2, 3])
+"""A block of four copies of a quad. So `times(a, in_each_row(b))` is the outer product a b'."""
 
 
 @intrinsic
@@ -86,11 +113,100 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def transposed(_: Any, value: Any) -> Any:
+def quad_of(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _pick(builder, args[0], (4 * (k % 4) + k // 4 for k in range(16)))
+        value = _QUAD.vector(None)
+        for lane, number in enumerate(args):
+            value = builder.insert_element(value, number, _INDEX(lane))
+        return value
 
-    return _BLOCK(value), emit
+    return _QUAD(*[types.float64] * 4), emit
+
+
+@intrinsic
+def lane_sum(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _halve(builder, args[0], builder.fadd)
+
+    return types.float64(value), emit
+
+
+@intrinsic
+def largest_lane(_: Any, value: Any) -> Any:
+    """A block's first lane of the greatest magnitude. Negative if that is zero or not finite."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def greater(a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+        # Each lane carries its own number in its last four bits, so one maximum finds both.
+        integers = ir.VectorType(_INDEX, 16)
+        bits = builder.and_(builder.bitcast(args[0], integers), integers(16 * [2**63 - 16]))
+        bits = builder.or_(bits, integers(list(range(15, -1, -1))))
+        best = _halve(builder, builder.bitcast(bits, _BLOCK.vector), greater)
+        best = builder.bitcast(best, _INDEX)
+        usable = builder.icmp_unsigned("<", builder.sub(best, _INDEX(16)), _INDEX(_INFINITY - 16))
+        return builder.select(usable, builder.and_(builder.not_(best), _INDEX(15)), _INDEX(-1))
+
+    return types.int64(value), emit
+
+
+def _pair_address(context: Any, builder: Any, signature: Any, args: Any, k: int, size: int) -> Any:
+    """Of the first two numbers in group `args[k]` of the array, which has groups of `size`."""
+    node = types.none(signature.args[0], signature.args[k])
+    group = _address(context, builder, node, (args[0], args[k]), Lanes(size))
+    return builder.bitcast(group, _PAIR.vector.as_pointer())
+
+
+def _add_pair(builder: Any, address: Any, value: Any, first: int) -> None:
+    pair = _pick(builder, value, (first, first + 1))
+    builder.store(builder.fadd(builder.load(address, align=8), pair), address, align=8)
+
+
+@intrinsic
+def at_ends(_: Any, array: Any, near: Any, far: Any) -> Any:
+    """The states of an edge's two nodes: the first two numbers of each of their quads."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, second = (
+            builder.load(_pair_address(context, builder, signature, args, k, 4), align=8)
+            for k in (1, 2)
+        )
+        return _pick(builder, first, range(4), second)
+
+    return _QUAD(array, near, far), emit
+
+
+@intrinsic
+def add_at_ends(_: Any, array: Any, near: Any, far: Any, value: Any) -> Any:
+    """Add a quad where `at_ends` would read it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for k, first in ((1, 0), (2, 2)):
+            address = _pair_address(context, builder, signature, args, k, 4)
+            _add_pair(builder, address, args[3], first)
+        return context.get_dummy_value()
+
+    return types.none(array, near, far, value), emit
+
+
+def _corner_adder(first: int) -> Any:
+    def add(_: Any, array: Any, index: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _pair_address(context, builder, signature, args, 1, 16)
+            for row in range(2):
+                pair = builder.gep(address, [_INDEX(2 * row)])
+                _add_pair(builder, pair, args[2], first + 4 * row)
+            return context.get_dummy_value()
+
+        return types.none(array, index, value), emit
+
+    return intrinsic(add)
+
+
+add_near, add_across, add_far = _corner_adder(0), _corner_adder(2), _corner_adder(10)
+"""add_near(array, k, hessian): of a Hessian by the states at an edge's ends, add the upper left
+2x2 corner to that of the array's k-th block. The others add its upper and its lower right one."""
 
 
 @intrinsic

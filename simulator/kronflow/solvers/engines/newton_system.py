@@ -30,6 +30,8 @@ _PRIMAL_REGULARISATION = 1e-8
 """The least curvature of a variable. It damps steps where costs tie, and limits cancellation."""
 _EQUALITY_REGULARISATION = 1e-11
 """Keeps the pivots of redundant equalities away from zero."""
+_EPSILON = float(np.finfo(float).eps)
+_NO_DEMANDS = np.empty((0, 2))
 
 
 @dataclass(eq=False)
@@ -51,25 +53,22 @@ class NewtonSystem:
         size, self._split = self.matrix.size, form.first_variable
         edge = form.equations.limit_edge if form.equations else np.empty(0, dtype=np.intp)
         self.limits = len(edge)
-        self._ends = np.ascontiguousarray(form.edges[:, edge].T, dtype=np.uint32)
+        self._near, self._far = np.ascontiguousarray(form.edges[:, edge], dtype=np.uint32)
         self._coupling = (size + edge).astype(np.uint32)
         self._gradients = np.empty((0, 4))
+        self._inequalities = self._near, self._far, form.bounded, form.sign
         self._cells = self.matrix.values.reshape(-1)
-        slots = np.arange(self._split)
-        cells = 4 * slots + slots % 4
-        self._is_multiplier = form.is_multiplier[: self._split].astype(float)
-        self._multiplier_cells = cells[form.is_multiplier[: self._split]]
-        self._state_slots = slots[form.movable[: self._split]]
-        self._state_cells = cells[self._state_slots]
-        self._fixed = np.flatnonzero(~(form.movable | form.is_multiplier)[: self._split])
-        self._fixed_cells = cells[self._fixed]
+        split, is_multiplier = self._split, form.is_multiplier[: self._split]
+        self._is_multiplier = is_multiplier.astype(float)
+        self._multipliers = np.count_nonzero(is_multiplier)
+        self._fixed = np.flatnonzero(~(form.movable[:split] | is_multiplier))
         self._movable = form.movable.astype(float)
         self._weight = form.weight.copy()
         self._pair_weight = self._pair_weights()
         self._pair_variable = form.variable[form.pair_entries[0]]
-        on_state = form.bounded < self._split
         self._regularisation = np.append(
-            np.zeros(self.limits), np.where(on_state, _BOUND_REGULARISATION, 1e-20)
+            np.full(self.limits, _LIMIT_REGULARISATION),
+            np.where(form.bounded < split, _BOUND_REGULARISATION, 1e-20),
         )
         self.count = len(self._regularisation)
         """The number of inequalities."""
@@ -78,9 +77,14 @@ class NewtonSystem:
         self.error_scale[: self.limits] = 1 / form.equations.limit_scale if form.equations else 1.0
         # A state's gradient is a multiplier times an admittance, so its tolerance is looser.
         self._gradient_scale = self._movable.copy()
-        self._gradient_scale[: self._split] /= 100
-        self._ones = np.ones(self._split)
-        self._with_cost = form.with_cost + self._split
+        self._gradient_scale[:split] /= 100
+        self._ones = np.ones(split)
+        self._with_cost = form.with_cost + split
+        self._cost_terms = np.empty((3, len(form.with_cost)))
+        self._costs, self._slope, self._curvature = self._cost_terms
+        self.values = np.empty(self.count)
+        self._limit_values, self._bound_values = np.split(self.values, [self.limits])
+        self._blocks = self.matrix.diagonal[: form.nodes], self.matrix.coupling[: form.given_edges]
 
     def begin(self, edge_regularisation: float) -> None:
         """Start a new attempt, forgetting the inertia corrections of the last."""
@@ -91,14 +95,21 @@ class NewtonSystem:
     def evaluate(self, unknowns: Floats) -> None:
         """Find `cost`, the `mismatch` of balances and rows, and the inequalities' `values`."""
         form = self.form
-        costs, self._slope, self._curvature = curve(form.costs, unknowns, self._with_cost)
-        self.cost, self.cost_magnitude = float(costs.sum()), float(np.abs(costs) @ form.cost_varies)
-        self.mismatch = form.constant.copy()
-        self.values = form.sign * (unknowns[form.bounded] - form.bound)
+        kernels.curves(self._cost_terms, form.costs, unknowns, self._with_cost)
+        self.cost = float(self._costs.sum())
+        self.cost_magnitude = float(np.abs(self._costs).dot(form.cost_varies))
+        self.mismatch, demands = form.constant.copy(), _NO_DEMANDS
         if form.equations:
-            demands, limits = form.equations.evaluate(form.states(unknowns))
-            form.balances(self.mismatch)[:] = demands
-            self.values = np.concatenate([limits, self.values])
+            demands, self._limit_values[:] = form.equations.evaluate(form.states(unknowns))
+        kernels.constraint_values(
+            self.mismatch,
+            self._bound_values,
+            demands,
+            unknowns,
+            form.bounded,
+            form.sign,
+            form.bound,
+        )
         kernels.accumulate(self.mismatch, form.equation, form.weight, unknowns, form.variable)
         if len(form.curved):
             own = form.variable[form.curved]
@@ -116,16 +127,13 @@ class NewtonSystem:
         self.gradient = gradient = np.zeros(len(unknowns))
         if form.equations:
             self._gradients = form.equations.linearise(
-                form.balances(unknowns),
-                point.multiplier[: self.limits],
-                matrix.diagonal[: form.nodes],
-                matrix.coupling[: form.equations.edges.shape[1]],
+                form.balances(unknowns), point.multiplier[: self.limits], *self._blocks
             )
-            gradient[: self._split] = matrix.multiply(unknowns[: self._split] * self._is_multiplier)
+            matrix.multiply(unknowns[: self._split] * self._is_multiplier, gradient[: self._split])
         gradient[: self._split] += self.mismatch
         gradient[self._with_cost] = self._slope
         kernels.accumulate(gradient, form.variable, self._weight, unknowns, form.equation)
-        self._add_gradients(gradient, point.multiplier)
+        kernels.add_gradients(gradient, point.multiplier, self._gradients, *self._inequalities)
         self._diagonal = np.zeros(len(unknowns))
         self._diagonal[self._with_cost] = self._curvature
         if len(form.curved):
@@ -135,21 +143,20 @@ class NewtonSystem:
     def errors(self, unknowns: Floats) -> tuple[float, float, float]:
         """The largest mismatch, the largest dual residual, and the mean size of the multipliers."""
         mismatch = kernels.largest(self.mismatch, self._is_multiplier)
-        dual_scale = float(np.abs(unknowns[: self._split]) @ self._is_multiplier) / len(
-            self._multiplier_cells
-        )
+        dual_scale = float(np.abs(unknowns[: self._split]).dot(self._is_multiplier))
         gradient = kernels.largest(self.gradient, self._gradient_scale)
-        dual_scale = max(dual_scale, self.form.min_dual_scale)
+        dual_scale = max(dual_scale / self._multipliers, self.form.min_dual_scale)
         # The regularisations shrink with multipliers that are far below the mean cost slope.
         self._unit = min(100 * dual_scale, 1.0)
         return mismatch, gradient, dual_scale
 
-    def rounding(self) -> Floats:
-        """The mismatch that rounding alone may leave. Call it before `factorise`."""
-        sizes = np.zeros(self._split)
-        jacobian = self.matrix.diagonal[: self.form.nodes, 2:, :2]
-        self.form.balances(sizes)[:] = np.abs(jacobian).max(axis=(1, 2))[:, None]
-        return 16 * np.finfo(float).eps * sizes
+    def excess_mismatch(self) -> float:
+        """The largest mismatch beyond what rounding alone may leave. Call it before `factorise`."""
+        mismatch, diagonal = np.abs(self.mismatch), self._blocks[0]
+        rounding = 16 * _EPSILON * _largest_slopes(diagonal)
+        for balance in self.form.balances(mismatch).T:
+            balance -= rounding
+        return float(mismatch.max())
 
     def factorise(self, weights: Floats, damping: float = 0.0, regularisation: float = 0.0) -> bool:
         """Factorise, adding curvature to the states until the inertia is that of a minimum.
@@ -157,51 +164,44 @@ class NewtonSystem:
         `damping` is a primal regularisation, which shortens the step in states and variables.
         `regularisation` is the dual one, which shortens the step in the multipliers.
         """
-        form, cells = self.form, self._cells
-        kernels.condense_limits(
-            self.matrix.values, weights, self._ends, self._gradients, self._coupling
-        )
-        diagonal = self._diagonal + np.bincount(
-            form.bounded, weights[self.limits :], len(self._diagonal)
-        )
-        self._inverse_hessian = self._movable / (
-            diagonal + (_PRIMAL_REGULARISATION * self._unit + damping)
-        )
-        kernels.accumulate(
-            cells, form.pair_cell, self._pair_weight, self._inverse_hessian, self._pair_variable
-        )
-        cells[self._fixed_cells] = _FIXED_CURVATURE
-        cells[self._state_cells] += diagonal[self._state_slots] + damping
-        dual_diagonal = cells[self._multiplier_cells]
-        added, relative_shift = 0.0, 2e-15
+        form, cells, diagonal = self.form, self._cells, self._diagonal + damping
+        limits = self._gradients, self._near, self._far, self._coupling
+        kernels.condense(cells, diagonal, weights, *limits, form.bounded)
+        inverse = self._movable / (diagonal + _PRIMAL_REGULARISATION * self._unit)
+        self._minus_inverse_hessian = -inverse
+        self._elimination = self._weight * self._minus_inverse_hessian.take(form.variable)
+        """By entry of a variable: the multiple of its row that is added to the equality's."""
+        kernels.accumulate(cells, form.pair_cell, self._pair_weight, inverse, self._pair_variable)
+        diagonal[self._fixed] = _FIXED_CURVATURE
+        shift = _EQUALITY_REGULARISATION / self._unit + regularisation
+        added, relative_shift, shifted = 0.0, 2e-15, 0.0
         while added < 1e12:
-            cells[self._multiplier_cells] = dual_diagonal * (1 + relative_shift) - (
-                _EQUALITY_REGULARISATION / self._unit + regularisation
+            scale = 1 + (relative_shift - shifted)
+            kernels.complete_diagonal(
+                cells, diagonal, form.is_multiplier, self._split, scale, shift
             )
-            if self.matrix.factorise() == len(dual_diagonal):
+            if self.matrix.factorise() == self._multipliers:
                 self.inertia_correction = added
                 self._last_correction = added or self._last_correction
                 return True
             first = max(self._last_correction / 3, 1e-8) if self._last_correction else 1e-4
-            more, relative_shift = 7 * added or first, min(4 * relative_shift, 1e-12)
-            self._add_curvature(more)
+            more, shift = 7 * added or first, 0.0
+            shifted, relative_shift = relative_shift, min(4 * relative_shift, 1e-12)
+            diagonal.fill(more)
+            self._add_edge_curvature(more)
             added += more
         return False
 
-    def _add_curvature(self, amount: float) -> None:
-        """Add `amount` to the states' diagonal, and a graph Laplacian weighted by the Jacobian.
+    def _add_edge_curvature(self, amount: float) -> None:
+        """Add a graph Laplacian, weighted by the Jacobian, to the curvature of the states.
 
         Negative curvature comes from the edges of high admittance. A diagonal large enough to
         outweigh it alone would stop every state from moving.
         """
-        self._cells[self._state_cells] += amount
         if not self.form.equations:
             return
-        edges = self.form.equations.edges
-        coupling = self.matrix.coupling[: edges.shape[1]]
-        along_edges = (
-            self._edge_regularisation * amount * np.abs(coupling[:, 2:, :2]).max(axis=(1, 2))
-        )
+        edges, coupling = self.form.equations.edges, self._blocks[1]
+        along_edges = self._edge_regularisation * amount * _largest_slopes(coupling)
         at_nodes = np.bincount(edges.ravel(), np.tile(along_edges, 2), self.matrix.size)
         for state in range(2):
             coupling[:, state, state] -= along_edges
@@ -209,32 +209,24 @@ class NewtonSystem:
 
     def regularisation(self) -> Floats:
         """By inequality: one over the largest barrier weight that the factorisation can bear."""
-        kernels.limit_regularisation(
-            self._regularisation, self._gradients, _LIMIT_REGULARISATION, _GRADIENT_REGULARISATION
-        )
-        return self._regularisation / self._unit
+        found = self._regularisation / self._unit
+        kernels.add_squared_gradients(found, self._gradients, _GRADIENT_REGULARISATION / self._unit)
+        return found
 
     def step(self, shifts: Floats, accuracy: float) -> tuple[Floats, Floats]:
         """The Newton step dx in the unknowns, and the change G dx of each inequality."""
-        form, matrix = self.form, self.matrix
-        residual = self.gradient.copy()
-        self._add_gradients(residual, shifts)
-        residual[self._fixed] = 0.0
-        right = residual[: self._split].copy()
-        kernels.accumulate(
-            right, form.equation, self._weight, -self._inverse_hessian * residual, form.variable
-        )
-        found = matrix.solve(right)
+        form, residual = self.form, self.gradient.copy()
+        kernels.add_gradients(residual, shifts, self._gradients, *self._inequalities)
+        kernels.accumulate(residual, form.equation, self._elimination, residual, form.variable)
+        step, right = self._minus_inverse_hessian * residual, -residual[: self._split]
+        right[self._fixed] = 0.0
+        found = self.matrix.solve(right, step[: self._split])
         if accuracy < np.inf:
             self._refine(found, right, accuracy)
         found[self._fixed] = 0.0
-        kernels.accumulate(residual, form.variable, self._weight, -found, form.equation)
-        residual *= self._inverse_hessian
-        residual[: self._split] = found
-        step, constraint_change = -residual, np.empty(len(shifts))
-        kernels.along_gradients(
-            constraint_change, step, self._ends, self._gradients, form.bounded, form.sign
-        )
+        kernels.accumulate(step, form.variable, self._elimination, step, form.equation)
+        constraint_change = np.empty(self.count)
+        kernels.along_gradients(constraint_change, step, self._gradients, *self._inequalities)
         return step, constraint_change
 
     def _refine(self, found: Floats, right: Floats, accuracy: float) -> None:
@@ -248,10 +240,12 @@ class NewtonSystem:
             found += self.matrix.solve(remainder)
             last_error = error
 
-    def _add_gradients(self, total: Floats, amounts: Floats) -> None:
-        form = self.form
-        kernels.add_gradients(total, amounts, self._ends, self._gradients, form.bounded, form.sign)
-
     def _pair_weights(self) -> Floats:
         first, second = self.form.pair_entries
         return -self._weight[first] * self._weight[second]
+
+
+def _largest_slopes(blocks: Floats) -> Floats:
+    """By block: the largest magnitude among the derivatives of its balances by its states."""
+    sizes: Floats = np.abs(blocks.reshape(-1, 16).T[[8, 9, 12, 13]], order="C").max(axis=0)
+    return sizes

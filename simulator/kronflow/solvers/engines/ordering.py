@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
-from kronflow.model.compiling import compiled
-from kronflow.model.sparsity import earlier_neighbours, elimination_tree
+from kronflow.model.compiling import kernel
+from kronflow.model.sparsity import elimination_tree
 from kronflow.model.types import Bools, Ints
 
 
@@ -32,7 +32,7 @@ def elimination_places(size: int, edges: Ints, last: Ints | None = None) -> tupl
 def postordered(places: Ints, edges: Ints) -> tuple[Ints, Ints]:
     """An order with the same fill in which each subtree is contiguous, and its elimination tree."""
     size = len(places)
-    parent = elimination_tree(*earlier_neighbours(size, places[edges]))
+    parent = elimination_tree(size, places[edges])
     moved = _postorder(parent)
     new_parent = np.empty(size, dtype=np.intp)
     new_parent[moved] = np.where(parent < 0, -1, moved[parent])
@@ -91,7 +91,7 @@ def _postorder(parent: Ints) -> Ints:
     return places
 
 
-@compiled()
+@kernel
 def _place_subtrees(parent: Ints, sizes: Ints, places: Ints) -> None:
     for node in range(len(parent)):
         if parent[node] >= 0:

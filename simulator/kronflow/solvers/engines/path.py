@@ -47,7 +47,7 @@ class Strategy:
     """In an inertia correction: the curvature added along edges, per unit added at the nodes."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class _Direction:
     unknowns: Floats
     slack: Floats
@@ -134,8 +134,7 @@ class CentralPath:
         """Within 1e-6, plus the rounding error beside a branch of nearly zero impedance."""
         if self.infeasibility < 1e-6:
             return True
-        mismatch = (np.abs(self.system.mismatch) - self.system.rounding()).max()
-        return bool(mismatch < 1e-6 and self.limit_error < 1e-6)
+        return self.limit_error < 1e-6 and self.system.excess_mismatch() < 1e-6
 
     def _has_stalled(self) -> bool:
         """Whether infeasibility, gap and cost have all failed to improve for too long."""
@@ -165,7 +164,7 @@ class CentralPath:
         if self.penalty:
             self.error[: system.limits] -= point.slack[system.count :]
             self.cost_magnitude += self.penalty * float(point.slack[system.count :].sum())
-        self.gap = float(point.slack @ point.multiplier)
+        self.gap = float(point.slack.dot(point.multiplier))
         self.limit_error = kernels.largest(self.error, system.error_scale) / 100
         mismatch, dual_error, self.dual_scale = system.errors(point.unknowns)
         self.infeasibility = max(mismatch, self.limit_error)
@@ -173,12 +172,6 @@ class CentralPath:
 
     def _record(self) -> None:
         form, unknowns = self.system.form, self.point.unknowns
-        if form.nodes:
-            mean_price = form.balances(unknowns)[form.programme.priced_nodes, 0].mean() / form.base
-        else:
-            first = form.kept_rows < next((rows.size for rows in form.programme.rows.values()), 0)
-            prices = -(unknowns[form.row_slot] / form.row_unit)[first]
-            mean_price = prices.sum() / max(len(prices), 1)
         unit = form.cost_unit
         self.cost = self.system.cost * unit
         if self.penalty:
@@ -188,8 +181,8 @@ class CentralPath:
             self.cost,
             float(self.infeasibility * form.base),
             self.gap * unit,
-            float(mean_price * unit),
-            -float(form.balances(self.system.mismatch)[:, 0].sum()) * form.base,
+            float(unknowns[form.price_slots].dot(form.price_weights)),
+            -float(self.system.mismatch[2 : 4 * form.nodes : 4].sum()) * form.base,
         )
         self.history.append(iteration)
         if self.progress:
@@ -278,9 +271,9 @@ class CentralPath:
             primal, dual = direction.lengths()
             if min(primal, dual) > 0.5:
                 break
-            slack = point.slack + min(1.5 * primal + 0.15, 1.0) * direction.slack
-            multiplier = point.multiplier + min(1.5 * dual + 0.15, 1.0) * direction.multiplier
-            kernels.recentre(targets, slack, multiplier, target / 10, target * 10)
+            pairs = point.slack, point.multiplier, direction.slack, direction.multiplier
+            longer = min(1.5 * primal + 0.15, 1.0), min(1.5 * dual + 0.15, 1.0)
+            kernels.recentre(targets, *pairs, *longer, target)
             corrected = self._direction(targets, self.accuracy)
             if prod(corrected.lengths()) < 1.05 * primal * dual:
                 break

@@ -39,7 +39,7 @@ def polish(system: NewtonSystem, near: Point, most_steps: int = 10) -> Point | N
         system.evaluate(point.unknowns)
         system.linearise(point)
         system.values[exceeded] = -system.values[exceeded]  # They must stay beyond their limits.
-        mismatch = (np.abs(system.mismatch) - system.rounding()).max()
+        mismatch = system.excess_mismatch()
         violations = np.where(active, np.abs(system.values), system.values) * system.error_scale
         inside = (system.values[limits:][~active[limits:]] <= 0).all()
         inside &= len(on_bound) == len(active_bounds)

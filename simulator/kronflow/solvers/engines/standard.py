@@ -56,6 +56,7 @@ class StandardForm:
         self.constant = np.zeros(self.first_variable)
         self.constant[self.row_slot] = -np.where(row_high - row_low > _FIXED_WIDTH, 0.0, row_low)
         self._list_unknowns(low, high, start)
+        self._list_reported_prices()
 
     def _scale_costs(self, costs: Floats, start: Floats, width: Floats) -> None:
         """Scale the cost so that the mean slope is one."""
@@ -83,7 +84,7 @@ class StandardForm:
         row, column = terms[:2].astype(np.intp)
         low, high = np.concatenate(self.programme.row_bounds, axis=1)
         base = self.base
-        shapes = np.insert(terms[2:] * np.array([[base], [base**2], [1], [base]]), 2, 0, axis=0)
+        shapes = terms[[2, 3, 3, 4, 5]] * np.array([[base], [base**2], [0], [1], [base]])
         value, slope, curvature = curve(shapes, start, column)
         unit = np.zeros(len(low))
         np.maximum.at(unit, row, np.abs(slope) + np.minimum(curvature, np.abs(shapes[1])))
@@ -134,7 +135,7 @@ class StandardForm:
         wanted = a // 4 <= b // 4
         a, b, self.pair_entries = a[wanted], b[wanted], (first[wanted], second[wanted])
         joined, edge = _distinct_edges(a // 4, b // 4, size)
-        self.edges = np.hstack([given, joined])
+        self.edges, self.given_edges = np.hstack([given, joined]), given.shape[1]
         block = a // 4
         block[a // 4 < b // 4] = size + given.shape[1] + edge
         self.pair_cell = (16 * block + 4 * (a % 4) + b % 4).astype(np.uint32)
@@ -162,6 +163,16 @@ class StandardForm:
         self.sign = np.append(-np.ones(len(below)), np.ones(len(above)))
         self.bound = np.append(self.low[below], self.high[above])
         """Each bound is the inequality `sign (unknown - bound) <= 0`."""
+
+    def _list_reported_prices(self) -> None:
+        """The history's mean price is the sum of these multipliers times these weights."""
+        if self.nodes:
+            self.price_slots = np.arange(2, 4 * self.nodes, 4)[self.programme.priced_nodes]
+            weights = np.full(len(self.price_slots), 1 / self.base)
+        else:
+            first = self.kept_rows < next((rows.size for rows in self.programme.rows.values()), 0)
+            self.price_slots, weights = self.row_slot[first], -1 / self.row_unit[first]
+        self.price_weights = weights * (self.cost_unit / max(len(weights), 1))
 
     def states(self, unknowns: np.ndarray) -> np.ndarray:
         return unknowns[: 4 * self.nodes].reshape(-1, 4)[:, :2]
