@@ -62,6 +62,7 @@ def test_random_days_agree_with_enumeration(seed):
         with pytest.raises(kf.InfeasibleError) as caught:
             commit(table_of(units), profile)
         period = caught.value.diagnosis.period
+        assert caught.value.diagnosis.proved
         assert cheapest(units, profile[:period]) == np.inf
         assert period == 1 or cheapest(units, profile[: period - 1]) < np.inf
     else:
@@ -110,6 +111,22 @@ def test_cubic_costs_and_priced_emissions_agree_with_enumeration():
     best = sum(cheapest_of_subsets(case, demand_mw=mw, emission_price=15) for mw in (55, 95))
     assert found.cost + 15 * found.emission_t == pytest.approx(best, rel=1e-6)
     assert found.status == "optimal"
+
+
+def test_a_profit_is_net_of_what_the_unit_pays_for_its_emissions():
+    units = pd.DataFrame({"p_min_mw": 10, "p_max_mw": 100, "c1": [10, 50], "emission_c1": [2, 1]})
+    totals = commit(units, [60, 150], emission_price=5).unit_totals
+    assert totals.emission_cost.tolist() == pytest.approx([5 * 2 * 160, 5 * 50])
+    assert totals.profit.tolist() == pytest.approx([100 * (55 - 20), 0], abs=1e-4)
+
+
+def test_a_start_from_merit_order_prices_reaches_the_same_optimum(monkeypatch):
+    monkeypatch.setattr("kronflow.solvers.commitment.search._MOST_ROWS_FOR_COLD_START", 0)
+    solvable = [day for day in map(random_day, range(8)) if cheapest(*day) < np.inf]
+    assert len(solvable) > 2
+    for units, profile in solvable:
+        found, best = commit(table_of(units), profile), cheapest(units, profile)
+        assert (found.cost, found.lower_bound) == pytest.approx((best, best), rel=1e-6)
 
 
 def test_an_emission_cap_counts_only_the_units_that_are_on():

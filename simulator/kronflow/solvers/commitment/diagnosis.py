@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from kronflow.solvers.engines import highs
 
 _SECONDS = 20.0
 """For each question. One that stays open counts as "there may be a schedule"."""
+_proved = partial(Diagnosis, proved=True)
 
 
 def conflict(rules: UnitRules) -> tuple[int, InfeasibleError] | None:
@@ -36,7 +38,7 @@ def conflict(rules: UnitRules) -> tuple[int, InfeasibleError] | None:
         why = "it cannot ramp from p0_mw into its range. Correct p0_mw or the ramp rates"
     names = fleet.names(units)
     message = f"Unit {name_some(names)} has to run, but {why}."
-    return t, InfeasibleError(message, elements=names, diagnosis=Diagnosis(cause))
+    return t, InfeasibleError(message, elements=names, diagnosis=_proved(cause))
 
 
 class Diagnoser:
@@ -68,14 +70,14 @@ class Diagnoser:
             return InfeasibleError(
                 f"The emission cap of {cap_t:.6g} t cannot be met: every commitment emits at "
                 f"least {least_t:.6g} t. Raise --emission-cap above that.",
-                diagnosis=Diagnosis("emission_cap", least_emission_t=least_t),
+                diagnosis=_proved("emission_cap", least_emission_t=least_t),
             )
         names = horizon.fleet.names(horizon.fleet.is_storage)
         return InfeasibleError(
             f"No commitment lets storage unit {name_some(names)} reach its last level. Give it an "
             "energy_start_mwh and a lower energy_end_mwh.",
             elements=names,
-            diagnosis=Diagnosis("storage"),
+            diagnosis=_proved("storage"),
         )
 
     def _in_last_period(self, horizon: Horizon) -> InfeasibleError:
@@ -83,7 +85,7 @@ class Diagnoser:
             return InfeasibleError(
                 "No commitment keeps a generator that holds a voltage on in every island. Check "
                 "the minimum down times and the initial state of those generators.",
-                diagnosis=Diagnosis("voltage"),
+                diagnosis=_proved("voltage"),
             )
         if horizon.reserve_mw is not None:
             asked = horizon
@@ -94,7 +96,7 @@ class Diagnoser:
                 return InfeasibleError(
                     f"No commitment can deliver the reserve beside the demand{miss}. Ask for "
                     "less, or add capacity that can start and ramp in time.",
-                    diagnosis=Diagnosis("reserve", shortfall_mw=short_mw or None),
+                    diagnosis=_proved("reserve", shortfall_mw=short_mw or None),
                 )
         short_mw, surplus_mw, _ = self._least_miss_mw(horizon, [0, 1]).tolist()
         miss = f" At best the units stay {short_mw:.6g} MW short of it." * (short_mw > 0)
@@ -103,7 +105,7 @@ class Diagnoser:
         return InfeasibleError(
             f"No commitment meets the demand of {horizon.demand_mw[-1]:.6g} MW, {why}.{miss} "
             f"{cure}.",
-            diagnosis=Diagnosis(cause, short_mw or None, surplus_mw or None),
+            diagnosis=_proved(cause, short_mw or None, surplus_mw or None),
         )
 
     def _cause(self, horizon: Horizon) -> tuple[Cause, str, str]:

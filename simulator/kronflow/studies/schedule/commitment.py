@@ -106,9 +106,11 @@ class CommittedPlan:
             "starts": (self.on & ~before).sum(axis=0),
             "startup_cost": start_cost,
             "shutdown_cost": stop_cost,
-            "revenue": revenue,
-            "profit": revenue - cost,
         }
+        if horizon.emission_price:
+            columns["emission_cost"] = horizon.emission_price * horizon.emissions_t(p_mw).sum(0)
+        columns["revenue"] = revenue
+        columns["profit"] = revenue - cost - columns.get("emission_cost", 0.0)
         return Commitment(self.on, Table(columns))
 
 
