@@ -42,7 +42,10 @@ def random_day(seed, size=3, periods=4):
                 "shutdown_cost": perhaps(rng.uniform(0, 80)),
                 "must_run": perhaps(1, 0.08),
                 "initial_h": initial_h,
-                "p0_mw": perhaps(rng.uniform(low, (low + high) / 2), 0.7 * (initial_h > 0)),
+                "p0_mw": perhaps(
+                    rng.uniform(low, (low + high) / 2) * (initial_h > 0 or label % 2),
+                    0.7 * (not initial_h < 0),
+                ),
                 "reserve_max_mw": perhaps(rng.choice([0, 5]), 0.2),
             }
         )
@@ -128,6 +131,8 @@ def _dispatch(units, on, profile):
             up, down = (hours[t] * unit[f"ramp_{way}_mw_per_h"] for way in ("up", "down"))
             before, p0 = (p[t - 1, k], 0) if t else (0 * p[0, k], unit["p0_mw"])
             top = p[t, k] + r[t, k]
+            if t == 0 and p0 == 0 and np.isnan(unit["initial_h"]):
+                up += low
             if on[t, k]:
                 most_reserve = _or(unit["reserve_max_mw"], np.inf)
                 bounds[:, t, k] = (low, np.inf), (0, most_reserve), (-np.inf, np.inf)

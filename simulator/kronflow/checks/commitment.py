@@ -26,11 +26,13 @@ def while_running(horizon: Horizon, on: Bools) -> Horizon:
     """
     fleet, hours = horizon.fleet, horizon.hours[:, None]
     on = on & horizon.is_running()
+    ramp_up_mw = np.where(on & ~_starts(horizon, on), hours * fleet.ramp_up_mw_per_h, np.inf)
+    ramp_up_mw[0] += fleet.initial_jump_mw()
     return replace(
         horizon,
         low_mw=np.where(on, horizon.low_mw, 0.0),
         high_mw=np.where(on, horizon.high_mw, 0.0),
-        ramp_up_mw=np.where(on & ~_starts(horizon, on), hours * fleet.ramp_up_mw_per_h, np.inf),
+        ramp_up_mw=ramp_up_mw,
         ramp_down_mw=np.where(on, hours * fleet.ramp_down_mw_per_h, np.inf),
         running=on,
         reserve_mw=None,
@@ -63,9 +65,8 @@ def deliverable_reserve_mw(horizon: Horizon, on: Bools, p_mw: Floats) -> Floats:
     fleet, on = horizon.fleet, on & horizon.is_running()
     ramp_mw = np.outer(horizon.hours, fleet.ramp_up_mw_per_h)
     first_mw = np.fmin(fleet.p_min_mw.clip(0) + ramp_mw, fleet.column("startup_mw"))
-    reach_mw = np.where(
-        _starts(horizon, on), first_mw, np.vstack([fleet.p0_mw, p_mw[:-1]]) + ramp_mw
-    )
+    before_mw = np.vstack([fleet.p0_mw + fleet.initial_jump_mw(), p_mw[:-1]])
+    reach_mw = np.where(_starts(horizon, on), first_mw, before_mw + ramp_mw)
     top_mw = np.fmin(horizon.high_mw, reach_mw)
     stops_next = ~on[1:] & horizon.is_running()[1:]
     top_mw[:-1] = np.fmin(top_mw[:-1], np.where(stops_next, fleet.column("shutdown_mw"), np.inf))

@@ -160,22 +160,33 @@ class Fleet:
 
     @property
     def idles_for_free(self) -> Bools:
-        """Not off at first, and with no cost or emission at 0 MW: it gains nothing by a stop."""
-        idle = np.zeros(len(self))
-        free = (
-            (self.p_min_mw == 0) & (self.costs.value(idle) <= 0) & (self.initial_status()[0] != 0)
-        )
+        """The units that gain nothing by being off, since they cost and emit nothing at 0 MW.
+
+        One that is off at first gains by not starting. One whose first status is free gains by not
+        having to ramp down from its initial output.
+        """
+        idle, was_on = np.zeros(len(self)), self.initial_status()[0]
+        skips_ramp = np.isnan(was_on) & (self.p0_mw > 0) & np.isfinite(self.ramp_down_mw_per_h)
+        free = (self.p_min_mw == 0) & (self.costs.value(idle) <= 0) & (was_on != 0) & ~skips_ramp
         return free if self.emissions is None else free & (self.emissions.value(idle) <= 0)
 
     def initial_status(self) -> tuple[Floats, Floats]:
         """1 for on, 0 for off or NaN for free; and the hours for which it has been so.
 
-        Without `initial_h`, an initial output shows the status, and that has lasted for long.
+        Without `initial_h` the status is free, whatever `p0_mw` is: the unit counts as having long
+        had the status that it has in the first period.
         """
         hours = self.column("initial_h")
-        by_output = np.where(np.isnan(self.p0_mw), np.nan, (self.p0_mw != 0) | (self.p_min_mw <= 0))
         given = ~np.isnan(hours)
-        return np.where(given, hours > 0, by_output), np.where(given, np.abs(hours), np.inf)
+        return np.where(given, hours > 0, np.nan), np.where(given, np.abs(hours), np.inf)
+
+    def initial_jump_mw(self) -> Floats:
+        """What a unit commitment adds to each unit's ramp up into the first period.
+
+        A unit at 0 MW whose first status is free goes straight to its minimum, as any start does.
+        """
+        from_zero = np.isnan(self.column("initial_h")) & (self.p0_mw == 0)
+        return np.where(from_zero, self.p_min_mw.clip(0), 0.0)
 
     def switching_costs(self, on: Bools, hours: Floats, available: Bools) -> Floats:
         """The costs of starts and of stops, each by period and unit. An outage costs nothing."""

@@ -275,3 +275,19 @@ def test_without_commit_a_note_or_the_error_names_it():
         assert [note.code for note in found.notes] == codes
     with pytest.raises(kf.InfeasibleError, match="--commit"):
         kf.schedule(pair(), [40])
+
+
+@pytest.mark.parametrize(
+    ("p0_mw", "demand_mw", "coal_mw", "is_noted"),
+    [(100, 30, 0, True), (60, 100, 70, False), (0, 100, 60, True)],
+)
+def test_an_initial_output_limits_the_ramp_and_leaves_the_first_status_free(
+    p0_mw, demand_mw, coal_mw, is_noted
+):
+    ramps = {f"ramp_{way}_mw_per_h": [10, None] for way in ("up", "down")}
+    units = pair(p0_mw=[p0_mw, None], startup_cost=500, shutdown_cost=500, **ramps)
+    found = commit(units, [demand_mw])
+    assert found.outputs["coal"].tolist() == pytest.approx([coal_mw], abs=1e-6)
+    assert (found.startup_cost, found.shutdown_cost, found.status) == (0, 0, "optimal")
+    assert ("first_status_free" in [note.code for note in found.notes]) == is_noted
+    assert kf.audit(units, found, profile=[demand_mw], commit=True).check.ok

@@ -60,6 +60,7 @@ class UnitRules:
         high_mw = np.where(starts, np.minimum(horizon.high_mw, self.startup_mw), horizon.high_mw)
         high_mw[:-1] = np.where(stops[1:], np.minimum(high_mw[:-1], self.shutdown_mw), high_mw[:-1])
         up_mw = np.where(on, self.ramp_up_mw + starts * self.minimum_mw, np.inf)
+        up_mw[0] += fleet.initial_jump_mw()
         down_mw = np.where(on | stops, self.ramp_down_mw + stops * self.minimum_mw, np.inf)
         return replace(
             horizon,
@@ -98,9 +99,10 @@ class UnitRules:
         if horizon.reserve_mw is not None:
             far_mw += horizon.reserve_mw[:, None]
         high = np.minimum(high, np.maximum(far_mw, low))
-        known = self.available[0] & (self.was_on == 1) & ~np.isnan(p0_mw)
+        known = self.available[0] & (self.was_on != 0) & ~np.isnan(p0_mw)
         low[0] = np.where(known, np.maximum(low[0], p0_mw - self.ramp_down_mw[0]), low[0])
-        high[0] = np.where(known, np.minimum(high[0], p0_mw + self.ramp_up_mw[0]), high[0])
+        reach_mw = p0_mw + horizon.fleet.initial_jump_mw() + self.ramp_up_mw[0]
+        high[0] = np.where(known, np.minimum(high[0], reach_mw), high[0])
         return low, high
 
     def _status_bounds(self) -> tuple[Bools, Bools]:

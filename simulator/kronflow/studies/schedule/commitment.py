@@ -29,7 +29,7 @@ from kronflow.model.number_formats import counted, each_of
 from kronflow.model.options import StudyOptions
 from kronflow.model.table import Table
 from kronflow.model.types import Bools, Floats
-from kronflow.model.wording import Note
+from kronflow.model.wording import Note, naming
 from kronflow.solvers.commitment.diagnosis import Diagnoser, conflict
 from kronflow.solvers.commitment.fleet_system import FleetSystem
 from kronflow.solvers.commitment.rules import UnitRules
@@ -134,7 +134,7 @@ def committed_plan(timeline: Timeline, settings: StudyOptions) -> CommittedPlan:
     if np.isfinite(search.lower_bound):
         plan.lower_bound = min(search.lower_bound, search.cost)
     plan.status = "optimal" if search.is_proved else "feasible"
-    plan.notes += _notes(timeline, rules, search)
+    plan.notes += [*_notes(timeline, rules, search), *_first_status_notes(rules, on[0])]
     return CommittedPlan(timeline, on, plan)
 
 
@@ -295,6 +295,18 @@ def _as_applied(note: Note) -> Note | None:
     words, _, listed = note.removesuffix(".").rpartition(": ")
     unused = [name for name in listed.split(", ") if not name.startswith("start-up")]
     return Note(note.code, f"{words}: {', '.join(unused)}.") if unused else None
+
+
+def _first_status_notes(rules: UnitRules, on: Bools) -> list[Note]:
+    """Where a free first status is not the one that the unit's initial output suggests."""
+    fleet = rules.horizon.fleet
+    differs = np.where(on, fleet.initial_jump_mw() > 0, fleet.p0_mw > 0)
+    names = fleet.names(differs & np.isnan(rules.was_on) & rules.available[0])
+    words = (
+        "[Unit|Units] {} [starts|start] or [stops|stop] in the first period for free, since the "
+        "first status is free without an initial_h. Give one for the costs and limits to apply."
+    )
+    return [Note("first_status_free", naming(names, words))] if names else []
 
 
 def _notes(timeline: Timeline, rules: UnitRules, search: CommitmentSearch) -> list[Note]:
