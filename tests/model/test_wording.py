@@ -13,6 +13,7 @@ from kronflow.model.number_formats import each_of, listed
 from kronflow.model.wording import Note, naming
 
 PACKAGE = Path(kf.__file__).parent
+_ALTERNATIVES = re.compile(r"\[[^][|]*\|[^][|]*\]")
 _NOUN_BEFORE_LIST = re.compile(
     r"\b(unit|generator|load|bus|branch|line|area|row|key|storage)(e?s)? \{(name_some\(|\})", re.I
 )
@@ -50,14 +51,12 @@ def test_notes_are_sentences_in_python_and_json_but_the_users_own_stay():
 
 def test_no_message_has_a_list_after_a_noun_of_fixed_number():
     """A singular noun is wrong before two names, and a plural before one. Use `naming`."""
-    folders = ("model", "changes", "grid", "io/**")
     found = [
         f"{path.relative_to(PACKAGE)}:{node.lineno}"
-        for folder in folders
-        for path in PACKAGE.glob(f"{folder}/*.py")
+        for path in PACKAGE.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.JoinedStr | ast.Constant)
-        and _NOUN_BEFORE_LIST.search(ast.unparse(node))
+        and _NOUN_BEFORE_LIST.search(_ALTERNATIVES.sub("", ast.unparse(node)))
     ]
     assert found == []
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TypeVar
@@ -26,7 +26,7 @@ class Piecewise:
         """If only the rounding of its points makes the curve non-convex, take its convex hull."""
         if len(self.p_mw) < 3 or not (np.diff(self.p_mw) > 0).all() or self.is_convex:
             return
-        p_mw, cost = _lower_hull(self.p_mw, self.cost)
+        p_mw, cost = lower_hull(self.p_mw, self.cost)
         bulge = np.max(self.cost - np.interp(self.p_mw, p_mw, cost))
         rounding = _last_digit(self.cost) + np.abs(self.slopes).max() * _last_digit(self.p_mw)
         span = np.ptp(self.cost)
@@ -51,7 +51,8 @@ class Piecewise:
         return np.asarray(np.take(self.cost, k) + self.slopes[k] * (p_mw - np.take(self.p_mw, k)))
 
 
-def _lower_hull(xs: tuple[float, ...], ys: tuple[float, ...]) -> tuple[tuple[float, ...], ...]:
+def lower_hull(xs: Iterable[float], ys: Iterable[float]) -> tuple[tuple[float, ...], ...]:
+    """The x and the y of the points on the lower convex hull. `xs` must rise."""
     kept: list[tuple[float, float]] = []
     for x, y in zip(xs, ys, strict=True):
         while len(kept) > 1:

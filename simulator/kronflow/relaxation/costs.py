@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kronflow.checks.bound.curves import CostCurves
+from kronflow.model.costs import lower_hull
 from kronflow.model.types import Floats, Ints
 
 _SAMPLES = 100
@@ -79,12 +80,6 @@ def _lower_hull(xs: Floats, ys: Floats) -> Floats:
     kept: list[tuple[float, float]] = []
     least_step = 1e-9 * float(np.ptp(xs))
     for x, y in sorted(zip(xs.tolist(), ys.tolist(), strict=True)):
-        if kept and x - kept[-1][0] <= least_step:
-            continue
-        while len(kept) > 1:
-            (x0, y0), (x1, y1) = kept[-2:]
-            if (y1 - y0) * (x - x1) < (y - y1) * (x1 - x0):
-                break
-            kept.pop()
-        kept.append((x, y))
-    return np.array(kept).T
+        if not kept or x - kept[-1][0] > least_step:
+            kept.append((x, y))
+    return np.array(lower_hull(*zip(*kept, strict=True)))

@@ -23,6 +23,7 @@ from kronflow.grid.topology import Topology
 from kronflow.model.costs import Costs
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.fleet import Fleet
+from kronflow.model.number_formats import each_of, listed
 from kronflow.model.types import Bools, Complexes, Floats, Ints, Label
 from kronflow.network.opf.equations import AngleLimits, Ratings
 from kronflow.network.opf.layout import Layout
@@ -177,7 +178,7 @@ def voltage_limits(problem: Statement, network: Network) -> tuple[Floats, Floats
     if len(crossed := np.flatnonzero(np.append(low > high, False)[network.bus_node])):
         buses = [network.bus_labels[bus] for bus in crossed]
         raise InputError(
-            f"No voltage is within all the limits of bus {name_some(buses)}. Correct min_vm_pu or "
+            f"No voltage is within all the limits of {listed('bus', buses)}. Correct min_vm_pu or "
             "max_vm_pu there, of the units there, or of the buses that switches join to it.",
             elements=buses,
         )
@@ -241,7 +242,7 @@ def capability_curves(problem: Statement) -> tuple[Ints, Floats]:
     sides = {unit: curve.rows(low[unit], high[unit]) for unit, curve in curves.items()}
     if dented := [problem.fleet.labels[unit] for unit, rows in sides.items() if rows is None]:
         raise InputError(
-            f"The capability curve of unit {name_some(dented)} does not enclose a convex region, "
+            f"The capability curve of {each_of('unit', dented)} does not enclose a convex region, "
             "which --opf needs. Smooth its dents, or give it plain reactive power limits.",
             elements=dented,
         )

@@ -8,8 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from kronflow.model.errors import Cause, Diagnosis, InfeasibleError, name_some
+from kronflow.model.errors import Cause, Diagnosis, InfeasibleError
 from kronflow.model.horizon import Horizon
+from kronflow.model.number_formats import each_of
 from kronflow.model.options import Settings
 from kronflow.model.types import Bools, Floats
 from kronflow.solvers.commitment.fleet_system import FleetSystem
@@ -37,7 +38,7 @@ def conflict(rules: UnitRules) -> tuple[int, InfeasibleError] | None:
         cause, units = "ramp", clash[t]
         why = "it cannot ramp from p0_mw into its range. Correct p0_mw or the ramp rates"
     names = fleet.names(units)
-    message = f"Unit {name_some(names)} has to run, but {why}."
+    message = f"{each_of('Unit', names)} has to run, but {why}."
     return t, InfeasibleError(message, elements=names, diagnosis=_proved(cause))
 
 
@@ -74,7 +75,7 @@ class Diagnoser:
             )
         names = horizon.fleet.names(horizon.fleet.is_storage)
         return InfeasibleError(
-            f"No commitment lets storage unit {name_some(names)} reach its last level. Give it an "
+            f"No commitment lets {each_of('storage unit', names)} reach its last level. Give it an "
             "energy_start_mwh and a lower energy_end_mwh.",
             elements=names,
             diagnosis=_proved("storage"),

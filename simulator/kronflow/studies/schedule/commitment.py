@@ -21,7 +21,6 @@ from kronflow.model.errors import (
     Diagnosis,
     InputError,
     KronflowError,
-    name_some,
 )
 from kronflow.model.fleet import COMMITMENT_COLUMNS
 from kronflow.model.horizon import Horizon
@@ -194,13 +193,13 @@ def require_commitment_data(timeline: Timeline) -> None:
     given = [np.nan_to_num(fleet.column(name)) for name in COMMITMENT_COLUMNS if name != "must_run"]
     if names := fleet.names(np.any(given, axis=0) & (fleet.is_storage | (fleet.p_min_mw < 0))):
         raise InputError(
-            f"Unit {name_some(names)} can take power or store it, and --commit never switches "
+            f"{each_of('Unit', names)} can take power or store it, and --commit never switches "
             "such a unit. Remove its start-up and shut-down data, minimum times and initial_h.",
             elements=names,
         )
     if names := fleet.names((fleet.column("initial_h") < 0) & (fleet.p0_mw > 0)):
         raise InputError(
-            f"Unit {name_some(names)} is off before the first period by its initial_h, but has "
+            f"{each_of('Unit', names)} is off before the first period by its initial_h, but has "
             "an output there by its p0_mw. Correct one of them.",
             elements=names,
         )
@@ -224,7 +223,7 @@ def _require_supported(timeline: Timeline, settings: StudyOptions) -> None:
         names = dict.fromkeys(unit for units in nonconvex.values() for unit in units)
         cure = "Make its cost convex" if "costs" in nonconvex else None
         raise InputError(
-            f"--commit needs convex units, and unit {name_some(names)} has "
+            f"--commit needs convex units, and {each_of('unit', names)} has "
             f"{' or '.join(words[feature] for feature in nonconvex)}. "
             f"{cure or 'Use --ignore ' + ','.join(nonconvex)}.",
             elements=names,
@@ -292,8 +291,8 @@ def _as_applied(note: Note) -> Note | None:
     """A MATPOWER case lists its start-up costs among the data that a dispatch does not use."""
     if note.code != "data_unused":
         return note
-    words, _, listed = note.removesuffix(".").rpartition(": ")
-    unused = [name for name in listed.split(", ") if not name.startswith("start-up")]
+    words, _, given = note.removesuffix(".").rpartition(": ")
+    unused = [name for name in given.split(", ") if not name.startswith("start-up")]
     return Note(note.code, f"{words}: {', '.join(unused)}.") if unused else None
 
 
