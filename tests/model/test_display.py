@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kronflow.model.display import Listing, as_sentence, as_text
+from kronflow.model.display import Listing, as_text
 from kronflow.model.number_formats import (
     format_money,
     format_number,
@@ -11,6 +11,7 @@ from kronflow.model.number_formats import (
     told_apart,
 )
 from kronflow.model.table import Table
+from kronflow.model.wording import as_sentence
 
 
 @pytest.mark.parametrize("terminal", [80, 100])

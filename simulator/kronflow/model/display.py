@@ -19,8 +19,7 @@ from kronflow.model.limit_digits import LimitDigits
 from kronflow.model.number_formats import counted, format_number, format_quantity
 from kronflow.model.table import FORMAT_VERSION, Table, jsonable
 from kronflow.model.text_table import SCREEN_WIDTH, table_lines, wrap_words
-from kronflow.model.wording import as_sentence as as_sentence
-from kronflow.model.wording import spelled
+from kronflow.model.wording import as_sentence, spelled
 
 Kind = Literal[
     "dispatch", "factors", "loss factors", "loss formula", "audit", "schedule audit", "comparison",

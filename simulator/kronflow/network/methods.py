@@ -131,7 +131,8 @@ def _unused_options(name: str, settings: Settings) -> list[Note]:
         users = [method for method, row in METHODS.items() if option.name in row.options]
         if users and name not in users and getattr(settings, option.name) != option.default:
             words = (
-                f"{option.flag} has no effect on method {name}; it is for {' and '.join(users)}."
+                f"The option {option.flag} has no effect on method {name}; it is for "
+                f"{' and '.join(users)}."
             )
             notes.append(Note("option_unused", words))
     return notes

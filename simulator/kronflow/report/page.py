@@ -25,12 +25,12 @@ from kronflow.model.display import (
     Remark,
     Title,
     Tone,
-    as_sentence,
     printable,
 )
 from kronflow.model.errors import InputError, name_some
 from kronflow.model.number_formats import format_money, format_number, format_price
 from kronflow.model.table import Table
+from kronflow.model.wording import as_sentence
 from kronflow.report.chart import Chart, NothingToDrawError, as_svg, floats
 from kronflow.report.commitment import plot_commitment
 from kronflow.report.comparisons import plot_comparison, plot_sweep

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from kronflow.model.check import KIND_NAMES
-from kronflow.model.display import Block, Listing, as_sentence, kilo, with_names
+from kronflow.model.display import Block, Listing, kilo, with_names
 from kronflow.model.limit_digits import LimitDigits
 from kronflow.model.number_formats import format_number, told_apart
 from kronflow.model.table import Column, Table
-from kronflow.model.wording import spelled
+from kronflow.model.wording import as_sentence, spelled
 from kronflow.report.headings import (
     described,
     is_by_element,

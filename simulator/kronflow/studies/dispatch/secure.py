@@ -66,7 +66,8 @@ def secure_dispatch(case: Case, method: str, options: StudyOptions) -> Result:
         )
         notes.append(Note("outages_dropped", words))
     if options.method == "newton":
-        notes.append(Note("method_replaced", f"--secure is solved by {_METHOD}, not by newton."))
+        words = f"A secure dispatch is solved by {_METHOD}, not by newton."
+        notes.append(Note("method_replaced", words))
     if np.isnan(limits).all():
         words = "No branch has a limit, so no flow is limited after an outage."
         notes.append(Note("no_limits", words))

@@ -52,8 +52,9 @@ def profile_of(
     if any(map(_is_own, sources)) or not _has_own(case):
         return profile
     words = (
-        f"{case.name} has a profile of its own, which is not used: what the given profile does not "
-        "name keeps its value in the case. To join them, give own as a further --profile."
+        f"The case {case.name} has a profile of its own, which is not used: what the given "
+        "profile does not name keeps its value in the case. To join them, give own as a further "
+        "--profile."
     )
     return replace(profile, notes=(*profile.notes, Note("own_profile_unused", words)))
 

@@ -94,7 +94,7 @@ def schedule_case(prepared: Case, settings: StudyOptions) -> Schedule:
     checked = committed.check(settings.full_check)
     result = committed.added_to(_as_schedule(committed.plan, checked, settings))
     # A proof on the network would hold only for these statuses.
-    words = "--prove adds nothing under --commit, whose search gives the lower bound."
+    words = "The option --prove adds nothing under --commit, whose search gives the lower bound."
     return replace(result, notes=result.notes + (Note("option_unused", words),) * settings.prove)
 
 
