@@ -56,7 +56,7 @@ def test_no_message_has_a_list_after_a_noun_of_fixed_number():
         for path in PACKAGE.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.JoinedStr | ast.Constant)
-        and _NOUN_BEFORE_LIST.search(_ALTERNATIVES.sub("", ast.unparse(node)))
+        and _NOUN_BEFORE_LIST.search(_ALTERNATIVES.sub("[]", ast.unparse(node)))
     ]
     assert found == []
 

@@ -211,6 +211,7 @@ class _Screen:
         return Changes(schedules, no_ends, no_admittances, released, responses, rows, weights)
 
     def _solve(self, right: Floats, found: Floats) -> None:
+        assert self._factors is not None
         kernels.solve(self._factors, right, np.empty(right.shape), found)
 
     @cached_property
