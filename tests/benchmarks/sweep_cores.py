@@ -1,6 +1,8 @@
 """Time one sweep on one core and on two: python tests/benchmarks/sweep_cores.py [DRAWS]
 
-Each time is that of the whole command, from its start to its files, imports included.
+Each time is that of the whole command, from its start to its files, imports included. Two separate
+commands, each with half of the draws, show what this machine's second core can give at best: cores
+that share a cache or a physical core slow each other, whatever the pool of workers does.
 """
 
 import subprocess
@@ -14,32 +16,47 @@ case = "ieee30"
 load_noise = 0.05
 
 [sweep]
-draw = {{ from = 1, to = {draws} }}
+draw = {{ from = {first}, to = {last} }}
 """
 
 
-def measure(draws=1000):
-    """Seconds on one core and on two, once the tables have proved equal."""
-    seconds, tables = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "loads.toml")
-        path.write_text(SCENARIO.format(draws=draws))
-        for workers in ("1", "2"):
-            out = Path(folder, workers)
-            command = [sys.executable, "-m", "kronflow", "run", path, "--out", out]
-            began = time.perf_counter()
-            subprocess.run([*command, "--workers", workers], check=True, stdout=subprocess.DEVNULL)
-            seconds.append(time.perf_counter() - began)
-            tables.append([(out / name).read_bytes() for name in ("runs.csv", "outputs.csv")])
-    if tables[0] != tables[1]:
-        raise AssertionError("One core and two gave different tables.")
-    return tuple(seconds)
+def start(out, first, last, workers):
+    path = out.with_suffix(".toml")
+    path.write_text(SCENARIO.format(first=first, last=last))
+    command = [sys.executable, "-m", "kronflow", "run", path, "--out", out, "--workers", workers]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL)
 
 
-def main():
-    one, two = measure()
+def seconds_for(*sweeps):
+    """Of these sweeps, run at the same time."""
+    began = time.perf_counter()
+    codes = [process.wait() for process in [start(*sweep) for sweep in sweeps]]
+    if any(codes):
+        raise SystemExit(f"A sweep failed: the exit codes are {codes}.")
+    return time.perf_counter() - began
+
+
+def measure(draws):
+    """Seconds on one core, on two, and for two separate halves. The tables must be equal."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, half = Path(name), draws // 2
+        seconds_for((folder / "first", 1, 2, "1"))  # It compiles whatever is not yet compiled.
+        seconds = (
+            seconds_for((folder / "one", 1, draws, "1")),
+            seconds_for((folder / "two", 1, draws, "2")),
+            seconds_for((folder / "low", 1, half, "1"), (folder / "high", half + 1, draws, "1")),
+        )
+        for table in ("runs.csv", "outputs.csv"):
+            if (folder / "one" / table).read_bytes() != (folder / "two" / table).read_bytes():
+                raise AssertionError(f"One core and two gave a different {table}.")
+    return seconds
+
+
+def main(draws=1000):
+    one, two, halves = measure(draws)
     print(f"one core {one:.2f} s, two cores {two:.2f} s: {one / two:.2f} times faster")
+    print(f"two separate commands with half each {halves:.2f} s: {one / halves:.2f} times faster")
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

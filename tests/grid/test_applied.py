@@ -183,7 +183,7 @@ def test_an_outage_does_not_convert_the_net_again(monkeypatch, tmp_path):
     assert study.runs.min_vm_pu.tolist() == approx([net.res_bus.vm_pu.min() for net in nets])
     outside = [~net.res_bus.vm_pu.between(0.94 - 1e-6, 1.06 + 1e-6) for net in nets]
     assert (study.runs.broken_limits >= [buses.sum() for buses in outside]).all()
-    assert "2 of 2 runs break limits" in str(study)
+    assert "2 of 2 runs violate limits" in str(study)
 
 
 def test_every_period_of_a_long_schedule_shows_its_violations():

@@ -190,7 +190,7 @@ def _outage_notes(timeline: Timeline, network: Network) -> list[Note]:
             f"{name_some(lost) or 'some loads'}: {lost_mw @ timeline.horizon.hours:.6g} MWh are "
             "unsupplied, and the cost leaves them out."
         )
-        notes.append(Note("unsupplied", words))
+        notes.append(Note("unsupplied", words, mw=float(lost_mw.max())))
     return notes
 
 

@@ -30,10 +30,12 @@ class Note(str):
     """
 
     code: str
+    mw: float | None
+    """Of the code "unsupplied" over a profile: the most in any period."""
 
-    def __new__(cls, code: str, text: str) -> Note:
+    def __new__(cls, code: str, text: str, *, mw: float | None = None) -> Note:
         note = super().__new__(cls, spelled(text if code == _USERS_OWN_NOTE else as_sentence(text)))
-        note.code = code
+        note.code, note.mw = code, mw
         return note
 
     def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]

@@ -120,6 +120,14 @@ def test_lost_load_is_not_moved_elsewhere_by_a_profile(tmp_path):
     assert rows(tmp_path, text)[0]["energy_mwh"] == pytest.approx(2.1 * 279.9)
 
 
+@pytest.mark.parametrize("study", ["schedule", "compare", "factors", "losses", "contingencies"])
+def test_a_study_over_a_profile_gives_the_largest_lost_load(tmp_path, study):
+    write(tmp_path, "load_scale\n0.7\n0.9\n" + "0.8\n0.85\n" * 3, "day.csv")
+    text = f'case = "ieee30"\nstudy = "{study}"\nprofile = "day.csv"\nbranches_out = 34\n'
+    text += 'outages = "units"' * (study == "contingencies")
+    assert rows(tmp_path, text)[0]["unsupplied_mw"] == pytest.approx(0.9 * 3.5)
+
+
 def test_the_least_demand_of_a_dispatchable_load_counts_as_lost():
     net = pn.case9()
     bus = pp.create_bus(net, 345)

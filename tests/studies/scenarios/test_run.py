@@ -1,6 +1,7 @@
 import hashlib
 import json
 import os
+import re
 import signal
 
 import pandas as pd
@@ -164,3 +165,11 @@ def test_a_sweep_of_contingencies_prints_its_voltages(tmp_path):
     text = 'case = "saadat5"\nstudy = "contingencies"\nsweep.load_scale = [0.9, 1.0]'
     result = kf.run(write(tmp_path, text), workers=1)
     assert f"{result.runs.min_vm_pu[1]:.3f}" in str(result)
+
+
+def test_the_printed_status_says_which_runs_are_proved(tmp_path):
+    runs = '[{ case = "ieee30" }, { case = "pglib:case5_pjm" }]'
+    result = kf.run(write(tmp_path, f"opf = true\nruns = {runs}"))
+    assert list(result.table["status"]) == ["locally_optimal"] * 2
+    assert list(result.table["proved"]) == [True, False]
+    assert re.findall("proved|locally", str(result)) == ["proved", "locally"]

@@ -41,18 +41,18 @@ def wait_for(condition):
 
 def run_mostly_in_a_worker(path, monkeypatch, runs):
     """This process does one run, and the worker all the others."""
-    crews, start = [], sweep_local.Crew.__init__
+    pools, start = [], sweep_local.WorkerPool.__init__
     monkeypatch.setattr(sweep_local, "_RUNS_PER_WORKER", 1)
     monkeypatch.setattr(
-        sweep_local.Crew,
+        sweep_local.WorkerPool,
         "__init__",
-        lambda self, *given: (start(self, *given), crews.append(self))[0],
+        lambda self, *given: (start(self, *given), pools.append(self))[0],
     )
     here, run = [], Runner.run
 
     def slowly(self, job):
         here.append(job["run"])
-        wait_for(lambda: not crews[0]._jobs)
+        wait_for(lambda: not pools[0]._jobs)
         return run(self, job)
 
     monkeypatch.setattr(Runner, "run", slowly)
@@ -94,7 +94,7 @@ serve()
 def test_a_tiny_sweep_starts_no_worker(tmp_path, monkeypatch):
     started = []
     monkeypatch.setattr(sweep_local, "_spawn", lambda: started.append(1))
-    monkeypatch.setattr(sweep_local, "_PATIENCE_SECONDS", 600)
+    monkeypatch.setattr(sweep_local, "_SLOW_SWEEP_SECONDS", 600)
     kf.run(write(tmp_path, many_draws(4)), workers=4, progress=lambda _: time.sleep(0.06))
     assert not started
 
@@ -161,7 +161,7 @@ def test_a_dask_cluster_gives_the_same_table(tmp_path, monkeypatch):
 @pytest.mark.parametrize("lost", ["workers", "scheduler"])
 def test_a_sweep_that_loses_its_cluster_stops_and_resumes(tmp_path, monkeypatch, caplog, lost):
     distributed = pytest.importorskip("distributed", reason="Dask is an optional extra")
-    for name in ("_WORKER_SECONDS", "_LOOK_SECONDS", "_FETCH_SECONDS", "_CONNECT_SECONDS"):
+    for name in ("_WORKER_SECONDS", "_POLL_SECONDS", "_FETCH_SECONDS", "_CONNECT_SECONDS"):
         monkeypatch.setattr(sweep_dask, name, 0.5)
     monkeypatch.setattr(sweep_dask, "_MOST_SUBMITTED", 4)
     path, out = write(tmp_path, many_draws(20)), tmp_path / "out"

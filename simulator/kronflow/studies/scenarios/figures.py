@@ -13,8 +13,18 @@ Figures = dict[str, Any]
 
 
 def is_over_time(result: Any) -> bool:
-    parts = result.results.values() if hasattr(result, "results") else [result]
-    return any(hasattr(part, "period_table") for part in parts)
+    return any(hasattr(part, "period_table") for part in _parts(result))
+
+
+def most_unsupplied_mw(result: Any) -> float:
+    """In any period of a study over a profile."""
+    notes = (note for part in _parts(result) for note in part.notes if note.code == "unsupplied")
+    return max((note.mw for note in notes if note.mw is not None), default=0.0)
+
+
+def _parts(result: Any) -> list[Any]:
+    """A comparison has a result for each method."""
+    return list(result.results.values()) if hasattr(result, "results") else [result]
 
 
 def _attributes(result: Any, *names: str) -> Figures:
@@ -26,17 +36,22 @@ def _known(result: Any, *names: str) -> Figures:
 
 
 def _checked(result: Any) -> Figures:
-    broken = {found.element for found in result.check.violations if found.kind == "branch"}
+    overloaded = {found.element for found in result.check.violations if found.kind == "branch"}
     return {
         "balance_error_mw": result.check.balance_error_mw,
-        "overloads": len(broken),
+        "overloads": len(overloaded),
     } | result.check.figures()
+
+
+def _proof(result: Any) -> Figures:
+    figures = _attributes(result, "proved", "gap")
+    return figures | ({"emission_cost": result.emission_cost} if result.emission_cost else {})
 
 
 def _dispatch(result: Any) -> Figures:
     names = ("status", "method", "cost", "lower_bound", "demand_mw", "loss_mw", "system_lambda")
     figures = _attributes(result, *names) | _checked(result) | {"rounds": len(result.history)}
-    figures["proved"] = result.proved
+    figures |= _proof(result)
     figures |= _known(result, "emission_t", "emission_price", "reserve_price")
     if len(result.bus_table):
         prices = np.asarray(result.bus_table["price"], dtype=float)
@@ -78,13 +93,13 @@ def _losses(result: Any) -> Figures:
 
 
 def _audit(result: Any) -> Figures:
-    broken = [found for found in result.check.violations if found.enforced]
+    violations = [found for found in result.check.violations if found.enforced]
     totals = ("loss_mwh",) if is_over_time(result) else ("demand_mw", "loss_mw")
     return {
         "status": "passed" if result.ok else "failed",
         **_attributes(result, "cost", *totals, "optimum_cost", "excess_cost", "lower_bound"),
         **_checked(result),
-        "reason": name_some(broken, 3),
+        "reason": name_some(violations, 3),
     }
 
 
@@ -98,8 +113,8 @@ def _compare(result: Any) -> Figures:
         answered, key=lambda row: (row["status"] == "approximate", abs(row["gap_percent"] or 0))
     )
     names = ("status", "method", "cost", "loss_mw", "system_lambda", "balance_error_mw")
-    check = result.results[best["method"]].check
-    return {name: best[name] for name in (*names, "overloads")} | check.figures()
+    own = result.results[best["method"]]
+    return {name: best[name] for name in (*names, "overloads")} | own.check.figures() | _proof(own)
 
 
 def _curve(result: Any) -> Figures:
@@ -114,8 +129,8 @@ def _curve(result: Any) -> Figures:
 
 
 def _schedule(result: Any) -> Figures:
-    names = ("status", "method", "cost", "lower_bound", "proved", "energy_mwh", "loss_mwh")
-    further = _known(result, "emission_t", "emission_price")
+    names = ("status", "method", "cost", "lower_bound", "energy_mwh", "loss_mwh")
+    further = _proof(result) | _known(result, "emission_t", "emission_price")
     if result.committed:
         further["startup_cost"] = result.startup_cost
     if "curtailed_mw" in result.period_table.columns:

@@ -23,10 +23,9 @@ from kronflow.model.options import OPTIONS, ReadOptions, Settings
 from kronflow.model.table import jsonable
 from kronflow.model.wording import Note, flags_spelled, spelled
 from kronflow.studies.load import load, prepare_study
-from kronflow.studies.profiles.sources import profile_of
 from kronflow.studies.registry import STUDIES
 from kronflow.studies.scenarios.changes import Keys, changed, picked
-from kronflow.studies.scenarios.figures import FIGURES_OF, is_over_time
+from kronflow.studies.scenarios.figures import FIGURES_OF, is_over_time, most_unsupplied_mw
 from kronflow.studies.scenarios.schema import PROFILE_KEYS, keys_of
 
 _FILE_KEYS = ("p_mw", *(name for name, option in OPTIONS.items() if option.kind == "Data"))
@@ -150,8 +149,7 @@ class Runner:
             settings["export"] = str(self.path(settings["export"]))
         original = self.case(settings)
         case = changed(original, settings)
-        if (network := case.history().network) is not None:
-            row["unsupplied_mw"] = float(sum(network.unsupplied_mw.values()))
+        row |= _unsupplied(case)
         row["note"] = _added(case.notes, original)
 
         call = _call(case, settings)
@@ -159,10 +157,11 @@ class Runner:
         row["note"] = _added([*case.notes, *getattr(result, "notes", ())], original)
         if "period" in call.keywords:
             case = prepare_study(_study(settings), case, call.keywords)[0]
-            if (network := case.history().network) is not None:
-                row["unsupplied_mw"] = float(sum(network.unsupplied_mw.values()))
-        elif network is not None and (picked(call.keywords, PROFILE_KEYS) or is_over_time(result)):
-            row["unsupplied_mw"] = _most_unsupplied_mw(case, settings)
+            row |= _unsupplied(case)
+        elif "unsupplied_mw" in row and (
+            picked(call.keywords, PROFILE_KEYS) or is_over_time(result)
+        ):
+            row["unsupplied_mw"] = most_unsupplied_mw(result)
         row |= {"status": "done", **FIGURES_OF[_study(settings)](result)}
         if printed_mw is not None:
             row["distance_mw"] = _distance_mw(case, result, printed_mw)
@@ -182,12 +181,10 @@ def _added(notes: Iterable[Note], original: Case) -> str:
     return " ".join(dict.fromkeys(new))
 
 
-def _most_unsupplied_mw(case: Case, settings: Keys) -> float:
-    from kronflow.studies.schedule.timeline import make_timeline
-
-    profile = profile_of(case, settings.get("profile"), None, *map(settings.get, ("start", "end")))
-    unsupplied_mw = make_timeline(case, profile).unsupplied_mw
-    return 0.0 if unsupplied_mw is None else float(unsupplied_mw.max())
+def _unsupplied(case: Case) -> dict[str, float]:
+    """The column of a case that has a network, even if the study leaves the network out."""
+    network = case.history().network
+    return {} if network is None else {"unsupplied_mw": float(sum(network.unsupplied_mw.values()))}
 
 
 def _study(settings: Keys) -> str:

@@ -6,9 +6,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from kronflow.model.display import Block, Listing, Presentable, Remark, Title, note_remarks
+from kronflow.model.proof import optimality_words
 from kronflow.model.table import Table, frame_of
 from kronflow.model.wording import Note
 
@@ -25,7 +27,7 @@ FIGURES = {
     "premium": ("premium", ".2f"),
     "dropped_outages": ("outages dropped", ".0f"),
     "worst_outage": ("worst outage", ""),
-    "outages_violations": ("outages that break limits", ".0f"),
+    "outages_violations": ("outages with violations", ".0f"),
     "demand_mw": ("demand MW", ".2f"),
     "loss_mw": ("loss MW", ".3f"),
     "loss_mwh": ("loss MWh", ".2f"),
@@ -33,7 +35,7 @@ FIGURES = {
     "balance_error_mw": ("balance error MW", ".4f"),
     "distance_mw": ("difference from published MW", ".4f"),
     "overloads": ("overloads", ".0f"),
-    "broken_limits": ("broken limits", ".0f"),
+    "broken_limits": ("violations", ".0f"),
     "min_vm_pu": ("lowest pu", ".3f"),
     "max_vm_pu": ("highest pu", ".3f"),
     "rms_percent": ("RMS error %", ".3g"),
@@ -133,7 +135,7 @@ class ScenarioResult(Presentable):
         blocks: list[Block] = [Title(f"{self.name}: {self.title}" if self.title else self.name)]
         lone = self._lone_result()
         if lone is None or {"seconds", "distance_mw"} & set(self.table.columns) or self._printed():
-            blocks.append(Listing(self.ranked, self._shown()))
+            blocks.append(Listing(_with_proofs_in_status(self.ranked), self._shown()))
         if lone is None:
             blocks += [*self._remarks(), *note_remarks(self.notes)]
         else:
@@ -184,8 +186,8 @@ class ScenarioResult(Presentable):
         if lost := sum(bool(row.get("unsupplied_mw")) for row in rows):
             words = f"{lost} of {len(rows)} runs leave load unsupplied; their costs leave it out."
             remarks.append(Remark(words, "warning"))
-        if broken := sum(bool(row.get("broken_limits")) for row in rows):
-            remarks.append(Remark(f"{broken} of {len(rows)} runs break limits.", "warning"))
+        if violating := sum(bool(row.get("broken_limits")) for row in rows):
+            remarks.append(Remark(f"{violating} of {len(rows)} runs violate limits.", "warning"))
         said = [
             Remark(f"Run {row['run']}: {_one_line(row[column])}")
             for column in ("reason", "note")
@@ -196,6 +198,15 @@ class ScenarioResult(Presentable):
             more = f"{len(said) - _MOST_NOTES} more remarks are in the columns reason and note."
             said[_MOST_NOTES:] = [Remark(more)]
         return [*remarks, *said]
+
+
+def _with_proofs_in_status(table: Table) -> Table:
+    """As in a result's headline. The stored `status` says only what the solver itself knows."""
+    words = [
+        optimality_words(SimpleNamespace(**row)) if row.get("proved") else row["status"]
+        for row in table.records()
+    ]
+    return Table({**table.columns, "status": words})
 
 
 def _one_line(text: str) -> str:

@@ -25,7 +25,7 @@ from kronflow.studies.scenarios.job import VOIDING_KEYS, Job, Record, Runner
 from kronflow.studies.scenarios.result import MOST_DETAILED_RUNS, ScenarioResult
 from kronflow.studies.scenarios.sweep_dask import connect, work_on_cluster
 from kronflow.studies.scenarios.sweep_folder import Journal, require_free
-from kronflow.studies.scenarios.sweep_local import Crew, local_cores
+from kronflow.studies.scenarios.sweep_local import WorkerPool, local_cores
 from kronflow.studies.scenarios.sweep_plan import SweepPlan, make_plan
 
 _MOST_WORKERS = 1024
@@ -70,16 +70,16 @@ def run(
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
-        crew = stack.enter_context(closing(_crew(read, runner, 1 if client else workers)))
+        pool = stack.enter_context(closing(_pool(read, runner, 1 if client else workers)))
         plan = make_plan(read, runner)
         journal = None
         if folder is not None:
             journal = Journal(folder, plan.provenance, overwrite=overwrite)
             stack.callback(journal.close)
-            stack.callback(crew.close)  # Workers hand in their last records first.
+            stack.callback(pool.close)  # Workers deliver their last records first.
         sweep = _Sweep(read, plan, runner, journal)
         if client is None:
-            steps = crew.work(sweep.jobs, sweep.do, sweep.keep)
+            steps = pool.work(sweep.jobs, sweep.do, sweep.keep)
         else:
             digests = dict(list(plan.provenance["inputs"].items())[1:])
             steps = work_on_cluster(client, runner.folder, digests, sweep.jobs, sweep.keep)
@@ -90,18 +90,18 @@ def run(
                     if progress is not None:
                         progress(Progress(read.name, len(sweep.records), len(plan.settings)))
             except KeyboardInterrupt:
-                crew.close()
+                pool.close()
                 raise KeyboardInterrupt(sweep.give_up()) from None
     return sweep.finish()
 
 
-def _crew(scenario: Scenario, runner: Runner, workers: int | None) -> Crew:
+def _pool(scenario: Scenario, runner: Runner, workers: int | None) -> WorkerPool:
     first = scenario.runs[0]
     for values in scenario.sweep.values():
         first = merged(first, values[0][1])
     timed = "repeats" in first or any("repeats" in run for run in scenario.runs)
     count = min(workers or (1 if timed else local_cores()), _MOST_WORKERS)
-    return Crew(count, scenario.size, runner.folder, first)
+    return WorkerPool(count, scenario.size, runner.folder, first)
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from kronflow.studies.scenarios.sweep_plan import file_digest
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 30.0
-_LOOK_SECONDS = 1.0
+_POLL_SECONDS = 1.0
 _FETCH_SECONDS = 10.0
 _MOST_SUBMITTED = 2000
 _RESUME = "Run the sweep again; with --out, it keeps the finished runs and resumes."
@@ -65,7 +65,7 @@ def work_on_cluster(
 
     def next_record() -> Record | None:
         try:
-            future = finished.get(timeout=_LOOK_SECONDS)
+            future = finished.get(timeout=_POLL_SECONDS)
             if not future.done():
                 raise TimeoutError
             record = future.result(timeout=_FETCH_SECONDS)

@@ -3,6 +3,9 @@
 This process works through the runs itself, and further processes join in if the sweep is long, so
 a short one never waits for them. They are plain subprocesses: unlike those of multiprocessing,
 they need no main guard in the user's script, and are safe beside threads.
+
+loky's pool has those two merits too. But when one of its workers dies, it fails every pending run
+and does not say which was the cause, so a fatal run could not be tried again or named.
 """
 
 from __future__ import annotations
@@ -25,9 +28,10 @@ from kronflow.studies.scenarios.job import Job, Record, failure
 Keep = Callable[[Sequence[Record]], None]
 
 _RUNS_PER_WORKER = 50
-"""With this many runs for each, workers start at once. Otherwise they wait to see a need."""
-_PATIENCE_SECONDS = 2.0
-_LOOK_SECONDS = 0.1
+"""With this many runs for each, workers start at once, and import while this process does."""
+_SLOW_SWEEP_SECONDS = 2.0
+"""With fewer, they start only if the sweep is still running after this time."""
+_POLL_SECONDS = 0.1
 _AHEAD_SECONDS = 0.1
 """How much work a worker is handed in advance, so that it never waits for this process."""
 _ONE_THREAD = (
@@ -47,22 +51,23 @@ def local_cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-class Crew:
+class WorkerPool:
     """`workers` counts this process. The others can start up while it still opens the cases."""
 
     def __init__(self, workers: int, expected_runs: int, folder: Path, first: Keys) -> None:
         self._workers, self._expected = workers, expected_runs
-        self._greeting = [str(folder), first]
+        self._first_message = [str(folder), first]
         self._jobs: deque[Job] = deque()
         self._keep: Keep | None = None
         self._began = float("inf")
-        self._in_hand = 0
+        self._unfinished = 0
+        """The jobs that workers have been sent and have not yet answered."""
         self._error: BaseException | None = None
         self._processes: list[subprocess.Popen[bytes]] = []
         self._lock = threading.Lock()
-        self._open, self._closed = threading.Event(), threading.Event()
+        self._started, self._closed = threading.Event(), threading.Event()
         self._threads = [
-            threading.Thread(target=self._feed, args=(rank,), daemon=True)
+            threading.Thread(target=self._supervise, args=(rank,), daemon=True)
             for rank in range(1, workers)
         ]
         for thread in self._threads:
@@ -72,13 +77,13 @@ class Crew:
         """Pass every job's record to `keep`, one thread at a time. It yields as it goes."""
         self._jobs.extend(jobs)
         self._keep, self._expected, self._began = keep, len(jobs), time.monotonic()
-        self._open.set()
+        self._started.set()
         while True:
             with self._lock:
                 if self._error is not None:
                     raise self._error
                 job = self._jobs.popleft() if self._jobs else None
-                if job is None and not self._in_hand:
+                if job is None and not self._unfinished:
                     return
             if job is None:
                 time.sleep(0.005)
@@ -92,35 +97,39 @@ class Crew:
         with self._lock:
             self._closed.set()
             self._jobs.clear()
-        self._open.set()
+        self._started.set()
         for process in self._processes:
             process.kill()
         for thread in self._threads:
             thread.join()
 
-    def _feed(self, rank: int) -> None:
-        while not self._closed.wait(_LOOK_SECONDS):
-            slow = time.monotonic() - self._began > _PATIENCE_SECONDS and len(self._jobs) >= rank
-            if slow or self._expected >= _RUNS_PER_WORKER * (rank + 1):
-                break
+    def _is_needed(self, rank: int) -> bool:
+        slow = time.monotonic() - self._began > _SLOW_SWEEP_SECONDS and len(self._jobs) >= rank
+        return slow or self._expected >= _RUNS_PER_WORKER * (rank + 1)
+
+    def _supervise(self, rank: int) -> None:
+        """Start a worker once it is needed, and another whenever it dies."""
+        while not self._is_needed(rank):
+            if self._closed.wait(_POLL_SECONDS):
+                return
         pending: deque[Job] = deque()
-        fatal: set[int] = set()
+        crashed: set[int] = set()
         try:
-            while (code := self._employ(pending)) is not None:
-                if pending and pending[0]["run"] in fatal:
+            while (code := self._run_worker(pending)) is not None:
+                if pending and pending[0]["run"] in crashed:
                     reason = f"Its worker died twice (exit code {code}). Was it out of memory?"
-                    self._hand_in([failure(pending.popleft(), "error", reason)])
+                    self._deliver([failure(pending.popleft(), "error", reason)])
                 elif pending:
-                    fatal.add(pending[0]["run"])
+                    crashed.add(pending[0]["run"])
         except BaseException as error:
             self._error = error
         finally:
             with self._lock:
                 self._jobs.extend(pending)
-                self._in_hand -= len(pending)
+                self._unfinished -= len(pending)
 
-    def _employ(self, pending: deque[Job]) -> int | None:
-        """One worker's life: its exit code if it dies at work, and None if none is to follow."""
+    def _run_worker(self, pending: deque[Job]) -> int | None:
+        """Its exit code if the worker dies during a run, and None if it needs no successor."""
         with self._lock:
             if self._closed.is_set():
                 return None
@@ -131,20 +140,21 @@ class Crew:
             self._processes.append(process)
         ready = False
         try:
-            _send(process, [self._greeting])
+            _send(process, [self._first_message])
             replies = _lines(process)
             if ready := next(replies, None) == [b"ready"]:
-                self._open.wait()
-                self._converse(process, replies, pending)
+                self._started.wait()
+                self._exchange(process, replies, pending)
         finally:
             process.kill()
             with contextlib.suppress(OSError):
                 process.__exit__(None, None, None)
         return process.returncode if ready and pending and not self._closed.is_set() else None
 
-    def _converse(
+    def _exchange(
         self, process: subprocess.Popen[bytes], replies: Iterator[list[bytes]], pending: deque[Job]
     ) -> None:
+        """Send jobs and receive records, until there are no more or the worker dies."""
         began, done, ahead = time.monotonic(), 0, 1
         _send(process, pending)
         while True:
@@ -152,23 +162,23 @@ class Crew:
                 share = max(min(ahead, len(self._jobs) // self._workers), 1)
                 count = min(share - len(pending), len(self._jobs))
                 fresh = [self._jobs.popleft() for _ in range(count)]
-                self._in_hand += len(fresh)
+                self._unfinished += len(fresh)
             pending.extend(fresh)
             _send(process, fresh)
             if not pending or (lines := next(replies, None)) is None:
                 return
             for _ in lines:
                 pending.popleft()
-            self._hand_in([json.loads(line) for line in lines])
+            self._deliver([json.loads(line) for line in lines])
             done += len(lines)
             seconds_each = max(time.monotonic() - began, 1e-3) / done
             ahead = 1 if seconds_each > 1 else 2 + int(_AHEAD_SECONDS / seconds_each)
 
-    def _hand_in(self, records: Sequence[Record]) -> None:
+    def _deliver(self, records: Sequence[Record]) -> None:
         with self._lock:
             assert self._keep is not None
             self._keep(records)
-            self._in_hand -= len(records)
+            self._unfinished -= len(records)
 
 
 def _spawn() -> subprocess.Popen[bytes]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import logging
 import os
@@ -31,6 +32,9 @@ def serve() -> None:
     folder, settings = json.loads(lines.get())
     runner = Runner(folder)
     runner.case(settings)
+    # As on the command line: pandapower's million long-lived objects need no scanning.
+    gc.freeze()
+    gc.set_threshold(100_000)
     print("ready", file=replies, flush=True)
     while True:
         record, _ = runner.run(json.loads(lines.get()))
