@@ -29,7 +29,7 @@ class Answer:
     prices: np.ndarray
     """By node, of a MW (real) and a Mvar (imaginary)."""
     totals: np.ndarray
-    """After `allow_power`: the MW and the Mvar of relief."""
+    """After `allow_power`: the MW and the Mvar of load shedding."""
     voltages: np.ndarray
 
 

@@ -84,7 +84,7 @@ def test_voltage_collapse_gives_the_largest_load_and_the_weakest_bus():
     assert words.startswith("No feasible dispatch found")
 
 
-def test_a_case_whose_stock_and_cheapest_dispatches_collapse_is_dispatched():
+def test_a_case_whose_base_case_and_cheapest_dispatches_collapse_is_dispatched():
     net = feeder(160.0)
     net.impedance[["rft_pu", "rtf_pu"]] = 0.1
     cost(net, "sgen", pp.create_sgen(net, 7, 0, min_p_mw=0, max_p_mw=95, controllable=True), 13)

@@ -81,7 +81,7 @@ def test_every_figure_is_listed():
     }
 
 
-def test_outages_and_stores_are_drawn(results):
+def test_outages_and_storage_are_drawn(results):
     screened = kf.contingencies("ieee30", emergency=1.2)
     secure = kf.dispatch("ieee30", secure="branches", emergency=1.2)
     for result in (screened, secure):

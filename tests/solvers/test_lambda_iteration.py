@@ -53,7 +53,7 @@ def test_optimality_conditions_hold_with_ties_and_linear_and_fixed_units(seed, s
     assert_stationary(problem, solution, 1e-6)
 
 
-def test_an_unsettled_iteration_is_an_error_with_its_rounds():
+def test_an_unconverged_iteration_is_an_error_with_its_rounds():
     with pytest.raises(ConvergenceError) as error:
         solve(Problem(read_case("taipower40").fleet, 9000.0), Settings(max_rounds=2))
     assert len(error.value.rounds) == 2

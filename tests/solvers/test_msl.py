@@ -46,7 +46,7 @@ def test_a_day_hour_by_hour_with_losses_and_ramps():
         window = fleet.within(p_mw - fleet.ramp_down_mw_per_h, p_mw + fleet.ramp_up_mw_per_h)
 
 
-def test_an_unsettled_iteration_is_an_error(sinha40):
+def test_an_unconverged_iteration_is_an_error(sinha40):
     with pytest.raises(ConvergenceError):
         solve(sinha40, Settings(max_rounds=1))
 

@@ -66,7 +66,7 @@ def test_the_kron_loop_on_saadat26():
 
 
 @pytest.mark.parametrize("method", ["newton", "cfs", "icfs", "kron"])
-def test_a_method_that_does_not_settle_gives_no_answer(method):
+def test_a_method_that_does_not_converge_gives_no_answer(method):
     with pytest.raises(kf.ConvergenceError, match="did not converge in 2 iterations") as caught:
         kf.dispatch(loaded("bus10"), method=method, max_rounds=2)
     assert len(caught.value.rounds) == 2

@@ -26,7 +26,7 @@ def three_infeeds(load_scale=1.0, wind_mw=150.0):
 
 
 @pytest.mark.parametrize("twin", [False, True])
-def test_the_stock_dispatch_is_that_of_runpp(twin):
+def test_the_base_case_is_that_of_runpp(twin):
     net = three_infeeds()
     if twin:
         pp.create_ext_grid(net, 4, 1.01, -1.5)

@@ -278,7 +278,7 @@ def test_an_area_that_is_not_named_keeps_its_load(areas, options):
         ([{"demand_mw:1": [5]}, {"p_load_mw:3": [9]}], "by area in profile 1"),
     ],
 )
-def test_areas_in_doubt(areas, profile, words):
+def test_ambiguous_areas(areas, profile, words):
     with pytest.raises(kf.InputError, match=words):
         kf.schedule(areas, profile)
     with pytest.raises(kf.InputError, match="has no areas"):

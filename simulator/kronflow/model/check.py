@@ -119,4 +119,4 @@ class Check:
             words = (
                 f"there are {len(alike):,} {kind} violations{cure}. The worst is {where} {worst}"
             )
-        return Remark(words, "broken" if worst.enforced else "warning")
+        return Remark(words, "violated" if worst.enforced else "warning")

@@ -30,8 +30,8 @@ _MEGA = re.compile(r"(?<![/\w])(?<!per\s)M(W|Wh|var|VA)\b(?!/| per| delivered)")
 """A unit of power or energy, but not in a rate such as "per MWh"."""
 _CODE_COLUMNS = ("status", "kind", "cause")
 """Their cells are codes, such as locally_optimal, which are shown as words."""
-Tone = Literal["plain", "good", "caution", "error", "warning", "broken", "note"]
-"""A check's verdict is good, caution or error. One violated limit is a warning, or is broken if it
+Tone = Literal["plain", "good", "caution", "error", "warning", "violated", "note"]
+"""A verdict is good, caution or error. A violated limit is a warning, but has its own tone if it
 should have been enforced."""
 
 
@@ -77,7 +77,7 @@ class Listing:
 
 
 Block = Title | Facts | Remark | Listing
-_PREFIX = {"warning": "  warning: ", "broken": "  violated: ", "note": "Note: "}
+_PREFIX = {"warning": "  warning: ", "violated": "  violated: ", "note": "Note: "}
 
 
 class Presentable(ABC):
@@ -192,7 +192,7 @@ def as_text(blocks: Sequence[Block]) -> str:
             case Title(text):
                 lines += _wrapped(text, "", "  ")
             case Remark(text, tone):
-                indent = " " * (4 if tone in ("warning", "broken") else 2)
+                indent = " " * (4 if tone in ("warning", "violated") else 2)
                 for line in text.split("\n") if tone == "caution" else [_one_line(text)]:
                     lines += _wrapped(line, _PREFIX.get(tone, ""), indent)
             case Facts(pairs):

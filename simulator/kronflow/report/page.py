@@ -111,7 +111,7 @@ def _page(result: Any) -> str:
         ],
         findings=[
             Remark(as_sentence(with_plain_times(names.in_text(found.text))), found.tone)
-            for found in remarks("broken", "warning")
+            for found in remarks("violated", "warning")
         ],
         notes=[with_plain_times(names.in_text(note.text)) for note in remarks("plain", "note")],
         figures=_figures(result),

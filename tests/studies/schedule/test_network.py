@@ -254,7 +254,7 @@ def test_opf_curtails_for_voltage_and_the_battery_takes_what_it_can(tmp_path):
     assert {(v.period, v.kind) for v in broken if v.enforced} == {(t, "voltage") for t in (2, 3, 4)}
 
 
-def test_a_voltage_that_an_empty_store_cannot_hold_is_named():
+def test_a_voltage_that_an_empty_battery_cannot_hold_is_named():
     profile = {"available_mw:sgen 0": 0.0, "p_load_mw:0": [0.3, 3.9, 3.9, 3.9, 3.9, 3.9, 3.9]}
     with pytest.raises(
         kf.InfeasibleError, match=r"Period [3-7]: .*storage unit storage 0 .*bus 1"
@@ -285,7 +285,7 @@ def test_prices_and_fixed_outputs_by_period_are_those_of_edited_nets(options):
         assert result.prices.iloc[t].to_numpy() == pytest.approx(single.buses.price, rel=1e-4)
 
 
-def test_piecewise_costs_with_ties_and_tight_ramps_settle():
+def test_piecewise_costs_with_ties_and_tight_ramps_converge():
     case = kf.load("pandapower:case9")
     curve = Piecewise((0.0, 100.0, 300.0), (0.0, 2000.0, 6200.0))
     costs = replace(

@@ -193,7 +193,7 @@ def test_an_audit_counts_the_energy():
     assert broken(site(), [-20, -20, 20, 20]) == [(2, "energy_max", 10)]
 
 
-def test_methods_that_cannot_hold_a_store_refuse_it_by_name():
+def test_methods_that_cannot_handle_storage_refuse_it_by_name():
     case = site(c2=0.1)
     for method in ("direct", "exact", "lambda", "global", "sequential", "msl"):
         with pytest.raises(

@@ -187,7 +187,7 @@ class Contingencies(Presentable):
             for found in sorted(self.violations_of(row), key=lambda found: not found.caused)[:2]:
                 before = "" if found.caused else ", and was beyond it before"
                 words = f"{when}after the loss of {_name(kind, label)}, {found.message}{before}"
-                remarks.append(Remark(words, "broken"))
+                remarks.append(Remark(words, "violated"))
             if len(told) == 3:
                 break
         return remarks
