@@ -204,12 +204,15 @@ def gap_after(
     primal: float,
     dual: float,
 ) -> float:
-    """The duality gap after a step of these lengths. Also fills `second_order` with ds dz."""
-    gap = 0.0
+    """The duality gap after a step of these lengths. Also fills `second_order` with ds dz.
+
+    That term is scaled down with each length below one half, as a short predictor overstates it.
+    """
+    gap, weight = 0.0, (2 * primal if primal < 0.5 else 1.0) * (2 * dual if dual < 0.5 else 1.0)
     for k in range(len(slack)):
-        ds, dz = primal * slack_change[k], dual * multiplier_change[k]
-        second_order[k] = ds * dz
-        gap += (slack[k] + ds) * (multiplier[k] + dz)
+        ds, dz = slack_change[k], multiplier_change[k]
+        second_order[k] = weight * ds * dz
+        gap += (slack[k] + primal * ds) * (multiplier[k] + dual * dz)
     return gap
 
 

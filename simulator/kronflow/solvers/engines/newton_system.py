@@ -184,7 +184,9 @@ class NewtonSystem:
                 self.inertia_correction = added
                 self._last_correction = added or self._last_correction
                 return True
-            first = max(self._last_correction / 3, 1e-8) if self._last_correction else 1e-4
+            first = max(self._last_correction / 3, 1e-8)
+            if not self._last_correction:  # Far from the optimum, a small one is never enough.
+                first = max(1e-4, 10 * regularisation)
             more, shift = 7 * added or first, 0.0
             shifted, relative_shift = relative_shift, min(4 * relative_shift, 1e-12)
             diagonal.fill(more)

@@ -14,7 +14,7 @@ from kronflow.solvers.engines.newton_system import NewtonSystem, Point
 _TOLERANCES, _ACCEPTABLE = (1e-10, 1e-9, 1e-7), (1e-9, 1e-6, 1e-6)
 """For the equalities, the inequalities and the dual residual. The looser set is for nearly
 redundant limits, such as both ends of a very short line, on which Newton's method is slow."""
-_DAMPING = 1e-3
+_DAMPING = 1e-4
 
 
 def polish(system: NewtonSystem, near: Point, most_steps: int = 10) -> Point | None:

@@ -110,8 +110,13 @@ class StandardForm:
         given = self.equations.edges if self.equations else np.empty((2, 0), dtype=np.intp)
         first, second = _pairs(column, movable)
         joined = _distinct_edges(equation[first] // 4, equation[second] // 4, nodes + rows)[0]
-        known = self.programme.known_order
-        if known is None or len(known) != nodes + rows or joined.size:
+        known, row_of = self.programme.known_order, joined[1]
+        # A row that touches one node and no other row adds no fill if it is eliminated first.
+        are_leaves = (joined[0] < nodes).all() and len(np.unique(row_of)) == len(row_of)
+        if known is not None and len(known) == nodes and are_leaves:
+            places = np.append(known + rows, np.arange(rows))
+            places, parent = postordered(places, np.hstack([given, joined]))
+        else:
             coupling_rows = None
             if nodes and rows:
                 shared = equation[np.unique(first[first != second])] // 4
@@ -120,8 +125,6 @@ class StandardForm:
             places, parent = elimination_places(
                 max(nodes + rows, 1), np.hstack([given, joined]), coupling_rows
             )
-        else:
-            places, parent = postordered(known, given)
         self.row_slot, self.places = _pack(nodes, places, parent)
         self.row_slot = self.row_slot[:rows]
         size = len(self.places)
