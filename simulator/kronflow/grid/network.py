@@ -193,8 +193,9 @@ class Network:
         """
         sites, node, lines = self.sites, self.unit_node, self.dc_lines
         low, high = np.full(self.size + 1, -np.inf), np.full(self.size + 1, np.inf)
-        np.maximum.at(low, np.append(self.bus_node, node), [*self.vm_min_pu, *sites.vm_min_pu])
-        np.minimum.at(high, np.append(self.bus_node, node), [*self.vm_max_pu, *sites.vm_max_pu])
+        limited = np.append(self.bus_node, node)
+        np.maximum.at(low, limited, np.append(self.vm_min_pu, sites.vm_min_pu))
+        np.minimum.at(high, limited, np.append(self.vm_max_pu, sites.vm_max_pu))
         low, high = low[:-1], high[:-1]
         controlled = np.zeros(self.size, dtype=bool)
         controlled[np.append(node[sites.q_max_mvar > sites.q_min_mvar], lines.node)] = True

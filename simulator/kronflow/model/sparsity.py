@@ -43,8 +43,9 @@ def _edges_by_row(size: int, edges: Ints) -> tuple[Ints, Ints, Ints]:
 def _count_entries(graph: tuple[Ints, Ints, Ints]) -> tuple[Ints, Ints, Ints]:
     """The elimination tree, the length of each column, and the start of each row."""
     size = len(graph[0])
-    parent, seen = np.full((2, size), -1)
-    counts, row_start = np.ones(size, np.uint32), np.zeros(size + 1, np.uint32)
+    parent, seen = np.full(size, -1), np.empty(size, np.intp)
+    counts: np.ndarray = np.ones(size, np.uint32)
+    row_start: np.ndarray = np.zeros(size + 1, np.uint32)
     _walk_rows(*graph, parent, seen, counts, row_start, *[counts[:0]] * 3, seen[:0])
     return parent, counts, row_start
 

@@ -93,22 +93,23 @@ class Layout:
         live = topologies.links[:, self.link_numbers].ravel()
 
         def repeated(values: np.ndarray) -> np.ndarray:
-            return np.tile(values, periods)
+            return np.concatenate([values] * periods, axis=-1)
 
-        def copies(link: Ints) -> Ints:
-            first = len(self.link_numbers) * np.arange(periods)[:, None]
-            return (first + np.searchsorted(self.link_numbers, link)).ravel()
+        position = np.empty(self.network.links.ends.shape[1], dtype=np.intp)
+        position[self.link_numbers] = np.arange(len(self.link_numbers))
+        first = len(self.link_numbers) * np.arange(periods)[:, None]
+        rated_links, angle_links = ((first + position[x.link]).ravel() for x in (ratings, angles))
 
         offsets = np.repeat(self.size * np.arange(periods), len(self.link_numbers))
         rated = ratings.end, ratings.rating / base, ratings.counts_mvar, ratings.is_current
-        most_rad = np.where(live[copies(angles.link)], repeated(angles.most), _OPEN_ANGLE_RAD)
+        most_rad = np.where(live[angle_links], repeated(angles.most), _OPEN_ANGLE_RAD)
         return AcEquations(
             repeated(links.ends) + offsets,
             np.ascontiguousarray(repeated(links.y_self) * live),
             np.ascontiguousarray(repeated(links.y_mutual) * live),
             self.draw_mva.reshape(3, -1) / base,
-            Ratings(copies(ratings.link), *map(repeated, rated)),
-            AngleLimits(copies(angles.link), repeated(angles.sign), most_rad),
+            Ratings(rated_links, *map(repeated, rated)),
+            AngleLimits(angle_links, repeated(angles.sign), most_rad),
             *(states[topologies.number, k].reshape(-1, 2) for k in range(3)),
         )
 
@@ -122,7 +123,8 @@ class Layout:
         references = self.place[self.network.unit_node[slacks]]
         low[references, 0] = high[references, 0] = self.network.sites.angle_rad[slacks]
         low[~self.supplied[t]] = high[~self.supplied[t]] = 0.0, 1.0
-        live = links.take(np.flatnonzero(topologies.links[t, self.link_numbers]))
+        running = topologies.links[t, self.link_numbers]
+        live = links if running.all() else links.take(np.flatnonzero(running))
         return [low, high, quiet_voltages(live, self.order, low, high)]
 
     def _draws(self, loops: Ints) -> Complexes:

@@ -65,9 +65,9 @@ class Statement:
         periods = len(self.low_mw)
         self.hours = np.broadcast_to(np.asarray(hours, dtype=float), periods)
         if loads_mva is None:
-            loads_mva = np.tile(network.loads.mva, (periods, 1))
+            loads_mva = network.loads.mva[None].repeat(periods, axis=0)
         if outputs_mva is None:
-            outputs_mva = np.tile(network.fixed_outputs.mva, (periods, 1))
+            outputs_mva = network.fixed_outputs.mva[None].repeat(periods, axis=0)
         width_mw = (self.high_mw - self.low_mw).max(axis=0)
         self.layout = Layout(network, loads_mva, outputs_mva, width_mw, topologies)
         self.running = self.layout.topologies
@@ -94,7 +94,8 @@ class Statement:
     ) -> Ints:
         """Variables by period and element."""
         shape = (self.layout.periods, np.shape(low)[-1])
-        low, high = np.broadcast_to(low, shape), np.broadcast_to(high, shape)
+        zeros = np.zeros(shape)
+        low, high = zeros + low, zeros + high
         if costs is None or self.costless or not shape[1]:
             return self.programme.add_variables(name, low, high, start=more.get("start", np.nan))
         return add_outputs(self.programme, name, low, high, costs, hours=self.hours, **more)

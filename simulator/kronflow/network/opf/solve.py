@@ -75,9 +75,11 @@ def attempt(
     network, fleet, equations = problem.network, problem.fleet, problem.equations
     shunts_mw, base_mva = network.shunts.real[problem.layout.nodes], problem.layout.base_mva
     losses_mw: dict[Iteration, float] = {}
+    ones = np.ones(equations.flows.size)
 
     def watch(step: Iteration) -> None:
-        losses_mw[step] = float(base_mva * equations.flows.real.sum() + shunts_mw @ equations.vm**2)
+        in_branches = base_mva * equations.flows.ravel().real.dot(ones)
+        losses_mw[step] = float(in_branches + (shunts_mw * equations.vm).dot(equations.vm))
         if settings.progress:
             settings.progress(Progress("interior point", len(losses_mw)))
 

@@ -69,17 +69,22 @@ def solve(
                 best = path if converged else None
             if agrees or (best and not best.met_saddle):
                 break
-        return _result(system, (best or path).point, best is not None, tuple(history))
+        point = (best or path).point
+        if not (best is path and path.is_polished):  # Polishing leaves the system at its point.
+            system.evaluate(point.unknowns)
+            system.linearise(point)
+        return _result(system, point, best is not None, tuple(history))
 
 
 def _result(
     system: NewtonSystem, point: Point, converged: bool, history: tuple[Iteration, ...]
 ) -> ProgrammeResult:
-    """The solution and its multipliers, unscaled and under the programme's own names."""
+    """The solution and its multipliers, unscaled and under the programme's own names.
+
+    The system has been linearised at the point.
+    """
     form, unknowns = system.form, point.unknowns
     programme, unit = form.programme, form.cost_unit
-    system.evaluate(unknowns)
-    system.linearise(point)
     at_bounds = np.bincount(
         form.bounded, -form.sign * point.multiplier[system.limits : system.count], len(unknowns)
     )

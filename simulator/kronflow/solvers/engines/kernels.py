@@ -67,16 +67,41 @@ def add_gradients(
 
 
 @kernel
-def along_gradients(
+def reduce_residual(
+    right: Floats,
+    step: Floats,
+    residual: Floats,
+    inverse_hessian: Floats,
+    elimination: Floats,
+    equation: Ints,
+    variable: Ints,
+) -> None:
+    """Eliminate the variables: the reduced system's `right` side, and their `step` were it zero."""
+    for k in range(len(residual)):
+        if k < len(right):
+            right[k] = -residual[k]
+        else:
+            step[k] = -residual[k] * inverse_hessian[k]
+    for k in range(len(equation)):
+        right[equation[k]] += elimination[k] * residual[variable[k]]
+
+
+@kernel
+def expand_step(
     constraint_change: Floats,
     step: Floats,
+    elimination: Floats,
+    equation: Ints,
+    variable: Ints,
     gradients: Floats,
     near: Ints,
     far: Ints,
     bounded: Ints,
     sign: Floats,
 ) -> None:
-    """constraint_change = G step."""
+    """Complete the variables' `step` from the reduced system's, and find G step."""
+    for k in range(len(equation)):
+        step[variable[k]] -= elimination[k] * step[equation[k]]
     limits = len(near)
     for k in range(limits):
         constraint_change[k] = lane_sum(times(quad(gradients, k), at_ends(step, near[k], far[k])))
@@ -171,13 +196,18 @@ def recover_step(
 
 
 @kernel
-def max_step(values: Floats, changes: Floats) -> float:
-    """The ratio test: the step length at which the first of these positive values is zero."""
-    used = 1e-300
-    for k in range(len(values)):
-        if -changes[k] > used * values[k]:
-            used = -changes[k] / values[k]
-    return 1 / used
+def max_steps(
+    slack: Floats, multiplier: Floats, slack_change: Floats, multiplier_change: Floats
+) -> tuple[float, float]:
+    """The ratio test: the step lengths at which the first slack and multiplier reach zero."""
+    primal = dual = -1e-300
+    for k in range(len(slack)):
+        s, z, ds, dz = slack[k], multiplier[k], slack_change[k], multiplier_change[k]
+        if ds < primal * s:
+            primal = ds / s
+        if dz < dual * z:
+            dual = dz / z
+    return -1 / primal, -1 / dual
 
 
 @kernel
@@ -217,10 +247,12 @@ def gap_after(
 
 
 @kernel
-def move(values: Floats, changes: Floats, is_dual: Bools, primal: float, dual: float) -> None:
+def move_unknowns(
+    unknowns: Floats, step: Floats, is_multiplier: Bools, primal: float, dual: float
+) -> None:
     """Take a step: of length `dual` in the multipliers, and `primal` in the other unknowns."""
-    for k in range(len(values)):
-        values[k] += (dual if is_dual[k] else primal) * changes[k]
+    for k in range(len(unknowns)):
+        unknowns[k] += (dual if is_multiplier[k] else primal) * step[k]
 
 
 @kernel

@@ -78,12 +78,17 @@ class NewtonSystem:
         # A state's gradient is a multiplier times an admittance, so its tolerance is looser.
         self._gradient_scale = self._movable.copy()
         self._gradient_scale[:split] /= 100
-        self._ones = np.ones(split)
+        self._ones, self._right = np.ones(split), np.empty(split)
+        self._entry_variable = form.variable.astype(np.intp)
         self._with_cost = form.with_cost + split
         self._cost_terms = np.empty((3, len(form.with_cost)))
+        self._cost_ones = np.ones(len(form.with_cost))
         self._costs, self._slope, self._curvature = self._cost_terms
-        self.values = np.empty(self.count)
-        self._limit_values, self._bound_values = np.split(self.values, [self.limits])
+        self.values, self._diagonal = np.empty(self.count), np.zeros(len(form.movable))
+        self._limit_values, self._bound_values = (
+            self.values[: self.limits],
+            self.values[self.limits :],
+        )
         self._blocks = self.matrix.diagonal[: form.nodes], self.matrix.coupling[: form.given_edges]
 
     def begin(self, edge_regularisation: float) -> None:
@@ -96,7 +101,7 @@ class NewtonSystem:
         """Find `cost`, the `mismatch` of balances and rows, and the inequalities' `values`."""
         form = self.form
         kernels.curves(self._cost_terms, form.costs, unknowns, self._with_cost)
-        self.cost = float(self._costs.sum())
+        self.cost = float(self._costs.dot(self._cost_ones))
         self.cost_magnitude = float(np.abs(self._costs).dot(form.cost_varies))
         self.mismatch, demands = form.constant.copy(), _NO_DEMANDS
         if form.equations:
@@ -134,11 +139,12 @@ class NewtonSystem:
         gradient[self._with_cost] = self._slope
         kernels.accumulate(gradient, form.variable, self._weight, unknowns, form.equation)
         kernels.add_gradients(gradient, point.multiplier, self._gradients, *self._inequalities)
-        self._diagonal = np.zeros(len(unknowns))
-        self._diagonal[self._with_cost] = self._curvature
         if len(form.curved):
             row_curvature = np.abs(unknowns[form.equation[form.curved]]) * self._row_curvature
-            self._diagonal += np.bincount(form.variable[form.curved], row_curvature, len(unknowns))
+            self._diagonal = np.bincount(form.variable[form.curved], row_curvature, len(unknowns))
+            self._diagonal[self._with_cost] += self._curvature
+        else:
+            self._diagonal[self._with_cost] = self._curvature
 
     def errors(self, unknowns: Floats) -> tuple[float, float, float]:
         """The largest mismatch, the largest dual residual, and the mean size of the multipliers."""
@@ -168,9 +174,13 @@ class NewtonSystem:
         limits = self._gradients, self._near, self._far, self._coupling
         kernels.condense(cells, diagonal, weights, *limits, form.bounded)
         inverse = self._movable / (diagonal + _PRIMAL_REGULARISATION * self._unit)
-        self._minus_inverse_hessian = -inverse
-        self._elimination = self._weight * self._minus_inverse_hessian.take(form.variable)
-        """By entry of a variable: the multiple of its row that is added to the equality's."""
+        self._inverse_hessian = inverse
+        self._elimination = (
+            self._weight * inverse[self._entry_variable],
+            form.equation,
+            form.variable,
+        )
+        """By entry of a variable: the multiple of its row that is taken from the equality's."""
         kernels.accumulate(cells, form.pair_cell, self._pair_weight, inverse, self._pair_variable)
         diagonal[self._fixed] = _FIXED_CURVATURE
         shift = _EQUALITY_REGULARISATION / self._unit + regularisation
@@ -217,18 +227,19 @@ class NewtonSystem:
 
     def step(self, shifts: Floats, accuracy: float) -> tuple[Floats, Floats]:
         """The Newton step dx in the unknowns, and the change G dx of each inequality."""
-        form, residual = self.form, self.gradient.copy()
+        residual = self.gradient.copy()
         kernels.add_gradients(residual, shifts, self._gradients, *self._inequalities)
-        kernels.accumulate(residual, form.equation, self._elimination, residual, form.variable)
-        step, right = self._minus_inverse_hessian * residual, -residual[: self._split]
+        step, right = np.empty(len(residual)), self._right
+        kernels.reduce_residual(right, step, residual, self._inverse_hessian, *self._elimination)
         right[self._fixed] = 0.0
         found = self.matrix.solve(right, step[: self._split])
         if accuracy < np.inf:
             self._refine(found, right, accuracy)
         found[self._fixed] = 0.0
-        kernels.accumulate(step, form.variable, self._elimination, step, form.equation)
         constraint_change = np.empty(self.count)
-        kernels.along_gradients(constraint_change, step, self._gradients, *self._inequalities)
+        kernels.expand_step(
+            constraint_change, step, *self._elimination, self._gradients, *self._inequalities
+        )
         return step, constraint_change
 
     def _refine(self, found: Floats, right: Floats, accuracy: float) -> None:

@@ -74,7 +74,7 @@ class CentralPath:
     gap: float
     dual_scale: float
     cost_magnitude: float
-    on_saddle = False
+    on_saddle = is_polished = False
 
     def __init__(
         self, system: NewtonSystem, strategy: Strategy, progress: Callable[[Iteration], None] | None
@@ -98,7 +98,7 @@ class CentralPath:
         self.history: list[Iteration] = []
         self.progress, self.met_saddle, self.cost = progress, False, np.inf
         self.damping, self.step_length, self.last_infeasibility = 0.0, 0.0, np.inf
-        self.count = max(len(slack), 1)
+        self.count, self.zeros = max(len(slack), 1), np.zeros(len(slack))
         self.inverse_slack, self.weights = np.empty((2, system.count))
 
     def follow(self, most_iterations: int) -> bool:
@@ -113,7 +113,7 @@ class CentralPath:
             size = max(self.cost_magnitude, (1e-2 + 1e-4 * self.count) * system.form.min_dual_scale)
             if self.dual_error < 1e-5 and self.gap < wanted_gap * size and self._is_feasible():
                 if polished := polish(system, point):
-                    self.point = polished
+                    self.point, self.is_polished = polished, True
                     self.infeasibility, self.gap = np.abs(system.mismatch).max(), 0.0
                     self._record()
                     return True
@@ -182,7 +182,7 @@ class CentralPath:
             float(self.infeasibility * form.base),
             self.gap * unit,
             float(unknowns[form.price_slots].dot(form.price_weights)),
-            -float(self.system.mismatch[2 : 4 * form.nodes : 4].sum()) * form.base,
+            float(self.system.mismatch.dot(form.surplus_weights)),
         )
         self.history.append(iteration)
         if self.progress:
@@ -214,7 +214,7 @@ class CentralPath:
         if form.equations:
             primal = min(primal, form.equations.longest_step(form.states(direction.unknowns)))
         self.step_length = primal
-        kernels.move(point.unknowns, direction.unknowns, form.is_multiplier, primal, dual)
+        kernels.move_unknowns(point.unknowns, direction.unknowns, form.is_multiplier, primal, dual)
         point.slack += primal * direction.slack
         point.multiplier += dual * direction.multiplier
         system.evaluate(point.unknowns)
@@ -248,8 +248,8 @@ class CentralPath:
             kept = 0.6 if nearly_converged else 0.8 if mu > 1e-2 else 1.0
             min_mu = max(min_mu, kept * mu)
         if not self.strategy.uses_predictor:
-            return self._centred(max(0.15 * mu, min_mu), 0.0)
-        affine = self._direction(np.zeros(len(point.slack)), np.inf)
+            return self._centred(max(0.15 * mu, min_mu), self.zeros)
+        affine = self._direction(self.zeros, np.inf)
         primal, dual = affine.lengths()
         second_order = np.empty(len(point.slack))
         pairs = point.slack, point.multiplier, affine.slack, affine.multiplier
@@ -260,12 +260,12 @@ class CentralPath:
         # Drop the corrector's second-order term if it has shortened the step too much.
         if min(direction.lengths()) > 0.5 * min(primal, dual):
             return direction
-        return self._centred(target, 0.0)
+        return self._centred(target, self.zeros)
 
-    def _centred(self, target: float, second_order: Floats | float) -> _Direction:
+    def _centred(self, target: float, second_order: Floats) -> _Direction:
         """The direction to s z = target, with Gondzio's centrality corrections if it is short."""
         point = self.point
-        targets = np.subtract(target, second_order, out=np.empty(len(point.slack)))
+        targets = target - second_order
         direction = self._direction(targets, self.accuracy)
         for _ in range(2):
             primal, dual = direction.lengths()
@@ -298,10 +298,5 @@ class CentralPath:
             dz = multiplier[: system.limits]
             slack = np.append(slack, excess_change + self.excess_regularisation * dz)
             multiplier = np.append(multiplier, -dz)
-        return _Direction(
-            step,
-            slack,
-            multiplier,
-            kernels.max_step(point.slack, slack),
-            kernels.max_step(point.multiplier, multiplier),
-        )
+        longest = kernels.max_steps(point.slack, point.multiplier, slack, multiplier)
+        return _Direction(step, slack, multiplier, *longest)

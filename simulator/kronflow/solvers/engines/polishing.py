@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from kronflow.model.types import Bools
 from kronflow.solvers.engines.newton_system import NewtonSystem, Point
 
 _TOLERANCES, _ACCEPTABLE = (1e-10, 1e-9, 1e-7), (1e-9, 1e-6, 1e-6)
@@ -32,21 +33,23 @@ def polish(system: NewtonSystem, near: Point, most_steps: int = 10) -> Point | N
     for steps in range(most_steps + 1):
         point.multiplier[~active] = 0.0
         point.multiplier[exceeded] = form.excess_price
-        active_bounds = np.flatnonzero(active[limits:])
-        distance = np.abs(point.unknowns[form.bounded[active_bounds]] - form.bound[active_bounds])
-        on_bound = active_bounds[distance < 1e-10]
-        point.unknowns[form.bounded[on_bound]] = form.bound[on_bound]
+        active_bounds = active[limits:].nonzero()[0]
+        bounded, bound = form.bounded.take(active_bounds), form.bound[active_bounds]
+        on_bound = np.abs(point.unknowns.take(bounded) - bound) < 1e-10
+        point.unknowns[bounded[on_bound]] = bound[on_bound]
         system.evaluate(point.unknowns)
         system.linearise(point)
         system.values[exceeded] = -system.values[exceeded]  # They must stay beyond their limits.
         mismatch = system.excess_mismatch()
-        violations = np.where(active, np.abs(system.values), system.values) * system.error_scale
-        inside = (system.values[limits:][~active[limits:]] <= 0).all()
-        inside &= len(on_bound) == len(active_bounds)
         dual_error = system.errors(point.unknowns)[1] / dual_scale
-        errors = mismatch, violations.max(initial=0.0), dual_error
         wanted = _TOLERANCES if steps < 3 else _ACCEPTABLE
-        if steps and inside and np.less(errors, wanted).all():
+        if (
+            steps
+            and mismatch < wanted[0]
+            and dual_error < wanted[2]
+            and on_bound.all()
+            and _meets_inequalities(system, active, wanted[1])
+        ):
             system.values[exceeded] = -system.values[exceeded]
             return point
         # Tighten gradually, so that a wrongly active inequality gets a small negative multiplier.
@@ -66,3 +69,11 @@ def polish(system: NewtonSystem, near: Point, most_steps: int = 10) -> Point | N
         active = np.where(active, point.multiplier > -1e-7 * dual_scale, crossed)
         np.maximum(point.multiplier, 0.0, out=point.multiplier)
     return None
+
+
+def _meets_inequalities(system: NewtonSystem, active: Bools, tolerance: float) -> bool:
+    """Whether all are within the tolerance, and the inactive bounds are satisfied exactly."""
+    values, limits = system.values, system.limits
+    violations = np.where(active, np.abs(values), values) * system.error_scale
+    inside = (values[limits:][~active[limits:]] <= 0).all()
+    return bool(inside and violations.max(initial=0.0) < tolerance)

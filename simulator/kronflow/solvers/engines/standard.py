@@ -56,7 +56,7 @@ class StandardForm:
         self.constant = np.zeros(self.first_variable)
         self.constant[self.row_slot] = -np.where(row_high - row_low > _FIXED_WIDTH, 0.0, row_low)
         self._list_unknowns(low, high, start)
-        self._list_reported_prices()
+        self._weigh_history()
 
     def _scale_costs(self, costs: Floats, start: Floats, width: Floats) -> None:
         """Scale the cost so that the mean slope is one."""
@@ -167,8 +167,10 @@ class StandardForm:
         self.bound = np.append(self.low[below], self.high[above])
         """Each bound is the inequality `sign (unknown - bound) <= 0`."""
 
-    def _list_reported_prices(self) -> None:
-        """The history's mean price is the sum of these multipliers times these weights."""
+    def _weigh_history(self) -> None:
+        """The weights of mismatches in the surplus, and of multipliers in the mean price."""
+        self.surplus_weights = np.zeros(self.first_variable)
+        self.balances(self.surplus_weights)[:, 0] = -self.base
         if self.nodes:
             self.price_slots = np.arange(2, 4 * self.nodes, 4)[self.programme.priced_nodes]
             weights = np.full(len(self.price_slots), 1 / self.base)
@@ -221,6 +223,8 @@ def _pairs(column: Ints, movable: Bools) -> tuple[Ints, Ints]:
 
 def _distinct_edges(first: Ints, second: Ints, size: int) -> tuple[Ints, Ints]:
     """The edges among the pairs with first < second, and each such pair's edge."""
+    if not (first < second).any():
+        return np.empty((2, 0), dtype=np.intp), first[:0]
     keys, edge = np.unique((first * size + second)[first < second], return_inverse=True)
     return np.array(np.divmod(keys, max(size, 1))), edge
 
