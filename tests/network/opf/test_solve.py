@@ -198,3 +198,26 @@ def test_periods_with_nothing_between_them_are_solved_as_if_alone(features):
         alone = solved(case, network.scaled(scale, scale))[0]
         for name in ("p_mw", "dc_mw", "node_prices", "branch_worth", "q_shadow_prices"):
             assert getattr(together, name)[t] == approx(getattr(alone, name), abs=1e-3, nan_ok=True)
+
+
+@pytest.mark.parametrize("name", ["case89_pegase", "case300_ieee__sad"])
+def test_an_angle_limit_is_left_out_only_where_the_rating_implies_it(name):
+    case = load(name)
+    problem, links = Statement(case.network, case.fleet), case.network.links
+    left_out = np.isfinite(links.angle_limits_rad)
+    left_out[(problem.angles.sign > 0).astype(int), problem.angles.link] = False
+    side, link = np.nonzero(left_out)
+    assert len(link) > 100
+
+    # On such a limit, the flow is above the rating at any voltages within their ranges.
+    low, high = (bound[links.ends[:, link]] for bound in problem.vm_range)
+    shares = np.random.default_rng(0).uniform(-0.5, 1.5, (200, 2, 1)).clip(0, 1)
+    near, far = (low + shares * (high - low)).transpose(1, 0, 2)
+    turned = near * np.exp(1j * links.angle_limits_rad[side, link])
+    mva = near * abs(links.y_self[0, link] * turned + links.y_mutual[0, link] * far)
+    ratings = dict(zip(problem.ratings.link, problem.ratings.rating, strict=True))
+    assert (mva > [ratings[k] for k in link]).all()
+
+    for more in ({"hold_lines": False}, {"costless": True}):
+        kept = Statement(case.network, case.fleet, **more).angles
+        assert len(kept.link) == np.isfinite(links.angle_limits_rad).sum()
