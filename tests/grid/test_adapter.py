@@ -264,7 +264,7 @@ def set_cell(table, column, value, row=0):
         (lambda net: pp.create_svc(net, 2, 1, -10, 1.0, 90), "svc 0: FACTS"),
         (lambda net: pp.create_ssc(net, 2, 0, 5, 1.0), "ssc 0: FACTS"),
         (lambda net: pp.create_tcsc(net, 0, 2, 1, -10, 5, 140), "tcsc 0: FACTS"),
-        (lambda net: pp.create_gen(net, 1, 0, 1.05, controllable=False), "gen 0, gen 1 hold"),
+        (lambda net: pp.create_gen(net, 1, 0, 1.05, controllable=False), "gen 0, gen 1 control"),
         (lambda net: pp.create_pwl_cost(net, 0, "gen", [[0, 9, 1]], check=False), "gen 0: it has"),
         (
             lambda net: pp.create_dcline(net, 0, pp.create_bus(net, 110), 5, 1, 0, 1.02, 1),

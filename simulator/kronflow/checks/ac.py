@@ -13,7 +13,7 @@ from kronflow.checks.limits import (
     MVAR_TOLERANCE,
     VOLTAGE_TOLERANCE_PU,
     GridState,
-    MvarSources,
+    ReactiveSources,
     unsupplied_loads,
     violated_limits,
 )
@@ -52,7 +52,7 @@ def check_ac(
     others: Sequence[Violation] = (),
     *,
     enforced: Collection[str],
-    forgiven_mw: float | None = None,
+    audit_tolerance_mw: float | None = None,
 ) -> Verified:
     """Run `runpp` on a copy. `others` are violations found elsewhere, to be listed as well.
 
@@ -61,7 +61,7 @@ def check_ac(
     flow = flow_to_run(case, point)
     (results,) = run_pandapower([flow])
     check, state = judge_flow(
-        case, point, results, others, enforced=enforced, forgiven_mw=forgiven_mw
+        case, point, results, others, enforced=enforced, audit_tolerance_mw=audit_tolerance_mw
     )
     return Verified(check, flow.net, state)
 
@@ -85,7 +85,7 @@ def judge_flow(
     others: Sequence[Violation] = (),
     *,
     enforced: Collection[str],
-    forgiven_mw: float | None,
+    audit_tolerance_mw: float | None,
 ) -> tuple[Check, GridState]:
     """Compare what pandapower found with the dispatch, and with every limit."""
     if results is None:
@@ -95,14 +95,17 @@ def judge_flow(
         )
     network = case.require_network("the AC check")
     unit_mva, v = results.unit_powers(), results.bus_voltages()
-    found, tolerance_mw = [], BALANCE_TOLERANCE_MW if forgiven_mw is None else forgiven_mw
+    found, tolerance_mw = (
+        [],
+        BALANCE_TOLERANCE_MW if audit_tolerance_mw is None else audit_tolerance_mw,
+    )
     for island in network.islands:
         error_mw = float((point.p_mw - unit_mva.real)[island.units].sum())
         found += balance_violations(error_mw, tolerance_mw, in_island(network, island))
     found += [*others, *_other_voltages(network, point, v), *_transfers(network, point)]
     found += [*_other_supply(network, v), *unsupplied_loads(network)]
 
-    sources = MvarSources(case, network, point.p_mw[None])
+    sources = ReactiveSources(case, network, point.p_mw[None])
     q_mvar = sources.split(np.append(unit_mva.imag, results.converter_mvar())[None])
     if point.set_points is not None:
         claimed = np.append(point.set_points.q_mvar, point.set_points.dc_mvar)[None]
@@ -115,7 +118,8 @@ def judge_flow(
     loading = np.where(np.isnan(reported), loading, reported)
     state = GridState(v[None], loading[None], point.p_mw[None], q_mvar)
     found += [
-        violation for _, violation in violated_limits(case, state, enforced, forgiven_mw or 0.0)
+        violation
+        for _, violation in violated_limits(case, state, enforced, audit_tolerance_mw or 0.0)
     ]
     check = Check(
         float((point.p_mw - unit_mva.real).sum()),

@@ -34,7 +34,7 @@ class NetworkSchedule:
     v: Complexes
     set_points: Sequence[SetPoints] | None
     enforced: Collection[str]
-    forgiven_mw: float | None
+    audit_tolerance_mw: float | None
 
     def point(self, t: int) -> OperatingPoint:
         """Of the units and DC lines that run in the period."""
@@ -54,7 +54,11 @@ class PeriodFindings:
 
 def check_by_mismatch(schedule: NetworkSchedule, periods: Ints) -> Iterator[PeriodFindings]:
     """The periods must share one topology."""
-    timeline, set_points, forgiven_mw = schedule.timeline, schedule.set_points, schedule.forgiven_mw
+    timeline, set_points, audit_tolerance_mw = (
+        schedule.timeline,
+        schedule.set_points,
+        schedule.audit_tolerance_mw,
+    )
     topology = timeline.topology(periods[0])
     network = topology.network
     case = replace(timeline.case.with_units(topology.units), network=network)
@@ -63,14 +67,14 @@ def check_by_mismatch(schedule: NetworkSchedule, periods: Ints) -> Iterator[Peri
         p_mw, v, given = schedule.p_mw[np.ix_(rows, topology.units)], schedule.v[rows], None
         if set_points is not None:
             given = [topology.running_set_points(set_points[t]) for t in rows]
-        surplus, q_mvar = _surplus(timeline, network, rows, p_mw, v, given, ybus)
+        mismatch, q_mvar = _power_mismatch(timeline, network, rows, p_mw, v, given, ybus)
         state = GridState(v[:, network.bus_node], branch_powers(network, v)[1], p_mw, q_mvar)
-        found = _mismatches(network, surplus, v, given is None, forgiven_mw)
+        found = _mismatch_violations(network, mismatch, v, given is None, audit_tolerance_mw)
         with collector_paused():  # A year can violate a hundred thousand limits.
-            found += violated_limits(case, state, schedule.enforced, forgiven_mw or 0.0)
+            found += violated_limits(case, state, schedule.enforced, audit_tolerance_mw or 0.0)
             found = [(int(rows[k]), violation) for k, violation in found]
             found += _unsupplied(timeline, network, rows)
-        yield PeriodFindings(rows, surplus.real.sum(axis=1), state.extremes(), found)
+        yield PeriodFindings(rows, mismatch.real.sum(axis=1), state.extremes(), found)
 
 
 def _unsupplied(
@@ -96,7 +100,7 @@ def _admittances(case: Case, point: OperatingPoint) -> sparse.csr_array:
     return last_admittances(flow.net)
 
 
-def _surplus(
+def _power_mismatch(
     timeline: Timeline,
     network: Network,
     rows: Ints,
@@ -108,42 +112,50 @@ def _surplus(
     """The power mismatch at each node for these voltages, and the reactive power of `GridState`."""
     sites, lines, loads = network.sites, network.dc_lines, network.loads
     at_node = sparse.eye_array(network.size + 1, format="csr")
-    holds = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))
+    controls_voltage = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))
     node = np.append(network.unit_node, lines.node)
     q_mvar: Floats = np.tile(np.append(sites.set_mvar, np.zeros(lines.node.size)), (len(rows), 1))
     sent_mw = np.tile(lines.p_mw, (len(rows), 1))
     if given is not None:
-        q_mvar = np.array([np.append(s.q_mvar, s.dc_mvar) for s in given]) * ~holds
+        q_mvar = np.array([np.append(s.q_mvar, s.dc_mvar) for s in given]) * ~controls_voltage
         sent_mw = np.array([s.dc_mw for s in given])
-    surplus = (np.hstack([p_mw, *lines.injections_mw(sent_mw)]) + 1j * q_mvar) @ at_node[node]
-    surplus += timeline.fixed_outputs_mva(rows) @ at_node[network.fixed_outputs.node]
-    surplus -= loads.at_voltages(timeline.loads_mva[rows], np.abs(v)) @ at_node[loads.node]
+    mismatch = (np.hstack([p_mw, *lines.injections_mw(sent_mw)]) + 1j * q_mvar) @ at_node[node]
+    mismatch += timeline.fixed_outputs_mva(rows) @ at_node[network.fixed_outputs.node]
+    mismatch -= loads.at_voltages(timeline.loads_mva[rows], np.abs(v)) @ at_node[loads.node]
     supplied = np.sort(np.concatenate([island.nodes for island in network.islands]))
-    surplus[:, supplied] -= v[:, supplied] * (v[:, supplied] @ ybus.T).conj()
-    surplus[:, -1] = 0
-    holders = np.bincount(node[holds], minlength=network.size)
-    q_mvar[:, holds] = -surplus.imag[:, node[holds]] / holders[node[holds]]
-    return surplus, q_mvar
+    mismatch[:, supplied] -= v[:, supplied] * (v[:, supplied] @ ybus.T).conj()
+    mismatch[:, -1] = 0
+    controllers = np.bincount(node[controls_voltage], minlength=network.size)
+    q_mvar[:, controls_voltage] = (
+        -mismatch.imag[:, node[controls_voltage]] / controllers[node[controls_voltage]]
+    )
+    return mismatch, q_mvar
 
 
-def _mismatches(
-    network: Network, surplus: Complexes, v: Complexes, own_set_points: bool, forgiven: float | None
+def _mismatch_violations(
+    network: Network,
+    mismatch: Complexes,
+    v: Complexes,
+    at_case_set_points: bool,
+    audit_tolerance_mw: float | None,
 ) -> Found:
-    """Whether these voltages solve each period's power flow."""
+    """Where the voltages do not solve a period's power flow, or miss their set-points."""
     found: Found = []
-    tolerance_mw = BALANCE_TOLERANCE_MW if forgiven is None else forgiven
-    set_pu = network.vm_set_pu if own_set_points else network.source_vm_pu
+    tolerance_mw = BALANCE_TOLERANCE_MW if audit_tolerance_mw is None else audit_tolerance_mw
+    set_pu = network.vm_set_pu if at_case_set_points else network.source_vm_pu
     for island in network.islands:
-        left, where = surplus[:, island.nodes], in_island(network, island)
-        balance_mw = left.real.sum(axis=1)
+        residual, where = mismatch[:, island.nodes], in_island(network, island)
+        balance_mw = residual.real.sum(axis=1)
         for k in np.flatnonzero(~(np.abs(balance_mw) <= tolerance_mw)).tolist():
             violations = balance_violations(float(balance_mw[k]), tolerance_mw, where)
             found += [(k, violation) for violation in violations]
-        left[:, island.circuit.reference] = 0
-        left.imag[:, island.equations.holds] = 0
+        residual[:, island.circuit.reference] = 0
+        residual.imag[:, island.equations.holds] = 0
         off_pu = np.abs(np.abs(v[:, island.nodes]) - set_pu[island.nodes]) > 1e-8
-        for k in np.flatnonzero(((np.abs(left) > BALANCE_TOLERANCE_MW) | off_pu).any(1)).tolist():
-            worst = float(np.abs(left[k]).max())
+        for k in np.flatnonzero(
+            ((np.abs(residual) > BALANCE_TOLERANCE_MW) | off_pu).any(1)
+        ).tolist():
+            worst = float(np.abs(residual[k]).max())
             message = f"the voltages{where} miss a set-point, or the power flow by {worst:.4g} MVA"
             found.append((k, Violation("balance", None, worst, 0.0, worst, "MVA", message)))
     return found

@@ -34,11 +34,11 @@ def check_network_schedule(
     set_points: Sequence[SetPoints] | None = None,
     full: bool = False,
     unit_mw: float = TOLERANCE_MW,
-    forgiven_mw: float | None = None,
+    audit_tolerance_mw: float | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Checked:
     """`v` is by period and node, and NaN for a period that has no power flow."""
-    schedule = NetworkSchedule(timeline, p_mw, v, set_points, enforced, forgiven_mw)
+    schedule = NetworkSchedule(timeline, p_mw, v, set_points, enforced, audit_tolerance_mw)
     unsolved = _without_power_flow(timeline, v)
     periods = np.flatnonzero(~unsolved)
     sample = periods if full else _sample(timeline, periods)
@@ -103,7 +103,7 @@ def _by_runpp(
                 point,
                 next(solved),
                 enforced=schedule.enforced,
-                forgiven_mw=schedule.forgiven_mw,
+                audit_tolerance_mw=schedule.audit_tolerance_mw,
             )
         except ConvergenceError as error:
             raise timeline.at_period(t, error) from None

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kronflow.checks.fleet import TOLERANCE_MW
+from kronflow.checks.fleet import TOLERANCE_MW, Found
 from kronflow.checks.periods import Checked
+from kronflow.checks.requirements import reserve_shortfalls
 from kronflow.grid.timeline import Timeline
 from kronflow.model.fleet import Fleet
 from kronflow.model.horizon import Horizon
@@ -16,7 +17,6 @@ from kronflow.model.types import Bools, Floats
 from kronflow.model.violation import Violation
 
 _TOLERANCE_H = 1e-9
-_Found = Iterator[tuple[int, Violation]]
 
 
 def while_running(horizon: Horizon, on: Bools) -> Horizon:
@@ -45,7 +45,13 @@ def with_commitment_checked(
     """Add the violations, and the costs of starts and stops. `timeline` has every unit on."""
     horizon, labels = timeline.horizon, timeline.labels
     on = on & horizon.is_running()
-    found = [*_short_reserves(horizon, on, p_mw, unit_mw)]
+    found: Found = []
+    if horizon.reserve_mw is not None:
+        carried_mw = deliverable_reserve_mw(horizon, on, p_mw).sum(axis=1)
+        tolerance_mw = 2 * unit_mw * on.sum(axis=1)
+        found += reserve_shortfalls(
+            carried_mw, horizon.reserve_mw, tolerance_mw, "deliverable reserve"
+        )
     by_period: tuple[np.ndarray, ...] = on, p_mw, horizon.is_running(), horizon.must_generate()
     for unit in range(len(horizon.fleet)):
         own = (values[:, unit] for values in by_period)
@@ -78,24 +84,6 @@ def _starts(horizon: Horizon, on: Bools) -> Bools:
     return np.asarray(on & np.vstack([was_off, ~on[:-1]]))
 
 
-def _short_reserves(horizon: Horizon, on: Bools, p_mw: Floats, tolerance_mw: float) -> _Found:
-    if horizon.reserve_mw is None:
-        return
-    carried_mw = deliverable_reserve_mw(horizon, on, p_mw).sum(axis=1)
-    forgiven_mw = 2 * tolerance_mw * on.sum(axis=1)
-    for t in np.flatnonzero(carried_mw < horizon.reserve_mw - forgiven_mw).tolist():
-        carried, asked = float(carried_mw[t]), float(horizon.reserve_mw[t])
-        message = (
-            f"the units can deliver {carried:.6g} MW of reserve, {asked - carried:.4g} short of "
-        )
-        yield (
-            t,
-            Violation(
-                "reserve", None, carried, asked, asked - carried, "MW", f"{message}{asked:.6g}"
-            ),
-        )
-
-
 def _violated_rules(
     fleet: Fleet,
     lengths_h: Floats,
@@ -104,7 +92,7 @@ def _violated_rules(
     p_mw: Floats,
     available: Bools,
     is_asked: Bools,
-) -> _Found:
+) -> Iterator[tuple[int, Violation]]:
     """Of a fleet of one unit. The arrays are by period."""
     label, minimum_mw = fleet.labels[0], max(float(fleet.p_min_mw[0]), 0.0)
     min_up_h, min_down_h = (np.nan_to_num(fleet.column(n)[0]) for n in ("min_up_h", "min_down_h"))
@@ -113,7 +101,7 @@ def _violated_rules(
     was_on, before_mw = bool(on[0] if np.isnan(initial) else initial), float(fleet.p0_mw[0])
     must_run, has_tripped = bool(fleet.always_on[0]), False
 
-    def broken(kind: str, value: float, limit: float, measure: str, words: str) -> Violation:
+    def violation(kind: str, value: float, limit: float, measure: str, words: str) -> Violation:
         excess = float(abs(value - limit))
         message = f"unit {label} {words.format(f'{value:.6g} {measure}', f'{limit:.6g} {measure}')}"
         return Violation(kind, label, float(value), float(limit), excess, measure, message)
@@ -122,24 +110,24 @@ def _violated_rules(
         if is_on and not was_on:
             if lasted_h < min_down_h - _TOLERANCE_H:
                 words = "starts after {} off; its minimum down time is {}"
-                yield t, broken("min_down", lasted_h, min_down_h, "h", words)
+                yield t, violation("min_down", lasted_h, min_down_h, "h", words)
             most_mw = np.fmin(startup_mw, minimum_mw + hours * fleet.ramp_up_mw_per_h[0])
             if p_mw[t] > most_mw + tolerance_mw:
                 words = "starts at {}; its start-up limit and ramp allow {}"
-                yield t, broken("startup", p_mw[t], most_mw, "MW", words)
+                yield t, violation("startup", p_mw[t], most_mw, "MW", words)
         if was_on and not is_on:
             has_tripped = not available[t]
             if lasted_h < min_up_h - _TOLERANCE_H and not has_tripped:
                 words = "stops after {} on; its minimum up time is {}"
-                yield t, broken("min_up", lasted_h, min_up_h, "h", words)
+                yield t, violation("min_up", lasted_h, min_up_h, "h", words)
             most_mw = np.fmin(shutdown_mw, minimum_mw + hours * fleet.ramp_down_mw_per_h[0])
             if before_mw > most_mw + tolerance_mw and not has_tripped:
                 words = "stops from {}; its shut-down limit and ramp allow {}"
-                yield t, broken("shutdown", before_mw, most_mw, "MW", words)
+                yield t, violation("shutdown", before_mw, most_mw, "MW", words)
         if is_on != was_on:
             lasted_h = 0.0
         is_waiting = has_tripped and lasted_h < min_down_h - _TOLERANCE_H
         if not is_on and available[t] and (is_asked[t] or (must_run and not is_waiting)):
             why = "the profile asks for its output" if is_asked[t] else "it must run"
-            yield t, broken("must_run", hours, 0.0, "h", f"is off, but {why}")
+            yield t, violation("must_run", hours, 0.0, "h", f"is off, but {why}")
         was_on, before_mw, lasted_h = is_on, float(p_mw[t]), lasted_h + hours

@@ -42,15 +42,15 @@ class GridState:
         return np.column_stack([np.fmin.reduce(vm_pu, 1), np.fmax.reduce(vm_pu, 1), highest])
 
 
-class MvarSources:
+class ReactiveSources:
     """The units and the DC converters. Those that control the same voltage form a group."""
 
     def __init__(self, case: Case, network: Network, p_mw: Floats) -> None:
         sites, lines = network.sites, network.dc_lines
         self.names = [*case.fleet.labels, *lines.labels, *lines.labels]
         self.node = np.append(network.unit_node, lines.node)
-        self.holds = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))
-        keys = np.where(self.holds, self.node, -1 - np.arange(len(self.node)))
+        self.controls_voltage = np.append(sites.holds_voltage, np.ones(lines.node.size, dtype=bool))
+        keys = np.where(self.controls_voltage, self.node, -1 - np.arange(len(self.node)))
         _, self.first, self.group = np.unique(keys, return_index=True, return_inverse=True)
         self._by_group = np.argsort(self.group, kind="stable")
         self._starts = np.flatnonzero(np.diff(self.group[self._by_group], prepend=-1))
@@ -70,7 +70,7 @@ class MvarSources:
     def split(self, q_mvar: Floats) -> Floats:
         """Each group's total, shared so that all are within their limits if they can be.
 
-        They stand at the same share of their ranges. An open end counts as far enough to cover all.
+        Each is at the same fraction of its range. An unlimited end counts as a very large one.
         """
         total, ends = self.summed(q_mvar), np.array([self.low, self.high])
         stated = np.where(np.isfinite(ends), np.abs(ends), 0).sum(axis=0)
@@ -82,12 +82,12 @@ class MvarSources:
 
 
 def violated_limits(
-    case: Case, state: GridState, enforced: Collection[str], forgiven_mva: float = 0.0
+    case: Case, state: GridState, enforced: Collection[str], tolerance_mva: float = 0.0
 ) -> Found:
     """`enforced` are the kinds of limit that the method enforced."""
     network = case.require_network("the AC check")
     return [
-        *_overloads(network, state.loading_percent, "branch" in enforced, forgiven_mva),
+        *_overloads(network, state.loading_percent, "branch" in enforced, tolerance_mva),
         *_voltages(network, np.abs(state.v), "voltage" in enforced),
         *_angles(network, state.v, "angle" in enforced),
         *_reactive(case, network, state, "reactive" in enforced),
@@ -108,10 +108,10 @@ def _worst_first(excess: Floats, tolerance: Floats | float) -> Iterator[tuple[in
     return zip(periods[order].tolist(), places[order].tolist(), strict=True)
 
 
-def _overloads(network: Network, loading: Floats, enforced: bool, forgiven_mva: float) -> _Finding:
+def _overloads(network: Network, loading: Floats, enforced: bool, tolerance_mva: float) -> _Finding:
     branches = network.branches
     allowed = branches.limit_percent * (1 + LOADING_TOLERANCE)
-    allowed += 100 * forgiven_mva / branches.full_mva
+    allowed += 100 * tolerance_mva / branches.full_mva
     for t, k in _worst_first(loading / allowed, 1.0):
         yield t, overload(network, k, float(loading[t, k]), enforced=enforced)
     for t, k in _worst_first(loading * np.isnan(allowed), 100.0):
@@ -131,16 +131,16 @@ def off_voltage(bus: Label, vm_pu: float, limit: float, *, enforced: bool) -> Vi
 
 def _voltages(network: Network, vm_pu: Floats, enforced: bool) -> _Finding:
     sites, low, high = network.sites, network.vm_min_pu.copy(), network.vm_max_pu.copy()
-    pinned = sites.vm_min_pu == sites.vm_max_pu
-    np.maximum.at(low, sites.bus[~pinned], sites.vm_min_pu[~pinned])
-    np.minimum.at(high, sites.bus[~pinned], sites.vm_max_pu[~pinned])
-    # Where the case itself fixes a voltage outside its limits, no dispatch can mend that.
-    is_limit = enforced & ~np.isin(network.bus_node, network.unit_node[pinned])
+    fixed = sites.vm_min_pu == sites.vm_max_pu
+    np.maximum.at(low, sites.bus[~fixed], sites.vm_min_pu[~fixed])
+    np.minimum.at(high, sites.bus[~fixed], sites.vm_max_pu[~fixed])
+    # Where the case itself fixes a voltage outside its limits, no dispatch can correct it.
+    is_limit = enforced & ~np.isin(network.bus_node, network.unit_node[fixed])
     limits = np.clip(vm_pu, low, high)
     for t, bus in _worst_first(np.abs(vm_pu - limits), VOLTAGE_TOLERANCE_PU):
         label, value, limit = network.bus_labels[bus], float(vm_pu[t, bus]), float(limits[t, bus])
         yield t, off_voltage(label, value, limit, enforced=bool(is_limit[bus]))
-    buses, set_pu = sites.bus[pinned], sites.vm_min_pu[pinned]
+    buses, set_pu = sites.bus[fixed], sites.vm_min_pu[fixed]
     for t, k in _worst_first(enforced * np.abs(vm_pu[:, buses] - set_pu), VOLTAGE_TOLERANCE_PU):
         label, value, limit = network.bus_labels[buses[k]], float(vm_pu[t, buses[k]]), set_pu[k]
         shown, bound = told_apart(value, float(limit), ".4f")
@@ -165,13 +165,13 @@ def _angles(network: Network, v: Complexes, enforced: bool) -> _Finding:
 
 def _reactive(case: Case, network: Network, state: GridState, enforced: bool) -> _Finding:
     """Units that control one voltage are judged together, as their split of Q is arbitrary."""
-    sources = MvarSources(case, network, state.p_mw)
+    sources = ReactiveSources(case, network, state.p_mw)
     total, low, high = map(sources.summed, (state.q_mvar, sources.low, sources.high))
     first, limits = sources.first, np.clip(total, low, high)
     required, unexplained = np.full(len(first), enforced), np.zeros(total.shape, dtype=bool)
     if case.enforce_q_limits:
         references = network.unit_node[network.slack_units]
-        required = sources.holds[first] & ~np.isin(sources.node[first], references)
+        required = sources.controls_voltage[first] & ~np.isin(sources.node[first], references)
         # A unit may be off its set-point only at the limit that explains it.
         bus = np.append(network.unit_bus, network.dc_lines.bus)[first]
         sag_pu = required * (network.vm_set_pu[sources.node[first]] - np.abs(state.v[:, bus]))

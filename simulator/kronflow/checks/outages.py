@@ -70,7 +70,7 @@ class OutageCheck:
         point: OperatingPoint,
         options: StudyOptions,
         model: OutageModel | None = None,
-        forgiven_mva: float = 0.0,
+        tolerance_mva: float = 0.0,
     ) -> None:
         self.case = case
         self.network = network = case.require_network("an outage").at_set_points(point)
@@ -80,7 +80,7 @@ class OutageCheck:
         """Elsewhere a rating is only reported, as in the base case."""
         self.limits_percent = np.where(self.is_limit, stated, 100.0 * (options.emergency or 1.0))
         self._allowed = self.limits_percent * (1 + LOADING_TOLERANCE)
-        self._allowed += np.nan_to_num(100 * forgiven_mva / branches.full_mva)
+        self._allowed += np.nan_to_num(100 * tolerance_mva / branches.full_mva)
         self.emergency_vm = options.emergency_vm
         self.vm_min_pu, self.vm_max_pu = network.vm_min_pu, network.vm_max_pu
         if self.emergency_vm is not None:
@@ -278,5 +278,5 @@ def _shortfall_mw(case: PostContingency, v: Complexes) -> float:
     return shortfall_mw if abs(shortfall_mw) > BALANCE_TOLERANCE_MW else 0.0
 
 
-def _after(outage: Outage, broken: Violation, before: float, caused: bool) -> OutageViolation:
-    return OutageViolation(**vars(broken), outage=outage.label, before=before, caused=caused)
+def _after(outage: Outage, violation: Violation, before: float, caused: bool) -> OutageViolation:
+    return OutageViolation(**vars(violation), outage=outage.label, before=before, caused=caused)

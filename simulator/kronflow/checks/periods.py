@@ -88,7 +88,7 @@ def check_fleet_schedule(
 
 
 def violated_unit_limits(timeline: Timeline, p_mw: Floats, tolerance_mw: float) -> Found:
-    """Ranges, zones, ramps and requirements. A move, as a difference, is forgiven twice."""
+    """Ranges, zones, ramps and requirements. A ramp, as a difference, has twice the tolerance."""
     horizon, fleet = timeline.horizon, timeline.case.fleet
     before_mw, running = np.vstack([fleet.p0_mw, p_mw[:-1]]), horizon.is_running()
     up_mw, down_mw = horizon.ramp_allowances()

@@ -19,20 +19,27 @@ def violated_requirements(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -
     yield from _energy(horizon, p_mw, tolerance_mw)
     if horizon.reserve_mw is not None:
         carried_mw = carried_reserve_mw(horizon, p_mw)
-        forgiven_mw = tolerance_mw * len(horizon.fleet)
-        for t in np.flatnonzero(carried_mw < horizon.reserve_mw - forgiven_mw).tolist():
-            carried, asked = float(carried_mw[t]), float(horizon.reserve_mw[t])
-            shown, bound = told_apart(carried, asked)
-            message = f"the reserve is {shown} MW, {asked - carried:.4g} short of {bound}"
-            yield t, Violation("reserve", None, carried, asked, asked - carried, "MW", message)
+        yield from reserve_shortfalls(
+            carried_mw, horizon.reserve_mw, tolerance_mw * len(horizon.fleet)
+        )
     if (cap := horizon.emission_cap_t) is not None:
         emitted = horizon.emissions_t(p_mw)
-        forgiven_t = np.abs(horizon.emissions_t(p_mw + tolerance_mw) - emitted).sum()
-        if (total := float(emitted.sum())) > cap + forgiven_t + 1e-12 * abs(cap):
+        tolerance_t = np.abs(horizon.emissions_t(p_mw + tolerance_mw) - emitted).sum()
+        if (total := float(emitted.sum())) > cap + tolerance_t + 1e-12 * abs(cap):
             shown, bound = told_apart(total, cap)
             message = f"the emissions total {shown} t, {total - cap:.4g} over the cap of {bound}"
             violation = Violation("emission_cap", None, total, cap, total - cap, "t", message)
             yield len(horizon) - 1, violation
+
+
+def reserve_shortfalls(
+    carried_mw: Floats, required_mw: Floats, tolerance_mw: Floats | float, name: str = "reserve"
+) -> _Found:
+    for t in np.flatnonzero(carried_mw < required_mw - tolerance_mw).tolist():
+        carried, required = float(carried_mw[t]), float(required_mw[t])
+        shown, bound = told_apart(carried, required)
+        message = f"the {name} is {shown} MW, {required - carried:.4g} short of {bound}"
+        yield t, Violation("reserve", None, carried, required, required - carried, "MW", message)
 
 
 def carried_reserve_mw(horizon: Horizon, p_mw: Floats) -> Floats:
@@ -46,25 +53,25 @@ def _energy(horizon: Horizon, p_mw: Floats, tolerance_mw: float) -> _Found:
         return
     fleet, hours, cyclic = horizon.fleet, horizon.hours, np.isnan(storage.energy_start_mwh)
     gained = storage.accumulated_mwh(storage.gains_mwh(p_mw[:, fleet.is_storage], hours), hours)
-    forgiven = storage.accumulated_mwh(
+    tolerance_mwh = storage.accumulated_mwh(
         np.outer(hours, tolerance_mw / storage.efficiencies[1]), hours
     )
-    forgiven[:, cyclic] = forgiven.max(axis=0)[cyclic]
+    tolerance_mwh[:, cyclic] = tolerance_mwh.max(axis=0)[cyclic]
     kept = np.maximum(storage.retention(hours.cumsum()), 1e-200)
     # Where little of the start is left, a shortfall within the tolerance must not inflate it.
-    needed = (storage.floor_mwh - gained - 0.9 * (1 - kept) * forgiven) / kept
+    needed = (storage.floor_mwh - gained - 0.9 * (1 - kept) * tolerance_mwh) / kept
     lowest = np.maximum(needed.max(axis=0), storage.last_floor_mwh)
     start = np.where(cyclic, np.minimum(lowest, storage.energy_max_mwh), storage.energy_start_mwh)
     level, labels = kept * start + gained, fleet.names(fleet.is_storage)
     last = np.full(level.shape, -np.inf)
     last[-1] = np.where(cyclic, start, storage.last_floor_mwh)
-    last[-1, last[-1] <= storage.floor_mwh] = -np.inf  # the minimum says it already
+    last[-1, last[-1] <= storage.floor_mwh] = -np.inf  # The ordinary minimum covers these.
     for kind, limits, sign, beyond in (
         ("energy_max", storage.energy_max_mwh + 0 * level, 1, "above its maximum"),
         ("energy_min", storage.floor_mwh + 0 * level, -1, "below its minimum"),
         ("energy_end", last, -1, "below its final minimum"),
     ):
-        for t, unit in np.argwhere(sign * (level - limits) > forgiven).tolist():
+        for t, unit in np.argwhere(sign * (level - limits) > tolerance_mwh).tolist():
             label, value, limit = labels[unit], float(level[t, unit]), float(limits[t, unit])
             excess = abs(value - limit)
             shown, bound = told_apart(value, limit)

@@ -90,11 +90,11 @@ def secured_outages(case: Case, options: StudyOptions) -> list[Outage]:
 
 
 def audit_outages(
-    case: Case, point: OperatingPoint, check: Check, options: StudyOptions, forgiven_mva: float
+    case: Case, point: OperatingPoint, check: Check, options: StudyOptions, tolerance_mva: float
 ) -> tuple[Check, tuple[Note, ...]]:
     """`audit --secure`: the verdict on the base case, extended to the outages."""
     outages = secured_outages(case, options)
-    checker = OutageCheck(case, point, options, forgiven_mva=forgiven_mva)
+    checker = OutageCheck(case, point, options, tolerance_mva=tolerance_mva)
     verdict = check_security(check, checker, outages, options)
     words = f"The audit screened {counted(len(outages), 'outage')}."
     if splits := [outage.label for outage in verdict.splits]:

@@ -125,18 +125,18 @@ def _require_same_injections(network: Network, model: Electrical) -> None:
 
 
 def _require_one_set_point(network: Network, labels: tuple[Label, ...]) -> None:
-    lines, holds = network.dc_lines, network.sites.holds_voltage
-    node = np.append(network.unit_node[holds], lines.node)
-    vm_pu = np.append(network.sites.vm_set_pu[holds], lines.vm_set_pu)
+    lines, controls_voltage = network.dc_lines, network.sites.holds_voltage
+    node = np.append(network.unit_node[controls_voltage], lines.node)
+    vm_pu = np.append(network.sites.vm_set_pu[controls_voltage], lines.vm_set_pu)
     last = np.full(network.size + 1, np.nan)
     last[node] = vm_pu
     if (clashes := (node >= 0) & ~np.isclose(vm_pu, last[node])).any():
         everyone = np.array(
-            [*np.array(labels, object)[holds], *lines.labels, *lines.labels], object
+            [*np.array(labels, object)[controls_voltage], *lines.labels, *lines.labels], object
         )
         names = everyone[np.isin(node, node[clashes])].tolist()
         raise InputError(
-            f"{name_some(names)} hold the same bus, or buses joined by closed switches, at "
+            f"{name_some(names)} control the same bus, or buses joined by closed switches, at "
             "different voltages. Give them one vm_pu.",
             elements=names,
         )

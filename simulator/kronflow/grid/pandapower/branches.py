@@ -175,11 +175,14 @@ def _rated(
         tightest = np.where(percent > 0, full_mva * percent / 100 * (1 + 1e-9), np.nan)
         for stated in ("mva", "mw"):
             limit = numbers(table, f"limit_{stated}")
-            holds = (limit > 0) & ~(limit > tightest)
+            applies = (limit > 0) & ~(limit > tightest)
             # An impedance has no rating but ours, so its percentage is of that.
             share = np.where(np.isnan(tightest) & (percent > 0), percent, 100.0)
-            full_mva, tightest = np.where(holds, limit, full_mva), np.where(holds, limit, tightest)
-            kind[holds], percent[holds] = stated, np.minimum(share, 100.0)[holds]
+            full_mva, tightest = (
+                np.where(applies, limit, full_mva),
+                np.where(applies, limit, tightest),
+            )
+            kind[applies], percent[applies] = stated, np.minimum(share, 100.0)[applies]
     is_limited = (percent > 0) & (full_mva > 0)
     table_kind = _kind_without_normal_limit(table)
     if table_kind != "current" or name == "impedance":

@@ -189,11 +189,11 @@ class _BranchBuilder:
 
 def _add_units(net: pandapowerNet, data: NetworkData, fleet: Fleet, bus_index: Ints) -> Elements:
     given = data.sites
-    holds = ~np.isnan(given.vm_pu)
-    slack = given.slack & holds
+    controls_voltage = ~np.isnan(given.vm_pu)
+    slack = given.slack & controls_voltage
     if not slack.any():
-        slack = holds & (np.cumsum(holds) == 1)
-    tables = np.where(slack, "ext_grid", np.where(holds, "gen", "sgen")).astype(object)
+        slack = controls_voltage & (np.cumsum(controls_voltage) == 1)
+    tables = np.where(slack, "ext_grid", np.where(controls_voltage, "gen", "sgen")).astype(object)
     bus = bus_index[given.bus]
     p_mw = np.where(np.isnan(given.p_mw), np.clip(0, fleet.p_min_mw, fleet.p_max_mw), given.p_mw)
     for unit in np.flatnonzero(slack):

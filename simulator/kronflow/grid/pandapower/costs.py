@@ -45,11 +45,11 @@ def read_costs(net: pandapowerNet, labels: list[str], sign: Floats, power: str =
 
     table = net["poly_cost"]
     values = np.array([numbers(table, column, 0.0) for column in COLUMNS[power]])
-    broken = ~np.isfinite(values).all(axis=0) | np.isnan(numbers(table, COLUMNS["p"][1]))
+    not_finite = ~np.isfinite(values).all(axis=0) | np.isnan(numbers(table, COLUMNS["p"][1]))
     for row, k in owned(table, np.asarray(values.any(axis=0) | (power == "p"))):
         polynomials[:, k] = values[:, row]
         counts[k] += 1
-        faults += [(k, "a coefficient in poly_cost is not a finite number.")] * int(broken[row])
+        faults += [(k, "a coefficient in poly_cost is not a finite number.")] * int(not_finite[row])
     table = net["pwl_cost"]
     for row, k in owned(table, table["power_type"].to_numpy() == power) if len(table) else ():
         # A row of poly_cost may be there for the other power alone.
@@ -76,8 +76,8 @@ def read_costs(net: pandapowerNet, labels: list[str], sign: Floats, power: str =
 def _curve(points: object, offset: float, sign: int) -> Piecewise | None:
     try:
         start, end, slope = np.array(points, dtype=float).T
-        sound = np.isfinite([start, end, slope]).all() and (end > start).all()
-        if not (sound and np.allclose(start[1:], end[:-1], rtol=0, atol=1e-9)):
+        valid = np.isfinite([start, end, slope]).all() and (end > start).all()
+        if not (valid and np.allclose(start[1:], end[:-1], rtol=0, atol=1e-9)):
             return None
     except (ValueError, TypeError, IndexError):
         return None

@@ -65,8 +65,11 @@ class Electrical:
 
 def empty_net() -> pandapowerNet:
     """As from `create_empty_network`, which takes longer than reading a small case."""
-    net = working_copy(_empty_net())
-    net["std_types"] = copy.deepcopy(net["std_types"])
+    net = copy.copy(_empty_net())
+    for name, value in net.items():
+        net[name] = (
+            value.copy(deep=False) if isinstance(value, pd.DataFrame) else copy.deepcopy(value)
+        )
     return net
 
 
@@ -83,6 +86,7 @@ def _empty_net() -> pandapowerNet:
     pandapower.add_basic_std_types(net)
     for mode in ("pf", "se", "sc", "pf_3ph"):
         reset_results(net, mode)
+    net["user_pf_options"] = {}
     return net
 
 

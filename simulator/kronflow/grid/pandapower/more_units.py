@@ -32,8 +32,8 @@ from kronflow.model.types import Label
 
 Row = Mapping[str, Any]
 """Any of `bus`, `vm_pu`, `q_min_mvar` and `q_max_mvar`; None or NaN where not given."""
-_WHO_IS_A_UNIT = ("cost_unused", "emissions_unused", "consumer_cost")
-"""The notes that depend on it."""
+_UNIT_NOTES = ("cost_unused", "emissions_unused", "consumer_cost")
+"""The codes of the notes that depend on which elements are units."""
 
 
 def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
@@ -66,8 +66,8 @@ def with_more_units(case: Case, rows: Mapping[Label, Row]) -> Case:
             f"No slack reaches the bus of {listed('unit', stranded)}. Choose another bus.",
             elements=stranded,
         )
-    notes = tuple(note for note in case.notes if note.code not in _WHO_IS_A_UNIT)
-    notes += tuple(note for note in find_units(net).notes if note.code in _WHO_IS_A_UNIT)
+    notes = tuple(note for note in case.notes if note.code not in _UNIT_NOTES)
+    notes += tuple(note for note in find_units(net).notes if note.code in _UNIT_NOTES)
     uncosted = (*case.uncosted, *more.names(~found.given & ~more.is_storage))
     changed = replace(prepared.network, stopped_loads_mw=network.stopped_loads_mw)
     case = replace(case, fleet=fleet, uncosted=uncosted, notes=notes)
@@ -86,7 +86,7 @@ def _element(net: pandapowerNet, network: Network, label: Label, row: Row) -> tu
         _make_controllable(net, name, index, row)
     else:
         name, index = _create(net, network, label, row)
-    # In pandapower's sign, a consumer's least Mvar are minus its most.
+    # In pandapower's sign, a consumer's reactive limits are negated and swapped.
     low, high = row.get("q_min_mvar"), row.get("q_max_mvar")
     if name in ("storage", "load"):
         low, high = (None if end is None else -end for end in (high, low))
@@ -103,8 +103,8 @@ def _make_controllable(net: pandapowerNet, name: str, index: int, row: Row) -> N
         raise InputError(f"{label} is out of service, so it cannot be a unit.", elements=[label])
     if "vm_pu" in row or str(row.get("bus", table["bus"][index])) != str(table["bus"][index]):
         raise InputError(
-            f"{label} is in the net, so it keeps its bus and holds no voltage. Leave those cells "
-            "blank, or give a new unit another label.",
+            f"{label} is in the net, so it keeps its bus and controls no voltage. Leave those "
+            "cells blank, or give a new unit another label.",
             elements=[label],
         )
     if name == "load" and voltage_dependence(table)[:, rows].any():
@@ -132,8 +132,8 @@ def _create(net: pandapowerNet, network: Network, label: Label, row: Row) -> tup
     buses |= zip(map(str, network.bus_labels), net["bus"].index, strict=True)
     if "bus" not in row:
         raise InputError(
-            f"'{label}' is no unit, and no sgen, storage or load of the net. To add it as a new "
-            "unit, give it a bus.",
+            f"'{label}' is not a unit, nor an sgen, storage or load of the net. To add it as a "
+            "new unit, give it a bus.",
             elements=[label],
         )
     if (bus := buses.get(str(row["bus"]))) is None:

@@ -65,9 +65,8 @@ class FlowResults:
         return values if self._rows is None else values[self._rows[table]]
 
     def bus_voltages(self) -> Complexes:
-        return self._column("bus", "vm_pu") * np.exp(
-            1j * np.radians(self._column("bus", "va_degree"))
-        )
+        phasor: Complexes = np.exp(1j * np.radians(self._column("bus", "va_degree")))
+        return phasor * self._column("bus", "vm_pu")
 
     def unit_powers(self) -> Complexes:
         """Positive for generation."""

@@ -161,13 +161,16 @@ def output_ranges(net: pandapowerNet, sites: Sites) -> tuple[Floats, Floats, Boo
 
 
 def read_sites(net: pandapowerNet, elements: Elements) -> Sites:
-    column, holds = column_reader(net, elements), elements.holds_voltage
+    column, controls_voltage = column_reader(net, elements), elements.holds_voltage
     sign, is_grid = np.where(elements.consumes, -1.0, 1.0), elements.table == "ext_grid"
-    scaling, vm_pu = sign * column("scaling", 1.0), np.where(holds, column("vm_pu"), np.nan)
+    scaling, vm_pu = (
+        sign * column("scaling", 1.0),
+        np.where(controls_voltage, column("vm_pu"), np.nan),
+    )
     q_min, q_max = _as_generation(elements, column("min_q_mvar"), column("max_q_mvar"))
     capability = _capability_curves(net, elements, column("reactive_capability_curve", 0.0) != 0)
     q_min[list(capability)], q_max[list(capability)] = -np.inf, np.inf
-    # As in runopp, an ext_grid's voltage is free only if it says so, and a gen's unless not.
+    # As in runopp, an ext_grid's voltage is fixed by default, and a gen's is free.
     free = np.where(is_grid, column("controllable", 0.0), column("controllable", 1.0)) != 0
     vm_min, vm_max = voltage_limits(column("min_vm_pu"), column("max_vm_pu"))
     q_costs = read_costs(net, elements.names, sign, "q")
@@ -179,11 +182,11 @@ def read_sites(net: pandapowerNet, elements: Elements) -> Sites:
         angle_rad=np.radians(column("va_degree", 0.0)),
         base_case_mw=column("p_mw") * scaling,
         vm_set_pu=vm_pu,
-        set_mvar=np.where(holds, 0.0, column("q_mvar", 0.0) * scaling),
+        set_mvar=np.where(controls_voltage, 0.0, column("q_mvar", 0.0) * scaling),
         q_min_mvar=q_min,
         q_max_mvar=q_max,
-        vm_min_pu=np.where(holds & ~free, vm_pu, vm_min),
-        vm_max_pu=np.where(holds & ~free, vm_pu, vm_max),
+        vm_min_pu=np.where(controls_voltage & ~free, vm_pu, vm_min),
+        vm_max_pu=np.where(controls_voltage & ~free, vm_pu, vm_max),
         q_per_mw=column("q_per_mw"),
         capability=capability,
         q_costs=q_costs.costs if q_costs.given.any() else None,

@@ -104,9 +104,9 @@ def net_fields(stored: dict[str, Any], file: str) -> Any:
 
 
 def decoded_net(fields: dict[str, Any], file: str, depth: int = 0) -> Any:
-    import pandapower
+    from kronflow.grid.pandapower.internals import empty_net
 
-    net = pandapower.create_empty_network()
+    net = empty_net()
     net.update({name: decoded(item, file, name, depth) for name, item in fields.items()})
     return net
 

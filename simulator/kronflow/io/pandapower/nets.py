@@ -130,7 +130,9 @@ def _take_objects(sheet: Any, name: str, file: str) -> dict[str, list[Any]]:
 def _loaded(load: Callable[[], pandapowerNet], file: str) -> pandapowerNet:
     import pandapower
 
-    empty_net = pandapower.create_empty_network(add_stdtypes=False)
+    from kronflow.grid.pandapower import internals
+
+    empty_net = internals.empty_net()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

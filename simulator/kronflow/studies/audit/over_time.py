@@ -165,6 +165,6 @@ def _on_network(
         set_points=set_points or None,
         full=settings.full_check,
         unit_mw=tolerance.unit_mw,
-        forgiven_mw=tolerance.balance_mw,
+        audit_tolerance_mw=tolerance.balance_mw,
         progress=settings.progress,
     )

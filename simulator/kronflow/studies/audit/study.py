@@ -171,7 +171,9 @@ def _checked(
 
     try:
         point, enforced = given_flows(case, source, p_mw)[1], limits_enforced(case)
-        verified = check_ac(case, point, found, enforced=enforced, forgiven_mw=tolerance.balance_mw)
+        verified = check_ac(
+            case, point, found, enforced=enforced, audit_tolerance_mw=tolerance.balance_mw
+        )
     except ConvergenceError:
         return Check(np.nan, (NO_FLOW, *found), "AC power flow"), demand_mw, 0.0, None
     q_mvar = verified.state.q_mvar[0, : len(p_mw)]

@@ -96,7 +96,7 @@ def read_scenario(source: str | os.PathLike[str]) -> Scenario:
             f"{key} is swept too. Keep one of the two." for key, _ in leaves(own) if key in sweep
         ]
         written = {*document, *given, *swept}
-        found += _missing_or_at_odds(runs[-1], written, sweep)
+        found += _missing_or_conflicting(runs[-1], written, sweep)
         problems += [f"run {number}: {problem}" if listed else problem for problem in found]
     named = any("study" in keys for keys in (document, swept, *listed))
     if not named or all(_choices("study", r, sweep) for r in runs):
@@ -134,7 +134,7 @@ def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Keys:
 
 
 def leaves(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Every value that is no table, under its dotted key."""
+    """Every value that is not a table, under its dotted key."""
     for key, value in table.items():
         if isinstance(value, dict):
             yield from ((f"{key}.{rest}", leaf) for rest, leaf in leaves(value))
@@ -144,14 +144,14 @@ def leaves(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _locate(source: str | os.PathLike[str]) -> Path:
     if not is_path(source):
-        raise InputError(f"A {type(source).__name__} is no scenario. Give a name or a path.")
+        raise InputError(f"A {type(source).__name__} is not a scenario. Give a name or a path.")
     bundled = {path.stem: path for path in sorted(data_dir("scenarios").glob("*.toml"))}
     if source in bundled:
         return bundled[str(source)]
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (it never raises)
     if not (path.suffix or len(path.parts) > 1 or os.path.isfile(path)):  # noqa: PTH113 (nor this)
         cure = suggest(source, [*bundled, *(near.name for near in Path().glob("*.toml"))])
-        raise InputError(f"Unknown scenario '{source}': it is no bundled one, and no file. {cure}")
+        raise InputError(f"Unknown scenario '{source}': it is neither bundled nor a file. {cure}")
     return path
 
 
@@ -221,13 +221,15 @@ def _values(given: Any) -> list[Any]:
         raise ValueError(f"steps of {step} never lead from {first} to {last}. Correct the step.")
     count = int((last - first) / step) + 1
     if count > limits.MAX_SWEEP_RUNS:
-        raise ValueError(f"this is more than the limit of {limits.MAX_SWEEP_RUNS:,} runs. Thin it.")
+        raise ValueError(
+            f"this is more than the limit of {limits.MAX_SWEEP_RUNS:,} runs. Use a larger step."
+        )
     kind = int if all(type(end) is int for end in ends) else float
     return [kind(first + k * step) for k in range(count)]
 
 
 def _choices(key: str, run: Keys, sweep: Mapping[str, Sequence[Any]]) -> list[Any]:
-    """The sound values that a key takes in this run."""
+    """The valid values that a key takes in this run."""
     tables = [settings for _, settings in sweep[key]] if key in sweep else [run]
     return [table[key] for table in tables if key in table]
 
@@ -236,7 +238,7 @@ def _studies(run: Keys, sweep: Mapping[str, Sequence[Any]]) -> list[str]:
     return list(dict.fromkeys(_choices("study", run, sweep))) or ["dispatch"]
 
 
-def _missing_or_at_odds(
+def _missing_or_conflicting(
     run: Keys, written: set[str], sweep: Mapping[str, Sequence[Any]]
 ) -> Iterator[str]:
     if "case" not in written:
@@ -268,7 +270,7 @@ def _unused(
 ) -> Iterator[str]:
     """An option must serve some study that gets it, or it would be dropped unseen."""
 
-    def spare(keys: Any, among: list[Keys]) -> Iterator[str]:
+    def unused_among(keys: Any, among: list[Keys]) -> Iterator[str]:
         names = dict.fromkeys(name for run in among for name in _studies(run, sweep))
         has_period = "period" in sweep or any("period" in run for run in among)
         used = {*_FOR_ANY_STUDY, *(k for n in names for k in keys_of(n, has_period=has_period))}
@@ -279,6 +281,6 @@ def _unused(
                 users = ", ".join(name for name in STUDIES if key in keys_of(name))
                 yield f"{key} is for {users}; not for {', '.join(names)}. Drop it, or set study."
 
-    yield from spare([*top, *sweep], runs)
+    yield from unused_among([*top, *sweep], runs)
     for number, (given, run) in enumerate(zip(listed, runs, strict=False), 1):
-        yield from (f"run {number}: {problem}" for problem in spare(given, [run]))
+        yield from (f"run {number}: {problem}" for problem in unused_among(given, [run]))

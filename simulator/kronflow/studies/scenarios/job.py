@@ -31,7 +31,7 @@ from kronflow.studies.scenarios.schema import PROFILE_KEYS, keys_of
 _FILE_KEYS = ("p_mw", *(name for name, option in OPTIONS.items() if option.kind == "Data"))
 VOIDING_KEYS = ("opf", "loss", "ignore", "units")
 """The options under which a note on the case may cease to hold."""
-_BEYOND_THE_METHOD = ("secure", "emission_price", "emission_cap", "reserve_mw")
+_ADDED_CONSTRAINTS = ("secure", "emission_price", "emission_cap", "reserve_mw")
 """With any of these, a network's method alone would solve another problem."""
 _NO_FILES = [(name, word) for name, option in OPTIONS.items() for word in option.words]
 
@@ -72,7 +72,7 @@ class Runner:
         return self.folder / os.path.expanduser(written)  # noqa: PTH111 (it never raises)
 
     def source(self, written: str) -> str | Path:
-        """A bare name that is no file stays a name, so that a misspelt one gets a suggestion."""
+        """A bare name that is not a file stays a name, so that a misspelt one gets a suggestion."""
         path = self.path(written)
         if written in bundled_names() or written.startswith(("pandapower:", "pglib:")):
             return written
@@ -219,7 +219,7 @@ def _distance_mw(case: Case, result: Any, printed: Any) -> float:
 def _least_seconds(case: Case, settings: Keys, result: Any) -> float:
     """A network dispatch is timed without its check, which would hide the methods' differences."""
     call = _call(case, settings)
-    plain = not any(settings.get(key) not in (None, []) for key in _BEYOND_THE_METHOD)
+    plain = not any(settings.get(key) not in (None, []) for key in _ADDED_CONSTRAINTS)
     if _study(settings) == "dispatch" and case.network is not None and plain:
         from kronflow.network.solution import solve_network
 

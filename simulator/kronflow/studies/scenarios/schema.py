@@ -51,7 +51,9 @@ def _path(text: str) -> str:
 
 def _label(value: Any) -> Any:
     if type(value) not in (int, str):
-        raise ValueError(f"{shown(value)} is no label. Write a whole number, or a name in quotes.")
+        raise ValueError(
+            f"{shown(value)} is not a label. Write a whole number, or a name in quotes."
+        )
     return value
 
 
@@ -203,14 +205,14 @@ _WORDS = {
 def validated(
     given: Mapping[str, Any], also_known: tuple[str, ...] = ()
 ) -> tuple[dict[str, Any], list[str]]:
-    """The settings that are sound, in their plain form, and what is wrong with the others."""
+    """The settings that are valid, in their plain form, and what is wrong with the others."""
     try:
         return dict(_ADAPTER.validate_python(given)), []
     except ValidationError as error:
         found = error.errors()
     wrong = {entry["loc"][0] for entry in found}
-    sound = validated({key: value for key, value in given.items() if key not in wrong})[0]
-    return sound, [_in_words(entry, also_known) for entry in found]
+    valid = validated({key: value for key, value in given.items() if key not in wrong})[0]
+    return valid, [_in_words(entry, also_known) for entry in found]
 
 
 def _in_words(entry: Mapping[str, Any], also_known: tuple[str, ...]) -> str:
