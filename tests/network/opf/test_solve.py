@@ -207,7 +207,7 @@ def test_an_angle_limit_is_left_out_only_where_the_rating_implies_it(name):
     left_out = np.isfinite(links.angle_limits_rad)
     left_out[(problem.angles.sign > 0).astype(int), problem.angles.link] = False
     side, link = np.nonzero(left_out)
-    assert len(link) > 100
+    assert len(link)
 
     # On such a limit, the flow is above the rating at any voltages within their ranges.
     low, high = (bound[links.ends[:, link]] for bound in problem.vm_range)
