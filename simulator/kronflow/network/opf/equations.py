@@ -16,20 +16,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from kronflow.model.compiling import kernel
-from kronflow.model.types import Bools, Complexes, Floats, Ints
-from kronflow.solvers.engines.lanes import (
+from kronflow.model.lanes import (
     add_across,
     add_far,
     add_near,
     block,
     in_each_row,
-    plus,
     put,
     quad,
     quad_of,
     times,
     transposed,
 )
+from kronflow.model.types import Bools, Complexes, Floats, Ints
 
 _MAX_ANGLE_STEP_RAD = 0.5
 
@@ -156,7 +155,7 @@ def _voltages_and_loads(
         angle, size = states[node, 0], states[node, 1]
         vm[node], inverse_vm[node] = size, 1 / size
         v[node] = complex(size * np.cos(angle), size * np.sin(angle))
-        demands[node] = draw[0, node] + size * (draw[1, node] + size * draw[2, node])
+        demands[node] = draw[0, node] + times(size, draw[1, node] + times(size, draw[2, node]))
 
 
 @kernel
@@ -172,9 +171,10 @@ def _branch_flows(
     for link in range(ends.shape[1]):
         for end in range(2):
             near, far = v[ends[end, link]], v[ends[1 - end, link]]
-            mutual_power[end, link] = transferred = near * (y_mutual[end, link] * far).conjugate()
+            transferred = times(near, times(y_mutual[end, link], far).conjugate())
+            mutual_power[end, link] = transferred
             square = near.real * near.real + near.imag * near.imag
-            flows[end, link] = flow = transferred + square * y_self[end, link].conjugate()
+            flows[end, link] = flow = transferred + times(square, y_self[end, link].conjugate())
             demands[ends[end, link]] += flow
 
 
@@ -225,15 +225,15 @@ def _differentiate_ratings(
         self_power = s - t
         # The derivatives of S by the angle and magnitude of the link's first node, then its second.
         by_va = complex(t.imag, -t.real) if side else complex(-t.imag, t.real)
-        by_first = (t if side else t + self_power + self_power) * inverse_vm[first]
-        by_second = (t + self_power + self_power if side else t) * inverse_vm[second]
+        by_first = times(inverse_vm[first], t if side else t + self_power + self_power)
+        by_second = times(inverse_vm[second], t + self_power + self_power if side else t)
         dp = quad_of(by_va.real, by_first.real, -by_va.real, by_second.real)
-        dq = times(mvar, quad_of(by_va.imag, by_first.imag, -by_va.imag, by_second.imag))
+        dq = mvar * quad_of(by_va.imag, by_first.imag, -by_va.imag, by_second.imag)
         per_rating = 1 / rating[k]
         price = prices[k] * per_rating
         flow_multipliers[side, at] += complex(price * s.real, price * mvar * s.imag)
-        put(gradients, k, times(per_rating, plus(times(s.real, dp), times(s.imag, dq))))
-        hessian = times(price, plus(times(dp, in_each_row(dp)), times(dq, in_each_row(dq))))
+        put(gradients, k, per_rating * (s.real * dp + s.imag * dq))
+        hessian = price * (dp * in_each_row(dp) + dq * in_each_row(dq))
         add_near(diagonal, first, hessian)
         add_far(diagonal, second, hessian)
         add_across(coupling, at, hessian)
@@ -263,33 +263,28 @@ def _differentiate_balances(
             price = (
                 flow_multipliers[end, link] + complex(prices[near, 0], prices[near, 1])
             ).conjugate()
-            weighted, weighted_by_angle = (price * t).real, -(price * t).imag
+            priced = times(price, t)
+            weighted, weighted_by_angle = priced.real, -priced.imag
             # Only the states' rows of the diagonal blocks are filled here, and mirrored below.
-            own = t + self_power + self_power
+            slope = t + self_power + self_power
             by_angle = quad_of(-weighted, weighted_by_angle * per_near, -t.imag, t.real)
-            curvature = 2 * (price * self_power).real * per_near
-            by_vm = times(per_near, quad_of(weighted_by_angle, curvature, own.real, own.imag))
-            put(diagonal, 4 * near, plus(quad(diagonal, 4 * near), by_angle))
-            put(diagonal, 4 * near + 1, plus(quad(diagonal, 4 * near + 1), by_vm))
+            curvature = 2 * times(price, self_power).real * per_near
+            by_vm = per_near * quad_of(weighted_by_angle, curvature, slope.real, slope.imag)
+            put(diagonal, 4 * near, quad(diagonal, 4 * near) + by_angle)
+            put(diagonal, 4 * near + 1, quad(diagonal, 4 * near + 1) + by_vm)
             mixed = -weighted_by_angle * per_far
-            put(
-                diagonal,
-                4 * far,
-                plus(quad(diagonal, 4 * far), quad_of(-weighted, mixed, 0.0, 0.0)),
-            )
-            diagonal[far, 1, 0] += mixed
+            put(diagonal, 4 * far, quad(diagonal, 4 * far) + quad_of(-weighted, mixed, 0.0, 0.0))
+            put(diagonal, 4 * far + 1, quad(diagonal, 4 * far + 1) + quad_of(mixed, 0.0, 0.0, 0.0))
             # The far node's states, by the near node's four unknowns.
-            by_vm = times(per_far, quad_of(weighted_by_angle, weighted * per_near, t.real, t.imag))
-            across = plus(
-                times(quad_of(-1.0, 0.0, 0.0, 0.0), in_each_row(by_angle)),
-                times(quad_of(0.0, 1.0, 0.0, 0.0), in_each_row(by_vm)),
-            )
-            put(coupling, link, plus(block(coupling, link), across if end else transposed(across)))
+            by_vm = per_far * quad_of(weighted_by_angle, weighted * per_near, t.real, t.imag)
+            across = quad_of(0.0, 1.0, 0.0, 0.0) * in_each_row(by_vm)
+            across -= quad_of(1.0, 0.0, 0.0, 0.0) * in_each_row(by_angle)
+            put(coupling, link, block(coupling, link) + (across if end else transposed(across)))
     for node in range(len(inverse_vm)):
-        square = 2 * draw[2, node]
-        slope = draw[1, node] + square * (1 / inverse_vm[node])
+        square = times(2.0, draw[2, node])
+        slope = draw[1, node] + times(1 / inverse_vm[node], square)
         curvature = prices[node, 0] * square.real + prices[node, 1] * square.imag
         by_vm = quad_of(0.0, curvature, slope.real, slope.imag)
-        put(diagonal, 4 * node + 1, plus(quad(diagonal, 4 * node + 1), by_vm))
+        put(diagonal, 4 * node + 1, quad(diagonal, 4 * node + 1) + by_vm)
         rows = block(diagonal, node)
-        put(diagonal, node, plus(rows, times(quad_of(0.0, 0.0, 1.0, 1.0), transposed(rows))))
+        put(diagonal, node, rows + quad_of(0.0, 0.0, 1.0, 1.0) * transposed(rows))

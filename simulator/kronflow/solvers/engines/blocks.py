@@ -9,21 +9,18 @@ from __future__ import annotations
 import numpy as np
 
 from kronflow.model.compiling import kernel
-from kronflow.model.sparsity import factor_pattern
-from kronflow.model.types import Bools, Floats, Ints
-from kronflow.solvers.engines.lanes import (
+from kronflow.model.lanes import (
     block,
     in_each_row,
     largest_lane,
-    minus,
-    plus,
     product,
     put,
     quad,
     quad_of,
-    times,
     transposed,
 )
+from kronflow.model.sparsity import factor_pattern
+from kronflow.model.types import Bools, Floats, Ints
 
 _IDENTITY = np.eye(4)
 _PIVOT_WEIGHTS = np.tril(np.full((4, 4), 0.4), -1) + _IDENTITY
@@ -106,7 +103,7 @@ def _factorise(
     pivot: Floats,
 ) -> int:
     """Left-looking. A column ends as T, then T times each block that couples it to a later node."""
-    negative, loaded, zero = 0, 0, times(0.0, block(_IDENTITY, 0))
+    negative, loaded, zero = 0, 0, 0.0 * block(_IDENTITY, 0)
     for node in range(len(where)):
         first, end = start[node], start[node + 1]
         for k in range(first, end):
@@ -116,22 +113,22 @@ def _factorise(
             target, value = slot[loaded], block(values, source[loaded])
             if flipped[loaded]:
                 value = transposed(value)
-            put(factors, target, plus(block(factors, target), value))
+            put(factors, target, block(factors, target) + value)
             loaded += 1
         for entry in range(row_start[node], row_start[node + 1]):
             column, own = row_column[entry], row_block[entry]
-            weights = times(quad(reciprocals, column), block(factors, own))
+            weights = quad(reciprocals, column) * block(factors, own)
             for k in range(own, start[column + 1]):
                 updated = where[row_of[k]]
                 change = product(weights, block(factors, k))
-                put(factors, updated, minus(block(factors, updated), change))
+                put(factors, updated, block(factors, updated) - change)
 
         # Diagonalise the pivot block with complete pivoting, and gather the row operations in T.
         put(pivot, 0, block(factors, first))
         put(factors, first, block(_IDENTITY, 0))
         eligible, remaining = block(_PIVOT_WEIGHTS, 0), quad_of(1.0, 1.0, 1.0, 1.0)
         for _ in range(4):
-            lane = largest_lane(times(eligible, block(pivot, 0)))
+            lane = largest_lane(eligible * block(pivot, 0))
             if lane < 0:
                 return -1
             best, other = lane >> 2, lane & 3
@@ -141,17 +138,17 @@ def _factorise(
                 across, both = 2 * pivot[lane], diagonal + pivot[5 * other]
                 sign = np.copysign(1.0, across * both)
                 diagonal = both + sign * across
-                row = plus(row, times(sign, quad(pivot, other)))
-                of_t = plus(of_t, times(sign, quad(factors, 4 * first + other)))
+                row += sign * quad(pivot, other)
+                of_t += sign * quad(factors, 4 * first + other)
                 put(factors, 4 * first + best, of_t)
             reciprocal = reciprocals[4 * node + best] = 1 / diagonal
             negative += diagonal < 0
-            remaining = times(remaining, quad(_OTHERS, best))
-            eligible = times(remaining, times(in_each_row(remaining), eligible))
-            row = times(remaining, row)
-            shares = times(reciprocal, row)
-            put(pivot, 0, minus(block(pivot, 0), times(shares, in_each_row(row))))
-            put(factors, first, minus(block(factors, first), times(shares, in_each_row(of_t))))
+            remaining *= quad(_OTHERS, best)
+            eligible = remaining * (in_each_row(remaining) * eligible)
+            row *= remaining
+            shares = reciprocal * row
+            put(pivot, 0, block(pivot, 0) - shares * in_each_row(row))
+            put(factors, first, block(factors, first) - shares * in_each_row(of_t))
 
         operations = transposed(block(factors, first))
         for k in range(first + 1, end):
@@ -177,16 +174,16 @@ def _substitute(
         first = start[node]
         value = product(quad(work, node), transposed(block(factors, first)))
         put(work, node, value)
-        value = times(quad(reciprocals, node), value)
+        value = quad(reciprocals, node) * value
         for k in range(first + 1, start[node + 1]):
             row = row_of[k]
-            put(work, row, minus(quad(work, row), product(value, block(factors, k))))
+            put(work, row, quad(work, row) - product(value, block(factors, k)))
     for node in range(size - 1, -1, -1):
-        terms = times(0.0, block(_IDENTITY, 0))
+        terms = 0.0 * block(_IDENTITY, 0)
         for k in range(start[node] + 1, start[node + 1]):
-            terms = plus(terms, times(in_each_row(quad(work, row_of[k])), block(factors, k)))
-        value = minus(quad(work, node), product(quad_of(1.0, 1.0, 1.0, 1.0), transposed(terms)))
-        value = product(times(quad(reciprocals, node), value), block(factors, start[node]))
+            terms += in_each_row(quad(work, row_of[k])) * block(factors, k)
+        value = quad(work, node) - product(quad_of(1.0, 1.0, 1.0, 1.0), transposed(terms))
+        value = product(quad(reciprocals, node) * value, block(factors, start[node]))
         put(work, node, value)
         put(found, node_at[node], value)
 
@@ -198,5 +195,5 @@ def _multiply(values: Floats, first: Ints, second: Ints, vector: Floats, found: 
         put(found, node, product(quad(vector, node), block(values, node)))
     for edge in range(len(first)):
         near, far, value = first[edge], second[edge], block(values, size + edge)
-        put(found, far, plus(quad(found, far), product(quad(vector, near), value)))
-        put(found, near, plus(quad(found, near), product(quad(vector, far), transposed(value))))
+        put(found, far, quad(found, far) + product(quad(vector, near), value))
+        put(found, near, quad(found, near) + product(quad(vector, far), transposed(value)))

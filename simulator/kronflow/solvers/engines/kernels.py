@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from kronflow.model.compiling import kernel
-from kronflow.model.types import Bools, Floats, Ints
-from kronflow.solvers.engines.lanes import (
+from kronflow.model.lanes import (
     add_across,
     add_at_ends,
     add_far,
@@ -20,8 +19,8 @@ from kronflow.solvers.engines.lanes import (
     lane_sum,
     quad,
     quad_of,
-    times,
 )
+from kronflow.model.types import Bools, Floats, Ints
 
 
 @kernel
@@ -61,7 +60,7 @@ def add_gradients(
     """total += G' amounts."""
     limits = len(near)
     for k in range(limits):
-        add_at_ends(total, near[k], far[k], times(amounts[k], quad(gradients, k)))
+        add_at_ends(total, near[k], far[k], amounts[k] * quad(gradients, k))
     for k in range(len(bounded)):
         total[bounded[k]] += sign[k] * amounts[limits + k]
 
@@ -104,7 +103,7 @@ def expand_step(
         step[variable[k]] -= elimination[k] * step[equation[k]]
     limits = len(near)
     for k in range(limits):
-        constraint_change[k] = lane_sum(times(quad(gradients, k), at_ends(step, near[k], far[k])))
+        constraint_change[k] = lane_sum(quad(gradients, k) * at_ends(step, near[k], far[k]))
     for k in range(len(bounded)):
         constraint_change[limits + k] = sign[k] * step[bounded[k]]
 
@@ -124,7 +123,7 @@ def condense(
     limits = len(near)
     for k in range(limits):
         gradient = quad(gradients, k)
-        hessian = times(weights[k], times(gradient, in_each_row(gradient)))
+        hessian = weights[k] * (gradient * in_each_row(gradient))
         add_near(cells, near[k], hessian)
         add_far(cells, far[k], hessian)
         add_across(cells, coupling[k], hessian)
@@ -149,7 +148,7 @@ def add_squared_gradients(total: Floats, gradients: Floats, weight: float) -> No
     weights = quad_of(weight, weight, 0.0, weight)
     for k in range(len(gradients)):
         gradient = quad(gradients, k)
-        total[k] += lane_sum(times(weights, times(gradient, gradient)))
+        total[k] += lane_sum(weights * (gradient * gradient))
 
 
 @kernel

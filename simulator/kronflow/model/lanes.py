@@ -1,16 +1,24 @@
-"""SIMD operations on 4x4 blocks and their rows, for compiled code.
+"""SIMD values for compiled code: 4x4 blocks, their rows (quads), and batches of outages.
 
-numba does not vectorise such short loops. These operations hand them to LLVM as vectors, which it
-maps to whatever the processor has. Arrays must be contiguous float64, and nothing is checked.
+numba does not vectorise short loops, and is slow to compile those that it does. These operations
+hand LLVM whole vectors, which it maps to whatever the processor has. Arrays must be contiguous
+float64, and indices are not checked.
+
+The operators + - * / work lane by lane. The narrower operand is spread over the wider, so a number
+stands in every lane, and a quad times a block scales the block's rows.
 """
 
+import operator
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+BATCH = 32
 _FUSED = ("contract",)
 _INFINITY = 0x7FF << 52
 """The bits of an infinite float."""
@@ -34,7 +42,10 @@ _INDEX = ir.IntType(64)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
-    data = context.data_model_manager[signature.args[0]].get(builder, args[0], "data")
+    array = signature.args[0]
+    if array.layout != "C" or array.dtype != types.float64:
+        raise TypeError(f"SIMD values need a contiguous array of floats, not {array}.")
+    data = context.data_model_manager[array].get(builder, args[0], "data")
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     first = builder.gep(data, [builder.mul(index, index.type(lanes.width))])
     return builder.bitcast(first, lanes.vector.as_pointer())
@@ -56,18 +67,34 @@ def _loader(lanes: Lanes) -> Any:
     return intrinsic(load)
 
 
-def _lane_by_lane(instruction: str) -> Any:
-    def operate(_: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            first, width = args[0], getattr(left, "width", 1)
-            if width == 1:
-                first = builder.insert_element(right.vector(None), first, _INDEX(0))
-            first = _pick(builder, first, (k * width // right.width for k in range(right.width)))
-            return getattr(builder, instruction)(first, args[1], flags=_FUSED)
+def _greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
-        return right(left, right), emit
 
-    return intrinsic(operate)
+def _define_operator(function: Any, instruction: str) -> None:
+    def widest(left: Any, right: Any) -> Lanes | None:
+        vectors = [operand for operand in (left, right) if isinstance(operand, Lanes)]
+        return max(vectors, key=lambda lanes: lanes.width, default=None)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, operands = signature.return_type, []
+        for kind, value in zip(signature.args, args, strict=True):
+            vector = value
+            if not isinstance(kind, Lanes):
+                number = context.cast(builder, value, kind, types.float64)
+                vector = builder.insert_element(Lanes(1).vector(None), number, _INDEX(0))
+            spread = (k * vector.type.count // result.width for k in range(result.width))
+            operands.append(_pick(builder, vector, spread))
+        return getattr(builder, instruction)(*operands, flags=_FUSED)
+
+    type_callable(function)(lambda _: widest)
+    for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(function, *operands)(emit)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
 def _shuffler(result: Lanes, lanes: Iterable[int]) -> Any:
@@ -93,17 +120,16 @@ quad = _loader(_QUAD)
 """quad(array, k): the array's k-th four numbers."""
 block = _loader(_BLOCK)
 """block(array, k): its k-th sixteen, row by row."""
-plus, minus = _lane_by_lane("fadd"), _lane_by_lane("fsub")
-times = _lane_by_lane("fmul")
-"""Lane by lane. The left operand may be a float. A quad times a block scales the block's rows."""
+batch = _loader(Lanes(BATCH))
+"""batch(array, k): its k-th `BATCH` numbers."""
 transposed = _shuffler(_BLOCK, (4 * (k % 4) + k // 4 for k in range(16)))
 in_each_row = _shuffler(_BLOCK, 4 * [0, 1, 2, 3])
-"""A block of four copies of a quad. So `times(a, in_each_row(b))` is the outer product a b'."""
+"""A block of four copies of a quad. So `a * in_each_row(b)` is the outer product a b'."""
 
 
 @intrinsic
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Store a quad or a block where `quad` or `block` would read it."""
+    """Store a value where `quad`, `block` or `batch` would read it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, value), align=8)
@@ -124,6 +150,42 @@ def quad_of(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """Lane by lane. Where either is NaN, it is `right`."""
+    return right(left, right), lambda _, builder, __, args: _greater(builder, *args)
+
+
+@intrinsic
+def square_root(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(value.vector, [value.vector]), f"llvm.sqrt.v{value.width}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return value(value), emit
+
+
+@intrinsic
+def times(_: Any, left: Any, right: Any) -> Any:
+    """A real or complex number times a complex one.
+
+    numba's own product recovers infinities, which makes it slow both to compile and to run.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        multiply = partial(builder.fmul, flags=_FUSED)
+        c, d = (builder.extract_value(args[1], k) for k in range(2))
+        if isinstance(left, types.Complex):
+            a, b = (builder.extract_value(args[0], k) for k in range(2))
+            real = builder.fsub(multiply(a, c), multiply(b, d), flags=_FUSED)
+            imag = builder.fadd(multiply(a, d), multiply(b, c), flags=_FUSED)
+        else:
+            real, imag = multiply(args[0], c), multiply(args[0], d)
+        return builder.insert_value(builder.insert_value(args[1], real, 0), imag, 1)
+
+    return types.complex128(left, types.complex128), emit
+
+
+@intrinsic
 def lane_sum(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _halve(builder, args[0], builder.fadd)
@@ -136,14 +198,11 @@ def largest_lane(_: Any, value: Any) -> Any:
     """A block's first lane of the greatest magnitude. Negative if that is zero or not finite."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def greater(a: Any, b: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(">", a, b), a, b)
-
         # Each lane carries its own number in its last four bits, so one maximum finds both.
         integers = ir.VectorType(_INDEX, 16)
         bits = builder.and_(builder.bitcast(args[0], integers), integers(16 * [2**63 - 16]))
         bits = builder.or_(bits, integers(list(range(15, -1, -1))))
-        best = _halve(builder, builder.bitcast(bits, _BLOCK.vector), greater)
+        best = _halve(builder, builder.bitcast(bits, _BLOCK.vector), partial(_greater, builder))
         best = builder.bitcast(best, _INDEX)
         usable = builder.icmp_unsigned("<", builder.sub(best, _INDEX(16)), _INDEX(_INFINITY - 16))
         return builder.select(usable, builder.and_(builder.not_(best), _INDEX(15)), _INDEX(-1))
