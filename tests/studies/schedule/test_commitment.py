@@ -120,8 +120,8 @@ def test_a_profit_is_net_of_what_the_unit_pays_for_its_emissions():
     assert totals.profit.tolist() == pytest.approx([100 * (55 - 20), 0], abs=1e-4)
 
 
-def test_a_start_from_merit_order_prices_reaches_the_same_optimum(monkeypatch):
-    monkeypatch.setattr("kronflow.solvers.commitment.search._MOST_ROWS_FOR_COLD_START", 0)
+def test_a_relaxation_by_the_interior_point_reaches_the_same_optimum(monkeypatch):
+    monkeypatch.setattr("kronflow.solvers.commitment.search._MOST_ROWS_FOR_SIMPLEX", 0)
     solvable = [day for day in map(random_day, range(8)) if cheapest(*day) < np.inf]
     assert len(solvable) > 2
     for units, profile in solvable:

@@ -30,13 +30,14 @@ from kronflow.solvers.commitment.segments import Tangents
 from kronflow.solvers.commitment.statement import CommitmentStatement
 from kronflow.solvers.engines import highs
 from kronflow.solvers.engines.highs import LinearForm, LinearResult
+from kronflow.solvers.engines.programme import Iteration
 from kronflow.solvers.horizon.convex import Found
 
 NEAR_RELAXATION, WINDOWS, BRANCH_AND_BOUND = range(3)
 _FEW_STATUSES = 100
 """So few go straight to branch and bound."""
-_MOST_ROWS_FOR_COLD_START = 150_000
-"""Beyond this, a start from merit-order prices solves the linear relaxation sooner."""
+_MOST_ROWS_FOR_SIMPLEX = 100_000
+"""Beyond this, the interior point solves the linear relaxation sooner."""
 _PATIENCE = (4, 3, 40)
 """At each effort: how many proposals in a row may fail to improve on a schedule."""
 _MOST_WITHOUT_SCHEDULE = (15, 5, 60)
@@ -134,7 +135,7 @@ class CommitmentSearch:
         case is. Whoever asks for a smaller gap is ready to wait longer."""
         if self.settings.time_limit is not None:
             return self.settings.time_limit
-        seconds = min(max(3 * self._relaxation_s, self.least_s), _MOST_DEFAULT_S)
+        seconds = min(max(2 * self._relaxation_s, self.least_s), _MOST_DEFAULT_S)
         return seconds * (5 if self.settings.gap < COMMITMENT_GAP else 1)
 
     @property
@@ -188,20 +189,44 @@ class CommitmentSearch:
         return near
 
     def _relaxed_statuses(self, statement: CommitmentStatement) -> Floats | None:
-        """Solve the linear relaxation, from the basis of the last one if there is any."""
-        form, began = statement.linear_form(), time.monotonic()
+        """Solve the linear relaxation. Only the simplex method can prove it infeasible."""
+        form = statement.linear_form()
+        if len(form.row_low) > _MOST_ROWS_FOR_SIMPLEX and not self._may_miss:
+            try:
+                if (on := self._relaxed_by_interior_point(statement)) is not None:
+                    return on
+            except TimeoutError:
+                return None
+        form = statement.allowing_misses(form) if self._may_miss else form
         form = replace(form, is_integer=np.zeros_like(form.is_integer))
-        if self._may_miss:
-            form = statement.allowing_misses(form)
-        elif self._basis is None and len(form.row_low) > _MOST_ROWS_FOR_COLD_START:
-            at_prices = statement.at_merit_order_prices(form)
-            self._basis = self._solve(at_prices).basis
-            form = replace(form, cost=at_prices.cost)
+        began = time.monotonic()
         relaxed = self._solve(form, basis=self._basis)
-        self._relaxation_s = self._relaxation_s or max(time.monotonic() - began, 1e-9)
-        self._raise_bound(relaxed.bound)
+        self._note_relaxation(began, relaxed.bound)
         self._basis = relaxed.basis
         return None if relaxed.x is None else relaxed.x[statement.on]
+
+    def _relaxed_by_interior_point(self, statement: CommitmentStatement) -> Floats | None:
+        from kronflow.solvers.engines import interior  # It imports numba.
+
+        iterated_at = []
+
+        def watch(_: Iteration) -> None:
+            iterated_at.append(time.monotonic())
+            self._report()
+            if self._seconds_left() <= 0:
+                raise TimeoutError
+
+        strategies = [interior.PREDICTOR_CORRECTOR]
+        found = interior.solve(statement.programme, strategies=strategies, progress=watch)
+        if not (found.converged and iterated_at):
+            return None
+        # Timing from the first iteration leaves out the compiling on a first run.
+        self._note_relaxation(iterated_at[0], found.cost - abs(found.history[-1].gap))
+        return found.values["on"]
+
+    def _note_relaxation(self, began: float, bound: float) -> None:
+        self._relaxation_s = self._relaxation_s or max(time.monotonic() - began, 1e-9)
+        self._raise_bound(bound)
 
     def _branch_and_bound(self, near: Neighbourhoods) -> None:
         """Cuts that are not true bounds get better with each dispatch, so time is left for more."""
@@ -292,5 +317,5 @@ class CommitmentSearch:
             known = (float(value) if np.isfinite(value) else None for value in figures)
             spent_s = time.monotonic() - self._began
             is_open = self.settings.time_limit is None and not self._relaxation_s
-            total_s = max(self.time_limit_s, 3 * spent_s * is_open)
+            total_s = max(self.time_limit_s, 2 * spent_s * is_open)
             self.settings.progress(Progress("commitment", min(spent_s, total_s), total_s, *known))

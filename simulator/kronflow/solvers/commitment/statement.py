@@ -83,30 +83,6 @@ class CommitmentStatement:
         high[self.missed] = np.inf
         return replace(form, high=high)
 
-    def at_merit_order_prices(self, form: LinearForm) -> LinearForm:
-        """Any imbalance is traded at the price of a priority list, and reserve is free.
-
-        This Lagrangian subproblem falls apart by unit, so it is solved very fast. Its basis is dual
-        feasible for `form` with the same costs, and is a good start for the dual simplex method.
-        """
-        rules, segments = self.rules, self.segments
-        full_load_cost = segments.cost_at_low.copy()
-        filled_cost = (segments.right_mw - segments.left_mw) * segments.cost_slope
-        np.add.at(full_load_cost.T, segments.unit, filled_cost.T)
-        capacity_mw = rules.high_mw.clip(0) * rules.may_be_on
-        average_cost = np.divide(
-            full_load_cost, capacity_mw, out=np.zeros_like(capacity_mw), where=capacity_mw > 0
-        )
-        order, periods = average_cost.argsort(axis=1), np.arange(len(capacity_mw))
-        supply_mw = np.take_along_axis(capacity_mw, order, axis=1).cumsum(axis=1)
-        marginal = (supply_mw[:, :-1] < rules.horizon.demand_mw[:, None]).sum(axis=1)
-        cost, low, high = form.cost.copy(), form.low.copy(), form.high.copy()
-        shortfall, _, reserve_shortfall = self.missed.T
-        cost[shortfall] = average_cost[periods, order[periods, marginal]]
-        cost[reserve_shortfall] = 0.0
-        low[self.missed[:, ::2]], high[self.missed[:, ::2]] = -np.inf, np.inf
-        return replace(form, cost=cost, low=low, high=high)
-
     def statuses_in(self, x: Floats) -> Bools:
         return np.asarray(x[self.on] > 0.5)
 
