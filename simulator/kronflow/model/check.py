@@ -113,7 +113,7 @@ class Check:
         words = str(worst)
         if len(alike) > 1:
             curable = worst.kind in self.cures and not worst.enforced
-            cure = f" ({self.cures[worst.kind]} would prevent them)" if curable else ""
+            cure = f" ({self.cures[worst.kind]} enforces those limits)" if curable else ""
             kind = KIND_NAMES.get(worst.kind, worst.kind.replace("_", " "))
             where = "that" if worst.period is None else "in"
             words = (

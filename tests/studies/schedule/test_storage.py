@@ -1,4 +1,4 @@
-"""Stores in a fleet's schedule: by hand, against a MILP, and by finite differences."""
+"""Storage in a fleet's schedule: by hand, against a MILP, and by finite differences."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import kronflow as kf
 from kronflow.model.data import Profile
 from kronflow.model.fleet import Fleet
+from kronflow.solvers.engines import interior
 
 LOSSY = {"charge_efficiency": 0.9, "discharge_efficiency": 0.8}
 
@@ -203,3 +204,15 @@ def test_methods_that_cannot_handle_storage_refuse_it_by_name():
     zoned = replace(case, fleet=replace(case.fleet, zones={0: ((30.0, 35.0),)}))
     with pytest.raises(kf.InputError, match=r"stored energy.*unit grid.*--ignore zones"):
         kf.schedule(zoned, [20, 60])
+
+
+def test_a_search_that_has_spent_its_work_still_ends_with_a_schedule(monkeypatch):
+    """Each rounding moves the waste to other hours, so the dive must choose all sides at once."""
+    monkeypatch.setattr("kronflow.solvers.horizon.exclusive._WORK", 0)
+    solves, solve = [], interior.solve
+    monkeypatch.setattr(interior, "solve", lambda *a, **k: solves.append(1) or solve(*a, **k))
+    prices = np.random.default_rng(0).uniform(-50, 5, 48)
+    found = kf.schedule(site(**LOSSY, energy_start_mwh=10), day(np.zeros(48), prices))
+    assert found.check.ok
+    assert trading_milp(prices, 10) - 1e-4 <= found.cost < 0
+    assert len(solves) <= 6

@@ -92,7 +92,7 @@ class Optimiser(Generic[_Balances]):
         penalty, found = None, found or self.one_try(horizon)
         for penalty in _PENALTIES if found is None else ():
             # A problem that is only just feasible has no interior. This one always has.
-            found = self.one_try(horizon, penalty)
+            found = self.one_try(horizon, penalty, only_if_feasible=True)
             if found is not None and found.feasible:
                 break
         if found is None or (found.optimality_gap and not found.feasible):
@@ -102,7 +102,9 @@ class Optimiser(Generic[_Balances]):
         return self._with_last_prices(found, penalty) if priced else found
 
     def has_schedule(self, horizon: Horizon) -> bool:
-        return not stuck_units(horizon).any() and self.least_miss(horizon).feasible
+        if stuck_units(horizon).any():
+            return False
+        return self.least_miss(horizon, only_if_feasible=True).feasible
 
     def periods_met(self, horizon: Horizon) -> int:
         """How many of the first periods surely have a schedule. Usually one more has none."""
@@ -114,7 +116,11 @@ class Optimiser(Generic[_Balances]):
         return int(np.append(misses > FEASIBLE_MW, True).argmax())
 
     def least_miss(
-        self, horizon: Horizon, shares: Mapping[str, Floats | float] | None = None
+        self,
+        horizon: Horizon,
+        shares: Mapping[str, Floats | float] | None = None,
+        *,
+        only_if_feasible: bool = False,
     ) -> Found[_Balances]:
         """`shares` lowers the penalty on some rows of some blocks, so that those are missed first.
 
@@ -123,7 +129,7 @@ class Optimiser(Generic[_Balances]):
         if shares and (found := self.one_try(horizon.without_costs(), _PENALTIES[0], shares)):
             return found
         for penalty in reversed(_PENALTIES):
-            if (found := self.one_try(horizon, penalty, shares)) is not None:
+            if found := self.one_try(horizon, penalty, shares, only_if_feasible=only_if_feasible):
                 return found
         cure = "Raise --max-rounds" if self.settings.max_rounds else "Try a smaller --window"
         raise ConvergenceError(
@@ -137,7 +143,11 @@ class Optimiser(Generic[_Balances]):
         horizon: Horizon,
         penalty: float | None = None,
         shares: Mapping[str, Floats | float] | None = None,
+        *,
+        only_if_feasible: bool = False,
     ) -> Found[_Balances] | None:
+        """With `only_if_feasible`, an outcome that misses something even while storage may charge
+        and discharge at once is returned as it is, since forbidding that cannot help."""
         from kronflow.solvers.engines import interior  # It imports numba.
 
         stated: dict[int, _Balances] = {}
@@ -159,7 +169,12 @@ class Optimiser(Generic[_Balances]):
             first = attempt(strategies=[interior.PREDICTOR_CORRECTOR])
             return first if first.converged else attempt(strategies=[interior.FIXED_CENTRING])
 
-        best = one_way(horizon, solve, self.settings.gap, self.deadline)
+        if not (root := solve(None)).converged:
+            return None
+        relaxed = Found(horizon, stated[0], root, 0.0, elastic=penalty is not None)
+        if only_if_feasible and not relaxed.feasible:
+            return relaxed
+        best = one_way(horizon, solve, root, self.settings.gap, self.deadline)
         return best and Found(horizon, stated[0], *best, elastic=penalty is not None)
 
     def _state(

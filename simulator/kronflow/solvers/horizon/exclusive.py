@@ -27,16 +27,17 @@ _WORK, _WORK_OF_A_CALL = 1_000_000, 1500
 def one_way(
     horizon: Horizon,
     solve: Callable[[Floats | None], ProgrammeResult],
+    root: ProgrammeResult,
     gap: float,
     deadline: float | None,
 ) -> tuple[ProgrammeResult, float] | None:
-    """The best outcome found, and its optimality gap in money. `solve` takes the sides."""
-    root = solve(None)
-    if not root.converged:
-        return None
+    """The best outcome found, and its optimality gap in money.
+
+    `solve` takes the sides, and `root` is its outcome with none chosen.
+    """
     if horizon.storage_units() is None or not _simultaneous_mw(root).any():
         return root, 0.0
-    return _SideBranchAndBound(horizon, solve, root, gap).run(deadline)
+    return _SideBranchAndBound(horizon, solve, root, gap, deadline).run()
 
 
 def _simultaneous_mw(outcome: ProgrammeResult) -> Floats:
@@ -51,23 +52,21 @@ class _SideBranchAndBound:
         solve: Callable[[Floats | None], ProgrammeResult],
         root: ProgrammeResult,
         gap: float,
+        deadline: float | None,
     ) -> None:
-        self.horizon, self.solve, self.root = horizon, solve, root
+        self.horizon, self.solve, self.root, self.deadline = horizon, solve, root, deadline
         self.best: ProgrammeResult | None = None
         self.cutoff, self.calls = np.inf, 0
         size = root.states.size + sum(values.size for values in root.values.values())
         self.most_calls = _WORK // (size + _WORK_OF_A_CALL)
         self.absolute_gap = gap / 10 * abs(root.cost) + 1e-8
 
-    def run(self, deadline: float | None) -> tuple[ProgrammeResult, float] | None:
+    def run(self) -> tuple[ProgrammeResult, float] | None:
         free, ranks = 0 * _simultaneous_mw(self.root), count()
         self._dive(free, self.root, self._by_net_energy)
         waiting, unsolved_bound = [(self.root.cost, next(ranks), free)], np.inf
         while waiting and waiting[0][0] < self.cutoff:
-            spent = (
-                self.calls > self.most_calls if deadline is None else time.monotonic() > deadline
-            )
-            if spent and len(waiting) > 1:
+            if self._is_spent() and len(waiting) > 1:
                 break
             bound, rank, sides = heapq.heappop(waiting)
             if (outcome := self._visit(sides)) is None:
@@ -88,7 +87,7 @@ class _SideBranchAndBound:
 
     def _visit(self, sides: Floats) -> ProgrammeResult | None:
         self.calls += 1
-        outcome = self.solve(sides)
+        outcome = self.solve(sides) if sides.any() else self.root
         if outcome.converged and outcome.cost < self.cutoff and not _simultaneous_mw(outcome).any():
             self.best, self.cutoff = outcome, outcome.cost - self.absolute_gap
         return outcome if outcome.converged else None
@@ -99,9 +98,18 @@ class _SideBranchAndBound:
         outcome: ProgrammeResult | None,
         rounded: Callable[[ProgrammeResult], Floats],
     ) -> None:
+        """Each rounding may move the waste to other periods. Once the work is spent, the sides of
+        all periods are chosen, which ends the dive."""
         while outcome is not None and outcome.cost < self.cutoff:
             sides = np.where(_simultaneous_mw(outcome) > 0, rounded(outcome), sides)
+            if self._is_spent():
+                sides = np.where(sides == 0, self._by_net_energy(outcome), sides)
             outcome = self._visit(sides)
+
+    def _is_spent(self) -> bool:
+        if self.deadline is None:
+            return self.calls > self.most_calls
+        return time.monotonic() > self.deadline
 
     def _by_net_energy(self, outcome: ProgrammeResult) -> Floats:
         """These sides allow the same levels, so they lose nothing where the price is zero."""
