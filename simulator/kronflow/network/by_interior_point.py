@@ -97,7 +97,7 @@ def _solve(case: Case, fleet: Fleet, settings: Settings, diagnose: bool = True) 
         case.require_network("the interior point"),
         fleet,
         settings,
-        hold_lines=case.line_limits,
+        line_limits=case.line_limits,
         fixed_set_points=not case.opf,
         diagnose=diagnose,
     )

@@ -55,7 +55,7 @@ def outcomes(case: Case, fleet: Fleet, settings: Settings) -> list[IslandOutcome
     from kronflow.solvers.engines.interior import FIXED_CENTRING, PREDICTOR_CORRECTOR
 
     network, line_limits = case.require_network("method newton"), case.line_limits
-    state = partial(Statement, network, fleet, hold_lines=line_limits, fixed_set_points=True)
+    state = partial(Statement, network, fleet, line_limits=line_limits, fixed_set_points=True)
     problem = state()
     found, converged = attempt(problem, settings, (PREDICTOR_CORRECTOR,))
     if converged:

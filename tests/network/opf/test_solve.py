@@ -179,7 +179,7 @@ def test_what_binds_is_exactly_at_its_limit_and_nothing_else_has_a_price():
 @pytest.mark.parametrize("row", SMALL[::5], ids=str)
 def test_fixed_set_points_give_the_reference_optima(row):
     case = kf.load(row.case, **row.options)
-    _, cost = solved(case, hold_lines=case.line_limits, fixed_set_points=True)
+    _, cost = solved(case, line_limits=case.line_limits, fixed_set_points=True)
     assert cost == approx(row.cost, rel=1e-6)
 
 
@@ -218,6 +218,6 @@ def test_an_angle_limit_is_left_out_only_where_the_rating_implies_it(name):
     ratings = dict(zip(problem.ratings.link, problem.ratings.rating, strict=True))
     assert (mva > [ratings[k] for k in link]).all()
 
-    for more in ({"hold_lines": False}, {"costless": True}):
+    for more in ({"line_limits": False}, {"costless": True}):
         kept = Statement(case.network, case.fleet, **more).angles
         assert len(kept.link) == np.isfinite(links.angle_limits_rad).sum()

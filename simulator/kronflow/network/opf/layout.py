@@ -13,7 +13,7 @@ from kronflow.grid.network import Network
 from kronflow.grid.topology import Topology
 from kronflow.model.types import Complexes, Floats, Ints
 from kronflow.network.opf.equations import AcEquations, AngleLimits, Ratings
-from kronflow.network.opf.start import quiet_voltages
+from kronflow.network.opf.start import no_load_voltages
 from kronflow.network.opf.topologies import PeriodTopologies
 
 LOWEST_PU = 0.2
@@ -125,7 +125,7 @@ class Layout:
         low[~self.supplied[t]] = high[~self.supplied[t]] = 0.0, 1.0
         running = topologies.links[t, self.link_numbers]
         live = links if running.all() else links.take(np.flatnonzero(running))
-        return [low, high, quiet_voltages(live, self.order, low, high)]
+        return [low, high, no_load_voltages(live, self.order, low, high)]
 
     def _draws(self, loops: Ints) -> Complexes:
         """A link whose two ends a switch has fused is a shunt."""

@@ -51,7 +51,7 @@ class Statement:
         topologies: Sequence[Topology] = (),
         exp: ArrayLike = 0.0,
         rate: ArrayLike = 0.0,
-        hold_lines: bool = True,
+        line_limits: bool = True,
         fixed_set_points: bool = False,
         costless: bool = False,
     ) -> None:
@@ -74,7 +74,7 @@ class Statement:
 
         vm_ranges = [voltage_limits(self, left) for left in self.running.networks]
         self.vm_range = vm_ranges[0]
-        self.rated_branch, self.ratings = flow_limits(self, hold_lines)
+        self.rated_branch, self.ratings = flow_limits(self, line_limits)
         self.angles = angle_limits(self, np.min([low for low, _ in vm_ranges], axis=0))
         self.equations = self.layout.equations(vm_ranges, self.ratings, self.angles)
         self.programme = Programme(self.equations, self.layout.base_mva)
@@ -95,7 +95,7 @@ class Statement:
         """Variables by period and element."""
         shape = (self.layout.periods, np.shape(low)[-1])
         zeros = np.zeros(shape)
-        low, high = zeros + low, zeros + high
+        low, high = zeros + np.asarray(low), zeros + np.asarray(high)
         if costs is None or self.costless or not shape[1]:
             return self.programme.add_variables(name, low, high, start=more.get("start", np.nan))
         return add_outputs(self.programme, name, low, high, costs, hours=self.hours, **more)
@@ -145,7 +145,7 @@ def reactive_power_limits(problem: Statement) -> Ints:
         return problem.add_priced("q", *bounds, None)
     tied = ~np.isnan(sites.q_per_mw)
     low, high = np.where(tied, -np.inf, sites.q_min_mvar), np.where(tied, np.inf, sites.q_max_mvar)
-    _require_sound(problem.fleet.labels, low, high, sites.q_costs, "Mvar")
+    _require_valid(problem.fleet.labels, low, high, sites.q_costs, "Mvar")
     return problem.add_priced(
         "q", *_zero_unless(problem.running.units | tied, low, high), sites.q_costs
     )
@@ -160,8 +160,8 @@ def dc_line_limits(problem: Statement) -> tuple[Ints, Ints]:
         low, high = np.full(len(low), -np.inf), np.full(len(low), np.inf)
     else:
         if len(lines):
-            _require_sound(list(lines.labels), lines.min_mw, lines.max_mw, lines.costs, "MW")
-            _require_sound(2 * list(lines.labels), low, high, None, "Mvar")
+            _require_valid(list(lines.labels), lines.min_mw, lines.max_mw, lines.costs, "MW")
+            _require_valid(2 * list(lines.labels), low, high, None, "Mvar")
         transfers = problem.add_priced(
             "dc", *_zero_unless(running, lines.min_mw, lines.max_mw), lines.costs
         )
@@ -241,11 +241,11 @@ def capability_curves(problem: Statement) -> tuple[Ints, Floats]:
     curves = {} if problem.fixed_set_points else problem.network.sites.capability
     low, high = problem.low_mw.min(axis=0), problem.high_mw.max(axis=0)
     sides = {unit: curve.rows(low[unit], high[unit]) for unit, curve in curves.items()}
-    if dented := [problem.fleet.labels[unit] for unit, rows in sides.items() if rows is None]:
+    if nonconvex := [problem.fleet.labels[unit] for unit, rows in sides.items() if rows is None]:
         raise InputError(
-            f"The capability curve of {each_of('unit', dented)} does not enclose a convex region, "
+            f"The capability curve of {each_of('unit', nonconvex)} does not enclose a convex region, "
             "which --opf needs. Smooth its dents, or give it plain reactive power limits.",
-            elements=dented,
+            elements=nonconvex,
         )
     rows = [np.insert(part, 0, unit, axis=1) for unit, part in sides.items() if part is not None]
     owner, a, b, c = np.vstack([np.empty((0, 4)), *rows]).T
@@ -269,7 +269,7 @@ def _zero_unless(running: Bools, low: Floats, high: Floats) -> tuple[Floats, Flo
     return np.where(running, low, 0.0), np.where(running, high, 0.0)
 
 
-def _require_sound(
+def _require_valid(
     labels: Sequence[Label], low: Floats, high: Floats, costs: Costs | None, measure: str
 ) -> None:
     if crossed := [labels[k] for k in np.flatnonzero(low > high).tolist()]:
@@ -280,9 +280,9 @@ def _require_sound(
     if costs is None:
         return
     priced = replace(Fleet.of(p_min_mw=low, p_max_mw=high, labels=labels), costs=costs)
-    if bent := priced.nonconvex().get("costs"):
+    if nonconvex := priced.nonconvex().get("costs"):
         raise InputError(
-            f"The cost of the {measure} of {name_some(bent)} is not convex, which --opf needs. "
+            f"The cost of the {measure} of {name_some(nonconvex)} is not convex, which --opf needs. "
             "Give it a slope that never falls.",
-            elements=bent,
+            elements=nonconvex,
         )

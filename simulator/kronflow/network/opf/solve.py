@@ -29,7 +29,7 @@ def solve_opf(
     fleet: Fleet,
     settings: Settings,
     *,
-    hold_lines: bool = True,
+    line_limits: bool = True,
     fixed_set_points: bool = False,
     diagnose: bool = True,
 ) -> OpfSolution:
@@ -37,7 +37,7 @@ def solve_opf(
 
     Without `diagnose` there is one attempt, and a `ConvergenceError` if it fails.
     """
-    state = partial(Statement, network, hold_lines=hold_lines, fixed_set_points=fixed_set_points)
+    state = partial(Statement, network, line_limits=line_limits, fixed_set_points=fixed_set_points)
     strategies = interior.STRATEGIES if diagnose else (interior.PREDICTOR_CORRECTOR,)
     found, converged = attempt(state(fleet), settings, strategies)
     if converged:

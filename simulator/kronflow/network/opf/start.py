@@ -14,7 +14,7 @@ _PULL_TO_MIDDLE = 10.0
 """In per unit of admittance: how hard each magnitude is drawn to the middle of its range."""
 
 
-def quiet_voltages(links: Links, places: Ints, low: Floats, high: Floats) -> Floats:
+def no_load_voltages(links: Links, places: Ints, low: Floats, high: Floats) -> Floats:
     """Angles that cancel the phase shifts, and magnitudes that follow the taps.
 
     Both are least squares weighted by admittance. `low`, `high` and the result are states, by node.

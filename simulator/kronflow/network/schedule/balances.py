@@ -58,7 +58,7 @@ class NetworkBalances:
             topologies=topologies,
             exp=exp,
             rate=rate,
-            hold_lines=case.line_limits,
+            line_limits=case.line_limits,
             fixed_set_points=not case.opf,
         )
         self.statement = statement = least_overload_problem(state) if least_overload else state()

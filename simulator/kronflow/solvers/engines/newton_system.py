@@ -84,7 +84,8 @@ class NewtonSystem:
         self._cost_terms = np.empty((3, len(form.with_cost)))
         self._cost_ones = np.ones(len(form.with_cost))
         self._costs, self._slope, self._curvature = self._cost_terms
-        self.values, self._diagonal = np.empty(self.count), np.zeros(len(form.movable))
+        self.values = np.empty(self.count)
+        self._diagonal: np.ndarray = np.zeros(len(form.movable))
         self._limit_values, self._bound_values = (
             self.values[: self.limits],
             self.values[self.limits :],
