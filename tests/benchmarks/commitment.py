@@ -32,8 +32,8 @@ LARGE = [
 ]
 BEST_KNOWN = {
     "rts_gmlc/2020-01-27": 1232367.84,
-    "rts_gmlc/2020-02-09": 2171438.01,
-    "rts_gmlc/2020-03-05": 2509789.49,
+    "rts_gmlc/2020-02-09": 2167944.0,
+    "rts_gmlc/2020-03-05": 2509714.0,
     "rts_gmlc/2020-05-05": 2437885.68,
     "rts_gmlc/2020-06-09": 3722046.33,
     "rts_gmlc/2020-07-06": 3733831.90,
@@ -41,7 +41,7 @@ BEST_KNOWN = {
     "ca/2014-09-01_reserves_3": 48444.65,
 }
 """The cheapest schedules of earlier runs, so the optimum is at or below each."""
-BEST_KNOWN_AC = {"rts_gmlc/2020-01-27": 657287, "rts_gmlc/2020-07-06": 2164339}
+BEST_KNOWN_AC = {"rts_gmlc/2020-01-27": 657216, "rts_gmlc/2020-07-06": 2164047}
 
 
 def load(names, _):

@@ -156,7 +156,7 @@ def _search_network(
     from kronflow.network.commitment.system import NetworkSystem
 
     system = NetworkSystem(timeline, rules, quiet, partial(_fixed, timeline))
-    search = CommitmentSearch(rules, system, settings, least_s=85.0)
+    search = CommitmentSearch(rules, system, settings, least_s=60.0)
     # Under --opf, a unit that is on can do all that it could do off, if it may give no Mvar.
     sites = system.network.sites
     is_decisive = (
