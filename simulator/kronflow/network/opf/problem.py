@@ -243,8 +243,8 @@ def capability_curves(problem: Statement) -> tuple[Ints, Floats]:
     sides = {unit: curve.rows(low[unit], high[unit]) for unit, curve in curves.items()}
     if nonconvex := [problem.fleet.labels[unit] for unit, rows in sides.items() if rows is None]:
         raise InputError(
-            f"The capability curve of {each_of('unit', nonconvex)} does not enclose a convex region, "
-            "which --opf needs. Smooth its dents, or give it plain reactive power limits.",
+            f"The capability curve of {each_of('unit', nonconvex)} does not enclose a convex "
+            "region, which --opf needs. Smooth its dents, or give it plain reactive power limits.",
             elements=nonconvex,
         )
     rows = [np.insert(part, 0, unit, axis=1) for unit, part in sides.items() if part is not None]
@@ -282,7 +282,7 @@ def _require_valid(
     priced = replace(Fleet.of(p_min_mw=low, p_max_mw=high, labels=labels), costs=costs)
     if nonconvex := priced.nonconvex().get("costs"):
         raise InputError(
-            f"The cost of the {measure} of {name_some(nonconvex)} is not convex, which --opf needs. "
-            "Give it a slope that never falls.",
+            f"The cost of the {measure} of {name_some(nonconvex)} is not convex, which --opf "
+            "needs. Give it a slope that never falls.",
             elements=nonconvex,
         )

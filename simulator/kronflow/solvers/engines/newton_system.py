@@ -85,7 +85,7 @@ class NewtonSystem:
         self._cost_ones = np.ones(len(form.with_cost))
         self._costs, self._slope, self._curvature = self._cost_terms
         self.values = np.empty(self.count)
-        self._diagonal: np.ndarray = np.zeros(len(form.movable))
+        self._diagonal = np.zeros(len(form.movable))
         self._limit_values, self._bound_values = (
             self.values[: self.limits],
             self.values[self.limits :],
@@ -142,7 +142,9 @@ class NewtonSystem:
         kernels.add_gradients(gradient, point.multiplier, self._gradients, *self._inequalities)
         if len(form.curved):
             row_curvature = np.abs(unknowns[form.equation[form.curved]]) * self._row_curvature
-            self._diagonal = np.bincount(form.variable[form.curved], row_curvature, len(unknowns))
+            self._diagonal[:] = np.bincount(
+                form.variable[form.curved], row_curvature, len(unknowns)
+            )
             self._diagonal[self._with_cost] += self._curvature
         else:
             self._diagonal[self._with_cost] = self._curvature
