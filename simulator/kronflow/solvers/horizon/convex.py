@@ -110,10 +110,14 @@ class Optimiser(Generic[_Balances]):
         """How many of the first periods surely have a schedule. Usually one more has none."""
         if stuck_units(horizon).any():
             return 0
-        best = self.least_miss(horizon.without_ending())
+        best = self.least_miss(horizon.without_ending(), only_if_feasible=True)
         misses = best.balances.misses(best.outcome)[1] + np.abs(best.missed(reserve.NAME))
         misses += np.abs(np.atleast_2d(best.missed(storage.NAME))).sum(axis=1)
-        return int(np.append(misses > FEASIBLE_MW, True).argmax())
+        met = int(np.append(misses > FEASIBLE_MW, True).argmax())
+        if 0 < met < len(horizon) and horizon.storage_units() is not None:
+            # Storage may have charged and discharged at once, so those periods are solved alone.
+            return self.periods_met(horizon.part(0, met))
+        return met
 
     def least_miss(
         self,
