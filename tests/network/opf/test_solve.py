@@ -14,7 +14,9 @@ from kronflow.model.options import Settings
 from kronflow.network.opf.problem import Statement
 from kronflow.network.opf.solution import read
 from kronflow.network.opf.solve import solve_opf
+from kronflow.solvers.engines import interior
 from kronflow.solvers.engines.interior import solve
+from kronflow.solvers.engines.path import CentralPath
 from opf_nets import random_net
 from reference_optima import SMALL
 
@@ -221,3 +223,15 @@ def test_an_angle_limit_is_left_out_only_where_the_rating_implies_it(name):
     for more in ({"line_limits": False}, {"costless": True}):
         kept = Statement(case.network, case.fleet, **more).angles
         assert len(kept.link) == np.isfinite(links.angle_limits_rad).sum()
+
+
+def test_every_strategy_is_tried_after_much_negative_curvature(monkeypatch):
+    """On `case30000_goc__sad`, the first two attempts agree on an optimum that is 0.6 % dearer."""
+    case, tried = load("case179_goc"), []
+    follow = CentralPath.follow
+    monkeypatch.setattr(CentralPath, "follow", lambda *a: tried.append(a[0].strategy) or follow(*a))
+    cost = solved(case)[1]
+    assert len(tried) == 2
+    monkeypatch.setattr(interior, "_FEW_SADDLE_ITERATIONS", 0)
+    assert solved(case)[1] <= cost + 1e-7 * cost
+    assert tuple(tried[2:]) == interior.STRATEGIES

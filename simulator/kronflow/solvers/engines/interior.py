@@ -38,6 +38,7 @@ STRATEGIES = (PREDICTOR_CORRECTOR, FIXED_CENTRING, LOW_REGULARISATION)
 """Predictor-corrector; then a steady reduction of mu; then less regularisation and a smaller mu."""
 WARM_START = Strategy(uses_predictor=False, initial_mu=1e-3, stall_limit=50, regularisation=1e-4)
 """For a warm start from a feasible point."""
+_FEW_SADDLE_ITERATIONS = 30
 
 
 def solve(
@@ -51,8 +52,9 @@ def solve(
     """Try each strategy in turn from the same start, each for at most `most_iterations`.
 
     The first attempt that converges is the answer, unless it met negative curvature. There may then
-    be several local optima, so the attempts go on until two agree on the least cost. Failure to
-    converge does not prove that the problem is infeasible.
+    be several local optima, so the attempts go on until two agree on the least cost. If it met
+    negative curvature in many iterations, agreement says little, and every strategy is tried.
+    Failure to converge does not prove that the problem is infeasible.
 
     `near` is a warm start: its states are used, and its variables where the names match.
     """
@@ -67,7 +69,7 @@ def solve(
             if best is None or (converged and path.cost < best.cost - 1e-7 * abs(best.cost)):
                 history += path.history
                 best = path if converged else None
-            if agrees or (best and not best.met_saddle):
+            if best and best.saddle_iterations <= (_FEW_SADDLE_ITERATIONS if agrees else 0):
                 break
         point = (best or path).point
         if not (best is path and path.is_polished):  # Polishing leaves the system at its point.

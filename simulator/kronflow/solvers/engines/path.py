@@ -96,7 +96,9 @@ class CentralPath:
         self.point = Point(unknowns, slack, multiplier)
         system.begin(strategy.edge_regularisation)
         self.history: list[Iteration] = []
-        self.progress, self.met_saddle, self.cost = progress, False, np.inf
+        self.progress, self.cost = progress, np.inf
+        self.saddle_iterations = 0
+        """The number of iterations that met negative curvature."""
         self.damping, self.step_length, self.last_infeasibility = 0.0, 0.0, np.inf
         self.count, self.zeros = max(len(slack), 1), np.zeros(len(slack))
         self.inverse_slack, self.weights = np.empty((2, system.count))
@@ -208,7 +210,7 @@ class CentralPath:
             return False
         # Near the end, rounding alone can spoil the inertia.
         self.on_saddle = bool(form.equations and system.inertia_correction and mu > 30 * min_mu)
-        self.met_saddle |= self.on_saddle
+        self.saddle_iterations += self.on_saddle
         direction = self._choose_direction(mu, min_mu)
         primal, dual = direction.lengths(min(max(0.99, 1 - mu), 0.999))
         if form.equations:
