@@ -197,7 +197,8 @@ def test_a_loose_gap_stops_the_search():
     horizon = bundled_day("ded10")
     found = horizon_search.solve(horizon, replace(AMPLE, gap=0.05))
     assert found.lower_bound >= 0.95 * total_cost(horizon, found.p_mw)
-    assert found.notes[0].startswith("The search stopped with a gap")
+    assert found.notes[0].code == "gap"
+    assert ". This is the best schedule found, with a gap of " in found.notes[0]
 
 
 def test_an_interrupt_returns_the_best_so_far(monkeypatch):

@@ -34,8 +34,8 @@ from kronflow.solvers.optimality import round_at
 
 _DEFAULT_TIME_LIMIT_S = 60.0
 PROVED_GAP = 1e-6
-INTERRUPTED = Note("interrupted", "The search was interrupted")
-GAP_REACHED = Note("gap", "The search stopped")
+INTERRUPTED = Note("interrupted", "The search was interrupted.")
+GAP_REACHED = Note("gap", "The search stopped once it was within --gap.")
 ROUNDING = 1e-8  # in money; it lets a cost of zero be proved
 REPORT_EVERY_S = 0.1
 _DIVE_EVERY = 200
@@ -63,7 +63,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
 
 
 def out_of_time(limit_s: float) -> Note:
-    return Note("time_limit", f"The time limit of {limit_s:g} s ran out")
+    return Note("time_limit", f"The time limit of {limit_s:g} s ran out.")
 
 
 def bound_and_gap(cost: float, bound: float) -> tuple[float, float]:
@@ -130,7 +130,7 @@ class _Search:
         notes = []
         if gap > PROVED_GAP:
             reason = stopped or GAP_REACHED
-            text = f"{reason} with a gap of {gap:.2g}: this is the best dispatch so far."
+            text = f"{reason} This is the best dispatch so far, with a gap of {gap:.2g}."
             notes.append(Note(reason.code, text))
         known, prices = if_finite(bound), best.limit_prices / self.coupling.row_scale
         return Solution(
@@ -264,7 +264,7 @@ class _Search:
                     diagnosis=Diagnosis("branch"),
                 )
         return ConvergenceError(
-            f"{stopped or 'The search ended'} before a feasible dispatch was found. "
+            f"{stopped or 'The search ended.'} No feasible dispatch had been found. "
             "Raise --time-limit, or use --ignore zones.",
             diagnosis=Diagnosis("not_settled"),
             rounds=self.rounds,

@@ -86,8 +86,8 @@ class _HorizonSearch:
         known = if_finite(self.bound)
         notes = []
         if gap > PROVED_GAP:
-            state = "before a bound was known" if known is None else f"with a gap of {gap:.2g}"
-            notes.append(Note(ending.code, f"{ending} {state}: this is the best schedule found."))
+            state = "but no bound is known yet" if known is None else f"with a gap of {gap:.2g}"
+            notes.append(Note(ending.code, f"{ending} This is the best schedule found, {state}."))
         self._record()
         return HorizonSolution(
             self.best_mw,
@@ -163,7 +163,7 @@ class _HorizonSearch:
                     self._polish(clock)
                 improved_at = done
             if done - improved_at >= patience:
-                self.ending = Note("stalled", "The search stopped improving")
+                self.ending = Note("stalled", "The search stopped improving.")
                 return
 
     def _solve_apart(self, ramp_prices: Floats, share: float) -> Floats | None:
