@@ -41,7 +41,7 @@ BEST_KNOWN = {
     "ca/2014-09-01_reserves_3": 48444.65,
 }
 """The cheapest schedules of earlier runs, so the optimum is at or below each."""
-BEST_KNOWN_AC = {"rts_gmlc/2020-01-27": 657216, "rts_gmlc/2020-07-06": 2164047}
+BEST_KNOWN_AC = {"rts_gmlc/2020-01-27": 657216, "rts_gmlc/2020-07-06": 2163500}
 
 
 def load(names, _):

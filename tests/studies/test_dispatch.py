@@ -179,7 +179,7 @@ def test_the_saving_is_found_when_linear_costs_meet_line_limits():
 
 def test_another_methods_option_is_named_in_a_note():
     result = kf.dispatch(loaded("ieee30"), method="newton", sigma=0.9, jacobian="fast-decoupled")
-    assert [note.split()[0] for note in result.notes] == ["--jacobian", "--sigma"]
+    assert [note.split()[2] for note in result.notes] == ["--jacobian", "--sigma"]
     assert result.units.equals(kf.dispatch(loaded("ieee30")).units)
 
 
