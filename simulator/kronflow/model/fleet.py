@@ -188,20 +188,6 @@ class Fleet:
         from_zero = np.isnan(self.column("initial_h")) & (self.p0_mw == 0)
         return np.where(from_zero, self.p_min_mw.clip(0), 0.0)
 
-    def switching_costs(self, on: Bools, hours: Floats, available: Bools) -> Floats:
-        """The costs of starts and of stops, each by period and unit. An outage costs nothing."""
-        was_on, lasted_h = self.initial_status()
-        before = np.vstack([np.where(np.isnan(was_on), on[0], was_on == 1), on[:-1]])
-        ends_h = hours.cumsum()[:, None]
-        last_on_h = np.vstack([np.where(was_on == 1, 0, -lasted_h), np.where(on, ends_h, -np.inf)])
-        off_h = ends_h - hours[:, None] - np.maximum.accumulate(last_on_h)[:-1]
-        start = np.nan_to_num(self.column("startup_cost")) + np.zeros(on.shape)
-        for unit, steps in self.cold_starts.items():
-            for from_h, cost in steps:
-                start[off_h[:, unit] >= from_h - 1e-9, unit] = cost
-        stop = np.nan_to_num(self.column("shutdown_cost"))
-        return np.array([start * (on & ~before), stop * (before & ~on & available)])
-
     def __len__(self) -> int:
         return len(self.labels)
 

@@ -154,7 +154,18 @@ class Horizon:
 
     def switching_costs(self, on: Bools) -> Floats:
         """The costs of starts and of stops, each by period and unit. An outage costs nothing."""
-        return self.fleet.switching_costs(on, self.hours, self.is_running())
+        fleet, hours = self.fleet, self.hours
+        was_on, lasted_h = fleet.initial_status()
+        before = np.vstack([np.where(np.isnan(was_on), on[0], was_on == 1), on[:-1]])
+        ends_h = hours.cumsum()[:, None]
+        last_on_h = np.vstack([np.where(was_on == 1, 0, -lasted_h), np.where(on, ends_h, -np.inf)])
+        off_h = ends_h - hours[:, None] - np.maximum.accumulate(last_on_h)[:-1]
+        start = np.nan_to_num(fleet.column("startup_cost")) + np.zeros(on.shape)
+        for unit, steps in fleet.cold_starts.items():
+            for from_h, cost in steps:
+                start[off_h[:, unit] >= from_h - 1e-9, unit] = cost
+        stop = np.nan_to_num(fleet.column("shutdown_cost"))
+        return np.array([start * (on & ~before), stop * (before & ~on & self.is_running())])
 
     def emissions_t(self, p_mw: Floats) -> Floats:
         emissions = self.fleet.emissions
