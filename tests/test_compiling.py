@@ -5,6 +5,7 @@ import sys
 import types
 
 import numba
+import numpy as np
 import pytest
 
 from kronflow.model import compiling
@@ -77,3 +78,21 @@ def test_a_save_that_fails_half_way_leaves_no_stale_code(kernel, monkeypatch):
     kernel(1)
     monkeypatch.setattr(compiling._CacheFiles, "_save_data", full)
     assert [kernel(2), kernel(2)] == [(3, "compiled")] * 2
+
+
+def test_only_the_wrapper_of_a_kernel_is_left_unoptimised():
+    @compiling.kernel
+    def double(values):
+        for k in range(len(values)):
+            values[k] *= 2
+
+    double._cache = numba.core.caching.NullCache()  # Cached code cannot be inspected.
+    values = np.arange(3.0)
+    double(values)
+    assert values.tolist() == [0, 2, 4]
+    functions = double.overloads[double.signatures[0]].library.get_defined_functions()
+    is_unoptimised = {
+        "cpython" in function.name: any(b"optnone" in words for words in function.attributes)
+        for function in functions
+    }
+    assert is_unoptimised == {True: True, False: False}

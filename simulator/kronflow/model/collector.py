@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Sweeping them again and again would triple the time of reading a case."""
+    """Sweeping them again and again would triple the time of reading a case, and slow compiling."""
     was_running = gc.isenabled()
     gc.disable()
     try:

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, event
+from numba.core import caching, codegen, compiler, event
+
+from kronflow.model.collector import collector_paused
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"^from kronflow([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
@@ -91,9 +93,32 @@ def _source_digest(file: Path) -> str:
     return digest.hexdigest()
 
 
+class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Leaves unoptimised the wrapper that unpacks a function's arguments from Python.
+
+    Optimising it takes a sixth of a kernel's compile time, and saves under 0.1 microseconds a call.
+    """
+
+    def add_ir_module(self, module: Any) -> None:
+        if module.name == "wrapper":
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("noinline")  # LLVM requires it beside optnone.
+                    function.attributes.add("optnone")
+        super().add_ir_module(module)
+
+
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        with collector_paused():
+            return super().compile_extra(function)
+
+
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(**options)(function)
+        dispatcher = numba.njit(pipeline_class=_Compiler, **options)(function)
         with suppress(RuntimeError, OSError):  # No folder may be written to, or no source is there.
             dispatcher._cache = _TolerantCache(function)
         return dispatcher

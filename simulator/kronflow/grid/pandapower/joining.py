@@ -39,7 +39,8 @@ def join(nets: Sequence[pandapowerNet]) -> tuple[pandapowerNet, list[dict[str, s
         joined[name] = table = _stacked([net[name] for net in nets])
         variant = np.repeat(np.arange(len(nets)), counts)
         for column in set(BUS_COLUMNS).intersection(table.columns):
-            table[column] = renumbered("bus", table[column], variant)
+            # pandapower's own type for bus numbers, as it compiles a lookup again for any other.
+            table[column] = renumbered("bus", table[column], variant).astype(np.uint32)
         if name == "switch":
             table["element"] = np.select(
                 [table["et"] == kind for kind in _SWITCHED_TABLES],
