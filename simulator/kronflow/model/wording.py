@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Self
 
 from kronflow.model.options import OPTIONS
 
@@ -33,13 +34,31 @@ class Note(str):
     mw: float | None
     """Of the code "unsupplied" over a profile: the most in any period."""
 
-    def __new__(cls, code: str, text: str, *, mw: float | None = None) -> Note:
+    def __new__(cls, code: str, text: str, *, mw: float | None = None) -> Self:
         note = super().__new__(cls, spelled(text if code == _USERS_OWN_NOTE else as_sentence(text)))
         note.code, note.mw = code, mw
         return note
 
     def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
         return self.code, str(self)
+
+
+SWITCHING_COSTS = "start-up and shut-down costs"
+
+
+class UnusedData(Note):
+    """Lists data of a file that a dispatch does not use. A study that uses some leaves them out."""
+
+    names: tuple[str, ...]
+
+    def __new__(cls, names: tuple[str, ...]) -> UnusedData:
+        text = f"The file gives data that a dispatch does not use: {', '.join(names)}."
+        note = super().__new__(cls, "data_unused", text)
+        note.names = names
+        return note
+
+    def __getnewargs__(self) -> tuple[tuple[str, ...]]:  # type: ignore[override]
+        return (self.names,)
 
 
 def as_sentence(text: str) -> str:

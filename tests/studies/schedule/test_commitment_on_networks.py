@@ -1,5 +1,6 @@
 """Unit commitment on an AC network, against enumeration and pandapower."""
 
+import pickle
 from itertools import product
 
 import numpy as np
@@ -106,6 +107,17 @@ def test_matpower_start_up_costs_are_paid():
     assert found.startup_cost == 2000
     assert found.set_points.q_mvar.xs(3, level="unit").tolist() == [0, 0]
     assert not any("start-up" in note for note in found.notes)
+
+
+def test_other_data_of_a_matpower_case_is_still_listed_as_unused():
+    from pypower.api import case9
+
+    data = case9()
+    data["gen"][:, 20] = 1  # apf
+    case = pickle.loads(pickle.dumps(kf.load(data)))
+    words = "The file gives data that a dispatch does not use: "
+    assert f"{words}start-up and shut-down costs, apf." in kf.schedule(case, [100]).notes
+    assert f"{words}apf." in kf.schedule(case, [100], commit=True).notes
 
 
 @pytest.mark.parametrize(("seed", "opf"), [(0, False), (1, True), (2, True), (3, False)])

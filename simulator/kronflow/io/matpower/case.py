@@ -37,7 +37,7 @@ from kronflow.model.data import BranchData, BusData, CaseData, DcLineData, Netwo
 from kronflow.model.errors import Fault, InputError
 from kronflow.model.options import ReadOptions
 from kronflow.model.types import Bools, Floats, FlowLimitKind, Ints, Label
-from kronflow.model.wording import naming
+from kronflow.model.wording import SWITCHING_COSTS, UnusedData, naming
 
 
 def read_matpower(data: bytes, path: Path, reading: Reading) -> CaseData:
@@ -185,15 +185,13 @@ def _note_what_has_no_effect(
         bus.reading.note("slack_moved", naming(bus.column("bus_i")[bare].astype(int), words))
     costs = gencost.values[: len(gen)][live[: len(gencost)]]
     unused = {
-        "start-up and shut-down costs": costs[:, 1:3],
+        SWITCHING_COSTS: costs[:, 1:3],
         "the values of gencost past its n": costs[past_n(costs)],
         "ramp_q": gen.column("ramp_q", False)[live],
         "apf": gen.column("apf", False)[live],
     }
-    if given := [name for name, values in unused.items() if np.nan_to_num(values).any()]:
-        gen.reading.note(
-            "data_unused", f"The file gives data that a dispatch does not use: {', '.join(given)}."
-        )
+    if given := tuple(name for name, values in unused.items() if np.nan_to_num(values).any()):
+        gen.reading.notes.append(UnusedData(given))
 
 
 def _case_fields(variables: dict[str, Variable], file: str) -> dict[str, Variable]:

@@ -19,11 +19,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from kronflow.model.given import COMMITMENT_GAP
 from kronflow.model.horizon import Horizon
 from kronflow.model.options import Settings
 from kronflow.model.progress import Progress, Round
 from kronflow.model.types import Bools, Floats
+from kronflow.solvers.commitment.clock import SearchClock
 from kronflow.solvers.commitment.neighbourhoods import WITHOUT_HEURISTICS, Neighbourhoods
 from kronflow.solvers.commitment.rules import UnitRules
 from kronflow.solvers.commitment.segments import Tangents
@@ -41,7 +41,6 @@ _MOST_ROWS_FOR_SIMPLEX = 100_000
 _PATIENCE = (4, 3, 40)
 """At each effort: how many proposals in a row may fail to improve on a schedule."""
 _MOST_WITHOUT_SCHEDULE = (15, 5, 60)
-_MOST_DEFAULT_S = 450.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +77,7 @@ class CommitmentSearch:
         self, rules: UnitRules, system: PowerSystem, settings: Settings, least_s: float
     ) -> None:
         """`least_s` is the shortest that the default time limit can be."""
-        self.rules, self.system, self.settings, self.least_s = rules, system, settings, least_s
+        self.rules, self.system, self.settings = rules, system, settings
         self.tangents, self.random = (
             Tangents(rules, settings.gap),
             np.random.default_rng(settings.seed),
@@ -101,7 +100,7 @@ class CommitmentSearch:
         self._basis: Any = None
         self._near: Neighbourhoods | None = None
         self._last_on: Bools | None = None
-        self._began, self._dispatch_s, self._relaxation_s = time.monotonic(), 0.0, 0.0
+        self.clock = SearchClock(settings, least_s)
 
     def run(self, when_failing: Callable[[], None] | None = None) -> None:
         """`when_failing` is called once, if the first few proposals have no dispatch."""
@@ -128,15 +127,6 @@ class CommitmentSearch:
     @property
     def is_proved(self) -> bool:
         return self._is_within_gap(self.cost, self.lower_bound)
-
-    @property
-    def time_limit_s(self) -> float:
-        """By default it grows with the time of the linear relaxation, which shows how hard the
-        case is. Whoever asks for a smaller gap is ready to wait longer."""
-        if self.settings.time_limit is not None:
-            return self.settings.time_limit
-        seconds = min(max(2 * self._relaxation_s, self.least_s), _MOST_DEFAULT_S)
-        return seconds * (5 if self.settings.gap < COMMITMENT_GAP else 1)
 
     @property
     def _may_miss(self) -> bool:
@@ -225,7 +215,7 @@ class CommitmentSearch:
         return found.values["on"]
 
     def _note_relaxation(self, began: float, bound: float) -> None:
-        self._relaxation_s = self._relaxation_s or max(time.monotonic() - began, 1e-9)
+        self.clock.record_relaxation(time.monotonic() - began)
         self._raise_bound(bound)
 
     def _branch_and_bound(self, near: Neighbourhoods) -> None:
@@ -243,7 +233,7 @@ class CommitmentSearch:
         assert near.x is not None
         began, proposed_mw = time.monotonic(), near.x[near.statement.p]
         dispatch = self.system.dispatch(self.rules.with_statuses(on), proposed_mw)
-        self._dispatch_s = time.monotonic() - began
+        self.clock.dispatch_s = time.monotonic() - began
         switching = float(self.rules.horizon.switching_costs(on).sum())
         cost = dispatch.cost + switching
         self._tried[on.tobytes()] = max(dispatch.lower_bound + switching, self.lower_bound)
@@ -301,11 +291,7 @@ class CommitmentSearch:
         return self.interrupted or no_time or none_left or is_close
 
     def _seconds_left(self, has_schedule: bool = False) -> float:
-        """Some are kept back to dispatch the last proposal."""
-        limit_s = self.time_limit_s
-        if self.settings.time_limit is None and self.on is None and not has_schedule:
-            limit_s *= 4 if self._relaxation_s else np.inf
-        return limit_s - (time.monotonic() - self._began) - min(self._dispatch_s, limit_s / 5)
+        return self.clock.seconds_left(has_schedule or self.on is not None)
 
     def _report(self, cost: float = np.inf, bound: float = -np.inf) -> None:
         if self.settings.progress is not None:
@@ -315,7 +301,4 @@ class CommitmentSearch:
             cost = min(cost, self.cost)
             figures = cost, min(max(bound, self.lower_bound), cost)
             known = (float(value) if np.isfinite(value) else None for value in figures)
-            spent_s = time.monotonic() - self._began
-            is_open = self.settings.time_limit is None and not self._relaxation_s
-            total_s = max(self.time_limit_s, 2 * spent_s * is_open)
-            self.settings.progress(Progress("commitment", min(spent_s, total_s), total_s, *known))
+            self.settings.progress(Progress("commitment", *self.clock.progress_s(), *known))

@@ -28,7 +28,7 @@ from kronflow.model.number_formats import counted, each_of
 from kronflow.model.options import StudyOptions
 from kronflow.model.table import Table
 from kronflow.model.types import Bools, Floats
-from kronflow.model.wording import Note, naming
+from kronflow.model.wording import SWITCHING_COSTS, Note, UnusedData, naming
 from kronflow.solvers.commitment.diagnosis import Diagnoser, conflict
 from kronflow.solvers.commitment.fleet_system import FleetSystem
 from kronflow.solvers.commitment.rules import UnitRules
@@ -289,11 +289,10 @@ def _not_found(
 
 def _as_applied(note: Note) -> Note | None:
     """A MATPOWER case lists its start-up costs among the data that a dispatch does not use."""
-    if note.code != "data_unused":
+    if not isinstance(note, UnusedData):
         return note
-    words, _, given = note.removesuffix(".").rpartition(": ")
-    unused = [name for name in given.split(", ") if not name.startswith("start-up")]
-    return Note(note.code, f"{words}: {', '.join(unused)}.") if unused else None
+    unused = tuple(name for name in note.names if name != SWITCHING_COSTS)
+    return UnusedData(unused) if unused else None
 
 
 def _first_status_notes(rules: UnitRules, on: Bools) -> list[Note]:
@@ -315,7 +314,7 @@ def _notes(timeline: Timeline, rules: UnitRules, search: CommitmentSearch) -> li
             Note("interrupted", "The search was interrupted, and this is its best schedule so far.")
         )
     elif search.is_out_of_time and not search.converged:
-        limit_s = search.time_limit_s
+        limit_s = search.clock.limit_s
         words = f"The search stopped after {limit_s:.3g} s. --time-limit sets how long it goes on."
         notes.append(Note("time_limit", words))
     if timeline.case.network is not None and not search.is_proved:
