@@ -23,7 +23,7 @@ from kronflow.model.types import Floats
 from kronflow.solvers.engines.programme import Iteration, Programme, ProgrammeResult, Term
 from kronflow.solvers.horizon.balances import Balances
 from kronflow.solvers.horizon.blocks import emission_cap, ramps, reserve, storage
-from kronflow.solvers.horizon.exclusive import one_way
+from kronflow.solvers.horizon.exclusive import one_way, simultaneous_mw
 
 FEASIBLE_MW = 2e-7
 BALANCE = "balance"
@@ -92,7 +92,7 @@ class Optimiser(Generic[_Balances]):
         penalty, found = None, found or self.one_try(horizon)
         for penalty in _PENALTIES if found is None else ():
             # A problem that is only just feasible has no interior. This one always has.
-            found = self.one_try(horizon, penalty, only_if_feasible=True)
+            found = self._try_to_meet(horizon, penalty)
             if found is not None and found.feasible:
                 break
         if found is None or (found.optimality_gap and not found.feasible):
@@ -104,27 +104,24 @@ class Optimiser(Generic[_Balances]):
     def has_schedule(self, horizon: Horizon) -> bool:
         if stuck_units(horizon).any():
             return False
-        return self.least_miss(horizon, only_if_feasible=True).feasible
+        return self._at_highest_penalty(self._try_to_meet, horizon).feasible
 
     def periods_met(self, horizon: Horizon) -> int:
         """How many of the first periods surely have a schedule. Usually one more has none."""
         if stuck_units(horizon).any():
             return 0
-        best = self.least_miss(horizon.without_ending(), only_if_feasible=True)
+        best = self._at_highest_penalty(self._try_to_meet, horizon.without_ending())
         misses = best.balances.misses(best.outcome)[1] + np.abs(best.missed(reserve.NAME))
         misses += np.abs(np.atleast_2d(best.missed(storage.NAME))).sum(axis=1)
         met = int(np.append(misses > FEASIBLE_MW, True).argmax())
-        if 0 < met < len(horizon) and horizon.storage_units() is not None:
-            # Storage may have charged and discharged at once, so those periods are solved alone.
+        has_storage = horizon.storage_units() is not None
+        if has_storage and met < len(horizon) and simultaneous_mw(best.outcome)[:met].any():
+            # Those periods may be met only by wasting energy, so they are solved again alone.
             return self.periods_met(horizon.part(0, met))
         return met
 
     def least_miss(
-        self,
-        horizon: Horizon,
-        shares: Mapping[str, Floats | float] | None = None,
-        *,
-        only_if_feasible: bool = False,
+        self, horizon: Horizon, shares: Mapping[str, Floats | float] | None = None
     ) -> Found[_Balances]:
         """`shares` lowers the penalty on some rows of some blocks, so that those are missed first.
 
@@ -132,8 +129,33 @@ class Optimiser(Generic[_Balances]):
         """
         if shares and (found := self.one_try(horizon.without_costs(), _PENALTIES[0], shares)):
             return found
+        return self._at_highest_penalty(partial(self.one_try, shares=shares), horizon)
+
+    def one_try(
+        self,
+        horizon: Horizon,
+        penalty: float | None = None,
+        shares: Mapping[str, Floats | float] | None = None,
+    ) -> Found[_Balances] | None:
+        """None if the interior point does not converge."""
+        solve = self._solver(horizon, penalty, shares or {})
+        return self._without_waste(solve(None), solve)
+
+    def _try_to_meet(self, horizon: Horizon, penalty: float) -> Found[_Balances] | None:
+        """As `one_try`, but an outcome that misses something even while storage may charge and
+        discharge at once is returned as it is, since forbidding that cannot help."""
+        solve = self._solver(horizon, penalty, {})
+        relaxed = solve(None)
+        if relaxed.outcome.converged and not relaxed.feasible:
+            return relaxed
+        return self._without_waste(relaxed, solve)
+
+    def _at_highest_penalty(
+        self, attempt: Callable[[Horizon, float], Found[_Balances] | None], horizon: Horizon
+    ) -> Found[_Balances]:
+        """The outcome at the highest penalty for which the interior point converges."""
         for penalty in reversed(_PENALTIES):
-            if found := self.one_try(horizon, penalty, shares, only_if_feasible=only_if_feasible):
+            if found := attempt(horizon, penalty):
                 return found
         cure = "Raise --max-rounds" if self.settings.max_rounds else "Try a smaller --window"
         raise ConvergenceError(
@@ -142,44 +164,45 @@ class Optimiser(Generic[_Balances]):
             diagnosis=Diagnosis("not_settled"),
         )
 
-    def one_try(
-        self,
-        horizon: Horizon,
-        penalty: float | None = None,
-        shares: Mapping[str, Floats | float] | None = None,
-        *,
-        only_if_feasible: bool = False,
-    ) -> Found[_Balances] | None:
-        """With `only_if_feasible`, an outcome that misses something even while storage may charge
-        and discharge at once is returned as it is, since forbidding that cannot help."""
+    def _solver(
+        self, horizon: Horizon, penalty: float | None, shares: Mapping[str, Floats | float]
+    ) -> Callable[[Floats | None], Found[_Balances]]:
+        """A function that solves the programme for given sides of the storage units, or none."""
         from kronflow.solvers.engines import interior  # It imports numba.
 
-        stated: dict[int, _Balances] = {}
-
-        iterations = count(1)
+        iterations, most = count(1), self.settings.max_rounds or 300
 
         def report(_: Iteration) -> None:
             if self.settings.progress is not None:
                 self.settings.progress(Progress("interior point", next(iterations)))
 
-        def solve(sides: Floats | None) -> ProgrammeResult:
-            stated[0] = balances = self._state(horizon, sides, penalty, shares or {})
-            most = self.settings.max_rounds or 300
+        def solve(sides: Floats | None) -> Found[_Balances]:
+            balances = self._state(horizon, sides, penalty, shares)
             attempt = partial(
                 interior.solve, balances.programme, most_iterations=most, progress=report
             )
             if self.thorough:
-                return attempt()
-            first = attempt(strategies=[interior.PREDICTOR_CORRECTOR])
-            return first if first.converged else attempt(strategies=[interior.FIXED_CENTRING])
+                outcome = attempt()
+            elif not (outcome := attempt(strategies=[interior.PREDICTOR_CORRECTOR])).converged:
+                outcome = attempt(strategies=[interior.FIXED_CENTRING])
+            return Found(horizon, balances, outcome, 0.0, elastic=penalty is not None)
 
-        if not (root := solve(None)).converged:
+        return solve
+
+    def _without_waste(
+        self, relaxed: Found[_Balances], solve: Callable[[Floats | None], Found[_Balances]]
+    ) -> Found[_Balances] | None:
+        """The best outcome in which no storage unit charges and discharges at once."""
+        if not relaxed.outcome.converged:
             return None
-        relaxed = Found(horizon, stated[0], root, 0.0, elastic=penalty is not None)
-        if only_if_feasible and not relaxed.feasible:
-            return relaxed
-        best = one_way(horizon, solve, root, self.settings.gap, self.deadline)
-        return best and Found(horizon, stated[0], *best, elastic=penalty is not None)
+        best = one_way(
+            relaxed.horizon,
+            lambda sides: solve(sides).outcome,
+            relaxed.outcome,
+            self.settings.gap,
+            self.deadline,
+        )
+        return best and replace(relaxed, outcome=best[0], optimality_gap=best[1])
 
     def _state(
         self,

@@ -35,14 +35,15 @@ def one_way(
 
     `solve` takes the sides, and `root` is its outcome with none chosen.
     """
-    if horizon.storage_units() is None or not _simultaneous_mw(root).any():
+    if horizon.storage_units() is None or not simultaneous_mw(root).any():
         return root, 0.0
     return _SideBranchAndBound(horizon, solve, root, gap, deadline).run()
 
 
-def _simultaneous_mw(outcome: ProgrammeResult) -> Floats:
-    simultaneous_mw = np.minimum(*storage.flows_mw(outcome.values))
-    return simultaneous_mw * (simultaneous_mw > _SIMULTANEOUS_MW)
+def simultaneous_mw(outcome: ProgrammeResult) -> Floats:
+    """By period and storage unit: the power that it both charges and discharges."""
+    both_mw = np.minimum(*storage.flows_mw(outcome.values))
+    return both_mw * (both_mw > _SIMULTANEOUS_MW)
 
 
 class _SideBranchAndBound:
@@ -62,7 +63,7 @@ class _SideBranchAndBound:
         self.absolute_gap = gap / 10 * abs(root.cost) + 1e-8
 
     def run(self) -> tuple[ProgrammeResult, float] | None:
-        free, ranks = 0 * _simultaneous_mw(self.root), count()
+        free, ranks = 0 * simultaneous_mw(self.root), count()
         self._dive(free, self.root, self._by_net_energy)
         waiting, unsolved_bound = [(self.root.cost, next(ranks), free)], np.inf
         while waiting and waiting[0][0] < self.cutoff:
@@ -75,10 +76,10 @@ class _SideBranchAndBound:
             elif outcome.cost < self.cutoff:
                 if rank % 16 == 0:
                     self._dive(sides, outcome, self._alternating)
-                simultaneous_mw = _simultaneous_mw(outcome)
+                both_mw = simultaneous_mw(outcome)
                 for side in (-1, 1):
                     child = sides.copy()
-                    child.flat[simultaneous_mw.argmax()] = side
+                    child.flat[both_mw.argmax()] = side
                     heapq.heappush(waiting, (outcome.cost, next(ranks), child))
         if self.best is None:
             return None
@@ -88,7 +89,7 @@ class _SideBranchAndBound:
     def _visit(self, sides: Floats) -> ProgrammeResult | None:
         self.calls += 1
         outcome = self.solve(sides) if sides.any() else self.root
-        if outcome.converged and outcome.cost < self.cutoff and not _simultaneous_mw(outcome).any():
+        if outcome.converged and outcome.cost < self.cutoff and not simultaneous_mw(outcome).any():
             self.best, self.cutoff = outcome, outcome.cost - self.absolute_gap
         return outcome if outcome.converged else None
 
@@ -101,7 +102,7 @@ class _SideBranchAndBound:
         """Each rounding may move the waste to other periods. Once the work is spent, the sides of
         all periods are chosen, which ends the dive."""
         while outcome is not None and outcome.cost < self.cutoff:
-            sides = np.where(_simultaneous_mw(outcome) > 0, rounded(outcome), sides)
+            sides = np.where(simultaneous_mw(outcome) > 0, rounded(outcome), sides)
             if self._is_spent():
                 sides = np.where(sides == 0, self._by_net_energy(outcome), sides)
             outcome = self._visit(sides)
@@ -126,6 +127,6 @@ class _SideBranchAndBound:
         """Whole periods of each side, in the proportion in which the periods are shared."""
         charge, discharge = storage.flows_mw(outcome.values)
         share = np.divide(
-            discharge, charge + discharge, 0 * charge, where=_simultaneous_mw(outcome) > 0
+            discharge, charge + discharge, 0 * charge, where=simultaneous_mw(outcome) > 0
         )
         return 2 * np.diff(np.floor(share.cumsum(axis=0) + 0.5), axis=0, prepend=0) - 1
