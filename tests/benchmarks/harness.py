@@ -1,10 +1,18 @@
 """Timing and tables for the benchmark scripts. Importing it puts `tests/` on the path."""
 
+import compileall
+import importlib.util
 import sys
 import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+
+def compile_bytecode():
+    """As an installer does. Without it, each new process in a checkout may compile the source."""
+    (folder,) = importlib.util.find_spec("kronflow").submodule_search_locations
+    compileall.compile_dir(folder, quiet=2)
 
 
 def timed(function, repeats=1):

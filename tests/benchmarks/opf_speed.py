@@ -21,7 +21,7 @@ import warnings
 from functools import partial
 
 import pandapower as pp
-from harness import heading, in_turn, row, timed
+from harness import compile_bytecode, heading, in_turn, row, timed
 from opf_peers import bundled_with_costs
 from opf_pglib import FOLDER, chosen_cases
 
@@ -76,17 +76,23 @@ def against_ipopt(cases, solve):
     print("Left out:", ", ".join(left_out) or "none", flush=True)
 
 
-def first_run():
-    """Only numba's cache starts empty: installers compile Python's own bytecode."""
+def first_run(repeats=5):
+    """Only numba's cache starts empty."""
+    compile_bytecode()
     command = [sys.executable, "-m", "kronflow", *FIRST_COMMAND.split()]
-    with tempfile.TemporaryDirectory() as cache:
-        env = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        run = partial(subprocess.run, command, env=env, capture_output=True, check=True, text=True)
-        (first, first_seconds), (later, later_seconds) = timed(run), timed(run, repeats=2)
-    if "is compiling" not in first.stderr or "is compiling" in later.stderr:
-        raise SystemExit("The first run, and only the first, should have compiled.")
-    heading("command", "first s", "later s", "ratio")
-    row(FIRST_COMMAND, first_seconds, later_seconds, first_seconds / later_seconds)
+    heading(FIRST_COMMAND, "first s", "later s", "ratio")
+    times = []
+    for repeat in range(1, repeats + 1):
+        with tempfile.TemporaryDirectory() as cache:
+            env = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            run = partial(subprocess.check_output, command, env=env, stderr=subprocess.STDOUT)
+            (first, first_seconds), (later, later_seconds) = timed(run), timed(run)
+        if b"is compiling" not in first or b"is compiling" in later:
+            raise SystemExit("The first run, and only the first, should have compiled.")
+        times.append((first_seconds, later_seconds))
+        row(repeat, first_seconds, later_seconds, first_seconds / later_seconds)
+    first_seconds, later_seconds = map(min, zip(*times, strict=True))
+    row("least", first_seconds, later_seconds, first_seconds / later_seconds)
 
 
 def against_runopp(fewest, most):

@@ -18,7 +18,7 @@ import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import sweep_cores
-from harness import heading, in_turn, row, same_cost, timed
+from harness import compile_bytecode, heading, in_turn, row, same_cost, timed
 
 import ipopt_peer
 import kronflow as kf
@@ -169,6 +169,7 @@ def formulas():
 
 
 def start_up():
+    compile_bytecode()
     heading("command", "seconds", "share of `import pandapower`")
     run = partial(subprocess.run, check=True, capture_output=True)
     base = partial(run, [sys.executable, "-c", "import pandapower"])

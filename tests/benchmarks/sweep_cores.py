@@ -1,4 +1,4 @@
-"""Time one sweep on one core and on two: python tests/benchmarks/sweep_cores.py [DRAWS]
+"""Time one sweep on one core and on two: python tests/benchmarks/sweep_cores.py [DRAWS [REPEATS]]
 
 Each time is that of the whole command, from its start to its files, imports included. Two separate
 commands, each with half of the draws, show what this machine's second core can give at best: cores
@@ -10,6 +10,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+from harness import compile_bytecode, heading, row
 
 SCENARIO = """
 case = "ieee30"
@@ -52,10 +54,19 @@ def measure(draws):
     return seconds
 
 
-def main(draws=1000):
-    one, two, halves = measure(draws)
-    print(f"one core {one:.2f} s, two cores {two:.2f} s: {one / two:.2f} times faster")
-    print(f"two separate commands with half each {halves:.2f} s: {one / halves:.2f} times faster")
+def main(draws=1000, repeats=5):
+    """A shared machine has slow spells, so every repeat is shown, and then the least times."""
+
+    def show(name, one, two, halves):
+        row(name, one, two, one / two, halves, one / halves)
+
+    compile_bytecode()
+    heading("repeat", "one core s", "two cores s", "ratio", "two halves s", "ratio")
+    times = []
+    for repeat in range(1, repeats + 1):
+        times.append(measure(draws))
+        show(repeat, *times[-1])
+    show("least", *map(min, zip(*times, strict=True)))
 
 
 if __name__ == "__main__":
