@@ -1,8 +1,10 @@
 import errno
 import os
+import shutil
 import subprocess
 import sys
 import types
+from functools import partial
 
 import numba
 import numpy as np
@@ -60,6 +62,22 @@ def kernel(tmp_path, monkeypatch):
 
 def test_a_change_to_an_imported_file_is_compiled(kernel):
     assert [kernel(1), kernel(1), kernel(2)] == [(2, "compiled"), (2, "cached"), (3, "compiled")]
+
+
+def test_a_change_to_the_simd_operations_reaches_the_cached_kernels(tmp_path):
+    package = tmp_path / "kronflow"
+    shutil.copytree(compiling._PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
+    code = (
+        "import numpy as np; from kronflow.solvers.engines.kernels import add_squared_gradients\n"
+        "total = np.zeros(1); add_squared_gradients(total, np.full((1, 4), 3.0), 1.0)\n"
+        "print(*total)"
+    )
+    env = {**os.environ, "PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    run = partial(subprocess.check_output, [sys.executable, "-c", code], env=env, cwd=tmp_path)
+    assert float(run()) == 3 * (3 * 3)
+    lanes = package / "model" / "lanes.py"
+    lanes.write_text(lanes.read_text().replace('"mul": "fmul"', '"mul": "fadd"'))
+    assert float(run()) == 3 + 4 * (3 + 3)
 
 
 @pytest.mark.parametrize("ending", ["nbi", "nbc"])

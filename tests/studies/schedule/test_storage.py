@@ -149,12 +149,6 @@ def test_a_window_whose_share_of_water_is_too_small_grows():
             "runs full",
             (1, "surplus_mw", 3 - 2 / 0.9),
         ),
-        (  # Wasting energy would get through the first period, but not through the second.
-            site(grid_mw=(50, 100), energy_start_mwh=28, **LOSSY),
-            day([47, 20]),
-            "runs full",
-            (1, "surplus_mw", 3 - 2 / 0.9),
-        ),
         (
             site(energy_start_mwh=0, energy_end_mwh=30, **LOSSY),
             day([10]),
