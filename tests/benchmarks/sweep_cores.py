@@ -54,7 +54,7 @@ def measure(draws):
     return seconds
 
 
-def main(draws=1000, repeats=5):
+def main(draws=1000, repeats=3):
     """A shared machine has slow spells, so every repeat is shown, and then the least times."""
 
     def show(name, one, two, halves):
